@@ -1,0 +1,1 @@
+"""Risk of option books with arbitrage-free neural-SDE market models."""

@@ -1,0 +1,1 @@
+"""Command line, pipeline, stage cache and MLflow tracking."""

@@ -1,0 +1,1 @@
+"""Static-arbitrage constraints and their repair."""

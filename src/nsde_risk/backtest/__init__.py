@@ -1,0 +1,1 @@
+"""The forecast loop, statistical tests and scores."""

@@ -1,0 +1,1 @@
+"""From users' files, or the synthetic market, to surface histories on a lattice."""

@@ -1,0 +1,1 @@
+"""Neural SDEs for the factors and the index, and their training."""

@@ -1,0 +1,1 @@
+"""Factor decoding, its quality metrics and the arbitrage-free polytope."""

@@ -1,0 +1,1 @@
+"""Black, Heston and the implied-variance surface."""

@@ -1,0 +1,63 @@
+"""The fixed grid of expiries and moneynesses on which surfaces live."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nsde_risk.arrays import Floats, Ints
+from nsde_risk.errors import InputError
+
+DAYS_PER_YEAR = 365.0
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """N nodes, sorted by expiry and then by strike. Expiries may differ in their strikes.
+
+    Attributes:
+        days: (N,) calendar days to expiry.
+        m: (N,) log-moneyness ln(K / F).
+        labels: the quoted point behind each node, such as ``25d`` or ``95%``.
+    """
+
+    days: Floats
+    m: Floats
+    labels: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        if self.days.ndim != 1 or not len(self.days) == len(self.m) == len(self.labels) > 0:
+            raise InputError("A lattice needs one expiry, moneyness and label for each node.")
+        if not (np.isfinite(self.days).all() and np.isfinite(self.m).all() and self.days[0] > 0):
+            raise InputError("A lattice needs finite moneynesses and positive days to expiry.")
+        later, higher = np.diff(self.days), np.diff(self.m)
+        if ((later < 0) | ((later == 0) & (higher <= 0))).any():
+            raise InputError("Lattice nodes must be distinct and sorted by expiry, then strike.")
+
+    def __len__(self) -> int:
+        return len(self.m)
+
+    @cached_property
+    def tau(self) -> Floats:
+        """(N,) years to expiry, Act/365."""
+        return self.days / DAYS_PER_YEAR
+
+    @cached_property
+    def k(self) -> Floats:
+        """(N,) strike over forward."""
+        return np.exp(self.m)
+
+    @cached_property
+    def starts(self) -> Ints:
+        """(E + 1,) expiry e holds the nodes ``starts[e]:starts[e + 1]``."""
+        return np.append(np.unique(self.days, return_index=True)[1], len(self)).astype(np.int64)
+
+    @cached_property
+    def expiry_tau(self) -> Floats:
+        """(E,) years to each distinct expiry."""
+        return self.tau[self.starts[:-1]]
+
+    @cached_property
+    def slices(self) -> tuple[slice, ...]:
+        """The nodes of each expiry."""
+        return tuple(map(slice, self.starts[:-1].tolist(), self.starts[1:].tolist()))

@@ -1,0 +1,1 @@
+"""Diagnostics, figures and the HTML report."""

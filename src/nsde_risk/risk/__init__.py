@@ -1,0 +1,1 @@
+"""Portfolios, books and risk measures."""
