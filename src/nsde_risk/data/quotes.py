@@ -1,0 +1,65 @@
+"""Parsed market quotes: what the readers hand to preparation."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+SURFACE_COLUMNS = (
+    "date",
+    "underlying",
+    "spot",
+    "days",
+    "iv",
+    "delta",
+    "moneyness",
+    "strike",
+    "forward",
+    "discount",
+    "file",
+    "row",
+)
+CHAIN_COLUMNS = (
+    "date",
+    "underlying",
+    "spot",
+    "expiry",
+    "tau",
+    "strike",
+    "is_call",
+    "price",
+    "bid",
+    "ask",
+    "forward",
+    "discount",
+    "root",
+    "file",
+    "row",
+)
+QUALITY_COLUMNS = ("date", "underlying", "check", "action", "count", "detail")
+
+
+@dataclass(frozen=True, eq=False)
+class Quotes:
+    """Quotes in one set of units, parsed but not cleaned. Either frame may be empty.
+
+    Every column is always present, and is NaN where the input does not give it. ``file`` and
+    ``row`` say where a quote came from; one row can give two quotes, such as a call and a put.
+    ``discount`` is NaN without a rate or a zero curve, and ``forward`` without a forward, a rate
+    or a curve.
+
+    Attributes:
+        surfaces: ``SURFACE_COLUMNS``. ``iv`` is a fraction, ``delta`` a call delta in (0, 1) and
+            ``moneyness`` K/S. Where a row has several, ``strike`` wins over ``moneyness``, which
+            wins over ``delta``; the quoted point is named in the opposite order.
+        chains: ``CHAIN_COLUMNS``. ``tau`` is the time to expiry in years (Act/365, or exactly as
+            given where the input states it in years). ``price`` is the mid where there is a bid
+            and an ask. ``root`` is the option root, such as SPXW, or empty.
+        quality: ``QUALITY_COLUMNS``, one row a finding. ``date`` is NaT, and ``underlying`` empty,
+            for a finding about a whole file.
+        american: whether any of the options have American exercise.
+    """
+
+    surfaces: pd.DataFrame
+    chains: pd.DataFrame
+    quality: pd.DataFrame
+    american: bool = False
