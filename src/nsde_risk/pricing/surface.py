@@ -1,0 +1,292 @@
+"""Batches of implied-variance surfaces: from lattice prices to the price of any call.
+
+Each expiry has a natural cubic spline of variance in ``x = m / sqrt(tau)``. Total variance is
+linear in tau between expiries at fixed x, and volatility is flat beyond them. Outside its
+strikes a smile goes on with its last slope: a rising wing no faster than in proportion to |x|
+or than Lee's moment bound, a falling wing levelling off above zero.
+
+Arrays keep the scenario axis last, so that the kernels vectorise along it.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from nsde_risk.arrays import Floats, Ints, inline, kernel
+from nsde_risk.errors import NumericalError
+from nsde_risk.pricing import fastmath
+from nsde_risk.pricing.black import solve_total_vol
+from nsde_risk.pricing.lattice import Lattice
+
+_BLOCK = 256
+_WING_DROP = 0.9
+"""The share of its last variance that a falling wing can lose."""
+_NO_TIME_VALUE = 1e-14
+"""Less time value than this is rounding error, and means zero volatility."""
+_PRICE_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Surfaces:
+    """M surfaces on one lattice; ``vols`` is (N, M), annualised."""
+
+    lattice: Lattice
+    vols: Floats
+
+    def __post_init__(self) -> None:
+        if self.vols.ndim != 2 or len(self.vols) != len(self.lattice):
+            raise ValueError(f"Expected ({len(self.lattice)}, M) vols, got {self.vols.shape}.")
+
+    @classmethod
+    def from_prices(cls, lattice: Lattice, prices: Floats, guess: Floats | None = None) -> Self:
+        """Invert (N, M) normalised calls, starting from (N,) volatilities near the answer."""
+        if prices.ndim != 2 or len(prices) != len(lattice):
+            raise ValueError(f"Expected ({len(lattice)}, M) prices, got {prices.shape}.")
+        start = np.zeros(len(lattice)) if guess is None else _dense(guess)
+        vols = np.empty(prices.shape)
+        failures = _invert(_dense(lattice.m), lattice.tau, _dense(prices), start, vols)
+        if failures:
+            raise NumericalError(
+                f"{failures} call prices are below intrinsic value, above the forward or not "
+                "numbers, so they have no implied volatility. Repair the surfaces first."
+            )
+        return cls(lattice, vols)
+
+    def calls(self, tau: Floats, m: Floats, shift: Floats | None = None) -> Floats:
+        """(C, M) normalised calls with (C,) years ``tau`` and log-moneyness ``m - shift``.
+
+        ``shift`` is (M,), each scenario's log return. ``tau <= 0`` gives intrinsic value.
+        """
+        return self._evaluate(tau, m, shift, as_price=True)
+
+    def volatility(self, tau: Floats, m: Floats, shift: Floats | None = None) -> Floats:
+        """(C, M) annualised implied volatilities; arguments as for ``calls``."""
+        return self._evaluate(tau, m, shift, as_price=False)
+
+    def _evaluate(self, tau: Floats, m: Floats, shift: Floats | None, as_price: bool) -> Floats:
+        count, lattice = self.vols.shape[1], self.lattice
+        shift = np.zeros(count) if shift is None else _dense(shift)
+        if shift.shape != (count,) or np.ndim(m) != 1 or np.shape(tau) != np.shape(m):
+            raise ValueError("Expected (C,) expiries and moneynesses, and (M,) shifts.")
+        out = np.empty((len(m), count))
+        knots = lattice.m / np.sqrt(lattice.tau)
+        grid = (knots, lattice.starts, lattice.expiry_tau)
+        _interpolate(*grid, _dense(self.vols), _dense(tau), _dense(m), shift, as_price, out)
+        return out
+
+
+def _dense(values: Floats) -> Floats:
+    # One array type for every caller means one compilation.
+    return np.require(values, np.float64, ["C", "W"])
+
+
+@inline
+def _otm_call(x: float, s: float) -> tuple[float, float]:
+    """The call at log-moneyness x >= 0 and total volatility s > 0, and its derivative in s."""
+    z = x / s - 0.5 * s
+    density = fastmath.exp(-0.5 * z * z) * (1 / math.sqrt(2 * math.pi))
+    near, far = fastmath.mills(abs(z)), fastmath.mills(z + s)
+    return (1 - density * (near + far) if z < 0 else density * (near - far)), density
+
+
+@kernel
+def _householder_pass(x: float, target: Floats, s: Floats, change: Floats) -> None:
+    """One third-order Householder step on the log price; ``change`` gets its relative size."""
+    for i in range(len(s)):
+        old = s[i]
+        price, density = _otm_call(x, old)
+        price = max(price, 1e-280)
+        newton = fastmath.log(target[i] / price) * price / density
+        q, inverse = density / price, 1 / old
+        ratio = (x * inverse * inverse) ** 2
+        a = (ratio - 0.25) * old
+        second = a - q
+        third = a * a - 3 * ratio - 0.25 - 3 * a * q + 2 * q * q
+        step = newton * (1 + 0.5 * second * newton)
+        step /= 1 + newton * (second + third * newton * (1 / 6))
+        s[i] = old + min(max(step, -0.5 * old), old)
+        change[i] = abs(newton) * inverse * (1 + x * inverse)
+
+
+@kernel
+def _invert(m: Floats, tau: Floats, prices: Floats, guess: Floats, vols: Floats) -> int:
+    target, change = np.empty(_BLOCK), np.empty(_BLOCK)
+    failures = 0
+    for node in range(len(m)):
+        x, root = abs(m[node]), math.sqrt(tau[node])
+        floor, scale = max(-math.expm1(m[node]), 0.0), math.exp(-min(m[node], 0.0))
+        start = max(guess[node] * root if guess[node] > 0 else 0.2 * root, x / 5)
+        start_price = _otm_call(x, start)[0]
+        for first in range(0, prices.shape[1], _BLOCK):
+            price, s = prices[node, first : first + _BLOCK], vols[node, first : first + _BLOCK]
+            for i in range(len(s)):
+                usable = (price[i] - floor > _NO_TIME_VALUE) & (price[i] < 1)
+                target[i] = (price[i] - floor) * scale if usable else start_price
+                s[i] = start
+            # Convergence is quartic, so a step under 1e-3 leaves an error near 1e-12.
+            for _ in range(6):
+                _householder_pass(x, target, s, change)
+                pending = 0
+                for i in range(len(s)):
+                    pending += not change[i] < 1e-3
+                if pending * 32 <= len(s):
+                    break
+            for i in range(len(s)):
+                if not floor - _PRICE_TOLERANCE <= price[i] < 1:
+                    failures += 1
+                elif price[i] - floor <= _NO_TIME_VALUE:
+                    s[i] = 0.0
+                elif not change[i] < 1e-3:
+                    s[i] = solve_total_vol(x, target[i])
+                s[i] *= 1 / root
+    return failures
+
+
+@kernel
+def _fit_splines(
+    knots: Floats, starts: Ints, expiries: Floats, spline: Floats, wings: Floats, size: int
+) -> None:
+    """From variances ``spline[:, 0]``, fill (N, 4, B) cubics and (E, 2, B) outward slopes."""
+    pivot = np.empty(len(knots))
+    for e in range(len(expiries)):
+        low, high = starts[e], starts[e + 1] - 1
+        pivot[low] = 0.0
+        for i in range(size):
+            spline[low, 1, i] = spline[low, 2, i] = spline[high, 2, i] = 0.0
+        for j in range(low, high):
+            value, following, slope = spline[j, 0], spline[j + 1, 0], spline[j, 1]
+            inverse = 1 / (knots[j + 1] - knots[j])
+            for i in range(size):
+                slope[i] = (following[i] - value[i]) * inverse
+        # Thomas's algorithm for half the second derivatives.
+        for j in range(low + 1, high):
+            before, after = knots[j] - knots[j - 1], knots[j + 1] - knots[j]
+            inverse = 1 / (2 * (before + after) - before * pivot[j - 1])
+            pivot[j] = after * inverse
+            bend, previous = spline[j, 2], spline[j - 1, 2]
+            slope, earlier = spline[j, 1], spline[j - 1, 1]
+            for i in range(size):
+                bend[i] = (3 * (slope[i] - earlier[i]) - before * previous[i]) * inverse
+        right = wings[e, 1]
+        for i in range(size):
+            right[i] = 0.0
+        for j in range(high - 1, low - 1, -1):
+            width, factor = knots[j + 1] - knots[j], pivot[j]
+            slope, bend, twist = spline[j, 1], spline[j, 2], spline[j, 3]
+            following, third = spline[j + 1, 2], 1 / (3 * width)
+            for i in range(size):
+                bend[i] -= factor * following[i]
+            if j == high - 1:
+                for i in range(size):
+                    right[i] = slope[i] + width * bend[i] * (1 / 3)
+            for i in range(size):
+                slope[i] -= width * (2 * bend[i] + following[i]) * (1 / 3)
+                twist[i] = (following[i] - bend[i]) * third
+        lee = 2 / math.sqrt(expiries[e])
+        reach_low, reach_high = 1 / (abs(knots[low]) + 1e-12), 1 / (abs(knots[high]) + 1e-12)
+        for i in range(size):
+            wings[e, 0, i] = min(-spline[low, 1, i], spline[low, 0, i] * reach_low, lee)
+            right[i] = min(right[i], spline[high, 0, i] * reach_high, lee)
+
+
+@kernel
+def _add_smile(
+    knots: Floats,
+    spline: Floats,
+    wings: Floats,
+    x: Floats,
+    x_low: float,
+    x_high: float,
+    weight: float,
+    smile: Floats,
+    variance: Floats,
+) -> None:
+    """Add ``weight`` times one expiry's variance at ``x_low <= x <= x_high`` to ``variance``."""
+    last, size = len(knots) - 1, len(x)
+    j = 0
+    while j < last and knots[j + 1] <= x_low:
+        j += 1
+    value = spline[j, 0]
+    for i in range(size):
+        smile[i] = value[i]
+    # Summing each piece's rise up to x needs no search, so it vectorises.
+    while j < last and knots[j] < x_high:
+        knot, width = knots[j], knots[j + 1] - knots[j]
+        slope, bend, twist = spline[j, 1], spline[j, 2], spline[j, 3]
+        for i in range(size):
+            u = min(max(x[i] - knot, 0.0), width)
+            smile[i] += u * (slope[i] + u * (bend[i] + u * twist[i]))
+        j += 1
+    if x_low < knots[0] or x_high > knots[last]:
+        left, right, low, high = wings[0], wings[1], knots[0], knots[last]
+        for i in range(size):
+            rise = left[i] * max(low - x[i], 0.0) + right[i] * max(x[i] - high, 0.0)
+            room = _WING_DROP * max(smile[i], 0.0) + 1e-150
+            smile[i] += rise * room / math.sqrt(room * room + min(rise, 0.0) ** 2)
+    for i in range(size):
+        variance[i] += weight * max(smile[i], 0.0)
+
+
+@kernel
+def _interpolate(
+    knots: Floats,
+    starts: Ints,
+    expiries: Floats,
+    vols: Floats,
+    tau: Floats,
+    m: Floats,
+    shift: Floats,
+    as_price: bool,
+    out: Floats,
+) -> None:
+    block = min(_BLOCK, len(shift))
+    spline, wings = np.empty((len(knots), 4, block)), np.empty((len(expiries), 2, block))
+    points, smile, variance, shrink = (
+        np.empty(block),
+        np.empty(block),
+        np.empty(block),
+        np.empty(block),
+    )
+    for first in range(0, len(shift), _BLOCK):
+        move = shift[first : first + _BLOCK]
+        size = len(move)
+        x = points[:size]
+        for node in range(len(knots)):
+            source, value = vols[node, first : first + size], spline[node, 0]
+            for i in range(size):
+                value[i] = source[i] * source[i]
+        _fit_splines(knots, starts, expiries, spline, wings, size)
+        lowest = highest = move[0]
+        for i in range(size):
+            lowest, highest = min(lowest, move[i]), max(highest, move[i])
+            shrink[i] = fastmath.exp(-move[i])
+        for c in range(len(m)):
+            left, centre = max(tau[c], 0.0), m[c]
+            scale = 1 / math.sqrt(max(left, 1e-12))
+            for i in range(size):
+                x[i] = (centre - move[i]) * scale
+                variance[i] = 0.0
+            far = 0
+            while far < len(expiries) - 1 and expiries[far] < left:
+                far += 1
+            share = 1.0
+            if far > 0 and left < expiries[far]:
+                share = (left - expiries[far - 1]) / (expiries[far] - expiries[far - 1])
+                share *= expiries[far] / left
+            span = ((centre - highest) * scale, (centre - lowest) * scale)
+            for e in range(far - (share < 1), far + 1):
+                a, b, weight = starts[e], starts[e + 1], share if e == far else 1 - share
+                _add_smile(knots[a:b], spline[a:b], wings[e], x, *span, weight, smile, variance)
+            result = out[c, first : first + size]
+            if as_price:
+                strike = math.exp(centre)
+                for i in range(size):
+                    k = strike * shrink[i]
+                    s = math.sqrt(variance[i] * left + 1e-200)
+                    extra = max(_otm_call(abs(centre - move[i]), s)[0], 0.0)
+                    result[i] = max(1 - k, 0.0) + min(k, 1.0) * extra
+            else:
+                for i in range(size):
+                    result[i] = math.sqrt(variance[i])
