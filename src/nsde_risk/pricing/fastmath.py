@@ -5,10 +5,12 @@ accurate to a few units in the last place.
 """
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.polynomial import chebyshev
 from scipy.special import erfcx
@@ -52,13 +54,28 @@ _to_bits = _bitcast(types.float64, types.int64)
 _from_bits = _bitcast(types.int64, types.float64)
 
 
-@inline
-def polynomial(series: tuple[float, ...], x: float) -> float:
-    """Horner's rule, highest power first."""
-    total = 0.0
-    for coefficient in series:
-        total = total * x + coefficient
-    return total
+@intrinsic
+def polynomial(typing_context: Any, series: Any, x: Any) -> Any:
+    """``polynomial(series, x)`` in a kernel, for a tuple of coefficients, highest power first.
+
+    It is unrolled here because LLVM leaves a long loop rolled, which blocks vectorisation.
+    Odd and even powers form two chains, which halves the latency.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        coefficients, point = cgutils.unpack_tuple(builder, arguments[0]), arguments[1]
+
+        def multiply_add(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+        square = builder.fmul(point, point)
+        even, odd = (
+            reduce(lambda total, c: multiply_add(total, square, c), chain[::-1])
+            for chain in (coefficients[::-2], coefficients[-2::-2])
+        )
+        return multiply_add(odd, point, even)
+
+    return types.float64(series, types.float64), generate
 
 
 @inline
