@@ -1,0 +1,168 @@
+"""The forecast loop: each day's VaR and ES from an engine, beside the P&L that followed."""
+
+import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import eye_array
+
+from nsde_risk.arrays import Floats
+from nsde_risk.backtest.forecasts import (
+    ES_LEVEL,
+    Forecasts,
+    Recorder,
+    clear_manifest,
+    flag_table,
+    stored_levels,
+    write_manifest,
+)
+from nsde_risk.backtest.windows import check_horizons, has_outcome
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.risk.measures import check_level, portfolio_risk, tail_size
+from nsde_risk.risk.portfolios import SIDES, PortfolioSet
+from nsde_risk.risk.valuation import Valuation
+from nsde_risk.scenarios.engine import Engine, Scenarios
+
+log = logging.getLogger(__name__)
+
+_CONTRACT_CELLS = 4_000_000
+"""Contracts times scenarios that are revalued at once."""
+
+
+def check_levels(levels: Sequence[float]) -> None:
+    """Refuse VaR levels that are not distinct confidence levels."""
+    if len(levels) == 0 or len(set(levels)) < len(levels):
+        raise InputError(f"backtest.levels must list distinct levels; got {list(levels)}.")
+    for level in levels:
+        check_level(level)
+
+
+def forecast(
+    engine: Engine,
+    name: str,
+    history: SurfaceHistory,
+    portfolios: PortfolioSet,
+    days: range,
+    horizons: Sequence[int],
+    levels: Sequence[float],
+    on_day: Callable[[], None] | None = None,
+    folder: Path | None = None,
+) -> list[Forecasts]:
+    """Backtest a fitted engine, which sees the history up to each forecast day and no further.
+
+    Args:
+        history: up to the end of the test window. A day whose outcome lies beyond has no forecast.
+        days: the forecast days, as positions in ``history``.
+        on_day: called after each of ``days``. It may raise to cancel the loop.
+        folder: where the results are streamed, for ``load_forecasts``. None keeps them in memory.
+
+    Returns:
+        The forecasts of each horizon.
+    """
+    check_horizons(horizons)
+    check_levels(levels)
+    if days and not (days.step > 0 and days[0] >= 0 and days[-1] < len(history)):
+        raise InputError(f"Forecast days {days} do not lie in a history of {len(history)} days.")
+    horizons, levels = [int(h) for h in horizons], tuple(float(level) for level in levels)
+    sides = SIDES if portfolios.two_sided else SIDES[:1]
+    pairs = zip(portfolios.names, portfolios.families, strict=True)
+    columns = pd.DataFrame(
+        [(portfolio, family, side) for portfolio, family in pairs for side in sides],
+        columns=["portfolio", "family", "side"],
+    )
+    if columns.empty:
+        raise InputError(f"There is no portfolio to backtest on {history.underlying}.")
+    if folder is not None:
+        clear_manifest(folder)
+    due, skipped, recorders = {}, {}, {}
+    for h in horizons:
+        due[h], skipped[h] = has_outcome(history, days, h)
+        recorders[h] = Recorder(folder, h, int(due[h].sum()), levels, len(columns))
+    fewest: dict[int, int] = {}
+
+    for i, day in enumerate(days):
+        if today := [h for h in horizons if due[h][i]]:
+            known = history[: day + 1]
+            book = _Day(portfolios, known, history, len(sides))
+            # Always every horizon: which are due depends on later dates, which must not leak.
+            scenarios = engine.scenarios(known, horizons) if book.held.any() else {}
+            for h in today:
+                if not book.held.any():
+                    nothing = np.zeros((len(stored_levels(levels)), len(columns)))
+                    recorders[h].add(nothing[0], book.held, nothing, nothing, {})
+                    continue
+                try:
+                    var, es = book.risk(scenarios[h], day + h, levels)
+                except NumericalError as error:
+                    raise NumericalError(f"Engine {name}, {h}-day horizon: {error}") from error
+                recorders[h].add(book.realised(day + h), book.held, var, es, scenarios[h].flags)
+                count = len(scenarios[h].log_return)
+                fewest[h] = min(fewest.get(h, count), count)
+        if on_day is not None:
+            on_day()
+
+    results = []
+    for h, recorder in recorders.items():
+        dates = history.dates[np.array(days, dtype=np.int64)[due[h]]]
+        results.append(
+            Forecasts(
+                underlying=history.underlying,
+                engine=name,
+                horizon=h,
+                levels=levels,
+                dates=dates,
+                portfolios=columns,
+                flags=flag_table(recorder.flags, dates),
+                skipped=skipped[h],
+                scenarios=fewest.get(h),
+                parts=(recorder.part,),
+            )
+        )
+        if skipped[h]:
+            message = "%s, %s: skipped %d %d-day forecasts that span a gap in the data."
+            log.info(message, history.underlying, name, skipped[h], h)
+    if folder is not None:
+        write_manifest(results, folder)
+    return results
+
+
+class _Day:
+    """The portfolios as held on the last day of ``known``, one column a portfolio and side."""
+
+    def __init__(
+        self, portfolios: PortfolioSet, known: SurfaceHistory, history: SurfaceHistory, sides: int
+    ) -> None:
+        positions = portfolios.positions(known)
+        self._weights, self._sides = positions.weights, sides
+        self._valuation = Valuation(
+            positions.contracts, history, len(known) - 1, portfolios.convention
+        )
+        self.held = np.repeat(positions.weights.count_nonzero(axis=1) > 0, sides)
+
+    def risk(
+        self, scenarios: Scenarios, later: int, levels: Sequence[float]
+    ) -> tuple[Floats, Floats]:
+        """VaR and ES at the stored levels, for a horizon that ends on day ``later``."""
+        valuation, weights, count = self._valuation, self._weights, len(scenarios.log_return)
+        elapsed, step = valuation.elapsed(later), max(_CONTRACT_CELLS // max(count, 1), 1)
+        if weights.shape[1] <= step:
+            pnl = valuation.pnl(scenarios, elapsed)
+        else:
+            pnl = np.zeros((weights.shape[0], count))
+            for first in range(0, weights.shape[1], step):
+                rows = slice(first, first + step)
+                pnl += weights[:, rows] @ valuation.pnl(scenarios, elapsed, rows)
+            weights = eye_array(len(pnl), format="csr")
+        wanted = list(stored_levels(levels))
+        if ES_LEVEL not in levels and tail_size(count, ES_LEVEL) < 1:
+            wanted[-1] = levels[0]  # a filler that `Forecasts.has_es_level` keeps from being read
+        var, es = portfolio_risk(weights, pnl, wanted)
+        shape = (len(wanted), -1)
+        return var[..., : self._sides].reshape(shape), es[..., : self._sides].reshape(shape)
+
+    def realised(self, later: int) -> Floats:
+        pnl = self._weights @ self._valuation.realised_pnl(later)
+        return np.outer(pnl, [1.0, -1.0][: self._sides]).ravel()

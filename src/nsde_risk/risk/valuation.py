@@ -1,0 +1,181 @@
+"""The value of contracts today, in scenarios, and on a later day that really came.
+
+A contract keeps its strike and its expiry. One that expires before the horizon settles at its
+intrinsic value against the spot at the horizon, in scenarios and in realised P&L alike.
+Amounts are index points for one unit.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, IntEnum
+
+import numpy as np
+
+from nsde_risk.arrays import Bools, Floats, Ints, kernel
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.pricing.lattice import DAYS_PER_YEAR
+from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios
+
+_ALL = slice(None)
+
+
+class Kind(IntEnum):
+    """What a contract is. The price of a future is its forward, as it is margined daily."""
+
+    CALL = 0
+    PUT = 1
+    FUTURE = 2
+    UNDERLYING = 3
+
+
+class Convention(Enum):
+    """How a normalised option price becomes index points."""
+
+    SPOT = "S c"
+    """The paper's. It leaves out rate risk, so realised P&L keeps the forecast day's curves."""
+
+    MARKET = "D F c"
+    """The price that trades. Realised P&L uses the curves of the later day."""
+
+
+@dataclass(frozen=True, eq=False)
+class Contracts:
+    """C contracts on one underlying, as seen from one day.
+
+    Attributes:
+        kind: (C,) ``Kind`` values.
+        strike: (C,) index points; read for options only.
+        tau: (C,) years to expiry; not read for the underlying.
+    """
+
+    kind: Ints
+    strike: Floats
+    tau: Floats
+
+    def __post_init__(self) -> None:
+        if self.kind.ndim != 1 or not self.kind.shape == self.strike.shape == self.tau.shape:
+            raise InputError("Contracts need one kind, strike and expiry each.")
+        if ((self.kind < min(Kind)) | (self.kind > max(Kind))).any():
+            raise InputError("A contract is a call, a put, a future or the underlying.")
+        strike, tau = self.strike[self.is_option], self.tau[self.kind != Kind.UNDERLYING]
+        if not (np.isfinite(strike) & (strike > 0)).all():
+            raise InputError("An option needs a positive strike.")
+        if not (np.isfinite(tau) & (tau >= 0)).all():
+            raise InputError("An option or a future needs an expiry that has not passed.")
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    def __getitem__(self, rows: slice | Ints | Bools) -> "Contracts":
+        return Contracts(self.kind[rows], self.strike[rows], self.tau[rows])
+
+    @property
+    def is_option(self) -> Bools:
+        return np.asarray(self.kind <= Kind.PUT)
+
+
+class Valuation:
+    """Contracts marked on day ``day`` of a history, and their P&L from there.
+
+    Attributes:
+        price: (C,) today's prices.
+    """
+
+    def __init__(
+        self, contracts: Contracts, history: SurfaceHistory, day: int, convention: Convention
+    ) -> None:
+        self._contracts, self._history, self._convention = contracts, history, convention
+        self._day = range(len(history))[day]
+        today = self._observed(self._day)
+        self.price = np.zeros(len(contracts))
+        self.price = self._change(today, 0, self._day)[:, 0]
+
+    def pnl(self, scenarios: Scenarios, elapsed: float, rows: slice = _ALL) -> Floats:
+        """(C, M) P&L after ``elapsed`` calendar days, on today's carry and rate curves.
+
+        ``rows`` picks some of the contracts, so that a large book can be valued in chunks.
+        """
+        return self._change(scenarios, elapsed, self._day, rows)
+
+    def elapsed(self, later: int) -> int:
+        """Calendar days from today to day ``later`` of the history."""
+        dates = self._history.dates
+        return int((dates[later] - dates[self._day]) / np.timedelta64(1, "D"))
+
+    def realised_pnl(self, later: int) -> Floats:
+        """(C,) P&L up to day ``later`` of the history, which is valued as a single scenario."""
+        curve_day = later if self._convention is Convention.MARKET else self._day
+        outcome = self._observed(later)
+        return self._change(outcome, self.elapsed(later), curve_day)[:, 0]
+
+    def _observed(self, day: int) -> Scenarios:
+        history = self._history
+        log_return = np.log(history.spot[[day]] / history.spot[self._day])
+        return SurfaceScenarios(
+            log_return, Surfaces(history.lattice, history.vols[day].reshape(-1, 1).copy())
+        )
+
+    def _change(
+        self, scenarios: Scenarios, elapsed: float, curve_day: int, rows: slice = _ALL
+    ) -> Floats:
+        """(C, M) prices in the scenarios, less ``self.price``."""
+        contracts, history = self._contracts[rows], self._history
+        kind, options = contracts.kind, contracts.is_option
+        spot = history.spot[self._day]
+        # Rounding must not leave a contract that expires on the horizon with a sliver of life.
+        left = contracts.tau - elapsed / DAYS_PER_YEAR
+        tau = np.where((kind != Kind.UNDERLYING) & (left > 1e-12), left, 0.0)
+        forward = spot * history.forward_ratio(curve_day, tau)
+        if self._convention is Convention.MARKET:
+            scale = history.discount(curve_day, tau) * forward
+        else:
+            scale = np.full(len(tau), spot)
+
+        growth = np.exp(scenarios.log_return)
+        calls = np.empty((0, len(growth)))
+        if options.any():
+            m = np.log(contracts.strike[options] / forward[options])
+            calls = np.ascontiguousarray(scenarios.calls(tau[options], m), dtype=float)
+        if calls.shape != (options.sum(), len(growth)):
+            raise InputError(
+                f"Scenarios must price {options.sum()} calls in {len(growth)} scenarios, one call "
+                f"a row; got the shape {calls.shape}."
+            )
+        # By parity a put is a call, less the forward, plus the strike in cash.
+        puts = kind == Kind.PUT
+        linear = np.where(options, -scale * puts, forward)
+        cash = np.where(puts, scale * contracts.strike / forward, 0.0) - self.price[rows]
+        values = np.empty((len(contracts), len(growth)))
+        _assemble(calls, options, scale, linear, cash, growth, values)
+        if not np.isfinite(values.sum()):
+            broken = int((~np.isfinite(values)).any(axis=0).sum())
+            raise NumericalError(
+                f"{broken:,} of {len(growth):,} scenarios for {history.underlying} on "
+                f"{history.dates[self._day]} give a P&L that is not finite."
+            )
+        return values
+
+
+@kernel
+def _assemble(
+    calls: Floats,
+    options: Bools,
+    scale: Floats,
+    linear: Floats,
+    cash: Floats,
+    growth: Floats,
+    values: Floats,
+) -> None:
+    """``values = growth (scale call + linear) + cash``, where only options have a call."""
+    row = 0
+    for c in range(len(options)):
+        a, b, constant, out = scale[c], linear[c], cash[c], values[c]
+        if options[c]:
+            call = calls[row]
+            row += 1
+            for i in range(len(growth)):
+                out[i] = growth[i] * (a * call[i] + b) + constant
+        else:
+            for i in range(len(growth)):
+                out[i] = growth[i] * b + constant
