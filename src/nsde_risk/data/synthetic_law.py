@@ -20,7 +20,7 @@ _TRADING_DAYS = 252
 # The five mean-reverting factors, a day: fast, slow, skew, smile, activity.
 _REVERSION = np.array([0.045, 0.005, 0.012, 0.02, 0.04])[:, None]
 _VOLATILITY = np.array([0.055, 0.0165, 0.032, 0.03, 0.06])[:, None]
-_CRISIS_MEAN = np.array([0.75, 1.3, 0.25, 0.0, 0.1])[:, None]
+_CRISIS_MEAN = np.array([0.6, 1.2, 0.25, 0.0, -0.1])[:, None]
 
 # Between the shocks of the return and of the five factors.
 _CORRELATION = np.array(
