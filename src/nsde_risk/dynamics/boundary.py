@@ -1,0 +1,141 @@
+"""Friedman and Pinsky's conditions, which keep the primary factors inside their polytope.
+
+On a face the drift must not point out, and noise must not cross.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from nsde_risk.arrays import Bools, Floats, kernel
+from nsde_risk.errors import InputError
+from nsde_risk.factors.polytope import Polytope
+
+_ALLOWANCE = 10 / math.expm1(1e-4)
+"""At distance rho from a face, the drift may point out by this times ``exp(rho) - 1``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """The polytope, and how the coefficients behave near its faces.
+
+    Attributes:
+        kappa: variance towards a face at distance rho shrinks by ``1 - 1 / (1 + kappa rho)``.
+        margin: a market closer to a face than this, or beyond it, is simulated from the
+            nearest point at this distance, since its risk would otherwise collapse.
+    """
+
+    polytope: Polytope
+    kappa: float
+    margin: float
+
+    @classmethod
+    def fit(cls, polytope: Polytope, points: Floats) -> Self:
+        """Set both scales from (T, d) training factors."""
+        distances = polytope.distances(points)
+        distances = distances[distances.min(axis=1) > 0]
+        share = 1 - len(distances) / len(points)
+        if share > 0.75:
+            raise InputError(
+                f"The primary factors give static arbitrage on {share:.0%} of the training days, "
+                "too many to learn from. Put 'static' last in factors.kinds."
+            )
+        kappa = (1 / (1 - 0.95) - 1) / (0.9 * distances.max(axis=0).min())
+        return cls(polytope, float(kappa), float(np.quantile(distances.min(axis=1), 0.01)))
+
+    def shrinkage(self, points: Floats) -> Floats:
+        """(T, d, d) the matrix Omega at (T, d) points; the diffusion is ``Omega.T @ L``."""
+        return _shrinkage(self.polytope.distances(points), self.polytope.normals, self.kappa)
+
+    def drift_terms(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        """What the drift correction needs at (T, d) points, apart from the raw drift.
+
+        The drift is ``raw + sum(max(0, -raw @ normals.T - allowance) * weight) * inward``.
+
+        Returns:
+            ``allowance`` (T, F), ``weight`` (T, F) and ``inward`` (T, d).
+        """
+        inward = self.polytope.centre - points
+        pull = inward @ self.polytope.normals.T
+        weight = np.divide(1, pull, out=np.zeros_like(pull), where=pull > 1e-12)
+        distances = np.clip(self.polytope.distances(points), 0, 1)
+        return _ALLOWANCE * np.expm1(distances), weight, inward
+
+    def correct_drift(self, points: Floats, raw: Floats) -> Floats:
+        """(T, d) the raw drift, turned towards the centre where it would leave."""
+        drift = np.array(np.broadcast_to(raw, points.shape))
+        # Elsewhere the allowance exceeds the whole drift, so there is nothing to correct.
+        nearest = self.polytope.distances(points).min(axis=1)
+        close = _ALLOWANCE * nearest < np.abs(drift).sum(axis=1)
+        allowance, weight, inward = self.drift_terms(points[close])
+        excess = np.maximum(-drift[close] @ self.polytope.normals.T - allowance, 0)
+        drift[close] += np.sum(excess * weight, axis=1, keepdims=True) * inward
+        return drift
+
+    def confine(self, start: Floats, end: Floats) -> Bools:
+        """Reflect, in place, the (M, d) steps from inside that end outside; say which did."""
+        outside = self.polytope.distances(end).min(axis=1) <= 0
+        for i in np.flatnonzero(outside).tolist():
+            _reflect(start[i], end[i], self.polytope.normals, self.polytope.offsets)
+        return np.asarray(outside)
+
+
+@kernel
+def _shrinkage(distances: Floats, normals: Floats, kappa: float) -> Floats:
+    faces, size = normals.shape
+    omega = np.zeros((len(distances), size, size))
+    frame, used = np.empty((size, size)), np.empty(faces, np.bool_)
+    for t in range(len(distances)):
+        used[:] = False
+        found = 0
+        for _ in range(faces):
+            face = -1
+            for j in range(faces):
+                if not used[j] and (face < 0 or distances[t, j] < distances[t, face]):
+                    face = j
+            used[face] = True
+            for i in range(size):
+                frame[found, i] = normals[face, i]
+            for row in range(found):
+                overlap = 0.0
+                for i in range(size):
+                    overlap += frame[row, i] * frame[found, i]
+                for i in range(size):
+                    frame[found, i] -= overlap * frame[row, i]
+            length = 0.0
+            for i in range(size):
+                length += frame[found, i] ** 2
+            # A face parallel to nearer ones adds no direction.
+            if length > 1e-14:
+                root = math.sqrt(1 - 1 / (1 + kappa * max(distances[t, face], 0.0)))
+                for i in range(size):
+                    frame[found, i] /= math.sqrt(length)
+                    omega[t, found, i] = root * frame[found, i]
+                found += 1
+                if found == size:
+                    break
+    return omega
+
+
+@kernel
+def _reflect(start: Floats, end: Floats, normals: Floats, offsets: Floats) -> None:
+    for attempt in range(64):
+        face, depth = 0, math.inf
+        for j in range(len(offsets)):
+            distance = -offsets[j]
+            for i in range(len(end)):
+                distance += normals[j, i] * end[i]
+            if distance < depth:
+                face, depth = j, distance
+        if depth > 0:
+            return
+        for i in range(len(end)):
+            # In a narrow corner reflections bounce on, so later attempts halve the step.
+            if attempt < 8:
+                end[i] -= 2 * depth * normals[face, i]
+            else:
+                end[i] = 0.5 * (start[i] + end[i])
+    for i in range(len(end)):
+        end[i] = start[i]

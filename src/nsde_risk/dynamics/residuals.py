@@ -1,0 +1,25 @@
+"""Historical residuals: the shocks that would have made the model repeat history."""
+
+import math
+
+import numpy as np
+
+from nsde_risk.arrays import Floats
+from nsde_risk.data.history import STEP, SurfaceHistory
+from nsde_risk.dynamics.model import MarketModel
+
+
+def residuals(model: MarketModel, history: SurfaceHistory) -> Floats:
+    """(moves, 1 + d + q) residuals of ln S, the primary and the secondary factors.
+
+    There is a row for each true entry of ``history.is_move``. A correct model gives them unit
+    variance; the paper's Z is these times the root of the time step.
+    """
+    d, scores = model.factors.primary, model.factors.encode(history.prices)
+    changes = np.diff(np.column_stack([np.log(history.spot), scores]), axis=0)[history.is_move]
+    before = scores[:-1][history.is_move]
+    drift, diffusion = model.coefficients(history.underlying, model.interior(before[:, :d]))
+    errors = (changes[:, : 1 + d] - drift * STEP) / math.sqrt(STEP)
+    primary = np.linalg.solve(diffusion, errors[..., None])[..., 0]
+    secondary = (changes[:, 1 + d :] - model.secondary.drift(before[:, d:])) / model.secondary.scale
+    return np.hstack([primary, secondary])

@@ -1,0 +1,113 @@
+"""From training histories and a price basis to a market model."""
+
+import logging
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.arrays import Floats
+from nsde_risk.data.history import STEP, SurfaceHistory
+from nsde_risk.dynamics.boundary import Boundary
+from nsde_risk.dynamics.model import MarketModel, Trained, index_network
+from nsde_risk.dynamics.moves import Moves
+from nsde_risk.dynamics.secondary import Autoregression
+from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.errors import InputError
+from nsde_risk.factors.model import FactorModel
+
+logger = logging.getLogger(__name__)
+
+_MIN_MOVES = 50
+_DIVERGED = 1.0
+"""A network whose training loss ends this far above where it began has diverged."""
+
+
+def train_dynamics(
+    factors: FactorModel,
+    histories: Mapping[str, SurfaceHistory],
+    settings: DynamicsSettings,
+    seed: int,
+    *,
+    accelerator: str = "cpu",
+    checkpoint_dir: Path | None = None,
+    on_epoch: Callable[[str, int, float, float], None] | None = None,
+) -> Trained:
+    """Fit the neural SDEs and the secondary factors' AR(1) to training histories.
+
+    Args:
+        checkpoint_dir: a folder for these inputs alone, from which a killed run resumes.
+        on_epoch: called with a network's name, the epoch, and its training and validation loss.
+    """
+    # Importing torch takes seconds, which a job that finds its model in the cache can skip.
+    from nsde_risk.dynamics.fitting import fit, isolated_torch
+    from nsde_risk.dynamics.modules import SdeModule
+
+    d = factors.primary
+    scores = {name: factors.encode(history.prices) for name, history in histories.items()}
+    boundary = Boundary.fit(factors.polytope, np.vstack([s[:, :d] for s in scores.values()]))
+    index_drift, moves, pairs = {}, {}, []
+    for name, history in histories.items():
+        index_drift[name], moves[name] = _moves(history, scores[name][:, :d], boundary, settings)
+        pairs.append(np.stack([scores[name][:-1, d:], scores[name][1:, d:]])[:, history.is_move])
+
+    pooled = Moves.pool(list(moves.values()))
+    jobs: dict[str, tuple[Moves, Boundary | None]] = {"joint": (pooled, boundary)}
+    if not settings.joint:
+        jobs = {"factors": (pooled.only(slice(1, None)), boundary)}
+        jobs |= {index_network(name): (part.only(slice(1)), None) for name, part in moves.items()}
+
+    networks, curves, summary = {}, [], {}
+    first_kept = min(settings.prune_epochs, settings.epochs // 2)
+    seeds = np.random.SeedSequence(seed).generate_state(len(jobs)).tolist()
+    for number, (name, (sample, limits)) in enumerate(jobs.items()):
+        report = partial(on_epoch or (lambda *_: None), name)
+        checkpoint = checkpoint_dir / f"network{number}.ckpt" if checkpoint_dir else None
+        with isolated_torch():
+            module = SdeModule(sample, limits, settings, seeds[number], first_kept, report)
+            start = module.loss(module.train_rows).item()
+            fit(module, accelerator, checkpoint)
+        kept = module.curve[module.best_epoch][0]
+        if kept > start + _DIVERGED:
+            raise module.diverged(f"the loss of {name!r} rose from {start:.4g} to {kept:.4g}")
+        networks[name], constant = module.export(), sample.constant_loss(module.drifts)
+        if module.best_loss >= constant:
+            logger.warning(
+                "The network %r does not beat constant coefficients on the validation days "
+                "(loss %.3f against %.3f).",
+                *(name, module.best_loss, constant),
+            )
+        curves += [(name, epoch, *losses) for epoch, losses in enumerate(module.curve)]
+        summary[name] = (networks[name].sparsity, module.best_epoch, module.best_loss, constant)
+
+    secondary = Autoregression.fit(*np.concatenate(pairs, axis=1))
+    train_end = max(history.dates[-1] for history in histories.values())
+    columns = ["sparsity", "best_epoch", "val", "constant_val"]
+    return Trained(
+        MarketModel(factors, boundary, networks, index_drift, secondary, train_end),
+        pd.DataFrame(curves, columns=["model", "epoch", "train", "val"]),
+        pd.DataFrame.from_dict(summary, orient="index", columns=columns).rename_axis("model"),
+    )
+
+
+def _moves(
+    history: SurfaceHistory, points: Floats, boundary: Boundary, settings: DynamicsSettings
+) -> tuple[float, Moves]:
+    """One underlying's index drift, and its daily moves that start and end in the polytope."""
+    changes = np.diff(np.column_stack([np.log(history.spot), points]), axis=0)
+    inside = boundary.polytope.distances(points).min(axis=1) > 0
+    usable = history.is_move & inside[:-1] & inside[1:]
+    count = int(usable.sum())
+    if count < _MIN_MOVES:
+        raise InputError(
+            f"{history.underlying} has {count} daily moves whose factors are free of arbitrage, "
+            f"and training needs {_MIN_MOVES}. Give it a longer daily history, or leave it out."
+        )
+    if not changes[usable, 0].any():
+        raise InputError(f"The spot of {history.underlying} never moves in the training days.")
+    drift = float(changes[history.is_move, 0].mean())
+    changes[:, 0] -= drift
+    held_out = np.arange(count) >= count - max(round(settings.validation * count), 1)
+    return drift / STEP, Moves(points[:-1][usable], changes[usable], held_out)

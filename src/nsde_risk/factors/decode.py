@@ -1,0 +1,172 @@
+"""Decode factors one at a time, each from what the earlier ones leave."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import differential_evolution
+
+from nsde_risk.arbitrage.constraints import TOLERANCE, lattice_constraints
+from nsde_risk.arrays import Floats, kernel
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.errors import InputError
+from nsde_risk.factors.drift import no_arbitrage_drift
+from nsde_risk.factors.model import FactorModel
+from nsde_risk.factors.polytope import Polytope
+from nsde_risk.pricing import black
+
+KINDS = ("statistical", "dynamic", "static")
+MAX_PRIMARY = 6
+FACTOR_RANGE = 0.1
+"""The boundary constants and the taming of the Euler scheme assume factors of this size."""
+_STATIC_COMPONENTS = 6
+
+
+@dataclass(frozen=True)
+class FactorSettings:
+    """The kinds of the primary factors in order, the number of secondary ones, and the seed of
+    the search for static-arbitrage factors."""
+
+    kinds: tuple[str, ...] = ("statistical", "static")
+    secondary: int = 13
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.kinds) <= MAX_PRIMARY or not set(self.kinds) <= set(KINDS):
+            raise InputError(
+                f"factors.kinds must list 1 to {MAX_PRIMARY} of {', '.join(KINDS)}, "
+                f"not {list(self.kinds)}."
+            )
+        if self.secondary < 0:
+            raise InputError(f"secondary.count must be 0 or more, not {self.secondary}.")
+        if self.seed < 0:
+            raise InputError(f"factors.seed must be 0 or more, not {self.seed}.")
+
+
+def decode_factors(
+    histories: Mapping[str, SurfaceHistory], settings: FactorSettings
+) -> FactorModel:
+    """Fit one price basis to the pooled training days of all underlyings."""
+    lattice = next(iter(histories.values())).lattice
+    prices = np.vstack([history.prices for history in histories.values()])
+    vols = np.vstack([history.vols for history in histories.values()])
+    vega = black.vega(lattice.m, vols * np.sqrt(lattice.tau), lattice.tau).mean(axis=0)
+    if (vega < 1e-8).any():
+        node = int(vega.argmin())
+        raise InputError(
+            f"The option at {lattice.days[node]:g} days, {lattice.labels[node]} has no time value "
+            "in training, so it cannot be weighted by vega. Remove that point from the data."
+        )
+    mean = prices.mean(axis=0) / vega
+    centred = prices / vega - mean
+    _check_rank(centred, settings)
+
+    constraints = lattice_constraints(lattice).essential
+    rows = constraints.to_matrix(len(lattice)).multiply(vega).tocsr()
+    # Half the tolerance: a point on a face must still pass as arbitrage-free after rounding.
+    slack = np.maximum(rows @ mean - constraints.bound, 0) + TOLERANCE / 2
+
+    directions = np.empty((0, len(lattice)))
+    for kind in settings.kinds:
+        components = _principal_components(centred, directions)
+        if kind == "statistical":
+            direction = components[0]
+        elif kind == "dynamic":
+            z = np.vstack([no_arbitrage_drift(history) for history in histories.values()]) / vega
+            direction = _principal_components(z - z.mean(axis=0), directions)[0]
+        else:
+            span = np.vstack([directions, components[:_STATIC_COMPONENTS]])
+            mix = _least_arbitrage_mix(
+                span @ centred.T, rows @ span.T, slack, len(directions), settings.seed
+            )
+            direction = mix @ components[:_STATIC_COMPONENTS]
+        directions = np.vstack([directions, direction])
+    secondary = _principal_components(centred, directions)[: settings.secondary]
+    directions = np.vstack([directions, secondary])
+
+    # The sign of a component is arbitrary; make each factor raise prices on the whole.
+    directions *= np.where(directions.sum(axis=1) < 0, -1, 1)[:, None]
+    basis = directions * (np.ptp(centred @ directions.T, axis=0) / FACTOR_RANGE)[:, None]
+    polytope = Polytope.around_origin(rows @ basis[: len(settings.kinds)].T, slack)
+    return FactorModel(lattice, tuple(settings.kinds), vega, mean, basis, polytope)
+
+
+def _check_rank(centred: Floats, settings: FactorSettings) -> None:
+    rank = len(_principal_components(centred, np.empty((0, centred.shape[1]))))
+    if len(settings.kinds) + settings.secondary > rank:
+        raise InputError(
+            f"{len(settings.kinds)} primary and {settings.secondary} secondary factors are too "
+            f"many: the training surfaces ({centred.shape[1]} nodes) move in only {rank} "
+            "directions. Lower secondary.count, or shorten factors.kinds."
+        )
+
+
+def _principal_components(centred: Floats, removed: Floats) -> Floats:
+    """Unit rows, largest first, of (T, N) data without the orthonormal ``removed`` rows."""
+    residual = centred - centred @ removed.T @ removed
+    variances, vectors = np.linalg.eigh(residual.T @ residual)
+    floor = max(1e-13 * np.sum(centred**2), 1e-20 * centred.size)
+    return vectors.T[variances > floor][::-1]
+
+
+def _least_arbitrage_mix(
+    scores: Floats, rows: Floats, slack: Floats, known: int, seed: int
+) -> Floats:
+    """The unit mix of candidate components that leaves the fewest days with arbitrage.
+
+    Args:
+        scores: (known + K, T) the days' scores on the earlier factors, then on K candidates.
+        rows: (R, known + K) the constraints in those coordinates.
+    """
+    candidates = scores[known:]
+    variances = candidates.var(axis=1)
+
+    def loss(mix: Floats) -> float:
+        mix = mix / np.linalg.norm(mix)
+        points = np.vstack([scores[:known], mix @ candidates])
+        faces = np.column_stack([rows[:, :known], rows[:, known:] @ mix])
+        # The second term is below one, so it only breaks ties, by reconstruction error.
+        unexplained = 1 - mix**2 @ variances / variances.sum()
+        return _count_outside(points, np.ascontiguousarray(faces), slack) + 0.5 * float(unexplained)
+
+    first = np.eye(len(candidates))[0]
+    bounds = [(0.0, 1.0)] + [(-1.0, 1.0)] * (len(candidates) - 1)
+    best = differential_evolution(
+        loss, bounds, x0=first, popsize=10, maxiter=50, tol=0, polish=False, rng=seed
+    ).x
+    return np.asarray(best / np.linalg.norm(best))
+
+
+@kernel
+def _count_outside(points: Floats, faces: Floats, slack: Floats) -> int:
+    """How many of the (d, T) points break any row of ``faces @ point + slack >= 0``."""
+    size, days = points.shape
+    block, count = 128, 0
+    low, high = np.empty(size), np.empty(size)
+    value, worst, bound = np.empty(block), np.empty(block), np.empty(len(slack))
+    for first in range(0, days, block):
+        width = min(block, days - first)
+        # Neighbouring days are alike, so their bounding box clears most rows at once.
+        for r in range(len(slack)):
+            bound[r] = slack[r]
+        for j in range(size):
+            low[j] = high[j] = points[j, first]
+            for t in range(first, first + width):
+                low[j], high[j] = min(low[j], points[j, t]), max(high[j], points[j, t])
+            for r in range(len(slack)):
+                bound[r] += min(faces[r, j] * low[j], faces[r, j] * high[j])
+        for t in range(width):
+            worst[t] = 0.0
+        for r in range(len(slack)):
+            if bound[r] < 0:
+                for t in range(width):
+                    value[t] = slack[r]
+                for j in range(size):
+                    weight, part = faces[r, j], points[j, first : first + width]
+                    for t in range(width):
+                        value[t] += weight * part[t]
+                for t in range(width):
+                    worst[t] = min(worst[t], value[t])
+        for t in range(width):
+            count += worst[t] < 0
+    return count

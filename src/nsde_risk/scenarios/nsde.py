@@ -1,0 +1,92 @@
+"""The paper's engine: the neural SDE, driven by the residuals of its training days."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from nsde_risk.arbitrage.constraints import lattice_constraints
+from nsde_risk.arbitrage.simplex import repair_surfaces
+from nsde_risk.arrays import Floats, Ints
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.dynamics.residuals import residuals
+from nsde_risk.errors import InputError
+from nsde_risk.pricing import black
+from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
+from nsde_risk.scenarios.euler import State, tamed_step
+
+
+class NeuralSde:
+    """Tamed Euler steps on joint historical residuals, with the same draws on every date.
+
+    Args:
+        anchor: add today's reconstruction error to each scenario, so that no move is no P&L.
+        repair: remove the static arbitrage that secondary factors and anchoring can bring.
+    """
+
+    uses_model = True
+
+    def __init__(self, anchor: bool = True, repair: bool = True) -> None:
+        self.anchor, self.repair = anchor, repair
+
+    def fit(self, training: Training) -> None:
+        self._model = trained_model(training)
+        self._pool = residuals(self._model, training.history)
+        self._starts = draw_starts(len(self._pool), training.scenarios, training.seed)
+
+    def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
+        factors, today = self._model.factors, history.prices[-1]
+        state = State.start(self._model, today)
+        moved = (state.primary != factors.encode(today[None])[:, : factors.primary]).any()
+        base = factors.mean * factors.vega
+        if self.anchor:
+            base = today - state.factors[0] @ factors.loadings
+        result: dict[int, Scenarios] = {}
+        for day in range(1, max(horizons) + 1):
+            shocks = self._pool.take(self._starts + day - 1, axis=0, mode="wrap")
+            state = tamed_step(self._model, history.underlying, state, shocks)
+            if day in horizons:
+                prices = factors.loadings.T @ state.factors.T
+                prices += base[:, None]
+                flags = {"start_moved": float(moved), "reflected": float(state.reflected.mean())}
+                result[day] = priced_scenarios(
+                    history, state.log_return, prices, flags, self.repair
+                )
+        return result
+
+
+def trained_model(training: Training) -> MarketModel:
+    if training.model is None:
+        raise InputError("A neural-SDE engine needs a trained model.")
+    return training.model
+
+
+def draw_starts(pool: int, count: int, seed: int) -> Ints:
+    """(count,) first dates of scenarios, as rows of a pool of residuals.
+
+    Each date is drawn once before any is drawn again, which removes most Monte Carlo noise.
+    A scenario goes on with the following rows, and wraps round at the end of the pool, so that
+    one horizon's risk does not depend on which others are asked for.
+    """
+    return np.resize(np.random.default_rng(seed).permutation(pool), count)
+
+
+def priced_scenarios(
+    history: SurfaceHistory,
+    log_return: Floats,
+    prices: Floats,
+    flags: Mapping[str, float],
+    repair: bool = True,
+) -> SurfaceScenarios:
+    """Scenarios from (N, M) simulated lattice prices, which are repaired in place."""
+    lattice = history.lattice
+    constraints = lattice_constraints(lattice)
+    if repair:
+        flags = {**flags, "repaired": float(repair_surfaces(constraints, prices).mean())}
+    else:
+        flags = {**flags, "arbitrage": float(constraints.violated(prices).mean())}
+        # Outside these bounds a price has no volatility, and so could not be interpolated.
+        np.clip(prices, black.intrinsic(lattice.m)[:, None], 1 - 1e-9, out=prices)
+    surfaces = Surfaces.from_prices(lattice, prices, history.vols[-1])
+    return SurfaceScenarios(log_return, surfaces, flags)
