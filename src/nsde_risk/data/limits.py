@@ -1,0 +1,52 @@
+"""Limits on the size of inputs, far above real use, so that a mistake is refused at once."""
+
+from nsde_risk.errors import InputError
+
+MAX_FILE_BYTES = 4 * 2**30
+"""One file, on disk and again after decompression."""
+
+MAX_ROWS = 50_000_000
+"""Rows of one table, and of all the tables read together."""
+
+MAX_COLUMNS = 20_000
+MAX_SHEET_CELLS = 50_000_000
+"""The rectangle that a worksheet spans, which is held in memory with its empty cells."""
+
+MAX_NODES = 2_000
+"""Nodes of a lattice; the paper's has 130."""
+
+MAX_SCENARIOS = 1_000_000
+
+
+def check_bytes(size: int, what: str) -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(
+            f"{what} is larger than the limit of {MAX_FILE_BYTES / 2**30:g} GiB for one file. "
+            "Split it, for example by year, and give the folder."
+        )
+
+
+def check_rows(count: int, what: str) -> None:
+    _check(count, MAX_ROWS, what, "rows", "Use fewer dates or underlyings.")
+
+
+def check_columns(count: int, what: str) -> None:
+    _check(count, MAX_COLUMNS, what, "columns", "Write one quote a row.")
+
+
+def check_sheet(cells: int, what: str) -> None:
+    remedy = "Delete stray cells far from the table, or save it as CSV."
+    _check(cells, MAX_SHEET_CELLS, what, "cells", remedy)
+
+
+def check_lattice(nodes: int) -> None:
+    _check(nodes, MAX_NODES, "The lattice", "nodes", "Use fewer expiries or quoted points.")
+
+
+def check_scenarios(count: int, key: str = "backtest.scenarios") -> None:
+    _check(count, MAX_SCENARIOS, "The simulation", "scenarios", f"Lower {key}.")
+
+
+def _check(count: int, limit: int, what: str, unit: str, remedy: str) -> None:
+    if count > limit:
+        raise InputError(f"{what} has {count:,} {unit}, above the limit of {limit:,}. {remedy}")

@@ -1,0 +1,177 @@
+"""The one way in for tables, and the one way out."""
+
+import gzip
+import os
+import uuid
+from collections.abc import Collection, Sequence
+from contextlib import nullcontext
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+
+from nsde_risk.data import limits, workbooks
+from nsde_risk.data.delimited import read_delimited
+from nsde_risk.data.files import list_files, read_bytes
+from nsde_risk.data.grids import Known, name_columns
+from nsde_risk.data.table import Spelling, Table
+from nsde_risk.data.text import guard_formula, keyword
+from nsde_risk.errors import InputError
+
+Source = str | Path | pd.DataFrame | Sequence[str | Path | pd.DataFrame]
+"""A file, a folder, a pattern with ``*``, a data frame, or a list of these."""
+
+_OUTPUTS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz", ".parquet")
+
+
+def read_tables(
+    source: Source,
+    columns: Collection[str] | Known,
+    spelling: Spelling | None = None,
+    *,
+    all_columns: bool = False,
+) -> list[Table]:
+    """Every table in ``source``. The format is told from the content, not from the name.
+
+    Args:
+        columns: the names that the caller can use, or a test for them. They locate the header
+            and the separator, and other columns are left out unless ``all_columns``.
+
+    Example:
+        >>> frame = pd.DataFrame({"Strike ": ["4,500.50"], "TYPE": ["C"]})
+        >>> (table,) = read_tables(frame, ["strike", "type"])
+        >>> table.numbers(table.require("strike"))
+        array([4500.5])
+    """
+    spelling = spelling or Spelling()
+    known = columns if callable(columns) else _is_one_of(columns)
+    parts = source if isinstance(source, Sequence) and not isinstance(source, str) else [source]
+    if not parts:
+        raise InputError("No file was given.")
+    tables: list[Table] = []
+    seen: set[Path] = set()
+    for number, part in enumerate(parts, 1):
+        if isinstance(part, pd.DataFrame):
+            name = "data frame" if len(parts) == 1 else f"data frame {number}"
+            tables.append(_from_frame(part, name, known, spelling))
+        elif isinstance(part, str | os.PathLike):
+            for path in list_files(part):
+                if path.resolve() not in seen:
+                    seen.add(path.resolve())
+                    tables += _from_file(path, known, spelling, all_columns)
+                    limits.check_rows(sum(map(len, tables)), "The input")
+        else:
+            raise InputError(f"A table is a path or a data frame, not {type(part).__name__}.")
+    if not any(map(len, tables)):
+        raise InputError(f"{tables[0].name} has no rows of data. {tables[0].describe_header()}")
+    return tables
+
+
+def _is_one_of(names: Collection[str]) -> Known:
+    keys = {keyword(name) for name in names}
+    return lambda header: keyword(header) in keys
+
+
+def _from_file(path: Path, known: Known, spelling: Spelling, all_columns: bool) -> list[Table]:
+    data, name = read_bytes(path), str(path)
+    if data.startswith(b"PAR1"):
+        return [_from_frame(_parquet(data, name), name, known, spelling)]
+    if data.startswith(workbooks.SIGNATURES):
+        return workbooks.read_workbook(data, name, known, spelling, all_columns)
+    return [read_delimited(data, name, known, spelling, all_columns)]
+
+
+def _parquet(data: bytes, name: str) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(pa.BufferReader(data))
+        groups = [file.metadata.row_group(n) for n in range(file.num_row_groups)]
+        limits.check_rows(max(file.metadata.num_rows, sum(g.num_rows for g in groups)), name)
+        limits.check_bytes(sum(g.total_byte_size for g in groups), f"{name}, once decompressed,")
+        table = file.read()
+        table.validate(full=True)
+        # Without pandas' metadata, a stored index comes back as an ordinary column.
+        frame = table.replace_schema_metadata().to_pandas(date_as_object=False)
+    except InputError:
+        raise
+    except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+        raise InputError(f"{name} is a damaged or incomplete Parquet file: {error}") from None
+    return frame.drop(columns="__index_level_0__", errors="ignore")
+
+
+def _from_frame(frame: pd.DataFrame, name: str, known: Known, spelling: Spelling) -> Table:
+    limits.check_rows(len(frame), name)
+    levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
+    if levels:
+        frame = frame.reset_index(levels)
+    names = name_columns(list(frame.columns), known, name)
+    cells = frame.set_axis(names, axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1))
+    if names and cells.iloc[:, 0].hasnans:
+        cells = cells.dropna(how="all")
+    return Table(name, cells, tuple(names), spelling)
+
+
+def check_output(path: str | Path) -> Path:
+    """Refuse a path that ``write_table`` cannot write, before the work that would fill it."""
+    path = Path(path).expanduser()
+    if not path.name.lower().endswith(_OUTPUTS) or path.is_dir():
+        raise InputError(f"{path}: give a file name that ends in {', '.join(_OUTPUTS)}.")
+    return path
+
+
+def write_table(frame: pd.DataFrame, path: str | Path) -> None:
+    """Write ``frame`` without its index, in the format that the suffix names, whole or not at all.
+
+    In CSV and TSV, text that a spreadsheet would run as a formula gets a leading apostrophe,
+    which the readers take off again.
+    """
+    path = check_output(path)
+    name = path.name.lower()
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            if name.endswith(".parquet"):
+                _uniform(frame).to_parquet(partial, index=False)
+            else:
+                separator = "\t" if name.removesuffix(".gz").endswith(".tsv") else ","
+                _write_text(_guarded(frame), partial, separator, name.endswith(".gz"))
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror or error}.") from None
+
+
+def _write_text(frame: pd.DataFrame, path: Path, separator: str, compress: bool) -> None:
+    with (
+        path.open("wb") as file,
+        # No name or time in the gzip header, so that equal tables give equal files.
+        gzip.GzipFile("", "wb", 5, file, mtime=0) if compress else nullcontext(file) as stream,
+    ):
+        # A lone CR would end the row in a spreadsheet, and is quoted only under CRLF line ends.
+        texts = (cells.astype("str") for _, cells in frame.items() if _is_text(cells))
+        has_cr = any(cells.str.contains("\r", regex=False).any() for cells in texts)
+        frame.to_csv(stream, sep=separator, index=False, lineterminator="\r\n" if has_cr else "\n")
+
+
+def _is_text(cells: pd.Series) -> bool:
+    return cells.dtype.kind not in "iufbmM"
+
+
+def _guarded(frame: pd.DataFrame) -> pd.DataFrame:
+    def guard(cell: object) -> object:
+        return guard_formula(cell) if isinstance(cell, str) else cell
+
+    frame = frame.rename(columns=guard)
+    for place, (_, cells) in enumerate(list(frame.items())):
+        if _is_text(cells) and cells.astype("str").str.match(r"[\s'=+\-@]|[^ -~]").any():
+            frame.isetitem(place, cells.astype(object).map(guard))
+    return frame
+
+
+def _uniform(frame: pd.DataFrame) -> pd.DataFrame:
+    """A Parquet column has one type, so a column that mixes text and numbers becomes text."""
+    mixed = [c for c, cells in frame.items() if pd.api.types.infer_dtype(cells).startswith("mixed")]
+    return frame.astype(dict.fromkeys(mixed, "str"))
