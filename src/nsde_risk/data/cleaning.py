@@ -1,0 +1,105 @@
+"""The settings of preparation, and the record of what it finds."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.data.quotes import QUALITY_COLUMNS
+from nsde_risk.errors import InputError
+
+
+@dataclass(frozen=True)
+class PrepareSettings:
+    """Filters and the quality policy; each field is the config key ``dataset.<field>``.
+
+    Attributes:
+        min_days, max_days: listed options outside this range of days to expiry are left out.
+        max_spread: so are quotes whose ask minus bid exceeds this multiple of the mid,
+        min_delta: and options further out of the money than this absolute delta.
+        fill_days: a missing point of a surface is filled for at most this many days in a row.
+        drop_stale: drop a day that repeats the spot and every quote of the day before.
+        drop_spikes: drop a training day whose spike the next training day reverses.
+        spike_size: the least relative jump in volatility, beyond what spot explains, of a spike.
+        lattice_days, lattice_deltas: expiries and call deltas to resample onto; if empty, the
+            training data decide.
+    """
+
+    min_days: float = 7.0
+    max_days: float = 1100.0
+    max_spread: float = 1.0
+    min_delta: float = 0.02
+    fill_days: int = 5
+    drop_stale: bool = True
+    drop_spikes: bool = True
+    spike_size: float = 0.15
+    lattice_days: tuple[float, ...] = ()
+    lattice_deltas: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        for key in ("lattice_days", "lattice_deltas"):
+            object.__setattr__(self, key, tuple(map(float, getattr(self, key))))
+        rules = {
+            "min_days": (self.min_days > 0, "positive"),
+            "max_days": (self.max_days > self.min_days, "above dataset.min_days"),
+            "max_spread": (self.max_spread > 0, "positive"),
+            "min_delta": (0 <= self.min_delta < 0.5, "at least 0 and below 0.5"),
+            "fill_days": (self.fill_days >= 0, "zero or more"),
+            "spike_size": (self.spike_size > 0, "positive"),
+            "lattice_days": (all(0 < d < math.inf for d in self.lattice_days), "positive days"),
+            "lattice_deltas": (all(0 < d < 1 for d in self.lattice_deltas), "between 0 and 1"),
+        }
+        for key, (holds, wanted) in rules.items():
+            if not holds:
+                raise InputError(f"dataset.{key} must be {wanted}, not {getattr(self, key)}.")
+
+
+class Finding(NamedTuple):
+    """A row of the quality table; ``size`` is its ``count``."""
+
+    date: np.datetime64
+    underlying: str
+    check: str
+    action: str
+    size: int
+    detail: str
+
+
+@dataclass(frozen=True)
+class Findings:
+    """One underlying's rows of the quality table, as they are found."""
+
+    underlying: str
+    rows: list[Finding] = field(default_factory=list)
+
+    @property
+    def dropped_days(self) -> list[Finding]:
+        """The findings that cost a whole day."""
+        return [row for row in self.rows if row.action == "day dropped"]
+
+    def add(self, date: np.datetime64, check: str, action: str, count: int, detail: str) -> None:
+        """Record one finding."""
+        self.rows.append(Finding(date, self.underlying, check, action, int(count), detail))
+
+    def add_each(self, dates: pd.Series, check: str, action: str, detail: str) -> None:
+        """Record one finding for each distinct date, counting its occurrences."""
+        for date, count in zip(*np.unique(dates.to_numpy(), return_counts=True), strict=True):
+            self.add(date, check, action, count, detail)
+
+    def drop(self, rows: pd.DataFrame, bad: pd.Series, check: str, detail: str) -> pd.DataFrame:
+        """The rows that are not bad; the others are recorded."""
+        if not bad.any():
+            return rows
+        self.add_each(rows.date[bad], check, "dropped", detail)
+        return rows[~bad]
+
+
+def quality_table(earlier: pd.DataFrame, findings: list[Findings]) -> pd.DataFrame:
+    """The readers' findings and these, in order of date."""
+    rows = [row for found in findings for row in found.rows]
+    types = dict.fromkeys(QUALITY_COLUMNS, "str") | {"date": "datetime64[s]", "count": "int64"}
+    parts = [earlier, pd.DataFrame(rows, columns=list(QUALITY_COLUMNS))]
+    table = pd.concat([part.astype(types) for part in parts])
+    return table.sort_values(["date", "underlying"], na_position="first", ignore_index=True)
