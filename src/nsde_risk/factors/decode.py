@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import differential_evolution
+from scipy.sparse import csr_array
 
 from nsde_risk.arbitrage.constraints import TOLERANCE, lattice_constraints
 from nsde_risk.arrays import Floats, kernel
@@ -20,6 +21,7 @@ MAX_PRIMARY = 6
 FACTOR_RANGE = 0.1
 """The boundary constants and the taming of the Euler scheme assume factors of this size."""
 _STATIC_COMPONENTS = 6
+_TIE_BREAK_DAYS = 500
 
 
 @dataclass(frozen=True)
@@ -75,11 +77,10 @@ def decode_factors(
             z = np.vstack([no_arbitrage_drift(history) for history in histories.values()]) / vega
             direction = _principal_components(z - z.mean(axis=0), directions)[0]
         else:
-            span = np.vstack([directions, components[:_STATIC_COMPONENTS]])
-            mix = _least_arbitrage_mix(
-                span @ centred.T, rows @ span.T, slack, len(directions), settings.seed
+            candidates = components[:_STATIC_COMPONENTS]
+            direction = _static_direction(
+                centred, mean, directions, candidates, rows, slack, settings.seed
             )
-            direction = mix @ components[:_STATIC_COMPONENTS]
         directions = np.vstack([directions, direction])
     secondary = _principal_components(centred, directions)[: settings.secondary]
     directions = np.vstack([directions, secondary])
@@ -109,32 +110,39 @@ def _principal_components(centred: Floats, removed: Floats) -> Floats:
     return vectors.T[variances > floor][::-1]
 
 
-def _least_arbitrage_mix(
-    scores: Floats, rows: Floats, slack: Floats, known: int, seed: int
+def _static_direction(
+    centred: Floats,
+    mean: Floats,
+    earlier: Floats,
+    candidates: Floats,
+    rows: csr_array,
+    slack: Floats,
+    seed: int,
 ) -> Floats:
-    """The unit mix of candidate components that leaves the fewest days with arbitrage.
+    """The unit mix of (K, N) candidates that leaves the fewest days with arbitrage.
 
-    Args:
-        scores: (known + K, T) the days' scores on the earlier factors, then on K candidates.
-        rows: (R, known + K) the constraints in those coordinates.
+    Ties go to the smaller MAPE, measured on at most a few hundred evenly spaced days.
     """
-    candidates = scores[known:]
-    variances = candidates.var(axis=1)
+    known_scores, scores = earlier @ centred.T, candidates @ centred.T
+    known_rows, candidate_rows = rows @ earlier.T, rows @ candidates.T
+    sample = centred[:: 1 + len(centred) // _TIE_BREAK_DAYS]
+    residual, relative = sample - sample @ earlier.T @ earlier, 1 / np.maximum(sample + mean, 1e-6)
 
     def loss(mix: Floats) -> float:
         mix = mix / np.linalg.norm(mix)
-        points = np.vstack([scores[:known], mix @ candidates])
-        faces = np.column_stack([rows[:, :known], rows[:, known:] @ mix])
-        # The second term is below one, so it only breaks ties, by reconstruction error.
-        unexplained = 1 - mix**2 @ variances / variances.sum()
-        return _count_outside(points, np.ascontiguousarray(faces), slack) + 0.5 * float(unexplained)
+        points = np.vstack([known_scores, mix @ scores])
+        faces = np.ascontiguousarray(np.column_stack([known_rows, candidate_rows @ mix]))
+        direction = mix @ candidates
+        mape = np.mean(np.abs(residual - np.outer(residual @ direction, direction)) * relative)
+        # The second term is below one, so it only breaks ties.
+        return _count_outside(points, faces, slack) + float(mape / (1 + mape))
 
     first = np.eye(len(candidates))[0]
     bounds = [(0.0, 1.0)] + [(-1.0, 1.0)] * (len(candidates) - 1)
     best = differential_evolution(
-        loss, bounds, x0=first, popsize=10, maxiter=50, tol=0, polish=False, rng=seed
+        loss, bounds, x0=first, popsize=10, maxiter=100, tol=0, polish=False, rng=seed
     ).x
-    return np.asarray(best / np.linalg.norm(best))
+    return np.asarray(best / np.linalg.norm(best) @ candidates)
 
 
 @kernel
