@@ -19,7 +19,7 @@ _LARGEST_SHOCK = 25.0
 """In standard deviations: beyond the crash of 1987, so only faults in the data reach it."""
 
 
-def check_decay(decay: float, key: str) -> None:
+def check_decay(decay: object, key: str) -> None:
     """Refuse an EWMA decay outside (0, 1), naming its config key."""
     if not (isinstance(decay, int | float) and 0 < decay < 1):
         raise InputError(f"{key} must lie strictly between 0 and 1, such as 0.95, not {decay!r}.")
@@ -56,6 +56,23 @@ def _filter(changes: Floats, decay: float, floor: float) -> Floats:
                 variance[k] += (1 - decay) * (square - variance[k])
                 average[k] += weight * (square - average[k])
     return out
+
+
+def wasserstein_decay(returns: Floats, volatility: Floats) -> float:
+    """The decay whose EWMA of (T,) returns is distributed most like (T,) daily volatilities.
+
+    The search runs from 0.8 to 0.995. Between two samples of one size, the Wasserstein distance
+    is the mean gap between their sorted values.
+    """
+    if volatility.shape != returns.shape or not np.isfinite(volatility).all():
+        raise InputError("Choosing an EWMA decay needs one finite volatility for each return.")
+    target = np.sort(volatility)
+
+    def distance(decay: float) -> float:
+        ewma = ewma_volatility(returns[:, None], decay)[:-1, 0]
+        return float(np.abs(np.sort(ewma) - target).mean())
+
+    return min((thousandths / 1000 for thousandths in range(800, 1000, 5)), key=distance)
 
 
 def check_window(window: int, key: str) -> None:
