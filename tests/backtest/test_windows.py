@@ -40,8 +40,8 @@ def test_unusable_windows_are_refused(start, end, horizons, message):
 
 
 def test_settings_name_their_key():
-    with pytest.raises(InputError, match=r"backtest\.train_days"):
-        WalkForward(train_days=100)
+    with pytest.raises(InputError, match=r"backtest\.window"):
+        WalkForward(window=100)
     with pytest.raises(InputError, match=r"backtest\.refit_every"):
         WalkForward(refit_every=0)
 

@@ -111,8 +111,8 @@ class Forecasts:
         return stored_levels(self.levels).index(level)
 
     def _read(self, field: int, days: slice, columns: Columns) -> Floats:
-        wanted = np.arange(len(self))[days]
-        out = np.empty((len(wanted), len(np.arange(len(self.portfolios))[columns])))
+        wanted, picked = np.arange(len(self))[days], np.arange(len(self.portfolios))[columns]
+        out = np.empty((len(wanted), len(picked)))
         step, offset = max(BLOCK_CELLS // len(self.portfolios), 1), 0
         for part in self.parts:
             length = len(_open(part))
@@ -120,7 +120,7 @@ class Forecasts:
             for first in range(0, len(rows), step):
                 # A fresh mapping for each block, since mapped pages stay resident until it closes.
                 block = rows[first : first + step]
-                out[block] = _open(part)[wanted[block] - offset, field][:, columns]
+                out[block] = _open(part)[wanted[block, None] - offset, field, picked]
             offset += length
         return out
 

@@ -95,6 +95,7 @@ def forecast(
                     recorders[h].add(nothing[0], book.held, nothing, nothing, {})
                     continue
                 try:
+                    _check_flags(scenarios[h])
                     var, es = book.risk(scenarios[h], day + h, levels)
                 except NumericalError as error:
                     raise NumericalError(f"Engine {name}, {h}-day horizon: {error}") from error
@@ -127,6 +128,12 @@ def forecast(
     if folder is not None:
         write_manifest(results, folder)
     return results
+
+
+def _check_flags(scenarios: Scenarios) -> None:
+    for flag, share in scenarios.flags.items():
+        if not np.isfinite(share):
+            raise NumericalError(f"The flag {flag} is not finite.")
 
 
 class _Day:

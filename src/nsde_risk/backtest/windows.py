@@ -18,14 +18,14 @@ class WalkForward:
 
     Attributes:
         refit_every: trading days between fits; None fits once.
-        train_days: the length of a rolling training window; None lets it expand.
+        window: trading days in a rolling training window; None lets it expand.
     """
 
     refit_every: int | None = None
-    train_days: int | None = None
+    window: int | None = None
 
     def __post_init__(self) -> None:
-        for key, least in ("refit_every", 1), ("train_days", MIN_TRAINING_DAYS):
+        for key, least in ("refit_every", 1), ("window", MIN_TRAINING_DAYS):
             value = getattr(self, key)
             if value is not None and value < least:
                 raise InputError(f"backtest.{key} must be null or at least {least}; got {value}.")
@@ -37,6 +37,7 @@ class Window:
 
     Attributes:
         test_end: the last day of the whole test window. Outcomes may pass ``end``, but not this.
+        train_days: how many of the latest days the fit uses; None for all.
     """
 
     start: np.datetime64
@@ -98,7 +99,7 @@ def plan_windows(
     end = calendar[-1] if test_end is None else test_end.astype("datetime64[D]")
     if test_end is not None and end < start:
         raise InputError(f"dataset.test_end ({end}) is before dataset.test_start ({start}).")
-    whole = Window(start, end, end, walk.train_days)
+    whole = Window(start, end, end, walk.window)
     for history in histories.values():
         _check_window(whole, history, max(horizons))
     if walk.refit_every is None:
@@ -107,7 +108,7 @@ def plan_windows(
     tested = calendar[(calendar >= start) & (calendar <= end)][: -min(horizons)]
     starts = [start, *tested[walk.refit_every :: walk.refit_every]]
     ends = [later - _DAY for later in starts[1:]] + [end]
-    return [Window(a, b, end, walk.train_days) for a, b in zip(starts, ends, strict=True)]
+    return [Window(a, b, end, walk.window) for a, b in zip(starts, ends, strict=True)]
 
 
 def _check_window(window: Window, history: SurfaceHistory, horizon: int) -> None:
