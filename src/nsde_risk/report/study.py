@@ -1,0 +1,43 @@
+"""What a report is made from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.backtest.runner import Backtest
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.data.market import Market
+from nsde_risk.dynamics.model import Trained
+from nsde_risk.factors.model import FactorModel
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The results of one job. A stage that did not run is None, and the report leaves it out.
+
+    Attributes:
+        synthetic: marks the page and every figure.
+        training: the days behind ``factors`` and ``trained``; with refits, those of the first fit.
+        factor_metrics: by number of secondary factors.
+        parameters: settings to list; nested mappings are shown under dotted names.
+        warnings: what the job warned of.
+    """
+
+    title: str
+    synthetic: bool
+    market: Market
+    test_start: np.datetime64
+    training: Mapping[str, SurfaceHistory]
+    factors: FactorModel
+    factor_metrics: pd.DataFrame
+    trained: Trained | None = None
+    backtest: Backtest | None = None
+    parameters: Mapping[str, object] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+
+    def table(self, name: str) -> pd.DataFrame:
+        """One of the backtest's tables, or an empty one if it was not made."""
+        tables = self.backtest.evaluation.tables if self.backtest else {}
+        return tables.get(name, pd.DataFrame())
