@@ -64,7 +64,10 @@ def apply_forward_curve(
         origin = origin.fillna(nearest.reindex(origin.index))
         if origin.hasnans:
             raise InputError(f"{key} has no curve for {name} on {origin.isna().idxmax():%Y-%m-%d}.")
-        carry = np.log(points["value"] / origin.reindex(points["date"]).to_numpy()) / points["tau"]
+        ratio = points["value"] / origin.reindex(points["date"]).to_numpy()
+        if ((ratio < 0.1) | (ratio > 10)).any():
+            raise InputError(f"{key} is not on the scale of the spot of {name}. Is it in points?")
+        carry = np.log(ratio) / points["tau"]
         carried, late = _interpolate(points.assign(value=carry).dropna(), dates, tau[rows], key)
         forwards[rows] = origin.reindex(dates).to_numpy() * np.exp(carried * tau[rows])
         stale += late

@@ -126,10 +126,12 @@ def _read_body(
         if len(filled):
             raise _ragged_error(name, filled[0], int(column) + 1, named, separator)
     notes, mended = [], {}
+    tail = cells.tail(HEADER_SEARCH_ROWS)
+    last_filled = max(tail.index[(tail != "").any(axis=1)], default=0)
     for row, line in ragged.items():
         values = _split(line, separator)
         if texts := [value.strip() for value in values if value.strip()]:
-            if is_remark(texts, below=cells.empty or row > cells.index[-1]):
+            if line.startswith("# ") or is_remark(texts, below=row > last_filled):
                 notes.append(f"row {row} is a note and is skipped")
             elif len(values) < named or any(value.strip() for value in values[named:]):
                 raise _ragged_error(name, row, len(values), named, separator)

@@ -55,9 +55,10 @@ def name_columns(header: Sequence[object], known: Known, name: str) -> list[str]
 
 def is_remark(texts: Sequence[str], *, below: bool) -> bool:
     """Whether a row's filled cells are a comment or, ``below`` the data, a line of prose."""
-    if re.match(r"#(\s|#|$)", texts[0]) or (len(texts) == 1 and texts[0].startswith("#")):
-        return True
-    return below and len(texts) == 1 and re.search(r"[^\W\d]{2}.* ", texts[0]) is not None
+    if len(texts) > 1:
+        return False
+    is_prose = re.search(r"[^\W\d]{2}.* |^[-=*`]{3}", texts[0]) is not None
+    return texts[0].startswith("#") or (below and is_prose)
 
 
 def drop_non_data(cells: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
