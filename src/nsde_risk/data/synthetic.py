@@ -91,14 +91,15 @@ SMALL = SyntheticSettings(
 """Three years to train on and a quarter to test on, for smoke runs."""
 
 
-def _number(underlying: str) -> int:
+def index_number(underlying: str) -> int:
+    """Which random stream is this index's own."""
     return int(underlying.removeprefix("SYN"))
 
 
 def true_states(settings: SyntheticSettings, underlying: str) -> Floats:
     """(7, T) the hidden state of one index on each of ``settings.dates``."""
     days = _BURN_IN_DAYS + len(settings.dates)
-    shocks = law.Shocks.draw(days, 1, settings.seed, _number(underlying))
+    shocks = law.Shocks.draw(days, 1, settings.seed, index_number(underlying))
     states = np.empty((law.STATE_SIZE, days))
     state = np.zeros((law.STATE_SIZE, 1))
     for day in range(days):
@@ -117,7 +118,7 @@ def synthetic_surfaces(settings: SyntheticSettings) -> pd.DataFrame:
 def _quotes(settings: SyntheticSettings, underlying: str) -> pd.DataFrame:
     dates, deltas = settings.dates, np.array(settings.deltas)
     states = true_states(settings, underlying)
-    rng = np.random.default_rng([settings.seed, 0, _number(underlying)])
+    rng = np.random.default_rng([settings.seed, 0, index_number(underlying)])
     vols = law.true_volatility(states, settings.tau, deltas)
     vols *= law.quote_noise(settings.tau, deltas, len(dates), rng)
     nodes = len(settings.days) * len(deltas)
@@ -130,6 +131,6 @@ def _quotes(settings: SyntheticSettings, underlying: str) -> pd.DataFrame:
             "delta": np.tile(deltas, len(dates) * len(settings.days)),
             "iv": vols.transpose(2, 0, 1).ravel(),
             "rate": RATE,
-            "dividend_yield": _DIVIDEND_YIELDS[_number(underlying) % 2],
+            "dividend_yield": _DIVIDEND_YIELDS[index_number(underlying) % 2],
         }
     )
