@@ -1,0 +1,2 @@
+# @package _global_
+# The epochs and scenarios of the settings classes.

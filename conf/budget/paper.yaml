@@ -1,0 +1,7 @@
+# @package _global_
+# The authors' training schedule. It takes hours; validation loss is lowest far earlier.
+dynamics:
+  epochs: 20000
+  learning_rate: 1e-4
+backtest:
+  scenarios: 5000

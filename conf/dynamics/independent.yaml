@@ -1,0 +1,2 @@
+# One SDE for the factors, and one for each index.
+joint: false

@@ -1,0 +1,2 @@
+_target_: nsde_risk.scenarios.historical.HistoricalIv
+filtered: false

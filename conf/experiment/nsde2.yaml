@@ -1,0 +1,2 @@
+# @package _global_
+# The paper's main model, which is also the default.

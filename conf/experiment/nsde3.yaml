@@ -1,0 +1,4 @@
+# @package _global_
+# nSDE-3: three primary factors.
+defaults:
+  - override /factors: primary3

@@ -1,0 +1,2 @@
+# The paper's main model.
+kinds: [statistical, static]

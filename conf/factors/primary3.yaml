@@ -1,0 +1,2 @@
+# The paper's three-factor model, nSDE-3.
+kinds: [dynamic, statistical, static]

@@ -1,0 +1,2 @@
+# A row of the paper's table of factor metrics.
+kinds: [statistical, dynamic]

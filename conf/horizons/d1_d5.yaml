@@ -1,0 +1,2 @@
+# @package backtest
+horizons: [1, 5]

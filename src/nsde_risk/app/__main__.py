@@ -1,0 +1,4 @@
+from nsde_risk.app.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,124 @@
+"""The stage cache: each result is built once, whichever job of a sweep asks first."""
+
+import hashlib
+import logging
+import os
+import pickle
+import shutil
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from nsde_risk.app.cli import describe
+from nsde_risk.app.fingerprint import code_version, file_contents, fingerprint
+from nsde_risk.backtest.runner import Cache
+
+logger = logging.getLogger(__name__)
+
+# The last layer whose code a stage runs. Whatever else is cached may depend on every layer.
+_STAGE_LAYER = {"market": "data", "factors": "factors", "dynamics": "dynamics"}
+_CHECKPOINTS, _ATTACHMENTS = ".checkpoints", ".files"
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+class StageCache(Cache):
+    """Results on disk, keyed by stage name, the content of ``key`` and the code version.
+
+    An entry is a checksum and a pickle, so the folder must be as trusted as the code.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def __call__(self, name: str, key: object, build: Callable[[], Any]) -> Any:
+        """``build()``, or its result from an earlier job, with the warnings that it logged."""
+        entry = self._entry(name, key)
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        # The system releases this lock when its holder dies, so a killed job blocks nobody.
+        with FileLock(entry.with_suffix(".lock")):
+            if payload := _read(entry):
+                logger.info("Took %s from the cache (%s).", name, entry.stem)
+                result, warnings = pickle.loads(payload)
+                for source, message in warnings:
+                    logging.getLogger(source).warning("%s", message)
+                return result
+            logger.info("Building %s (%s).", name, entry.stem)
+            entry.unlink(missing_ok=True)
+            shutil.rmtree(entry.with_suffix(_ATTACHMENTS), ignore_errors=True)
+            with _recorded_warnings() as warnings:
+                result = build()
+            payload = pickle.dumps((result, warnings), pickle.HIGHEST_PROTOCOL)
+            if _write(entry, payload):
+                shutil.rmtree(entry.with_suffix(_CHECKPOINTS), ignore_errors=True)
+        # The builder too gets the stored copy: memory layout can move the last bit of a product.
+        return pickle.loads(payload)[0]
+
+    def checkpoints(self, name: str, key: object) -> Path:
+        return self._entry(name, key).with_suffix(_CHECKPOINTS)
+
+    def attachments(self, name: str, key: object) -> Path:
+        return self._entry(name, key).with_suffix(_ATTACHMENTS)
+
+    def _entry(self, name: str, key: object) -> Path:
+        code = code_version(_STAGE_LAYER[name]) if name in _STAGE_LAYER else code_version()
+        return self.folder / name / f"{fingerprint((code, key))}.entry"
+
+
+def _checksum(entry: Path, payload: bytes) -> bytes:
+    files = sorted(entry.with_suffix(_ATTACHMENTS).glob("*"))
+    digest = hashlib.sha256(payload)
+    digest.update(fingerprint(file_contents(files)).encode())
+    return digest.digest()
+
+
+def _read(entry: Path) -> bytes | None:
+    if not entry.exists():
+        return None
+    with entry.open("rb") as file:
+        checksum, payload = file.read(_CHECKSUM_BYTES), file.read()
+    if _checksum(entry, payload) == checksum:
+        return payload
+    logger.warning("The cache entry %s is damaged; rebuilding it.", entry)
+    return None
+
+
+def _write(entry: Path, payload: bytes) -> bool:
+    partial = entry.with_suffix(".partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(_checksum(entry, payload))
+            file.write(payload)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(entry)
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        logger.warning("Going on without caching %s: %s.", entry.parent.name, describe(error))
+        return False
+    return True
+
+
+class _Recorder(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.thread = threading.get_ident()
+        self.messages: list[tuple[str, str]] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.thread == self.thread and record.name != logger.name:
+            self.messages.append((record.name, record.getMessage()))
+
+
+@contextmanager
+def _recorded_warnings() -> Iterator[list[tuple[str, str]]]:
+    """This thread's warnings, such as that carry is taken as zero: true of a cached result too."""
+    recorder, product = _Recorder(), logging.getLogger("nsde_risk")
+    product.addHandler(recorder)
+    try:
+        yield recorder.messages
+    finally:
+        product.removeHandler(recorder)

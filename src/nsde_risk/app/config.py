@@ -1,0 +1,213 @@
+"""From a composed config to a checked ``Job``. Nothing after this module sees the config."""
+
+import inspect
+import pkgutil
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from nsde_risk.app.binding import (
+    bind,
+    build,
+    build_each,
+    convert,
+    parameters,
+    plain,
+    refuse_unknown,
+    type_hints,
+)
+from nsde_risk.app.dataset import Dataset
+from nsde_risk.app.locations import Locations, Tracking, absolute
+from nsde_risk.backtest.plan import BacktestSettings, EngineSpec
+from nsde_risk.backtest.runner import ModelSettings
+from nsde_risk.data.period import Period
+from nsde_risk.data.prepare import PrepareSettings
+from nsde_risk.data.read import ReadSettings
+from nsde_risk.data.synthetic import SyntheticSettings
+from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.errors import InputError
+from nsde_risk.factors.decode import FactorSettings
+
+DEFAULT_EXPERIMENT = "nsde-risk"
+_SECTIONS = ("dataset", "factors", "secondary", "dynamics", "backtest", "engines", "engine", "seed")
+_ACCELERATORS = ("auto", "cpu", "cuda", "gpu", "mps", "tpu")
+
+
+@dataclass(frozen=True)
+class Sources:
+    paths: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class CacheOptions:
+    dir: str | None = None
+
+
+@dataclass(frozen=True)
+class ReportOptions:
+    enabled: bool = True
+
+
+@dataclass(frozen=True)
+class TrainerOptions:
+    accelerator: str = "cpu"
+
+    def __post_init__(self) -> None:
+        if self.accelerator not in _ACCELERATORS:
+            raise InputError(
+                f"trainer.accelerator must be one of {', '.join(_ACCELERATORS)}, "
+                f"not {self.accelerator!r}."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Locations):
+    """Where and how a job runs, as opposed to what it computes."""
+
+    tracking: Tracking = field(default_factory=lambda: Tracking(experiment=DEFAULT_EXPERIMENT))
+    cache: CacheOptions = field(default_factory=CacheOptions)
+    report: ReportOptions = field(default_factory=ReportOptions)
+    trainer: TrainerOptions = field(default_factory=TrainerOptions)
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.threads is not None and self.threads < 1:
+            raise InputError(f"threads must be null or at least 1, not {self.threads}.")
+
+    @property
+    def experiment(self) -> str:
+        return self.tracking.experiment or DEFAULT_EXPERIMENT
+
+    @property
+    def outputs(self) -> Path:
+        return absolute(self.home) / "outputs"
+
+    @property
+    def cache_dir(self) -> Path:
+        return absolute(self.cache.dir or self.outputs / "cache")
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One job's settings.
+
+    Attributes:
+        engines: those that the job backtests.
+        parameters: all that decides the results, defaults included, by config key.
+    """
+
+    dataset: Dataset
+    model: ModelSettings
+    backtest: BacktestSettings
+    book: str | None
+    engines: dict[str, EngineSpec]
+    options: Options
+    parameters: dict[str, Any]
+
+
+def read_job(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Job:
+    """Check a resolved config. Engines of the user's own are also sought in ``module_dirs``."""
+    refuse_unknown(config, [*_SECTIONS, *parameters(Options)])
+    dataset = _dataset(config["dataset"])
+    refuse_unknown(config["secondary"], ["count"], "secondary.")
+    factors = {**config["factors"], "secondary": config["secondary"]["count"]}
+    model = ModelSettings(
+        build(FactorSettings, factors, "factors."),
+        build(DynamicsSettings, config["dynamics"], "dynamics."),
+        config["seed"],
+    )
+    backtest = build(BacktestSettings, _without(config["backtest"], "book"), "backtest.")
+    engines = _engines(config["engines"], config["engine"], dataset, module_dirs)
+    described = {key: config[key] for key in _SECTIONS} | {
+        "engines": list(engines),
+        "engine": {name: _describe(config["engine"][name], spec) for name, spec in engines.items()},
+    }
+    options = build(Options, _without(config, *_SECTIONS))
+    return Job(dataset, model, backtest, config["backtest"]["book"], engines, options, described)
+
+
+def _without(values: Mapping[str, Any], *keys: str) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if key not in keys}
+
+
+def _dataset(values: Mapping[str, Any]) -> Dataset:
+    if "paths" not in values:
+        return Dataset(
+            *build_each((Period, PrepareSettings, SyntheticSettings), values, "dataset.")
+        )
+    kinds = (Period, PrepareSettings, Sources, ReadSettings)
+    period, prepare, sources, read = build_each(kinds, values, "dataset.")
+    if not sources.paths:
+        raise InputError("dataset=files needs files: add 'dataset.paths=[surfaces.csv]'.")
+    return Dataset(period, prepare, None, sources.paths, read)
+
+
+def _engines(
+    chosen: Any, defined: Mapping[str, Any], dataset: Dataset, module_dirs: Sequence[Path]
+) -> dict[str, EngineSpec]:
+    names = convert(chosen, tuple[str, ...], "engines")
+    if len(set(names)) < len(names):
+        raise InputError(f"engines lists an engine twice: {', '.join(names)}.")
+    known = [n for n, v in defined.items() if isinstance(v, Mapping) and "_target_" in v]
+    for name in (*names, *defined):
+        if name not in known:
+            raise InputError(
+                f"There is no engine {name!r}. Choose from {', '.join(known)}, or define it with "
+                f"engine.{name}._target_=module.Class."
+            )
+        if not re.fullmatch(r"[A-Za-z0-9_-]+", name):
+            raise InputError(f"An engine's name has letters, digits, _ and -, unlike {name!r}.")
+    for name in known:
+        # A wrong key is refused even where the engine is idle, if that takes no foreign import.
+        built_in = str(defined[name]["_target_"]).startswith("nsde_risk.")
+        if name not in names and built_in and len(defined[name]) > 1:
+            engine = _import_engine(name, defined[name]["_target_"], module_dirs)
+            refuse_unknown(defined[name], ["_target_", *parameters(engine)], f"engine.{name}.")
+    return {name: _engine(name, defined[name], dataset, module_dirs) for name in names}
+
+
+def _engine(
+    name: str, values: Mapping[str, Any], dataset: Dataset, module_dirs: Sequence[Path]
+) -> EngineSpec:
+    engine = _import_engine(name, values["_target_"], module_dirs)
+    arguments = _without(values, "_target_")
+    for key, hint in type_hints(engine).items():
+        if hint is SyntheticSettings:
+            if dataset.synthetic is None:
+                raise InputError(
+                    f"The engine {name} needs the synthetic market, not dataset=files."
+                )
+            arguments[key] = dataset.synthetic
+    spec = EngineSpec(engine, bind(engine, arguments, f"engine.{name}."))
+    try:
+        instance = spec.build()
+    except ValueError as error:
+        raise InputError(f"engine.{name}: {error}") from None
+    if missing := [m for m in ("uses_model", "fit", "scenarios") if not hasattr(instance, m)]:
+        raise InputError(f"{values['_target_']} is not an engine: it lacks {', '.join(missing)}.")
+    return spec
+
+
+def _import_engine(name: str, target: Any, module_dirs: Sequence[Path]) -> Any:
+    path = sys.path.copy()
+    sys.path.extend(map(str, module_dirs))
+    try:
+        engine = pkgutil.resolve_name(str(target))
+    except (ImportError, AttributeError, ValueError, SyntaxError) as error:
+        raise InputError(f"engine.{name}._target_={target} cannot be imported: {error}") from None
+    finally:
+        sys.path[:] = path
+    if not inspect.isclass(engine):
+        raise InputError(f"engine.{name}._target_ must name a class, and {target} is not one.")
+    return engine
+
+
+def _describe(values: Mapping[str, Any], spec: EngineSpec) -> dict[str, Any]:
+    declared = inspect.signature(spec.engine).bind(**spec.arguments)
+    declared.apply_defaults()
+    arguments = declared.arguments.items()
+    own = {key: value for key, value in arguments if not isinstance(value, SyntheticSettings)}
+    return {"_target_": values["_target_"], **plain(own)}

@@ -1,0 +1,147 @@
+"""The terminal: progress and warnings on standard error, results on standard output."""
+
+import logging
+import shlex
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+logger = logging.getLogger(__name__)
+
+_SECONDS_BETWEEN_LINES = 30
+
+
+def say(message: str) -> None:
+    """A line of progress. One write, so that the lines of parallel jobs do not interleave."""
+    sys.stderr.write(f"{message}\n")
+    sys.stderr.flush()
+
+
+def shown(path: str | Path) -> str:
+    """A path as the user would type it."""
+    path = Path(path)
+    return shlex.quote(
+        str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+    )
+
+
+def render(frame: "pd.DataFrame", title: str | None = None) -> str:
+    """A frame of text as an aligned table, never cut to the terminal's width."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for name, cells in frame.items():
+        numeric = all(not cell or cell.lstrip("-")[:1].isdigit() for cell in cells)
+        table.add_column(Text(str(name)), justify="right" if numeric else "left")
+    for row in frame.itertuples(index=False):
+        table.add_row(*map(Text, row))
+    console = Console(width=100_000, color_system=None)
+    with console.capture() as capture:
+        console.print(table)
+    lines = [line.rstrip() for line in capture.get().splitlines()]
+    return "\n".join([title, *lines] if title else lines) + "\n"
+
+
+class _Warnings(logging.Handler):
+    """The product's own warnings, each once."""
+
+    def __init__(self, prefix: str) -> None:
+        super().__init__(logging.WARNING)
+        self.addFilter(logging.Filter("nsde_risk"))
+        self._prefix = prefix
+        self._seen: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._seen:
+            self._seen.add(message)
+            say(f"{self._prefix}warning: {message}")
+
+
+class _LogFile(logging.FileHandler):
+    """A full disk is reported once, by the write that matters, and not by every log line."""
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        if not isinstance(sys.exception(), OSError):
+            super().handleError(record)
+
+    def close(self) -> None:
+        with suppress(OSError):
+            super().close()
+
+
+@contextmanager
+def logging_to(file: Path | None = None, prefix: str = "") -> Iterator[None]:
+    """Show the product's warnings; all else, libraries' chatter included, goes to ``file``."""
+    root, product = logging.getLogger(), logging.getLogger("nsde_risk")
+    handlers: list[logging.Handler] = [_Warnings(prefix)]
+    if file:
+        handlers.append(_LogFile(file, encoding="utf-8"))
+        handlers[-1].setFormatter(
+            logging.Formatter("%(asctime)s %(levelname)s %(name)s %(message)s")
+        )
+    with ExitStack() as undo:
+        undo.callback(product.setLevel, product.level)
+        product.setLevel(min(logging.INFO, product.getEffectiveLevel()))
+        undo.callback(logging.captureWarnings, False)
+        logging.captureWarnings(True)
+        for handler in handlers:
+            undo.callback(handler.close)
+            undo.callback(root.removeHandler, handler)
+            root.addHandler(handler)
+        yield
+
+
+class Reporter:
+    """A job's progress: a line for each stage, and bars if it has a terminal to itself."""
+
+    def __init__(self, prefix: str = "", bars: bool = True) -> None:
+        self._prefix = prefix
+        self._started = self._last_line = time.monotonic()
+        self._lock = threading.Lock()
+        self._tasks: dict[str, TaskID] = {}
+        self._bars = None
+        if bars and sys.stderr.isatty():
+            columns = TextColumn("{task.description}", markup=False), BarColumn()
+            console = Console(stderr=True)
+            self._bars = Progress(*columns, MofNCompleteColumn(), console=console, transient=True)
+
+    @contextmanager
+    def stage(self, title: str) -> Iterator[None]:
+        logger.info("%s", title)
+        self._line(title)
+        if self._bars is None:
+            yield
+            return
+        with self._bars:
+            yield
+            for task in self._tasks.values():
+                self._bars.remove_task(task)
+            self._tasks.clear()
+
+    def progress(self, task: str, done: int, total: int) -> None:
+        """Safe on any thread."""
+        with self._lock:
+            if self._bars is not None:
+                if task not in self._tasks:
+                    self._tasks[task] = self._bars.add_task(task)
+                self._bars.update(
+                    self._tasks[task], completed=done, total=total, visible=done < total
+                )
+            elif time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
+                self._line(f"  {task}: {done} of {total}")
+
+    def _line(self, text: str) -> None:
+        self._last_line = time.monotonic()
+        minutes, seconds = divmod(int(self._last_line - self._started), 60)
+        say(f"{self._prefix}{minutes:2}:{seconds:02} {text}")

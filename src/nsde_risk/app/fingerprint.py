@@ -1,0 +1,91 @@
+"""Digests of values, files and code, from which cache keys are made."""
+
+import dataclasses
+import hashlib
+import inspect
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+import nsde_risk
+
+LAYERS = ("pricing", "arbitrage", "data", "factors", "dynamics", "scenarios", "risk", "backtest")
+_LIBRARIES = ("highspy", "numba", "numpy", "pandas", "pytorch-lightning", "scipy", "torch")
+
+
+def fingerprint(value: object) -> str:
+    """A digest of content: equal for equal values, in any process."""
+    digest = hashlib.sha256()
+    for chunk in _chunks(value):
+        digest.update(len(chunk).to_bytes(8, "little"))
+        digest.update(chunk)
+    return digest.hexdigest()[:32]
+
+
+def _chunks(value: Any) -> Iterator[bytes]:
+    if isinstance(value, np.ndarray):
+        yield f"array {value.dtype} {value.shape}".encode()
+        yield from _chunks(value.tolist()) if value.dtype == object else [value.tobytes()]
+    elif isinstance(value, str | bytes | int | float | np.generic | range | Path | None):
+        yield repr(value).encode()
+    elif isinstance(value, pd.DataFrame):
+        rows = pd.util.hash_pandas_object(value).to_numpy()
+        yield from _chunks(("frame", list(map(str, value.columns)), rows))
+    elif scipy.sparse.issparse(value):
+        matrix = value.tocsr()
+        yield from _chunks(("sparse", matrix.shape, matrix.indptr, matrix.indices, matrix.data))
+    elif isinstance(value, Mapping):
+        # In order: the order of underlyings, for one, decides the order of training rows.
+        yield from _chunks(("mapping", *value.items()))
+    elif isinstance(value, list | tuple):
+        yield f"sequence {len(value)}".encode()
+        for item in value:
+            yield from _chunks(item)
+    elif inspect.isclass(value):
+        yield from _chunks((value.__module__, value.__qualname__, _foreign_source(value)))
+    elif dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        yield from _chunks((type(value), fields))
+    else:
+        raise TypeError(
+            f"A cache key cannot hold a {type(value).__name__}; "
+            "use arrays, data frames, dataclasses and plain values."
+        )
+
+
+@cache
+def _foreign_source(cls: type) -> list[str]:
+    """The source behind a user's class, so that editing an engine discards its forecasts."""
+    modules = [inspect.getmodule(base) for base in cls.__mro__]
+    files = [
+        getattr(module, "__file__", None)
+        for module in modules
+        if module and module.__name__.split(".")[0] != nsde_risk.__name__
+    ]
+    return [_file_digest(Path(file)) for file in files if file]
+
+
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def file_contents(files: Iterable[Path]) -> list[tuple[str, str]]:
+    """The name and digest of each file. The name counts: it can stand in for a missing column."""
+    return [(file.name, _file_digest(file)) for file in files]
+
+
+@cache
+def code_version(layer: str = LAYERS[-1]) -> str:
+    """A digest of the source of ``layer`` and the layers before it, and of library versions."""
+    package = Path(nsde_risk.__file__).parent
+    files = sorted(package.glob("*.py"))
+    for name in LAYERS[: LAYERS.index(layer) + 1]:
+        files += sorted((package / name).rglob("*.py"))
+    return fingerprint(([_file_digest(file) for file in files], list(map(version, _LIBRARIES))))

@@ -1,0 +1,93 @@
+"""The run folder. A result gets its name only once it is whole, and ``metrics.json`` comes last."""
+
+import json
+import math
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from nsde_risk.errors import InputError
+
+METRICS, RECORD = "metrics.json", "run.json"
+FORECASTS, MODEL, REPORT, SETTINGS = "forecasts.parquet", "model", "report.html", "settings.yaml"
+_RESULTS = (METRICS, SETTINGS, FORECASTS, "tables", "figures", REPORT, MODEL)
+
+
+class RunFolder:
+    """A folder that is used again keeps the earlier results until new ones are ready."""
+
+    def __init__(self, path: Path, run_id: str) -> None:
+        self.path, self._run_id = path, run_id
+        self._published = False
+        if not (path / RECORD).exists() and (taken := self.results()):
+            raise InputError(
+                f"{taken[0]} is in the way, and no run wrote it. Choose another hydra.run.dir."
+            )
+
+    def results(self) -> list[Path]:
+        return [self.path / name for name in _RESULTS if (self.path / name).exists()]
+
+    @contextmanager
+    def publishing(self) -> Iterator[Path]:
+        """A scratch folder whose files move into the run folder if the block succeeds."""
+        scratch = self.path / ".partial"
+        shutil.rmtree(scratch, ignore_errors=True)
+        scratch.mkdir(parents=True)
+        try:
+            yield scratch
+            if not self._published:
+                for earlier in self.results():
+                    shutil.rmtree(earlier) if earlier.is_dir() else earlier.unlink()
+                write_text(self.path / RECORD, json.dumps({"run_id": self._run_id}) + "\n")
+                self._published = True
+            for item in sorted(scratch.iterdir(), key=lambda item: item.name == METRICS):
+                _move(item, self.path / item.name)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _move(source: Path, target: Path) -> None:
+    if target.is_dir():
+        for item in source.iterdir():
+            _move(item, target / item.name)
+    else:
+        source.replace(target)
+
+
+def write_metrics(metrics: Mapping[str, float], folder: Path) -> None:
+    """JSON has no NaN, so a metric that does not apply is left out."""
+    finite = {name: float(value) for name, value in sorted(metrics.items()) if math.isfinite(value)}
+    write_text(folder / METRICS, json.dumps(finite, indent=2) + "\n")
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write a file whole or not at all."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        partial.write_text(text, encoding="utf-8", newline="")
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def run_ids(folder: Path) -> list[str]:
+    """The MLflow run of a run folder, or the runs of a sweep's folder."""
+    records = [folder / RECORD] if (folder / RECORD).exists() else folder.glob(f"*/{RECORD}")
+    try:
+        return [json.loads(record.read_text(encoding="utf-8"))["run_id"] for record in records]
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"A {RECORD} in {folder} is damaged; give the run's id.") from None
+
+
+def link_latest(folder: Path, outputs: Path) -> None:
+    """Point ``outputs/latest`` at ``folder``, if that lies under it and links can be made."""
+    if folder.is_relative_to(outputs) and folder != outputs:
+        link = outputs / f".{uuid.uuid4().hex}.link"
+        with suppress(OSError):
+            link.symlink_to(os.path.relpath(folder, outputs), target_is_directory=True)
+            link.replace(outputs / "latest")
+        link.unlink(missing_ok=True)

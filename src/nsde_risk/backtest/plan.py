@@ -1,0 +1,145 @@
+"""What a backtest will do, checked against the data before anything is trained."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nsde_risk.backtest.loop import check_levels
+from nsde_risk.backtest.windows import WalkForward, Window, check_horizons, plan_windows
+from nsde_risk.data import limits
+from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory
+from nsde_risk.errors import InputError
+from nsde_risk.risk.measures import check_scenarios
+from nsde_risk.risk.portfolios import PortfolioSet, standard_portfolios
+from nsde_risk.scenarios.engine import Engine
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class BacktestSettings:
+    """Each field is a ``backtest.*`` config key.
+
+    Attributes:
+        underlyings: None for all of them, or with a book for all that it holds.
+        horizons: in trading days.
+        scenarios: how many a model-based engine draws.
+        refit_every: trading days between walk-forward fits; None fits once.
+        window: trading days in a rolling training window; None lets it expand.
+    """
+
+    underlyings: tuple[str, ...] | None = None
+    horizons: tuple[int, ...] = (1, 5)
+    levels: tuple[float, ...] = (0.99, 0.95)
+    scenarios: int = 5000
+    refit_every: int | None = None
+    window: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.underlyings is not None and not 0 < len(self.underlyings) == len(
+            {*self.underlyings}
+        ):
+            raise InputError(
+                f"backtest.underlyings must list distinct names, or be null for all; "
+                f"got {list(self.underlyings)}."
+            )
+        check_horizons(self.horizons)
+        WalkForward(self.refit_every, self.window)
+        limits.check_scenarios(self.scenarios)
+        try:
+            check_levels(self.levels)
+            check_scenarios(self.scenarios, max(self.levels))
+        except InputError as error:
+            raise InputError(f"backtest.levels, backtest.scenarios: {error}") from None
+
+
+@dataclass(frozen=True, eq=False)
+class EngineSpec:
+    """How to make an engine; each underlying and each refit gets an instance of its own."""
+
+    engine: type[Engine]
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+
+    def build(self) -> Engine:
+        return self.engine(**self.arguments)
+
+    @cached_property
+    def uses_model(self) -> bool:
+        return self.build().uses_model
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Made by ``plan_backtest``.
+
+    Attributes:
+        histories: every underlying; the model learns from all of them.
+        portfolios: what is held on each underlying that is backtested.
+        windows: one for each fit, in order.
+    """
+
+    histories: Mapping[str, SurfaceHistory]
+    engines: Mapping[str, EngineSpec]
+    settings: BacktestSettings
+    book: None
+    portfolios: Mapping[str, PortfolioSet]
+    windows: list[Window]
+
+    @property
+    def first(self) -> Window:
+        return self.windows[0]
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        """Each underlying with each engine."""
+        return [(underlying, name) for underlying in self.portfolios for name in self.engines]
+
+    @property
+    def uses_model(self) -> bool:
+        return any(spec.uses_model for spec in self.engines.values())
+
+    def training(self, window: Window) -> dict[str, SurfaceHistory]:
+        return training_histories(self.histories, window.start, self.settings.window)
+
+
+def training_histories(
+    histories: Mapping[str, SurfaceHistory], before: np.datetime64, days: int | None = None
+) -> dict[str, SurfaceHistory]:
+    """The days before a date, or the last ``days`` of them, of the underlyings that have enough."""
+    window = Window(before, before, before, days)
+    known = {name: window.training(history) for name, history in histories.items()}
+    short = [f"{name} has {len(h)}" for name, h in known.items() if len(h) < MIN_TRAINING_DAYS]
+    shortfall = f"{MIN_TRAINING_DAYS} days before {before} are needed, and {', '.join(short)}"
+    if len(short) == len(known):
+        raise InputError(
+            f"The history is too short: {shortfall}. Give a longer history or a later "
+            "dataset.test_start."
+        )
+    if short:
+        logger.warning("Left out of training: %s.", shortfall)
+    return {name: history for name, history in known.items() if len(history) >= MIN_TRAINING_DAYS}
+
+
+def plan_backtest(
+    histories: Mapping[str, SurfaceHistory],
+    engines: Mapping[str, EngineSpec],
+    test_start: np.datetime64,
+    settings: BacktestSettings,
+    book: None = None,
+) -> Plan:
+    """Plan a test of ``book``, or else the standard portfolios, from ``test_start`` on."""
+    names = settings.underlyings or tuple(histories)
+    if unknown := [name for name in names if name not in histories]:
+        key = "backtest.underlyings" if settings.underlyings else "backtest.book"
+        raise InputError(
+            f"{key} names {', '.join(unknown)}, but the data have only {', '.join(histories)}."
+        )
+    tested = {name: histories[name] for name in names}
+    walk = WalkForward(settings.refit_every, settings.window)
+    windows = plan_windows(tested, test_start, None, settings.horizons, walk)
+    portfolios = {name: standard_portfolios(history.lattice) for name, history in tested.items()}
+    return Plan(histories, engines, settings, book, portfolios, windows)
