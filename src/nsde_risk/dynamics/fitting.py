@@ -55,9 +55,9 @@ def fit(module: SdeModule, accelerator: str = "cpu", checkpoint: Path | None = N
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         trainer.fit(module, ckpt_path=checkpoint if checkpoint and _is_whole(checkpoint) else None)
-    except SystemExit:
+    except SystemExit as error:
         # Lightning turns Ctrl-C into an exit and ignores the next one; undo both.
-        if trainer.interrupted and signal.getsignal(signal.SIGINT) is not on_interrupt:
+        if isinstance(error.__context__, KeyboardInterrupt):
             signal.signal(signal.SIGINT, on_interrupt)
             raise KeyboardInterrupt from None
         raise
