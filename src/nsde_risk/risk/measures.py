@@ -155,7 +155,7 @@ def _gather(x: Floats, sign: float, threshold: float, tail: Floats) -> int:
         for i in range(np.uint64(64)):
             mask |= np.uint64(sign * x[start + i] <= threshold) << i
         while mask:
-            tail[count] = sign * x[start + trailing_zeros(mask)]
+            tail[count] = sign * x[start + trailing_zeros(mask)]  # type: ignore[call-arg]
             count += np.uint64(1)
             mask &= mask - np.uint64(1)
     return np.int64(count)  # type: ignore[return-value]
@@ -178,12 +178,21 @@ def _both_tails(
     first_rank = int(expected + 1.5 * math.sqrt(expected))
 
     for p in range(len(starts) - 1):
-        for i in range(scenarios):
-            x[i] = 0.0
-        for j in range(starts[p], starts[p + 1]):
-            unit, leg = units[j], pnl[legs[j]]
+        first, stop = starts[p], starts[p + 1]
+        if first == stop:
             for i in range(scenarios):
-                x[i] += unit * leg[i]
+                x[i] = 0.0
+        # Two legs a sweep, since most portfolios have no more.
+        for j in range(first, stop, 2):
+            other = min(j + 1, stop - 1)
+            a, b = units[j], units[other] if other > j else 0.0
+            one, two = pnl[legs[j]], pnl[legs[other]]
+            if j == first:
+                for i in range(scenarios):
+                    x[i] = a * one[i] + b * two[i]
+            else:
+                for i in range(scenarios):
+                    x[i] += a * one[i] + b * two[i]
         for side in range(2):
             sign = 1.0 - 2 * side
             count, rank = np.int64(0), first_rank
