@@ -1,1 +1,21 @@
-"""The jobs of the command line as functions on data frames."""
+"""The product's jobs as functions on data frames, with no Hydra or MLflow."""
+
+from nsde_risk.api.book import value_at_risk
+from nsde_risk.api.paths import simulate
+from nsde_risk.api.quotes import repair, synthetic_market
+from nsde_risk.api.study import fit, run_backtest
+from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.scenarios.saved import load_model, save_model
+
+__all__ = [
+    "InputError",
+    "NumericalError",
+    "fit",
+    "load_model",
+    "repair",
+    "run_backtest",
+    "save_model",
+    "simulate",
+    "synthetic_market",
+    "value_at_risk",
+]

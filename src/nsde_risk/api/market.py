@@ -1,0 +1,199 @@
+"""The market as of a date: a saved model's history, continued by the user's latest quotes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.api.arguments import Keys, dataset_settings, day
+from nsde_risk.data.history import MAX_GAP_DAYS, MIN_TRAINING_DAYS, SurfaceHistory
+from nsde_risk.data.prepare import project_market
+from nsde_risk.data.quotes import QUALITY_COLUMNS, Quotes
+from nsde_risk.data.read import read_quotes
+from nsde_risk.data.tables import Source
+from nsde_risk.errors import InputError
+from nsde_risk.scenarios.saved import SavedModel
+
+_ONE_INPUT_ONLY = ("date", "spot", "sheet", "zero_curve", "forward_curve")
+"""Read settings that described the training files, and say nothing about a later one."""
+_VOL_RANGE = 5.0
+_LARGE_RETURN = 0.2
+_SETTLED_DAYS = 250
+"""After this many days a gap no longer bears on an engine's view of recent volatility."""
+
+
+@dataclass(frozen=True, eq=False)
+class CurrentMarket:
+    """Histories on one calendar, all ending on ``date``, so that engines share their draws."""
+
+    date: np.datetime64
+    histories: dict[str, SurfaceHistory]
+    quality: pd.DataFrame
+    warnings: list[str]
+
+
+def current_market(
+    saved: SavedModel, names: Sequence[str], market: Source | None, date: object, dataset: Keys
+) -> CurrentMarket:
+    """The histories of ``names`` up to ``date``, or else to the last day that they share."""
+    wanted = None if date is None else day(date, "date")
+    histories = {name: saved.histories[name] for name in names}
+    quality, warnings = pd.DataFrame(columns=list(QUALITY_COLUMNS)), list[str]()
+    if wanted is not None:
+        _check_after_training(wanted, saved)
+    if market is not None:
+        given, quality, quoted = _project(saved, names, market, wanted, dataset)
+        for name in names:
+            if name in given:
+                histories[name] = _join(histories[name], given[name], warnings)
+            elif wanted is None or wanted not in histories[name].dates:
+                raise InputError(f"The market has no quotes of {name}, only of {', '.join(given)}.")
+            else:
+                warnings.append(f"The market has no quotes of {name}: the saved ones are used.")
+    elif dataset:
+        raise InputError("dataset keys say how to read the market, but no market is given.")
+    else:
+        quoted = max(history.dates[-1] for history in histories.values())
+
+    calendar = _shared_days(histories, wanted)
+    today = calendar[-1]
+    _check_after_training(today, saved)
+    if wanted is None and today < quoted:
+        warnings.append(
+            f"The date is {today}, the last with a usable market for {', '.join(names)}, although "
+            f"there are quotes up to {quoted}."
+        )
+    histories = {name: h[np.isin(h.dates, calendar)] for name, h in histories.items()}
+    return CurrentMarket(today, histories, quality, warnings)
+
+
+def training_days(saved: SavedModel, history: SurfaceHistory) -> SurfaceHistory:
+    """The days from which a neural engine takes its residuals."""
+    days = saved.training(history)
+    if len(days) < MIN_TRAINING_DAYS:
+        raise InputError(
+            f"{history.underlying} has {len(days)} days up to the end of training "
+            f"({saved.model.train_end}) that any other underlyings here have too, and "
+            f"{MIN_TRAINING_DAYS} are needed. Take it on its own, or train on a longer history."
+        )
+    return days
+
+
+def dates_of(quotes: Quotes) -> np.ndarray:
+    """The distinct days quoted, in order."""
+    days = [frame["date"].to_numpy("datetime64[D]") for frame in (quotes.surfaces, quotes.chains)]
+    return np.unique(np.concatenate(days))
+
+
+def quotes_until(quotes: Quotes, end: np.datetime64, key: str) -> Quotes:
+    """Cut before cleaning, so that no later day can reach an earlier one."""
+    if (first := dates_of(quotes)[0]) > end:
+        raise InputError(f"{key} ({end}) is before the first day of the data ({first}).")
+
+    def cut(frame: pd.DataFrame) -> pd.DataFrame:
+        # A finding about a whole file has no date, and stays.
+        return frame[~(pd.to_datetime(frame["date"]) > end)].reset_index(drop=True)
+
+    return replace(
+        quotes, **{k: cut(getattr(quotes, k)) for k in ("surfaces", "chains", "quality")}
+    )
+
+
+def _project(
+    saved: SavedModel,
+    names: Sequence[str],
+    market: Source,
+    date: np.datetime64 | None,
+    dataset: Keys,
+) -> tuple[dict[str, SurfaceHistory], pd.DataFrame, np.datetime64]:
+    """The market on the model's lattice, what cleaning found, and the last day quoted."""
+    cleared: dict = dict.fromkeys(_ONE_INPUT_ONLY) | {"date": None if date is None else str(date)}
+    read, prepare = dataset_settings(
+        dataset, replace(saved.read_settings, **cleared), saved.prepare_settings
+    )
+    quotes = read_quotes(market, read)
+    present = sorted(
+        {*quotes.surfaces["underlying"].unique(), *quotes.chains["underlying"].unique()}
+    )
+    if not set(names) & set(present):
+        raise InputError(
+            f"The market has no quotes of {', '.join(names)}, only of {', '.join(present[:20])}."
+        )
+    quotes = replace(
+        quotes,
+        surfaces=quotes.surfaces[quotes.surfaces["underlying"].isin(names)],
+        chains=quotes.chains[quotes.chains["underlying"].isin(names)],
+    )
+    if date is not None:
+        quotes = quotes_until(quotes, date, "date")
+    projected = project_market(quotes, saved.model.factors.lattice, prepare)
+    return projected.histories, projected.quality, dates_of(quotes)[-1]
+
+
+def _join(stored: SurfaceHistory, given: SurfaceHistory, warnings: list[str]) -> SurfaceHistory:
+    """The stored days before the first given one, and then the given ones."""
+    name, first = given.underlying, given.dates[0]
+    _check_units(stored, given)
+    if stored.carry[-1].any() and not given.carry[-1].any():
+        warnings.append(
+            f"The market gives no forwards or rates for {name}, so its carry is zero, unlike in "
+            "the saved history. Add them, or set dataset.zero_curve or dataset.forward_curve."
+        )
+    before = stored[stored.dates < first]
+    arrays = ("dates", "spot", "prices", "vols", "carry", "rate")
+    joined = replace(
+        given,
+        **{key: np.concatenate([getattr(before, key), getattr(given, key)]) for key in arrays},
+    )
+    if not len(before):
+        return joined
+    last, move = before.dates[-1], given.spot[0] / before.spot[-1] - 1
+    if first - last <= np.timedelta64(MAX_GAP_DAYS, "D"):
+        if abs(move) > _LARGE_RETURN:
+            warnings.append(
+                f"{name} moves {move:+.0%} from the saved {last} to the market's {first}, which "
+                "counts as a real return. Check that both are in the same units."
+            )
+    elif len(given) < _SETTLED_DAYS:
+        warnings.append(
+            f"{name} has a gap from the saved {last} to the market's {first}, so the recent "
+            "volatility that scales the scenarios is stale. Give a market that covers the gap."
+        )
+    return joined
+
+
+def _check_units(stored: SurfaceHistory, given: SurfaceHistory) -> None:
+    """A saved ``iv_unit`` that does not suit this market would scale it a hundredfold."""
+    known, level = np.median(stored.vols, axis=1), float(np.median(given.vols[-1]))
+    if not known.min() / _VOL_RANGE <= level <= known.max() * _VOL_RANGE:
+        raise InputError(
+            f"The market's volatility of {given.underlying} on {given.dates[-1]} is {level:.2%}, "
+            f"but the saved history runs from {known.min():.1%} to {known.max():.1%}. Check the "
+            "quotes, and set dataset.iv_unit to percent or fraction."
+        )
+
+
+def _shared_days(histories: dict[str, SurfaceHistory], date: np.datetime64 | None) -> np.ndarray:
+    calendar = next(iter(histories.values())).dates
+    for name, history in histories.items():
+        if date is not None and date not in history.dates:
+            earlier = history.until(date).dates
+            nearest = f"the last before it is {earlier[-1]}" if len(earlier) else "none is earlier"
+            raise InputError(
+                f"There is no usable market for {name} on {date}; {nearest}. Choose another "
+                "date, or give a market that has this one."
+            )
+        calendar = np.intersect1d(calendar, history.dates)
+    if not len(calendar):
+        raise InputError(f"{', '.join(histories)} have no day in common.")
+    return calendar if date is None else calendar[calendar <= date]
+
+
+def _check_after_training(date: np.datetime64, saved: SavedModel) -> None:
+    if date < saved.model.train_end:
+        raise InputError(
+            f"{date} is before the end of the model's training ({saved.model.train_end}), so the "
+            "model has seen what followed. Use a later date, or train with an earlier "
+            "dataset.test_start."
+        )

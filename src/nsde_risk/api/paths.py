@@ -1,0 +1,98 @@
+"""Simulated markets, in the layout of a surface history."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from nsde_risk.api.arguments import Keys, as_model, underlying_names, whole
+from nsde_risk.api.market import current_market, training_days
+from nsde_risk.data import limits
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.data.tables import Source
+from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.pricing import black
+from nsde_risk.scenarios.paths import Paths, simulate_paths
+from nsde_risk.scenarios.saved import SavedModel
+
+logger = logging.getLogger(__name__)
+
+MAX_DAYS = 25_000
+"""About a century of trading days."""
+
+_LEAST_VOL = 1e-8
+"""Stands for zero, which readers take for a missing quote, and gives the same price."""
+
+
+def simulate(
+    model: SavedModel | str | Path,
+    days: int,
+    paths: int = 1,
+    *,
+    market: Source | None = None,
+    date: object = None,
+    underlyings: str | Sequence[str] | None = None,
+    seed: int | None = None,
+    dataset: Keys = None,
+) -> pd.DataFrame:
+    """Arbitrage-free surfaces on the ``days`` weekdays after the last known day, or ``date``.
+
+    ``model``, ``market``, ``date`` and ``dataset`` are as in ``value_at_risk``.
+
+    Returns:
+        ``date, underlying, path, spot, days, moneyness, iv, forward, discount``. With several
+        paths each is an underlying of its own, such as ``SPX_1``, so that they can be read back.
+    """
+    saved = as_model(model)
+    days, paths = whole(days, "days", 1, MAX_DAYS), whole(paths, "paths", 1)
+    seed = whole(saved.seed if seed is None else seed, "seed", 0)
+    known = saved.model.underlyings
+    names = known if underlyings is None else tuple(dict.fromkeys(underlying_names(underlyings)))
+    if not names or not set(names) <= set(known):
+        raise InputError(f"underlyings must be some of {', '.join(known)}, not {list(names)}.")
+    rows = days * paths * len(names) * len(saved.model.factors.lattice)
+    limits.check_rows(rows, "The simulation (days x paths x underlyings x nodes)")
+
+    current = current_market(saved, names, market, date, dataset)
+    for warning in current.warnings:
+        logger.warning("%s", warning)
+    frames = []
+    for name, history in current.histories.items():
+        since = history[history.dates >= training_days(saved, history).dates[0]]
+        with threadpool_limits(1, user_api="blas"):
+            simulated = simulate_paths(saved.model, since, days, paths, seed)
+        shares = ", ".join(f"{share:.2%} {flag}" for flag, share in simulated.flags.items())
+        logger.info("%s: simulated days: %s.", name, shares)
+        frames.append(surface_table(simulated, history))
+    return pd.concat(frames, ignore_index=True)
+
+
+def surface_table(simulated: Paths, history: SurfaceHistory) -> pd.DataFrame:
+    """The days after day zero, on the carry and rate curves of the last day of ``history``."""
+    lattice, spot = history.lattice, simulated.spot[:, 1:, None]
+    prices = np.maximum(simulated.prices[:, 1:], black.intrinsic(lattice.m))
+    vols = black.implied_total_vol(lattice.m, prices)[0] / np.sqrt(lattice.tau)
+    if not (np.isfinite(vols).all() and np.isfinite(spot).all() and spot.all()):
+        raise NumericalError(f"A path of {history.underlying} has diverged. Simulate fewer days.")
+    paths, days, nodes = prices.shape
+    numbers, growth = np.arange(1, paths + 1), history.forward_ratio(-1, lattice.tau)
+    suffixes = [f"_{n:0{len(str(paths))}}" for n in numbers] if paths > 1 else [""]
+    names = pd.array([history.underlying + suffix for suffix in suffixes], dtype="str")
+    dates = np.busday_offset(history.dates[-1], np.arange(1, days + 1), roll="backward")
+    columns = {
+        "date": dates.astype("datetime64[s]")[:, None],
+        "path": numbers[:, None, None],
+        "spot": spot,
+        "days": lattice.days,
+        "moneyness": lattice.k * growth,
+        "iv": np.maximum(vols, _LEAST_VOL),
+        "forward": spot * growth,
+        "discount": history.discount(-1, lattice.tau),
+    }
+    flat = {key: np.broadcast_to(values, prices.shape).flatten() for key, values in columns.items()}
+    table = pd.DataFrame(flat, copy=False)
+    table.insert(1, "underlying", names.repeat(days * nodes))
+    return table

@@ -1,0 +1,34 @@
+"""How far VaR and ES can be trusted, given how many different scenarios lie behind them."""
+
+import math
+
+import numpy as np
+from scipy.special import betainc
+
+from nsde_risk.arrays import Floats
+from nsde_risk.risk.measures import value_at_risk
+
+
+def independent_scenarios(log_returns: Floats, horizon: int) -> float:
+    """How many independent draws the (underlyings, M) scenarios are worth, on the safe side.
+
+    Engines replay a finite pool of dates, so a repeated scenario adds nothing. Scenarios of
+    several days overlap, so that one large move can show in ``horizon`` of them.
+    """
+    # Rounded, since a matrix product can give equal rows that differ in their last digits.
+    distinct = np.unique(log_returns.round(8), axis=1).shape[1]
+    return max(distinct / horizon, 1.0)
+
+
+def standard_errors(pnl: Floats, level: float, draws: float) -> tuple[float, float]:
+    """The standard errors of the VaR and the ES of (M,) P&L that is worth ``draws`` draws.
+
+    VaR's is Maritz and Jarrett's: the spread of the order statistics under the beta law of the
+    quantile's rank. ES's is the asymptotic one, from the variance of the loss beyond VaR.
+    """
+    share, ordered = 1 - level, np.sort(pnl)
+    ranks = np.linspace(0, 1, len(pnl) + 1)
+    weights = np.maximum(np.diff(betainc((draws + 1) * share, (draws + 1) * level, ranks)), 0)
+    var_error = math.sqrt(weights @ (ordered - weights @ ordered) ** 2)
+    excess = np.maximum(-pnl - value_at_risk(pnl, level), 0)
+    return var_error, float(excess.std() / share / math.sqrt(draws))
