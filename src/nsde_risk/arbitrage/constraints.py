@@ -38,6 +38,9 @@ ORIGIN = -1
 HEADROOM = 1e-9
 """Calls stay this far below the forward, where the implied volatility is infinite."""
 
+MAX_QUOTES = 50_000
+"""Strikes of one underlying on one day; a full S&P 500 chain has about 10,000."""
+
 BLOCK = 64
 """Surfaces scanned at once: they fit the cache, and their verdicts on a row fit one word."""
 
@@ -114,6 +117,11 @@ def expiry_ranks(tau: Floats, k: Floats) -> Ints:
     """(N,) the number of each quote's expiry, after checking that the quotes are in order."""
     if tau.ndim != 1 or tau.shape != k.shape or not len(k):
         raise InputError("Arbitrage constraints need one expiry and one strike for each quote.")
+    if len(k) > MAX_QUOTES:
+        raise InputError(
+            f"One day has {len(k):,} strikes and expiries, above the limit of {MAX_QUOTES:,}. "
+            "Check that the date and the underlying tell the snapshots apart."
+        )
     later, higher = np.diff(tau), np.diff(k)
     if not (
         ((later > 0) | ((later == 0) & (higher > 0))).all() and 0 < k.min() <= k.max() < np.inf
@@ -144,9 +152,9 @@ def count_violations(tau: Floats, k: Floats, prices: Floats) -> tuple[Ints, Ints
 
 def build_constraints(tau: Floats, k: Floats) -> Constraints:
     """All rows for quotes at ``tau`` years and ``k = K / F``, sorted by expiry, then strike."""
-    quotes = expiry_ranks(tau, k), np.array(k, float), np.zeros(len(k))
-    arrays = _blank(_enumerate(*quotes, *_blank(0))[0].sum())
-    _enumerate(*quotes, *arrays)
+    expiry, k, unpriced = expiry_ranks(tau, k), np.array(k, float), np.zeros(len(k))
+    arrays = _blank(_enumerate(expiry, k, unpriced, *_blank(0))[0].sum())
+    _enumerate(expiry, k, unpriced, *arrays)
     return Constraints(*arrays, size=len(k))
 
 

@@ -97,4 +97,4 @@ def chain_days(
     for i in date_slices(dates):
         date, spreads = dates[i.start], (down[i], up[i]) if (up[i] > 0).any() else None
         yield Day(date, spot[i.start], days[i], m[i], call[i], vols[i], points[i], curves[date],
-                  given=price[i], spreads=spreads)  # fmt: skip
+                  price[i], spreads, settings.smoothing if spreads is None else 0.0)  # fmt: skip

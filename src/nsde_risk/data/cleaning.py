@@ -19,6 +19,8 @@ class PrepareSettings:
         min_days, max_days: listed options outside this range of days to expiry are left out.
         max_spread: so are quotes whose ask minus bid exceeds this multiple of the mid,
         min_delta: and options further out of the money than this absolute delta.
+        smoothing: for chains with no bids and asks, the bandwidth over which each smile is
+            smoothed, in at-the-money standard deviations; zero turns it off.
         fill_days: a missing point of a surface is filled for at most this many days in a row.
         drop_stale: drop a day that repeats the spot and every quote of the day before.
         drop_spikes: drop a training day whose spike the next training day reverses.
@@ -31,6 +33,7 @@ class PrepareSettings:
     max_days: float = 1100.0
     max_spread: float = 1.0
     min_delta: float = 0.02
+    smoothing: float = 0.5
     fill_days: int = 5
     drop_stale: bool = True
     drop_spikes: bool = True
@@ -46,6 +49,7 @@ class PrepareSettings:
             "max_days": (self.max_days > self.min_days, "above dataset.min_days"),
             "max_spread": (self.max_spread > 0, "positive"),
             "min_delta": (0 <= self.min_delta < 0.5, "at least 0 and below 0.5"),
+            "smoothing": (0 <= self.smoothing < math.inf, "zero or more"),
             "fill_days": (self.fill_days >= 0, "zero or more"),
             "spike_size": (self.spike_size > 0, "positive"),
             "lattice_days": (all(0 < d < math.inf for d in self.lattice_days), "positive days"),

@@ -28,6 +28,7 @@ class Day:
         points: (n,) the quoted point: K/S, or minus the call delta; NaN for a plain strike.
         curves: (3, E) days to each expiry, and its carry and rate.
         given: the numbers as they were quoted, by which a stale day is known.
+        smoothing: the bandwidth with which to smooth each repaired smile, or zero.
     """
 
     date: np.datetime64
@@ -40,6 +41,7 @@ class Day:
     curves: Floats
     given: Floats
     spreads: Spreads | None = None
+    smoothing: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,5 +78,24 @@ def repair_day(day: Day) -> RepairedDay | None:
     if not kept.any():
         return None
     nodes = Lattice(day.days[kept], day.m[kept], ("",) * int(kept.sum()))
-    cost = float(np.abs(prices - day.prices).sum())
-    return RepairedDay(day, Surfaces(nodes, vols[kept, None]), (rows, violated, cost))
+    vols, cost = vols[kept], float(np.abs(prices - day.prices).sum())
+    for smile in nodes.slices if day.smoothing else ():
+        vols[smile] = _smooth(
+            nodes.m[smile] / np.sqrt(nodes.tau[smile]), vols[smile], day.smoothing
+        )
+    return RepairedDay(day, Surfaces(nodes, vols[:, None]), (rows, violated, cost))
+
+
+def _smooth(x: Floats, vols: Floats, bandwidth: float) -> Floats:
+    """Local quadratic regression of one smile on ``x = m / sqrt(tau)``.
+
+    Closing prices are struck at different moments. A spline through them turns that noise into
+    daily moves of skew and convexity, above all in the wings, which follow the last two strikes.
+    """
+    u = (x - x[:, None]) / (bandwidth * np.interp(0.0, x, vols))
+    design = np.stack([np.ones_like(u), u, u * u], axis=1)
+    weighted = design * np.exp(-0.5 * u * u)[:, None]
+    # The ridge leaves a strike that has no near neighbours as it is.
+    normal = weighted @ design.transpose(0, 2, 1) + np.diag([0.0, 1e-8, 1e-8])
+    fitted = np.linalg.solve(normal, (weighted @ vols)[..., None])[:, 0, 0]
+    return np.asarray(np.clip(fitted, vols / 2, vols * 2))

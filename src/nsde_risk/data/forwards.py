@@ -4,8 +4,9 @@ import logging
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import median_filter
 
-from nsde_risk.arrays import Floats, Ints
+from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.data.cleaning import Findings
 from nsde_risk.data.day import date_slices
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
@@ -18,6 +19,10 @@ EXPIRY = ["date", "days"]
 # and from one expiry to another. They only decide how far a noisy estimate is trusted.
 _RATE_PRIOR, _RATE_STEP, _RATE_SPREAD = 0.1, 0.001, 0.005
 _MIN_PAIRS = 3
+_NEIGHBOURS = 5
+_RATE_OUTLIER = 0.01
+_EXACT = 1e-7
+"""A rate with a smaller standard error comes from prices that satisfy parity exactly."""
 
 
 def expiry_table(quotes: pd.DataFrame) -> pd.DataFrame:
@@ -84,8 +89,8 @@ def imply_forwards(table: pd.DataFrame, quotes: pd.DataFrame) -> pd.DataFrame:
         table.index.get_indexer(pairs.index.droplevel("strike")), return_inverse=True
     )
     # Far from the money, one leg is deep in it: wide, stale or exercised early.
-    closeness = np.minimum(call, put) / np.maximum(call, put)
-    slope, error, weight = _robust_lines(group, strike, call - put, closeness)
+    fits = _Pairs(group, strike, closeness=np.minimum(call, put) / np.maximum(call, put))
+    slope, error = fits.slope(call - put)
 
     tau, rate, variance = _years(table), np.zeros(len(table)), np.full(len(table), np.inf)
     usable = (np.bincount(group) >= _MIN_PAIRS) & (slope < 0)
@@ -96,46 +101,55 @@ def imply_forwards(table: pd.DataFrame, quotes: pd.DataFrame) -> pd.DataFrame:
 
     implied = strike + (call - put) / discount.fillna(1.0).to_numpy()[found][group]
     forward = pd.Series(np.nan, table.index)
-    forward.iloc[found] = np.bincount(group, weight * implied) / np.bincount(group, weight)
+    forward.iloc[found] = fits.level(implied)
     return table.assign(forward=table.forward.fillna(forward.where(forward > 0)), discount=discount)
 
 
-def _robust_lines(
-    group: Ints, x: Floats, y: Floats, closeness: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Tukey's biweight regression in each group of points, which are sorted by group and x.
+class _Pairs:
+    """Robust fits, one for each expiry, to call-put pairs sorted by expiry (group) and strike."""
 
-    Returns:
-        Each group's slope and its standard error, and each point's final weight.
-    """
+    def __init__(self, group: Ints, strike: Floats, closeness: Floats) -> None:
+        self.group, self.strike, self.closeness = group, strike, closeness
+        ranks = pd.Series(closeness).groupby(group).rank(ascending=False).to_numpy()
+        self.near = (closeness > 0.02) | (ranks <= 2 * _MIN_PAIRS)
 
-    def median(values: Floats) -> Floats:
-        # Medians ignore the far wings, which can hold most of a chain's strikes.
-        return np.asarray(pd.Series(values).where(near).groupby(group).median().to_numpy()[group])
+    def _sum(self, values: Floats | Bools) -> Floats:
+        return np.asarray(np.bincount(self.group, values), float)
 
-    def total(values: Floats) -> Floats:
-        return np.bincount(group, weight * values)
+    def _median(self, values: Floats) -> Floats:
+        """For each pair, its expiry's median. The far wings, often most strikes, have no say."""
+        medians = pd.Series(values).where(self.near).groupby(self.group).median()
+        return np.asarray(medians.to_numpy()[self.group])
 
-    ranks = pd.Series(closeness).groupby(group).rank(ascending=False).to_numpy()
-    near = (closeness > 0.02) | (ranks <= 2 * _MIN_PAIRS)
-    sizes = np.bincount(group)
-    first, size = (np.cumsum(sizes) - sizes)[group], sizes[group]
-    reach = np.maximum(np.bincount(group, near).astype(int)[group] // 2, 1)
-    partner = first + (np.arange(len(x)) - first + reach) % size
-    with np.errstate(divide="ignore", invalid="ignore"):
-        chords = (y[partner] - y) / (x[partner] - x)
-        start = np.nan_to_num(median(np.where(near[partner], chords, np.nan)), nan=-1.0)
-        residual = y - start * x - median(y - start * x)
-        for _ in range(3):
-            cutoff = 7 * median(np.abs(residual)) + 1e-9 * x
-            weight = np.sqrt(closeness) * np.maximum(1 - (residual / cutoff) ** 2, 0) ** 2
-            mass = np.bincount(group, weight)
-            dx, dy = x - (total(x) / mass)[group], y - (total(y) / mass)[group]
-            slope = total(dx * dy) / total(dx * dx)
-            residual = dy - np.nan_to_num(slope, nan=-1.0)[group] * dx
-        freedom = np.bincount(group, weight > 0) - 2
-        error = np.sqrt(total(residual**2) / total(dx * dx) / freedom)
-    return slope, np.where(freedom > 0, error, np.inf), weight
+    def _weights(self, residual: Floats) -> Floats:
+        """Tukey's biweight."""
+        cutoff = 7 * self._median(np.abs(residual)) + 1e-9 * self.strike
+        return np.sqrt(self.closeness) * np.maximum(1 - (residual / cutoff) ** 2, 0) ** 2
+
+    def level(self, values: Floats) -> Floats:
+        """Each expiry's robust mean."""
+        weight = self._weights(values - self._median(values))
+        return self._sum(weight * values) / self._sum(weight)
+
+    def slope(self, y: Floats) -> tuple[Floats, Floats]:
+        """Each expiry's slope in strike, from a median of chords, and its standard error."""
+        group, x, sizes = self.group, self.strike, np.bincount(self.group)
+        first = (np.cumsum(sizes) - sizes)[group]
+        reach = np.maximum(self._sum(self.near).astype(int)[group] // 2, 1)
+        partner = first + (np.arange(len(x)) - first + reach) % sizes[group]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            chords = np.where(self.near[partner], (y[partner] - y) / (x[partner] - x), np.nan)
+            start = np.nan_to_num(self._median(chords), nan=-1.0)
+            residual = y - start * x - self._median(y - start * x)
+            for _ in range(3):
+                weight = self._weights(residual)
+                dx, dy = (v - (self._sum(weight * v) / self._sum(weight))[group] for v in (x, y))
+                spread = self._sum(weight * dx * dx)
+                slope = self._sum(weight * dx * dy) / spread
+                residual = dy - np.nan_to_num(slope, nan=-1.0)[group] * dx
+            freedom = self._sum(weight > 0) - 2
+            error = np.sqrt(self._sum(weight * residual**2) / spread / freedom)
+        return slope, np.where(freedom > 0, error, np.inf)
 
 
 def _pool_rates(table: pd.DataFrame, rate: Floats, variance: Floats) -> Floats:
@@ -145,10 +159,16 @@ def _pool_rates(table: pd.DataFrame, rate: Floats, variance: Floats) -> Floats:
     down and is left as it is. NaN until there has been some evidence.
     """
     level, doubt, informed = 0.0, _RATE_PRIOR**2, False
-    pooled = np.full(len(rate), np.nan)
+    rate, pooled = rate.copy(), np.full(len(rate), np.nan)
     for day in date_slices(table.index.get_level_values("date").to_numpy()):
         precision = 1 / (variance[day] + _RATE_SPREAD**2)
         informed |= bool(precision.any())
+        # An expiry whose in-the-money quotes are all stale fits a line well, but the wrong one.
+        seen = day.start + np.flatnonzero(precision)
+        if len(seen) > _NEIGHBOURS:
+            usual = median_filter(rate[seen], _NEIGHBOURS, mode="mirror")
+            odd = (np.abs(rate[seen] - usual) > _RATE_OUTLIER) & (variance[seen] > _EXACT**2)
+            rate[seen[odd]] = usual[odd]
         posterior = 1 / (1 / doubt + precision.sum())
         level = posterior * (level / doubt + precision @ rate[day])
         doubt = posterior + _RATE_STEP**2

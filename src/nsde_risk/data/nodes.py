@@ -19,6 +19,9 @@ SUPPORT = 0.8
 EXPIRY_REACH = 1.25
 """An expiry counts as spanned up to this factor beyond the first or last one quoted."""
 
+_STRIKE_REACH = 0.25
+"""A strike counts as spanned up to this share of the quoted range beyond either end."""
+
 _STANDARD_DAYS = np.array([30.0, 60, 91, 122, 152, 182, 273, 365, 547, 730])
 _MIN_EXPIRIES = 3
 _DELTA_STEPS = (0.1, 0.08, 0.06, 0.05, 0.04, 0.03)
@@ -134,7 +137,9 @@ def _resampled_points(training: Training, settings: PrepareSettings) -> pd.DataF
         m = np.array([_moneyness_at(day, tau, deltas) for day in days])
         low, high = np.array([strike_range(day, tau) for day in days]).transpose(1, 0, 2)
         median = np.median(m, axis=0)
-        if _supported(training, (low <= median) & (median <= high)).all():
+        if _supported(
+            training, np.abs(median - (low + high) / 2) <= (0.5 + _STRIKE_REACH) * (high - low)
+        ).all():
             break
     columns = {"days": maturity, "point": -deltas.round(6)}
     return pd.DataFrame({name: np.tile(v, len(days)) for name, v in columns.items()}).assign(

@@ -161,8 +161,9 @@ def _history(
     for t in np.flatnonzero(repair_surfaces(constraints, prices.T)):
         violated[t] = (constraints.matrix @ moved[t] < constraints.bound - TOLERANCE).sum()
     prices = np.maximum(prices, intrinsic(lattice.m))
-    t, node = np.nonzero(prices != moved)
-    vols[t, node] = implied_total_vol(lattice.m[node], prices[t, node])[0] / root[node]
+    changed = prices != moved
+    node = np.nonzero(changed)[1]
+    vols[changed] = implied_total_vol(lattice.m[node], prices[changed])[0] / root[node]
 
     dates = np.array([day.quotes.date for day in days], "datetime64[D]")
     spot = np.array([day.quotes.spot for day in days], float)

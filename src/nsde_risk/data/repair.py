@@ -32,7 +32,8 @@ class RepairResult:
         frame: the input's rows and columns, and ``repaired_price`` in the units of its prices;
             NaN where a row has no usable quote. A surface gets the price of the call, and
             ``repaired_iv`` as a fraction. Where a row holds a call and a put, ``repaired_price``
-            is the call's and ``repaired_put_price`` the put's.
+            is the call's and ``repaired_put_price`` the put's. A row that holds a whole surface is
+            repeated for each quote, which ``repaired_underlying``, ``_days`` and ``_strike`` name.
         summary: ``family, constraints, violated``, before the repair and over all days. The last
             family, ``same_strike``, is put-call parity and the agreement of repeated quotes.
         cost: the l1 size of the repair in normalised calls, counting each strike once.
@@ -73,7 +74,8 @@ def repair_quotes(
         {"family": [*FAMILIES, "same_strike"], "constraints": tally[0], "violated": tally[1]}
     )
     frame = _annotate(read_rows(source, settings), pd.concat(repaired), quotes)
-    return RepairResult(frame, summary, cost, quality_table(quotes.quality, findings))
+    quality = quality_table(quotes.quality, findings).replace({"action": {"dropped": "skipped"}})
+    return RepairResult(frame, summary, cost, quality)
 
 
 def _normalised(quotes: Quotes) -> list[tuple[pd.DataFrame, Findings]]:
@@ -127,12 +129,18 @@ def _repair(quotes: pd.DataFrame, use_spreads: bool) -> tuple[pd.DataFrame, np.n
 
 
 def _annotate(rows: pd.DataFrame, repaired: pd.DataFrame, quotes: Quotes) -> pd.DataFrame:
-    """The user's rows with the repaired values beside them."""
-    repaired = repaired.set_index(["file", "row"])
-    places = pd.MultiIndex.from_frame(quotes.chains[["file", "row"]])
-    second = repaired.index.isin(places[places.duplicated()]) & ~repaired.is_call.to_numpy(bool)
-    columns = dict(repaired[~second].filter(["repaired_price", "repaired_iv"]).items())
-    if second.any():
-        columns["repaired_put_price"] = repaired.repaired_price[second]
-    aligned = {name: values.reindex(rows.index).to_numpy() for name, values in columns.items()}
-    return rows.assign(**aligned).reset_index(drop=True)
+    """The user's rows with the repaired values beside them, replacing those of an earlier run."""
+    place, added = ["file", "row"], repaired.filter(like="repaired_").columns
+    repaired = repaired.set_index(place).sort_index(kind="stable")
+    table = repaired[added]
+    if quotes.surfaces.duplicated(place).any():
+        named = repaired[["underlying", "days"]].assign(strike=repaired.k * repaired.forward)
+        table = pd.concat([named.add_prefix("repaired_"), table], axis=1)
+    elif (paired := quotes.chains.duplicated(place)).any():
+        shared = table.index.isin(pd.MultiIndex.from_frame(quotes.chains.loc[paired, place]))
+        puts = shared & ~repaired.is_call.to_numpy(bool)
+        table = table[~puts].join(
+            table.repaired_price[puts].rename("repaired_put_price"), how="outer"
+        )
+    rows = rows.drop(columns=table.columns, errors="ignore")
+    return rows.join(table, how="left").reset_index(drop=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from nsde_risk.arrays import Floats
 from nsde_risk.data.cleaning import Findings, PrepareSettings
 from nsde_risk.data.day import Day, date_slices
 from nsde_risk.data.forwards import EXPIRY, complete_curves, day_curves, expiry_table, with_curves
+from nsde_risk.data.limits import check_lattice
 from nsde_risk.pricing.black import call_price, moneyness_from_delta
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
@@ -68,6 +70,9 @@ def surface_days(
     quotes = _merge(quotes.assign(key=quotes.point.fillna(quotes.m)), "key", findings)
     # Strikes that differ by rounding alone are one strike.
     quotes = _merge(quotes.assign(key=quotes.m.round(12)), "key", findings)
+    if len(quotes) and not settings.lattice_days and not settings.lattice_deltas:
+        # Refuse an oversized grid before the work of repairing it.
+        check_lattice(int(quotes.groupby("date").point.count().iloc[0]))
     dates, spot, days, vols, m, points = (
         quotes[name].to_numpy() for name in ("date", "spot", "days", "iv", "m", "point")
     )
@@ -81,8 +86,9 @@ def surface_days(
     return _fill_missing(plain, settings.fill_days, findings)
 
 
-def _keys(day: Day) -> Floats:
-    return day.days + 1j * day.points  # type: ignore[return-value]
+def _keys(day: Day) -> np.ndarray:
+    """Expiry and point as one complex number, which NumPy can sort and match."""
+    return day.days + 1j * day.points
 
 
 def _fill_missing(days: Iterator[Day], limit: int, findings: Findings) -> Iterator[Day]:
@@ -124,4 +130,5 @@ def _filled(day: Day, last: Day, age: Floats) -> tuple[Day, Floats]:
     joined = {name: np.append(getattr(day, name), values) for name, values in added.items()}
     order = np.unique(joined["days"] + 1j * joined["m"].round(12), return_index=True)[1]
     age = np.append(np.zeros(len(day.m)), age[missing])[order]
-    return replace(day, **{name: values[order] for name, values in joined.items()}), age
+    fields: dict[str, Any] = {name: values[order] for name, values in joined.items()}
+    return replace(day, **fields), age
