@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from nsde_risk.backtest.forecasts import Forecasts
 from nsde_risk.backtest.runner import Backtest
+from nsde_risk.backtest.summary import safe_names
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.market import Market
 from nsde_risk.dynamics.model import Trained
@@ -41,3 +44,21 @@ class Study:
         """One of the backtest's tables, or an empty one if it was not made."""
         tables = self.backtest.evaluation.tables if self.backtest else {}
         return tables.get(name, pd.DataFrame())
+
+    @property
+    def forecasts(self) -> list[Forecasts]:
+        return self.backtest.forecasts if self.backtest else []
+
+    @property
+    def featured(self) -> list[str]:
+        """The underlyings that get figures of their own: those backtested, or else all."""
+        return list(dict.fromkeys(run.underlying for run in self.forecasts) or self.training)
+
+    @property
+    def engines(self) -> list[str]:
+        return list(dict.fromkeys(run.engine for run in self.forecasts))
+
+    @cached_property
+    def safe(self) -> dict[str, str]:
+        """The spelling of each underlying and engine in the names of files."""
+        return safe_names(self.engines) | safe_names(self.market.histories)

@@ -1,0 +1,85 @@
+"""The figures as files, and one page that holds everything."""
+
+import base64
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from nsde_risk.backtest.runner import Progress
+from nsde_risk.data.staging import staged
+from nsde_risk.report import sections
+from nsde_risk.report.diagnostics import Diagnostics
+from nsde_risk.report.drawing import render
+from nsde_risk.report.study import Study
+
+logger = logging.getLogger(__name__)
+
+
+def write_report(
+    study: Study, diagnostics: Diagnostics, folder: Path, progress: Progress | None = None
+) -> Path:
+    """Write ``figures/*.png`` and then ``report.html``, each whole or not at all.
+
+    A figure that cannot be drawn is logged and named on the page, and the rest go on.
+    """
+    illustrated = sections.figures(study, diagnostics)
+    charts = [chart for section in illustrated for chart in section.charts]
+    images, failures = {}, list(diagnostics.failures)
+    for done, chart in enumerate(charts, start=1):
+        try:
+            image = render(chart, study.synthetic)
+        except Exception as error:
+            failures.append(f"The figure {chart.name} could not be drawn: {error!r}")
+            logger.warning("%s", failures[-1])
+            logger.info("Its traceback:", exc_info=True)
+        else:
+            _write(folder / "figures" / f"{chart.name}.png", image)
+            images[chart.name] = base64.b64encode(image).decode()
+        if progress:
+            progress("figures", done, len(charts))
+
+    every = [
+        *sections.results(study),
+        sections.quality(study),
+        sections.flags(study, failures),
+        *illustrated,
+        sections.parameters(study),
+    ]
+    templates = Environment(
+        loader=PackageLoader("nsde_risk.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = templates.get_template("report.html.j2").render(
+        title=study.title,
+        synthetic=study.synthetic,
+        facts=" ".join(_facts(study)),
+        failures=len(failures),
+        sections=[
+            section for section in every if section.tables or section.remarks or section.charts
+        ],
+        images=images,
+    )
+    # A file name that is not valid text can reach a parameter or a warning.
+    _write(folder / "report.html", page.encode(errors="replace"))
+    return folder / "report.html"
+
+
+def _facts(study: Study) -> Iterator[str]:
+    factors, training = study.factors, study.training.values()
+    first, last = min(h.dates[0] for h in training), max(h.dates[-1] for h in training)
+    yield f"{', '.join(study.training)} on {len(factors.lattice)} nodes."
+    yield f"Primary factors: {', '.join(factors.kinds)}; secondary: {factors.secondary}."
+    yield f"Model figures and diagnostics are of the fit to {first} to {last}."
+    if runs := study.forecasts:
+        first, last = min(run.dates[0] for run in runs), max(run.dates[-1] for run in runs)
+        yield f"Forecasts from {first} to {last}."
+
+
+def _write(path: Path, content: bytes) -> None:
+    with staged(path.parent, path.name) as scratch:
+        (scratch / path.name).write_bytes(content)

@@ -1,0 +1,40 @@
+"""Series and sample statistics that the diagnostics share."""
+
+import numpy as np
+
+from nsde_risk.arrays import Floats
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.factors.model import FactorModel
+from nsde_risk.pricing.lattice import Lattice
+
+MIN_SAMPLE = 20
+"""Fewer test days than this get no statistics of their own."""
+
+
+def factor_names(factors: FactorModel) -> list[str]:
+    """``xi1`` to ``xid``, then ``secondary1`` to ``secondaryq``."""
+    primary = [f"xi{i + 1}" for i in range(factors.primary)]
+    return primary + [f"secondary{i + 1}" for i in range(factors.secondary)]
+
+
+def log_returns(history: SurfaceHistory) -> Floats:
+    """(moves,) daily changes of ln S; a change across a gap is left out."""
+    return np.diff(np.log(history.spot))[history.is_move]
+
+
+def at_the_money(lattice: Lattice, expiry: int = 0) -> int:
+    """The node of an expiry whose strike is nearest the forward."""
+    nodes = lattice.slices[expiry]
+    return int(nodes.start + np.abs(lattice.m[nodes]).argmin())
+
+
+def correlation(x: Floats, y: Floats) -> float:
+    """Pearson's; NaN if either series is constant."""
+    return float(np.corrcoef(x, y)[0, 1]) if np.ptp(x) > 0 and np.ptp(y) > 0 else np.nan
+
+
+def autocorrelation(series: Floats, lags: int) -> Floats:
+    """(lags,) from lag one on."""
+    from statsmodels.tsa.stattools import acf
+
+    return np.asarray(acf(series, nlags=lags, fft=True)[1:])

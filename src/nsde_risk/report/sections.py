@@ -1,0 +1,230 @@
+"""What the page says, section by section."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from nsde_risk.backtest.assessment import BASELINE
+from nsde_risk.backtest.statistics import SIGNIFICANCE
+from nsde_risk.backtest.summary import safe_names
+from nsde_risk.backtest.tables import KEY, present
+from nsde_risk.report import (
+    breach_charts,
+    dynamics_charts,
+    factor_charts,
+    heston_charts,
+    market_charts,
+    path_charts,
+    score_charts,
+)
+from nsde_risk.report.cells import Table, tabulate
+from nsde_risk.report.diagnostics import Diagnostics
+from nsde_risk.report.drawing import Chart
+from nsde_risk.report.noise import LAGS
+from nsde_risk.report.reading import read_verdict
+from nsde_risk.report.study import Study
+
+_CASE = ["underlying", "horizon", "level"]
+_SHORT = {
+    "coverage_mean": "coverage",
+    "overlap_fail_upper": "too many breaches",
+    "kupiec_fail_upper": "the same by Kupiec",
+    "basel_green": "Basel green",
+    "acerbi_szekely_fail": "ES too low",
+    "pinball_ratio": "pinball ratio",
+    "interval": "95% interval",
+    "pinball_ratio_hedged": "hedged only",
+    "mcs_pvalue": "MCS p-value",
+    "trough_to_peak": "trough to peak",
+}
+_VERDICT_NOTE = (
+    "Coverage is the mean share of days without a breach, and should be near the level. The other "
+    f"percentages are shares of portfolios; tests are at {SIGNIFICANCE:.0%}. Kupiec's test ignores "
+    "that P&Ls overlap, so beyond one day it rejects too often. ES is tested at 97.5%. A pinball "
+    f"ratio below 1 beats {BASELINE}. An engine with an MCS p-value below {SIGNIFICANCE} is "
+    "outside the model confidence set. A higher trough-to-peak ratio is a steadier VaR."
+)
+_DIAGNOSTICS = {
+    "volatility": (
+        "Neural volatility against GARCH(1,1)",
+        "Annualised fractions. A lower QLIKE loss is a better forecast.",
+    ),
+    "residuals": (
+        "Residuals",
+        f"Training days, but for test std. Ljung-Box tests take {LAGS} lags. A small p-value "
+        "rejects normality or independence.",
+    ),
+    "cross_correlation": ("Correlations of residuals", "On the same day, and a day apart."),
+    "simulation": (
+        "Simulated against real series",
+        "The Wasserstein distance is in real standard deviations; KS is Kolmogorov-Smirnov's.",
+    ),
+    "dependence": ("Simulated against real correlations", ""),
+    "distances": ("Joint distances, and shares of steps reflected and repaired", ""),
+}
+
+
+@dataclass(frozen=True)
+class Section:
+    """Tables, then lists of remarks by heading, then figures."""
+
+    title: str
+    tables: list[Table] = field(default_factory=list)
+    remarks: dict[str, list[str]] = field(default_factory=dict)
+    charts: list[Chart] = field(default_factory=list)
+
+    @property
+    def anchor(self) -> str:
+        return self.title.lower().replace(" ", "-")
+
+
+def results(study: Study) -> list[Section]:
+    """The verdict, and the tables behind it."""
+    if (verdict := study.table("verdict")).empty:
+        table = _factor_table(study.factor_metrics.iloc[[0, -1]].drop_duplicates(), False)
+        return [Section("Verdict", [table], {"": ["No engine was backtested in this run."]})]
+    remarks = {name: read_verdict(rows) for name, rows in verdict.groupby("underlying", sort=False)}
+    if "pinball_ratio_low" in verdict:
+        ends = verdict[["pinball_ratio_low", "pinball_ratio_high"]].dropna()
+        ends = ends[verdict["engine"].loc[ends.index] != BASELINE]
+        spans = [f"{low:.3f} to {high:.3f}" for low, high in ends.to_numpy()]
+        verdict = verdict.assign(interval=pd.Series(spans, ends.index, dtype=str))
+    return [
+        Section("Verdict", [_scores(verdict, ["days"], "", _VERDICT_NOTE, False)], remarks),
+        Section("Backtest tables", list(_paper_tables(study))),
+        Section("Breakdowns", list(_breakdowns(study))),
+    ]
+
+
+def figures(study: Study, diagnostics: Diagnostics) -> list[Section]:
+    """The figures, from the backtest back to the data, with the tables that belong to them."""
+
+    def checks(*names: str) -> list[Table]:
+        found = {name: diagnostics.tables.get(f"diagnostics_{name}") for name in names}
+        return [
+            tabulate(table, *_DIAGNOSTICS[name], groups=["underlying"], folded=len(table) > 10)
+            for name, table in found.items()
+            if table is not None
+        ]
+
+    training = [tabulate(study.trained.summary.reset_index(), "Networks")] if study.trained else []
+    return [
+        Section("Engines compared", charts=list(score_charts.charts(study))),
+        Section("Breaches", charts=list(breach_charts.charts(study))),
+        Section("Market", charts=list(market_charts.charts(study))),
+        Section(
+            "Factors",
+            [_factor_table(study.factor_metrics, True)],
+            charts=list(factor_charts.charts(study)),
+        ),
+        Section(
+            "Dynamics",
+            training + checks("volatility", "residuals", "cross_correlation"),
+            charts=list(dynamics_charts.charts(study, diagnostics)),
+        ),
+        Section(
+            "Simulation",
+            checks("dependence", "distances", "simulation"),
+            charts=list(path_charts.charts(study, diagnostics)),
+        ),
+        Section("Heston baseline", charts=list(heston_charts.charts(study))),
+    ]
+
+
+def flags(study: Study, failures: list[str]) -> Section:
+    """What went wrong, and what engines had to correct."""
+    tables, raised = [], study.table("flags")
+    if len(raised):
+        note = (
+            "The share of scenarios that raised a flag, on the mean day and on the worst. A flag "
+            "on a whole day counts as all of its scenarios."
+        )
+        shown = raised.rename(columns={"mean": "mean_share", "max": "largest_share"})
+        tables.append(
+            tabulate(shown, "Engine flags", note, groups=KEY[:2], folded=len(raised) > 30)
+        )
+    skipped = [
+        f"{run.underlying}: {run.skipped} {run.horizon}-day forecasts span a gap and are left out."
+        for run in study.forecasts
+        if run.skipped
+    ]
+    notes = list(dict.fromkeys([*failures, *study.warnings, *skipped]))
+    return Section("Flags and failures", tables, {"Warnings": notes or ["None."]})
+
+
+def parameters(study: Study) -> Section:
+    settings = pd.DataFrame(_flatten(study.parameters), columns=["key", "value"], dtype=str)
+    return Section("Parameters", [tabulate(settings, "")] if len(settings) else [])
+
+
+def _flatten(settings: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping) and value:
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", str(value)
+
+
+def _by_case(table: pd.DataFrame, *within: str) -> pd.DataFrame:
+    """Engines next to each other, under each underlying, horizon and level."""
+    by = [*_CASE, *within]
+    return table.sort_values(by, ascending=[name != "level" for name in by], kind="stable")
+
+
+def _scores(table: pd.DataFrame, keys: list[str], title: str, note: str, folded: bool) -> Table:
+    """The verdict's statistics, for groups named by ``keys``."""
+    within = [name for name in keys if name != "days"]
+    shown = _by_case(table, *within)[[*_CASE, *keys, "engine", *present(table, tuple(_SHORT))]]
+    return tabulate(shown, title, note, groups=_CASE + within, headings=_SHORT, folded=folded)
+
+
+def _paper_tables(study: Study) -> Iterator[Table]:
+    safe = safe_names(study.featured)
+    for name, horizon in dict.fromkeys((run.underlying, run.horizon) for run in study.forecasts):
+        table = study.table(f"paper_{safe[name]}_h{horizon}")
+        note = "A test's row is the share of portfolios that fail it."
+        yield tabulate(table, f"{name}, {horizon}-day VaR", note, headings={c: c for c in table})
+
+
+def _breakdowns(study: Study) -> Iterator[Table]:
+    families, years = study.table("families"), study.table("years")
+    for key, other in ("family", "side"), ("side", "family"):
+        for (name, horizon), rows in families[families[other] == "all"].groupby(_CASE[:2]):
+            rows = rows.drop(columns="pinball_ratio_hedged", errors="ignore")
+            yield _scores(rows, [key], f"By {key}: {name}, {horizon}-day", "", True)
+    if years["year"].nunique() > 1:
+        for (name, horizon), rows in years.groupby(_CASE[:2]):
+            yield _scores(rows, ["year", "days"], f"By year: {name}, {horizon}-day", "", True)
+    for key, title in ("shortfall", "Expected shortfall"), ("oracle", "Against the oracle"):
+        if len(table := study.table(key)):
+            shown = _by_case(table).drop(columns=["days", "portfolios"], errors="ignore")
+            yield tabulate(shown, title, groups=_CASE, folded=True)
+
+
+def quality(study: Study) -> Section:
+    """The days in the data, and what cleaning found."""
+    spans = [
+        {
+            "underlying": name,
+            "first": str(history.dates[0]),
+            "last": str(history.dates[-1]),
+            "days": len(history),
+            "training_days": len(study.training.get(name, ())),
+            "test_days": int((history.dates >= study.test_start).sum()),
+        }
+        for name, history in study.market.histories.items()
+    ]
+    tables, findings = [tabulate(pd.DataFrame(spans), "Histories")], study.market.quality
+    if findings.empty:
+        return Section("Data quality", tables, {"": ["Cleaning found nothing to report."]})
+    totals = findings.groupby(["underlying", "check", "action"], dropna=False).agg(
+        findings=("count", "size"), count=("count", "sum"), first_case=("detail", "first")
+    )
+    tables.append(tabulate(totals.reset_index(), "What cleaning found", groups=["underlying"]))
+    return Section("Data quality", [*tables, tabulate(findings, "Each finding", folded=True)])
+
+
+def _factor_table(metrics: pd.DataFrame, folded: bool) -> Table:
+    title = "Reconstruction of the training days, by number of secondary factors"
+    return tabulate(metrics.reset_index(), title, folded=folded)
