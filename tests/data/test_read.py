@@ -140,6 +140,7 @@ def test_columns_computed_from_others_do_not_name_the_grid():
         (surface().rename(columns={"moneyness": "Strike (%)"}), "strikes are in percent"),
         (by_delta([0.25, 0.5, 75]), "row 3, column 'delta'"),
         (by_delta([0.75, 0.25], type=["P", "C"]), "looks like a call delta"),
+        (chain().assign(expiry=0.125), r"\.tau \(years\)"),
         (chain().drop(columns="type"), r"dataset\.columns\.call_price"),
         (chain().drop(columns="ask"), r"dataset\.columns\.ask"),
         (chain().assign(type="straddle"), "row 1, column 'type'"),
@@ -176,6 +177,11 @@ def test_tenors_and_years_become_days():
         182.5,
         365,
     ]
+
+
+def test_time_spans_and_text_stored_as_bytes():
+    frame = surface().assign(days=pd.to_timedelta(surface().days, "D"), underlying=b"ACME")
+    pd.testing.assert_frame_equal(values(read(frame)), values(read(surface())))
 
 
 def test_settings_stand_in_for_absent_columns_only():

@@ -65,6 +65,8 @@ def is_ambiguous(value: object) -> bool:
 
 
 def _bare(value: object) -> str:
+    if isinstance(value, str) and _YEAR_FIRST.fullmatch(value) and value.isascii():
+        return value
     return _TIME.sub("", _WEEKDAY.sub("", tidy(str(value)).casefold()))
 
 

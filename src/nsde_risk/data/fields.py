@@ -90,8 +90,7 @@ class Fields:
         """Calendar days to expiry, from an expiry date, days, years or a tenor such as 3M."""
         if self.has("expiry"):
             role = "expiry"
-            expiry = self.table.dates(self.columns[role], day_first=self.layout.day_first)
-            days = (expiry - dates).astype(np.float64)
+            days = (self._expiries() - dates).astype(np.float64)
         elif self.has("days"):
             role, days = "days", self.numbers("days", required=True)
             if days.max() <= 10 and role not in self.settings.columns:
@@ -111,6 +110,14 @@ class Fields:
         if role != "expiry":
             self.refuse(days < 0, role, "is negative.")
         return days
+
+    def _expiries(self) -> Dates:
+        column = self.columns["expiry"]
+        first = tidy(str(self.table.cells[column].iloc[0]))
+        if re.fullmatch(r"\d{1,4}([.,]\d+)?", first) or not np.isnan(_tenor_days(first)):
+            advice = "Set dataset.columns.days, .tau (years) or .tenor (such as 3M) to its name."
+            self.refuse(np.arange(len(self.table)) == 0, "expiry", f"is not a date. {advice}")
+        return self.table.dates(column, day_first=self.layout.day_first)
 
     def strikes(self, *, required: bool) -> Floats:
         if self.has("strike") and self.table.in_percent(self.columns["strike"]):

@@ -134,8 +134,12 @@ class Table:
 
     def in_percent(self, column: str, *, header: bool = True) -> bool:
         """Whether the cells carry a percent sign, or the ``header`` says percent."""
-        signs = self._texts(column).str.contains("[%\uff05]")
-        return (header and says_percent(column)) or bool(signs.any())
+        # Cells with and without the sign cannot mix, so one that is not zero speaks for all.
+        texts = self._texts(column)
+        for sample in (texts.head(256), texts):
+            for text in sample[sample.str.contains("[1-9\uff11-\uff19]")].head(1):
+                return "%" in tidy(text) or (header and says_percent(column))
+        return header and says_percent(column)
 
     def dates(
         self, column: str, *, required: bool | Bools = True, day_first: bool | None = None
@@ -149,7 +153,7 @@ class Table:
             for date, value in zip(parsed, values, strict=True)
         ]
         problem = "is not a date. Write it like 2024-01-31."
-        if day_first_proofs(values) - {order}:
+        if any(wrong) and day_first_proofs(values) - {order}:
             problem = f"is not a date with the {'day' if order else 'month'} first, as "
             set_by_key = self.spelling.day_first is not None
             problem += f"{self.spelling.prefix}day_first says." if set_by_key else "others are."

@@ -1,11 +1,11 @@
 """The one way in for tables, and the one way out."""
 
 import gzip
-import os
 import uuid
 from collections.abc import Collection, Sequence
 from contextlib import nullcontext
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -18,7 +18,7 @@ from nsde_risk.data.table import Spelling, Table
 from nsde_risk.data.text import guard_formula, keyword
 from nsde_risk.errors import InputError
 
-Source = str | Path | pd.DataFrame | Sequence[str | Path | pd.DataFrame]
+Source: TypeAlias = str | Path | pd.DataFrame | Sequence[str | Path | pd.DataFrame]
 """A file, a folder, a pattern with ``*``, a data frame, or a list of these."""
 
 _OUTPUTS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz", ".parquet")
@@ -54,7 +54,7 @@ def read_tables(
         if isinstance(part, pd.DataFrame):
             name = "data frame" if len(parts) == 1 else f"data frame {number}"
             tables.append(_from_frame(part, name, known, spelling))
-        elif isinstance(part, str | os.PathLike):
+        elif isinstance(part, str | Path):
             for path in list_files(part):
                 if path.resolve() not in seen:
                     seen.add(path.resolve())
@@ -109,7 +109,16 @@ def _from_frame(frame: pd.DataFrame, name: str, known: Known, spelling: Spelling
     cells = frame.set_axis(names, axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1))
     if names and cells.iloc[:, 0].hasnans:
         cells = cells.dropna(how="all")
+    for column in filter(known, names):
+        if cells[column].dtype.kind == "m":  # as from expiry - date
+            cells[column] = cells[column] / pd.Timedelta(days=1)
+        elif cells[column].dtype == object:  # some Parquet writers store text as bytes
+            cells[column] = pd.Series(map(_decoded, cells[column]), cells.index, dtype=object)
     return Table(name, cells, tuple(names), spelling)
+
+
+def _decoded(cell: object) -> object:
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else cell
 
 
 def check_output(path: str | Path) -> Path:
