@@ -4,3 +4,5 @@ dynamics:
   epochs: 5
 backtest:
   scenarios: 500
+report:
+  steps: 500

@@ -73,7 +73,7 @@ One table of finished runs, by the parameters that differ, with mean and spread 
 """,
     ),
     "ui": (
-        "commands",
+        "ui",
         """\
 usage: nsde-risk ui [port=5000] [tracking.uri=URI] [home=DIR]
 
@@ -95,22 +95,23 @@ Value, Greeks, VaR and ES of a book. Writes risk.json and its tables to DIR.
   level=       confidence level (0.99)
   engine=      nsde_adaptive, nsde, fhs_iv, ...
   scenarios=, seed=    by default those of the run
-  dataset.*=   how to read the files, as for `run`
+  dataset.*=   how to read the market, as for `run`
+  day_first=, decimal=, encoding=, sheet=    how to read the book, where it is ambiguous
 """,
     ),
     "simulate": (
         "commands",
         """\
-usage: nsde-risk simulate model=M days=N paths=N out=FILE [underlying=NAME] [seed=N]
+usage: nsde-risk simulate model=M days=N paths=N out=FILE [underlyings=[NAME]] [seed=N]
 
 Arbitrage-free market paths from the model's last day, in the layout that `run` reads.
-M is a run folder or an MLflow run id.
+M is a run folder or an MLflow run id. market=, date= and dataset.*= are as for `var`.
 """,
     ),
     "repair": (
         "commands",
         """\
-usage: nsde-risk repair input=FILE out=FILE [dataset.*=...]
+usage: nsde-risk repair input=FILE out=FILE [use_spreads=false] [dataset.*=...]
 
 Find static arbitrage, and write the input with a repaired_price column.
 """,

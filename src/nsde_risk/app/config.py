@@ -30,6 +30,7 @@ from nsde_risk.data.synthetic import SyntheticSettings
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.factors.decode import FactorSettings
+from nsde_risk.report.diagnostics import check_steps, diagnose
 
 DEFAULT_EXPERIMENT = "nsde-risk"
 _SECTIONS = ("dataset", "factors", "secondary", "dynamics", "backtest", "engines", "engine", "seed")
@@ -49,6 +50,10 @@ class CacheOptions:
 @dataclass(frozen=True)
 class ReportOptions:
     enabled: bool = True
+    steps: int = parameters(diagnose)["steps"].default
+
+    def __post_init__(self) -> None:
+        check_steps(self.steps)
 
 
 @dataclass(frozen=True)

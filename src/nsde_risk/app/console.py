@@ -5,7 +5,7 @@ import shlex
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -60,11 +60,11 @@ class _Warnings(logging.Handler):
         super().__init__(logging.WARNING)
         self.addFilter(logging.Filter("nsde_risk"))
         self._prefix = prefix
-        self._seen: set[str] = set()
+        self.seen: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (message := record.getMessage()) not in self._seen:
-            self._seen.add(message)
+        if (message := record.getMessage()) not in self.seen:
+            self.seen.append(message)
             say(f"{self._prefix}warning: {message}")
 
 
@@ -81,10 +81,11 @@ class _LogFile(logging.FileHandler):
 
 
 @contextmanager
-def logging_to(file: Path | None = None, prefix: str = "") -> Iterator[None]:
-    """Show the product's warnings; all else, libraries' chatter included, goes to ``file``."""
+def logging_to(file: Path | None = None, prefix: str = "") -> Iterator[list[str]]:
+    """Show and collect the product's warnings. All else, from libraries too, goes to ``file``."""
     root, product = logging.getLogger(), logging.getLogger("nsde_risk")
-    handlers: list[logging.Handler] = [_Warnings(prefix)]
+    warnings = _Warnings(prefix)
+    handlers: list[logging.Handler] = [warnings]
     if file:
         handlers.append(_LogFile(file, encoding="utf-8"))
         handlers[-1].setFormatter(
@@ -99,13 +100,14 @@ def logging_to(file: Path | None = None, prefix: str = "") -> Iterator[None]:
             undo.callback(handler.close)
             undo.callback(root.removeHandler, handler)
             root.addHandler(handler)
-        yield
+        yield warnings.seen
 
 
 class Reporter:
     """A job's progress: a line for each stage, and bars if it has a terminal to itself."""
 
-    def __init__(self, prefix: str = "", bars: bool = True) -> None:
+    def __init__(self, prefix: str, warnings: Sequence[str], bars: bool) -> None:
+        self.warnings = warnings
         self._prefix = prefix
         self._started = self._last_line = time.monotonic()
         self._lock = threading.Lock()

@@ -13,6 +13,7 @@ from nsde_risk.data.period import Period, prepare_period
 from nsde_risk.data.prepare import PrepareSettings
 from nsde_risk.data.read import ReadSettings, read_quotes
 from nsde_risk.data.synthetic import SyntheticSettings, synthetic_surfaces
+from nsde_risk.risk.book import Book, read_book
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,10 @@ class Dataset:
 
         with one_blas_thread():
             return cache("market", (replace(self, paths=()), self._files), build)
+
+    def read_book(self, source: str) -> Book:
+        """A book is taken to spell its dates and numbers as the data do."""
+        return read_book(source, replace(self.read.spelling(), sheet=None))
 
     @cached_property
     def _files(self) -> list[tuple[str, str]]:

@@ -64,13 +64,13 @@ class Task:
         hydra = HydraConfig.get()
         name, folder = run_name(hydra.overrides.task, self.swept), Path(hydra.runtime.output_dir)
         prefix = f"[#{hydra.job.num}] " if hydra.mode == RunMode.MULTIRUN else ""
-        with logging_to(folder / _LOG, prefix), stopping_on_sigterm():
+        with logging_to(folder / _LOG, prefix) as warnings, stopping_on_sigterm():
             try:
                 job = self.read(config)
                 groups = {
                     group: hydra.runtime.choices[group] for group in ("dataset", "experiment")
                 }
-                reporter = Reporter(prefix, bars=self.parallel == 1)
+                reporter = Reporter(prefix, warnings, bars=self.parallel == 1)
                 self._run(job, name, groups, folder, reporter)
             except Exception as error:
                 logger.info("The job failed.", exc_info=True)

@@ -10,7 +10,13 @@ from nsde_risk.app.results import Results
 from nsde_risk.app.tracking import TrackedRun
 from nsde_risk.backtest.forecasts import write_parquet
 from nsde_risk.backtest.plan import plan_backtest, training_histories
-from nsde_risk.backtest.runner import Runner
+from nsde_risk.backtest.runner import Runner, one_blas_thread
+from nsde_risk.data.market import Market
+from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.report.diagnostics import diagnose
+from nsde_risk.report.study import Study
+from nsde_risk.scenarios.builtin import engine_class, engine_names
+from nsde_risk.scenarios.saved import SavedModel, save_model
 
 
 def run_study(
@@ -23,11 +29,12 @@ def run_study(
     plan = trained = backtest = None
 
     with reporter.stage("Preparing arbitrage-free surfaces"):
+        book = job.dataset.read_book(job.book) if job.book else None
         market, test_start = job.dataset.load(cache)
         results.add_market(market, test_start, job.dataset)
         # Whatever the data can rule out is refused here, before any training.
         if job.engines:
-            plan = plan_backtest(market.histories, job.engines, test_start, job.backtest)
+            plan = plan_backtest(market.histories, job.engines, test_start, job.backtest, book)
             runner.check_baselines(plan)
         training = training_histories(market.histories, test_start, job.backtest.window)
 
@@ -49,7 +56,55 @@ def run_study(
         write_text(scratch / SETTINGS, yaml.safe_dump(job.parameters, sort_keys=False))
         if backtest:
             write_parquet(backtest.forecasts, scratch / FORECASTS)
+        if trained:
+            save_model(_saved_model(job, trained.model, market), scratch / MODEL)
         results.write(scratch)
 
-    run.log_artifacts(path for path in folder.results() if path.name != MODEL)
+    if job.options.report.enabled:
+        with reporter.stage("Drawing the report"), folder.publishing() as scratch:
+            from nsde_risk.report.html import write_report  # matplotlib is slow to import
+
+            study = Study(
+                title=name,
+                synthetic=job.dataset.synthetic is not None,
+                market=market,
+                test_start=test_start,
+                training=training,
+                factors=factors,
+                factor_metrics=factor_metrics,
+                trained=trained,
+                backtest=backtest,
+                parameters=job.parameters,
+                warnings=reporter.warnings,
+            )
+            with one_blas_thread():
+                diagnostics = diagnose(study, job.options.report.steps, job.model.seed)
+            results.add(diagnostics.metrics, diagnostics.tables)
+            write_report(study, diagnostics, scratch, reporter.progress)
+            results.write(scratch)
+
+    with reporter.stage("Recording the results in MLflow"):
+        run.log_artifacts(path for path in folder.results() if path.name != MODEL)
+        if trained:
+            run.log_model(folder.path / MODEL)
     return results.verdict()
+
+
+def _saved_model(job: Job, model: MarketModel, market: Market) -> SavedModel:
+    # Loading a model runs no code from it, so it cannot carry an engine of the user's own.
+    built_in = {
+        name: spec.arguments
+        for name, spec in job.engines.items()
+        if name in engine_names() and engine_class(name) is spec.engine
+    }
+    return SavedModel(
+        model,
+        {name: market.histories[name] for name in model.underlyings},
+        job.dataset.read,
+        job.dataset.prepare,
+        built_in,
+        scenarios=job.backtest.scenarios,
+        seed=job.model.seed,
+        train_days=job.backtest.window,
+        synthetic=job.dataset.synthetic is not None,
+    )

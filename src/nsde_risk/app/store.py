@@ -25,6 +25,10 @@ DATA_TAG = "data.fingerprint"
 WINDOW_TAG = "data.test_window"
 CODE_TAG = "nsde_risk.code"
 
+MODEL_ARTIFACT = "model"
+SAVED_MODEL_ARTIFACT = f"{MODEL_ARTIFACT}/artifacts/model"
+"""Where the run folder's ``model/`` lies inside the pyfunc."""
+
 _ENVIRONMENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_CONFIGURE_LOGGING": "false",
@@ -48,16 +52,22 @@ def configure_mlflow() -> None:
         os.environ.setdefault(name, value)
 
 
+def require_runs(uri: str) -> None:
+    """Refuse a local store that does not exist, rather than leave an empty one behind."""
+    if (database := sqlite_file(uri)) and not database.exists():
+        raise InputError(
+            f"There are no runs at {uri}. Start one with `nsde-risk run`, or set tracking.uri."
+        )
+
+
 class Store:
     """A connection to the store at ``uri``; use ``client`` within ``access()``."""
 
     def __init__(self, uri: str, *, create: bool = False) -> None:
         self.uri = uri
         self._database = sqlite_file(uri)
-        if self._database and not create and not self._database.exists():
-            raise InputError(
-                f"There are no runs at {uri}. Start one with `nsde-risk run`, or set tracking.uri."
-            )
+        if not create:
+            require_runs(uri)
         configure_mlflow()
         from mlflow import MlflowClient
 
@@ -116,6 +126,24 @@ class Store:
                     break
         ours = [run for run in found if HOST_TAG in run.data.tags]
         return sorted(ours, key=lambda run: run.info.start_time)
+
+    def download_model(self, run_id: str, folder: str) -> Path:
+        """Fetch a run's saved model into ``folder``."""
+        from mlflow.exceptions import MlflowException
+
+        with self.access():
+            try:
+                found = self.client.list_artifacts(run_id, SAVED_MODEL_ARTIFACT)
+            except MlflowException as error:
+                if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                    raise
+                where = without_password(self.uri)
+                raise InputError(
+                    f"There is no run {run_id} at {where}; set tracking.uri."
+                ) from None
+            if not found:
+                raise InputError(f"The run {run_id} has no model: it failed, or trained none.")
+            return Path(self.client.download_artifacts(run_id, SAVED_MODEL_ARTIFACT, folder))
 
     def close_orphans(self, experiment: str) -> None:
         """Mark as KILLED the runs whose process on this machine died without a word."""

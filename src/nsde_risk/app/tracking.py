@@ -17,14 +17,12 @@ from typing import Any
 
 from filelock import FileLock
 
+from nsde_risk.api import value_at_risk
+from nsde_risk.app.binding import parameters
 from nsde_risk.app.locations import checkout
-from nsde_risk.app.store import HOST_TAG, LOCK_TAG, Store, TrackingError
+from nsde_risk.app.store import HOST_TAG, LOCK_TAG, MODEL_ARTIFACT, Store, TrackingError
 
 logger = logging.getLogger(__name__)
-
-MODEL_ARTIFACT = "model"
-SAVED_MODEL_ARTIFACT = f"{MODEL_ARTIFACT}/artifacts/model"
-"""Where the run folder's ``model/`` lies inside the MLflow model."""
 
 _METRICS_PER_REQUEST = 1000  # the limit of MLflow's REST API
 
@@ -143,9 +141,10 @@ def _signature() -> Any:
     from mlflow.models import ModelSignature
     from mlflow.types import ParamSchema, ParamSpec
 
-    from nsde_risk.app.book_risk_model import PARAMS
-
-    return ModelSignature(params=ParamSchema([ParamSpec(*param) for param in PARAMS]))
+    declared = parameters(value_at_risk)
+    kinds = {"horizon": "long", "level": "double", "engine": "string"}
+    specs = [ParamSpec(name, kind, declared[name].default) for name, kind in kinds.items()]
+    return ModelSignature(params=ParamSchema(specs))
 
 
 def _provenance() -> dict[str, str]:

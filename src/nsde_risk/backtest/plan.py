@@ -12,7 +12,9 @@ from nsde_risk.backtest.loop import check_levels
 from nsde_risk.backtest.windows import WalkForward, Window, check_horizons, plan_windows
 from nsde_risk.data import limits
 from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory
+from nsde_risk.data.text import underlying_name
 from nsde_risk.errors import InputError
+from nsde_risk.risk.book import Book, book_portfolios
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.risk.portfolios import PortfolioSet, standard_portfolios
 from nsde_risk.scenarios.engine import Engine
@@ -85,7 +87,7 @@ class Plan:
     histories: Mapping[str, SurfaceHistory]
     engines: Mapping[str, EngineSpec]
     settings: BacktestSettings
-    book: None
+    book: Book | None
     portfolios: Mapping[str, PortfolioSet]
     windows: list[Window]
 
@@ -129,10 +131,11 @@ def plan_backtest(
     engines: Mapping[str, EngineSpec],
     test_start: np.datetime64,
     settings: BacktestSettings,
-    book: None = None,
+    book: Book | None = None,
 ) -> Plan:
     """Plan a test of ``book``, or else the standard portfolios, from ``test_start`` on."""
-    names = settings.underlyings or tuple(histories)
+    chosen = [underlying_name(name) for name in settings.underlyings or ()]
+    names = chosen or list(book.underlyings if book else histories)
     if unknown := [name for name in names if name not in histories]:
         key = "backtest.underlyings" if settings.underlyings else "backtest.book"
         raise InputError(
@@ -141,5 +144,8 @@ def plan_backtest(
     tested = {name: histories[name] for name in names}
     walk = WalkForward(settings.refit_every, settings.window)
     windows = plan_windows(tested, test_start, None, settings.horizons, walk)
-    portfolios = {name: standard_portfolios(history.lattice) for name, history in tested.items()}
+    portfolios = {
+        name: book_portfolios(book, name) if book else standard_portfolios(history.lattice)
+        for name, history in tested.items()
+    }
     return Plan(histories, engines, settings, book, portfolios, windows)

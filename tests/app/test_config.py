@@ -1,0 +1,180 @@
+import re
+import subprocess
+import sys
+
+import pytest
+
+from nsde_risk.app.binding import flatten, parameters, parse_words, plain
+from nsde_risk.app.job import run_name
+from nsde_risk.app.launch import check
+from nsde_risk.app.locations import Locations, Tracking
+from nsde_risk.backtest.plan import BacktestSettings
+from nsde_risk.backtest.runner import ModelSettings
+from nsde_risk.data.synthetic import SMALL
+from tests.app.helpers import ROOT
+
+GROUPS = ("dataset", "factors", "secondary", "dynamics", "horizons", "budget", "experiment")
+FILES = ["dataset=files", "dataset.paths=[quotes.csv]"]
+
+
+def options(group):
+    return sorted(file.stem for file in (ROOT / "conf" / group).glob("*.yaml"))
+
+
+def job(*words):
+    (only,) = check(words)
+    return only
+
+
+@pytest.mark.parametrize("group", GROUPS)
+def test_every_config_composes_and_is_in_the_help(group, cli):
+    usage = cli("run", "--help").out
+    for option in options(group):
+        job(*(FILES if option == "files" else [f"{group}={option}"]))
+        assert re.search(rf"\b{option}\b", usage)
+
+
+@pytest.mark.parametrize("launcher", options("hydra/launcher"))
+def test_every_launcher_composes(launcher):
+    assert len(check(["-m", "seed=0,1", f"hydra/launcher={launcher}"])) == 2
+
+
+def test_defaults_are_those_of_the_settings_classes():
+    default = job()
+    assert default.model == ModelSettings()
+    assert default.backtest == BacktestSettings(underlyings=("SYN1",), scenarios=5000)
+    assert list(default.engines) == ["nsde", "nsde_adaptive", "fhs_heston", "fhs_iv"]
+    assert job("dataset=synthetic_small").dataset.synthetic == SMALL
+    assert job(*FILES).backtest.underlyings is None
+
+
+def test_the_paper_experiment_is_the_published_set_up():
+    paper = job("experiment=paper")
+    assert paper.backtest == BacktestSettings(horizons=(1, 2, 5, 10), levels=(0.99, 0.95))
+    assert list(paper.engines) == ["nsde", "fhs_heston", "fhs_iv"]
+    assert paper.engines["nsde"].arguments == {"anchor": False}
+
+
+def test_every_row_of_the_papers_factor_tables_is_an_option():
+    jobs = check(["-m", f"factors={','.join(options('factors'))}"])
+    assert {" ".join(each.model.factors.kinds) for each in jobs} == {
+        *("dynamic", "dynamic statistical", "dynamic static", "dynamic statistical static"),
+        *("statistical", "statistical dynamic", "statistical static"),
+    }
+
+
+def test_engine_arguments_and_columns_need_no_plus():
+    given = job(
+        *FILES, "engine.fhs_iv.decay=0.9", "dataset.columns.iv=Sigma", "dataset.columns={spot:S}"
+    )
+    assert given.engines["fhs_iv"].build().decay == 0.9
+    assert given.dataset.read.columns == {"iv": "Sigma", "spot": "S"}
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("dynamics.sparsty=0.2", "Did you mean dynamics.sparsity"),
+        ("+dynamics.sparsty=0.2", "Did you mean dynamics.sparsity"),
+        ("dynamics.sparsity=much", "dynamics.sparsity"),
+        ("dynamics.sparsity=1.5", "dynamics.sparsity must be"),
+        ("-m dynamics.sparsity=0.5,1.5", "dynamics.sparsity must be"),
+        ("seed=0,1", "Add -m"),
+        ("seed=-1", "seed must"),
+        ("seed", "key=value"),
+        ("seed=${nothing}", "nothing"),
+        ("dataset=nothing", "synthetic_small"),
+        ("dataset=files", "dataset.paths"),
+        ("dataset.paths=[a.csv]", "dataset=files"),
+        ("dataset.test_start=01/02/2019", "date like"),
+        ("dataset.test_end=2018-01-01", "test window is empty"),
+        ("factors.kinds=[pca]", "factors.kinds"),
+        ("backtest.levels=[99]", "0.99"),
+        ("backtest.levels=[high]", "must be a number"),
+        ("backtest.horizons=[1.5]", "whole number"),
+        ("backtest.scenarios=50", "at least 100 scenarios"),
+        ("backtest.scenarios=1000000000", "limit"),
+        ("backtest.window=10", "backtest.window"),
+        ("engines=[garch]", "no engine 'garch'"),
+        ("engine.nsd.anchor=false", "no engine 'nsd'"),
+        ("engine.nsde.anchor=perhaps", "true or false"),
+        ("engine.hs_iv.windw=300", "Did you mean engine.hs_iv.window"),
+        ("engine.fhs_iv.decay=2", "decay"),
+        ("engine.nsde._target_=no.Such", "cannot be imported"),
+        ("dataset=files dataset.paths=[a.csv] engines=[oracle]", "synthetic"),
+        ("trainer.accelerator=abacus", "trainer.accelerator"),
+        ("--config-dir nowhere", "not a folder"),
+        ("--fast", "--help"),
+    ],
+)
+def test_a_wrong_key_or_value_is_refused_before_any_work(cli, words, message):
+    result = cli.run(*words.split())
+    assert message in result.refusal()
+    assert not result.folder.exists()
+
+
+def test_the_experiment_in_the_manual_composes_from_a_config_dir(tmp_path):
+    page = (ROOT / "docs" / "configuration.md").read_text()
+    folder = tmp_path / "Ann's configs, v2"
+    (folder / "experiment").mkdir(parents=True)
+    (folder / "experiment" / "desk.yaml").write_text(page.split("```yaml\n")[1].split("```")[0])
+    desk = job("--config-dir", str(folder), "experiment=desk")
+    assert desk.dataset.paths == ("/data/surfaces",) and len(desk.backtest.horizons) == 4
+
+
+def test_a_users_broken_config_is_refused(cli, tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment" / "typo.yaml").write_text("# @package _global_\ndynamics: {epoch: 3}")
+    (tmp_path / "experiment" / "broken.yaml").write_text("dynamics: [3")
+    assert "dynamics.epoch" in cli.run("--config-dir", tmp_path, "experiment=typo").refusal()
+    assert "broken.yaml" in cli.run("--config-dir", tmp_path, "experiment=broken").refusal()
+
+
+def test_the_reference_lists_every_key_and_no_other():
+    everything = job(f"engines=[{','.join(options('engine'))}]")
+    keys = {*flatten(job(*FILES).parameters), *flatten(plain(everything.options))}
+    keys = {
+        key for key in keys | set(flatten(everything.parameters)) if not key.startswith("engine.")
+    }
+    text = (ROOT / "docs" / "configuration.md").read_text()
+    cells = " ".join(line.split("|")[1] for line in text.splitlines() if line.startswith("| `"))
+    listed = set(re.findall(r"`([\w.]+)`", cells))
+    assert keys <= listed
+    assert {
+        key for key in listed if "." in key and not key.startswith(("engine.", "hydra."))
+    } <= keys
+    arguments = {name for spec in everything.engines.values() for name in parameters(spec.engine)}
+    assert arguments - {"settings"} <= {key.rpartition(".")[2] for key in listed}
+
+
+def test_a_run_is_named_by_what_sets_it_apart():
+    words = ["dataset.paths=[../data/a.csv,/b/c.csv]", "++engine.nsde.anchor=false", "seed=1"]
+    assert run_name([*words, "cache.dir=/x", "tracking.uri=y"], ["seed"]) == (
+        "seed=1 dataset.paths=[a.csv,c.csv] engine.nsde.anchor=false"
+    )
+    assert run_name([]) == "default"
+
+
+@pytest.mark.parametrize(
+    "uri", ["store", "store/mlflow.db", "sqlite:///store/mlflow.db", "file:store"]
+)
+def test_a_local_store_is_always_an_absolute_sqlite_file(uri, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert Locations(tracking=Tracking(uri)).uri == f"sqlite:///{tmp_path}/store/mlflow.db"
+
+
+def test_words_stay_text_until_their_type_is_known():
+    assert parse_words(["model=12e4", "a.b=[x,1]", "a.c={iv:Sigma}", "out=a=b.csv"]) == {
+        "model": "12e4",
+        "a": {"b": ["x", "1"], "c": {"iv": "Sigma"}},
+        "out": "a=b.csv",
+    }
+
+
+def test_help_loads_no_library():
+    script = (
+        "import sys; from nsde_risk.app.cli import dispatch; "
+        "[dispatch([*command, '--help']) for command in ([], ['run'], ['var'])]; "
+        "assert not {'numpy', 'hydra', 'mlflow', 'rich'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)

@@ -1,0 +1,96 @@
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from contextlib import suppress
+
+import pytest
+
+from nsde_risk.app import pipeline
+from nsde_risk.app.store import Store, configure_mlflow
+from tests.app.helpers import TINY, Cli
+
+
+class Server:
+    """``nsde-risk ui``, which is a real ``mlflow server`` on loopback."""
+
+    def __init__(self, home):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        self.uri = f"http://127.0.0.1:{port}"
+        configure_mlflow()
+        command = [sys.executable, "-m", "nsde_risk.app", "ui", f"port={port}"]
+        command.append(f"tracking.uri={home}/mlruns")
+        with (home / "server.log").open("w") as log:
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, start_new_session=True)
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        for _ in range(600):
+            with suppress(OSError), direct.open(f"{self.uri}/health", timeout=5):
+                return
+            if self.process.poll() is not None:
+                break
+            time.sleep(0.5)
+        self.stop()
+        pytest.fail(f"The server did not start:\n{(home / 'server.log').read_text()}")
+
+    def stop(self):
+        if self.process.returncode is None:
+            os.killpg(self.process.pid, signal.SIGKILL)
+            self.process.wait()
+
+
+@pytest.fixture(scope="module")
+def server(home, reference):
+    started = Server(home)
+    yield started
+    started.stop()
+
+
+def test_parallel_jobs_on_a_fresh_store_and_cache_match_serial_ones(cli, reference, tmp_path):
+    fresh = Cli(tmp_path)
+    sweep = fresh.spawn(
+        "-m", *TINY, "seed=0,1", "hydra/launcher=parallel", "hydra.launcher.n_jobs=2"
+    ).check()
+
+    jobs = [sweep.job(0), sweep.job(1)]
+    assert [fresh.tracked(job).info.status for job in jobs] == ["FINISHED"] * 2
+    assert jobs[0].metrics == reference.metrics
+    assert jobs[1].metrics == cli.run(*TINY, "seed=1").check().metrics
+    # One market, one set of factors and one baseline between them; a model and its forecasts each.
+    built = sorted(jobs[0].built + jobs[1].built)
+    assert built == ["dynamics"] * 2 + ["factors"] + ["forecasts"] * 3 + ["market"]
+
+
+def test_submitit_jobs_report_to_a_server(cli, reference, server):
+    words = (f"tracking.uri={server.uri}", "tracking.experiment=cluster")
+    sweep = cli.run("-m", *TINY, "horizons=d1_d5,d1", "hydra/launcher=submitit_local", *words)
+
+    assert "2 of 2 jobs finished" in sweep.check().out
+    store = Store(server.uri)
+    runs = [cli.tracked(sweep.job(n), store) for n in (0, 1)]
+    assert [run.info.status for run in runs] == ["FINISHED"] * 2
+    assert runs[0].data.metrics == pytest.approx(reference.metrics)
+    assert runs[0].info.artifact_uri.startswith("mlflow-artifacts:")
+    artifacts = {item.path for item in store.client.list_artifacts(runs[0].info.run_id)}
+    assert {"metrics.json", "forecasts.parquet", "tables", "model"} <= artifacts
+    assert "backtest.horizons" in cli("compare", *words).check().out
+
+
+def test_a_server_that_goes_away_costs_no_result(cli, reference, server, monkeypatch):
+    write = pipeline.write_parquet
+    monkeypatch.setattr(pipeline, "write_parquet", lambda *a: (server.stop(), write(*a)))
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+
+    result = cli.run(*TINY, f"tracking.uri={server.uri}")
+
+    assert "are whole" in result.refusal()
+    assert result.metrics == reference.metrics
+    assert (result.folder / "model" / "manifest.json").exists()
+
+    refused = cli.run(*TINY, f"tracking.uri={server.uri}")
+    assert f"{server.uri} cannot be used" in refused.refusal()
+    assert refused.built == []

@@ -1,0 +1,192 @@
+"""The main job, from the command line to the run folder and MLflow."""
+
+import io
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nsde_risk.data.synthetic import synthetic_surfaces
+from tests.app.helpers import MARKET, ROOT, TINY, TINY_MODEL
+
+ENGINES = sorted(file.stem for file in (ROOT / "conf" / "engine").glob("*.yaml"))
+KEY = ["date", "underlying", "engine", "horizon", "level", "portfolio", "side"]
+
+
+@pytest.fixture(scope="module")
+def quotes():
+    return synthetic_surfaces(MARKET)
+
+
+def files(path, frame=None):
+    if frame is not None:
+        frame.to_csv(path, index=False)
+    return (
+        "dataset=files",
+        f"dataset.paths=['{path}']",
+        "dataset.test_start=2019-01-01",
+        *TINY_MODEL,
+    )
+
+
+def test_the_smoke_sweep_leaves_three_finished_runs_to_compare(cli):
+    words = ("dataset=synthetic_small", "budget=smoke", "tracking.experiment=smoke")
+    sweep = cli.run("-m", "experiment=nsde2,nsde3,nsde_joint", *words, "report.enabled=false")
+    sweep.check()
+
+    runs = cli.store.runs("FINISHED", "smoke")
+    assert [run.info.run_name.split()[0] for run in runs] == [
+        f"experiment={name}" for name in ("nsde2", "nsde3", "nsde_joint")
+    ]
+    # A job that changes only the dynamics repeats no earlier stage and no baseline.
+    assert sweep.job(2).built == ["dynamics", "forecasts", "forecasts"]
+    assert "loss/joint/val" in runs[2].data.metrics and "sparsity/factors" in runs[0].data.metrics
+
+    compared = cli("compare", f"runs={sweep.folder}", "format=csv").check()
+    table = pd.read_csv(io.StringIO(compared.out))
+    row = table[(table.experiment == "nsde3") & (table.engine == "nsde")].squeeze()
+    assert row["coverage_mean"] == sweep.job(1).metrics["backtest/SYN1/nsde/h1/var99/coverage_mean"]
+    assert {"factors.kinds", "dynamics.joint"} <= set(table) and not compared.err
+
+
+def test_the_run_folder_and_mlflow_hold_the_same_results(cli, reference):
+    run, client = cli.tracked(reference), cli.store.client
+    assert run.info.status == "FINISHED"
+    assert run.data.metrics == pytest.approx(reference.metrics)
+    assert (
+        run.data.params["dynamics.width"] == "16"
+        and run.data.params["engine.nsde.anchor"] == "true"
+    )
+    assert len(run.data.tags["data.fingerprint"]) == 32
+    assert ("mlflow.source.git.commit" in run.data.tags) == (ROOT / ".git").exists()
+    artifacts = {item.path for item in client.list_artifacts(run.info.run_id)}
+    assert artifacts == {"metrics.json", "settings.yaml", "forecasts.parquet", "tables", "model"}
+    assert reference.metrics["sparsity/factors"] == pytest.approx(0.5, abs=0.01)
+    assert list(reference.forecasts) == [
+        *("date", "underlying", "engine", "horizon", "level", "portfolio", "family", "side"),
+        *("var", "es", "pnl"),
+    ]
+    coverage = reference.metrics["backtest/SYN1/nsde/h1/var95/coverage_mean"]
+    rows = reference.forecasts.query("engine == 'nsde' and horizon == 1 and level == 0.95")
+    assert coverage == pytest.approx((rows["pnl"] >= -rows["var"]).mean())
+    assert f"{coverage:.4f}" in reference.out and "Synthetic" in reference.out
+
+
+def test_the_report_joins_the_results_in_the_folder_and_in_mlflow(cli, reference):
+    result = cli.run(*TINY, "report.enabled=true").check()
+    artifacts = cli.store.client.list_artifacts(cli.tracked(result).info.run_id)
+    assert {"report.html", "figures"} <= {item.path for item in artifacts}
+    assert result.metrics.items() > reference.metrics.items()
+    assert (result.folder / "tables" / "verdict.csv").exists() and "report.html" in result.out
+    assert not list(result.folder.rglob("*.partial"))
+
+
+def test_a_second_run_builds_nothing_and_still_logs_its_loss_curves(cli, reference):
+    again = cli.run(*TINY).check()
+    assert again.built == [] and again.metrics == reference.metrics
+    curve = cli.store.client.get_metric_history(cli.tracked(again).info.run_id, "loss/factors/val")
+    assert sorted(point.step for point in curve) == list(range(5))
+    assert (cli.home / "outputs" / "latest").resolve() == again.folder
+
+
+def test_the_seed_decides_the_numbers_and_the_thread_count_does_not(cli, reference, tmp_path):
+    afresh = cli.run(*TINY, f"cache.dir={tmp_path}", "threads=3").check()
+    pd.testing.assert_frame_equal(afresh.forecasts, reference.forecasts, check_exact=True)
+    assert afresh.metrics == reference.metrics
+
+    other = cli.run(*TINY, "seed=1").check().forecasts
+    same = (other["var"] == reference.forecasts["var"]).groupby(other.engine).mean()
+    assert same["fhs_iv"] == 1 and same["nsde"] < 0.01
+
+
+@pytest.mark.parametrize("refits", [(), ("backtest.refit_every=8", "backtest.window=270")])
+def test_changing_later_data_changes_no_earlier_forecast(cli, quotes, tmp_path, refits):
+    day = pd.Timestamp("2019-01-16")
+    changed, later = quotes.copy(), pd.to_datetime(quotes.date) > day
+    changed.loc[later, "iv"] *= 1.3
+    changed.loc[later, "spot"] *= 0.9
+    changed = changed[pd.to_datetime(changed.date) != pd.Timestamp("2019-01-18")]
+    engines = f"engines=[{','.join(name for name in ENGINES if name != 'oracle')}]"
+
+    first, second = (
+        cli.run(*files(tmp_path / "quotes.csv", frame), engines, "horizons=d1", *refits).check()
+        for frame in (quotes, changed)
+    )
+
+    both = first.forecasts.merge(second.forecasts, on=KEY)
+    known, after = both[both.date <= day], both[both.date > day]
+    assert len(known) == (first.forecasts.date <= day).sum() and known.date.max() == day
+    assert set(known.engine) == set(ENGINES) - {"oracle"}
+    assert (known.var_x == known.var_y).all() and (known.es_x == known.es_y).all()
+    assert (after.var_x != after.var_y).mean() > 0.99
+    # Of three fits, only the last sees the change.
+    assert second.built.count("dynamics") == (1 if refits else 0)
+
+
+def test_refits_change_the_model_from_their_day_on(cli, reference):
+    refitted = cli.run(*TINY, "backtest.refit_every=12").check()
+    both = reference.forecasts.merge(refitted.forecasts, on=KEY)
+    assert len(both) == len(reference.forecasts) == len(refitted.forecasts)
+    same = (both.var_x == both.var_y)[both.engine == "nsde"].groupby(both.date).all()
+    assert same.tolist() == [True] * 12 + [False] * (len(same) - 12)
+
+
+def test_no_engine_means_no_training_and_baselines_need_no_model(cli):
+    factors = cli.run(*TINY, "engines=[]", "factors=statistical").check()
+    assert {name.split("/")[0] for name in factors.metrics} == {"factors"}
+    baselines = cli.run(*TINY, "engines=[hs_iv,oracle]", "engine.oracle.scenarios=500").check()
+    assert "backtest/SYN1/hs_iv/h1/var99/oracle_error" in baselines.metrics
+    assert not any((run.folder / "model").exists() for run in (factors, baselines))
+
+
+def test_the_end_of_the_test_window_cuts_the_data(cli):
+    cut = cli.run(*TINY, "engines=[fhs_iv]", "dataset.test_end=2019-01-15").check()
+    assert cut.forecasts.date.max() == pd.Timestamp("2019-01-14")
+    assert pd.read_csv(cut.folder / "tables" / "arbitrage.csv").date.max() == "2019-01-15"
+
+
+@pytest.mark.parametrize(
+    ("edit", "words", "message"),
+    [
+        (None, (), "no such file"),
+        (lambda q: q.drop(columns="iv"), (), "iv"),
+        (lambda q: q[pd.to_datetime(q.date) > "2018-09-01"], (), "too short"),
+        (lambda q: q, ("dataset.test_start=2030-01-01",), "test window is empty"),
+        (lambda q: q, ("dataset.test_start=2001-01-01",), "dataset.test_start"),
+        (lambda q: q, ("backtest.underlyings=[SPX]",), "names SPX, but the data have only SYN1"),
+        (lambda q: q, ("backtest.levels=[0.998]",), "Engine fhs_iv on SYN1"),
+    ],
+)
+def test_unusable_data_fail_the_run_before_any_training(
+    cli, quotes, tmp_path, edit, words, message
+):
+    data = files(tmp_path / "quotes.csv", edit and edit(quotes))
+    result = cli.run(*data, "engines=[nsde,fhs_iv]", *words)
+    assert message in result.refusal()
+    assert "Decoding" not in result.err
+    assert cli.tracked(result).info.status == "FAILED"
+
+
+def test_a_folder_of_the_users_own_is_not_overwritten(cli, tmp_path):
+    (tmp_path / "figures").mkdir()
+    assert "in the way" in cli.run(*TINY, folder=tmp_path).refusal()
+
+
+def test_the_engine_in_the_manual_plugs_in_through_a_config_dir(cli, tmp_path, monkeypatch):
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    source, config = (page.split(f"```{kind}\n")[1].split("```")[0] for kind in ("python", "yaml"))
+    (tmp_path / "engine").mkdir()
+    (tmp_path / "engine" / "spot_only.yaml").write_text(config)
+    words = ("--config-dir", tmp_path, *TINY, "engines=[spot_only]", "engine.spot_only.window=260")
+
+    results = []
+    for text in (source, source, source.replace("= np.diff(", "= 2 * np.diff(")):
+        (tmp_path / "spot_only.py").write_text(text)
+        monkeypatch.delitem(sys.modules, "spot_only", raising=False)
+        results.append(cli.run(*words).check())
+
+    # Its forecasts are cached until its source changes.
+    assert ["forecasts" in result.built for result in results] == [True, False, True]
+    outright = [r.forecasts.query("family == 'outright'")["var"] for r in results]
+    assert np.all(outright[2] > outright[0]) and np.all(outright[0] > 0)
