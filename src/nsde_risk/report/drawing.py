@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -103,8 +104,8 @@ def panels(
         row, column = divmod(index, columns)
         x, y = (column * cell + left) / _WIDTH, 1 - bottoms[row] / tall
         ax = figure.add_axes((x, y, wide / _WIDTH, heights[row] / tall))
-        for axis, ticks in (ax.xaxis, wide / 0.65), (ax.yaxis, heights[row] / 0.4):
-            axis.set_major_locator(MaxNLocator(int(np.clip(ticks, 3, 7)), steps=[1, 2, 5, 10]))
+        for axis, ticks in (ax.xaxis, wide / 0.45), (ax.yaxis, heights[row] / 0.28):
+            axis.set_major_locator(MaxNLocator(int(np.clip(ticks, 3, 8)), steps=[1, 2, 5, 10]))
     return figure, figure.axes
 
 
@@ -139,21 +140,21 @@ def underlying_colours(names: Iterable[str]) -> dict[str, str]:
     return dict(zip(names, cycle(["#332288", "#999933", ACCENT, "#44AA99", GREY, "#AA4499"])))
 
 
-def expiry_colours(count: int) -> Floats:
-    """(count, 4) from the shortest expiry to the longest."""
-    return np.asarray(matplotlib.colormaps["viridis"](np.linspace(0, 0.85, count)))
+def expiry_colours(count: int) -> list[str]:
+    """From the shortest expiry to the longest."""
+    return [to_hex(matplotlib.colormaps["viridis"](at)) for at in np.linspace(0, 0.85, count)]
 
 
 def dots(ax: Axes, x: Any, y: Any, colour: str, label: str | None = None) -> None:
     """A cloud of points, fainter the more there are."""
-    alpha = float(np.clip(25 / np.sqrt(len(x) + 1), 0.25, 0.9))
-    ax.plot(x, y, "o", ms=2, mew=0, color=colour, alpha=alpha, label=label)
+    alpha, size = float(np.clip(25 / np.sqrt(len(x) + 1), 0.25, 0.9)), 2 if len(x) > 200 else 3
+    ax.plot(x, y, "o", ms=size, mew=0, color=colour, alpha=alpha, label=label)
 
 
-def histogram(ax: Axes, real: Floats, simulated: Floats) -> None:
+def histogram(ax: Axes, observed: Floats, simulated: Floats) -> None:
     """Two densities on common bins."""
-    edges = np.histogram_bin_edges(np.concatenate([real, simulated]), 40)
-    first, second = (np.histogram(x, edges, density=True)[0] for x in (real, simulated))
+    edges = np.histogram_bin_edges(np.concatenate([observed, simulated]), 40)
+    first, second = (np.histogram(x, edges, density=True)[0] for x in (observed, simulated))
     ax.stairs(first, edges, fill=True, color="#c8c8c8")
     ax.stairs(second, edges, color=MODEL, linewidth=1.3)
     ax.set_yticks([])

@@ -88,7 +88,9 @@ def _losses(trained: Trained) -> Figure:
         )
         ax.plot(row["best_epoch"], row["val"], "o", color=ACCENT, label="weights kept")
         ax.set(
-            title=drawing.short(str(name)), xlabel="epoch", ylabel="negative log-likelihood a move"
+            title=drawing.short(str(name)),
+            xlabel="epoch",
+            ylabel="negative log-likelihood per move",
         )
         ax.locator_params(axis="x", integer=True)
     drawing.legend(figure)
@@ -115,10 +117,10 @@ def _fields(study: Study, model: MarketModel) -> Figure:
         flat, cell = data[:, pair], np.ptp(data[:, pair], axis=0) / _FIELD_CELLS
         days = np.unique(flat // cell, axis=0, return_index=True)[1]
         for ax in arrows, ellipses:
-            drawing.dots(ax, *flat.T, "#bbbbbb", "training days")
+            drawing.dots(ax, flat[:, 0], flat[:, 1], "#bbbbbb", "training days")
             draw_region(ax, corners, pair, data)
         _arrows(arrows, flat[days], drift[days][:, pair], cell)
-        _ellipses(ellipses, flat[days], covariance[days][:, pair][:, :, pair])
+        _ellipses(ellipses, flat[days], covariance[days][:, pair][:, :, pair], cell)
     drawing.legend(figure)
     return figure
 
@@ -139,16 +141,18 @@ def _arrows(ax: Axes, points: Floats, drift: Floats, cell: Floats) -> None:
     ax.set_title(f"Daily drift, times {days:g}")
 
 
-def _ellipses(ax: Axes, points: Floats, covariance: Floats) -> None:
+def _ellipses(ax: Axes, points: Floats, covariance: Floats, cell: Floats) -> None:
+    widths = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)) / cell
+    scale = min(float(f"{0.6 / np.quantile(widths.max(axis=1), 0.75):.1g}"), 1.0)
     variances, directions = np.linalg.eigh(covariance)
-    minor, major = 2 * np.sqrt(np.maximum(variances, 0)).T
+    minor, major = 2 * scale * np.sqrt(np.maximum(variances, 0)).T
     angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
     shapes = EllipseCollection(
         major, minor, angles, units="xy", offsets=points, offset_transform=ax.transData
     )
     shapes.set(facecolor="none", edgecolor=MODEL, linewidth=0.8, zorder=3)
     ax.add_collection(shapes, autolim=False)
-    ax.set_title("Diffusion: one deviation of a daily move")
+    ax.set_title(f"Daily diffusion, at {scale:g} deviation")
 
 
 def _volatility(study: Study, diagnostics: Diagnostics) -> Figure:
@@ -186,7 +190,7 @@ def _scatter(check: NoiseCheck, size: int) -> Figure:
     for ax, ((first, x), (second, y)) in zip(axes, pairs, strict=True):
         drawing.dots(ax, x, y, MODEL)
         ax.set(xlabel=f"residual of {first} (deviations)", ylabel=f"residual of {second}")
-        ax.set_title(f"correlation {np.corrcoef(x, y)[0, 1]:.2f}")
+        ax.set_title(f"correlation {np.corrcoef(x, y)[0, 1]:z.2f}")
     return figure
 
 

@@ -82,7 +82,7 @@ def _bases(study: Study) -> Figure:
             label = f"{lattice.days[nodes.start]:g} days" if named else None
             ax.plot(lattice.m[nodes], row[nodes], ".-", color=colours[e], ms=3, lw=1, label=label)
         ax.set(title=f"{drawing.symbol('G', i)}: {kind}", xlabel="log-moneyness ln(K / F)")
-        ax.set_ylabel("price / vega, a unit of factor" if i else "price / vega")
+        ax.set_ylabel("price / vega per unit of factor" if i else "price / vega")
     drawing.legend(figure)
     return figure
 
@@ -108,7 +108,8 @@ def _region(study: Study) -> Figure:
         ax.set_ylabel(xi(0))
         drawing.date_axis(ax)
     else:
-        views = [(pair, view) for view in (points, None) for pair in pairs]
+        wide = (np.ptp(corners, axis=0) > 2 * np.ptp(points, axis=0)).any()
+        views = [(pair, view) for view in ([points, None] if wide else [None]) for pair in pairs]
         figure, axes = drawing.panels(len(views), 3, 3.6 if len(pairs) == 1 else 2.4)
         for ax, (pair, view) in zip(axes, views, strict=True):
             days(ax, *points[:, pair].T)

@@ -12,11 +12,11 @@ from nsde_risk.report.drawing import INK, Chart
 from nsde_risk.report.study import Study
 
 _PARAMETERS = {
-    "v0": ("v₀, spot variance", "a year"),
-    "theta": ("θ, long-run variance", "a year"),
-    "kappa": ("κ, speed of mean reversion", "a year"),
-    "eta": ("η, volatility of variance along spot", "a year"),
-    "lambda": ("λ, volatility of variance across spot", "a year"),
+    "v0": ("v₀, spot variance", "annualised"),
+    "theta": ("θ, long-run variance", "annualised"),
+    "kappa": ("κ, speed of mean reversion", "annualised"),
+    "eta": ("η, volatility of variance along spot", "annualised"),
+    "lambda": ("λ, volatility of variance across spot", "annualised"),
 }
 _FACTORS = {"spot": "S, spot"} | {name: title for name, (title, _) in _PARAMETERS.items()}
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nsde_risk.report import drawing
-from nsde_risk.report.drawing import INK, Chart
+from nsde_risk.report.drawing import GREY, INK, Chart
 from nsde_risk.report.samples import at_the_money
 from nsde_risk.report.study import Study
 
@@ -39,7 +39,8 @@ def charts(study: Study) -> Iterator[Chart]:
             yield Chart(
                 f"arbitrage_{step}",
                 f"Static arbitrage {when}",
-                "Constraints a day, the share violated, and the l1 size of the repair.",
+                "The number of constraints; and on days with arbitrage, the share violated and "
+                "the l1 size of the repair.",
                 partial(_arbitrage, study, step),
             )
 
@@ -76,8 +77,9 @@ def _moneyness(study: Study) -> Figure:
     table, lattice = study.market.moneyness, study.market.lattice
     expiry = np.searchsorted(np.unique(lattice.days), lattice.days)
     x, colours = np.arange(len(lattice)) + 2 * expiry, drawing.expiry_colours(expiry[-1] + 1)
-    ax.vlines(x, table["q05"], table["q95"], colors=colours[expiry], lw=0.7)
-    ax.vlines(x, table["q25"], table["q75"], colors=colours[expiry], lw=min(500 / (x[-1] + 1), 9))
+    colours = [colours[e] for e in expiry]
+    ax.vlines(x, table["q05"], table["q95"], colors=colours, lw=0.7)
+    ax.vlines(x, table["q25"], table["q75"], colors=colours, lw=min(500 / (x[-1] + 1), 9))
     ax.plot(x, table["q50"], "o", ms=3, mfc="white", mec=INK, mew=0.6, label="median")
     shown = lattice.slices[:: len(lattice.slices) // 20 + 1]
     ax.set_xticks([x[n].mean() for n in shown], [f"{lattice.days[n.start]:g}" for n in shown])
@@ -95,14 +97,17 @@ def _arbitrage(study: Study, step: str) -> Figure:
     for name, colour in drawing.underlying_colours(study.market.histories).items():
         rows = table[table["underlying"] == name]
         count.stairs(np.histogram(rows["constraints"], edges)[0], edges, color=colour, lw=1.2)
+        hit = rows["violated"] > 0
         violated = 100 * rows["violated"] / rows["constraints"].clip(lower=1)
-        label = f"{drawing.short(name, 12)}: {rows['violated'].gt(0).mean():.1%} of days"
-        drawing.dots(share, rows["date"], violated, colour, label)
-        drawing.dots(cost, rows["date"], 1e4 * rows["cost"], colour)
-    count.set(title="Constraints", xlabel="number a day", ylabel="days")
+        label = f"{drawing.short(name, 12)}: {hit.mean():.1%} of days"
+        drawing.dots(share, rows["date"][hit], violated[hit], colour, label)
+        drawing.dots(cost, rows["date"][hit], 1e4 * rows["cost"][hit], colour)
+    count.set(title="Constraints", xlabel="number per day", ylabel="days")
     share.set(title="Violations", ylabel="% of constraints")
     cost.set(title="Repair", ylabel="basis points of forward")
     for ax in share, cost:
+        ax.plot(table["date"].agg(["min", "max"]), [0, 0], color=GREY, lw=0.8)
+        ax.set_ylim(0, None if table["violated"].any() else 1)
         drawing.date_axis(ax, study.test_start)
     drawing.legend(figure)
     return figure

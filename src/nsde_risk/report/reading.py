@@ -20,15 +20,18 @@ def measure(horizon: int, level: float, kind: str = "var") -> str:
 
 
 def read_verdict(verdict: pd.DataFrame) -> list[str]:
-    """Remarks on one underlying's rows, led by its shortest horizon and highest level."""
+    """Remarks on one underlying's rows, led by its shortest horizon and highest level.
+
+    Only an interval, such as the column ``coverage_mean_high``, can make a remark a judgement.
+    """
     horizon, level = verdict["horizon"].min(), verdict["level"].max()
     rows = verdict[(verdict["horizon"] == horizon) & (verdict["level"] == level)]
     days = int(rows["days"].max())
     expected = days * (1 - level)
     opening = (
-        f"Over {days:,} forecasts, a correct {measure(horizon, level)} is breached about "
-        f"{expected:.1f} times a portfolio, and at most {SIGNIFICANCE:.0%} of portfolios are "
-        "expected to fail the test for too many breaches."
+        f"Over {days:,} forecast{'s' * (days > 1)}, a correct {measure(horizon, level)} is "
+        f"breached about {expected:.1f} times per portfolio, and at most {SIGNIFICANCE:.0%} of "
+        "portfolios are expected to fail the test for too many breaches."
     )
     if expected < _FEW_BREACHES:
         opening += " With so few breaches to count, only a gross error shows."
@@ -45,7 +48,11 @@ def _coverage(row: pd.Series) -> str:
         f"{row['engine']}{', which knows the true law,' if row['engine'] == ORACLE else ''} was "
         f"breached on {rate:.2%} of days, and too often in {share:.1%} of portfolios"
     )
-    return text + (", which suggests that it understates their risk." if share > _MANY else ".")
+    if (least := 1 - row.get("coverage_mean_high", np.nan)) > 1 - row["level"]:
+        return f"{text}. It understates risk: the 95% interval of that rate starts at {least:.2%}."
+    if share > _MANY:
+        return f"{text}. That is many, though a few days that hit them together can explain it."
+    return f"{text}."
 
 
 def _loss(row: pd.Series) -> str:

@@ -25,7 +25,7 @@ _ENERGY_POINTS = 2000
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """T real or simulated days.
+    """T observed or simulated days.
 
     Attributes:
         factors: (T, d + q), or more rows where several underlyings are pooled.
@@ -61,12 +61,12 @@ class RealismCheck:
     Attributes:
         marginals: a row for each series, with its mean and spread in both samples, and distances.
         dependence: a row for each correlation, with its value in both samples.
-        clustering: ``lag, real, simulated``: the autocorrelation of absolute returns.
-        matches: telling real days, and the simulated day nearest each in the primary factors.
+        clustering: ``lag, observed, simulated``: the autocorrelation of absolute returns.
+        matches: telling observed days, and the simulated day nearest each in the primary factors.
         scores: distances that concern several series, and the simulation's flags.
     """
 
-    real: Sample
+    observed: Sample
     simulated: Sample
     marginals: pd.DataFrame
     dependence: pd.DataFrame
@@ -85,62 +85,63 @@ def check_realism(
     """Simulate and compare. All underlyings share the factor dynamics, so factors are pooled."""
     history, lattice = training[underlying], model.factors.lattice
     pooled = model.factors.encode(np.vstack([each.prices for each in training.values()]))
-    real = Sample.of(lattice, pooled, history.prices, history.spot, history.is_move)
-    # Day zero is a real day, which would flatter the comparison.
+    observed = Sample.of(lattice, pooled, history.prices, history.spot, history.is_move)
+    # Day zero is an observed day, which would flatter the comparison.
     path, moves = simulate_paths(model, history, steps, 1, seed), np.ones(steps - 1, bool)
     simulated = Sample.of(lattice, path.factors[0, 1:], path.prices[0, 1:], path.spot[0, 1:], moves)
 
-    ours, theirs = dict(_series(model, real)), dict(_series(model, simulated))
+    ours, theirs = dict(_series(model, observed)), dict(_series(model, simulated))
     marginals = pd.DataFrame({"series": name} | compare(ours[name], theirs[name]) for name in ours)
     dependence = pd.DataFrame(
-        {"real": dict(_dependence(real)), "simulated": dict(_dependence(simulated))}
+        {"observed": dict(_dependence(observed)), "simulated": dict(_dependence(simulated))}
     )
-    lags = min(_CLUSTER_LAGS, len(real.returns) // 4, len(simulated.returns) // 4)
+    lags = min(_CLUSTER_LAGS, len(observed.returns) // 4, len(simulated.returns) // 4)
     clustering = pd.DataFrame(
         {
             "lag": np.arange(1, lags + 1),
-            "real": autocorrelation(np.abs(real.returns), lags),
+            "observed": autocorrelation(np.abs(observed.returns), lags),
             "simulated": autocorrelation(np.abs(simulated.returns), lags),
         }
     )
     matches = _matches(model, history, simulated)
-    nodes = map(wasserstein_distance, real.vols.T, simulated.vols.T)
+    nodes = map(wasserstein_distance, observed.vols.T, simulated.vols.T)
     scores = {
         "surface_wasserstein": float(np.mean(list(nodes))),
         "nearest_surface_rmse": float(matches["rmse"].mean()),
-        "clustering_rmse": _rms((clustering["real"] - clustering["simulated"]).to_numpy()),
+        "clustering_rmse": _rms((clustering["observed"] - clustering["simulated"]).to_numpy()),
         "factors_energy": energy_distance(
-            *(sample.factors[:, : model.factors.primary] for sample in (real, simulated))
+            *(sample.factors[:, : model.factors.primary] for sample in (observed, simulated))
         ),
+        "zero_volatility": float((simulated.vols == 0).any(axis=1).mean()),
         **path.flags,
     }
-    if real.vix is not None:
-        scores["vix_return_energy"] = energy_distance(*map(vix_and_returns, (real, simulated)))
+    if observed.vix is not None:
+        scores["vix_return_energy"] = energy_distance(*map(vix_and_returns, (observed, simulated)))
     dependence = dependence.rename_axis("correlation").reset_index()
-    return RealismCheck(real, simulated, marginals, dependence, clustering, matches, scores)
+    return RealismCheck(observed, simulated, marginals, dependence, clustering, matches, scores)
 
 
-def compare(real: Floats, simulated: Floats) -> dict[str, float]:
+def compare(observed: Floats, simulated: Floats) -> dict[str, float]:
     """Moments, and two distances between the samples' laws.
 
-    Wasserstein's is in real standard deviations. Kolmogorov-Smirnov's has no p-value, since days
-    are not independent.
+    Wasserstein's is in observed standard deviations. Kolmogorov-Smirnov's has no p-value, since
+    days are not independent.
     """
-    spread = real.std()
+    spread = observed.std()
     return {
-        "real_mean": real.mean(),
+        "observed_mean": observed.mean(),
         "simulated_mean": simulated.mean(),
-        "real_std": spread,
+        "observed_std": spread,
         "simulated_std": simulated.std(),
-        "wasserstein": wasserstein_distance(real, simulated) / spread if spread > 0 else np.nan,
-        "ks": ks_2samp(real, simulated, method="asymp").statistic,
+        "wasserstein": wasserstein_distance(observed, simulated) / spread if spread > 0 else np.nan,
+        "ks": ks_2samp(observed, simulated, method="asymp").statistic,
     }
 
 
-def energy_distance(real: Floats, simulated: Floats) -> float:
-    """``sqrt(2 E|X - Y| - E|X - X'| - E|Y - Y'|)`` of rows, in real standard deviations."""
-    spread = np.where(np.ptp(real, axis=0) > 0, real.std(axis=0), 1.0)
-    x, y = (rows[:: -(-len(rows) // _ENERGY_POINTS)] / spread for rows in (real, simulated))
+def energy_distance(observed: Floats, simulated: Floats) -> float:
+    """``sqrt(2 E|X - Y| - E|X - X'| - E|Y - Y'|)`` of rows, in observed standard deviations."""
+    spread = np.where(np.ptp(observed, axis=0) > 0, observed.std(axis=0), 1.0)
+    x, y = (rows[:: -(-len(rows) // _ENERGY_POINTS)] / spread for rows in (observed, simulated))
     return float(np.sqrt(max(2 * cdist(x, y).mean() - cdist(x, x).mean() - cdist(y, y).mean(), 0)))
 
 
@@ -195,7 +196,7 @@ def _matches(model: MarketModel, history: SurfaceHistory, simulated: Sample) -> 
         {
             "case": list(days),
             "date": history.dates[picked],
-            "real_day": picked,
+            "observed_day": picked,
             "simulated_day": nearest,
             "rmse": [_rms(row) for row in history.vols[picked] - simulated.vols[nearest]],
         }

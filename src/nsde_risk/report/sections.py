@@ -25,6 +25,7 @@ from nsde_risk.report.noise import LAGS
 from nsde_risk.report.reading import read_verdict
 from nsde_risk.report.study import Study
 
+_WORST = 5
 _CASE = ["underlying", "horizon", "level"]
 _SHORT = {
     "coverage_mean": "coverage",
@@ -35,7 +36,7 @@ _SHORT = {
     "pinball_ratio": "pinball ratio",
     "interval": "95% interval",
     "pinball_ratio_hedged": "hedged only",
-    "mcs_pvalue": "MCS p-value",
+    "mcs_pvalue": "MCS p",
     "trough_to_peak": "trough to peak",
 }
 _VERDICT_NOTE = (
@@ -57,11 +58,11 @@ _DIAGNOSTICS = {
     ),
     "cross_correlation": ("Correlations of residuals", "On the same day, and a day apart."),
     "simulation": (
-        "Simulated against real series",
-        "The Wasserstein distance is in real standard deviations; KS is Kolmogorov-Smirnov's.",
+        "Simulated against observed series",
+        "The Wasserstein distance is in observed standard deviations; KS is Kolmogorov-Smirnov's.",
     ),
-    "dependence": ("Simulated against real correlations", ""),
-    "distances": ("Joint distances, and shares of steps reflected and repaired", ""),
+    "dependence": ("Simulated against observed correlations", ""),
+    "distances": ("Joint distances, and shares of simulated days", ""),
 }
 
 
@@ -84,6 +85,9 @@ def results(study: Study) -> list[Section]:
     if (verdict := study.table("verdict")).empty:
         table = _factor_table(study.factor_metrics.iloc[[0, -1]].drop_duplicates(), False)
         return [Section("Verdict", [table], {"": ["No engine was backtested in this run."]})]
+    summary = study.table("summary")
+    bounds = summary.loc[summary["statistic"] == "coverage_mean_high", [*KEY, "value"]]
+    verdict = verdict.merge(bounds.rename(columns={"value": "coverage_mean_high"}), "left", KEY)
     remarks = {name: read_verdict(rows) for name, rows in verdict.groupby("underlying", sort=False)}
     if "pinball_ratio_low" in verdict:
         ends = verdict[["pinball_ratio_low", "pinball_ratio_high"]].dropna()
@@ -196,6 +200,12 @@ def _breakdowns(study: Study) -> Iterator[Table]:
     if years["year"].nunique() > 1:
         for (name, horizon), rows in years.groupby(_CASE[:2]):
             yield _scores(rows, ["year", "days"], f"By year: {name}, {horizon}-day", "", True)
+    every = study.table("portfolios")
+    headline = every["horizon"].eq(every["horizon"].min()) & every["level"].eq(every["level"].max())
+    ranked = every[headline].sort_values([*KEY[:2], "coverage"], kind="stable")
+    worst = ranked.groupby(KEY[:2]).head(_WORST)
+    columns = [*KEY, "portfolio", "side", "days", "breaches", "coverage", "zone"]
+    yield tabulate(worst[columns], "Most breached portfolios", groups=KEY, folded=True)
     for key, title in ("shortfall", "Expected shortfall"), ("oracle", "Against the oracle"):
         if len(table := study.table(key)):
             shown = _by_case(table).drop(columns=["days", "portfolios"], errors="ignore")

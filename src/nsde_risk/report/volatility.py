@@ -62,7 +62,7 @@ def check_volatility(
 
 
 def garch_volatility(returns: Floats, fitted: int) -> Floats:
-    """(T,) each return's volatility as known the day before, from a fit to the first few."""
+    """(T,) each return's volatility as known the day before, fitted to the first ``fitted``."""
     from arch import arch_model
 
     # The optimiser is unreliable at the natural scale of daily returns.
@@ -70,7 +70,9 @@ def garch_volatility(returns: Floats, fitted: int) -> Floats:
     fit = arch_model(returns[:fitted] / unit, rescale=False).fit(disp="off", show_warning=False)
     if fit.convergence_flag:
         raise NumericalError(f"GARCH(1,1) did not converge: {fit.optimization_result.message}.")
-    whole = arch_model(returns / unit, rescale=False).fix(fit.params)
+    # Given raw returns, arch would start its recursion from the mean of all days, later ones too.
+    errors = returns / unit - fit.params["mu"]
+    whole = arch_model(errors, mean="zero", rescale=False).fix(fit.params.drop("mu"))
     return np.asarray(whole.conditional_volatility * unit)
 
 

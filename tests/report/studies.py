@@ -1,0 +1,68 @@
+"""Small studies, built once a process."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from nsde_risk.backtest.plan import BacktestSettings, EngineSpec, plan_backtest
+from nsde_risk.backtest.runner import Runner
+from nsde_risk.data.prepare import prepare_market
+from nsde_risk.data.read import read_quotes
+from nsde_risk.data.synthetic import SMALL, synthetic_surfaces
+from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.dynamics.training import train_dynamics
+from nsde_risk.factors.decode import FactorSettings, decode_factors
+from nsde_risk.factors.metrics import factor_metrics
+from nsde_risk.report.diagnostics import diagnose
+from nsde_risk.report.study import Study
+from nsde_risk.scenarios.fhs_heston import HestonFhs
+from nsde_risk.scenarios.historical import HistoricalIv
+from nsde_risk.scenarios.nsde import NeuralSde
+
+ODD = "_$\\FRAC{A$ <B>/沪深"
+"""Broken mathtext, a tag, a path, a hidden legend label and letters that the font lacks."""
+TEST_START = np.datetime64("2018-12-01")
+ENGINES = {
+    "nsde": EngineSpec(NeuralSde),
+    "fhs_heston": EngineSpec(HestonFhs, {"window": 250}),
+    "fhs_iv": EngineSpec(HistoricalIv),
+}
+
+
+@cache
+def market():
+    settings = replace(SMALL, start="2017-06-01", end="2019-01-31", underlyings=("SYN1",))
+    quotes = read_quotes(synthetic_surfaces(settings).assign(underlying=ODD))
+    return prepare_market(quotes, TEST_START)
+
+
+@cache
+def decoded(kinds=("statistical", "static"), secondary=3):
+    training = {ODD: market().histories[ODD].until(TEST_START - 1)}
+    factors = decode_factors(training, FactorSettings(kinds, secondary))
+    metrics = factor_metrics(factors, training)
+    return Study("<i>title</i>", True, market(), TEST_START, training, factors, metrics)
+
+
+def trained(study, joint=False):
+    settings = DynamicsSettings(
+        joint=joint, epochs=30, width=16, index_width=8, learning_rate=0.01, dropout=0.0
+    )
+    return replace(study, trained=train_dynamics(study.factors, study.training, settings, 0))
+
+
+def backtested(study, engines, start=TEST_START, book=None, **settings):
+    chosen = BacktestSettings(scenarios=200, **settings)
+    plan = plan_backtest(study.market.histories, engines, start, chosen, book)
+    return replace(study, backtest=Runner().backtest(plan, study.trained and study.trained.model))
+
+
+@cache
+def modelled():
+    return trained(decoded())
+
+
+@cache
+def diagnosed():
+    return diagnose(modelled(), steps=400)

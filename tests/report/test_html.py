@@ -1,0 +1,165 @@
+import base64
+import re
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+
+from nsde_risk.backtest.plan import EngineSpec
+from nsde_risk.errors import InputError
+from nsde_risk.report import (
+    breach_charts,
+    drawing,
+    dynamics_charts,
+    factor_charts,
+    market_charts,
+    path_charts,
+    score_charts,
+    sections,
+)
+from nsde_risk.report.diagnostics import Diagnostics, diagnose
+from nsde_risk.report.html import write_report
+from nsde_risk.risk.book import read_book
+from nsde_risk.scenarios.historical import HistoricalIv
+from tests.report.studies import ENGINES, ODD, backtested, decoded, diagnosed, modelled, trained
+
+PLAIN = EngineSpec(HistoricalIv, {"filtered": False})
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def draw(charts):
+    """The names of the charts, each of which must render."""
+    charts = list(charts)
+    assert all(drawing.render(chart, False).startswith(b"\x89PNG") for chart in charts)
+    return {chart.name.split("_FRAC")[0] for chart in charts}
+
+
+@pytest.fixture(scope="module")
+def full(tmp_path_factory):
+    study = replace(
+        backtested(modelled(), ENGINES, levels=(0.99,)),
+        parameters={"dataset": {"paths": ["<script>.csv"]}},
+        warnings=["<u>careful</u>"],
+    )
+    with matplotlib.rc_context({"text.usetex": True}):
+        path = write_report(study, diagnosed(), tmp_path_factory.mktemp("report"))
+    return study, path.parent, Page(path)
+
+
+def test_the_page_holds_every_figure_and_needs_nothing_else(full):
+    study, folder, page = full
+    files = sorted((folder / "figures").iterdir())
+    wanted = {c.name for part in sections.figures(study, diagnosed()) for c in part.charts}
+    assert {file.stem for file in files} == wanted and len(files) == 30
+    assert all(re.fullmatch(r"\w[\w .-]*\.png", file.name) for file in files)
+    assert {path.name for path in folder.iterdir()} == {"figures", "report.html"}
+    inline = {link for link in page.links if not link.startswith("#")}
+    prefix = "data:image/png;base64,"
+    assert inline == {prefix + base64.b64encode(file.read_bytes()).decode() for file in files}
+
+
+def test_names_from_users_stay_text(full):
+    *_, page = full
+    assert not page.tags & {"b", "i", "u", "script"}
+    for text in ODD, "<i>title</i>", "<u>careful</u>", "dataset.paths", "<script>.csv":
+        assert text in page.text
+
+
+def test_the_verdict_comes_first_with_the_backtests_numbers(full):
+    study, _, page = full
+    lead = page.text[: page.text.index("Coverage ratio median")]
+    assert "Synthetic data." in lead
+    for row in study.table("verdict").itertuples():
+        assert f"{row.coverage_mean:.4f}" in lead and f"{row.pinball_ratio:.3f}" in lead
+
+
+def test_the_heat_maps_mark_every_breach_on_its_day(full):
+    study = full[0]
+    run = next(run for run in study.forecasts if (run.engine, run.horizon) == ("nsde", 1))
+    chart = next(c for c in breach_charts.charts(study) if c.name.endswith("_nsde"))
+    marked = np.concatenate([ax.lines[0].get_xdata() for ax in chart.draw().axes[:2]])
+    assert len(marked) > 0
+    np.testing.assert_array_equal(np.sort(marked), run.dates.repeat(run.breaches(0.99).sum(axis=1)))
+
+
+def test_factors_alone_make_a_report_and_a_broken_figure_is_named(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(market_charts, "_lattice", lambda study: 1 / 0)
+    study = replace(decoded(("statistical",), 0), synthetic=False)
+    page = Page(write_report(study, Diagnostics(), tmp_path))
+    assert "No engine was backtested" in page.text and "Synthetic" not in page.text
+    assert "lattice could not be drawn" in page.text and "ZeroDivisionError" in caplog.text
+    assert page.text.count("could not be drawn") == 1
+    assert (tmp_path / "figures" / "polytope.png").exists()
+
+
+def test_a_folder_that_cannot_be_written_is_refused(tmp_path):
+    (tmp_path / "figures").touch()
+    with pytest.raises(InputError, match="cannot be written"):
+        write_report(decoded(), Diagnostics(), tmp_path)
+    assert not (tmp_path / "report.html").exists()
+
+
+@pytest.mark.parametrize("kinds", [("statistical",), ("dynamic", "statistical", "static")])
+def test_any_number_of_factors_is_drawn(kinds):
+    study = trained(decoded(kinds, 0), joint=len(kinds) > 1)
+    checks = diagnose(study, 100)
+    assert not checks.failures
+    charts = [
+        *factor_charts.charts(study),
+        *dynamics_charts.charts(study, checks),
+        *path_charts.charts(study, checks),
+    ]
+    assert not any(chart.name.startswith("simulated_secondary") for chart in charts)
+    shaped = ("polytope", "drift_diffusion", "residual_scatter", "simulated_factors")
+    assert draw(chart for chart in charts if chart.name.startswith(shaped)) == set(shaped)
+
+
+@pytest.mark.parametrize("kinds", [("statistical",), ("statistical", "static")])
+def test_vertices_lie_where_faces_meet(kinds):
+    polytope = decoded(kinds, 0).factors.polytope
+    distances = polytope.distances(factor_charts.vertices(polytope))
+    assert len(distances) == len(polytope.offsets) and distances.min() > -1e-12
+    assert ((distances < 1e-12).sum(axis=1) == len(kinds)).all()
+
+
+def test_one_forecast_without_the_baseline():
+    start = decoded().market.histories[ODD].dates[-2]
+    study = backtested(decoded(), {"mine": PLAIN}, start, horizons=(1,), levels=(0.95,))
+    assert "Over 1 forecast" in sections.results(study)[0].remarks[ODD][0]
+    names = draw([*score_charts.charts(study), *breach_charts.charts(study)])
+    assert names == {"trough_to_peak", "var_pnl", "breaches"}
+
+
+def test_a_book_with_refits_and_an_oracle():
+    spot = decoded().market.histories[ODD].spot[-1]
+    positions = pd.DataFrame(
+        {"expiry": ["2019-01-10", "2019-09-20"], "portfolio": ["$x_{$", "<desk>"]}
+    ).assign(underlying=ODD, type="put", strike=spot, quantity=-3)
+    engines = {"fhs_iv": ENGINES["fhs_iv"], "oracle": PLAIN}
+    study = backtested(decoded(), engines, book=read_book(positions), horizons=(2,), refit_every=20)
+    titles = [table.title for part in sections.results(study) for table in part.tables]
+    assert "Against the oracle" in titles and f"By year: {ODD}, 2-day" in titles
+    names = draw([*score_charts.charts(study), *breach_charts.charts(study)])
+    assert {"oracle", "coverage_years", "breaches"} <= names
+
+
+def test_an_engine_keeps_its_colour_whatever_runs_beside_it():
+    styles = drawing.engine_styles(["mine", "hs_iv", "nsde", "yours"])
+    assert styles["nsde"] == drawing.engine_styles(["nsde"])["nsde"]
+    assert len({style["color"] for style in styles.values()}) == 4
