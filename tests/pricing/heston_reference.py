@@ -27,7 +27,10 @@ def plain_calls(parameters, tau, m, upper=4000.0, panels=2000):
 
 
 def quantlib_calls(parameters, days, m):
-    """Normalised calls from QuantLib's analytic engine, with adaptive integration."""
+    """Normalised calls from QuantLib's analytic engine, with adaptive integration.
+
+    At ten years with kappa above 6, v0 far above theta and little sigma, it errs by up to 1e-6.
+    """
     today = ql.Settings.instance().evaluationDate
     flat = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, ql.Actual365Fixed()))
     process = ql.HestonProcess(flat, flat, ql.QuoteHandle(ql.SimpleQuote(1.0)), *parameters)

@@ -64,6 +64,11 @@ def test_agrees_with_the_plain_twin_where_moments_explode(tau):
         assert calls(model, tau, m) == pytest.approx(plain_calls(model, tau, m), abs=1e-8), model
 
 
+def test_agrees_with_the_plain_twin_where_quantlib_loses_accuracy():
+    model, m = (0.598, 9.651, 0.038, 0.18, 0.424), np.array([-1.0, 0.0, 0.89])
+    assert calls(model, 10.0, m) == pytest.approx(plain_calls(model, 10.0, m), abs=1e-9)
+
+
 @pytest.mark.parametrize("sigma", [0.0, 1e-12, 1e-8])
 @pytest.mark.parametrize("kappa", [0.0, 1e-9, 2.0])
 def test_no_vol_of_vol_is_black_with_the_mean_variance(sigma, kappa):

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,7 +10,7 @@ from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.pricing import heston_calibration
 from nsde_risk.scenarios.engine import Diagnosable, Training
 from nsde_risk.scenarios.ewma import ewma_volatility
-from nsde_risk.scenarios.fhs_heston import HestonFhs
+from nsde_risk.scenarios.fhs_heston import _HIGHEST, _LOWEST, HestonFhs, _heston_vols
 from tests.scenarios.markets import LATTICE, heston_vols, history_of
 
 DAYS, TRAINING_DAYS = 260, 250
@@ -140,6 +141,13 @@ def test_failed_calibrations_are_visible_and_too_many_are_refused(training, monk
         fitted(Training(history, None, 0, 0))
 
 
+def test_every_corner_of_the_scenario_bounds_can_be_priced():
+    corners = np.array(list(product(*np.hstack([_LOWEST, _HIGHEST])))).T
+    assert (_heston_vols(LATTICE, corners) > 0).all()
+
+
 def test_bad_settings_are_refused():
     with pytest.raises(InputError, match="wasserstein"):
         HestonFhs(decay="garch")
+    with pytest.raises(InputError, match="stiffness"):
+        HestonFhs(stiffness=-1.0)

@@ -7,12 +7,14 @@ from scipy.stats import binomtest, kstest
 from nsde_risk.arbitrage.constraints import lattice_constraints
 from nsde_risk.data.prepare import prepare_market
 from nsde_risk.data.read import read_quotes
-from nsde_risk.data.synthetic import SMALL, synthetic_surfaces
+from nsde_risk.data.synthetic import SyntheticSettings, synthetic_surfaces
 from nsde_risk.errors import InputError
 from nsde_risk.scenarios.engine import Training
 from nsde_risk.scenarios.oracle import Oracle
 
-SETTINGS = replace(SMALL, start="2012-01-01", underlyings=("SYN1",), days=(30, 365))
+SETTINGS = SyntheticSettings(
+    start="2012-01-01", end="2018-12-31", underlyings=("SYN1",), days=(30, 365)
+)
 
 
 @pytest.fixture(scope="module")
@@ -28,8 +30,8 @@ def fitted(history, settings=SETTINGS, **arguments):
 
 def outcomes(log_return, vols):
     """Spot; both wings; the skew; the term structure; and a butterfly that is mostly noise."""
-    fly = vols[2] - 2 * vols[3] + vols[4]
-    return np.array([log_return, vols[0], vols[6], vols[1] - vols[5], vols[10] - vols[3], fly])
+    fly = vols[5] - 2 * vols[6] + vols[7]
+    return np.array([log_return, vols[0], vols[12], vols[1] - vols[11], vols[19] - vols[6], fly])
 
 
 @pytest.mark.parametrize("horizon", [1, 5])

@@ -133,7 +133,11 @@ def calibrate(
 
 
 def calibrate_days(
-    lattice: Lattice, prices: Floats, vols: Floats, previous: Floats | None = None
+    lattice: Lattice,
+    prices: Floats,
+    vols: Floats,
+    previous: Floats | None = None,
+    stiffness: float = 1.0,
 ) -> list[HestonFit]:
     """Fit (T, N) surfaces in order, so that no fit depends on a later day.
 
@@ -141,9 +145,9 @@ def calibrate_days(
     """
     fits = []
     for day_prices, day_vols in zip(prices, vols, strict=True):
-        fit = calibrate(lattice, day_prices, day_vols, previous)
+        fit = calibrate(lattice, day_prices, day_vols, previous, stiffness)
         if previous is not None and fit.status is not Status.OK:
-            cold = calibrate(lattice, day_prices, day_vols)
+            cold = calibrate(lattice, day_prices, day_vols, None, stiffness)
             # A jump of the parameters is worth it only for a clearly better fit.
             better = fit.status is Status.FAILED or cold.rmse < 0.5 * fit.rmse
             if better and cold.status is not Status.FAILED:

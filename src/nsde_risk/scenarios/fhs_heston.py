@@ -37,8 +37,8 @@ _CLEAR_LEVERAGE = -0.2
 _MAX_FAILED_SHARE = 0.2
 
 # Scenarios may leave the bounds of the calibration, but not the region where pricing is safe.
-_LOWEST = np.append(LOWER[:4] / 4, -0.995)[:, None]
-_HIGHEST = np.append(UPPER[:4] * 4, 0.995)[:, None]
+_LOWEST = np.append(LOWER[:4] / 1.5, -0.99)[:, None]
+_HIGHEST = np.append(UPPER[:4] * 1.5, 0.99)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,13 +64,22 @@ class HestonFhs:
             volatility is distributed most like the neural one on the training days.
         anchor: apply Heston's relative change of each implied volatility to today's market.
             Otherwise scenarios are Heston prices, and today's fit error counts as P&L.
+        stiffness: scales the penalty on a day's move of the fitted parameters; zero removes it.
     """
 
-    def __init__(self, window: int = 1000, decay: float | str = 0.95, anchor: bool = True) -> None:
-        check_window(window, "The window of fhs_heston")
+    def __init__(
+        self,
+        window: int = 1000,
+        decay: float | str = 0.95,
+        anchor: bool = True,
+        stiffness: float = 1.0,
+    ) -> None:
+        check_window(window, "engine.fhs_heston.window")
         if decay != WASSERSTEIN:
-            check_decay(decay, f"The decay of fhs_heston, unless it is {WASSERSTEIN!r},")
-        self.window, self.decay, self.anchor = window, decay, anchor
+            check_decay(decay, f"engine.fhs_heston.decay, unless it is {WASSERSTEIN!r},")
+        if not 0 <= stiffness < np.inf:
+            raise InputError(f"engine.fhs_heston.stiffness must be 0 or more, not {stiffness}.")
+        self.window, self.decay, self.anchor, self.stiffness = window, decay, anchor, stiffness
         self._decay = 0.0
         self._calibrated: SurfaceHistory | None = None
         self._fits: list[HestonFit] = []
@@ -84,7 +93,7 @@ class HestonFhs:
         check_history(history)
         self._decay = _neural_decay(training) if self.uses_model else float(self.decay)
         days = history[-(self.window + _RUN_IN) :]
-        inputs = (days.lattice, days.prices, days.vols)
+        inputs = (days.lattice, days.prices, days.vols, None, float(self.stiffness))
         self._fits = list(training.cached("heston", inputs, lambda: calibrate_days(*inputs)))
         self._calibrated = days
         _report(days, self._fits)
@@ -151,7 +160,9 @@ class HestonFhs:
         kept = len(known) if same.all() else int(same.argmin())
         fits = self._fits[offset : offset + kept]
         previous = fits[-1].parameters if fits else None
-        new = calibrate_days(days.lattice, days.prices[kept:], days.vols[kept:], previous)
+        new = calibrate_days(
+            days.lattice, days.prices[kept:], days.vols[kept:], previous, self.stiffness
+        )
         self._calibrated, self._fits = days, fits + new
         if new:
             _report(days, self._fits, quiet=new[-1].status is not Status.FAILED)
@@ -199,7 +210,7 @@ def _heston_vols(lattice: Lattice, parameters: Floats) -> Floats:
 
 def _neural_decay(training: Training) -> float:
     if training.model is None:
-        raise InputError(f"The {WASSERSTEIN!r} decay of fhs_heston needs a trained neural model.")
+        raise InputError(f"engine.fhs_heston.decay={WASSERSTEIN} needs a trained neural model.")
     history = training.history
     returns = np.diff(np.log(history.spot))[history.is_move]
     neural = training.model.index_volatility(history)[:-1][history.is_move]

@@ -33,8 +33,8 @@ class HistoricalIv:
 
     def __post_init__(self) -> None:
         name = "fhs_iv" if self.filtered else "hs_iv"
-        check_window(self.window, f"The window of {name}")
-        check_decay(self.decay, f"The decay of {name}")
+        check_window(self.window, f"engine.{name}.window")
+        check_decay(self.decay, f"engine.{name}.decay")
 
     @property
     def uses_model(self) -> bool:

@@ -40,7 +40,7 @@ class Oracle:
             )
         if scenarios < 1 or seed < 0:
             raise InputError(
-                "The oracle needs a positive number of scenarios and a seed that is not negative, "
+                "engine.oracle.scenarios must be positive and engine.oracle.seed 0 or more, "
                 f"not {scenarios} and {seed}."
             )
         self.settings, self.count, self.seed = settings, scenarios, seed
