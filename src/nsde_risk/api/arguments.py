@@ -25,6 +25,11 @@ def with_keys(settings: _Settings, keys: Keys, group: str) -> _Settings:
     """A settings dataclass with some of its fields replaced."""
     _check_keys(keys, group, settings)
     plain = {key: _plain(value) for key, value in (keys or {}).items()}
+    for key, value in plain.items():
+        # The text "false" is true, and 2.5 epochs would fail only once training has begun.
+        kind = type(getattr(type(settings), key, None))
+        if kind in (bool, int) and type(value) is not kind:
+            raise InputError(f"{group}.{key} must be of type {kind.__name__}, not {value!r}.")
     try:
         return replace(settings, **plain)  # type: ignore[type-var]
     except TypeError:

@@ -63,7 +63,8 @@ def value_at_risk(
     limits.check_scenarios(count, "scenarios")
     if not isinstance(level, Real):
         raise InputError(f"level must be a number such as 0.99, not {level!r}.")
-    uses_model = saved.engine(engine).uses_model
+    unfitted = saved.engine(engine)
+    uses_model = unfitted.uses_model
     check_scenarios(count if uses_model else limits.MAX_SCENARIOS, level)
 
     held = read_book(book, Spelling(day_first, decimal, encoding, sheet, prefix=""))
@@ -74,6 +75,13 @@ def value_at_risk(
     current = current_market(saved, held.underlyings, market, date, dataset)
     problem = f"has expired: the book is valued at the close of {current.date}."
     held.refuse(held.positions["expiry"] <= current.date, "expiry", problem)
+
+    warnings = list(current.warnings)
+    if not getattr(unfitted, "anchor", True):
+        warnings.append(
+            f"{engine} was saved with anchor=false, so the error of its fit to today's surface "
+            "counts as P&L. Choose another engine, or a run that anchors."
+        )
 
     forecast = Forecast(
         date=str(current.date),
@@ -93,7 +101,7 @@ def value_at_risk(
             fitted = saved.engine(engine)
             fitted.fit(Training(days, saved.model, count, seed))
             exposures[name] = Exposure(holdings(held, name), history, fitted, horizon)
-        risk = book_risk(held, exposures, forecast, current.quality, current.warnings)
+        risk = book_risk(held, exposures, forecast, current.quality, warnings)
     for warning in risk.warnings:
         logger.warning("%s", warning)
     return risk

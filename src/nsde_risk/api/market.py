@@ -8,8 +8,9 @@ import pandas as pd
 
 from nsde_risk.api.arguments import Keys, dataset_settings, day
 from nsde_risk.data.history import MAX_GAP_DAYS, MIN_TRAINING_DAYS, SurfaceHistory
+from nsde_risk.data.period import quoted_dates, quotes_until
 from nsde_risk.data.prepare import project_market
-from nsde_risk.data.quotes import QUALITY_COLUMNS, Quotes
+from nsde_risk.data.quotes import QUALITY_COLUMNS
 from nsde_risk.data.read import read_quotes
 from nsde_risk.data.tables import Source
 from nsde_risk.errors import InputError
@@ -80,26 +81,6 @@ def training_days(saved: SavedModel, history: SurfaceHistory) -> SurfaceHistory:
     return days
 
 
-def dates_of(quotes: Quotes) -> np.ndarray:
-    """The distinct days quoted, in order."""
-    days = [frame["date"].to_numpy("datetime64[D]") for frame in (quotes.surfaces, quotes.chains)]
-    return np.unique(np.concatenate(days))
-
-
-def quotes_until(quotes: Quotes, end: np.datetime64, key: str) -> Quotes:
-    """Cut before cleaning, so that no later day can reach an earlier one."""
-    if (first := dates_of(quotes)[0]) > end:
-        raise InputError(f"{key} ({end}) is before the first day of the data ({first}).")
-
-    def cut(frame: pd.DataFrame) -> pd.DataFrame:
-        # A finding about a whole file has no date, and stays.
-        return frame[~(pd.to_datetime(frame["date"]) > end)].reset_index(drop=True)
-
-    return replace(
-        quotes, **{k: cut(getattr(quotes, k)) for k in ("surfaces", "chains", "quality")}
-    )
-
-
 def _project(
     saved: SavedModel,
     names: Sequence[str],
@@ -128,7 +109,7 @@ def _project(
     if date is not None:
         quotes = quotes_until(quotes, date, "date")
     projected = project_market(quotes, saved.model.factors.lattice, prepare)
-    return projected.histories, projected.quality, dates_of(quotes)[-1]
+    return projected.histories, projected.quality, quoted_dates(quotes)[-1]
 
 
 def _join(stored: SurfaceHistory, given: SurfaceHistory, warnings: list[str]) -> SurfaceHistory:
@@ -141,11 +122,11 @@ def _join(stored: SurfaceHistory, given: SurfaceHistory, warnings: list[str]) ->
             "the saved history. Add them, or set dataset.zero_curve or dataset.forward_curve."
         )
     before = stored[stored.dates < first]
-    arrays = ("dates", "spot", "prices", "vols", "carry", "rate")
-    joined = replace(
-        given,
-        **{key: np.concatenate([getattr(before, key), getattr(given, key)]) for key in arrays},
-    )
+    arrays: dict = {
+        key: np.concatenate([getattr(before, key), getattr(given, key)])
+        for key in ("dates", "spot", "prices", "vols", "carry", "rate")
+    }
+    joined = replace(given, **arrays)
     if not len(before):
         return joined
     last, move = before.dates[-1], given.spot[0] / before.spot[-1] - 1

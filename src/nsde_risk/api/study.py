@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.api.arguments import Keys, dataset_settings, day, underlying_names, whole, with_keys
-from nsde_risk.api.market import dates_of, quotes_until
 from nsde_risk.backtest.forecasts import Forecasts
 from nsde_risk.backtest.plan import BacktestSettings, EngineSpec, plan_backtest, training_histories
 from nsde_risk.backtest.runner import ModelSettings, Runner, one_blas_thread
 from nsde_risk.data.market import Market
+from nsde_risk.data.period import quoted_dates, quotes_until
 from nsde_risk.data.prepare import PrepareSettings, prepare_market
 from nsde_risk.data.read import ReadSettings, read_quotes
 from nsde_risk.data.tables import Source
@@ -117,17 +117,19 @@ def run_backtest(
     runner.check_baselines(plan)
     model = runner.fit(plan.training(plan.first)).model if plan.uses_model else None
     result = runner.backtest(plan, model)
-    saved = model and SavedModel(
-        model,
-        prepared.histories,
-        read,
-        prepare,
-        {name: spec.arguments for name, spec in specs.items()},
-        chosen.scenarios,
-        seed,
-        chosen.window,
-        _made_up(market),
-    )
+    saved = None
+    if model is not None:
+        saved = SavedModel(
+            model,
+            prepared.histories,
+            read,
+            prepare,
+            engines={name: spec.arguments for name, spec in specs.items()},
+            scenarios=chosen.scenarios,
+            seed=seed,
+            train_days=chosen.window,
+            synthetic=_made_up(market),
+        )
     tables = {**result.evaluation.tables, "quality": prepared.quality}
     return BacktestResult(dict(result.evaluation.metrics), tables, saved, result.forecasts)
 
@@ -163,7 +165,7 @@ def _prepare(
     if end is not None:
         quotes = quotes_until(quotes, day(end, "test_end"), "test_end")
     if first is None:
-        first = dates_of(quotes)[-1] + np.timedelta64(1, "D")
+        first = quoted_dates(quotes)[-1] + np.timedelta64(1, "D")
     with one_blas_thread():
         return prepare_market(quotes, first, prepare), first
 

@@ -25,7 +25,7 @@ _REFERENCE_TAU = 30 / 365
 
 def horizon_date(date: np.datetime64, horizon: int) -> np.datetime64:
     """``horizon`` weekdays after ``date``; holidays are not known."""
-    return np.datetime64(np.busday_offset(date, horizon, roll="backward"), "D")
+    return np.busday_offset(date, horizon, roll="backward")
 
 
 class Exposure:

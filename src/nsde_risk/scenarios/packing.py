@@ -3,6 +3,7 @@
 Every field is named here, so that renaming one in the code cannot change the format.
 """
 
+import datetime
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -79,13 +80,13 @@ def unpack(
         name: _network(take, f"networks.{i}", entry["layers"], d, *outputs[name])
         for i, (name, entry) in enumerate(zip(names, manifest["networks"], strict=True))
     }
-    train_end = np.datetime64(str(manifest["train_end"]), "D")
+    train_end = np.datetime64(datetime.date.fromisoformat(manifest["train_end"]), "D")
     histories = {
         name: _history(take, f"histories.{i}", name, factors.lattice)
         for i, name in enumerate(_texts(manifest["histories"]))
     }
-    if np.isnat(train_end) or not index_drift or not index_drift.keys() <= histories.keys():
-        raise ValueError("it lacks the end of training, or the history of an underlying")
+    if not index_drift or not index_drift.keys() <= histories.keys():
+        raise ValueError("it lacks the history of an underlying")
     model = MarketModel(
         factors=factors,
         boundary=Boundary(
