@@ -14,7 +14,7 @@ from nsde_risk.report import drawing
 from nsde_risk.report.drawing import GREY, INK, Chart
 from nsde_risk.report.reading import measure
 from nsde_risk.report.study import Study
-from nsde_risk.risk.portfolios import HEDGED_FAMILIES
+from nsde_risk.risk.portfolios import FAMILIES, HEDGED_FAMILIES
 
 _EXAMPLES = (
     ("outright", "long"),
@@ -44,6 +44,11 @@ def charts(study: Study) -> Iterator[Chart]:
                 "many portfolios; a row is a portfolio whose risk is too low throughout.",
                 partial(_breaches, study, run, level),
             )
+
+
+def _is_book(run: Forecasts) -> bool:
+    """A user's portfolios are tested only as held, and their amounts include multipliers."""
+    return not run.portfolios["family"].isin(FAMILIES).any()
 
 
 def _example_columns(portfolios: pd.DataFrame) -> list[int]:
@@ -77,7 +82,8 @@ def _examples(study: Study, runs: list[Forecasts], level: float) -> Figure:
                 mew=0.8,
                 **style,
             )
-        ax.set(title=f"{row.side} {drawing.short(row.portfolio, 50)}", ylabel="P&L (index points)")
+        side, unit = ("", "currency") if _is_book(first) else (f"{row.side} ", "index points")
+        ax.set(title=side + drawing.short(row.portfolio, 50), ylabel=f"P&L ({unit})")
         drawing.date_axis(ax)
     drawing.legend(figure, {"P&L": {"color": GREY}} | {name: styles[name] for name in floors})
     return figure
@@ -107,7 +113,7 @@ def _breaches(study: Study, run: Forecasts, level: float) -> Figure:
 def _heat_map(ax: Axes, run: Forecasts, level: float, columns: Ints, colour: str) -> None:
     """Each family and side has a band of equal height, however many portfolios it holds."""
     rows = run.portfolios.iloc[columns]
-    if one_each := len(rows) <= 12 and rows["family"].nunique() == 1:
+    if one_each := _is_book(run) and len(rows) <= 16:
         bands = rows.groupby(["portfolio", "side"], sort=False)
     else:
         bands = rows.groupby(["family", "side"], sort=False)
@@ -116,7 +122,12 @@ def _heat_map(ax: Axes, run: Forecasts, level: float, columns: Ints, colour: str
     day, column = np.nonzero(run.breaches(level, columns=columns))
     size = 5 if one_each else 2.2
     ax.plot(run.dates[day], y[column], "s", ms=size, mew=0, color=colour)
-    labels = [f"{drawing.short(name.replace('_', ' '), 14)} {side}" for (name, side), _ in bands]
+    if _is_book(run):
+        labels = [drawing.short(name, 16) for (name, _), _ in bands]
+    else:
+        labels = [f"{name.replace('_', ' ')} {side}" for (name, side), _ in bands]
+    if not len(day):
+        ax.text(0.5, 0.5, "no breaches", color=GREY, ha="center", transform=ax.transAxes)
     for band in range(1, len(labels), 2):
         ax.axhspan(band, band + 1, color=INK, alpha=0.05, linewidth=0)
     ax.set_yticks(np.arange(len(labels)) + 0.5, labels)

@@ -42,7 +42,6 @@ _STYLE = {
     "text.parse_math": False,  # a dollar sign in a user's name is just a dollar sign
     "font.size": 9,
     "axes.titlesize": 9.5,
-    "axes.titlelocation": "left",
     "axes.titley": 1.0,
     "axes.edgecolor": GREY,
     "axes.spines.top": False,

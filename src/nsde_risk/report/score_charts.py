@@ -93,7 +93,7 @@ def _accuracy(ax: Axes, rows: pd.DataFrame, style: _Style) -> None:
     if "pinball_ratio_low" in rows:
         ax.vlines(x, rows["pinball_ratio_low"], rows["pinball_ratio_high"], color=style["color"])
     ax.plot(x, rows["pinball_ratio"], ls="", ms=8, **style)
-    ax.set(xlabel="median trough-to-peak ratio of VaR", ylabel=_RATIO)
+    ax.set(xlabel="median trough-to-peak", ylabel=_RATIO)
     ax.margins(0.12)
 
 
