@@ -1,6 +1,7 @@
 import resource
 import signal
 import threading
+from contextlib import suppress
 
 import pandas as pd
 import pytest
@@ -80,6 +81,17 @@ def test_ctrl_c_and_kill_mark_the_run_killed(cli, monkeypatch, task, sent, seed)
     assert cli.tracked(result).info.status == "KILLED"
     assert steps == [1, 2]
     assert not (result.folder / "metrics.json").exists()
+
+
+def test_an_interrupt_that_a_library_swallows_still_stops_the_run(cli, monkeypatch):
+    def swallow(*_):
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(pipeline.Results, "add_market", swallow)
+    result = cli.run(*TINY)
+    assert result.status == 130 and "Decoding" not in result.err
+    assert cli.tracked(result).info.status == "KILLED"
 
 
 def test_a_diverging_job_fails_alone_and_names_the_remedy(cli, reference):

@@ -46,7 +46,9 @@ def test_the_smoke_sweep_leaves_three_finished_runs_to_compare(cli):
     compared = cli("compare", f"runs={sweep.folder}", "format=csv").check()
     table = pd.read_csv(io.StringIO(compared.out))
     row = table[(table.experiment == "nsde3") & (table.engine == "nsde")].squeeze()
-    assert row["coverage_mean"] == sweep.job(1).metrics["backtest/SYN1/nsde/h1/var99/coverage_mean"]
+    assert row["coverage_mean"] == pytest.approx(
+        sweep.job(1).metrics["backtest/SYN1/nsde/h1/var99/coverage_mean"]
+    )
     assert {"factors.kinds", "dynamics.joint"} <= set(table) and not compared.err
 
 

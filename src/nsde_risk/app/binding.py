@@ -91,8 +91,8 @@ def convert(value: Any, hint: Any, key: str) -> Any:
         items = [convert(item, arguments[0], key) for item in items]
         return items if origin is list else tuple(items)
     if origin in (dict, collections.abc.Mapping):
-        items = _mapping(value, key).items()
-        return {str(name): convert(item, arguments[1], f"{key}.{name}") for name, item in items}
+        pairs = _mapping(value, key).items()
+        return {str(name): convert(item, arguments[1], f"{key}.{name}") for name, item in pairs}
     if inspect.isclass(hint) and dataclasses.is_dataclass(hint):
         return value if isinstance(value, hint) else build(hint, _mapping(value, key), f"{key}.")
     return _convert_scalar(value, hint, key) if hint in _NOUNS else value

@@ -16,6 +16,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextC
 from rich.table import Table
 from rich.text import Text
 
+from nsde_risk.app.interrupts import stop_if_interrupted
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -120,6 +122,7 @@ class Reporter:
 
     @contextmanager
     def stage(self, title: str) -> Iterator[None]:
+        stop_if_interrupted()
         logger.info("%s", title)
         self._line(title)
         if self._bars is None:
@@ -133,6 +136,7 @@ class Reporter:
 
     def progress(self, task: str, done: int, total: int) -> None:
         """Safe on any thread."""
+        stop_if_interrupted()
         with self._lock:
             if self._bars is not None:
                 if task not in self._tasks:

@@ -47,7 +47,7 @@ def _chunks(value: Any) -> Iterator[bytes]:
         yield f"sequence {len(value)}".encode()
         for item in value:
             yield from _chunks(item)
-    elif inspect.isclass(value):
+    elif isinstance(value, type):
         yield from _chunks((value.__module__, value.__qualname__, _foreign_source(value)))
     elif dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}

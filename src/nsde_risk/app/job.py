@@ -3,9 +3,7 @@
 import logging
 import os
 import re
-import signal
 import sys
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -22,6 +20,7 @@ from nsde_risk.app.config import Job, read_job
 from nsde_risk.app.console import Reporter, logging_to, say, shown
 from nsde_risk.app.fingerprint import code_version
 from nsde_risk.app.folder import MODEL, REPORT, RunFolder, link_latest
+from nsde_risk.app.interrupts import interruptible, stop_if_interrupted
 from nsde_risk.app.pipeline import run_study
 from nsde_risk.app.store import CODE_TAG, FOLDER_TAG, Store, TrackingError
 from nsde_risk.app.tracking import TrackedRun
@@ -64,7 +63,7 @@ class Task:
         hydra = HydraConfig.get()
         name, folder = run_name(hydra.overrides.task, self.swept), Path(hydra.runtime.output_dir)
         prefix = f"[#{hydra.job.num}] " if hydra.mode == RunMode.MULTIRUN else ""
-        with logging_to(folder / _LOG, prefix) as warnings, stopping_on_sigterm():
+        with logging_to(folder / _LOG, prefix) as warnings, interruptible():
             try:
                 job = self.read(config)
                 groups = {
@@ -102,15 +101,18 @@ class Task:
 def _closing(run: TrackedRun, folder: Path) -> Iterator[None]:
     """End the run as FINISHED, FAILED or KILLED."""
     try:
-        yield
-    except BaseException as error:
-        failed = isinstance(error, Exception)
-        if failed:
-            run.set_tags({"error": _explain(error, folder)[:5000]})
+        try:
+            yield
+        finally:
+            stop_if_interrupted()  # whatever a library has made of the interrupt
+    except Exception as error:
+        run.set_tags({"error": _explain(error, folder)[:5000]})
         with suppress(TrackingError):
-            run.close("FAILED" if failed else "KILLED")
-        if isinstance(error, SystemExit):  # what Lightning makes of SIGTERM
-            raise KeyboardInterrupt from None
+            run.close("FAILED")
+        raise
+    except BaseException:
+        with suppress(TrackingError):
+            run.close("KILLED")
         raise
     try:
         run.close("FINISHED")
@@ -119,20 +121,6 @@ def _closing(run: TrackedRun, folder: Path) -> Iterator[None]:
             f"{str(error).rstrip('.')}. The results in {shown(folder)} are whole, but MLflow's "
             "record is not. Once the store is back, the same command records them from the cache."
         ) from error
-
-
-@contextmanager
-def stopping_on_sigterm() -> Iterator[None]:
-    """Take ``kill`` as Ctrl-C, unless a launcher has a use of its own for the signal."""
-    ours = threading.current_thread() is threading.main_thread()
-    if not ours or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def run_name(overrides: Sequence[str], swept: Sequence[str] = ()) -> str:

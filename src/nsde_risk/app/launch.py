@@ -23,7 +23,8 @@ from omegaconf.errors import OmegaConfBaseException
 from nsde_risk.app.binding import flatten
 from nsde_risk.app.config import Job
 from nsde_risk.app.console import logging_to, shown
-from nsde_risk.app.job import Outcome, Task, stopping_on_sigterm
+from nsde_risk.app.interrupts import interruptible
+from nsde_risk.app.job import Outcome, Task
 from nsde_risk.app.locations import absolute
 from nsde_risk.app.schema import CONFIG_MODULE, register_schemas
 from nsde_risk.app.store import Store
@@ -41,7 +42,7 @@ def run(words: Sequence[str]) -> int:
             return 0
         jobs, task = session.check()
         try:
-            with stopping_on_sigterm():
+            with interruptible():
                 outcomes = session.launch(task)
         except BaseException:
             _close_orphans(jobs)  # a launcher kills its workers, which then cannot say so
@@ -104,7 +105,8 @@ class _Session:
     def check(self) -> tuple[list[Job], Task]:
         """All the jobs, so that a wrong value in the last stops the first, and their task."""
         with self._explaining():
-            hydra = self._compose(self._overrides, RunMode.MULTIRUN).hydra
+            config = self._compose(self._overrides, RunMode.MULTIRUN)
+            hydra = config.hydra
             self.is_sweep |= hydra.mode == RunMode.MULTIRUN
             listed = (hydra.sweeper.get("params") or {}) if self.is_sweep else {}
             choices = _choices([*(f"{k}={v}" for k, v in listed.items()), *self._overrides])
@@ -117,7 +119,8 @@ class _Session:
             lines = list(itertools.product(*choices.values()))
             parallel = _parallel_jobs(hydra.launcher, len(lines)) if self.is_sweep else 1
             task = Task((*self.arguments.config_dir, Path.cwd()), swept, parallel)
-            return [task.read(self._compose(line, RunMode.RUN)) for line in lines], task
+            configs = (self._compose(line, RunMode.RUN) for line in lines)
+            return [task.read(each) for each in (configs if self.is_sweep else [config])], task
 
     def launch(self, task: Task) -> list[Outcome]:
         if not self.is_sweep:

@@ -52,6 +52,10 @@ def configure_mlflow() -> None:
         os.environ.setdefault(name, value)
 
 
+def artifact_folder(database: Path) -> Path:
+    return database.parent / "artifacts"
+
+
 def require_runs(uri: str) -> None:
     """Refuse a local store that does not exist, rather than leave an empty one behind."""
     if (database := sqlite_file(uri)) and not database.exists():
@@ -100,7 +104,7 @@ class Store:
         with self.access():
             if (experiment := self.client.get_experiment_by_name(name)) is None:
                 # MLflow's default is relative to the working directory. A server chooses its own.
-                location = self._database and (self._database.parent / "artifacts").as_uri()
+                location = artifact_folder(self._database).as_uri() if self._database else None
                 try:
                     return str(self.client.create_experiment(name, location))
                 except MlflowException:  # on a server, another job may have been faster
@@ -167,7 +171,7 @@ def _create_database(database: Path) -> None:
 
     with tempfile.TemporaryDirectory(prefix=".creating-", dir=database.parent) as folder:
         partial = Path(folder) / database.name
-        artifacts = (database.parent / "artifacts").as_uri()
+        artifacts = artifact_folder(database).as_uri()
         SqlAlchemyStore(f"sqlite:///{partial}", artifacts).engine.dispose()
         partial.replace(database)
 

@@ -10,6 +10,7 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from functools import partial
 from importlib.metadata import distribution, version
 from pathlib import Path
@@ -73,6 +74,8 @@ class TrackedRun:
 
     def close(self, status: str) -> None:
         """End the run. Raises ``TrackingError`` if the store's record of it is incomplete."""
+        if status == "KILLED":
+            self._pending.clear()
         try:
             self._send()
             with self._store.access():
@@ -110,7 +113,7 @@ class TrackedRun:
                 target,
                 python_model=str(Path(__file__).with_name("book_risk_model.py")),
                 artifacts={"model": str(folder)},
-                pip_requirements=[f"nsde-risk=={version('nsde-risk')}"],
+                pip_requirements=[_requirement()],
                 signature=_signature(),
             )
             self._client.log_artifacts(self.id, target, MODEL_ARTIFACT)
@@ -120,13 +123,14 @@ class TrackedRun:
 
         # The registry refuses a name with either of these.
         name = self._experiment.replace("/", "-").replace(":", "-")
-        try:
-            self._client.create_registered_model(name)
-        except MlflowException as error:
-            if error.error_code != "RESOURCE_ALREADY_EXISTS":
-                raise
         source = f"{self._client.get_run(self.id).info.artifact_uri}/{MODEL_ARTIFACT}"
-        self._client.create_model_version(name, source, self.id)
+        try:
+            with suppress(MlflowException):  # it exists already; any other cause shows below
+                self._client.create_registered_model(name)
+            self._client.create_model_version(name, source, self.id)
+        except MlflowException as error:
+            # A server may have no registry, or keep it from this user. The run is whole without.
+            logger.warning("The model is logged, but not registered: %s", error.message)
 
 
 def as_text(value: Any) -> str:
@@ -147,6 +151,19 @@ def _signature() -> Any:
     return ModelSignature(params=ParamSchema(specs))
 
 
+def _origin() -> Any:
+    """Where pip installed the package from, if that was a folder, a file or a git URL."""
+    return json.loads(distribution("nsde-risk").read_text("direct_url.json") or "{}")
+
+
+def _requirement() -> str:
+    """The package by its origin: the bare name on a public index may be somebody else's."""
+    origin = _origin()
+    if vcs := origin.get("vcs_info"):
+        return f"nsde-risk @ {vcs['vcs']}+{origin['url']}@{vcs['commit_id']}"
+    return f"nsde-risk @ {origin['url']}" if origin else f"nsde-risk=={version('nsde-risk')}"
+
+
 def _provenance() -> dict[str, str]:
     tags = {HOST_TAG: socket.gethostname(), "nsde_risk.version": version("nsde-risk")}
     if root := checkout():
@@ -154,9 +171,7 @@ def _provenance() -> dict[str, str]:
         if commit:
             tags["mlflow.source.git.dirty"] = as_text(bool(_git(root, "status", "--porcelain")))
     else:
-        # pip records the commit of a package that it installed from a git URL.
-        origin = json.loads(distribution("nsde-risk").read_text("direct_url.json") or "{}")
-        commit = origin.get("vcs_info", {}).get("commit_id")
+        commit = _origin().get("vcs_info", {}).get("commit_id")
     return {**tags, "mlflow.source.git.commit": commit} if commit else tags
 
 

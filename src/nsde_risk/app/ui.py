@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from nsde_risk.app.binding import build, parse_words
 from nsde_risk.app.locations import Locations, sqlite_file, without_password
-from nsde_risk.app.store import configure_mlflow, require_runs
+from nsde_risk.app.store import artifact_folder, configure_mlflow, require_runs
 from nsde_risk.errors import InputError
 
 _HOST = "127.0.0.1"
@@ -37,7 +37,7 @@ def ui(words: Sequence[str]) -> None:
     command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", request.uri]
     command += ["--host", _HOST, "--port", str(request.port), "--workers", "1"]
     if database := sqlite_file(request.uri):
-        command += ["--artifacts-destination", str(database.parent / "artifacts")]
+        command += ["--artifacts-destination", str(artifact_folder(database))]
     configure_mlflow()
     # Background jobs serve MLflow's other products, and would start several more processes.
     os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")

@@ -52,9 +52,9 @@ def prepare_period(
 ) -> tuple[Market, np.datetime64]:
     """The market up to the end of the test window, and the day on which that window starts."""
     if (end := period.end) is not None:
-        quotes = _until(quotes, end)
+        quotes = quotes_until(quotes, end)
     if (start := period.start) is None:
-        dates = _dates(quotes)
+        dates = quoted_dates(quotes)
         start = dates[-min(max(int(_TEST_SHARE * len(dates)), 1), _MOST_TEST_DAYS)]
         logger.warning("dataset.test_start is not set, so the test window starts on %s.", start)
     return prepare_market(quotes, start, settings), start
@@ -67,14 +67,16 @@ def _date(text: str | None, key: str) -> np.datetime64 | None:
         raise InputError(f"{key} must be a date like 2019-01-01, not {text!r}.") from None
 
 
-def _dates(quotes: Quotes) -> Dates:
+def quoted_dates(quotes: Quotes) -> Dates:
+    """The distinct days with a quote, in order."""
     days = [frame["date"].to_numpy("datetime64[D]") for frame in (quotes.surfaces, quotes.chains)]
     return np.unique(np.concatenate(days))
 
 
-def _until(quotes: Quotes, end: np.datetime64) -> Quotes:
-    if (first := _dates(quotes)[0]) > end:
-        raise InputError(f"dataset.test_end ({end}) is before the first day of the data ({first}).")
+def quotes_until(quotes: Quotes, end: np.datetime64, key: str = "dataset.test_end") -> Quotes:
+    """The quotes up to and including ``end``, which the setting ``key`` gave."""
+    if (first := quoted_dates(quotes)[0]) > end:
+        raise InputError(f"{key} ({end}) is before the first day of the data ({first}).")
 
     def cut(frame: pd.DataFrame) -> pd.DataFrame:
         # A finding about a whole file has no date, and stays.
