@@ -140,7 +140,7 @@ class Reporter:
         with self._lock:
             if self._bars is not None:
                 if task not in self._tasks:
-                    self._tasks[task] = self._bars.add_task(task)
+                    self._tasks[task] = self._bars.add_task(task, total=total)
                 self._bars.update(
                     self._tasks[task], completed=done, total=total, visible=done < total
                 )
