@@ -49,7 +49,7 @@ install() {
     fi
     echo "Installing into $venv from constraints.txt; this takes a few minutes, once."
     touch "$venv/.installing"
-    "$venv/bin/python" -m pip install --quiet --constraint "$root/constraints.txt" --editable "$root[dev]"
+    "$venv/bin/python" -m pip install -qq --constraint "$root/constraints.txt" --editable "$root[dev]"
     rm "$venv/.installing"
 }
 
