@@ -1,4 +1,4 @@
-"""The errors that the product raises on purpose; the command line prints them without a traceback."""
+"""Errors that the product raises on purpose; the command line prints them without a traceback."""
 
 
 class NsdeRiskError(Exception):

@@ -18,7 +18,7 @@ from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.factors.polytope import Polytope
 from tests import small_model
 
-TINY = DynamicsSettings(epochs=8, width=16, index_width=8)
+TINY = DynamicsSettings(epochs=8, width=16, index_width=8, ensemble=1)
 
 
 def train(settings=TINY, seed=0, **options):
@@ -27,7 +27,7 @@ def train(settings=TINY, seed=0, **options):
 
 def fitted(moves, boundary, settings):
     with isolated_torch():
-        module = SdeModule(moves, boundary, settings, 0, settings.epochs // 2, lambda *_: None)
+        module = SdeModule(moves, boundary, settings, 0, lambda *_: None)
         fit(module)
     return module
 
@@ -105,8 +105,8 @@ def test_results_depend_on_the_seed_and_not_on_threads_or_random_state():
 
 @pytest.mark.parametrize("damage", [False, True])
 def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, damage):
-    def interrupt(name, epoch, *losses):
-        if (name, epoch) == ("index_SYN1", 5):
+    def interrupt(name, done, total):
+        if (name, done) == ("index_SYN1", 6):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
@@ -115,7 +115,7 @@ def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, damage):
         (tmp_path / "network1.ckpt").write_bytes((tmp_path / "network1.ckpt").read_bytes()[:999])
     seen = []
     resumed, whole = train(checkpoint_dir=tmp_path, on_epoch=lambda *a: seen.append(a[:2])), train()
-    assert seen[0] == ("index_SYN1", 0 if damage else 4)
+    assert seen[0] == ("index_SYN1", 1 if damage else 5)
     assert resumed.losses.equals(whole.losses)
     for name, network in whole.model.networks.items():
         for ours, theirs in zip(resumed.model.networks[name].weights, network.weights, strict=True):

@@ -97,8 +97,8 @@ class Runner:
         dynamics, seed = self.settings.dynamics, self.settings.seed
         key = (factors, training, dynamics, seed, self.accelerator)
 
-        def on_epoch(network: str, epoch: int, train: float, val: float) -> None:
-            self.progress(f"network {network}", epoch + 1, dynamics.epochs)
+        def on_epoch(network: str, done: int, total: int) -> None:
+            self.progress(f"network {network}", done, total)
 
         def build() -> Trained:
             return train_dynamics(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from nsde_risk.arrays import Floats, kernel
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.dynamics.activity import Activity
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.secondary import Autoregression
@@ -27,6 +28,7 @@ class MarketModel:
 
     Attributes:
         networks: ``joint`` alone, or ``factors`` and ``index_<underlying>`` for each index.
+        ensemble: the adaptive engine's networks, from recent activity to the index's volatility.
         index_drift: the constant drift of ln S for each underlying, a year.
         train_end: the last date that any part of the model has seen.
     """
@@ -34,6 +36,7 @@ class MarketModel:
     factors: FactorModel
     boundary: Boundary
     networks: Mapping[str, Network]
+    ensemble: tuple[Network, ...]
     index_drift: Mapping[str, float]
     secondary: Autoregression
     train_end: np.datetime64
@@ -71,6 +74,16 @@ class MarketModel:
         """(T,) gamma on each day, for a year of model time."""
         points = self.interior(self.factors.encode(history.prices)[:, : self.factors.primary])
         return self.coefficients(history.underlying, points)[1][:, 0, 0]
+
+    def volatility_correction(self, activity: Activity) -> Floats:
+        """(T,) the ensemble's geometric mean volatility, over the constant it started from."""
+        features, total = activity.features, np.zeros(len(activity.log_atm))
+        for network in self.ensemble:
+            # A network knows nothing about markets far from those it was trained on.
+            reach = 3 * network.spread
+            seen = np.clip(features, network.centre - reach, network.centre + reach)
+            total += np.log(network(seen)[1][:, 0, 0] / network.noise_scale[0])
+        return np.exp(total / len(self.ensemble))
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,8 +30,7 @@ class SdeModule(pl.LightningModule):
     drift and both boundary conditions. All data stay in memory, and a batch is its number.
 
     Args:
-        first_kept: the first epoch whose weights may be kept, the one that ends pruning.
-        on_epoch: called with the epoch and its training and validation losses.
+        on_epoch: called with the number of epochs done, and of epochs in all.
     """
 
     def __init__(
@@ -40,12 +39,12 @@ class SdeModule(pl.LightningModule):
         boundary: Boundary | None,
         settings: DynamicsSettings,
         seed: int,
-        first_kept: int,
-        on_epoch: Callable[[int, float, float], None],
+        on_epoch: Callable[[int, int], None],
     ) -> None:
         super().__init__()
-        self.settings, self.seed, self.first_kept = settings, seed, first_kept
-        self.on_epoch = on_epoch
+        self.settings, self.seed, self.on_epoch = settings, seed, on_epoch
+        # Only weights at full sparsity may be kept, so this epoch also ends pruning.
+        self.first_kept = min(settings.prune_epochs, settings.epochs // 2)
         self.size, inputs = moves.changes.shape[1], moves.points.shape[1]
         self.drifts = inputs if boundary else 0
         self.curve: list[tuple[float, float]] = []
@@ -75,7 +74,8 @@ class SdeModule(pl.LightningModule):
             omega[:, free:, free:] = boundary.shrinkage(moves.points)
         whiten = np.linalg.inv(omega.transpose(0, 2, 1)) / math.sqrt(STEP)
         shocks = np.einsum("tij,tj->ti", whiten, moves.changes)
-        self.centre, self.spread = moves.points[train].mean(axis=0), moves.points[train].std(axis=0)
+        self.centre = moves.points[train].mean(axis=0)
+        self.spread = np.maximum(moves.points[train].std(axis=0), 1e-6)
         # A mean absolute value, since moves that start next to a face make huge shocks.
         self.noise_scale = np.abs(shocks[train]).mean(axis=0) * math.sqrt(math.pi / 2)
         self.drift_scale = _DRIFT_SHARE * moves.volatility[free:] / math.sqrt(STEP)
@@ -150,7 +150,7 @@ class SdeModule(pl.LightningModule):
         if epoch >= self.first_kept and (self.best_epoch < 0 or validation < self.best_loss):
             self.best_epoch = epoch
             self.best_state = {name: value.clone() for name, value in self.state_dict().items()}
-        self.on_epoch(epoch, train, validation)
+        self.on_epoch(epoch + 1, self.settings.epochs)
 
     @property
     def best_loss(self) -> float:

@@ -14,7 +14,7 @@ class Moves:
     """T one-day moves of an n-dimensional state.
 
     Attributes:
-        points: (T, d) the primary factors at the start of each move.
+        points: (T, d) the network's inputs, usually the primary factors, before each move.
         changes: (T, n) of ln S less its drift, of the primary factors, or of both in that order.
         held_out: (T,) which moves validate.
     """

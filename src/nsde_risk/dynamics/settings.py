@@ -17,6 +17,7 @@ class DynamicsSettings:
         validation: the last share of each underlying's moves, which picks the best epoch.
         width: units in each hidden layer of the factor or joint network.
         index_width: the same for each index's network.
+        ensemble: how many small networks the adaptive engine gets.
     """
 
     joint: bool = False
@@ -30,12 +31,14 @@ class DynamicsSettings:
     depth: int = 3
     width: int = 256
     index_width: int = 128
+    ensemble: int = 4
 
     def __post_init__(self) -> None:
         for name in ("epochs", "prune_epochs", "batch_size", "depth", "width", "index_width"):
             self._require(name, getattr(self, name) >= 1, "at least 1")
         for name in ("sparsity", "dropout"):
             self._require(name, 0 <= getattr(self, name) < 1, "a fraction from 0 to below 1")
+        self._require("ensemble", 0 <= self.ensemble <= 100, "from 0 to 100")
         self._require("validation", 0 < self.validation <= 0.5, "above 0 and at most 0.5")
         self._require("learning_rate", 0 < self.learning_rate < math.inf, "positive")
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from nsde_risk.arrays import Floats
 from nsde_risk.data.history import STEP, SurfaceHistory
+from nsde_risk.dynamics.activity import RESPONSE, Activity
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.model import MarketModel, Trained, index_network
 from nsde_risk.dynamics.moves import Moves
@@ -19,6 +20,8 @@ from nsde_risk.errors import InputError
 from nsde_risk.factors.model import FactorModel
 
 logger = logging.getLogger(__name__)
+
+_Job = tuple[Moves, Boundary | None, DynamicsSettings]
 
 _MIN_MOVES = 50
 _DIVERGED = 1.0
@@ -33,13 +36,13 @@ def train_dynamics(
     *,
     accelerator: str = "cpu",
     checkpoint_dir: Path | None = None,
-    on_epoch: Callable[[str, int, float, float], None] | None = None,
+    on_epoch: Callable[[str, int, int], None] | None = None,
 ) -> Trained:
     """Fit the neural SDEs and the secondary factors' AR(1) to training histories.
 
     Args:
         checkpoint_dir: a folder for these inputs alone, from which a killed run resumes.
-        on_epoch: called with a network's name, the epoch, and its training and validation loss.
+        on_epoch: called with a network's name, its epochs done and its epochs in all.
     """
     # Importing torch takes seconds, which a job that finds its model in the cache can skip.
     from nsde_risk.dynamics.fitting import fit, isolated_torch
@@ -54,26 +57,28 @@ def train_dynamics(
         pairs.append(np.stack([scores[name][:-1, d:], scores[name][1:, d:]])[:, history.is_move])
 
     pooled = Moves.pool(list(moves.values()))
-    jobs: dict[str, tuple[Moves, Boundary | None]] = {"joint": (pooled, boundary)}
+    jobs: dict[str, _Job] = {"joint": (pooled, boundary, settings)}
     if not settings.joint:
-        jobs = {"factors": (pooled.only(slice(1, None)), boundary)}
-        jobs |= {index_network(name): (part.only(slice(1)), None) for name, part in moves.items()}
+        jobs = {"factors": (pooled.only(slice(1, None)), boundary, settings)}
+        jobs |= {index_network(u): (m.only(slice(1)), None, settings) for u, m in moves.items()}
+    members = _ensemble_jobs(histories, settings)
+    jobs |= members
 
     networks, curves, summary = {}, [], {}
-    first_kept = min(settings.prune_epochs, settings.epochs // 2)
     seeds = np.random.SeedSequence(seed).generate_state(len(jobs)).tolist()
-    for number, (name, (sample, limits)) in enumerate(jobs.items()):
+    for number, (name, job) in enumerate(jobs.items()):
         report = partial(on_epoch or (lambda *_: None), name)
         checkpoint = checkpoint_dir / f"network{number}.ckpt" if checkpoint_dir else None
         with isolated_torch():
-            module = SdeModule(sample, limits, settings, seeds[number], first_kept, report)
+            module = SdeModule(*job, seeds[number], report)
             start = module.loss(module.train_rows).item()
             fit(module, accelerator, checkpoint)
         kept = module.curve[module.best_epoch][0]
         if kept > start + _DIVERGED:
             raise module.diverged(f"the loss of {name!r} rose from {start:.4g} to {kept:.4g}")
-        networks[name], constant = module.export(), sample.constant_loss(module.drifts)
-        if module.best_loss >= constant:
+        networks[name], constant = module.export(), job[0].constant_loss(module.drifts)
+        # The ensemble only corrects a good forecast, so a member often ties with the constant.
+        if module.best_loss >= constant and name not in members:
             logger.warning(
                 "The network %r does not beat constant coefficients on the validation days "
                 "(loss %.3f against %.3f).",
@@ -82,14 +87,45 @@ def train_dynamics(
         curves += [(name, epoch, *losses) for epoch, losses in enumerate(module.curve)]
         summary[name] = (networks[name].sparsity, module.best_epoch, module.best_loss, constant)
 
+    ensemble = tuple(networks.pop(name) for name in members)
     secondary = Autoregression.fit(*np.concatenate(pairs, axis=1))
     train_end = max(history.dates[-1] for history in histories.values())
     columns = ["sparsity", "best_epoch", "val", "constant_val"]
     return Trained(
-        MarketModel(factors, boundary, networks, index_drift, secondary, train_end),
+        MarketModel(factors, boundary, networks, ensemble, index_drift, secondary, train_end),
         pd.DataFrame(curves, columns=["model", "epoch", "train", "val"]),
         pd.DataFrame.from_dict(summary, orient="index", columns=columns).rename_axis("model"),
     )
+
+
+def _ensemble_jobs(
+    histories: Mapping[str, SurfaceHistory], settings: DynamicsSettings
+) -> dict[str, _Job]:
+    """Small networks for what the adaptive engine's plain volatility forecast leaves unexplained.
+
+    There is little to learn and much to overfit, so each holds out a different quarter of the
+    months, from all over the training period.
+    """
+    features, shocks = [], []
+    for history in histories.values():
+        activity, z = Activity.of(history)
+        features.append(activity.features[:-1])
+        shocks.append(z / activity.realised_ratio[:-1] ** RESPONSE)
+    points, changes = np.vstack(features), np.concatenate(shocks)[:, None]
+    months = np.arange(len(points)) // 20
+    small = DynamicsSettings(
+        sparsity=settings.sparsity,
+        epochs=min(settings.epochs, 60),
+        prune_epochs=10,
+        learning_rate=3e-3,
+        dropout=0.2,
+        depth=1,
+        index_width=32,
+    )
+    return {
+        f"adaptive_{k}": (Moves(points, changes, (months + k) % 4 == 1), None, small)
+        for k in range(1, settings.ensemble + 1)
+    }
 
 
 def _moves(

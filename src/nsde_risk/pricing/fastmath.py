@@ -5,8 +5,9 @@ accurate to a few units in the last place.
 """
 
 import math
+from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numba import types
@@ -41,13 +42,13 @@ _MILLS_SERIES = _mills_series()
 
 
 def _bitcast(source: Any, target: Any) -> Any:
-    def cast(typing_context: Any, value: Any) -> Any:
+    def convert(typing_context: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return builder.bitcast(arguments[0], context.get_value_type(target))
 
         return target(source), generate
 
-    return intrinsic(cast)
+    return intrinsic(convert)
 
 
 _to_bits = _bitcast(types.float64, types.int64)
@@ -55,7 +56,7 @@ _from_bits = _bitcast(types.int64, types.float64)
 
 
 @intrinsic
-def polynomial(typing_context: Any, series: Any, x: Any) -> Any:
+def _polynomial(typing_context: Any, series: Any, x: Any) -> Any:
     """``polynomial(series, x)`` in a kernel, for a tuple of coefficients, highest power first.
 
     It is unrolled here because LLVM leaves a long loop rolled, which blocks vectorisation.
@@ -76,6 +77,9 @@ def polynomial(typing_context: Any, series: Any, x: Any) -> Any:
         return multiply_add(odd, point, even)
 
     return types.float64(series, types.float64), generate
+
+
+polynomial = cast(Callable[[tuple[float, ...], float], float], _polynomial)
 
 
 @inline

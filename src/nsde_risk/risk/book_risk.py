@@ -13,7 +13,7 @@ from nsde_risk.risk.book_result import BookRisk, Forecast
 from nsde_risk.risk.exposure import Exposure
 from nsde_risk.risk.measures import check_scenarios, portfolio_risk, tail_weights
 from nsde_risk.risk.sensitivities import stress_grid
-from nsde_risk.risk.uncertainty import independent_scenarios, standard_errors
+from nsde_risk.risk.uncertainty import independent_scenarios, origins, standard_errors
 
 MAX_HORIZON = 250
 MAX_PORTFOLIO_CELLS = 100_000_000
@@ -75,9 +75,11 @@ def book_risk(
         scenarios[f"spot_move_{name}"] = np.expm1(move)
         scenarios[f"vol_move_{name}"] = later - today
     table = pd.DataFrame(scenarios)
-    repeats = table.filter(like="spot_move_").round(8).duplicated()
+    labels = np.array([origins(exposure.scenarios) for exposure in exposures.values()])
+    worst_first = np.argsort(pnl, kind="stable")
+    repeats = pd.DataFrame(labels.T).iloc[worst_first].duplicated().sort_index()
 
-    draws = independent_scenarios(returns, forecast.horizon)
+    draws = independent_scenarios(labels, forecast.horizon)
     var_error, es_error = standard_errors(pnl, level, draws)
     return BookRisk(
         forecast=forecast,

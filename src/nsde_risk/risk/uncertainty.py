@@ -7,16 +7,23 @@ from scipy.special import betainc
 
 from nsde_risk.arrays import Floats
 from nsde_risk.risk.measures import value_at_risk
+from nsde_risk.scenarios.engine import Scenarios
 
 
-def independent_scenarios(log_returns: Floats, horizon: int) -> float:
-    """How many independent draws the (underlyings, M) scenarios are worth, on the safe side.
+def origins(scenarios: Scenarios) -> Floats:
+    """(M,) a label that scenarios share if they replay the same history."""
+    given = getattr(scenarios, "origins", None)
+    # Rounded, since a matrix product can give equal rows that differ in their last digits.
+    return scenarios.log_return.round(8) if given is None else given.astype(float)
+
+
+def independent_scenarios(labels: Floats, horizon: int) -> float:
+    """How many independent draws scenarios with (underlyings, M) origins are worth, at least.
 
     Engines replay a finite pool of dates, so a repeated scenario adds nothing. Scenarios of
     several days overlap, so that one large move can show in ``horizon`` of them.
     """
-    # Rounded, since a matrix product can give equal rows that differ in their last digits.
-    distinct = np.unique(log_returns.round(8), axis=1).shape[1]
+    distinct = np.unique(labels, axis=1).shape[1]
     return max(distinct / horizon, 1.0)
 
 

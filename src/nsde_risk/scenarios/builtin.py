@@ -8,7 +8,6 @@ import pkgutil
 from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
-from importlib.util import find_spec
 from typing import Any
 
 import yaml
@@ -30,8 +29,7 @@ def _configs() -> dict[str, dict[str, Any]]:
 
 def engine_names() -> list[str]:
     """The engines that work on any market."""
-    modules = {name: config["_target_"].rpartition(".")[0] for name, config in _configs().items()}
-    return sorted(name for name, module in modules.items() if find_spec(module))
+    return sorted(_configs())
 
 
 def engine_class(name: str) -> type[Engine]:

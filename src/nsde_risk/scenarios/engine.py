@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import pandas as pd
 
-from nsde_risk.arrays import Floats
+from nsde_risk.arrays import Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.pricing.surface import Surfaces
 
@@ -37,11 +37,17 @@ class Scenarios(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class SurfaceScenarios:
-    """Scenarios given as a spot move and a surface on the lattice."""
+    """Scenarios given as a spot move and a surface on the lattice.
+
+    Attributes:
+        origins: (M,) the historical day behind each scenario, where one day gives several
+            different ones. ``var`` counts them as one draw.
+    """
 
     log_return: Floats
     surfaces: Surfaces
     flags: Mapping[str, float] = field(default_factory=dict)
+    origins: Ints | None = None
 
     def calls(self, tau: Floats, m: Floats) -> Floats:
         return self.surfaces.calls(tau, m, self.log_return)

@@ -45,12 +45,11 @@ class HistoricalIv:
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
         check_history(history)
-        changes = np.column_stack([np.diff(np.log(history.spot)), _vol_changes(history.vols)])
+        changes = np.column_stack([np.diff(np.log(history.spot)), vol_changes(history.vols)])
         decay = self.decay if self.filtered else None
         shocks = HistoricalShocks.of(history, changes, self.window, decay)
         today = history.vols[-1][:, None]
-        # A log change cannot lift a zero, so these nodes have no volatility risk today.
-        flags = {"zero_volatility": float(np.mean(today < _LEAST_VOLATILITY))}
+        flags = {"zero_volatility": zero_volatility(today)}
         return {
             horizon: SurfaceScenarios(
                 move[0], Surfaces(history.lattice, today * np.exp(move[1:])), flags
@@ -59,7 +58,12 @@ class HistoricalIv:
         }
 
 
-def _vol_changes(vols: Floats) -> Floats:
+def zero_volatility(vols: Floats) -> float:
+    """The share of nodes that have no volatility risk, since a log change cannot lift a zero."""
+    return float(np.mean(vols < _LEAST_VOLATILITY))
+
+
+def vol_changes(vols: Floats) -> Floats:
     """(T - 1, N) log changes. A node with none takes the mean change of that day's other nodes."""
     changes = np.diff(np.log(np.maximum(vols, _LEAST_VOLATILITY)), axis=0)
     alive = vols >= _LEAST_VOLATILITY

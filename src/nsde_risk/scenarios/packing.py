@@ -12,6 +12,7 @@ import numpy as np
 
 from nsde_risk.data import limits
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.dynamics.activity import FEATURES
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.model import MarketModel, index_network
 from nsde_risk.dynamics.network import Network
@@ -36,7 +37,7 @@ def pack(
     put("factors", factors, "vega", "mean", "basis")
     put("polytope", factors.polytope, "normals", "offsets", "centre")
     put("secondary", model.secondary, "intercept", "persistence", "scale")
-    for i, network in enumerate(model.networks.values()):
+    for i, network in enumerate([*model.networks.values(), *model.ensemble]):
         put(f"networks.{i}", network, "centre", "spread", "drift_scale", "noise_scale")
         for layer, (weight, bias) in enumerate(zip(network.weights, network.biases, strict=True)):
             arrays[f"networks.{i}.weight.{layer}"] = weight
@@ -52,6 +53,7 @@ def pack(
         "margin": float(model.boundary.margin),
         "index_drift": {name: float(drift) for name, drift in model.index_drift.items()},
         "networks": [{"name": k, "layers": len(v.weights)} for k, v in model.networks.items()],
+        "ensemble": [{"layers": len(network.weights)} for network in model.ensemble],
         "histories": list(histories),
     }
     return description, {key: np.ascontiguousarray(array) for key, array in arrays.items()}
@@ -80,6 +82,10 @@ def unpack(
         name: _network(take, f"networks.{i}", entry["layers"], d, *outputs[name])
         for i, (name, entry) in enumerate(zip(names, manifest["networks"], strict=True))
     }
+    ensemble = tuple(
+        _network(take, f"networks.{i}", entry["layers"], FEATURES, 0, 1)
+        for i, entry in enumerate(manifest["ensemble"], start=len(networks))
+    )
     train_end = np.datetime64(datetime.date.fromisoformat(manifest["train_end"]), "D")
     histories = {
         name: _history(take, f"histories.{i}", name, factors.lattice)
@@ -93,6 +99,7 @@ def unpack(
             factors.polytope, kappa=_number(manifest["kappa"]), margin=_number(manifest["margin"])
         ),
         networks=networks,
+        ensemble=ensemble,
         index_drift=index_drift,
         secondary=Autoregression(
             *(take(f"secondary.{name}", q) for name in ("intercept", "persistence", "scale"))

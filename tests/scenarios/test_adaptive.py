@@ -1,0 +1,142 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nsde_risk.dynamics.activity import Activity, atm_weights
+from nsde_risk.dynamics.averages import exponential_average
+from nsde_risk.errors import InputError
+from nsde_risk.pricing import black
+from nsde_risk.scenarios.adaptive import AdaptiveSde
+from nsde_risk.scenarios.controls import controlled_volatility
+from nsde_risk.scenarios.engine import Training
+from nsde_risk.scenarios.vol_shocks import VolShocks
+from tests import small_model
+from tests.scenarios.test_nsde import lattice_prices, least_slack
+
+PLAIN = {
+    "response": 0,
+    "network_weight": 0,
+    "covariance_weight": 0,
+    "reversal": False,
+    "reversion": 0,
+    "smoothing": 0,
+}
+
+
+def history():
+    return small_model.histories()["SYN1"]
+
+
+def scenarios(market, horizons=(1,), count=2000, **arguments):
+    engine = AdaptiveSde(**arguments)
+    engine.fit(Training(small_model.training()["SYN1"], small_model.trained().model, count, 0))
+    return engine.scenarios(market, horizons)
+
+
+def with_vols(market, vols):
+    lattice = market.lattice
+    return replace(market, vols=vols, prices=black.call_price(lattice.m, vols * lattice.tau**0.5))
+
+
+def test_the_exponential_average_matches_pandas():
+    values = np.random.default_rng(0).normal(size=(50, 2))
+    ours = exponential_average(values, np.array([0.9, 0.5]), 3.0)
+    for column, decay in enumerate([0.9, 0.5]):
+        peer = pd.Series([3.0, *values[:, column]]).ewm(alpha=1 - decay, adjust=False).mean()
+        np.testing.assert_allclose(ours[:, column], peer)
+
+
+def test_a_path_carries_activity_forward_as_history_does():
+    activity, z = Activity.of(history())
+    stepped = activity[:-1].after(z, np.diff(activity.log_atm))
+    np.testing.assert_allclose(stepped.features, activity[1:].features, atol=1e-12)
+
+
+def test_with_every_part_off_it_replays_history_scaled_by_implied_volatility():
+    market = history()
+    day = scenarios(market, window=500, count=500, **PLAIN)[1]
+    atm = np.exp(np.log(market.vols) @ atm_weights(market.lattice))
+    returns = (np.diff(np.log(market.spot)) * atm[-1] / atm[:-1])[-500:]
+    np.testing.assert_allclose(day.log_return, returns[day.origins], atol=1e-12)
+    replayed = market.vols[-1] * (market.vols[1:] / market.vols[:-1])[-500:][day.origins]
+    exact = np.isclose(day.surfaces.vols.T, replayed, atol=1e-9).all(axis=1)
+    assert exact.mean() >= 1 - day.flags["repaired"] > 0.5
+
+
+def test_the_filter_follows_a_change_of_covariance_and_finds_quote_noise():
+    rng = np.random.default_rng(0)
+    index, level, noise = rng.normal(size=(3, 1000))
+    level[-100:] *= 4
+    moves = np.outer(level - 2 * index, [1, 1]) + np.outer(np.diff(noise, prepend=0), [0.1, -0.1])
+    shocks = VolShocks.of(index, moves, count=2, weight=0.95, decay=0.97, reversal=True)
+    today = np.column_stack([shocks.index, shocks.components]) @ shocks.loadings
+    unexplained = today.mean(axis=1) - np.polyval(np.polyfit(index, today.mean(axis=1), 1), index)
+    assert unexplained.std() == pytest.approx(4, rel=0.2)
+    np.testing.assert_allclose(shocks.loadings[0], -2, atol=0.15)
+    np.testing.assert_allclose(shocks.reversal, [0, -0.5], atol=0.15)
+
+
+def test_scenarios_are_free_of_arbitrage_even_after_wild_data():
+    market = history()
+    vols = market.vols * np.exp(np.random.default_rng(0).normal(0, 0.2, market.vols.shape))
+    vols[-50::7, 0] = 0
+    spot = market.spot.copy()
+    spot[-3:] *= 0.5
+    for day in scenarios(replace(with_vols(market, vols), spot=spot), (1, 60), 300).values():
+        assert day.flags["repaired"] > 0.9
+        assert np.isfinite(day.log_return).all()
+        assert least_slack(market.lattice, lattice_prices(day)) > -1e-8
+
+
+def test_a_fall_raises_risk_more_than_a_rise():
+    def spread(move):
+        spot = history().spot.copy()
+        spot[-1] = spot[-2] * np.exp(move)
+        return np.quantile(np.abs(scenarios(replace(history(), spot=spot))[1].log_return), 0.9)
+
+    assert spread(-0.05) > 1.1 * spread(0.05) > 1.1 * spread(0.0)
+
+
+def test_feedback_skews_longer_horizons_and_leaves_one_day_alone():
+    on, off = (scenarios(history(), (1, 10), feedback=flag) for flag in (True, False))
+    np.testing.assert_array_equal(on[1].log_return, off[1].log_return)
+    assert pd.Series(on[10].log_return).skew() < pd.Series(off[10].log_return).skew() - 0.2
+
+
+def test_the_networks_change_the_forecast_and_are_required_for_it():
+    with_networks, without = scenarios(history())[1], scenarios(history(), network_weight=0)[1]
+    assert 0 < np.abs(np.log(with_networks.log_return / without.log_return)).max() < 1
+    bare = replace(small_model.trained().model, ensemble=())
+    with pytest.raises(InputError, match=r"dynamics\.ensemble"):
+        AdaptiveSde().fit(Training(history(), bare, 1000, 0))
+
+
+@pytest.mark.parametrize(
+    ("today", "controls", "expected"),
+    [
+        (1.0, (0, 0, 0), 1.0),
+        (1.0, (0.8, 0, 0), 1.6),
+        (1.0, (0, 0.25, 0), 0.75 * 1 + 0.25 * 6),
+        (1.0, (0, 0, 0.25), 1.25),
+        (2.8, (0, 0, 0.25), 3.0),
+        (9.0, (0.8, 0.25, 0.25), 9.0),
+    ],
+)
+def test_controls_by_hand(today, controls, expected):
+    # The median is 2, the upper quartile 3, and the worst year 6.
+    past = np.repeat([6.0, 3.0, 2.0], [250, 500, 1000])
+    assert controlled_volatility(np.append(past, today), *controls) == pytest.approx(expected)
+
+
+def test_controls_scale_every_shock_alike():
+    free, floored = scenarios(history())[1], scenarios(history(), floor=3)[1]
+    ratio = floored.log_return / free.log_return
+    assert ratio.min() == pytest.approx(ratio.max()) and ratio.min() > 1
+
+
+@pytest.mark.parametrize("argument", [{"response": 2}, {"floor": -1}, {"window": 10}])
+def test_bad_arguments_are_named(argument):
+    with pytest.raises(InputError, match=next(iter(argument))):
+        AdaptiveSde(**argument)
