@@ -52,12 +52,12 @@ def test_the_diffusion_matches_its_plain_twin(kinds, joint):
     diffusion = model.coefficients("SYN2", points)[1]
     for t, distances in enumerate(polytope.distances(points)):
         nearest = np.argsort(distances, kind="stable")[:d]
-        q, r = np.linalg.qr(polytope.normals[nearest].T)
+        q = np.linalg.qr(polytope.normals[nearest].T)[0]
         shrink = 1 - 1 / (1 + model.boundary.kappa * distances[nearest])
         omega = np.eye(1 + d)
-        omega[1:, 1:] = np.sqrt(shrink)[:, None] * (q * np.sign(np.diag(r))).T
+        omega[1:, 1:] = q * np.sqrt(shrink) @ q.T
         part = slice(0 if joint else 1, None)
-        sigma = omega[part, part].T @ lower[t]
+        sigma = omega[part, part] @ lower[t]
         expected = np.linalg.cholesky(sigma @ sigma.T)
         np.testing.assert_allclose(diffusion[t, part, part], expected, atol=1e-8)
 

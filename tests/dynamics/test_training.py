@@ -36,7 +36,7 @@ def test_training_recovers_the_drift_and_diffusion_of_a_known_sde():
     rng = np.random.default_rng(0)
     angles = np.array([0.3, 1.7, 2.9, 4.2, 5.3])
     polytope = Polytope.around_origin(np.c_[np.cos(angles), np.sin(angles)], np.full(5, 0.3))
-    # Points in one sector, where the faces keep their rank and the true L is continuous.
+    # The faces change rank within this box.
     middle = np.array([-0.19, -0.11])
     points = rng.uniform(-0.05, 0.05, (20_000, 2)) + middle
     x = points - middle
@@ -50,7 +50,7 @@ def test_training_recovers_the_drift_and_diffusion_of_a_known_sde():
     settings = DynamicsSettings(epochs=80, width=32, batch_size=2000, learning_rate=3e-3, dropout=0)
 
     raw, lower = fitted(moves, boundary, settings).export()(points)
-    learnt = boundary.shrinkage(points).transpose(0, 2, 1) @ lower
+    learnt = boundary.shrinkage(points) @ lower
     covariance, truth = learnt @ learnt.transpose(0, 2, 1), sigma @ sigma.transpose(0, 2, 1)
     assert np.linalg.norm(raw - drift) < 0.12 * np.linalg.norm(drift)
     assert np.linalg.norm(covariance - truth) < 0.08 * np.linalg.norm(truth)

@@ -46,7 +46,12 @@ class Boundary:
         return cls(polytope, float(kappa), float(np.quantile(distances.min(axis=1), 0.01)))
 
     def shrinkage(self, points: Floats) -> Floats:
-        """(T, d, d) the matrix Omega at (T, d) points; the diffusion is ``Omega.T @ L``."""
+        """(T, d, d) the matrix Omega at (T, d) points; the diffusion is ``Omega @ L``.
+
+        ``Omega = V.T diag(sqrt(shrink)) V``, where the rows of V are the normals of the d nearest
+        faces, orthonormalised nearest first. Rotating back by V keeps L in the factors' own
+        frame, so the network need not learn a jump wherever faces change rank.
+        """
         return _shrinkage(self.polytope.distances(points), self.polytope.normals, self.kappa)
 
     def drift_terms(self, points: Floats) -> tuple[Floats, Floats, Floats]:
@@ -112,7 +117,9 @@ def _shrinkage(distances: Floats, normals: Floats, kappa: float) -> Floats:
                 root = math.sqrt(1 - 1 / (1 + kappa * max(distances[t, face], 0.0)))
                 for i in range(size):
                     frame[found, i] /= math.sqrt(length)
-                    omega[t, found, i] = root * frame[found, i]
+                for i in range(size):
+                    for j in range(size):
+                        omega[t, i, j] += root * frame[found, i] * frame[found, j]
                 found += 1
                 if found == size:
                     break

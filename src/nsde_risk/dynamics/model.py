@@ -53,7 +53,7 @@ class MarketModel:
         """Drift (T, 1 + d) and diffusion (T, 1 + d, 1 + d) of (ln S, xi) at (T, d) points.
 
         Both are for a year of model time. The diffusion is the Cholesky factor of the
-        covariance: Omega's frame jumps when faces change rank, and residuals would jump with it.
+        covariance, so that a residual means the same at every point: the index's comes first.
         """
         if underlying not in self.index_drift:
             raise InputError(
@@ -103,7 +103,7 @@ class Trained:
 
 @kernel
 def _diffusion(omega: Floats, lower: Floats) -> Floats:
-    """The Cholesky factor of ``sigma sigma.T`` for ``sigma = diag(1, omega).T @ lower``."""
+    """The Cholesky factor of ``sigma sigma.T`` for ``sigma = diag(1, omega) @ lower``."""
     size = lower.shape[1]
     result, sigma = np.zeros(lower.shape), np.empty((size, size))
     for t in range(len(lower)):
@@ -112,7 +112,7 @@ def _diffusion(omega: Floats, lower: Floats) -> Floats:
             for i in range(1, size):
                 sigma[i, j] = 0.0
                 for k in range(1, size):
-                    sigma[i, j] += omega[t, k - 1, i - 1] * lower[t, k, j]
+                    sigma[i, j] += omega[t, i - 1, k - 1] * lower[t, k, j]
         # Gram-Schmidt on sigma's rows, which stays exact on a face, where sigma is singular.
         for i in range(size):
             for k in range(i + 1):

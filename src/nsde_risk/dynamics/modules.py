@@ -72,7 +72,7 @@ class SdeModule(pl.LightningModule):
         omega = np.tile(np.eye(self.size), (len(train), 1, 1))
         if boundary:
             omega[:, free:, free:] = boundary.shrinkage(moves.points)
-        whiten = np.linalg.inv(omega.transpose(0, 2, 1)) / math.sqrt(STEP)
+        whiten = np.linalg.inv(omega) / math.sqrt(STEP)
         shocks = np.einsum("tij,tj->ti", whiten, moves.changes)
         self.centre = moves.points[train].mean(axis=0)
         self.spread = np.maximum(moves.points[train].std(axis=0), 1e-6)

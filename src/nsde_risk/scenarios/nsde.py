@@ -1,12 +1,12 @@
 """The paper's engine: the neural SDE, driven by the residuals of its training days."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
 from nsde_risk.arbitrage.simplex import repair_surfaces
-from nsde_risk.arrays import Floats, Ints
+from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.dynamics.residuals import residuals
@@ -33,7 +33,9 @@ class NeuralSde:
     def fit(self, training: Training) -> None:
         self._model = trained_model(training)
         self._pool = residuals(self._model, training.history)
-        self._starts = draw_starts(len(self._pool), training.scenarios, training.seed)
+        starts = draw_starts(len(self._pool), training.scenarios, training.seed)
+        # Draws of the same date give the same path, which is simulated once.
+        self._starts, self._copies = np.unique(starts, return_inverse=True)
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
         factors, today = self._model.factors, history.prices[-1]
@@ -49,11 +51,28 @@ class NeuralSde:
             if day in horizons:
                 prices = factors.loadings.T @ state.factors.T
                 prices += base[:, None]
-                flags = {"start_moved": float(moved), "reflected": float(state.reflected.mean())}
-                result[day] = priced_scenarios(
-                    history, state.log_return, prices, flags, self.repair
-                )
+                flags = {"start_moved": float(moved), "reflected": self._share(state.reflected)}
+                result[day] = self._priced(history, state.log_return, prices, flags)
         return result
+
+    def _priced(
+        self, history: SurfaceHistory, log_return: Floats, prices: Floats, flags: dict[str, float]
+    ) -> SurfaceScenarios:
+        """Scenarios from the (N, paths) simulated prices, which are repaired in place."""
+        lattice = history.lattice
+        constraints = lattice_constraints(lattice)
+        if self.repair:
+            flags["repaired"] = self._share(repair_surfaces(constraints, prices))
+        else:
+            flags["arbitrage"] = self._share(constraints.violated(prices))
+            # Outside these bounds a price has no volatility, and so could not be interpolated.
+            np.clip(prices, black.intrinsic(lattice.m)[:, None], 1 - 1e-9, out=prices)
+        vols = Surfaces.from_prices(lattice, prices, history.vols[-1]).vols
+        surfaces = Surfaces(lattice, vols.take(self._copies, axis=1))
+        return SurfaceScenarios(log_return[self._copies], surfaces, flags)
+
+    def _share(self, paths: Bools) -> float:
+        return float(paths[self._copies].mean())
 
 
 def trained_model(training: Training) -> MarketModel:
@@ -70,23 +89,3 @@ def draw_starts(pool: int, count: int, seed: int) -> Ints:
     one horizon's risk does not depend on which others are asked for.
     """
     return np.resize(np.random.default_rng(seed).permutation(pool), count)
-
-
-def priced_scenarios(
-    history: SurfaceHistory,
-    log_return: Floats,
-    prices: Floats,
-    flags: Mapping[str, float],
-    repair: bool = True,
-) -> SurfaceScenarios:
-    """Scenarios from (N, M) simulated lattice prices, which are repaired in place."""
-    lattice = history.lattice
-    constraints = lattice_constraints(lattice)
-    if repair:
-        flags = {**flags, "repaired": float(repair_surfaces(constraints, prices).mean())}
-    else:
-        flags = {**flags, "arbitrage": float(constraints.violated(prices).mean())}
-        # Outside these bounds a price has no volatility, and so could not be interpolated.
-        np.clip(prices, black.intrinsic(lattice.m)[:, None], 1 - 1e-9, out=prices)
-    surfaces = Surfaces.from_prices(lattice, prices, history.vols[-1])
-    return SurfaceScenarios(log_return, surfaces, flags)
