@@ -64,6 +64,8 @@ def test_the_loss_is_the_gaussian_likelihood_of_the_exported_coefficients():
     changes = np.einsum("tij,tj->ti", diffusion, rng.normal(size=(200, 3))) * np.sqrt(STEP)
     moves = Moves(points, changes, np.arange(200) >= 100)
     module = fitted(moves, model.boundary, replace(TINY, learning_rate=0.01))
+    # Give the raw drift something to correct.
+    module.best_state["layers.9.bias"][:2] = torch.tensor([0.5, -0.5])
     model = replace(model, networks={"joint": module.export()}, index_drift={"SYN1": 0.0})
     drift, diffusion = model.coefficients("SYN1", points[100:])
     assert (drift[:, 1:] != model.networks["joint"](points[100:])[0]).any()
@@ -72,7 +74,8 @@ def test_the_loss_is_the_gaussian_likelihood_of_the_exported_coefficients():
         - multivariate_normal(np.zeros(3)).logpdf(np.linalg.solve(sigma * np.sqrt(STEP), error))
         for error, sigma in zip(changes[100:] - drift * STEP, diffusion, strict=True)
     ]
-    assert module.best_loss == pytest.approx(np.mean(expected), abs=2e-3)
+    loss = module.eval().loss(module.validation_rows).item()
+    assert loss == pytest.approx(np.mean(expected), abs=2e-3)
 
 
 def test_the_joint_model_removes_the_leverage_correlation():
