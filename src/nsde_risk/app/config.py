@@ -116,7 +116,7 @@ class Job:
 def read_job(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Job:
     """Check a resolved config. Engines of the user's own are also sought in ``module_dirs``."""
     refuse_unknown(config, [*_SECTIONS, *parameters(Options)])
-    dataset = _dataset(config["dataset"])
+    dataset = _dataset(convert(config["dataset"], dict[str, Any], "dataset"))
     refuse_unknown(config["secondary"], ["count"], "secondary.")
     factors = {**config["factors"], "secondary": config["secondary"]["count"]}
     model = ModelSettings(

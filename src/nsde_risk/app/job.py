@@ -30,7 +30,7 @@ logger = logging.getLogger(__name__)
 
 _LOG = "run.log"
 _NOT_IN_NAMES = ("hydra", "home", "tracking", "cache", "report", "threads")
-_NAME_LENGTH = 120
+_NAME_LENGTH = 200
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,9 @@ def run_name(overrides: Sequence[str], swept: Sequence[str] = ()) -> str:
         if re.split(r"[./]", key)[0] not in _NOT_IN_NAMES or key in swept:
             words[key] = f"{key}={re.sub(r'[^][,=]*/(?=[^][,])', '', value)}"
     name = " ".join(words[key] for key in sorted(words, key=lambda key: key not in swept))
-    return f"{name[: _NAME_LENGTH - 3]}..." if len(name) > _NAME_LENGTH else name or "default"
+    if len(name) > _NAME_LENGTH:  # what sets a job apart is swept, or else was typed last
+        return f"{name[: _NAME_LENGTH // 2]}...{name[-_NAME_LENGTH // 2 :]}"
+    return name or "default"
 
 
 def _cores() -> int:

@@ -32,7 +32,14 @@ from nsde_risk.errors import InputError, NsdeRiskError
 
 # Keys that no schema can list in advance, so Hydra would want a + before them.
 _OPEN_KEY = re.compile(r"(engine\.[^=]+|dataset\.columns(\.[^=]+)?)=")
-_CONFIG_ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError)
+# A group takes the name of an option; this key takes the value that a user may give it instead.
+_KEY_OF_GROUP = {
+    "dataset": "dataset.paths",
+    "factors": "factors.kinds",
+    "secondary": "secondary.count",
+    "horizons": "backtest.horizons",
+}
+_CONFIG_ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, TypeError)
 
 
 def run(words: Sequence[str]) -> int:
@@ -97,6 +104,7 @@ class _Session:
 
     def show(self) -> None:
         with self._explaining():
+            _refuse_slips(self._overrides)
             flags = self.arguments
             self._hydra.show_cfg(
                 self._name, self._overrides, flags.cfg, flags.package, flags.resolve
@@ -105,6 +113,7 @@ class _Session:
     def check(self) -> tuple[list[Job], Task]:
         """All the jobs, so that a wrong value in the last stops the first, and their task."""
         with self._explaining():
+            _refuse_slips(self._overrides)
             config = self._compose(self._overrides, RunMode.MULTIRUN)
             hydra = config.hydra
             self.is_sweep |= hydra.mode == RunMode.MULTIRUN
@@ -179,6 +188,20 @@ class _Session:
         close = difflib.get_close_matches(key, [*keys["files"], *keys["synthetic"]], n=1)
         hint = f"Did you mean {close[0]}?" if close else "`nsde-risk run --cfg job` lists them."
         return f"{key} is not a key. {hint}"
+
+
+def _refuse_slips(overrides: Sequence[str]) -> None:
+    """Likely mistakes that Hydra would answer with an error about its own internals."""
+    for override in overrides:
+        key, _, value = override.partition("=")
+        if key.startswith("~") and not key.startswith("~hydra"):
+            raise InputError(f"{key[1:]} cannot be deleted. Give it a value, or null.")
+        if key == "engine":
+            raise InputError(f"engine is not a key of `run`. Did you mean 'engines=[{value}]'?")
+        if key in _KEY_OF_GROUP and re.match(r"\[|[\d,]+$", value):
+            raise InputError(
+                f"{key}= takes the name of an option. Did you mean '{_KEY_OF_GROUP[key]}={value}'?"
+            )
 
 
 def _choices(overrides: Sequence[str]) -> dict[str, list[str]]:

@@ -19,7 +19,8 @@ from nsde_risk.data.synthetic import SMALL, SyntheticSettings
 
 CONFIG_MODULE = "nsde_risk.conf"
 
-_SCALARS = [hint for kind in (bool, int, float, str) for hint in (kind, kind | None)]
+# Not bool, for which OmegaConf takes any number.
+_SCALARS = [hint for kind in (int, float, str) for hint in (kind, kind | None)]
 _Fields = dict[str, tuple[Any, Any]]
 
 

@@ -77,7 +77,8 @@ class Store:
 
         self._lock: AbstractContextManager[object] = nullcontext()
         if self._database:
-            self._database.parent.mkdir(parents=True, exist_ok=True)
+            with self.access():
+                self._database.parent.mkdir(parents=True, exist_ok=True)
             # SQLite takes one writer at a time; waiting for a lock is safer than its timeout.
             self._lock = FileLock(f"{self._database}.lock")
         with self.access():
