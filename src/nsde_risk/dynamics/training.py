@@ -53,7 +53,9 @@ def train_dynamics(
     boundary = Boundary.fit(factors.polytope, np.vstack([s[:, :d] for s in scores.values()]))
     index_drift, moves, pairs = {}, {}, []
     for name, history in histories.items():
-        index_drift[name], moves[name] = _moves(history, scores[name][:, :d], boundary, settings)
+        index_drift[name], moves[name] = daily_moves(
+            history, scores[name][:, :d], boundary, settings
+        )
         pairs.append(np.stack([scores[name][:-1, d:], scores[name][1:, d:]])[:, history.is_move])
 
     pooled = Moves.pool(list(moves.values()))
@@ -128,7 +130,7 @@ def _ensemble_jobs(
     }
 
 
-def _moves(
+def daily_moves(
     history: SurfaceHistory, points: Floats, boundary: Boundary, settings: DynamicsSettings
 ) -> tuple[float, Moves]:
     """One underlying's index drift, and its daily moves that start and end in the polytope."""

@@ -1,0 +1,75 @@
+"""Training against a bare torch loop, and inference against the machine's matrix products."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from benchmarks.timing import Comparison, agree, race
+from benchmarks.workload import TEST_START, Workload
+from nsde_risk.app.locations import Locations
+from nsde_risk.app.store import Store
+from nsde_risk.app.tracking import TrackedRun
+from nsde_risk.dynamics.fitting import fit, isolated_torch
+from nsde_risk.dynamics.modules import SdeModule
+from nsde_risk.dynamics.moves import Moves
+from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.dynamics.training import daily_moves
+
+_SETTINGS = DynamicsSettings(epochs=40)
+
+
+def training_vs_bare_torch(work: Workload, rounds: int) -> Comparison:
+    """Ours also starts a Trainer, prunes, validates, checkpoints and logs its curves to MLflow."""
+    model, parts = work.saved.model, []
+    for history in work.saved.histories.values():
+        history = history.until(TEST_START - 1)
+        points = model.factors.encode(history.prices)[:, : model.factors.primary]
+        parts.append(daily_moves(history, points, model.boundary, _SETTINGS)[1])
+    moves, losses = Moves.pool(parts).only(slice(1, None)), {}
+
+    def build() -> SdeModule:
+        return SdeModule(moves, model.boundary, _SETTINGS, 0, lambda done, total: None)
+
+    def ours() -> None:
+        module = build()
+        with tempfile.TemporaryDirectory() as folder:
+            fit(module, checkpoint=Path(folder) / "network.ckpt")
+        run.log_metrics(
+            (name, loss, epoch)
+            for epoch, pair in enumerate(module.curve)
+            for name, loss in zip(("train", "val"), pair, strict=True)
+        )
+        losses["ours"] = module.curve[-1][0]
+
+    def peer() -> None:
+        module = build()
+        optimizer, rows = module.configure_optimizers(), module.train_rows
+        for _ in range(_SETTINGS.epochs):
+            epoch = []
+            for batch in rows[torch.randperm(len(rows))].split(_SETTINGS.batch_size):
+                loss = module.loss(batch)
+                optimizer.zero_grad()
+                loss.backward()
+                optimizer.step()
+                epoch.append(loss.item())
+        losses["peer"] = float(np.mean(epoch))
+
+    with tempfile.TemporaryDirectory() as home, isolated_torch():
+        run = TrackedRun(
+            Store(Locations(home=home).uri, create=True), "bench", "bench", {}, Path(home)
+        )
+        seconds = race(rounds, (ours, _SETTINGS.epochs), (peer, _SETTINGS.epochs))
+        run.close("FINISHED")
+    return Comparison(*seconds, agree("final loss gap", abs(losses["ours"] - losses["peer"]), 0.1))
+
+
+def network_vs_matmul(work: Workload, rounds: int) -> Comparison:
+    """Time for one multiply-add: in the factor network, and in a large float32 product."""
+    network, rng = work.saved.model.networks["factors"], np.random.default_rng(0)
+    points = rng.normal(network.centre, network.spread, (5000, len(network.centre)))
+    square = rng.normal(size=(1024, 1024)).astype(np.float32)
+    products = len(points) * sum(weight.size for weight in network.weights)
+    seconds = race(rounds, (lambda: network(points), products), (lambda: square @ square, 1024**3))
+    return Comparison(*seconds, f"product at {2e-9 / np.median(seconds[1]):.0f} GFLOP/s")

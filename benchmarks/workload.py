@@ -1,0 +1,35 @@
+"""What the benchmarks work on: the default synthetic market, and a full-size model of it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+import nsde_risk
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.scenarios.engine import Engine, Training
+from nsde_risk.scenarios.saved import SavedModel
+
+TEST_START = np.datetime64("2019-01-01")
+
+
+@dataclass(frozen=True)
+class Workload:
+    saved: SavedModel
+
+    @classmethod
+    def build(cls) -> Self:
+        market = nsde_risk.synthetic_market()
+        return cls(nsde_risk.fit(market, str(TEST_START), dynamics={"epochs": 40}))
+
+    @property
+    def history(self) -> SurfaceHistory:
+        return self.saved.histories["SYN1"]
+
+    @property
+    def training(self) -> SurfaceHistory:
+        return self.history.until(TEST_START - 1)
+
+    def fitted(self, engine: Engine, scenarios: int) -> Engine:
+        engine.fit(Training(self.training, self.saved.model, scenarios, 0))
+        return engine
