@@ -11,6 +11,7 @@ from benchmarks import networks, pricing, scaling
 from benchmarks.timing import race
 from benchmarks.workload import Workload
 from nsde_risk.scenarios.adaptive import AdaptiveSde
+from nsde_risk.scenarios.engine import Engine
 from nsde_risk.scenarios.fhs_heston import HestonFhs
 from nsde_risk.scenarios.historical import HistoricalIv
 from nsde_risk.scenarios.nsde import NeuralSde
@@ -26,7 +27,7 @@ CONTEXT = (pricing.highs_repair_vs_full_lp, networks.network_vs_matmul)
 
 def scenario_times(work: Workload, rounds: int) -> Iterator[str]:
     """The paper's timing table: the time to simulate and revalue one scenario."""
-    engines = {
+    engines: dict[str, Engine] = {
         "nsde without repair": NeuralSde(repair=False),
         "nsde with repair": NeuralSde(),
         "nsde_adaptive with repair": AdaptiveSde(),
@@ -59,7 +60,7 @@ def main() -> None:
             line += (
                 f", target {TARGETS[compare]} {'met' if median >= TARGETS[compare] else 'MISSED'}"
             )
-        ours, peer = 1e3 * np.median([result.ours, result.peer], axis=1)
+        ours, peer = 1e3 * np.median(result.seconds, axis=1)
         print(f"{line}; {ours:.3g} ms against {peer:.3g} ms; {result.agreement}", flush=True)
     if options.json:
         options.json.write_text(json.dumps(medians, indent=2) + "\n")

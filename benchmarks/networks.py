@@ -62,7 +62,7 @@ def training_vs_bare_torch(work: Workload, rounds: int) -> Comparison:
         )
         seconds = race(rounds, (ours, _SETTINGS.epochs), (peer, _SETTINGS.epochs))
         run.close("FINISHED")
-    return Comparison(*seconds, agree("final loss gap", abs(losses["ours"] - losses["peer"]), 0.1))
+    return Comparison(seconds, agree("final loss gap", abs(losses["ours"] - losses["peer"]), 0.1))
 
 
 def network_vs_matmul(work: Workload, rounds: int) -> Comparison:
@@ -72,4 +72,4 @@ def network_vs_matmul(work: Workload, rounds: int) -> Comparison:
     square = rng.normal(size=(1024, 1024)).astype(np.float32)
     products = len(points) * sum(weight.size for weight in network.weights)
     seconds = race(rounds, (lambda: network(points), products), (lambda: square @ square, 1024**3))
-    return Comparison(*seconds, f"product at {2e-9 / np.median(seconds[1]):.0f} GFLOP/s")
+    return Comparison(seconds, f"product at {2e-9 / np.median(seconds[1]):.0f} GFLOP/s")

@@ -45,7 +45,7 @@ def revaluation_vs_rbf(work: Workload, rounds: int) -> Comparison:
     # The median, since the radial basis fails where a move leaves the lattice.
     gap = float(np.median(np.abs(peer() - ours().T[: len(moves)])))
     seconds = race(rounds, (ours, SCENARIOS), (peer, len(moves)))
-    return Comparison(*seconds, agree("median price gap", gap, 2e-4))
+    return Comparison(seconds, agree("median price gap", gap, 2e-4))
 
 
 def _compiled(constraints: Constraints, prices: Floats) -> Floats:
@@ -72,7 +72,7 @@ def repair_vs_full_lp(
 
     gap = float(np.abs(np.subtract(ours(), peer())).max())
     seconds = race(rounds, (ours, len(noisy)), (peer, len(noisy)))
-    return Comparison(*seconds, agree("largest cost gap", gap, 1e-8))
+    return Comparison(seconds, agree("largest cost gap", gap, 1e-8))
 
 
 def highs_repair_vs_full_lp(work: Workload, rounds: int) -> Comparison:
@@ -105,4 +105,4 @@ def heston_vs_quantlib(work: Workload, rounds: int) -> Comparison:
 
     gap = float(np.abs(np.subtract(ours(), peer())).max())
     seconds = race(rounds, (ours, len(models)), (peer, len(models)))
-    return Comparison(*seconds, agree("largest price gap", gap, 1e-8))
+    return Comparison(seconds, agree("largest price gap", gap, 1e-8))

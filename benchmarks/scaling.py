@@ -46,7 +46,7 @@ def growth(work: Workload, rounds: int) -> Iterator[str]:
             forecast(fitted, "bench", work.history, portfolios, window, [1, 5], [0.99], None, place)
 
     for engine in (NeuralSde, AdaptiveSde):
-        sizes = ({}, {"days": 200}, {"scenarios": 20_000}, {"copies": 10})
+        sizes: list[dict[str, int]] = [{}, {"days": 200}, {"scenarios": 20_000}, {"copies": 10}]
         once, *larger = race(rounds, *((partial(backtest, engine, **size), 1) for size in sizes))
         days, scenarios, portfolios = np.median(larger / once, axis=1)
         peaks = []

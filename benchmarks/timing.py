@@ -11,15 +11,14 @@ from nsde_risk.arrays import Floats
 
 @dataclass(frozen=True)
 class Comparison:
-    """Seconds for one unit of work in each round, ours and the peer's."""
+    """(2, rounds) seconds for one unit of work, ours and then the peer's."""
 
-    ours: Floats
-    peer: Floats
+    seconds: Floats
     agreement: str
 
     @property
     def ratios(self) -> Floats:
-        return self.peer / self.ours
+        return self.seconds[1] / self.seconds[0]
 
 
 def race(rounds: int, *rivals: tuple[Callable[[], object], int]) -> Floats:

@@ -66,7 +66,8 @@ class Activity:
         log_atm = np.log(np.maximum(history.vols[:, used], LEAST_VOL)) @ weights[used]
         z = (np.diff(np.log(history.spot)) / (np.exp(log_atm[:-1]) * _DAY))[is_move]
         signals = _signals(z, np.diff(log_atm)[is_move])
-        averages = exponential_average(signals, _DECAYS, 1.0 * (np.arange(len(_DECAYS)) < _SQUARES))
+        start = np.where(np.arange(len(_DECAYS)) < _SQUARES, 1.0, 0.0)
+        averages = exponential_average(signals, _DECAYS, start)
         return cls(log_atm[np.append(is_move, True)], averages), z
 
     def __getitem__(self, rows: slice) -> "Activity":

@@ -72,7 +72,10 @@ class VolShocks:
 
     def remainder_sums(self, days: int, scale: float) -> Floats:
         """(N, W) ``scale`` times the remainder over ``days`` days from each day, wrapping round."""
-        return scale * sum(np.roll(self.remainder.T, -day, axis=1) for day in range(days))
+        total = self.remainder.copy()
+        for day in range(1, days):
+            total += np.roll(self.remainder, -day, axis=0)
+        return np.ascontiguousarray(scale * total.T)
 
 
 def _reversal(u: Floats, decay: float) -> Floats:
