@@ -46,6 +46,15 @@ def union_grid_cost(tau, k, prices, spreads=None):
     return result.fun
 
 
+def full_lp_cost(constraints, prices):
+    """The least l1 repair, from one linear programme on every row, in basis points."""
+    matrix, shortfall = constraints.matrix, constraints.bound - constraints.matrix @ prices
+    moves = sparse.hstack([-matrix, matrix])
+    result = linprog(np.ones(moves.shape[1]), moves, -1e4 * shortfall)
+    assert result.status == 0
+    return result.fun / 1e4
+
+
 def smile(tau, k):
     return call_price(np.log(k), (0.22 - 0.1 * np.tanh(np.log(k))) * np.sqrt(tau))
 

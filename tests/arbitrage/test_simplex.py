@@ -5,11 +5,10 @@ import pytest
 
 from nsde_risk.arbitrage import simplex
 from nsde_risk.arbitrage.constraints import TOLERANCE, build_constraints
-from nsde_risk.arbitrage.highs import repair_with_highs
 from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.errors import InputError
 from nsde_risk.pricing.black import implied_total_vol
-from tests.arbitrage.oracle import delta_lattice, smile
+from tests.arbitrage.oracle import delta_lattice, full_lp_cost, smile
 
 
 def shared_strikes(jitter):
@@ -27,7 +26,7 @@ def noisy(tau, k, scale, count):
 @pytest.mark.parametrize(
     "nodes", [delta_lattice(), shared_strikes(0), shared_strikes(1e-15), shared_strikes(1e-5)]
 )
-def test_the_optimum_is_that_of_highs_and_can_be_inverted(nodes, scale, caplog):
+def test_the_optimum_is_that_of_the_full_lp_and_can_be_inverted(nodes, scale, caplog):
     tau, k = nodes
     constraints, given = build_constraints(tau, k), noisy(tau, k, scale, 70)
     prices = given.copy()
@@ -39,8 +38,9 @@ def test_the_optimum_is_that_of_highs_and_can_be_inverted(nodes, scale, caplog):
     assert np.array_equal(prices[:, ~repaired], given[:, ~repaired])
     assert (constraints.matrix @ prices - constraints.bound[:, None]).min() >= -TOLERANCE
     assert not implied_total_vol(np.log(k)[:, None], prices, tolerance=TOLERANCE)[1].any()
-    for j in (0, 63, 69):
-        best = np.abs(repair_with_highs(constraints, given[:, j]) - given[:, j]).sum()
+    # Where HiGHS took over, the optimum is known only by comparison: so check every surface.
+    for j in range(70) if caplog.records else (0, 63, 69):
+        best = full_lp_cost(constraints, given[:, j])
         assert np.abs(prices[:, j] - given[:, j]).sum() == pytest.approx(best, rel=1e-8, abs=1e-10)
 
 
