@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 from nsde_risk import InputError, value_at_risk
+from nsde_risk.data import limits
 from nsde_risk.data.read import ReadSettings
 from nsde_risk.pricing import black
-from nsde_risk.risk import book_risk, exposure
 from nsde_risk.scenarios.builtin import engine_names
 from tests import small_model
 from tests.frozen_model import BOOK, LAST_DAY, book, saved, surfaces
@@ -82,7 +82,7 @@ def test_a_portfolio_has_the_risk_that_it_would_have_alone():
 
 def test_chunks_change_nothing(monkeypatch):
     whole = risk(horizon=5)
-    monkeypatch.setattr(exposure, "_CELLS", saved().scenarios)
+    monkeypatch.setattr("nsde_risk.risk.horizon._CELLS", saved().scenarios)
     pd.testing.assert_frame_equal(risk(horizon=5).positions, whole.positions)
 
 
@@ -160,7 +160,7 @@ def test_an_engine_that_does_not_anchor_is_reported():
 
 
 def test_too_much_work_is_refused(monkeypatch):
-    monkeypatch.setattr(book_risk, "MAX_POSITION_CELLS", 5000)
+    monkeypatch.setattr(limits, "MAX_POSITION_CELLS", 5000)
     with pytest.raises(InputError, match="6 positions times 1,000 scenarios"):
         risk()
 
@@ -212,8 +212,20 @@ def test_one_day_on_other_points_after_a_gap(caplog):
     market = surfaces("2017-08-01", "2017-08-01", days=(20, 60, 200), deltas=(0.1, 0.3, 0.5, 0.9))
     result = risk(INDICES, market)
     assert result.underlyings.spot.tolist() == market.groupby("underlying").spot.first().tolist()
-    assert "gap from the saved 2017-06-30 to the market's 2017-08-01" in caplog.text
+    assert "SYN1 lacks the 21 weekdays between 2017-06-30 and 2017-08-01" in caplog.text
     assert any("stale" in warning for warning in result.summary["warnings"])
+
+
+def test_missing_days_are_reported_wherever_they_are():
+    def gaps(market):
+        return [warning for warning in risk(book(CALL), market).warnings if "gap" in warning]
+
+    market = surfaces("2017-07-03", "2017-07-31")
+    assert gaps(market) == gaps(market[market.date != "2017-07-12"]) == []
+    (short,) = gaps(market[market.date == "2017-07-07"])
+    assert "4 weekdays between 2017-06-30 and 2017-07-07, so their moves count as one" in short
+    (inner,) = gaps(market[~market.date.between("2017-07-10", "2017-07-21")])
+    assert "10 weekdays between 2017-07-07 and 2017-07-24" in inner and "stale" in inner
 
 
 def test_a_listed_chain_with_no_date_column_prices_its_own_options():
@@ -262,4 +274,4 @@ def test_saved_read_settings_apply_but_cannot_rescale_a_market_silently():
 def test_lost_carry_and_a_change_of_scale_are_reported():
     market = surfaces("2017-07-03", "2017-07-03").drop(columns=["rate", "dividend_yield"])
     warnings = " ".join(risk(INDICES, market.assign(spot=market.spot / 10)).warnings)
-    assert "carry is zero" in warnings and "same units" in warnings
+    assert "zero carry and zero interest rate" in warnings and "same units" in warnings

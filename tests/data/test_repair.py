@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk.arbitrage.constraints import MAX_QUOTES
+from nsde_risk.data.limits import MAX_STRIKES
 from nsde_risk.data.read import ReadSettings
 from nsde_risk.data.repair import repair_quotes
 from nsde_risk.errors import InputError
@@ -88,8 +88,15 @@ def test_a_surface_gets_discounted_call_prices():
     assert price == pytest.approx(5.637197779701664 * np.exp(-DIVIDEND / 2))
 
 
+def test_two_volatilities_at_one_strike_break_one_constraint():
+    frame = pd.DataFrame({"moneyness": [0.9, 1.0, 1.0, 1.1], "iv": [0.2, 0.19, 0.21, 0.2]})
+    result = repair_quotes(frame.assign(date="2021-01-04", spot=100.0, days=91))
+    assert result.summary.iloc[-1].tolist() == ["same_strike", 1, 1]
+    assert result.frame.repaired_iv.to_numpy() == pytest.approx(0.2, abs=1e-5)
+
+
 def test_too_many_strikes_are_refused():
-    frame = pd.DataFrame({"strike": 50 + np.arange(MAX_QUOTES + 1) / 500, "price": 60.0})
+    frame = pd.DataFrame({"strike": 50 + np.arange(MAX_STRIKES + 1) / 500, "price": 60.0})
     with pytest.raises(InputError, match="limit"):
         repair_quotes(frame.assign(date="2021-01-04", expiry="2021-07-05", spot=100.0, type="call"))
 

@@ -1,6 +1,7 @@
 """The risk of a user's book, from a saved model."""
 
 import logging
+from collections.abc import Iterator, Mapping
 from numbers import Real
 from pathlib import Path
 
@@ -9,12 +10,13 @@ from threadpoolctl import threadpool_limits
 from nsde_risk.api.arguments import Keys, as_model, whole
 from nsde_risk.api.market import current_market, training_days
 from nsde_risk.data import limits
+from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.table import Spelling
 from nsde_risk.data.tables import Source
 from nsde_risk.errors import InputError
 from nsde_risk.risk.book import holdings, read_book
 from nsde_risk.risk.book_result import BookRisk, Forecast
-from nsde_risk.risk.book_risk import MAX_HORIZON, book_risk, check_size
+from nsde_risk.risk.book_risk import book_risk
 from nsde_risk.risk.exposure import Exposure, horizon_date
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.scenarios.engine import Training
@@ -57,7 +59,7 @@ def value_at_risk(
         InputError: naming the argument, or the file and row, that cannot be used.
     """
     saved = as_model(model)
-    horizon = whole(horizon, "horizon", 1, MAX_HORIZON)
+    horizon = whole(horizon, "horizon", 1, limits.MAX_HORIZON)
     seed = whole(saved.seed if seed is None else seed, "seed", 0)
     count = whole(saved.scenarios if scenarios is None else scenarios, "scenarios", 1)
     limits.check_scenarios(count, "scenarios")
@@ -68,7 +70,7 @@ def value_at_risk(
     check_scenarios(count if uses_model else limits.MAX_SCENARIOS, level)
 
     held = read_book(book, Spelling(day_first, decimal, encoding, sheet, prefix=""))
-    check_size(held, count)
+    limits.check_book(len(held.positions), len(held.sub_books()[0]), count)
     known = saved.model.underlyings if uses_model else tuple(saved.histories)
     problem = f"is not an underlying of the model, which has {', '.join(known)}."
     held.refuse(~held.positions["underlying"].isin(known), "underlying", problem)
@@ -76,7 +78,7 @@ def value_at_risk(
     problem = f"has expired: the book is valued at the close of {current.date}."
     held.refuse(held.positions["expiry"] <= current.date, "expiry", problem)
 
-    warnings = list(current.warnings)
+    warnings = [*current.warnings, *_missing_curves(current.histories)]
     if not getattr(unfitted, "anchor", True):
         warnings.append(
             f"{engine} was saved with anchor=false, so the error of its fit to today's surface "
@@ -105,3 +107,15 @@ def value_at_risk(
     for warning in risk.warnings:
         logger.warning("%s", warning)
     return risk
+
+
+def _missing_curves(histories: Mapping[str, SurfaceHistory]) -> Iterator[str]:
+    """Preparation sets what it lacks to zero, which a backtest hardly feels but a value does."""
+    for name, history in histories.items():
+        curves = {"carry": history.carry[-1], "interest rate": history.rate[-1]}
+        if zero := [what for what, curve in curves.items() if not curve.any()]:
+            yield (
+                f"{name} is valued with zero {' and zero '.join(zero)}. If the market's differ, "
+                "values and forwards are off: give a market with forward and rate columns, or "
+                "with dataset.forward_curve and dataset.zero_curve."
+            )

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.api.arguments import Keys, dataset_settings, day
-from nsde_risk.data.history import MAX_GAP_DAYS, MIN_TRAINING_DAYS, SurfaceHistory
+from nsde_risk.arrays import Ints
+from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory
 from nsde_risk.data.period import quoted_dates, quotes_until
 from nsde_risk.data.prepare import project_market
 from nsde_risk.data.quotes import QUALITY_COLUMNS
@@ -20,8 +21,10 @@ _ONE_INPUT_ONLY = ("date", "spot", "sheet", "zero_curve", "forward_curve")
 """Read settings that described the training files, and say nothing about a later one."""
 _VOL_RANGE = 5.0
 _LARGE_RETURN = 0.2
-_SETTLED_DAYS = 250
-"""After this many days a gap no longer bears on an engine's view of recent volatility."""
+_RECENT_DAYS = 60
+"""For this many days a hole in the history bears on an engine's view of recent volatility."""
+_HOLIDAYS = 1
+"""Weekdays that may be missing in a row, unless the saved history shows longer closures."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,8 @@ def current_market(
         for name in names:
             if name in given:
                 histories[name] = _join(histories[name], given[name], warnings)
+                since = max(len(histories[name]) - len(given[name]) - 1, 0)
+                warnings += _holes(histories[name][since:], saved.training(saved.histories[name]))
             elif wanted is None or wanted not in histories[name].dates:
                 raise InputError(f"The market has no quotes of {name}, only of {', '.join(given)}.")
             else:
@@ -116,32 +121,48 @@ def _join(stored: SurfaceHistory, given: SurfaceHistory, warnings: list[str]) ->
     """The stored days before the first given one, and then the given ones."""
     name, first = given.underlying, given.dates[0]
     _check_units(stored, given)
-    if stored.carry[-1].any() and not given.carry[-1].any():
-        warnings.append(
-            f"The market gives no forwards or rates for {name}, so its carry is zero, unlike in "
-            "the saved history. Add them, or set dataset.zero_curve or dataset.forward_curve."
-        )
     before = stored[stored.dates < first]
     arrays: dict = {
         key: np.concatenate([getattr(before, key), getattr(given, key)])
         for key in ("dates", "spot", "prices", "vols", "carry", "rate")
     }
     joined = replace(given, **arrays)
-    if not len(before):
-        return joined
-    last, move = before.dates[-1], given.spot[0] / before.spot[-1] - 1
-    if first - last <= np.timedelta64(MAX_GAP_DAYS, "D"):
+    if len(before) and joined.is_move[len(before) - 1]:
+        move = given.spot[0] / before.spot[-1] - 1
         if abs(move) > _LARGE_RETURN:
             warnings.append(
-                f"{name} moves {move:+.0%} from the saved {last} to the market's {first}, which "
-                "counts as a real return. Check that both are in the same units."
+                f"{name} moves {move:+.0%} from the saved {before.dates[-1]} to the market's "
+                f"{first}, which counts as a real return. Check that both are in the same units."
             )
-    elif len(given) < _SETTLED_DAYS:
-        warnings.append(
-            f"{name} has a gap from the saved {last} to the market's {first}, so the recent "
-            "volatility that scales the scenarios is stale. Give a market that covers the gap."
-        )
     return joined
+
+
+def _holes(history: SurfaceHistory, training: SurfaceHistory) -> list[str]:
+    """A warning if the last days of ``history`` have a longer hole than is usual in training."""
+    recent = history[-_RECENT_DAYS - 1 :]
+    missing = _missing_weekdays(recent)
+    # The closure that comes about once a year, which a rare outage does not lengthen.
+    closures = np.sort(_missing_weekdays(training))[::-1]
+    usual = max([_HOLIDAYS, *closures[len(closures) // 252 :][:1]])
+    if not (holes := np.flatnonzero(missing > usual)).size:
+        return []
+    t = holes[-1]
+    effect = (
+        "their moves count as one day's, which distorts the recent volatility that scales the "
+        "scenarios"
+        if recent.is_move[t]
+        else "the recent volatility that scales the scenarios is stale"
+    )
+    return [
+        f"{history.underlying} lacks the {missing[t]:,} weekdays between {recent.dates[t]} and "
+        f"{recent.dates[t + 1]}, so {effect}. Unless the exchange was closed, give a market that "
+        "covers the gap."
+    ]
+
+
+def _missing_weekdays(history: SurfaceHistory) -> Ints:
+    """(T - 1,) the weekdays between each day and the next."""
+    return np.busday_count(history.dates[:-1] + 1, history.dates[1:])
 
 
 def _check_units(stored: SurfaceHistory, given: SurfaceHistory) -> None:

@@ -20,9 +20,6 @@ from nsde_risk.scenarios.saved import SavedModel
 
 logger = logging.getLogger(__name__)
 
-MAX_DAYS = 25_000
-"""About a century of trading days."""
-
 _LEAST_VOL = 1e-8
 """Stands for zero, which readers take for a missing quote, and gives the same price."""
 
@@ -47,7 +44,7 @@ def simulate(
         paths each is an underlying of its own, such as ``SPX_1``, so that they can be read back.
     """
     saved = as_model(model)
-    days, paths = whole(days, "days", 1, MAX_DAYS), whole(paths, "paths", 1)
+    days, paths = whole(days, "days", 1, limits.MAX_SIMULATED_DAYS), whole(paths, "paths", 1)
     seed = whole(saved.seed if seed is None else seed, "seed", 0)
     known = saved.model.underlyings
     names = known if underlyings is None else tuple(dict.fromkeys(underlying_names(underlyings)))

@@ -38,9 +38,6 @@ ORIGIN = -1
 HEADROOM = 1e-9
 """Calls stay this far below the forward, where the implied volatility is infinite."""
 
-MAX_QUOTES = 50_000
-"""Strikes of one underlying on one day; a full S&P 500 chain has about 10,000."""
-
 BLOCK = 64
 """Surfaces scanned at once: they fit the cache, and their verdicts on a row fit one word."""
 
@@ -117,11 +114,6 @@ def expiry_ranks(tau: Floats, k: Floats) -> Ints:
     """(N,) the number of each quote's expiry, after checking that the quotes are in order."""
     if tau.ndim != 1 or tau.shape != k.shape or not len(k):
         raise InputError("Arbitrage constraints need one expiry and one strike for each quote.")
-    if len(k) > MAX_QUOTES:
-        raise InputError(
-            f"One day has {len(k):,} strikes and expiries, above the limit of {MAX_QUOTES:,}. "
-            "Check that the date and the underlying tell the snapshots apart."
-        )
     later, higher = np.diff(tau), np.diff(k)
     if not (
         ((later > 0) | ((later == 0) & (higher > 0))).all() and 0 < k.min() <= k.max() < np.inf

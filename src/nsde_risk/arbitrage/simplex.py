@@ -21,7 +21,7 @@ from nsde_risk.arbitrage.highs import MARGIN, repair_with_highs
 from nsde_risk.arrays import Bools, Floats, Ints, kernel
 from nsde_risk.errors import InputError
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _CLEAN, _REPAIRED, _UNSOLVED = 0, 1, 2
 _STEPS_A_NODE = 50
@@ -48,7 +48,7 @@ def repair_surfaces(constraints: Constraints, prices: Floats) -> Bools:
     if len(unsolved):
         if not np.isfinite(work[:, unsolved]).all():
             raise InputError("Prices that are not finite cannot be repaired.")
-        log.info("HiGHS took over the repair of %d of %d surfaces.", len(unsolved), len(status))
+        logger.info("HiGHS took over the repair of %d of %d surfaces.", len(unsolved), len(status))
     for column in unsolved:
         work[:, column] = repair_with_highs(constraints, work[:, column])
     if work is not prices:

@@ -11,6 +11,7 @@ from nsde_risk.arbitrage.highs import Spreads
 from nsde_risk.arbitrage.hull import repair_chain
 from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.arrays import Dates, Floats
+from nsde_risk.data.limits import check_strikes
 from nsde_risk.pricing.black import implied_total_vol, intrinsic
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
 from nsde_risk.pricing.surface import Surfaces
@@ -61,6 +62,7 @@ def date_slices(dates: Dates) -> Iterator[slice]:
 
 def repair_day(day: Day) -> RepairedDay | None:
     """Repair a day's quotes; None if no quote has any time value left."""
+    check_strikes(len(day.m))
     tau, k = day.days / DAYS_PER_YEAR, np.exp(day.m)
     rows, violated = (int(count.sum()) for count in count_violations(tau, k, day.prices))
     prices, vols = day.prices, day.vols

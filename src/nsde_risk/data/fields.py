@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 OPTION_TYPES = {"call": True, "put": False, "c": True, "p": False, "calls": True, "puts": False}
 UNDATED = np.datetime64("1970-01-01")
-MAX_DAYS = 50 * 365
+_LONGEST_EXPIRY = 50 * 365
 
 _TENOR = re.compile(r"(\d{1,5})(d|w|m|y)(?:ays?|ks?|eeks?|o|ths?|onths?|rs?|ears?)?")
 _DAYS_IN = {"d": 1, "w": 7, "m": 365 / 12, "y": 365}
@@ -106,7 +106,7 @@ class Fields:
             self.refuse(np.isnan(days), role, f"is not a tenor such as 1W, 3M or 2Y. {advice}")
         else:
             self.lacks("days", "the expiry", " (or expiry for dates, or tau for years)")
-        self.refuse(days > MAX_DAYS, role, "is more than 50 years ahead.")
+        self.refuse(days > _LONGEST_EXPIRY, role, "is more than 50 years ahead.")
         if role != "expiry":
             self.refuse(days < 0, role, "is negative.")
         return days

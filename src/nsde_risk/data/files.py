@@ -14,7 +14,7 @@ from nsde_risk.data import limits
 from nsde_risk.data.table import Spelling
 from nsde_risk.errors import InputError
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".ods")
 _BOMS = (
@@ -56,7 +56,7 @@ def _folder(path: Path) -> list[Path]:
         if entry.is_file() and name.endswith(_SUFFIXES) and not name.startswith("readme"):
             files.append(entry)
         else:
-            log.warning("%s is not a table, and is not read.", entry)
+            logger.warning("%s is not a table, and is not read.", entry)
     if not files:
         raise InputError(f"{path} holds no tables: no file ends in {', '.join(_SUFFIXES)}.")
     return files

@@ -11,7 +11,7 @@ from nsde_risk.data.cleaning import Findings
 from nsde_risk.data.day import date_slices
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 EXPIRY = ["date", "days"]
 
@@ -71,7 +71,9 @@ def _fill(curve: pd.Series, name: str, findings: Findings) -> pd.Series:
             findings.add(dates[day.start], f"no_{name}", "filled", (~known).sum(), source)
     if zeros:
         lacking = "forwards or rates" if name == "carry" else "interest rates"
-        log.info("%s has no %s on %d days: %s is zero.", findings.underlying, lacking, zeros, name)
+        logger.info(
+            "%s has no %s on %d days: %s is zero.", findings.underlying, lacking, zeros, name
+        )
         findings.add(dates[0], f"no_{name}", "set to zero", zeros, f"days with no {lacking}")
     return pd.Series(values, curve.index)
 

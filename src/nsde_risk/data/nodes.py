@@ -97,17 +97,6 @@ def _expiries(training: Training) -> Floats:
     return np.unique(np.geomspace(possible[0], possible[-1], _MIN_EXPIRIES).round())
 
 
-def strike_range(day: RepairedDay, tau: Floats) -> tuple[Floats, Floats]:
-    """The lowest and highest m that a day's quotes span at the expiries ``tau``."""
-    nodes = day.surface.lattice
-    root = np.sqrt(nodes.expiry_tau)
-    low, high = nodes.m[nodes.starts[:-1]] / root, nodes.m[nodes.starts[1:] - 1] / root
-    return (
-        np.interp(tau, nodes.expiry_tau, low) * np.sqrt(tau),
-        np.interp(tau, nodes.expiry_tau, high) * np.sqrt(tau),
-    )
-
-
 def _moneyness_at(day: RepairedDay, tau: Floats, deltas: Floats) -> Floats:
     m = np.zeros(len(tau))
     for _ in range(8):
@@ -135,11 +124,9 @@ def _resampled_points(training: Training, settings: PrepareSettings) -> pd.DataF
         maturity, deltas = np.repeat(expiries, len(choice)), np.tile(choice, len(expiries))
         tau = maturity / DAYS_PER_YEAR
         m = np.array([_moneyness_at(day, tau, deltas) for day in days])
-        low, high = np.array([strike_range(day, tau) for day in days]).transpose(1, 0, 2)
         median = np.median(m, axis=0)
-        if _supported(
-            training, np.abs(median - (low + high) / 2) <= (0.5 + _STRIKE_REACH) * (high - low)
-        ).all():
+        beyond = [day.surface.lattice.beyond_strikes(tau, median, _STRIKE_REACH) for day in days]
+        if _supported(training, ~np.array(beyond)).all():
             break
     columns = {"days": maturity, "point": -deltas.round(6)}
     return pd.DataFrame({name: np.tile(v, len(days)) for name, v in columns.items()}).assign(

@@ -20,17 +20,17 @@ from nsde_risk.data.cleaning import Findings, PrepareSettings, quality_table
 from nsde_risk.data.day import Day, RepairedDay, repair_day
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.market import Market
-from nsde_risk.data.nodes import EXPIRY_REACH, choose_lattice, strike_range
+from nsde_risk.data.nodes import EXPIRY_REACH, choose_lattice
 from nsde_risk.data.quality import note_gaps, screen_spikes, without_stale
 from nsde_risk.data.quotes import Quotes
 from nsde_risk.data.surface_days import surface_days
 from nsde_risk.errors import InputError
 from nsde_risk.pricing.black import call_price, implied_total_vol, intrinsic
-from nsde_risk.pricing.lattice import Lattice
+from nsde_risk.pricing.lattice import FAR_STRIKE, Lattice
 
 __all__ = ["PrepareSettings", "prepare_market", "project_market"]
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _DEFAULTS = PrepareSettings()
 
@@ -67,7 +67,7 @@ def project_market(
 
 def _repaired_days(quotes: Quotes, settings: PrepareSettings) -> _Underlyings:
     if quotes.american:
-        log.warning(
+        logger.warning(
             "American options are treated as European. The early-exercise premium distorts "
             "forwards and volatilities, most for long expiries, high rates and large dividends."
         )
@@ -123,7 +123,7 @@ def _market(
         tables.append(arbitrage)
         lost = Counter(row.check for row in findings.dropped_days)
         causes = ", ".join(f"{count} {check}" for check, count in lost.items()) or "none"
-        log.info("%s: %d days prepared; dropped: %s.", history.underlying, len(history), causes)
+        logger.info("%s: %d days prepared; dropped: %s.", history.underlying, len(history), causes)
     quality = quality_table(quotes.quality, [findings for _, findings in underlyings])
     return Market(lattice, histories, quality, pd.concat(tables, ignore_index=True), moneyness)
 
@@ -133,10 +133,8 @@ def _lattice_vols(day: RepairedDay, lattice: Lattice, findings: Findings) -> Flo
     nodes = day.surface.lattice
     if np.array_equal(nodes.days, lattice.days) and np.abs(nodes.m - lattice.m).max() < 1e-14:
         return day.surface.vols[:, 0]
-    low, high = strike_range(day, lattice.tau)
-    far = np.abs(lattice.m - (low + high) / 2) > high - low + 1e-12
-    far |= lattice.days * EXPIRY_REACH < nodes.days[0]
-    far |= lattice.days > nodes.days[-1] * EXPIRY_REACH
+    far = nodes.beyond_strikes(lattice.tau, lattice.m, FAR_STRIKE)
+    far |= nodes.beyond_expiries(lattice.tau, EXPIRY_REACH)
     if far.any():
         detail = "nodes far outside the day's expiries or strikes"
         findings.add(day.quotes.date, "outside_quotes", "extrapolated", far.sum(), detail)

@@ -18,7 +18,7 @@ from nsde_risk.errors import InputError
 
 __all__ = ["ReadSettings", "read_quotes", "read_rows"]
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _Finding = tuple[str, str, int, str]
 _DTYPES = {"date": "datetime64[s]", "expiry": "datetime64[s]", "is_call": bool}
@@ -54,7 +54,7 @@ def read_quotes(
     for fields in (fields for kind in files.values() for fields in kind):
         findings += [(*found[:3], f"{fields.table.name}: {found[3]}") for found in fields.findings]
     for detail in [finding[-1] for finding in findings[:10]]:
-        log.info("%s", detail)
+        logger.info("%s", detail)
     quality = _typed([(pd.NaT, "", *finding) for finding in findings], QUALITY_COLUMNS)
     return Quotes(surface_quotes, chain_quotes, quality, american)
 
@@ -119,11 +119,11 @@ def _classify(source: Source, settings: ReadSettings) -> dict[str, list[Fields]]
     curve_files = {table.name for _, table in named} - {"data frame"}
     for table in _tables(source, settings):
         if not len(table):
-            log.warning("%s has no rows of data.", table.name)
+            logger.warning("%s has no rows of data.", table.name)
         elif table.name not in curve_files:
             fields = _fields(table, settings)
             kind = parse.kind_of(fields)
-            log.debug(
+            logger.debug(
                 "%s: %s (%s), columns %s", table.name, kind, fields.layout.name, fields.columns
             )
             files[kind].append(fields)

@@ -11,6 +11,7 @@ from nsde_risk.arbitrage.hull import repair_chain
 from nsde_risk.data.chains import normalise_chains, priced_quotes
 from nsde_risk.data.cleaning import Findings, quality_table
 from nsde_risk.data.day import date_slices
+from nsde_risk.data.limits import check_strikes
 from nsde_risk.data.quotes import Quotes
 from nsde_risk.data.read import ReadSettings, read_quotes, read_rows
 from nsde_risk.data.surface_days import normalise_surfaces
@@ -19,7 +20,7 @@ from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.pricing.black import call_price, implied_total_vol, intrinsic
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _NODE = ["date", "days", "k"]
 
@@ -60,7 +61,9 @@ def repair_quotes(
     """
     quotes = read_quotes(source, settings, dated=False)
     if quotes.american:
-        log.warning("American options are treated as European, so early exercise is repaired away.")
+        logger.warning(
+            "American options are treated as European, so early exercise is repaired away."
+        )
     tally, cost, repaired, findings = np.zeros((2, len(FAMILIES) + 1), int), 0.0, [], []
     for normalised, found in _normalised(quotes):
         findings.append(found)
@@ -105,6 +108,7 @@ def _repair(quotes: pd.DataFrame, use_spreads: bool) -> tuple[pd.DataFrame, np.n
     days, k, given, down, up = (np.array(nodes[name], float) for name in nodes.columns[1:])
     calls, tally = given.copy(), np.zeros((2, len(FAMILIES) + 1), int)
     for i in date_slices(nodes.date.to_numpy()):
+        check_strikes(len(k[i]))
         rows, violated = count_violations(days[i], k[i], given[i])
         tally[:, :-1] += rows, violated
         if violated.any():
@@ -115,7 +119,10 @@ def _repair(quotes: pd.DataFrame, use_spreads: bool) -> tuple[pd.DataFrame, np.n
                 raise NumericalError(f"The repair of {date:%Y-%m-%d} left some arbitrage.")
     gap = given[node] - quotes.call
     room = quotes.up.where(gap > 0, quotes.down).fillna(0.0) * use_spreads
-    tally[:, -1] = len(quotes) - len(nodes), (gap.abs() > room + TOLERANCE).sum()
+    # Two quotes that disagree are both off their median, but break one constraint.
+    links = np.bincount(node) - 1
+    off = np.bincount(node, gap.abs() > room + TOLERANCE)
+    tally[:, -1] = links.sum(), np.minimum(off, links).sum()
 
     change = calls[node] - quotes.call
     change = change.where(change.abs() > 1e-13, 0.0)

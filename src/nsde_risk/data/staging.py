@@ -23,7 +23,8 @@ def staged(folder: Path, last: str) -> Iterator[Path]:
             for file in files:
                 with file.open("r+b") as stream:
                     os.fsync(stream.fileno())
-            (folder / last).unlink(missing_ok=True)
+            if len(files) > 1:  # a lone file replaces its forerunner in one step
+                (folder / last).unlink(missing_ok=True)
             for file in files:
                 file.replace(folder / file.name)
     except OSError as error:

@@ -1,7 +1,6 @@
 """The one way in for tables, and the one way out."""
 
 import gzip
-import uuid
 from collections.abc import Collection, Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -14,6 +13,7 @@ from nsde_risk.data import limits, workbooks
 from nsde_risk.data.delimited import read_delimited
 from nsde_risk.data.files import list_files, read_bytes
 from nsde_risk.data.grids import Known, name_columns
+from nsde_risk.data.staging import staged
 from nsde_risk.data.table import Spelling, Table
 from nsde_risk.data.text import guard_formula, keyword
 from nsde_risk.errors import InputError
@@ -137,20 +137,12 @@ def write_table(frame: pd.DataFrame, path: str | Path) -> None:
     """
     path = check_output(path)
     name = path.name.lower()
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            if name.endswith(".parquet"):
-                _uniform(frame).to_parquet(partial, index=False)
-            else:
-                separator = "\t" if name.removesuffix(".gz").endswith(".tsv") else ","
-                _write_text(_guarded(frame), partial, separator, name.endswith(".gz"))
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror or error}.") from None
+    with staged(path.parent, last=path.name) as scratch:
+        if name.endswith(".parquet"):
+            _uniform(frame).to_parquet(scratch / path.name, index=False)
+        else:
+            separator = "\t" if name.removesuffix(".gz").endswith(".tsv") else ","
+            _write_text(_guarded(frame), scratch / path.name, separator, name.endswith(".gz"))
 
 
 def _write_text(frame: pd.DataFrame, path: Path, separator: str, compress: bool) -> None:

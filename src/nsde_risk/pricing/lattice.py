@@ -5,10 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from nsde_risk.arrays import Floats, Ints
+from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.errors import InputError
 
 DAYS_PER_YEAR = 365.0
+
+FAR_STRIKE = 0.5
+"""A strike is far outside a smile beyond this share of its range from either end."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,3 +64,15 @@ class Lattice:
     def slices(self) -> tuple[slice, ...]:
         """The nodes of each expiry."""
         return tuple(map(slice, self.starts[:-1].tolist(), self.starts[1:].tolist()))
+
+    def beyond_strikes(self, tau: Floats, m: Floats, reach: float) -> Bools:
+        """Whether points lie outside the strikes at their expiry by over ``reach`` of the range."""
+        x = self.m / np.sqrt(self.tau)
+        low = np.interp(tau, self.expiry_tau, x[self.starts[:-1]])
+        high = np.interp(tau, self.expiry_tau, x[self.starts[1:] - 1])
+        distance = np.abs(m / np.sqrt(tau) - (low + high) / 2)
+        return np.asarray(distance > (0.5 + reach) * (high - low) + 1e-12)
+
+    def beyond_expiries(self, tau: Floats, factor: float) -> Bools:
+        """Whether expiries lie before the first or after the last by more than ``factor``."""
+        return np.asarray((tau * factor < self.tau[0]) | (tau > self.tau[-1] * factor))

@@ -129,7 +129,7 @@ class BookRisk:
         axes.xaxis.set_major_formatter("{x:,.10g}")
         axes.yaxis.set_major_formatter("{x:,g}")
         axes.spines[["top", "right"]].set_visible(False)
-        axes.legend(loc="upper right")
+        axes.legend(loc="best")
         return figure
 
     def __repr__(self) -> str:

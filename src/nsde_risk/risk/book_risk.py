@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.sparse import eye_array
 
 from nsde_risk.arrays import Floats
-from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.errors import NumericalError
 from nsde_risk.risk.book import Book
 from nsde_risk.risk.book_result import BookRisk, Forecast
 from nsde_risk.risk.exposure import Exposure
@@ -15,27 +15,9 @@ from nsde_risk.risk.measures import check_scenarios, portfolio_risk, tail_weight
 from nsde_risk.risk.sensitivities import stress_grid
 from nsde_risk.risk.uncertainty import independent_scenarios, origins, standard_errors
 
-MAX_HORIZON = 250
-MAX_PORTFOLIO_CELLS = 100_000_000
-"""Portfolios times scenarios, which are held in memory."""
-MAX_POSITION_CELLS = 10_000_000_000
-"""Positions times scenarios, which set the time taken."""
-
 _CASH_GREEKS = ["cash_delta", "cash_gamma", "vega", "theta"]
 _WORST = 20
 _FEW_IN_TAIL = 5
-
-
-def check_size(book: Book, scenarios: int) -> None:
-    for what, count, limit in (
-        ("portfolios", len(book.sub_books()[0]), MAX_PORTFOLIO_CELLS),
-        ("positions", len(book.positions), MAX_POSITION_CELLS),
-    ):
-        if count * scenarios > limit:
-            raise InputError(
-                f"{count:,} {what} times {scenarios:,} scenarios is above the limit of {limit:,}. "
-                f"Use fewer scenarios or {what}."
-            )
 
 
 def book_risk(

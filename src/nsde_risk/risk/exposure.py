@@ -1,26 +1,25 @@
 """The part of a book that is on one underlying: its marks today, and its P&L at a horizon."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Floats, Ints
+from nsde_risk.arrays import Floats
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.pricing.lattice import DAYS_PER_YEAR, FAR_STRIKE
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.risk.book import Holdings
-from nsde_risk.risk.sensitivities import Shocks, greeks, stress_pnl
+from nsde_risk.risk.horizon import horizon_pnl, path_markets
+from nsde_risk.risk.sensitivities import greeks, stress_pnl
 from nsde_risk.risk.valuation import Convention, Kind, Valuation
-from nsde_risk.scenarios.engine import Engine, Scenarios
+from nsde_risk.scenarios.engine import Engine
 
-_CELLS = 4_000_000
-"""Contracts times scenarios that are revalued at once."""
-_ENGINE_CELLS = 20_000_000
-"""Nodes times scenarios times horizons that an engine is asked for at once."""
-_EXPIRY_REACH = 1.5
+_STRESS_CONTRACTS = 10_000
+"""Contracts that are stressed at once."""
+_FAR_EXPIRY = 1.5
 """An expiry is far outside the lattice beyond this factor from its first or last one."""
-_REFERENCE_TAU = 30 / 365
+_REFERENCE_TAU = 30 / DAYS_PER_YEAR
 
 
 def horizon_date(date: np.datetime64, horizon: int) -> np.datetime64:
@@ -45,34 +44,18 @@ class Exposure:
         self._elapsed = int((end - date).astype(int))
         self._settles = held.expiry <= end
         self.scenarios = engine.scenarios(history, [horizon])[horizon]
-        # The step of the path on which each contract is valued; these rise with the expiry.
-        self._step = np.full(len(held.kind), horizon)
-        self._step[self._settles] = np.busday_count(date + 1, held.expiry[self._settles] + 1)
-        self._markets = {**self._settlements(engine, horizon), horizon: self.scenarios}
-
-    def _settlements(self, engine: Engine, horizon: int) -> dict[int, Scenarios]:
-        """Spot on each earlier day on which a contract expires, along the horizon's paths."""
-        count = len(self.scenarios.log_return)
-        still = Shocks.of(self.history, np.zeros(count), np.zeros(count))
-        markets: dict[int, Scenarios] = {0: still}
-        steps = [step for step in np.unique(self._step).tolist() if 0 < step < horizon]
-        batch = max(_ENGINE_CELLS // (count * len(self.history.lattice)), 1)
-        for first in range(0, len(steps), batch):
-            for step, early in engine.scenarios(self.history, steps[first : first + batch]).items():
-                # Historical simulation has more short paths than long ones; the first agree.
-                markets[step] = replace(still, log_return=early.log_return[:count])
-        return markets
+        self._steps = np.full(len(held.kind), horizon)
+        self._steps[self._settles] = np.busday_count(date + 1, held.expiry[self._settles] + 1)
+        self._markets = path_markets(engine, history, horizon, self.scenarios, self._steps)
 
     def pnl(self) -> Iterator[tuple[slice, Floats]]:
         """Runs of contracts, and the (run, M) P&L of one unit of each."""
-        for rows in _runs(self._step, _CELLS // len(self.scenarios.log_return)):
-            market = self._markets[int(self._step[rows.start])]
-            yield rows, self._valuation.pnl(market, self._elapsed, rows)
+        return horizon_pnl(self._valuation, self._markets, self._steps, self._elapsed)
 
     def stress(self) -> Floats:
         """(G,) the P&L of all the holdings at each row of the stress grid."""
-        units = self.held.weights[[0]].toarray()[0]
-        runs = _runs(np.zeros_like(self._step), 10_000)
+        units, size = self.held.weights[[0]].toarray()[0], _STRESS_CONTRACTS
+        runs = [slice(first, first + size) for first in range(0, len(units), size)]
         return np.sum(
             [units[rows] @ stress_pnl(self._valuation, self.history, rows) for rows in runs], axis=0
         )
@@ -109,20 +92,8 @@ class Exposure:
         return Surfaces(self.history.lattice, self.history.vols[-1][:, None])
 
 
-def _runs(keys: Ints, size: int) -> Iterator[slice]:
-    """Slices of at most ``size`` over which sorted ``keys`` do not change."""
-    starts = np.unique(keys, return_index=True)[1].tolist()
-    for start, stop in zip(starts, [*starts[1:], len(keys)], strict=True):
-        for first in range(start, stop, size):
-            yield slice(first, min(first + size, stop))
-
-
 def _outside(history: SurfaceHistory, tau: Floats, m: Floats) -> np.ndarray:
     """What is far outside the lattice for each option: its strike, its expiry, both or nothing."""
-    lattice = history.lattice
-    expiries, x = lattice.expiry_tau, lattice.m / np.sqrt(lattice.tau)
-    low = np.interp(tau, expiries, x[lattice.starts[:-1]])
-    high = np.interp(tau, expiries, x[lattice.starts[1:] - 1])
-    strike = np.abs(m / np.sqrt(tau) - (low + high) / 2) > high - low
-    expiry = (tau * _EXPIRY_REACH < expiries[0]) | (tau > expiries[-1] * _EXPIRY_REACH)
+    strike = history.lattice.beyond_strikes(tau, m, FAR_STRIKE)
+    expiry = history.lattice.beyond_expiries(tau, _FAR_EXPIRY)
     return np.array(["", "strike", "expiry", "strike and expiry"])[strike + 2 * expiry]

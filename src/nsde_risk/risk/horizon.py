@@ -1,0 +1,51 @@
+"""P&L at a horizon, where a contract that expires on the way settles on its own day."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from nsde_risk.arrays import Floats, Ints
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.risk.sensitivities import Shocks
+from nsde_risk.risk.valuation import Valuation
+from nsde_risk.scenarios.engine import Engine, Scenarios
+
+_CELLS = 4_000_000
+"""Contracts times scenarios that are revalued at once."""
+_ENGINE_CELLS = 20_000_000
+"""Nodes times scenarios times horizons that an engine is asked for at once."""
+
+
+def path_markets(
+    engine: Engine, history: SurfaceHistory, horizon: int, scenarios: Scenarios, steps: Ints
+) -> dict[int, Scenarios]:
+    """The ``scenarios`` at the horizon, and the spot of the same paths at each earlier step."""
+    markets, count = {horizon: scenarios}, len(scenarios.log_return)
+    if (steps >= horizon).all():
+        return markets
+    markets[0] = still = Shocks.of(history, np.zeros(count), np.zeros(count))
+    earlier = [step for step in np.unique(steps).tolist() if 0 < step < horizon]
+    batch = max(_ENGINE_CELLS // (count * len(history.lattice)), 1)
+    for first in range(0, len(earlier), batch):
+        for step, early in engine.scenarios(history, earlier[first : first + batch]).items():
+            # Historical simulation has more short paths than long ones; the first agree.
+            markets[step] = replace(still, log_return=early.log_return[:count])
+    return markets
+
+
+def horizon_pnl(
+    valuation: Valuation, markets: dict[int, Scenarios], steps: Ints, elapsed: int
+) -> Iterator[tuple[slice, Floats]]:
+    """Runs of contracts, and the (run, M) P&L of one unit of each.
+
+    Args:
+        steps: (C,) trading days to each contract's last close, or to the horizon if that is sooner.
+        elapsed: calendar days to the horizon.
+    """
+    size = max(_CELLS // max(len(markets[max(markets)].log_return), 1), 1)
+    starts = np.flatnonzero(np.diff(steps, prepend=-1)).tolist()
+    for start, stop in zip(starts, [*starts[1:], len(steps)], strict=True):
+        for first in range(start, stop, size):
+            rows = slice(first, min(first + size, stop))
+            yield rows, valuation.pnl(markets[int(steps[start])], elapsed, rows)
