@@ -88,6 +88,11 @@ def test_the_joint_model_removes_the_leverage_correlation():
     assert abs(leverage(joint=True)) < 0.12
 
 
+def test_the_joint_model_has_the_same_ensemble():
+    apart, joint = (small_model.trained(joint=flag).summary for flag in (False, True))
+    assert apart.loc["adaptive_1":].equals(joint.loc["adaptive_1":])
+
+
 def test_each_layer_is_exported_half_zero_from_the_best_fully_pruned_epoch():
     trained = small_model.trained()
     assert list(trained.model.networks) == ["factors", "index_SYN1", "index_SYN2"]

@@ -67,7 +67,10 @@ def train_dynamics(
     jobs |= members
 
     networks, curves, summary = {}, [], {}
-    seeds = np.random.SeedSequence(seed).generate_state(len(jobs)).tolist()
+    # The ensemble keeps its seeds under `joint`, or their noise would pass for an effect of it.
+    first_member = 1 + len(histories)
+    drawn = np.random.SeedSequence(seed).generate_state(first_member + len(members)).tolist()
+    seeds = drawn[: len(jobs) - len(members)] + drawn[first_member:]
     for number, (name, job) in enumerate(jobs.items()):
         report = partial(on_epoch or (lambda *_: None), name)
         checkpoint = checkpoint_dir / f"network{number}.ckpt" if checkpoint_dir else None
