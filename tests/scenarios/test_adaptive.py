@@ -65,6 +65,16 @@ def test_with_every_part_off_it_replays_history_scaled_by_implied_volatility():
     assert exact.mean() >= 1 - day.flags["repaired"] > 0.5
 
 
+@pytest.mark.parametrize("count", [200, 750])
+def test_a_date_keeps_its_draws_as_the_window_rolls_on(count):
+    # Numbered from the day that the window has dropped, so that both days agree on the numbers.
+    yesterday, today = (
+        np.bincount(scenarios(market, count=count, window=500)[1].origins + shift, minlength=501)
+        for shift, market in enumerate([history()[:-1], history()])
+    )
+    assert np.count_nonzero(yesterday != today) <= 3  # the oldest, the newest, and one in turn
+
+
 def test_the_filter_follows_a_change_of_covariance_and_finds_quote_noise():
     rng = np.random.default_rng(0)
     index, level, noise = rng.normal(size=(3, 1000))

@@ -117,7 +117,7 @@ def test_a_skew_that_changes_sign():
     assert 0 < np.abs(scenarios.parameters[4] - fits["rho"].iloc[-1]).max() < 0.1
 
 
-def test_wasserstein_decay_matches_the_neural_volatility(training):
+def test_wasserstein_decay_matches_the_neural_volatility(training, caplog):
     history = training.history
     daily = ewma_volatility(np.diff(np.log(history.spot))[:, None], 0.9)[:, 0]
     model = SimpleNamespace(index_volatility=lambda _: daily / np.sqrt(STEP))
@@ -126,8 +126,14 @@ def test_wasserstein_decay_matches_the_neural_volatility(training):
     assert chosen.uses_model
     assert not given.uses_model
     assert chosen.tables()["heston_shocks"].equals(given.tables()["heston_shocks"])
+    assert (chosen.tables()["heston_volatility"]["decay"] == 0.9).all()
     with pytest.raises(InputError, match="neural model"):
         fitted(training, decay="wasserstein")
+
+    assert "end of its range" not in caplog.text
+    constant = SimpleNamespace(index_volatility=lambda _: np.full(len(daily), daily[0] / STEP**0.5))
+    fitted(replace(training, model=constant), decay="wasserstein")
+    assert "decay 0.995, an end of its range" in caplog.text
 
 
 def test_failed_calibrations_are_visible_and_too_many_are_refused(training, monkeypatch, caplog):

@@ -12,8 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from nsde_risk.arbitrage.constraints import lattice_constraints
-from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.arrays import Dates, Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.activity import LEAST_VOL, RESPONSE, Activity, atm_weights
@@ -23,9 +21,8 @@ from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.controls import controlled_volatility
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
 from nsde_risk.scenarios.ewma import check_decay, check_history, check_window
-from nsde_risk.scenarios.historical import vol_changes, zero_volatility
-from nsde_risk.scenarios.nsde import draw_starts, trained_model
 from nsde_risk.scenarios.vol_shocks import VolShocks
+from nsde_risk.scenarios.vols import repair_vols, vol_changes, zero_volatility
 
 _MEAN_DECAY = 0.99
 """Of the average surface to which volatilities revert."""
@@ -80,24 +77,25 @@ class AdaptiveSde:
     uses_model = True
 
     def __post_init__(self) -> None:
-        check_window(self.window, "The adaptive engine's window")
-        check_decay(self.covariance_decay, "The adaptive engine's covariance_decay")
+        check_window(self.window, "window")
+        check_decay(self.covariance_decay, "covariance_decay")
         for name, most in _UPPER_BOUNDS.items():
             if not 0 <= getattr(self, name) <= most:
-                raise InputError(
-                    f"The adaptive engine's {name} must lie between 0 and {most}, "
-                    f"not {getattr(self, name)}."
-                )
+                raise InputError(f"{name} must lie from 0 to {most}, not {getattr(self, name)}.")
+
+    def check_ensemble(self, size: int) -> None:
+        """Refuse a model with ``size`` ensemble members, trained or not, if that is too few."""
+        if self.network_weight and not size:
+            raise InputError(
+                "With dynamics.ensemble=0 the model has no networks for the adaptive engine. "
+                "Train some, or set that engine's network_weight=0."
+            )
 
     def fit(self, training: Training) -> None:
         check_history(training.history)
-        self._model = trained_model(training)
+        self._model = training.require_model()
         self._count, self._seed = training.scenarios, training.seed
-        if self.network_weight and not self._model.ensemble:
-            raise InputError(
-                "The model was trained with dynamics.ensemble=0, so it has no networks for the "
-                "adaptive engine. Train some, or set that engine's network_weight=0."
-            )
+        self.check_ensemble(len(self._model.ensemble))
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
         check_history(history)
@@ -162,13 +160,15 @@ class AdaptiveSde:
     def _draws(self, dates: Dates) -> tuple[Ints, Floats]:
         """Each scenario's first day among ``dates``, and its scale.
 
-        The draws of one date get evenly spaced quantiles of the scale, and keep them as the
-        window rolls on, so that Monte Carlo noise does not pass for a change in risk.
+        Each date is drawn once before any is drawn again, and its draws get evenly spaced
+        quantiles of the scale. Its turn and its quantiles follow from the date itself, so that it
+        keeps them as the window rolls on, and Monte Carlo noise does not pass for a change in risk.
         """
-        starts = draw_starts(len(dates), self._count, self._seed)
+        days = dates.astype(np.int64)
+        scale_shift, turn_shift = np.random.default_rng(self._seed).random(2)
+        starts = np.resize(np.argsort((days * math.sqrt(2) + turn_shift) % 1), self._count)
         rounds = np.arange(self._count) // len(dates) / math.ceil(self._count / len(dates))
-        golden = dates.astype(np.int64)[starts] * (math.sqrt(5) - 1) / 2
-        uniform = (golden + rounds + np.random.default_rng(self._seed).random()) % 1
+        uniform = (days[starts] * (math.sqrt(5) - 1) / 2 + rounds + scale_shift) % 1
         return starts, np.exp(self.smoothing * (ndtri(0.001 + 0.998 * uniform) - self.smoothing))
 
 
@@ -180,9 +180,6 @@ def _repaired(
     room = np.log(_LARGEST_VOL / np.maximum(today, LEAST_VOL))
     vols = np.exp(np.minimum(change, room[:, None], out=change), out=change)
     vols *= today[:, None]
-    prices = Surfaces(lattice, vols).calls(lattice.tau, lattice.m)
-    repaired = repair_surfaces(lattice_constraints(lattice), prices)
-    if repaired.any():
-        vols[:, repaired] = Surfaces.from_prices(lattice, prices[:, repaired], today).vols
-    flags = {"repaired": float(repaired.mean()), "zero_volatility": zero_volatility(today)}
+    repaired = repair_vols(lattice, vols, today)
+    flags = {"repaired": repaired, "zero_volatility": zero_volatility(today)}
     return SurfaceScenarios(log_return, Surfaces(lattice, vols), flags, origins)

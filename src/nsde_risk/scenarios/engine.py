@@ -8,6 +8,7 @@ import pandas as pd
 
 from nsde_risk.arrays import Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.errors import InputError
 from nsde_risk.pricing.surface import Surfaces
 
 if TYPE_CHECKING:
@@ -75,6 +76,11 @@ class Training:
     scenarios: int
     seed: int
     cached: Callable[[str, object, Callable[[], Any]], Any] = uncached
+
+    def require_model(self) -> "MarketModel":
+        if self.model is None:
+            raise InputError("This engine needs a trained neural model.")
+        return self.model
 
 
 class Engine(Protocol):

@@ -12,6 +12,8 @@ from nsde_risk.errors import InputError
 
 START_UP = 30
 """How many of the first changes set the starting variance."""
+DECAYS = tuple(thousandths / 1000 for thousandths in range(800, 1000, 5))
+"""Those that ``wasserstein_decay`` tries."""
 
 _FLOOR = 0.1
 """A filter's volatility is at least this share of the root mean square of earlier changes."""
@@ -20,7 +22,7 @@ _LARGEST_SHOCK = 25.0
 
 
 def check_decay(decay: object, key: str) -> None:
-    """Refuse an EWMA decay outside (0, 1), naming its config key."""
+    """Refuse an EWMA decay outside (0, 1), naming the argument."""
     if not (isinstance(decay, int | float) and 0 < decay < 1):
         raise InputError(f"{key} must lie strictly between 0 and 1, such as 0.95, not {decay!r}.")
 
@@ -61,8 +63,8 @@ def _filter(changes: Floats, decay: float, floor: float) -> Floats:
 def wasserstein_decay(returns: Floats, volatility: Floats) -> float:
     """The decay whose EWMA of (T,) returns is distributed most like (T,) daily volatilities.
 
-    The search runs from 0.8 to 0.995. Between two samples of one size, the Wasserstein distance
-    is the mean gap between their sorted values.
+    Between two samples of one size, the Wasserstein distance is the mean gap between their sorted
+    values.
     """
     if volatility.shape != returns.shape or not np.isfinite(volatility).all():
         raise InputError("Choosing an EWMA decay needs one finite volatility for each return.")
@@ -72,11 +74,11 @@ def wasserstein_decay(returns: Floats, volatility: Floats) -> float:
         ewma = ewma_volatility(returns[:, None], decay)[:-1, 0]
         return float(np.abs(np.sort(ewma) - target).mean())
 
-    return min((thousandths / 1000 for thousandths in range(800, 1000, 5)), key=distance)
+    return min(DECAYS, key=distance)
 
 
 def check_window(window: int, key: str) -> None:
-    """Refuse a look-back too short for a 99% quantile, naming its config key."""
+    """Refuse a look-back too short for a 99% quantile, naming the argument."""
     if not (isinstance(window, int) and window >= MIN_TRAINING_DAYS):
         raise InputError(f"{key} must be {MIN_TRAINING_DAYS} days or more, not {window!r}.")
 

@@ -17,6 +17,7 @@ from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
 from nsde_risk.scenarios.ewma import (
+    DECAYS,
     HistoricalShocks,
     check_decay,
     check_history,
@@ -74,11 +75,11 @@ class HestonFhs:
         anchor: bool = True,
         stiffness: float = 1.0,
     ) -> None:
-        check_window(window, "engine.fhs_heston.window")
+        check_window(window, "window")
         if decay != WASSERSTEIN:
-            check_decay(decay, f"engine.fhs_heston.decay, unless it is {WASSERSTEIN!r},")
+            check_decay(decay, f"decay, unless it is {WASSERSTEIN!r},")
         if not 0 <= stiffness < np.inf:
-            raise InputError(f"engine.fhs_heston.stiffness must be 0 or more, not {stiffness}.")
+            raise InputError(f"stiffness must be 0 or more, not {stiffness}.")
         self.window, self.decay, self.anchor, self.stiffness = window, decay, anchor, stiffness
         self._decay = 0.0
         self._calibrated: SurfaceHistory | None = None
@@ -141,7 +142,7 @@ class HestonFhs:
             ),
             "heston_volatility": pd.DataFrame(
                 dates | dict(zip(RISK_FACTORS, shocks.volatility[:-1].T, strict=True))
-            ),
+            ).assign(decay=self._decay),
             "heston_shocks": pd.DataFrame(
                 dates | dict(zip(RISK_FACTORS, shocks.shocks.T, strict=True))
             ),
@@ -209,13 +210,18 @@ def _heston_vols(lattice: Lattice, parameters: Floats) -> Floats:
 
 
 def _neural_decay(training: Training) -> float:
-    if training.model is None:
-        raise InputError(f"engine.fhs_heston.decay={WASSERSTEIN} needs a trained neural model.")
     history = training.history
     returns = np.diff(np.log(history.spot))[history.is_move]
-    neural = training.model.index_volatility(history)[:-1][history.is_move]
+    neural = training.require_model().index_volatility(history)[:-1][history.is_move]
     decay = wasserstein_decay(returns, neural * np.sqrt(STEP))
     logger.info("%s: the Wasserstein distance picks EWMA decay %.3f.", history.underlying, decay)
+    if decay in (DECAYS[0], DECAYS[-1]):
+        logger.warning(
+            "%s: the Wasserstein distance picks EWMA decay %g, an end of its range, so no decay "
+            "matches the neural volatility and the Heston baseline may be weak. Train for longer, "
+            "or give engine.fhs_heston.decay a number.",
+            *(history.underlying, decay),
+        )
     return decay
 
 

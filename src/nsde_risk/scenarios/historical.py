@@ -5,14 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsde_risk.arrays import Floats
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
 from nsde_risk.scenarios.ewma import HistoricalShocks, check_decay, check_history, check_window
-
-_LEAST_VOLATILITY = 1e-3
-"""Below this a node sits at intrinsic value, and its volatility carries no information."""
+from nsde_risk.scenarios.vols import vol_changes, zero_volatility
 
 
 @dataclass(frozen=True)
@@ -32,9 +29,8 @@ class HistoricalIv:
     decay: float = 0.95
 
     def __post_init__(self) -> None:
-        name = "fhs_iv" if self.filtered else "hs_iv"
-        check_window(self.window, f"engine.{name}.window")
-        check_decay(self.decay, f"engine.{name}.decay")
+        check_window(self.window, "window")
+        check_decay(self.decay, "decay")
 
     @property
     def uses_model(self) -> bool:
@@ -56,19 +52,3 @@ class HistoricalIv:
             )
             for horizon, move in shocks.moves(horizons).items()
         }
-
-
-def zero_volatility(vols: Floats) -> float:
-    """The share of nodes that have no volatility risk, since a log change cannot lift a zero."""
-    return float(np.mean(vols < _LEAST_VOLATILITY))
-
-
-def vol_changes(vols: Floats) -> Floats:
-    """(T - 1, N) log changes. A node with none takes the mean change of that day's other nodes."""
-    changes = np.diff(np.log(np.maximum(vols, _LEAST_VOLATILITY)), axis=0)
-    alive = vols >= _LEAST_VOLATILITY
-    if alive.all():
-        return changes
-    known = alive[1:] & alive[:-1]
-    mean = (changes * known).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
-    return np.where(known, changes, mean[:, None])

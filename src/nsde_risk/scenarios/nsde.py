@@ -8,9 +8,7 @@ from nsde_risk.arbitrage.constraints import lattice_constraints
 from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.dynamics.residuals import residuals
-from nsde_risk.errors import InputError
 from nsde_risk.pricing import black
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
@@ -31,7 +29,7 @@ class NeuralSde:
         self.anchor, self.repair = anchor, repair
 
     def fit(self, training: Training) -> None:
-        self._model = trained_model(training)
+        self._model = training.require_model()
         self._pool = residuals(self._model, training.history)
         starts = draw_starts(len(self._pool), training.scenarios, training.seed)
         # Draws of the same date give the same path, which is simulated once.
@@ -73,12 +71,6 @@ class NeuralSde:
 
     def _share(self, paths: Bools) -> float:
         return float(paths[self._copies].mean())
-
-
-def trained_model(training: Training) -> MarketModel:
-    if training.model is None:
-        raise InputError("A neural-SDE engine needs a trained model.")
-    return training.model
 
 
 def draw_starts(pool: int, count: int, seed: int) -> Ints:

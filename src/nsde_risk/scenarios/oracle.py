@@ -4,8 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsde_risk.arbitrage.constraints import lattice_constraints
-from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.arrays import Floats
 from nsde_risk.data import synthetic_law as law
 from nsde_risk.data.history import SurfaceHistory
@@ -16,6 +14,7 @@ from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.regrid import regrid
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
+from nsde_risk.scenarios.vols import repair_vols
 
 _OWN_STREAMS = 2**32
 """Added to the seed, so that the oracle never replays the draws that made the data."""
@@ -40,8 +39,7 @@ class Oracle:
             )
         if scenarios < 1 or seed < 0:
             raise InputError(
-                "engine.oracle.scenarios must be positive and engine.oracle.seed 0 or more, "
-                f"not {scenarios} and {seed}."
+                f"scenarios must be positive and seed 0 or more, not {scenarios} and {seed}."
             )
         self.settings, self.count, self.seed = settings, scenarios, seed
         self._dates = settings.dates
@@ -104,10 +102,8 @@ class Oracle:
             quoted = noise * law.true_volatility(state, np.array([tau]), self._deltas)[0]
             m = moneyness_from_delta(self._deltas[:, None], quoted * np.sqrt(tau))
             vols[nodes] = regrid(tau, m, quoted, lattice.m[nodes])
-        prices = Surfaces(lattice, vols).calls(lattice.tau, lattice.m)
-        repaired = repair_surfaces(lattice_constraints(lattice), prices)
-        vols[:, repaired] = Surfaces.from_prices(lattice, prices[:, repaired], vols[:, 0]).vols
-        return Surfaces(lattice, vols), float(repaired.mean())
+        repaired = repair_vols(lattice, vols, vols[:, 0])
+        return Surfaces(lattice, vols), repaired
 
 
 def _foreign(history: SurfaceHistory, cause: str) -> InputError:
