@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from nsde_risk.app.compare import FORMATS, Result, line_up
-from nsde_risk.app.store import DATA_TAG, WINDOW_TAG
+from nsde_risk.app.store import CODE_TAG, DATA_TAG, WINDOW_TAG
 from nsde_risk.errors import InputError
 
 COVERAGE = "backtest/SPX/nsde/h1/var99/coverage_mean"
@@ -45,6 +45,17 @@ def test_metrics_are_chosen_by_pattern():
     assert table.horizon.tolist() == ["1", "10"] and "factors/mape" not in table
     with pytest.raises(InputError, match="covrage"):
         line_up([result()], ["covrage"])
+
+
+def test_var_and_es_at_one_level_stay_apart():
+    metrics = {f"backtest/SPX/nsde/h1/{m}97.5/mcs_pvalue": p for m, p in [("var", 1), ("es", 0.2)]}
+    (row,) = line_up([Result({}, metrics, {})], ["mcs_pvalue"]).numbers().to_dict("records")
+    assert (row["level"], row["mcs_pvalue"], row["es/mcs_pvalue"]) == ("97.5", 1, 0.2)
+
+
+def test_configurations_that_ran_on_different_code_draw_a_warning(caplog):
+    line_up([Result({"joint": v}, {"factors/mape": 0.05}, {CODE_TAG: v}) for v in ("no", "yes")])
+    assert "different versions of the code" in caplog.text
 
 
 def test_each_format_keeps_awkward_text_as_text():

@@ -170,6 +170,17 @@ def test_unusable_data_fail_the_run_before_any_training(
     assert cli.tracked(result).info.status == "FAILED"
 
 
+def test_what_the_oracle_cannot_do_is_refused_before_any_training(cli):
+    result = cli.run(*TINY, "engines=[nsde,oracle]", "engine.oracle.scenarios=50")
+    assert "Engine oracle on SYN1" in result.refusal() and "Decoding" not in result.err
+
+
+def test_a_level_beyond_the_history_draws_one_warning_for_each_job_of_a_sweep(cli):
+    words = ("engines=[nsde]", "backtest.levels=[0.998]", "horizons=d1")
+    sweep = cli.run("-m", *TINY, *words, "engine.nsde.anchor=true,false").check()
+    assert sweep.err.count("too few to show a 99.8% tail") == 2
+
+
 def test_a_folder_of_the_users_own_is_not_overwritten(cli, tmp_path):
     (tmp_path / "figures").mkdir()
     assert "in the way" in cli.run(*TINY, folder=tmp_path).refusal()

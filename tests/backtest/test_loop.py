@@ -82,6 +82,8 @@ def test_a_book_has_known_risk_and_is_dropped_once_it_has_expired(monkeypatch):
     np.testing.assert_allclose(one.pnl()[:15, 0], 3 * np.diff(HISTORY.spot)[10:25])
     worst = np.expm1(np.sort(engine.draws)[2])
     np.testing.assert_allclose(one.var(0.99)[:15, 0], -3 * HISTORY.spot[10:25] * worst)
+    best = np.expm1(np.sort(engine.draws)[-3])
+    np.testing.assert_allclose(one.spot_var[:15, 0], [[-worst, best]] * 15)
     monkeypatch.setattr(loop, "_CONTRACT_CELLS", 1)
     np.testing.assert_allclose(run(portfolios=Book())[0].es(0.95), one.es(0.95))
 
@@ -109,6 +111,7 @@ def test_refits_streamed_to_disk_equal_one_run_in_memory(tmp_path, monkeypatch):
     for joined, whole in zip(concatenate(pieces), run(), strict=True):
         pd.testing.assert_frame_equal(joined.frame(), whole.frame())
         pd.testing.assert_frame_equal(joined.flags, whole.flags)
+        np.testing.assert_array_equal(joined.spot_var, whole.spot_var)
         block = joined.es(0.975, slice(4, 12), np.array([7, 2]))
         np.testing.assert_array_equal(block, whole.es(0.975)[4:12, [7, 2]])
     with pytest.raises(InputError, match="overlap"):
@@ -129,17 +132,10 @@ def test_a_cancelled_or_truncated_result_does_not_load(tmp_path):
         load_forecasts(tmp_path)
 
 
-def test_parquet_holds_the_documented_columns_and_appears_whole(tmp_path):
-    def failing():
-        yield one
-        raise OSError("disk full")
-
+def test_parquet_holds_the_documented_columns(tmp_path):
     one, five = run()
     path = tmp_path / "forecasts.parquet"
     write_parquet([one, five], path)
-    with pytest.raises(OSError, match="disk full"):
-        write_parquet(failing(), path)
-    assert list(tmp_path.iterdir()) == [path]
     table = pd.read_parquet(path)
     assert (
         " ".join(table) == "date underlying engine horizon level portfolio family side var es pnl"

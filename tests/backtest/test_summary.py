@@ -38,8 +38,8 @@ def gaussian(engine, scale=1.0, horizon=1, days=500, held=True, size=1.0):
     fields = [pnl, np.broadcast_to(held, pnl.shape), *(scale * m * vol for m in multiples)]
     dates = np.busday_offset("2018-01-01", np.arange(days))
     flags = flag_table([{"repaired": 0.1 * (day % 2)} for day in range(days)], dates)
-    parts = (np.stack(fields, axis=1),)
-    return Forecasts("^IDX", engine, horizon, LEVELS, dates, COLUMNS, flags, 2, 1000, parts)
+    parts, spot = (np.stack(fields, axis=1),), np.zeros((days, len(LEVELS), 2))
+    return Forecasts("^IDX", engine, horizon, LEVELS, dates, COLUMNS, spot, flags, 2, 1000, parts)
 
 
 def study():

@@ -1,8 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 
-from nsde_risk.backtest.windows import WalkForward, plan_windows
+from nsde_risk.backtest.plan import BacktestSettings, plan_backtest
+from nsde_risk.backtest.windows import plan_windows
 from nsde_risk.errors import InputError
+from nsde_risk.risk.book import read_book
 from tests.risk.markets import black_history
 
 HISTORY = black_history(400)
@@ -10,43 +13,49 @@ DATES = HISTORY.dates
 
 
 def test_a_single_fit_trains_before_the_test_window():
-    (window,) = plan_windows({"IDX": HISTORY}, DATES[300], DATES[350], [1, 5])
-    known, days = window.testing(HISTORY)
-    assert (len(window.training(HISTORY)), len(known), days) == (300, 351, range(300, 351))
+    (window,) = plan_windows({"IDX": HISTORY}, DATES[300], [1, 5])
+    assert (len(window.training(HISTORY)), window.testing(HISTORY)) == (300, range(300, 400))
 
 
 @pytest.mark.parametrize(("train_days", "lengths"), [(None, [300, 333, 366]), (260, [260] * 3)])
 def test_refits_tile_the_test_window(train_days, lengths):
-    windows = plan_windows({"IDX": HISTORY}, DATES[300], None, [1], WalkForward(33, train_days))
-    assert [day for w in windows for day in w.testing(HISTORY)[1]] == list(range(300, 400))
+    windows = plan_windows({"IDX": HISTORY}, DATES[300], [1], 33, train_days)
+    assert [day for w in windows for day in w.testing(HISTORY)] == list(range(300, 400))
     assert [len(w.training(HISTORY)) for w in windows] == lengths
     for window in windows:
-        assert window.training(HISTORY).dates[-1] == DATES[window.testing(HISTORY)[1][0] - 1]
+        assert window.training(HISTORY).dates[-1] == DATES[window.testing(HISTORY)[0] - 1]
 
 
 @pytest.mark.parametrize(
-    ("start", "end", "horizons", "message"),
+    ("start", "horizons", "message"),
     [
-        (DATES[249], None, [1], "249 training days"),
-        (DATES[-1] + 1, None, [1], "test window is empty"),
-        (DATES[300], DATES[299], [1], "is before dataset.test_start"),
-        (DATES[395], None, [1, 5], "needs 6 days"),
-        (DATES[300], None, [0], "horizons"),
+        (DATES[249], [1], "249 training days"),
+        (DATES[-1] + 1, [1], "test window is empty"),
+        (DATES[395], [1, 5], "needs 6 days"),
+        (DATES[300], [0], "horizons"),
     ],
 )
-def test_unusable_windows_are_refused(start, end, horizons, message):
+def test_unusable_windows_are_refused(start, horizons, message):
     with pytest.raises(InputError, match=message):
-        plan_windows({"IDX": HISTORY}, start, end, horizons)
+        plan_windows({"IDX": HISTORY}, start, horizons)
 
 
 def test_settings_name_their_key():
     with pytest.raises(InputError, match=r"backtest\.window"):
-        WalkForward(window=100)
+        BacktestSettings(window=100)
     with pytest.raises(InputError, match=r"backtest\.refit_every"):
-        WalkForward(refit_every=0)
+        BacktestSettings(refit_every=0)
 
 
 def test_each_underlying_needs_its_own_history():
     late = black_history(400, underlying="LATE")[np.arange(100, 400)]
     with pytest.raises(InputError, match="LATE has 200 training days"):
-        plan_windows({"IDX": HISTORY, "LATE": late}, DATES[300], None, [1])
+        plan_windows({"IDX": HISTORY, "LATE": late}, DATES[300], [1])
+
+
+def test_a_book_that_expires_before_the_test_window_is_refused():
+    put = {"underlying": "IDX", "type": "put", "expiry": str(DATES[300]), "strike": 100}
+    book = read_book(pd.DataFrame([put | {"quantity": 1}]))
+    assert plan_backtest({"IDX": HISTORY}, {}, DATES[299], BacktestSettings(), book).portfolios
+    with pytest.raises(InputError, match="holds nothing on IDX"):
+        plan_backtest({"IDX": HISTORY}, {}, DATES[300], BacktestSettings(), book)

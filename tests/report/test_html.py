@@ -54,7 +54,7 @@ def draw(charts):
 def full(tmp_path_factory):
     study = replace(
         backtested(modelled(), ENGINES, levels=(0.99,)),
-        parameters={"dataset": {"paths": ["<script>.csv"]}},
+        parameters={"dataset.paths": ["<script>.csv"]},
         warnings=["<u>careful</u>"],
     )
     with matplotlib.rc_context({"text.usetex": True}):
@@ -66,7 +66,7 @@ def test_the_page_holds_every_figure_and_needs_nothing_else(full):
     study, folder, page = full
     files = sorted((folder / "figures").iterdir())
     wanted = {c.name for part in sections.figures(study, diagnosed()) for c in part.charts}
-    assert {file.stem for file in files} == wanted and len(files) == 30
+    assert {file.stem for file in files} == wanted and len(files) == 31
     assert all(re.fullmatch(r"\w[\w .-]*\.png", file.name) for file in files)
     assert {path.name for path in folder.iterdir()} == {"figures", "report.html"}
     inline = {link for link in page.links if not link.startswith("#")}
@@ -96,6 +96,20 @@ def test_the_heat_maps_mark_every_breach_on_its_day(full):
     marked = np.concatenate([ax.lines[0].get_xdata() for ax in chart.draw().axes[:2]])
     assert len(marked) > 0
     np.testing.assert_array_equal(np.sort(marked), run.dates.repeat(run.breaches(0.99).sum(axis=1)))
+
+
+def test_the_underlying_is_drawn_with_its_own_breaches(full):
+    study = full[0]
+    run = next(run for run in study.forecasts if (run.engine, run.horizon) == ("nsde", 1))
+    # The long side is breached below -1%, and the short side above 0.5%.
+    run = replace(run, spot_var=np.broadcast_to([0.01, 0.005], run.spot_var.shape))
+    study = replace(study, backtest=replace(study.backtest, forecasts=[run]))
+    *_, chart = breach_charts.charts(study)
+    spot = study.market.histories[ODD].spot[-len(run) - 1 :]
+    returns = spot[1:] / spot[:-1] - 1
+    expected = run.dates[(returns < -0.01) | (returns > 0.005)]
+    assert 0 < len(expected) < len(run)
+    np.testing.assert_array_equal(chart.draw().axes[2].lines[-1].get_xdata(), expected)
 
 
 def test_factors_alone_make_a_report_and_a_broken_figure_is_named(tmp_path, monkeypatch, caplog):

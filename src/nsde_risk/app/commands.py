@@ -56,7 +56,9 @@ def repair(words: Sequence[str]) -> None:
     write_table(result.frame, out)
     print(render(result.summary.astype(str)))
     if len(result.quality):
-        findings = result.quality.groupby(["check", "action"], as_index=False)["count"].sum()
+        findings = result.quality.groupby(["check", "action"], as_index=False).agg(
+            count=("count", "sum"), first_case=("detail", "first")
+        )
         print(render(findings.astype(str)))
     print(f"The repair moved normalised prices by {result.cost:.6g} in all. Wrote {shown(out)}.")
 

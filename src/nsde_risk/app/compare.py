@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 
 _FACTOR_METRICS = ("factors/mape", "factors/pda", "factors/psas")
 _BACKTEST_METRICS = ("coverage_mean", "kupiec_fail_upper", "pinball_ratio", "trough_to_peak")
-_BACKTEST_NAME = re.compile(r"backtest/(.+)/([^/]+)/h(\d+)/(?:var|es)([\d._]+)/([^/]+)")
+_BACKTEST_NAME = re.compile(r"backtest/(.+)/([^/]+)/h(\d+)/(var|es)([\d.]+)/([^/]+)")
 _CASE_COLUMNS = ("underlying", "engine", "horizon", "level")
 _FORMAT_OF_SUFFIX = {".csv": "csv", ".md": "markdown", ".tex": "latex"}
 _LATEX = {
@@ -44,6 +44,8 @@ class Request(Locations):
     def __post_init__(self) -> None:
         if self.last is not None and self.last < 1:
             raise InputError(f"last must be at least 1, not {self.last}.")
+        if self.out and Path(self.out).is_dir():
+            raise InputError(f"out={self.out} is a folder; give a file.")
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,7 @@ def line_up(results: Sequence[Result], patterns: Sequence[str] = ()) -> Comparis
     """Group ``results``, oldest first, into configurations that differ in more than the seed."""
     groups = _group(results)
     kept = [result for group in groups for result in group]
-    _warn_of_differences(kept, groups)
+    _warn_of_differences(kept)
     names = _choose_metrics({name for result in kept for name in result.metrics}, patterns)
     identities = [_identity(group[0]) for group in groups]
     columns = _differing(identities)
@@ -164,16 +166,16 @@ def _differing(identities: Sequence[Mapping[str, str]]) -> list[str]:
     return [k for k in keys if len({i.get(k) for i in identities}) > 1]
 
 
-def _warn_of_differences(results: Sequence[Result], groups: Iterable[Sequence[Result]]) -> None:
-    def distinct(tag: str, among: Iterable[Result]) -> list[str]:
-        return sorted({result.tags[tag] for result in among if tag in result.tags})
+def _warn_of_differences(results: Sequence[Result]) -> None:
+    def distinct(tag: str) -> list[str]:
+        return sorted({result.tags[tag] for result in results if tag in result.tags})
 
-    if len(distinct(DATA_TAG, results)) > 1:
+    if len(distinct(DATA_TAG)) > 1:
         logger.warning("These runs used different data, so their metrics are not like for like.")
-    if len(windows := distinct(WINDOW_TAG, results)) > 1:
+    if len(windows := distinct(WINDOW_TAG)) > 1:
         logger.warning("These runs have different test windows: %s.", "; ".join(windows))
-    if any(len(distinct(CODE_TAG, group)) > 1 for group in groups):
-        logger.warning("Some means are over seeds that ran on different versions of the code.")
+    if len(distinct(CODE_TAG)) > 1:
+        logger.warning("These runs used different versions of the code.")
 
 
 def _choose_metrics(available: set[str], patterns: Sequence[str]) -> list[str]:
@@ -198,13 +200,16 @@ def _choose_metrics(available: set[str], patterns: Sequence[str]) -> list[str]:
 
 def _split(name: str) -> tuple[tuple[str, ...], str]:
     """A metric's backtest case, empty if it has none, and the rest of its name."""
-    match = _BACKTEST_NAME.fullmatch(name)
-    return (match.groups()[:-1], match[5]) if match else ((), name)
+    if not (match := _BACKTEST_NAME.fullmatch(name)):
+        return (), name
+    underlying, engine, horizon, measure, level, statistic = match.groups()
+    # VaR and ES have statistics of the same name, and can share a level.
+    return (underlying, engine, horizon, level), f"es/{statistic}" if measure == "es" else statistic
 
 
 def _case_order(case: tuple[str, ...]) -> tuple[Any, ...]:
     underlying, engine, horizon, level = case
-    return underlying, engine, int(horizon), -float(level.replace("_", "."))
+    return underlying, engine, int(horizon), -float(level)
 
 
 def _spread(values: Sequence[float]) -> float:

@@ -126,6 +126,8 @@ def read_job(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Job
     )
     backtest = build(BacktestSettings, _without(config["backtest"], "book"), "backtest.")
     engines = _engines(config["engines"], config["engine"], dataset, module_dirs)
+    for name, spec in engines.items():
+        spec.check(name, model.dynamics)
     described = {key: config[key] for key in _SECTIONS} | {
         "engines": list(engines),
         "engine": {name: _describe(config["engine"][name], spec) for name, spec in engines.items()},
@@ -186,14 +188,7 @@ def _engine(
                     f"The engine {name} needs the synthetic market, not dataset=files."
                 )
             arguments[key] = dataset.synthetic
-    spec = EngineSpec(engine, bind(engine, arguments, f"engine.{name}."))
-    try:
-        instance = spec.build()
-    except ValueError as error:
-        raise InputError(f"engine.{name}: {error}") from None
-    if missing := [m for m in ("uses_model", "fit", "scenarios") if not hasattr(instance, m)]:
-        raise InputError(f"{values['_target_']} is not an engine: it lacks {', '.join(missing)}.")
-    return spec
+    return EngineSpec(engine, bind(engine, arguments, f"engine.{name}."))
 
 
 def _import_engine(name: str, target: Any, module_dirs: Sequence[Path]) -> Any:

@@ -40,7 +40,7 @@ def shown(path: str | Path) -> str:
     )
 
 
-def render(frame: "pd.DataFrame", title: str | None = None) -> str:
+def render(frame: "pd.DataFrame") -> str:
     """A frame of text as an aligned table, never cut to the terminal's width."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for name, cells in frame.items():
@@ -51,8 +51,7 @@ def render(frame: "pd.DataFrame", title: str | None = None) -> str:
     console = Console(width=100_000, color_system=None)
     with console.capture() as capture:
         console.print(table)
-    lines = [line.rstrip() for line in capture.get().splitlines()]
-    return "\n".join([title, *lines] if title else lines) + "\n"
+    return "".join(f"{line.rstrip()}\n" for line in capture.get().splitlines())
 
 
 class _Warnings(logging.Handler):
@@ -98,6 +97,10 @@ def logging_to(file: Path | None = None, prefix: str = "") -> Iterator[list[str]
         product.setLevel(min(logging.INFO, product.getEffectiveLevel()))
         undo.callback(logging.captureWarnings, False)
         logging.captureWarnings(True)
+        # A job inside a sweep takes over, or each warning would be shown twice.
+        for outer in [handler for handler in root.handlers if isinstance(handler, _Warnings)]:
+            undo.callback(root.addHandler, outer)
+            root.removeHandler(outer)
         for handler in handlers:
             undo.callback(handler.close)
             undo.callback(root.removeHandler, handler)

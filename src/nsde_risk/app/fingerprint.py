@@ -16,7 +16,16 @@ import scipy.sparse
 import nsde_risk
 
 LAYERS = ("pricing", "arbitrage", "data", "factors", "dynamics", "scenarios", "risk", "backtest")
-_LIBRARIES = ("highspy", "numba", "numpy", "pandas", "pytorch-lightning", "scipy", "torch")
+_LIBRARIES = (
+    "highspy",
+    "numba",
+    "numpy",
+    "pandas",
+    "pytorch-lightning",
+    "scipy",
+    "statsmodels",
+    "torch",
+)
 
 
 def fingerprint(value: object) -> str:

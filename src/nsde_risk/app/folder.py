@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from nsde_risk.data.staging import staged
 from nsde_risk.errors import InputError
 
 METRICS, RECORD = "metrics.json", "run.json"
@@ -60,18 +61,13 @@ def _move(source: Path, target: Path) -> None:
 def write_metrics(metrics: Mapping[str, float], folder: Path) -> None:
     """JSON has no NaN, so a metric that does not apply is left out."""
     finite = {name: float(value) for name, value in sorted(metrics.items()) if math.isfinite(value)}
-    write_text(folder / METRICS, json.dumps(finite, indent=2) + "\n")
+    (folder / METRICS).write_text(json.dumps(finite, indent=2) + "\n")
 
 
 def write_text(path: Path, text: str) -> None:
     """Write a file whole or not at all."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        partial.write_text(text, encoding="utf-8", newline="")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with staged(path.parent, path.name) as scratch:
+        (scratch / path.name).write_text(text, encoding="utf-8", newline="")
 
 
 def run_ids(folder: Path) -> list[str]:

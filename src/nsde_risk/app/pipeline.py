@@ -2,10 +2,11 @@
 
 import yaml
 
+from nsde_risk.app.binding import flatten
 from nsde_risk.app.cache import StageCache
 from nsde_risk.app.config import Job
 from nsde_risk.app.console import Reporter
-from nsde_risk.app.folder import FORECASTS, MODEL, SETTINGS, RunFolder, write_text
+from nsde_risk.app.folder import FORECASTS, MODEL, SETTINGS, RunFolder
 from nsde_risk.app.results import Results
 from nsde_risk.app.tracking import TrackedRun
 from nsde_risk.backtest.forecasts import write_parquet
@@ -35,7 +36,7 @@ def run_study(
         # Whatever the data can rule out is refused here, before any training.
         if job.engines:
             plan = plan_backtest(market.histories, job.engines, test_start, job.backtest, book)
-            runner.check_baselines(plan)
+            runner.check_engines(plan)
         training = training_histories(market.histories, test_start, job.backtest.window)
 
     with reporter.stage("Decoding factors"):
@@ -53,7 +54,7 @@ def run_study(
             results.add_backtest(backtest)
 
     with reporter.stage("Saving results"), folder.publishing() as scratch:
-        write_text(scratch / SETTINGS, yaml.safe_dump(job.parameters, sort_keys=False))
+        (scratch / SETTINGS).write_text(yaml.safe_dump(job.parameters, sort_keys=False))
         if backtest:
             write_parquet(backtest.forecasts, scratch / FORECASTS)
         if trained:
@@ -74,7 +75,7 @@ def run_study(
                 factor_metrics=factor_metrics,
                 trained=trained,
                 backtest=backtest,
-                parameters=job.parameters,
+                parameters=flatten(job.parameters),
                 warnings=reporter.warnings,
             )
             with one_blas_thread():

@@ -1,7 +1,6 @@
 """Forecasts and their outcomes, kept on disk and read in blocks so that memory stays flat."""
 
 import json
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -57,6 +56,8 @@ class Forecasts:
         levels: the VaR levels asked for.
         dates: (T,) the days on which the forecasts were made.
         portfolios: K rows of ``portfolio``, ``family`` and ``side``.
+        spot_var: (T, levels, 2) the VaR of the underlying's return, long and short, as a fraction
+            of spot. NaN on a day on which nothing was held.
         flags: T rows of the engine's flags, a column each, indexed by date.
         skipped: forecast days left out because a gap in the data lay within the horizon.
         scenarios: the fewest scenarios behind any forecast; None if none was made.
@@ -70,6 +71,7 @@ class Forecasts:
     levels: tuple[float, ...]
     dates: Dates
     portfolios: pd.DataFrame
+    spot_var: Floats
     flags: pd.DataFrame
     skipped: int
     scenarios: int | None
@@ -149,6 +151,7 @@ def _join(pieces: list[Forecasts]) -> Forecasts:
     return replace(
         first,
         dates=dates,
+        spot_var=np.concatenate([p.spot_var for p in filled]),
         flags=pd.concat([p.flags for p in filled]).fillna(0.0),
         skipped=sum(p.skipped for p in pieces),
         scenarios=min((p.scenarios for p in pieces if p.scenarios is not None), default=None),
@@ -204,6 +207,7 @@ def write_manifest(forecasts: Iterable[Forecasts], folder: Path) -> None:
             "levels": f.levels,
             "dates": f.dates.astype(str).tolist(),
             "portfolios": f.portfolios.to_dict("list"),
+            "spot_var": f.spot_var.tolist(),
             "flags": f.flags.to_dict("records"),
             "skipped": f.skipped,
             "scenarios": f.scenarios,
@@ -238,6 +242,7 @@ def _from_entry(entry: dict, folder: Path) -> Forecasts:
         "levels": tuple(entry["levels"]),
         "dates": dates,
         "portfolios": pd.DataFrame(entry["portfolios"]),
+        "spot_var": np.reshape(entry["spot_var"], (len(dates), len(entry["levels"]), 2)),
         "flags": flag_table(entry["flags"], dates),
         "parts": (_part_path(folder, entry["horizon"]),),
     }
@@ -249,17 +254,12 @@ def _from_entry(entry: dict, folder: Path) -> Forecasts:
 
 
 def write_parquet(forecasts: Iterable[Forecasts], path: Path) -> None:
-    """Write ``forecasts.parquet`` one row group at a time. It appears whole or not at all."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    """Write ``forecasts.parquet`` one row group at a time."""
     labels = [name for name in _SCHEMA.names if name not in ("var", "es", "pnl")]
-    try:
-        with pq.ParquetWriter(partial, _SCHEMA, use_dictionary=labels) as writer:
-            for piece in forecasts:
-                for batch in _batches(piece):
-                    writer.write_batch(batch)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with pq.ParquetWriter(path, _SCHEMA, use_dictionary=labels) as writer:
+        for piece in forecasts:
+            for batch in _batches(piece):
+                writer.write_batch(batch)
 
 
 def _batches(forecasts: Forecasts) -> Iterator[pa.RecordBatch]:

@@ -26,10 +26,11 @@ from nsde_risk.risk.portfolios import SIDES, PortfolioSet
 from nsde_risk.risk.valuation import Valuation
 from nsde_risk.scenarios.engine import Engine, Scenarios
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _CONTRACT_CELLS = 4_000_000
 """Contracts times scenarios that are revalued at once."""
+_ONE_UNIT = eye_array(1, format="csr")
 
 
 def check_levels(levels: Sequence[float]) -> None:
@@ -82,6 +83,7 @@ def forecast(
         due[h], skipped[h] = has_outcome(history, days, h)
         recorders[h] = Recorder(folder, h, int(due[h].sum()), levels, len(columns))
     fewest: dict[int, int] = {}
+    spot_var = {h: np.full((len(days), len(levels), len(SIDES)), np.nan) for h in horizons}
 
     for i, day in enumerate(days):
         if today := [h for h in horizons if due[h][i]]:
@@ -100,7 +102,9 @@ def forecast(
                 except NumericalError as error:
                     raise NumericalError(f"Engine {name}, {h}-day horizon: {error}") from error
                 recorders[h].add(book.realised(day + h), book.held, var, es, scenarios[h].flags)
-                count = len(scenarios[h].log_return)
+                returns = np.expm1(scenarios[h].log_return)[None]
+                spot_var[h][i] = portfolio_risk(_ONE_UNIT, returns, levels)[0][:, 0]
+                count = returns.size
                 fewest[h] = min(fewest.get(h, count), count)
         if on_day is not None:
             on_day()
@@ -116,6 +120,7 @@ def forecast(
                 levels=levels,
                 dates=dates,
                 portfolios=columns,
+                spot_var=spot_var[h][due[h]],
                 flags=flag_table(recorder.flags, dates),
                 skipped=skipped[h],
                 scenarios=fewest.get(h),
@@ -124,7 +129,7 @@ def forecast(
         )
         if skipped[h]:
             message = "%s, %s: skipped %d %d-day forecasts that span a gap in the data."
-            log.info(message, history.underlying, name, skipped[h], h)
+            logger.info(message, history.underlying, name, skipped[h], h)
     if folder is not None:
         write_manifest(results, folder)
     return results

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from nsde_risk.backtest.loop import check_levels
-from nsde_risk.backtest.windows import WalkForward, Window, check_horizons, plan_windows
+from nsde_risk.backtest.windows import Window, check_horizons, days_before, plan_windows
 from nsde_risk.data import limits
 from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory
 from nsde_risk.data.text import underlying_name
+from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.risk.book import Book, book_portfolios
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.risk.portfolios import PortfolioSet, standard_portfolios
+from nsde_risk.scenarios.adaptive import AdaptiveSde
 from nsde_risk.scenarios.engine import Engine
 
 logger = logging.getLogger(__name__)
@@ -50,7 +52,9 @@ class BacktestSettings:
                 f"got {list(self.underlyings)}."
             )
         check_horizons(self.horizons)
-        WalkForward(self.refit_every, self.window)
+        for key, least in ("refit_every", 1), ("window", MIN_TRAINING_DAYS):
+            if (value := getattr(self, key)) is not None and value < least:
+                raise InputError(f"backtest.{key} must be null or at least {least}; got {value}.")
         limits.check_scenarios(self.scenarios)
         try:
             check_levels(self.levels)
@@ -68,6 +72,18 @@ class EngineSpec:
 
     def build(self) -> Engine:
         return self.engine(**self.arguments)
+
+    def check(self, name: str, dynamics: DynamicsSettings) -> None:
+        """Refuse bad arguments, and a model that would not serve the engine once trained."""
+        try:
+            if isinstance(engine := self.build(), AdaptiveSde):
+                engine.check_ensemble(dynamics.ensemble)
+        except ValueError as error:
+            raise InputError(f"engine.{name}: {error}") from None
+        if missing := [m for m in ("uses_model", "fit", "scenarios") if not hasattr(engine, m)]:
+            raise InputError(
+                f"{self.engine.__name__} is not an engine: it lacks {', '.join(missing)}."
+            )
 
     @cached_property
     def uses_model(self) -> bool:
@@ -112,8 +128,7 @@ def training_histories(
     histories: Mapping[str, SurfaceHistory], before: np.datetime64, days: int | None = None
 ) -> dict[str, SurfaceHistory]:
     """The days before a date, or the last ``days`` of them, of the underlyings that have enough."""
-    window = Window(before, before, before, days)
-    known = {name: window.training(history) for name, history in histories.items()}
+    known = {name: days_before(history, before, days) for name, history in histories.items()}
     short = [f"{name} has {len(h)}" for name, h in known.items() if len(h) < MIN_TRAINING_DAYS]
     shortfall = f"{MIN_TRAINING_DAYS} days before {before} are needed, and {', '.join(short)}"
     if len(short) == len(known):
@@ -142,10 +157,18 @@ def plan_backtest(
             f"{key} names {', '.join(unknown)}, but the data have only {', '.join(histories)}."
         )
     tested = {name: histories[name] for name in names}
-    walk = WalkForward(settings.refit_every, settings.window)
-    windows = plan_windows(tested, test_start, None, settings.horizons, walk)
+    windows = plan_windows(
+        tested, test_start, settings.horizons, settings.refit_every, settings.window
+    )
     portfolios = {
         name: book_portfolios(book, name) if book else standard_portfolios(history.lattice)
         for name, history in tested.items()
     }
+    for name, held in portfolios.items():
+        first = tested[name][: windows[0].testing(tested[name]).start + 1]
+        if not held.positions(first).weights.count_nonzero():
+            raise InputError(
+                f"backtest.book holds nothing on {name} once the test window starts on "
+                f"{test_start}: its positions have expired or cancel out."
+            )
     return Plan(histories, engines, settings, book, portfolios, windows)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from nsde_risk.arrays import Bools, Floats
+from nsde_risk.backtest.statistics import SIGNIFICANCE
 
 _MIN_BLOCKS = 5
 
@@ -42,7 +43,7 @@ class DateBootstrap:
     def confidence_set(self, losses: Mapping[str, Floats]) -> dict[str, float]:
         """The p-values of Hansen, Lunde and Nason's (2011) model confidence set, from (T,) losses.
 
-        Null: the engine is among the best. The 90% set holds those with a p-value above 0.1.
+        Null: the engine is among the best. The set holds those that this does not reject.
         """
         from arch.bootstrap import MCS
 
@@ -51,7 +52,7 @@ class DateBootstrap:
         distinct, which = np.unique(series, axis=1, return_inverse=True)
         if distinct.shape[1] == 1:
             return dict.fromkeys(losses, 1.0)
-        test = MCS(distinct, 0.1, len(self._counts), self._block, seed=self._seed)
+        test = MCS(distinct, SIGNIFICANCE, len(self._counts), self._block, seed=self._seed)
         test.compute()
         pvalues = test.pvalues["Pvalue"].loc[which.ravel()]
         return dict(zip(losses, map(float, pvalues), strict=True))

@@ -1,5 +1,6 @@
 """Fit a model and backtest engines with it: the work behind both the command line and the API."""
 
+import logging
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
@@ -13,6 +14,7 @@ import pandas as pd
 import scipy.linalg  # noqa: F401 (threadpoolctl can limit only the BLAS libraries already loaded)
 from threadpoolctl import threadpool_limits
 
+from nsde_risk.backtest.assessment import ORACLE
 from nsde_risk.backtest.forecasts import Forecasts, concatenate, load_forecasts
 from nsde_risk.backtest.loop import forecast
 from nsde_risk.backtest.plan import Plan
@@ -28,6 +30,8 @@ from nsde_risk.factors.metrics import factor_metrics
 from nsde_risk.factors.model import FactorModel
 from nsde_risk.risk.measures import check_scenarios, tail_size
 from nsde_risk.scenarios.engine import Diagnosable, Engine, Training
+
+logger = logging.getLogger(__name__)
 
 Histories = Mapping[str, SurfaceHistory]
 Progress = Callable[[str, int, int], None]
@@ -118,19 +122,30 @@ class Runner:
         """Decode and train."""
         return self.train(self.decode(training)[0], training)
 
-    def check_baselines(self, plan: Plan) -> None:
-        """Refuse, before any training, a level too high for a baseline's historical scenarios."""
+    def check_engines(self, plan: Plan) -> None:
+        """Refuse, before any training, what would stop an engine after it."""
+        for name, spec in plan.engines.items():
+            spec.check(name, self.settings.dynamics)
         horizon, level, window = max(plan.settings.horizons), max(plan.settings.levels), plan.first
-        if tail_size(MIN_TRAINING_DAYS - horizon, level) >= 1:
-            return  # even the shortest history has enough
+        # A trial forecast can take seconds, and at the usual levels even the shortest history
+        # gives a baseline enough scenarios. The oracle has a count, and needs, of its own.
+        enough = tail_size(MIN_TRAINING_DAYS - horizon, level) >= 1
         for underlying, name in plan.pairs:
-            if not plan.engines[name].uses_model:
-                history, days = window.testing(plan.histories[underlying])
-                with one_blas_thread():
-                    engine = self._fitted(plan, name, window.training(history), None)
-                    scenarios = engine.scenarios(history[: days[0] + 1], [horizon])[horizon]
-                with _blaming(underlying, name):
-                    check_scenarios(len(scenarios.log_return), level)
+            history = plan.histories[underlying]
+            training = window.training(history)
+            if plan.engines[name].uses_model:
+                if tail_size(moves := int(training.is_move.sum()), level) < 1:
+                    logger.warning(
+                        "%s has %d daily moves to draw from, too few to show a %g%% tail: more "
+                        "scenarios only repeat them. Use a longer history or a lower level.",
+                        *(underlying, moves, 100 * level),
+                    )
+            elif name == ORACLE or not enough:
+                with one_blas_thread(), _blaming(underlying, name):
+                    engine = self._fitted(plan, name, training, None)
+                    first = history[: window.testing(history).start + 1]
+                    trial = engine.scenarios(first, [horizon])[horizon]
+                    check_scenarios(len(trial.log_return), level)
 
     def backtest(self, plan: Plan, model: MarketModel | None = None) -> Backtest:
         """Run every engine on every underlying. ``model``, if given, serves the first window."""
@@ -167,8 +182,8 @@ class Runner:
         """One engine on one underlying, from one fit."""
         underlying, name = pair
         settings, spec = plan.settings, plan.engines[name]
-        history, days = window.testing(plan.histories[underlying])
-        if not days:
+        history = plan.histories[underlying]
+        if not (days := window.testing(history)):
             return _Piece([], {})
         model = model if spec.uses_model else None
         key = (
@@ -238,7 +253,7 @@ class _Tally:
         self._progress, self._lock = progress, threading.Lock()
         self._done = dict.fromkeys(plan.pairs, 0)
         self._total = {
-            name: sum(len(window.testing(plan.histories[name])[1]) for window in plan.windows)
+            name: sum(len(window.testing(plan.histories[name])) for window in plan.windows)
             for name in plan.portfolios
         }
 

@@ -15,7 +15,7 @@ from nsde_risk.backtest.resampling import DateBootstrap, can_resample
 from nsde_risk.backtest.tables import KEY
 from nsde_risk.errors import InputError
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _MIN_RESAMPLES = 100
 _RUN = ["underlying", "engine", "horizon"]
@@ -47,7 +47,7 @@ def evaluate(forecasts: Iterable[Forecasts], seed: int = 0, resamples: int = 100
             bootstrap = DateBootstrap(len(first), horizon, resamples, seed)
         elif resamples:
             message = "%s: %d forecasts are too few for intervals at the %d-day horizon."
-            log.info(message, underlying, len(first), horizon)
+            logger.info(message, underlying, len(first), horizon)
         for level in first.levels:
             result = assess_var(runs, level, bootstrap)
             portfolios.append(_keyed(result.portfolios, first, level))
@@ -57,7 +57,7 @@ def evaluate(forecasts: Iterable[Forecasts], seed: int = 0, resamples: int = 100
             es_rows.append(_by_engine(assess_es(with_es, bootstrap), first, ES_LEVEL))
     every = [run for runs in groups.values() for run in runs.values()]
     if all(run.engine != BASELINE for run in every):
-        log.info("There are no pinball ratios, because %s is not among the engines.", BASELINE)
+        logger.info("There are no pinball ratios, because %s is not among the engines.", BASELINE)
 
     var, shortfall, by_portfolio = _concat(var_rows), _concat(es_rows), _concat(portfolios)
     summary, flags = _long({"var": var, "es": shortfall}), _flag_table(every)

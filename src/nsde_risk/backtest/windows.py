@@ -12,23 +12,10 @@ from nsde_risk.errors import InputError
 _DAY = np.timedelta64(1, "D")
 
 
-@dataclass(frozen=True)
-class WalkForward:
-    """When the model and the engines are fitted.
-
-    Attributes:
-        refit_every: trading days between fits; None fits once.
-        window: trading days in a rolling training window; None lets it expand.
-    """
-
-    refit_every: int | None = None
-    window: int | None = None
-
-    def __post_init__(self) -> None:
-        for key, least in ("refit_every", 1), ("window", MIN_TRAINING_DAYS):
-            value = getattr(self, key)
-            if value is not None and value < least:
-                raise InputError(f"backtest.{key} must be null or at least {least}; got {value}.")
+def days_before(history: SurfaceHistory, date: np.datetime64, count: int | None) -> SurfaceHistory:
+    """The last ``count`` days before ``date``; all of them for None."""
+    known = history.until(date - _DAY)
+    return known if count is None else known[-count:]
 
 
 @dataclass(frozen=True)
@@ -36,25 +23,21 @@ class Window:
     """One fit, on days before ``start``, and the forecasts from ``start`` to ``end`` that use it.
 
     Attributes:
-        test_end: the last day of the whole test window. Outcomes may pass ``end``, but not this.
         train_days: how many of the latest days the fit uses; None for all.
     """
 
     start: np.datetime64
     end: np.datetime64
-    test_end: np.datetime64
     train_days: int | None = None
 
     def training(self, history: SurfaceHistory) -> SurfaceHistory:
         """The days that this fit may learn from."""
-        known = history.until(self.start - _DAY)
-        return known if self.train_days is None else known[-self.train_days :]
+        return days_before(history, self.start, self.train_days)
 
-    def testing(self, history: SurfaceHistory) -> tuple[SurfaceHistory, range]:
-        """The history up to the end of the test window, and this fit's forecast days in it."""
-        history = history.until(self.test_end)
+    def testing(self, history: SurfaceHistory) -> range:
+        """This fit's forecast days, as positions in ``history``. Outcomes may pass ``end``."""
         first, stop = np.searchsorted(history.dates, np.array([self.start, self.end + _DAY]))
-        return history, range(first, stop)
+        return range(first, stop)
 
 
 def has_outcome(history: SurfaceHistory, days: range, horizon: int) -> tuple[Bools, int]:
@@ -77,44 +60,41 @@ def check_horizons(horizons: Sequence[int]) -> None:
 def plan_windows(
     histories: Mapping[str, SurfaceHistory],
     test_start: np.datetime64,
-    test_end: np.datetime64 | None,
     horizons: Sequence[int],
-    walk: WalkForward | None = None,
+    refit_every: int | None = None,
+    train_days: int | None = None,
 ) -> list[Window]:
     """The fits of a backtest, in order. It is cheap, so call it before any training.
 
     Args:
         histories: the underlyings to backtest. Refits count the days on which any of them trades.
-        test_end: the last day of the test window; None for the end of the data.
+        refit_every: trading days between fits; None fits once.
+        train_days: the length of a rolling training window; None lets it expand.
 
     Raises:
         InputError: an underlying has too few training days, or no forecast at some horizon.
     """
-    walk = walk or WalkForward()
     check_horizons(horizons)
     if not histories:
         raise InputError("There is no underlying to backtest: check backtest.underlyings.")
     calendar = np.unique(np.concatenate([history.dates for history in histories.values()]))
-    start = test_start.astype("datetime64[D]")
-    end = calendar[-1] if test_end is None else test_end.astype("datetime64[D]")
-    if test_end is not None and end < start:
-        raise InputError(f"dataset.test_end ({end}) is before dataset.test_start ({start}).")
-    whole = Window(start, end, end, walk.window)
+    start, end = test_start.astype("datetime64[D]"), calendar[-1]
+    whole = Window(start, end, train_days)
     for history in histories.values():
         _check_window(whole, history, max(horizons))
-    if walk.refit_every is None:
+    if refit_every is None:
         return [whole]
     # The last days have no outcome, so a fit that would serve only them is not made.
-    tested = calendar[(calendar >= start) & (calendar <= end)][: -min(horizons)]
-    starts = [start, *tested[walk.refit_every :: walk.refit_every]]
+    tested = calendar[calendar >= start][: -min(horizons)]
+    starts = [start, *tested[refit_every::refit_every]]
     ends = [later - _DAY for later in starts[1:]] + [end]
-    return [Window(a, b, end, walk.window) for a, b in zip(starts, ends, strict=True)]
+    return [Window(a, b, train_days) for a, b in zip(starts, ends, strict=True)]
 
 
 def _check_window(window: Window, history: SurfaceHistory, horizon: int) -> None:
     name = history.underlying
     span = f"Its data run from {history.dates[0]} to {history.dates[-1]}." if len(history) else ""
-    known, days = window.testing(history)
+    days = window.testing(history)
     if not days:
         raise InputError(
             f"The test window is empty: {name} has no day from {window.start} on"
@@ -128,7 +108,7 @@ def _check_window(window: Window, history: SurfaceHistory, horizon: int) -> None
             f"and at least {MIN_TRAINING_DAYS} are needed. {span} Give a longer history or a "
             "later dataset.test_start."
         )
-    if not has_outcome(known, days, horizon)[0].any():
+    if not has_outcome(history, days, horizon)[0].any():
         raise InputError(
             f"The test window is too short: a {horizon}-day backtest needs {horizon + 1} days in a "
             f"row with no gap of over {MAX_GAP_DAYS} days, and {name} has {len(days)} test days in "

@@ -94,11 +94,12 @@ def decode_factors(
 
 def _check_rank(centred: Floats, settings: FactorSettings) -> None:
     rank = len(_principal_components(centred, np.empty((0, centred.shape[1]))))
-    if len(settings.kinds) + settings.secondary > rank:
+    if (room := rank - len(settings.kinds)) < settings.secondary:
+        shorten = ", and shorten factors.kinds" if room < 0 else ""
         raise InputError(
             f"{len(settings.kinds)} primary and {settings.secondary} secondary factors are too "
             f"many: the training surfaces ({centred.shape[1]} nodes) move in only {rank} "
-            "directions. Lower secondary.count, or shorten factors.kinds."
+            f"directions. Set secondary.count={max(room, 0)}{shorten}."
         )
 
 

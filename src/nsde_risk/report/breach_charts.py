@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nsde_risk.arrays import Ints
+from nsde_risk.arrays import Floats, Ints
 from nsde_risk.backtest.forecasts import Forecasts
 from nsde_risk.report import drawing
 from nsde_risk.report.drawing import GREY, INK, Chart
@@ -101,12 +101,12 @@ def _breaches(study: Study, run: Forecasts, level: float) -> Figure:
         if members[vix].any():
             _variance_strip(below, run, level, vix, style["color"])
         else:
-            _index_moves(below, study, run)
+            _underlying(below, study, run, level, style["color"])
         drawing.date_axis(below)
         ax.set_xlim(below.get_xlim())
         drawing.date_axis(ax)
-    entries = {"breach": {"color": style["color"], "marker": "s", "ls": ""}}
-    drawing.legend(figure, entries | ({"VaR": {"color": style["color"]}} if len(vix) else {}))
+    line = {"color": style["color"]}
+    drawing.legend(figure, {"breach": line | {"marker": "s", "ls": ""}, "VaR": line})
     return figure
 
 
@@ -135,19 +135,23 @@ def _heat_map(ax: Axes, run: Forecasts, level: float, columns: Ints, colour: str
     ax.grid(False, axis="y")
 
 
-def _index_moves(ax: Axes, study: Study, run: Forecasts) -> None:
+def _underlying(ax: Axes, study: Study, run: Forecasts, level: float, colour: str) -> None:
     history = study.market.histories[run.underlying]
     days = np.searchsorted(history.dates, run.dates)
-    moves = 100 * (history.spot[days + run.horizon] / history.spot[days] - 1)
-    ax.vlines(run.dates, 0, moves, color=INK, lw=0.7)
-    ax.set(title="The underlying", xlabel="forecast date", ylabel=f"{run.horizon}-day return (%)")
+    returns = history.spot[days + run.horizon] / history.spot[days] - 1
+    _between(ax, run, 100 * returns, 100 * run.spot_var[:, run.levels.index(level)], colour)
+    ax.set(title="The underlying", ylabel=f"{run.horizon}-day return (%)")
 
 
 def _variance_strip(ax: Axes, run: Forecasts, level: float, columns: Ints, colour: str) -> None:
-    """The long side's P&L between the VaR of both sides."""
-    pnl, var = run.pnl(columns=columns)[:, 0], run.var(level, columns=columns)
-    hit = run.breaches(level, columns=columns).any(axis=1)
+    _between(ax, run, run.pnl(columns=columns)[:, 0], run.var(level, columns=columns), colour)
+    ax.set(title="The VIX portfolio, long", ylabel="P&L (index points)")
+
+
+def _between(ax: Axes, run: Forecasts, pnl: Floats, var: Floats, colour: str) -> None:
+    """The long side's (T,) P&L between the (T, 2) VaR of both sides, with the breaches of each."""
+    hit = (pnl < -var[:, 0]) | (pnl > var[:, 1])
     ax.vlines(run.dates, 0, pnl, color=INK, lw=0.7)
-    ax.plot(run.dates, var * [-1, 1][: len(columns)], color=colour, lw=0.8)
+    ax.plot(run.dates, var * [-1, 1], color=colour, lw=0.8)
     ax.plot(run.dates[hit], pnl[hit], "s", ms=3.5, mew=0, color=colour)
-    ax.set(title="The VIX portfolio, long", xlabel="forecast date", ylabel="P&L (index points)")
+    ax.set_xlabel("forecast date")

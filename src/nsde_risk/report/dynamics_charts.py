@@ -35,8 +35,16 @@ def charts(study: Study, diagnostics: Diagnostics) -> Iterator[Chart]:
         "Training and validation losses",
         "A network has learnt something only where its validation loss lies below that of "
         "constant coefficients.",
-        partial(_losses, trained),
+        partial(_losses, trained, list(trained.model.networks)),
     )
+    if members := [name for name in trained.summary.index if name not in trained.model.networks]:
+        yield Chart(
+            "losses_adaptive",
+            "Losses of the adaptive engine's networks",
+            "Each corrects a forecast that is good already, and validates on other months, so a "
+            "member often ties with constant coefficients. The engine uses their average.",
+            partial(_losses, trained, members),
+        )
     yield Chart(
         "drift_diffusion",
         "Drift and diffusion of the primary factors",
@@ -77,9 +85,9 @@ def charts(study: Study, diagnostics: Diagnostics) -> Iterator[Chart]:
             )
 
 
-def _losses(trained: Trained) -> Figure:
-    figure, axes = drawing.panels(len(trained.summary))
-    for ax, (name, row) in zip(axes, trained.summary.iterrows(), strict=True):
+def _losses(trained: Trained, networks: list[str]) -> Figure:
+    figure, axes = drawing.panels(len(networks), 4 if len(networks) == 4 else 3)
+    for ax, (name, row) in zip(axes, trained.summary.loc[networks].iterrows(), strict=True):
         curve = trained.losses[trained.losses["model"] == name]
         ax.plot(curve["epoch"], curve["train"], color=GREY, label="training")
         ax.plot(curve["epoch"], curve["val"], color=MODEL, label="validation")

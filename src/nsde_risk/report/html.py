@@ -74,7 +74,7 @@ def _facts(study: Study) -> Iterator[str]:
     first, last = min(h.dates[0] for h in training), max(h.dates[-1] for h in training)
     yield f"{', '.join(study.training)} on {len(factors.lattice)} nodes."
     yield f"Primary factors: {', '.join(factors.kinds)}; secondary: {factors.secondary}."
-    yield f"Model figures and diagnostics are of the fit on {first} to {last}."
+    yield f"Model figures and diagnostics are of the paper's model, fitted on {first} to {last}."
     if runs := study.forecasts:
         first, last = min(run.dates[0] for run in runs), max(run.dates[-1] for run in runs)
         yield f"Forecasts from {first} to {last}."

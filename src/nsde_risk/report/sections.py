@@ -1,6 +1,6 @@
 """What the page says, section by section."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -158,16 +158,10 @@ def flags(study: Study, failures: list[str]) -> Section:
 
 
 def parameters(study: Study) -> Section:
-    settings = pd.DataFrame(_flatten(study.parameters), columns=["key", "value"], dtype=str)
+    settings = pd.DataFrame(
+        [(key, str(value)) for key, value in study.parameters.items()], columns=["key", "value"]
+    )
     return Section("Parameters", [tabulate(settings, "")] if len(settings) else [])
-
-
-def _flatten(settings: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for key, value in settings.items():
-        if isinstance(value, Mapping) and value:
-            yield from _flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", str(value)
 
 
 def _by_case(table: pd.DataFrame, *within: str) -> pd.DataFrame:

@@ -24,7 +24,7 @@ class Study:
         synthetic: marks the page and every figure.
         training: the days behind ``factors`` and ``trained``; with refits, those of the first fit.
         factor_metrics: by number of secondary factors.
-        parameters: settings to list; nested mappings are shown under dotted names.
+        parameters: settings to list, by config key.
         warnings: what the job warned of.
     """
 
