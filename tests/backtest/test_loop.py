@@ -84,8 +84,17 @@ def test_a_book_has_known_risk_and_is_dropped_once_it_has_expired(monkeypatch):
     np.testing.assert_allclose(one.var(0.99)[:15, 0], -3 * HISTORY.spot[10:25] * worst)
     best = np.expm1(np.sort(engine.draws)[-3])
     np.testing.assert_allclose(one.spot_var[:15, 0], [[-worst, best]] * 15)
-    monkeypatch.setattr(loop, "_CONTRACT_CELLS", 1)
+    monkeypatch.setattr("nsde_risk.risk.horizon._CELLS", 1)
     np.testing.assert_allclose(run(portfolios=Book())[0].es(0.95), one.es(0.95))
+
+
+def test_a_contract_settles_on_its_expiry_day_in_forecast_and_outcome():
+    history = replace(HISTORY, spot=np.r_[np.full(20, 100.0), 93.0, np.full(9, 120.0)])
+    # Two days before the put expires, a horizon of five days adds nothing to its risk.
+    two, five = run(history=history, portfolios=Book(), days=range(18, 19), horizons=[2, 5])
+    assert five.var(0.99)[0, 1] == pytest.approx(two.var(0.99)[0, 1])
+    premium = five.var(0.99)[0, 1]
+    assert five.pnl()[0] == pytest.approx([3 * 20, 7 - premium])
 
 
 def test_too_few_scenarios_refuse_a_chosen_level_but_only_drop_the_extra_one():

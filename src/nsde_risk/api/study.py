@@ -73,7 +73,8 @@ def fit(
         dataset, factors, dynamics: config keys of these groups, such as ``{"epochs": 50}``.
         engines: arguments to keep with the model, such as ``{"fhs_iv": {"decay": 0.97}}``.
     """
-    runner, specs = _runner(factors, dynamics, seed), _engines(engines)
+    runner = _runner(factors, dynamics, seed)
+    specs = _engines(engines, runner)
     read, prepare = dataset_settings(dataset, ReadSettings(), PrepareSettings())
     prepared, start = _prepare(market, test_start, None, read, prepare)
     model = runner.fit(training_histories(prepared.histories, start)).model
@@ -105,7 +106,7 @@ def run_backtest(
             ``window``, as in the config. The other arguments are as in ``fit``.
     """
     runner = replace(_runner(factors, dynamics, seed), threads=whole(threads, "threads", 1))
-    if not (specs := _engines(engines)):
+    if not (specs := _engines(engines, runner)):
         raise InputError("engines is empty, so there is nothing to backtest.")
     if settings.get("underlyings") is not None:
         settings["underlyings"] = underlying_names(settings["underlyings"])
@@ -114,7 +115,7 @@ def run_backtest(
     held = None if book is None else read_book(book, replace(read.spelling(), sheet=None))
     prepared, start = _prepare(market, day(test_start, "test_start"), test_end, read, prepare)
     plan = plan_backtest(prepared.histories, specs, start, chosen, held)
-    runner.check_baselines(plan)
+    runner.check_engines(plan)
     model = runner.fit(plan.training(plan.first)).model if plan.uses_model else None
     result = runner.backtest(plan, model)
     saved = None
@@ -144,15 +145,15 @@ def _runner(factors: Keys, dynamics: Keys, seed: int) -> Runner:
     )
 
 
-def _engines(engines: Engines) -> dict[str, EngineSpec]:
+def _engines(engines: Engines, runner: Runner) -> dict[str, EngineSpec]:
     if not isinstance(engines, Mapping):
         engines = dict.fromkeys([engines] if isinstance(engines, str) else engines)
     specs = {
         name: EngineSpec(engine_class(name), engine_arguments(name, overrides))
         for name, overrides in engines.items()
     }
-    for spec in specs.values():
-        spec.build()  # a bad argument should not wait for the training
+    for name, spec in specs.items():  # a bad argument should not wait for the training
+        spec.check(name, runner.settings.dynamics)
     return specs
 
 

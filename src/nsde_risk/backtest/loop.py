@@ -21,6 +21,7 @@ from nsde_risk.backtest.forecasts import (
 from nsde_risk.backtest.windows import check_horizons, has_outcome
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.risk.horizon import horizon_pnl, path_markets
 from nsde_risk.risk.measures import check_level, portfolio_risk, tail_size
 from nsde_risk.risk.portfolios import SIDES, PortfolioSet
 from nsde_risk.risk.valuation import Valuation
@@ -28,8 +29,6 @@ from nsde_risk.scenarios.engine import Engine, Scenarios
 
 logger = logging.getLogger(__name__)
 
-_CONTRACT_CELLS = 4_000_000
-"""Contracts times scenarios that are revalued at once."""
 _ONE_UNIT = eye_array(1, format="csr")
 
 
@@ -98,7 +97,7 @@ def forecast(
                     continue
                 try:
                     _check_flags(scenarios[h])
-                    var, es = book.risk(scenarios[h], day + h, levels)
+                    var, es = book.risk(engine, scenarios[h], h, levels)
                 except NumericalError as error:
                     raise NumericalError(f"Engine {name}, {h}-day horizon: {error}") from error
                 recorders[h].add(book.realised(day + h), book.held, var, es, scenarios[h].flags)
@@ -148,25 +147,26 @@ class _Day:
         self, portfolios: PortfolioSet, known: SurfaceHistory, history: SurfaceHistory, sides: int
     ) -> None:
         positions = portfolios.positions(known)
-        self._weights, self._sides = positions.weights, sides
+        self._weights, self._sides, self._known = positions.weights, sides, known
         self._valuation = Valuation(
             positions.contracts, history, len(known) - 1, portfolios.convention
         )
         self.held = np.repeat(positions.weights.count_nonzero(axis=1) > 0, sides)
 
     def risk(
-        self, scenarios: Scenarios, later: int, levels: Sequence[float]
+        self, engine: Engine, scenarios: Scenarios, horizon: int, levels: Sequence[float]
     ) -> tuple[Floats, Floats]:
-        """VaR and ES at the stored levels, for a horizon that ends on day ``later``."""
+        """VaR and ES at the stored levels, from the engine's scenarios at ``horizon``."""
         valuation, weights, count = self._valuation, self._weights, len(scenarios.log_return)
-        elapsed, step = valuation.elapsed(later), max(_CONTRACT_CELLS // max(count, 1), 1)
-        if weights.shape[1] <= step:
-            pnl = valuation.pnl(scenarios, elapsed)
-        else:
-            pnl = np.zeros((weights.shape[0], count))
-            for first in range(0, weights.shape[1], step):
-                rows = slice(first, first + step)
-                pnl += weights[:, rows] @ valuation.pnl(scenarios, elapsed, rows)
+        later = len(self._known) - 1 + horizon
+        steps = valuation.steps(later)
+        markets = path_markets(engine, self._known, horizon, scenarios, steps)
+        runs = horizon_pnl(valuation, markets, steps, valuation.elapsed(later))
+        rows, pnl = next(runs)
+        if len(pnl) < len(steps):  # in several runs, so add them up by portfolio
+            pnl = weights[:, rows] @ pnl
+            for rows, part in runs:
+                pnl += weights[:, rows] @ part
             weights = eye_array(len(pnl), format="csr")
         wanted = list(stored_levels(levels))
         if ES_LEVEL not in levels and tail_size(count, ES_LEVEL) < 1:

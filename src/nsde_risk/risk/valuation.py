@@ -1,7 +1,6 @@
 """The value of contracts today, in scenarios, and on a later day that really came.
 
-A contract keeps its strike and its expiry. One that expires before the horizon settles at its
-intrinsic value against the spot at the horizon, in scenarios and in realised P&L alike.
+A contract keeps its strike and its expiry, and is worth its intrinsic value once that has passed.
 Amounts are index points for one unit.
 """
 
@@ -103,11 +102,20 @@ class Valuation:
         dates = self._history.dates
         return int((dates[later] - dates[self._day]) / np.timedelta64(1, "D"))
 
+    def steps(self, later: int) -> Ints:
+        """(C,) days of the history to each contract's last close, or to day ``later`` if sooner."""
+        dates, contracts = self._history.dates[self._day : later + 1], self._contracts
+        life = np.where(contracts.kind == Kind.UNDERLYING, np.inf, contracts.tau * DAYS_PER_YEAR)
+        return np.searchsorted((dates - dates[0]).astype(float), life + 1e-9, side="right") - 1
+
     def realised_pnl(self, later: int) -> Floats:
-        """(C,) P&L up to day ``later`` of the history, which is valued as a single scenario."""
+        """(C,) P&L up to day ``later``. Each contract's last close is valued as one scenario."""
         curve_day = later if self._convention is Convention.MARKET else self._day
-        outcome = self._observed(later)
-        return self._change(outcome, self.elapsed(later), curve_day)[:, 0]
+        steps, pnl = self.steps(later), np.empty(len(self._contracts))
+        for step in np.unique(steps).tolist():
+            outcome, rows = self._observed(self._day + step), steps == step
+            pnl[rows] = self._change(outcome, self.elapsed(later), curve_day, rows)[:, 0]
+        return pnl
 
     def _observed(self, day: int) -> Scenarios:
         history = self._history
@@ -117,7 +125,7 @@ class Valuation:
         )
 
     def _change(
-        self, scenarios: Scenarios, elapsed: float, curve_day: int, rows: slice = _ALL
+        self, scenarios: Scenarios, elapsed: float, curve_day: int, rows: slice | Bools = _ALL
     ) -> Floats:
         """(C, M) prices in the scenarios, less ``self.price``."""
         contracts, history = self._contracts[rows], self._history

@@ -98,7 +98,11 @@ class Engine(Protocol):
         """Take what is needed from the training period, forgetting any earlier fit."""
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
-        """Scenarios for each horizon, in trading days after the last day of ``history``."""
+        """Scenarios for each horizon, in trading days after the last day of ``history``.
+
+        Scenario i is the same path at every horizon, and in every call on one date, so that a
+        contract that expires on the way can settle on its own day.
+        """
 
 
 @runtime_checkable
