@@ -181,6 +181,13 @@ def test_a_level_beyond_the_history_draws_one_warning_for_each_job_of_a_sweep(cl
     assert sweep.err.count("too few to show a 99.8% tail") == 2
 
 
+def test_a_sweep_can_name_its_options_by_glob(cli):
+    words = ("engines=[]", "factors=glob(primary*)", "tracking.experiment=glob")
+    cli.run("-m", *TINY, *words).check()
+    names = [run.info.run_name.split()[0] for run in cli.store.runs("FINISHED", "glob")]
+    assert names == ["factors=primary2", "factors=primary3"]
+
+
 def test_a_folder_of_the_users_own_is_not_overwritten(cli, tmp_path):
     (tmp_path / "figures").mkdir()
     assert "in the way" in cli.run(*TINY, folder=tmp_path).refusal()

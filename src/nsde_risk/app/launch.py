@@ -207,7 +207,9 @@ def _refuse_slips(overrides: Sequence[str]) -> None:
 def _choices(overrides: Sequence[str]) -> dict[str, list[str]]:
     """For each key, the overrides that a sweep picks one of."""
     choices = {}
-    for override in OverridesParser.create().parse_overrides(list(overrides)):
+    # The loader lets glob(*) list a group's options.
+    parser = OverridesParser.create(GlobalHydra.instance().config_loader())
+    for override in parser.parse_overrides(list(overrides)):
         key = override.get_key_element()
         if override.is_sweep_override():
             values = [f"{key}={value}" for value in override.sweep_string_iterator()]
