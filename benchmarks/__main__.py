@@ -2,10 +2,12 @@
 
 import argparse
 import json
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from scipy.linalg import LinAlgWarning
 
 from benchmarks import networks, pricing, scaling
 from benchmarks.timing import race
@@ -43,9 +45,11 @@ def scenario_times(work: Workload, rounds: int) -> Iterator[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("--json", type=Path, metavar="F", help="write the median ratios to F")
-    parser.add_argument("--rounds", type=int, default=5, help="timed rounds of each comparison")
+    parser.add_argument("--rounds", type=int, default=9, help="timed rounds of each comparison")
     parser.add_argument("--scaling", action="store_true", help="also time larger jobs (Linux)")
     options = parser.parse_args()
+    # The radial basis peer is ill-conditioned on this lattice; its answers are checked anyway.
+    warnings.filterwarnings("ignore", category=LinAlgWarning)
     if options.rounds < 1:
         parser.error("--rounds must be at least 1")
 
