@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from nsde_risk.arrays import Floats, kernel
-from nsde_risk.pricing.surface import _WING_DROP
+from nsde_risk.pricing.surface import WING_DROP
 
 
 def regrid(tau: float, m: Floats, vols: Floats, targets: Floats) -> Floats:
@@ -68,6 +68,6 @@ def _regrid(knots: Floats, vols: Floats, targets: Floats, lee: float, out: Float
             else:
                 end = 0 if point <= x[0] else last
                 rise = (right if end else left) * abs(point - x[end])
-                room = _WING_DROP * value[end] + 1e-150
+                room = WING_DROP * value[end] + 1e-150
                 variance = value[end] + rise * room / math.sqrt(room * room + min(rise, 0.0) ** 2)
             out[n, i] = math.sqrt(max(variance, 0.0))

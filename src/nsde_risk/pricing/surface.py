@@ -21,7 +21,7 @@ from nsde_risk.pricing.black import solve_total_vol
 from nsde_risk.pricing.lattice import Lattice
 
 _BLOCK = 256
-_WING_DROP = 0.9
+WING_DROP = 0.9
 """The share of its last variance that a falling wing can lose."""
 _NO_TIME_VALUE = 1e-14
 """Less time value than this is rounding error, and means zero volatility."""
@@ -223,7 +223,7 @@ def _add_smile(
         left, right, low, high = wings[0], wings[1], knots[0], knots[last]
         for i in range(size):
             rise = left[i] * max(low - x[i], 0.0) + right[i] * max(x[i] - high, 0.0)
-            room = _WING_DROP * max(smile[i], 0.0) + 1e-150
+            room = WING_DROP * max(smile[i], 0.0) + 1e-150
             smile[i] += rise * room / math.sqrt(room * room + min(rise, 0.0) ** 2)
     for i in range(size):
         variance[i] += weight * max(smile[i], 0.0)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from nsde_risk.arbitrage.constraints import HEADROOM
 from nsde_risk.arrays import Floats
 from nsde_risk.data.history import STEP, SurfaceHistory
 from nsde_risk.errors import InputError, NumericalError
@@ -206,7 +207,7 @@ def _heston_vols(lattice: Lattice, parameters: Floats) -> Floats:
     prices = heston.heston_calls(parameters, lattice.tau, lattice.m)
     least = black.intrinsic(lattice.m)[:, None] + 10 * heston.TOLERANCE
     guess = np.full(len(lattice), np.sqrt(parameters[[0, 2]].mean()))
-    return Surfaces.from_prices(lattice, np.clip(prices, least, 1 - 1e-9), guess).vols
+    return Surfaces.from_prices(lattice, np.clip(prices, least, 1 - HEADROOM), guess).vols
 
 
 def _neural_decay(training: Training) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsde_risk.arbitrage.constraints import lattice_constraints
+from nsde_risk.arbitrage.constraints import HEADROOM, lattice_constraints
 from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
@@ -64,7 +64,7 @@ class NeuralSde:
         else:
             flags["arbitrage"] = self._share(constraints.violated(prices))
             # Outside these bounds a price has no volatility, and so could not be interpolated.
-            np.clip(prices, black.intrinsic(lattice.m)[:, None], 1 - 1e-9, out=prices)
+            np.clip(prices, black.intrinsic(lattice.m)[:, None], 1 - HEADROOM, out=prices)
         vols = Surfaces.from_prices(lattice, prices, history.vols[-1]).vols
         surfaces = Surfaces(lattice, vols.take(self._copies, axis=1))
         return SurfaceScenarios(log_return[self._copies], surfaces, flags)
