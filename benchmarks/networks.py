@@ -8,11 +8,11 @@ import torch
 
 from benchmarks.timing import Comparison, agree, race
 from benchmarks.workload import TEST_START, Workload
-from nsde_risk.app.locations import Locations
-from nsde_risk.app.store import Store
-from nsde_risk.app.tracking import TrackedRun
-from nsde_risk.dynamics.fitting import fit, isolated_torch
-from nsde_risk.dynamics.modules import SdeModule
+from nsde_risk.app.config.locations import Locations
+from nsde_risk.app.tracking.run import TrackedRun
+from nsde_risk.app.tracking.store import Store
+from nsde_risk.dynamics.lightning_module import SdeModule
+from nsde_risk.dynamics.lightning_trainer import fit, isolated_torch
 from nsde_risk.dynamics.moves import Moves
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.dynamics.training import daily_moves

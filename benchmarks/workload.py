@@ -8,7 +8,7 @@ import numpy as np
 import nsde_risk
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.scenarios.engine import Engine, Training
-from nsde_risk.scenarios.saved import SavedModel
+from nsde_risk.store.model import SavedModel
 
 TEST_START = np.datetime64("2019-01-01")
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from nsde_risk import load_model, synthetic_market
 
-FOLDER = Path(__file__).parent / "scenarios" / "frozen"
+FOLDER = Path(__file__).parent / "store" / "frozen"
 BOOK = FOLDER / "book.csv"
 LAST_DAY = "2017-06-30"
 

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 from nsde_risk.app.cli import dispatch
-from nsde_risk.app.store import FOLDER_TAG, Store
+from nsde_risk.app.tracking.store import FOLDER_TAG, Store
 from nsde_risk.data.synthetic import SyntheticSettings
 
 ROOT = Path(__file__).resolve().parents[2]

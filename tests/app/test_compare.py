@@ -3,8 +3,8 @@ import io
 import pandas as pd
 import pytest
 
-from nsde_risk.app.compare import FORMATS, Result, line_up
-from nsde_risk.app.store import CODE_TAG, DATA_TAG, WINDOW_TAG
+from nsde_risk.app.cli.compare import FORMATS, Result, line_up
+from nsde_risk.app.tracking.store import CODE_TAG, DATA_TAG, WINDOW_TAG
 from nsde_risk.errors import InputError
 
 COVERAGE = "backtest/SPX/nsde/h1/var99/coverage_mean"

@@ -4,13 +4,14 @@ import sys
 
 import pytest
 
-from nsde_risk.app.binding import flatten, parameters, parse_words, plain
-from nsde_risk.app.job import run_name
-from nsde_risk.app.launch import check
-from nsde_risk.app.locations import Locations, Tracking
-from nsde_risk.backtest.plan import BacktestSettings
-from nsde_risk.backtest.runner import ModelSettings
+from nsde_risk.app.cli.run import check
+from nsde_risk.app.config.locations import Locations, Tracking
+from nsde_risk.app.config.words import parse_words
+from nsde_risk.app.task import run_name
 from nsde_risk.data.synthetic import SMALL
+from nsde_risk.study.plan import BacktestSettings
+from nsde_risk.study.runner import ModelSettings
+from nsde_risk.validation import flatten, parameters, plain
 from tests.app.helpers import ROOT
 
 GROUPS = ("dataset", "factors", "secondary", "dynamics", "horizons", "budget", "experiment")
@@ -126,7 +127,7 @@ def test_the_experiment_in_the_manual_composes_from_a_config_dir(tmp_path):
     (folder / "experiment").mkdir(parents=True)
     (folder / "experiment" / "desk.yaml").write_text(page.split("```yaml\n")[1].split("```")[0])
     desk = job("--config-dir", str(folder), "experiment=desk")
-    assert desk.dataset.paths == ("/data/surfaces",) and len(desk.backtest.horizons) == 4
+    assert desk.dataset.source == ("/data/surfaces",) and len(desk.backtest.horizons) == 4
 
 
 def test_a_users_broken_config_is_refused(cli, tmp_path):

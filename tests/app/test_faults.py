@@ -6,10 +6,10 @@ from contextlib import suppress
 import pandas as pd
 import pytest
 
-from nsde_risk.app import pipeline
+from nsde_risk.app import outputs
 from nsde_risk.app.console import Reporter
-from nsde_risk.app.store import Store
-from nsde_risk.app.tracking import TrackedRun
+from nsde_risk.app.tracking.run import TrackedRun
+from nsde_risk.app.tracking.store import Store
 from tests.app.helpers import TINY
 
 
@@ -88,7 +88,7 @@ def test_an_interrupt_that_a_library_swallows_still_stops_the_run(cli, monkeypat
         with suppress(KeyboardInterrupt):
             signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr(pipeline.Results, "add_market", swallow)
+    monkeypatch.setattr(outputs.Results, "add_market", swallow)
     result = cli.run(*TINY)
     assert result.status == 130 and "Decoding" not in result.err
     assert cli.tracked(result).info.status == "KILLED"
@@ -108,7 +108,7 @@ def test_a_full_disk_spares_earlier_results_and_leaves_nothing_half_written(
 ):
     earlier = cli.run(*TINY).check()
     before = {p: p.read_bytes() for p in earlier.folder.rglob("*") if p.is_file()}
-    limit, write = resource.getrlimit(resource.RLIMIT_FSIZE), pipeline.write_parquet
+    limit, write = resource.getrlimit(resource.RLIMIT_FSIZE), outputs.write_parquet
 
     def write_to_a_full_disk(*arguments):
         # From here on no file can grow past 4 kB: results, log, cache and store alike.
@@ -116,7 +116,7 @@ def test_a_full_disk_spares_earlier_results_and_leaves_nothing_half_written(
         write(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(pipeline, "write_parquet", write_to_a_full_disk)
+        patch.setattr(outputs, "write_parquet", write_to_a_full_disk)
         try:
             failed = cli.run(*TINY, "seed=41", folder=earlier.folder)
         finally:

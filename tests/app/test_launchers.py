@@ -9,8 +9,8 @@ from contextlib import suppress
 
 import pytest
 
-from nsde_risk.app import pipeline
-from nsde_risk.app.store import Store, configure_mlflow
+from nsde_risk.app import outputs
+from nsde_risk.app.tracking.store import Store, configure_mlflow
 from tests.app.helpers import TINY, Cli
 
 
@@ -81,8 +81,8 @@ def test_submitit_jobs_report_to_a_server(cli, reference, server):
 
 
 def test_a_server_that_goes_away_costs_no_result(cli, reference, server, monkeypatch):
-    write = pipeline.write_parquet
-    monkeypatch.setattr(pipeline, "write_parquet", lambda *a: (server.stop(), write(*a)))
+    write = outputs.write_parquet
+    monkeypatch.setattr(outputs, "write_parquet", lambda *a: (server.stop(), write(*a)))
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
 
     result = cli.run(*TINY, f"tracking.uri={server.uri}")

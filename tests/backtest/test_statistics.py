@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize, stats
 
 from nsde_risk.backtest import statistics as st
-from nsde_risk.backtest.reference import breach_distribution, shortfall_sample
+from nsde_risk.backtest.null_distributions import breach_distribution, shortfall_sample
 
 Z99 = stats.norm.ppf(0.99)
 

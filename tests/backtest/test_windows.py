@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk.backtest.plan import BacktestSettings, plan_backtest
 from nsde_risk.backtest.windows import plan_windows
 from nsde_risk.errors import InputError
-from nsde_risk.risk.book import read_book
+from nsde_risk.risk.books.reader import read_book
+from nsde_risk.study.plan import BacktestSettings, plan_backtest
 from tests.risk.markets import black_history
 
 HISTORY = black_history(400)

@@ -2,7 +2,8 @@
 
 import pandas as pd
 
-from nsde_risk.data.read import ReadSettings, read_quotes
+from nsde_risk.data.quotes.reader import read_quotes
+from nsde_risk.data.quotes.settings import ReadSettings
 
 
 def surface():

@@ -11,7 +11,8 @@ import pandas as pd
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from nsde_risk.data.read import ReadSettings, read_quotes, read_rows
+from nsde_risk.data.quotes.reader import read_quotes, read_rows
+from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
 from tests.data import test_layouts as vendors
 from tests.data.made_up_quotes import chain, surface, write

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from nsde_risk.data.read import read_quotes, read_rows
+from nsde_risk.data.quotes.reader import read_quotes, read_rows
 from nsde_risk.errors import InputError
 from tests.data.made_up_quotes import read, write
 

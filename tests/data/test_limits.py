@@ -5,18 +5,19 @@ import pytest
 
 from nsde_risk.data import limits
 from nsde_risk.errors import InputError
+from nsde_risk.tables import limits as table_limits
 from tests.data.made_up_quotes import read, surface, write
 
 
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(limits.MAX_FILE_BYTES + 1)  # sparse, so it takes no space
+        file.truncate(table_limits.MAX_FILE_BYTES + 1)  # sparse, so it takes no space
     with pytest.raises(InputError, match="limit of 4 GiB"):
         read(tmp_path / "huge.csv")
 
 
 def test_the_size_limit_holds_after_decompression(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 20_000)
+    monkeypatch.setattr(table_limits, "MAX_FILE_BYTES", 20_000)
     assert len(read(write(tmp_path, gzip.compress(surface().to_csv().encode()))).surfaces) == 12
     long = surface().assign(remark=[f"{n}" * 5000 for n in range(12)])
     long.to_csv(tmp_path / "long.csv.gz")
@@ -28,7 +29,7 @@ def test_the_size_limit_holds_after_decompression(tmp_path, monkeypatch):
 
 
 def test_the_row_limit_holds_for_each_table_and_for_all(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_ROWS", 11)
+    monkeypatch.setattr(table_limits, "MAX_ROWS", 11)
     halves = [write(tmp_path, surface()[n : n + 6].to_csv(), f"{n}.csv") for n in (0, 6)]
     for source in (surface(), halves, write(tmp_path, surface().to_csv())):
         with pytest.raises(InputError, match="12 rows, above the limit of 11"):

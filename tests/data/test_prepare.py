@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
-from nsde_risk.data.prepare import PrepareSettings, prepare_market, project_market
-from nsde_risk.data.read import read_quotes
+from nsde_risk.data.prepare.histories import prepare_market, project_market
+from nsde_risk.data.prepare.settings import PrepareSettings
+from nsde_risk.data.quotes.reader import read_quotes
 from nsde_risk.errors import InputError
 from nsde_risk.pricing.black import call_price
 from tests.data.made_up_market import (

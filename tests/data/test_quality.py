@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk.data.prepare import prepare_market, project_market
-from nsde_risk.data.read import read_quotes
+from nsde_risk.data.prepare.histories import prepare_market, project_market
+from nsde_risk.data.quotes.reader import read_quotes
 from tests.data.made_up_market import DATES, DIVIDEND, RATE, found, prepared, surface, vol_error
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from nsde_risk.data.limits import MAX_STRIKES
-from nsde_risk.data.read import ReadSettings
+from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.data.repair import repair_quotes
 from nsde_risk.errors import InputError
 from tests.data.made_up_market import DATES, DIVIDEND, RATE, chain, surface

@@ -5,8 +5,7 @@ import pytest
 from scipy.stats import kurtosis
 
 from nsde_risk.arbitrage.constraints import build_constraints
-from nsde_risk.data import synthetic_law as law
-from nsde_risk.data.synthetic import SMALL, SyntheticSettings, synthetic_surfaces, true_states
+from nsde_risk.data.synthetic import SMALL, SyntheticSettings, law, synthetic_surfaces, true_states
 from nsde_risk.errors import InputError
 from nsde_risk.pricing import black
 

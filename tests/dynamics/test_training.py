@@ -7,8 +7,8 @@ from scipy.stats import multivariate_normal
 
 from nsde_risk.data.history import STEP
 from nsde_risk.dynamics.boundary import Boundary
-from nsde_risk.dynamics.fitting import fit, isolated_torch
-from nsde_risk.dynamics.modules import SdeModule
+from nsde_risk.dynamics.lightning_module import SdeModule
+from nsde_risk.dynamics.lightning_trainer import fit, isolated_torch
 from nsde_risk.dynamics.moves import Moves
 from nsde_risk.dynamics.residuals import residuals
 from nsde_risk.dynamics.secondary import Autoregression
@@ -16,12 +16,14 @@ from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.dynamics.training import train_dynamics
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.factors.polytope import Polytope
+from nsde_risk.scenarios.adaptive.ensemble import ensemble_jobs
 from tests import small_model
 
 TINY = DynamicsSettings(epochs=8, width=16, index_width=8, ensemble=1)
 
 
 def train(settings=TINY, seed=0, **options):
+    options["ensemble"] = ensemble_jobs(small_model.training(), settings)
     return train_dynamics(small_model.factors(), small_model.training(), settings, seed, **options)
 
 

@@ -5,8 +5,8 @@ import pytest
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
 from nsde_risk.data.history import STEP
-from nsde_risk.data.prepare import prepare_market
-from nsde_risk.data.read import read_quotes
+from nsde_risk.data.prepare.histories import prepare_market
+from nsde_risk.data.quotes.reader import read_quotes
 from nsde_risk.errors import InputError
 from nsde_risk.factors.decode import FactorSettings, _count_outside, decode_factors
 from nsde_risk.factors.drift import no_arbitrage_drift

@@ -10,10 +10,10 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 
 from nsde_risk.data.history import STEP
 from nsde_risk.errors import InputError, NumericalError
-from nsde_risk.report import volatility
-from nsde_risk.report.diagnostics import diagnose
-from nsde_risk.report.noise import LAGS, cross_correlations, marginal_tests
-from nsde_risk.report.realism import compare, energy_distance
+from nsde_risk.report.diagnostics import garch
+from nsde_risk.report.diagnostics.collect import diagnose
+from nsde_risk.report.diagnostics.long_path import compare, energy_distance
+from nsde_risk.report.diagnostics.residual_tests import LAGS, cross_correlations, marginal_tests
 from tests.report.studies import ODD, decoded, diagnosed, modelled
 
 
@@ -27,10 +27,10 @@ def garch_path(days):
 
 def test_garch_recovers_a_known_volatility_and_does_not_look_ahead():
     truth, returns = garch_path(4000)
-    found = volatility.garch_volatility(returns, 3000)
+    found = garch.garch_volatility(returns, 3000)
     assert np.abs(found / truth - 1)[100:].mean() < 0.04
     returns[3500:] *= 3
-    changed = volatility.garch_volatility(returns, 3000)
+    changed = garch.garch_volatility(returns, 3000)
     np.testing.assert_allclose(changed[:3501], found[:3501])
     assert changed[3501] != found[3501]
 
@@ -44,7 +44,7 @@ def test_both_volatilities_are_annualised_by_trading_days():
 
     spot = 100 * np.exp(np.append(0, np.cumsum(returns[:-1])))
     history = replace(decoded().market.histories[ODD], spot=spot)
-    check = volatility.check_volatility(TrueModel(), history, 380)
+    check = garch.check_volatility(TrueModel(), history, 380)
     np.testing.assert_allclose(check.series["neural"], truth[:-1] * math.sqrt(252))
     assert check.series["sample"].eq("train").sum() == 379
     train = check.scores.iloc[0]
@@ -118,7 +118,7 @@ def test_a_failed_check_is_named_and_spares_the_others(monkeypatch, caplog):
     def diverge(*_):
         raise NumericalError("no optimum")
 
-    monkeypatch.setattr(volatility, "garch_volatility", diverge)
+    monkeypatch.setattr(garch, "garch_volatility", diverge)
     result = diagnose(modelled(), 100)
     assert "no optimum" in result.failures[0] and "no optimum" in caplog.text
     assert result.noise and result.realism

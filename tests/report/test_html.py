@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk.backtest.plan import EngineSpec
 from nsde_risk.errors import InputError
-from nsde_risk.report import (
+from nsde_risk.report import sections
+from nsde_risk.report.charts import (
     breach_charts,
     drawing,
     dynamics_charts,
@@ -18,12 +18,12 @@ from nsde_risk.report import (
     market_charts,
     path_charts,
     score_charts,
-    sections,
 )
-from nsde_risk.report.diagnostics import Diagnostics, diagnose
+from nsde_risk.report.diagnostics.collect import Diagnostics, diagnose
 from nsde_risk.report.html import write_report
-from nsde_risk.risk.book import read_book
+from nsde_risk.risk.books.reader import read_book
 from nsde_risk.scenarios.historical import HistoricalIv
+from nsde_risk.scenarios.registry import EngineSpec
 from tests.report.studies import ENGINES, ODD, backtested, decoded, diagnosed, modelled, trained
 
 PLAIN = EngineSpec(HistoricalIv, {"filtered": False})

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from nsde_risk.risk.book import holdings, read_book
-from nsde_risk.risk.exposure import Exposure, horizon_date
+from nsde_risk.risk.books.exposure import Exposure, horizon_date
+from nsde_risk.risk.books.holdings import holdings
+from nsde_risk.risk.books.reader import read_book
 from nsde_risk.risk.measures import expected_shortfall, value_at_risk
 from nsde_risk.risk.sensitivities import stress_grid
 from nsde_risk.risk.uncertainty import independent_scenarios, standard_errors

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk.dynamics.activity import Activity, atm_weights
-from nsde_risk.dynamics.averages import exponential_average
+from nsde_risk.dynamics.ewma import exponential_average
 from nsde_risk.errors import InputError
 from nsde_risk.pricing import black
 from nsde_risk.scenarios.adaptive import AdaptiveSde
-from nsde_risk.scenarios.controls import controlled_volatility
+from nsde_risk.scenarios.adaptive.activity import Activity, atm_weights
+from nsde_risk.scenarios.adaptive.procyclicality import controlled_volatility
+from nsde_risk.scenarios.adaptive.vol_shocks import VolShocks
 from nsde_risk.scenarios.engine import Training
-from nsde_risk.scenarios.vol_shocks import VolShocks
 from tests import small_model
 from tests.scenarios.test_nsde import lattice_prices, least_slack
 

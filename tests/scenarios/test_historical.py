@@ -5,7 +5,7 @@ import pytest
 
 from nsde_risk.errors import InputError
 from nsde_risk.scenarios.engine import Training
-from nsde_risk.scenarios.ewma import ewma_volatility
+from nsde_risk.scenarios.filtering import ewma_volatility
 from nsde_risk.scenarios.historical import HistoricalIv
 from tests.scenarios.markets import LATTICE, history_of
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.stats import binomtest, kstest
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
-from nsde_risk.data.prepare import prepare_market
-from nsde_risk.data.read import read_quotes
+from nsde_risk.data.prepare.histories import prepare_market
+from nsde_risk.data.quotes.reader import read_quotes
 from nsde_risk.data.synthetic import SyntheticSettings, synthetic_surfaces
 from nsde_risk.errors import InputError
 from nsde_risk.scenarios.engine import Training

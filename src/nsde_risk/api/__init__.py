@@ -5,7 +5,7 @@ from nsde_risk.api.paths import simulate
 from nsde_risk.api.quotes import repair, synthetic_market
 from nsde_risk.api.study import fit, run_backtest
 from nsde_risk.errors import InputError, NumericalError
-from nsde_risk.scenarios.saved import load_model, save_model
+from nsde_risk.store.model import load_model, save_model
 
 __all__ = [
     "InputError",

@@ -11,16 +11,18 @@ from nsde_risk.api.arguments import Keys, as_model, whole
 from nsde_risk.api.market import current_market, training_days
 from nsde_risk.data import limits
 from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.data.table import Spelling
-from nsde_risk.data.tables import Source
 from nsde_risk.errors import InputError
-from nsde_risk.risk.book import holdings, read_book
-from nsde_risk.risk.book_result import BookRisk, Forecast
-from nsde_risk.risk.book_risk import book_risk
-from nsde_risk.risk.exposure import Exposure, horizon_date
+from nsde_risk.risk.books.aggregation import book_risk
+from nsde_risk.risk.books.exposure import Exposure, horizon_date
+from nsde_risk.risk.books.holdings import holdings
+from nsde_risk.risk.books.reader import read_book
+from nsde_risk.risk.books.result import BookRisk, Forecast
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.scenarios.engine import Training
-from nsde_risk.scenarios.saved import SavedModel
+from nsde_risk.store.model import SavedModel
+from nsde_risk.tables.columns import Spelling
+from nsde_risk.tables.sources import Source
+from nsde_risk.validation import updated
 
 logger = logging.getLogger(__name__)
 
@@ -65,6 +67,7 @@ def value_at_risk(
     limits.check_scenarios(count, "scenarios")
     if not isinstance(level, Real):
         raise InputError(f"level must be a number such as 0.99, not {level!r}.")
+    updated([saved.read_settings, saved.prepare_settings], dataset, "dataset")  # before any reading
     unfitted = saved.engine(engine)
     uses_model = unfitted.uses_model
     check_scenarios(count if uses_model else limits.MAX_SCENARIOS, level)

@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from nsde_risk.api.arguments import Keys, dataset_settings, day
+from nsde_risk.api.arguments import Keys, day
 from nsde_risk.arrays import Ints
 from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory
-from nsde_risk.data.period import quoted_dates, quotes_until
-from nsde_risk.data.prepare import project_market
-from nsde_risk.data.quotes import QUALITY_COLUMNS
-from nsde_risk.data.read import read_quotes
-from nsde_risk.data.tables import Source
+from nsde_risk.data.prepare.histories import project_market
+from nsde_risk.data.prepare.period import quoted_dates, quotes_until
+from nsde_risk.data.quotes.reader import read_quotes
+from nsde_risk.data.quotes.schema import QUALITY_COLUMNS
 from nsde_risk.errors import InputError
-from nsde_risk.scenarios.saved import SavedModel
+from nsde_risk.store.model import SavedModel
+from nsde_risk.tables.sources import Source
+from nsde_risk.validation import updated
 
 _ONE_INPUT_ONLY = ("date", "spot", "sheet", "zero_curve", "forward_curve")
 """Read settings that described the training files, and say nothing about a later one."""
@@ -95,8 +96,8 @@ def _project(
 ) -> tuple[dict[str, SurfaceHistory], pd.DataFrame, np.datetime64]:
     """The market on the model's lattice, what cleaning found, and the last day quoted."""
     cleared: dict = dict.fromkeys(_ONE_INPUT_ONLY) | {"date": None if date is None else str(date)}
-    read, prepare = dataset_settings(
-        dataset, replace(saved.read_settings, **cleared), saved.prepare_settings
+    read, prepare = updated(
+        [replace(saved.read_settings, **cleared), saved.prepare_settings], dataset, "dataset"
     )
     quotes = read_quotes(market, read)
     present = sorted(

@@ -12,11 +12,12 @@ from nsde_risk.api.arguments import Keys, as_model, underlying_names, whole
 from nsde_risk.api.market import current_market, training_days
 from nsde_risk.data import limits
 from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.data.tables import Source
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.pricing import black
 from nsde_risk.scenarios.paths import Paths, simulate_paths
-from nsde_risk.scenarios.saved import SavedModel
+from nsde_risk.store.model import SavedModel
+from nsde_risk.tables.limits import check_rows
+from nsde_risk.tables.sources import Source
 
 logger = logging.getLogger(__name__)
 
@@ -51,7 +52,7 @@ def simulate(
     if not names or not set(names) <= set(known):
         raise InputError(f"underlyings must be some of {', '.join(known)}, not {list(names)}.")
     rows = days * paths * len(names) * len(saved.model.factors.lattice)
-    limits.check_rows(rows, "The simulation (days x paths x underlyings x nodes)")
+    check_rows(rows, "The simulation (days x paths x underlyings x nodes)")
 
     current = current_market(saved, names, market, date, dataset)
     for warning in current.warnings:

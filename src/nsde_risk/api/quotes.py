@@ -4,11 +4,12 @@ from typing import Any
 
 import pandas as pd
 
-from nsde_risk.api.arguments import Keys, with_keys
-from nsde_risk.data.read_settings import ReadSettings
+from nsde_risk.api.arguments import Keys
+from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.data.repair import RepairResult, repair_quotes
 from nsde_risk.data.synthetic import SMALL, SyntheticSettings, synthetic_surfaces
-from nsde_risk.data.tables import Source
+from nsde_risk.tables.sources import Source
+from nsde_risk.validation import updated
 
 
 def synthetic_market(*, small: bool = False, **settings: Any) -> pd.DataFrame:
@@ -17,9 +18,8 @@ def synthetic_market(*, small: bool = False, **settings: Any) -> pd.DataFrame:
     Args:
         settings: any of ``start, end, underlyings, days, deltas, seed``.
     """
-    surfaces = synthetic_surfaces(
-        with_keys(SMALL if small else SyntheticSettings(), settings, "dataset")
-    )
+    (chosen,) = updated([SMALL if small else SyntheticSettings()], settings, "dataset")
+    surfaces = synthetic_surfaces(chosen)
     surfaces.attrs["synthetic"] = True
     return surfaces
 
@@ -31,5 +31,5 @@ def repair(quotes: Source, *, use_spreads: bool = True, dataset: Keys = None) ->
         use_spreads: prefer changes that stay between bid and ask.
         dataset: ``dataset.*`` keys for reading, such as ``{"columns": {"iv": "Sigma"}}``.
     """
-    settings = with_keys(ReadSettings(), dataset, "dataset")
+    (settings,) = updated([ReadSettings()], dataset, "dataset")
     return repair_quotes(quotes, settings, use_spreads=use_spreads)

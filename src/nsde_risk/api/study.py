@@ -2,26 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
 import pandas as pd
 
-from nsde_risk.api.arguments import Keys, dataset_settings, day, underlying_names, whole, with_keys
+from nsde_risk.api.arguments import Keys, day, underlying_names, whole
 from nsde_risk.backtest.forecasts import Forecasts
-from nsde_risk.backtest.plan import BacktestSettings, EngineSpec, plan_backtest, training_histories
-from nsde_risk.backtest.runner import ModelSettings, Runner, one_blas_thread
-from nsde_risk.data.market import Market
-from nsde_risk.data.period import quoted_dates, quotes_until
-from nsde_risk.data.prepare import PrepareSettings, prepare_market
-from nsde_risk.data.read import ReadSettings, read_quotes
-from nsde_risk.data.tables import Source
+from nsde_risk.data.prepare.period import Period
+from nsde_risk.data.prepare.settings import PrepareSettings
+from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.factors.decode import FactorSettings
-from nsde_risk.risk.book import read_book
-from nsde_risk.scenarios.builtin import engine_arguments, engine_class
-from nsde_risk.scenarios.saved import SavedModel
+from nsde_risk.scenarios.registry import EngineSpec, built_in
+from nsde_risk.store.model import SavedModel
+from nsde_risk.study.dataset import Dataset
+from nsde_risk.study.pipeline import Design, run_study
+from nsde_risk.study.plan import BacktestSettings
+from nsde_risk.study.runner import Backtest, ModelSettings, Runner
+from nsde_risk.tables.sources import Source
+from nsde_risk.validation import updated
 
 Engines = str | Sequence[str] | Mapping[str, Keys]
 """Names of built-in engines, or names with the arguments that differ from their defaults."""
@@ -73,15 +73,9 @@ def fit(
         dataset, factors, dynamics: config keys of these groups, such as ``{"epochs": 50}``.
         engines: arguments to keep with the model, such as ``{"fhs_iv": {"decay": 0.97}}``.
     """
-    runner = _runner(factors, dynamics, seed)
-    specs = _engines(engines, runner)
-    read, prepare = dataset_settings(dataset, ReadSettings(), PrepareSettings())
-    prepared, start = _prepare(market, test_start, None, read, prepare)
-    model = runner.fit(training_histories(prepared.histories, start)).model
-    arguments = {name: spec.arguments for name, spec in specs.items()}
-    return SavedModel(
-        model, prepared.histories, read, prepare, arguments, seed=seed, synthetic=_made_up(market)
-    )
+    data = replace(_dataset(market, test_start, None, dataset), hold_out=False)
+    design = Design(data, _engines(engines), goal="model")
+    return cast(SavedModel, run_study(design, _runner(factors, dynamics, seed)).model)
 
 
 def run_backtest(
@@ -106,70 +100,33 @@ def run_backtest(
             ``window``, as in the config. The other arguments are as in ``fit``.
     """
     runner = replace(_runner(factors, dynamics, seed), threads=whole(threads, "threads", 1))
-    if not (specs := _engines(engines, runner)):
+    if not (specs := _engines(engines)):
         raise InputError("engines is empty, so there is nothing to backtest.")
     if settings.get("underlyings") is not None:
         settings["underlyings"] = underlying_names(settings["underlyings"])
-    chosen = with_keys(BacktestSettings(), settings, "backtest")
-    read, prepare = dataset_settings(dataset, ReadSettings(), PrepareSettings())
-    held = None if book is None else read_book(book, replace(read.spelling(), sheet=None))
-    prepared, start = _prepare(market, day(test_start, "test_start"), test_end, read, prepare)
-    plan = plan_backtest(prepared.histories, specs, start, chosen, held)
-    runner.check_engines(plan)
-    model = runner.fit(plan.training(plan.first)).model if plan.uses_model else None
-    result = runner.backtest(plan, model)
-    saved = None
-    if model is not None:
-        saved = SavedModel(
-            model,
-            prepared.histories,
-            read,
-            prepare,
-            engines={name: spec.arguments for name, spec in specs.items()},
-            scenarios=chosen.scenarios,
-            seed=seed,
-            train_days=chosen.window,
-            synthetic=_made_up(market),
-        )
-    tables = {**result.evaluation.tables, "quality": prepared.quality}
-    return BacktestResult(dict(result.evaluation.metrics), tables, saved, result.forecasts)
+    (chosen,) = updated([BacktestSettings()], settings, "backtest")
+    data = _dataset(market, day(test_start, "test_start"), test_end, dataset)
+
+    outcome = run_study(Design(data, specs, chosen, book, goal="backtest"), runner)
+    result = cast(Backtest, outcome.backtest)
+    tables = {**result.evaluation.tables, "quality": outcome.market.quality}
+    return BacktestResult(dict(result.evaluation.metrics), tables, outcome.model, result.forecasts)
 
 
 def _runner(factors: Keys, dynamics: Keys, seed: int) -> Runner:
-    return Runner(
-        ModelSettings(
-            with_keys(FactorSettings(), factors, "factors"),
-            with_keys(DynamicsSettings(), dynamics, "dynamics"),
-            whole(seed, "seed", 0),
-        )
-    )
+    (decoding,) = updated([FactorSettings()], factors, "factors")
+    (training,) = updated([DynamicsSettings()], dynamics, "dynamics")
+    return Runner(ModelSettings(decoding, training, whole(seed, "seed", 0)))
 
 
-def _engines(engines: Engines, runner: Runner) -> dict[str, EngineSpec]:
+def _engines(engines: Engines) -> dict[str, EngineSpec]:
     if not isinstance(engines, Mapping):
         engines = dict.fromkeys([engines] if isinstance(engines, str) else engines)
-    specs = {
-        name: EngineSpec(engine_class(name), engine_arguments(name, overrides))
-        for name, overrides in engines.items()
-    }
-    for name, spec in specs.items():  # a bad argument should not wait for the training
-        spec.check(name, runner.settings.dynamics)
-    return specs
+    return {name: built_in(name, overrides) for name, overrides in engines.items()}
 
 
-def _prepare(
-    market: Source, start: object, end: object, read: ReadSettings, prepare: PrepareSettings
-) -> tuple[Market, np.datetime64]:
-    """The prepared market, and the first day after its training days."""
-    first = None if start is None else day(start, "test_start")
-    quotes = read_quotes(market, read)
-    if end is not None:
-        quotes = quotes_until(quotes, day(end, "test_end"), "test_end")
-    if first is None:
-        first = quoted_dates(quotes)[-1] + np.timedelta64(1, "D")
-    with one_blas_thread():
-        return prepare_market(quotes, first, prepare), first
-
-
-def _made_up(market: Source) -> bool:
-    return isinstance(market, pd.DataFrame) and bool(market.attrs.get("synthetic"))
+def _dataset(market: Source, start: object, end: object, keys: Keys) -> Dataset:
+    read, prepare = updated([ReadSettings(), PrepareSettings()], keys, "dataset")
+    dates = {"test_start": start, "test_end": end}
+    period = Period(*(None if date is None else str(day(date, key)) for key, date in dates.items()))
+    return Dataset(period, prepare, source=market, read=read)

@@ -13,9 +13,9 @@ from typing import Any
 
 from filelock import FileLock
 
-from nsde_risk.app.cli import describe
 from nsde_risk.app.fingerprint import code_version, file_contents, fingerprint
-from nsde_risk.backtest.runner import Cache
+from nsde_risk.app.messages import describe
+from nsde_risk.study.runner import Cache
 
 logger = logging.getLogger(__name__)
 

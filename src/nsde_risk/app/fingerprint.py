@@ -15,7 +15,19 @@ import scipy.sparse
 
 import nsde_risk
 
-LAYERS = ("pricing", "arbitrage", "data", "factors", "dynamics", "scenarios", "risk", "backtest")
+LAYERS = (
+    "pricing",
+    "arbitrage",
+    "tables",
+    "data",
+    "factors",
+    "dynamics",
+    "scenarios",
+    "store",
+    "risk",
+    "backtest",
+    "study",
+)
 _LIBRARIES = (
     "highspy",
     "numba",

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from nsde_risk.data.staging import staged
 from nsde_risk.errors import InputError
+from nsde_risk.tables.staging import staged
 
 METRICS, RECORD = "metrics.json", "run.json"
 FORECASTS, MODEL, REPORT, SETTINGS = "forecasts.parquet", "model", "report.html", "settings.yaml"

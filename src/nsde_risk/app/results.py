@@ -1,21 +1,23 @@
 """A job's metrics and tables under their public names, sent to MLflow as each stage ends."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from nsde_risk.app.console import render
-from nsde_risk.app.dataset import Dataset
+from nsde_risk.app.config.dataset import JobDataset
+from nsde_risk.app.console import Reporter, render
 from nsde_risk.app.folder import write_metrics
-from nsde_risk.app.store import DATA_TAG, WINDOW_TAG
-from nsde_risk.app.tracking import TrackedRun
-from nsde_risk.backtest.runner import Backtest
+from nsde_risk.app.tracking.run import TrackedRun
+from nsde_risk.app.tracking.store import DATA_TAG, WINDOW_TAG
 from nsde_risk.backtest.summary import safe_names
 from nsde_risk.data.market import Market
-from nsde_risk.data.tables import write_table
 from nsde_risk.dynamics.model import Trained
+from nsde_risk.study.pipeline import Observer
+from nsde_risk.study.runner import Backtest
+from nsde_risk.tables.writing import write_table
 
 _FACTOR_SCORES = ("mape", "pda", "psas")
 # Columns of the verdict table that fit a terminal: heading and format.
@@ -33,20 +35,24 @@ _VERDICT = {
 }
 
 
-class Results:
-    def __init__(self, run: TrackedRun) -> None:
-        self._run = run
+class Results(Observer):
+    def __init__(self, run: TrackedRun, reporter: Reporter, dataset: JobDataset) -> None:
+        self._run, self._reporter, self._dataset = run, reporter, dataset
         self._metrics: dict[str, float] = {}
         self._tables: dict[str, pd.DataFrame] = {}
         self._written: set[str] = set()
         self._heading = ""
+
+    def stage(self, title: str) -> AbstractContextManager[object]:
+        return self._reporter.stage(title)
 
     def add(self, metrics: Mapping[str, float], tables: Mapping[str, pd.DataFrame]) -> None:
         self._metrics.update(metrics)
         self._tables.update(tables)
         self._run.log_metrics((name, float(value), 0) for name, value in metrics.items())
 
-    def add_market(self, market: Market, test_start: np.datetime64, dataset: Dataset) -> None:
+    def add_market(self, market: Market, test_start: np.datetime64) -> None:
+        dataset = self._dataset
         dates = np.concatenate([history.dates for history in market.histories.values()])
         tested = dates[dates >= test_start]
         window = f"{tested.min()} to {tested.max()}" if len(tested) else "empty"

@@ -1,16 +1,7 @@
-"""Limits on the size of inputs, far above real use, so that a mistake is refused at once."""
+"""Limits on markets, books and simulations: far above real use, to refuse a mistake at once."""
 
 from nsde_risk.errors import InputError
-
-MAX_FILE_BYTES = 4 * 2**30
-"""One file, on disk and again after decompression."""
-
-MAX_ROWS = 50_000_000
-"""Rows of one table, and of all the tables read together."""
-
-MAX_COLUMNS = 20_000
-MAX_SHEET_CELLS = 50_000_000
-"""The rectangle that a worksheet spans, which is held in memory with its empty cells."""
+from nsde_risk.tables.limits import check_count
 
 MAX_NODES = 2_000
 """Nodes of a lattice; the paper's has 130."""
@@ -32,34 +23,13 @@ MAX_SIMULATED_DAYS = 25_000
 """About a century of trading days."""
 
 
-def check_bytes(size: int, what: str) -> None:
-    if size > MAX_FILE_BYTES:
-        raise InputError(
-            f"{what} is larger than the limit of {MAX_FILE_BYTES / 2**30:g} GiB for one file. "
-            "Split it, for example by year, and give the folder."
-        )
-
-
-def check_rows(count: int, what: str) -> None:
-    _check(count, MAX_ROWS, what, "rows", "Use fewer dates or underlyings.")
-
-
-def check_columns(count: int, what: str) -> None:
-    _check(count, MAX_COLUMNS, what, "columns", "Write one quote a row.")
-
-
-def check_sheet(cells: int, what: str) -> None:
-    remedy = "Delete stray cells far from the table, or save it as CSV."
-    _check(cells, MAX_SHEET_CELLS, what, "cells", remedy)
-
-
 def check_lattice(nodes: int) -> None:
-    _check(nodes, MAX_NODES, "The lattice", "nodes", "Use fewer expiries or quoted points.")
+    check_count(nodes, MAX_NODES, "The lattice", "nodes", "Use fewer expiries or quoted points.")
 
 
 def check_strikes(count: int) -> None:
     remedy = "Check that the date and the underlying tell the snapshots apart."
-    _check(count, MAX_STRIKES, "One day", "strikes and expiries", remedy)
+    check_count(count, MAX_STRIKES, "One day", "strikes and expiries", remedy)
 
 
 def check_book(positions: int, portfolios: int, scenarios: int) -> None:
@@ -75,9 +45,4 @@ def check_book(positions: int, portfolios: int, scenarios: int) -> None:
 
 
 def check_scenarios(count: int, key: str = "backtest.scenarios") -> None:
-    _check(count, MAX_SCENARIOS, "The simulation", "scenarios", f"Lower {key}.")
-
-
-def _check(count: int, limit: int, what: str, unit: str, remedy: str) -> None:
-    if count > limit:
-        raise InputError(f"{what} has {count:,} {unit}, above the limit of {limit:,}. {remedy}")
+    check_count(count, MAX_SCENARIOS, "The simulation", "scenarios", f"Lower {key}.")

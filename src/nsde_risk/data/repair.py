@@ -8,17 +8,18 @@ import pandas as pd
 
 from nsde_risk.arbitrage.constraints import FAMILIES, TOLERANCE, count_violations
 from nsde_risk.arbitrage.hull import repair_chain
-from nsde_risk.data.chains import normalise_chains, priced_quotes
-from nsde_risk.data.cleaning import Findings, quality_table
-from nsde_risk.data.day import date_slices
 from nsde_risk.data.limits import check_strikes
-from nsde_risk.data.quotes import Quotes
-from nsde_risk.data.read import ReadSettings, read_quotes, read_rows
-from nsde_risk.data.surface_days import normalise_surfaces
-from nsde_risk.data.tables import Source
+from nsde_risk.data.prepare.chain_days import normalise_chains, priced_quotes
+from nsde_risk.data.prepare.day import date_slices
+from nsde_risk.data.prepare.findings import Findings, quality_table
+from nsde_risk.data.prepare.surface_days import normalise_surfaces
+from nsde_risk.data.quotes.reader import read_quotes, read_rows
+from nsde_risk.data.quotes.schema import Quotes
+from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.pricing.black import call_price, implied_total_vol, intrinsic
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
+from nsde_risk.tables.sources import Source
 
 logger = logging.getLogger(__name__)
 

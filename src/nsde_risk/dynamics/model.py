@@ -9,7 +9,6 @@ import pandas as pd
 
 from nsde_risk.arrays import Floats, kernel
 from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.dynamics.activity import Activity
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.secondary import Autoregression
@@ -74,16 +73,6 @@ class MarketModel:
         """(T,) gamma on each day, for a year of model time."""
         points = self.interior(self.factors.encode(history.prices)[:, : self.factors.primary])
         return self.coefficients(history.underlying, points)[1][:, 0, 0]
-
-    def volatility_correction(self, activity: Activity) -> Floats:
-        """(T,) the ensemble's geometric mean volatility, over the constant it started from."""
-        features, total = activity.features, np.zeros(len(activity.log_atm))
-        for network in self.ensemble:
-            # A network knows nothing about markets far from those it was trained on.
-            reach = 3 * network.spread
-            seen = np.clip(features, network.centre - reach, network.centre + reach)
-            total += np.log(network(seen)[1][:, 0, 0] / network.noise_scale[0])
-        return np.exp(total / len(self.ensemble))
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,6 @@ import pandas as pd
 
 from nsde_risk.arrays import Floats
 from nsde_risk.data.history import STEP, SurfaceHistory
-from nsde_risk.dynamics.activity import RESPONSE, Activity
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.model import MarketModel, Trained, index_network
 from nsde_risk.dynamics.moves import Moves
@@ -21,7 +20,7 @@ from nsde_risk.factors.model import FactorModel
 
 logger = logging.getLogger(__name__)
 
-_Job = tuple[Moves, Boundary | None, DynamicsSettings]
+NetworkJob = tuple[Moves, Boundary | None, DynamicsSettings]
 
 _MIN_MOVES = 50
 _DIVERGED = 1.0
@@ -34,6 +33,7 @@ def train_dynamics(
     settings: DynamicsSettings,
     seed: int,
     *,
+    ensemble: Mapping[str, NetworkJob] | None = None,
     accelerator: str = "cpu",
     checkpoint_dir: Path | None = None,
     on_epoch: Callable[[str, int, int], None] | None = None,
@@ -41,12 +41,13 @@ def train_dynamics(
     """Fit the neural SDEs and the secondary factors' AR(1) to training histories.
 
     Args:
+        ensemble: further networks to train, by name, which an engine has set up.
         checkpoint_dir: a folder for these inputs alone, from which a killed run resumes.
         on_epoch: called with a network's name, its epochs done and its epochs in all.
     """
     # Importing torch takes seconds, which a job that finds its model in the cache can skip.
-    from nsde_risk.dynamics.fitting import fit, isolated_torch
-    from nsde_risk.dynamics.modules import SdeModule
+    from nsde_risk.dynamics.lightning_module import SdeModule
+    from nsde_risk.dynamics.lightning_trainer import fit, isolated_torch
 
     d = factors.primary
     scores = {name: factors.encode(history.prices) for name, history in histories.items()}
@@ -59,11 +60,11 @@ def train_dynamics(
         pairs.append(np.stack([scores[name][:-1, d:], scores[name][1:, d:]])[:, history.is_move])
 
     pooled = Moves.pool(list(moves.values()))
-    jobs: dict[str, _Job] = {"joint": (pooled, boundary, settings)}
+    jobs: dict[str, NetworkJob] = {"joint": (pooled, boundary, settings)}
     if not settings.joint:
         jobs = {"factors": (pooled.only(slice(1, None)), boundary, settings)}
         jobs |= {index_network(u): (m.only(slice(1)), None, settings) for u, m in moves.items()}
-    members = _ensemble_jobs(histories, settings)
+    members = dict(ensemble or {})
     jobs |= members
 
     networks, curves, summary = {}, [], {}
@@ -92,45 +93,15 @@ def train_dynamics(
         curves += [(name, epoch, *losses) for epoch, losses in enumerate(module.curve)]
         summary[name] = (networks[name].sparsity, module.best_epoch, module.best_loss, constant)
 
-    ensemble = tuple(networks.pop(name) for name in members)
+    extra = tuple(networks.pop(name) for name in members)
     secondary = Autoregression.fit(*np.concatenate(pairs, axis=1))
     train_end = max(history.dates[-1] for history in histories.values())
     columns = ["sparsity", "best_epoch", "val", "constant_val"]
     return Trained(
-        MarketModel(factors, boundary, networks, ensemble, index_drift, secondary, train_end),
+        MarketModel(factors, boundary, networks, extra, index_drift, secondary, train_end),
         pd.DataFrame(curves, columns=["model", "epoch", "train", "val"]),
         pd.DataFrame.from_dict(summary, orient="index", columns=columns).rename_axis("model"),
     )
-
-
-def _ensemble_jobs(
-    histories: Mapping[str, SurfaceHistory], settings: DynamicsSettings
-) -> dict[str, _Job]:
-    """Small networks for what the adaptive engine's plain volatility forecast leaves unexplained.
-
-    There is little to learn and much to overfit, so each holds out a different quarter of the
-    months, from all over the training period.
-    """
-    features, shocks = [], []
-    for history in histories.values():
-        activity, z = Activity.of(history)
-        features.append(activity.features[:-1])
-        shocks.append(z / activity.realised_ratio[:-1] ** RESPONSE)
-    points, changes = np.vstack(features), np.concatenate(shocks)[:, None]
-    months = np.arange(len(points)) // 20
-    small = DynamicsSettings(
-        sparsity=settings.sparsity,
-        epochs=min(settings.epochs, 60),
-        prune_epochs=10,
-        learning_rate=3e-3,
-        dropout=0.2,
-        depth=1,
-        index_width=32,
-    )
-    return {
-        f"adaptive_{k}": (Moves(points, changes, (months + k) % 4 == 1), None, small)
-        for k in range(1, settings.ensemble + 1)
-    }
 
 
 def daily_moves(

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from nsde_risk.backtest.runner import Progress
-from nsde_risk.data.staging import staged
 from nsde_risk.report import sections
-from nsde_risk.report.diagnostics import Diagnostics
-from nsde_risk.report.drawing import render
-from nsde_risk.report.study import Study
+from nsde_risk.report.charts.drawing import render
+from nsde_risk.report.diagnostics.collect import Diagnostics
+from nsde_risk.report.inputs import Study
+from nsde_risk.study.runner import Progress
+from nsde_risk.tables.staging import staged
 
 logger = logging.getLogger(__name__)
 

@@ -9,7 +9,8 @@ from nsde_risk.backtest.assessment import BASELINE
 from nsde_risk.backtest.statistics import SIGNIFICANCE
 from nsde_risk.backtest.summary import safe_names
 from nsde_risk.backtest.tables import KEY, present
-from nsde_risk.report import (
+from nsde_risk.report.cells import Table, tabulate
+from nsde_risk.report.charts import (
     breach_charts,
     dynamics_charts,
     factor_charts,
@@ -18,12 +19,11 @@ from nsde_risk.report import (
     path_charts,
     score_charts,
 )
-from nsde_risk.report.cells import Table, tabulate
-from nsde_risk.report.diagnostics import Diagnostics
-from nsde_risk.report.drawing import Chart
-from nsde_risk.report.noise import LAGS
-from nsde_risk.report.reading import read_verdict
-from nsde_risk.report.study import Study
+from nsde_risk.report.charts.drawing import Chart
+from nsde_risk.report.diagnostics.collect import Diagnostics
+from nsde_risk.report.diagnostics.residual_tests import LAGS
+from nsde_risk.report.inputs import Study
+from nsde_risk.report.verdict_text import read_verdict
 
 _WORST = 5
 _CASE = ["underlying", "horizon", "level"]

@@ -17,7 +17,7 @@ from nsde_risk.pricing.heston_calibration import LOWER, UPPER, HestonFit, Status
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
-from nsde_risk.scenarios.ewma import (
+from nsde_risk.scenarios.filtering import (
     DECAYS,
     HistoricalShocks,
     check_decay,

@@ -8,7 +8,7 @@ import numpy as np
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
-from nsde_risk.scenarios.ewma import HistoricalShocks, check_decay, check_history, check_window
+from nsde_risk.scenarios.filtering import HistoricalShocks, check_decay, check_history, check_window
 from nsde_risk.scenarios.vols import vol_changes, zero_volatility
 
 

@@ -1,0 +1,76 @@
+"""The ``nsde-risk`` command. It imports a command's libraries only once that command is chosen."""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from importlib.resources import files
+from typing import NoReturn
+
+from nsde_risk.app.messages import describe
+from nsde_risk.errors import InputError, NsdeRiskError
+
+INTERRUPTED = 130
+
+_USAGE = """\
+usage: nsde-risk COMMAND [key=value ...]
+
+Risk of option books with arbitrage-free neural-SDE market models.
+
+commands:
+  run       prepare, decode, train, backtest and report; one MLflow run a job
+  compare   one table across runs
+  ui        MLflow's UI on the runs
+  var       the risk of your book, from a saved model
+  simulate  arbitrage-free market paths, from a saved model
+  repair    find and repair static arbitrage in quotes
+
+`nsde-risk COMMAND --help` lists a command's keys.
+"""
+
+# Each command's module in this package. Its function, and its file in help/, have its name.
+_COMMANDS = {
+    "run": "run",
+    "compare": "compare",
+    "ui": "ui",
+    "var": "api_commands",
+    "simulate": "api_commands",
+    "repair": "api_commands",
+}
+
+
+def dispatch(arguments: Sequence[str]) -> int:
+    """Run one command line and return its exit status."""
+    if not arguments or arguments[0] in ("-h", "--help"):
+        print(_USAGE, end="")
+        return 0
+    name, *rest = arguments
+    if name == "--version":
+        print("nsde-risk", version("nsde-risk"))
+        return 0
+    try:
+        if name not in _COMMANDS:
+            raise InputError(f"{name!r} is not a command; choose from {', '.join(_COMMANDS)}.")
+        if "-h" in rest or "--help" in rest:
+            print((files(__name__) / "help" / f"{name}.txt").read_text(encoding="utf-8"), end="")
+            return 0
+        module = importlib.import_module(f"{__name__}.{_COMMANDS[name]}")
+        return int(getattr(module, name)(rest) or 0)
+    except (NsdeRiskError, OSError) as error:
+        print(f"error: {describe(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return INTERRUPTED
+
+
+def main() -> NoReturn:
+    # Jobs bring their own threads. BLAS reads this as it loads, and then starts no idle pool.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    status = dispatch(sys.argv[1:])
+    if status == INTERRUPTED:
+        # A normal exit would wait for worker threads that are deep in a compiled kernel.
+        sys.stdout.flush()
+        os._exit(status)
+    sys.exit(status)

@@ -1,0 +1,46 @@
+"""``nsde-risk ui``: MLflow's server on the product's store, on loopback only."""
+
+import os
+import socket
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from nsde_risk.app.config.locations import Locations, sqlite_file, without_password
+from nsde_risk.app.config.words import parse_words
+from nsde_risk.app.tracking.store import artifact_folder, configure_mlflow, require_runs
+from nsde_risk.errors import InputError
+from nsde_risk.validation import build
+
+_HOST = "127.0.0.1"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request(Locations):
+    port: int = 5000
+
+    def __post_init__(self) -> None:
+        if not 0 < self.port < 2**16:
+            raise InputError(f"port must lie from 1 to 65535, not {self.port}.")
+
+
+def ui(words: Sequence[str]) -> None:
+    request = build(Request, parse_words(words))
+    if request.uri.startswith(("http://", "https://")):
+        print(f"The runs are on a server, which has its own UI: {without_password(request.uri)}")
+        return
+    require_runs(request.uri)
+    try:
+        socket.create_server((_HOST, request.port)).close()
+    except OSError as error:
+        reason = os.strerror(error.errno or 0)
+        raise InputError(f"Port {request.port} cannot be used: {reason}. Set port=.") from None
+    command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", request.uri]
+    command += ["--host", _HOST, "--port", str(request.port), "--workers", "1"]
+    if database := sqlite_file(request.uri):
+        command += ["--artifacts-destination", str(artifact_folder(database))]
+    configure_mlflow()
+    # Background jobs serve MLflow's other products, and would start several more processes.
+    os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
+    print(f"Starting MLflow's UI at http://{_HOST}:{request.port}. Ctrl-C stops it.", flush=True)
+    os.execv(sys.executable, command)

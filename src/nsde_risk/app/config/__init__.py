@@ -1,0 +1,1 @@
+"""From Hydra's configs and ``key=value`` words to checked settings."""

@@ -1,0 +1,181 @@
+"""From a composed config to a checked ``Job``. Nothing after this module sees the config."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from nsde_risk.app.config.dataset import JobDataset
+from nsde_risk.app.config.locations import Locations, Tracking, absolute
+from nsde_risk.data.prepare.period import Period
+from nsde_risk.data.prepare.settings import PrepareSettings
+from nsde_risk.data.quotes.settings import ReadSettings
+from nsde_risk.data.synthetic import SyntheticSettings
+from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.errors import InputError
+from nsde_risk.factors.decode import FactorSettings
+from nsde_risk.report.diagnostics.collect import check_steps, diagnose
+from nsde_risk.scenarios.registry import EngineSpec, import_engine, load_engine
+from nsde_risk.study.plan import BacktestSettings
+from nsde_risk.study.runner import ModelSettings
+from nsde_risk.validation import (
+    as_mapping,
+    build,
+    build_each,
+    convert,
+    parameters,
+    plain,
+    refuse_unknown,
+)
+
+DEFAULT_EXPERIMENT = "nsde-risk"
+_SECTIONS = ("dataset", "factors", "secondary", "dynamics", "backtest", "engines", "engine", "seed")
+_ACCELERATORS = ("auto", "cpu", "cuda", "gpu", "mps", "tpu")
+
+
+@dataclass(frozen=True)
+class Sources:
+    paths: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class CacheOptions:
+    dir: str | None = None
+
+
+@dataclass(frozen=True)
+class ReportOptions:
+    enabled: bool = True
+    steps: int = parameters(diagnose)["steps"].default
+
+    def __post_init__(self) -> None:
+        check_steps(self.steps)
+
+
+@dataclass(frozen=True)
+class TrainerOptions:
+    accelerator: str = "cpu"
+
+    def __post_init__(self) -> None:
+        if self.accelerator not in _ACCELERATORS:
+            raise InputError(
+                f"trainer.accelerator must be one of {', '.join(_ACCELERATORS)}, "
+                f"not {self.accelerator!r}."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Locations):
+    """Where and how a job runs, as opposed to what it computes."""
+
+    tracking: Tracking = field(default_factory=lambda: Tracking(experiment=DEFAULT_EXPERIMENT))
+    cache: CacheOptions = field(default_factory=CacheOptions)
+    report: ReportOptions = field(default_factory=ReportOptions)
+    trainer: TrainerOptions = field(default_factory=TrainerOptions)
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.threads is not None and self.threads < 1:
+            raise InputError(f"threads must be null or at least 1, not {self.threads}.")
+
+    @property
+    def experiment(self) -> str:
+        return self.tracking.experiment or DEFAULT_EXPERIMENT
+
+    @property
+    def outputs(self) -> Path:
+        return absolute(self.home) / "outputs"
+
+    @property
+    def cache_dir(self) -> Path:
+        return absolute(self.cache.dir or self.outputs / "cache")
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One job's settings.
+
+    Attributes:
+        engines: those that the job backtests.
+        parameters: all that decides the results, defaults included, by config key.
+    """
+
+    dataset: JobDataset
+    model: ModelSettings
+    backtest: BacktestSettings
+    book: str | None
+    engines: dict[str, EngineSpec]
+    options: Options
+    parameters: dict[str, Any]
+
+
+def read_job(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Job:
+    """Check a resolved config. Engines of the user's own are also sought in ``module_dirs``."""
+    refuse_unknown(config, [*_SECTIONS, *parameters(Options)])
+    dataset = _dataset(as_mapping(config["dataset"], "dataset"))
+    refuse_unknown(config["secondary"], ["count"], "secondary.")
+    factors = {**config["factors"], "secondary": config["secondary"]["count"]}
+    model = ModelSettings(
+        build(FactorSettings, factors, "factors."),
+        build(DynamicsSettings, config["dynamics"], "dynamics."),
+        config["seed"],
+    )
+    backtest = build(BacktestSettings, _without(config["backtest"], "book"), "backtest.")
+    engines = _engines(config["engines"], config["engine"], dataset, module_dirs)
+    for name, spec in engines.items():
+        spec.check(name, model.dynamics)
+    described = {key: config[key] for key in _SECTIONS} | {
+        "engines": list(engines),
+        "engine": {name: _describe(config["engine"][name], spec) for name, spec in engines.items()},
+    }
+    options = build(Options, _without(config, *_SECTIONS))
+    return Job(dataset, model, backtest, config["backtest"]["book"], engines, options, described)
+
+
+def _without(values: Mapping[str, Any], *keys: str) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if key not in keys}
+
+
+def _dataset(values: Mapping[str, Any]) -> JobDataset:
+    if "paths" not in values:
+        return JobDataset(
+            *build_each((Period, PrepareSettings, SyntheticSettings), values, "dataset.")
+        )
+    kinds = (Period, PrepareSettings, Sources, ReadSettings)
+    period, prepare, sources, read = build_each(kinds, values, "dataset.")
+    if not sources.paths:
+        raise InputError("dataset=files needs files: add 'dataset.paths=[surfaces.csv]'.")
+    return JobDataset(period, prepare, None, sources.paths, read)
+
+
+def _engines(
+    chosen: Any, defined: Mapping[str, Any], dataset: JobDataset, module_dirs: Sequence[Path]
+) -> dict[str, EngineSpec]:
+    names = convert(chosen, tuple[str, ...], "engines")
+    if len(set(names)) < len(names):
+        raise InputError(f"engines lists an engine twice: {', '.join(names)}.")
+    known = [n for n, v in defined.items() if isinstance(v, Mapping) and "_target_" in v]
+    for name in (*names, *defined):
+        if name not in known:
+            raise InputError(
+                f"There is no engine {name!r}. Choose from {', '.join(known)}, or define it with "
+                f"engine.{name}._target_=module.Class."
+            )
+        if not re.fullmatch(r"[A-Za-z0-9_-]+", name):
+            raise InputError(f"An engine's name has letters, digits, _ and -, unlike {name!r}.")
+    for name in known:
+        # A wrong key is refused even where the engine is idle, if that takes no foreign import.
+        built_in = str(defined[name]["_target_"]).startswith("nsde_risk.")
+        if name not in names and built_in and len(defined[name]) > 1:
+            engine = import_engine(name, defined[name]["_target_"], module_dirs)
+            refuse_unknown(defined[name], ["_target_", *parameters(engine)], f"engine.{name}.")
+    return {
+        name: load_engine(name, defined[name], dataset.synthetic, module_dirs) for name in names
+    }
+
+
+def _describe(values: Mapping[str, Any], spec: EngineSpec) -> dict[str, Any]:
+    arguments = spec.all_arguments.items()
+    own = {key: value for key, value in arguments if not isinstance(value, SyntheticSettings)}
+    return {"_target_": values["_target_"], **plain(own)}

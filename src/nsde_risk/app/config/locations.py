@@ -1,0 +1,73 @@
+"""Where runs, the tracking store and the cache live. Every path that leaves here is absolute."""
+
+import os
+import re
+import shlex
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from nsde_risk.errors import InputError
+
+_SQLITE = "sqlite:///"
+
+
+def checkout() -> Path | None:
+    """The source checkout that this code runs from; None for an installed package."""
+    root = Path(__file__).resolve().parents[4]
+    return root if (root / "src" / "nsde_risk").is_dir() and (root / "conf").is_dir() else None
+
+
+def default_home() -> str:
+    """The folder that holds ``outputs/`` and ``mlruns/``."""
+    return str(absolute(os.environ.get("NSDE_RISK_HOME") or checkout() or Path.cwd()))
+
+
+def absolute(path: str | Path) -> Path:
+    return Path(path).expanduser().resolve()
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """The ``tracking.*`` keys."""
+
+    uri: str | None = None
+    experiment: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.experiment is not None and not self.experiment.strip():
+            raise InputError("tracking.experiment cannot be empty.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Locations:
+    """The keys with which every command finds the runs."""
+
+    home: str = field(default_factory=default_home)
+    tracking: Tracking = field(default_factory=Tracking)
+
+    @property
+    def uri(self) -> str:
+        """The tracking URI. A folder stands for the SQLite store in it."""
+        uri = self.tracking.uri or os.environ.get("MLFLOW_TRACKING_URI") or f"{self.home}/mlruns"
+        if database := sqlite_file(uri):
+            return f"{_SQLITE}{absolute(database)}"
+        if "://" in uri and not uri.startswith("file://"):
+            return uri
+        path = absolute(uri.removeprefix("file://").removeprefix("file:"))
+        return f"{_SQLITE}{path if path.suffix == '.db' else path / 'mlflow.db'}"
+
+    @property
+    def store_keys(self) -> str:
+        """What another command needs at the end of its line to find the same store."""
+        if self.uri == Locations().uri:
+            return ""
+        return f" tracking.uri={shlex.quote(without_password(self.uri))}"
+
+
+def without_password(text: str) -> str:
+    return re.sub(r"://[^/@\s]*@", "://", text)
+
+
+def sqlite_file(uri: str) -> Path | None:
+    """The database file of a SQLite URI; None for any other store."""
+    return Path(uri.removeprefix(_SQLITE)) if uri.startswith(_SQLITE) else None

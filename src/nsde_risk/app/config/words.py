@@ -1,0 +1,36 @@
+"""The ``key=value`` words of the commands that do not load Hydra."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import yaml
+
+from nsde_risk.errors import InputError
+
+
+def parse_words(words: Sequence[str]) -> dict[str, Any]:
+    """``a.b=1 c=[x,y]`` as ``{"a": {"b": "1"}, "c": ["x", "y"]}``, without loading Hydra."""
+    tree: dict[str, Any] = {}
+    for word in words:
+        key, equals, text = word.lstrip("+-").partition("=")
+        if not (key and equals and text):
+            raise InputError(f"Arguments have the form key=value, unlike {word!r}.")
+        *parents, leaf = key.split(".")
+        node = tree
+        for parent in parents:
+            node = node.setdefault(parent, {})
+            if not isinstance(node, dict):
+                raise InputError(f"{parent} is given a value, so {key} cannot be given too.")
+        node[leaf] = _parse_value(key, text)
+    return tree
+
+
+def _parse_value(key: str, text: str) -> Any:
+    if text[0] not in "[{'\"":
+        return text
+    try:
+        # The base loader keeps every scalar as text, so a run id such as 12e4 stays what it is.
+        # YAML wants a space after a mapping's colon, where Hydra's grammar does not.
+        return yaml.load(text.replace(":", ": ") if text[0] == "{" else text, yaml.BaseLoader)
+    except yaml.YAMLError:
+        raise InputError(f"The value of {key} has an unclosed bracket or quote: {text}") from None

@@ -1,0 +1,56 @@
+"""A job's study, and what it leaves: its folder, its report and its MLflow run."""
+
+import yaml
+
+from nsde_risk.app.cache import StageCache
+from nsde_risk.app.config.job import Job
+from nsde_risk.app.console import Reporter
+from nsde_risk.app.folder import FORECASTS, MODEL, SETTINGS, RunFolder
+from nsde_risk.app.results import Results
+from nsde_risk.app.tracking.run import TrackedRun
+from nsde_risk.backtest.forecasts import write_parquet
+from nsde_risk.report.diagnostics.collect import diagnose
+from nsde_risk.report.inputs import Study
+from nsde_risk.store.model import save_model
+from nsde_risk.study.pipeline import Design, run_study
+from nsde_risk.study.runner import Runner, one_blas_thread
+from nsde_risk.validation import flatten
+
+
+def run_job(
+    job: Job, name: str, threads: int, folder: RunFolder, run: TrackedRun, reporter: Reporter
+) -> str:
+    """Do one job, fill its folder and its MLflow run, and return its verdict as text."""
+    cache = StageCache(job.options.cache_dir)
+    runner = Runner(job.model, cache, reporter.progress, threads, job.options.trainer.accelerator)
+    results = Results(run, reporter, job.dataset)
+    outcome = run_study(
+        Design(job.dataset, job.engines, job.backtest, job.book or None), runner, results
+    )
+
+    with reporter.stage("Saving results"), folder.publishing() as scratch:
+        (scratch / SETTINGS).write_text(yaml.safe_dump(job.parameters, sort_keys=False))
+        if outcome.backtest:
+            write_parquet(outcome.backtest.forecasts, scratch / FORECASTS)
+        if outcome.model:
+            save_model(outcome.model, scratch / MODEL)
+        results.write(scratch)
+
+    if job.options.report.enabled:
+        with reporter.stage("Drawing the report"), folder.publishing() as scratch:
+            from nsde_risk.report.html import write_report  # matplotlib is slow to import
+
+            study = Study.of(
+                outcome, name, job.dataset.made_up, flatten(job.parameters), reporter.warnings
+            )
+            with one_blas_thread():
+                diagnostics = diagnose(study, job.options.report.steps, job.model.seed)
+            results.add(diagnostics.metrics, diagnostics.tables)
+            write_report(study, diagnostics, scratch, reporter.progress)
+            results.write(scratch)
+
+    with reporter.stage("Recording the results in MLflow"):
+        run.log_artifacts(path for path in folder.results() if path.name != MODEL)
+        if outcome.model:
+            run.log_model(folder.path / MODEL)
+    return results.verdict()

@@ -1,0 +1,1 @@
+"""MLflow: the store, a job's run, and the logged model."""

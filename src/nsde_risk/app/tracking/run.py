@@ -1,0 +1,184 @@
+"""One job's MLflow run. A store that fails while the job works never stops the work."""
+
+import json
+import logging
+import math
+import socket
+import subprocess
+import tempfile
+import time
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from functools import partial
+from importlib.metadata import distribution, version
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from nsde_risk.api import value_at_risk
+from nsde_risk.app.config.locations import checkout
+from nsde_risk.app.tracking.store import HOST_TAG, LOCK_TAG, MODEL_ARTIFACT, Store, TrackingError
+from nsde_risk.validation import parameters
+
+logger = logging.getLogger(__name__)
+
+_METRICS_PER_REQUEST = 1000  # the limit of MLflow's REST API
+
+
+class TrackedRun:
+    """Writes go through a queue, in order; what cannot be sent waits for the next write."""
+
+    def __init__(
+        self, store: Store, experiment: str, name: str, tags: Mapping[str, str], locks: Path
+    ) -> None:
+        self._store, self._client, self._experiment = store, store.client, experiment
+        self._pending: deque[Callable[[], object]] = deque()
+        self._failure: TrackingError | None = None
+        experiment_id = store.experiment_id(experiment)
+        store.close_orphans(experiment)
+        locks.mkdir(parents=True, exist_ok=True)
+        self._lock = FileLock(locks / f"{uuid.uuid4().hex}.lock")
+        self._lock.acquire()
+        tags = {**tags, **_provenance(), LOCK_TAG: self._lock.lock_file}
+        with store.access():
+            self.id: str = self._client.create_run(experiment_id, None, tags, name).info.run_id
+
+    def log_params(self, params: Mapping[str, Any]) -> None:
+        from mlflow.entities import Param
+
+        self._log_batch(params=[Param(key, as_text(value)) for key, value in params.items()])
+
+    def set_tags(self, tags: Mapping[str, str]) -> None:
+        from mlflow.entities import RunTag
+
+        self._log_batch(tags=[RunTag(key, value) for key, value in tags.items()])
+
+    def log_metrics(self, points: Iterable[tuple[str, float, int]]) -> None:
+        """Log (name, value, step) triples, in as few requests as MLflow allows."""
+        from mlflow.entities import Metric
+
+        now = int(time.time() * 1000)
+        metrics = [Metric(name, v, now, step) for name, v, step in points if math.isfinite(v)]
+        for start in range(0, len(metrics), _METRICS_PER_REQUEST):
+            self._log_batch(metrics=metrics[start : start + _METRICS_PER_REQUEST])
+
+    def log_artifacts(self, paths: Iterable[Path]) -> None:
+        self._send(*(partial(self._client.log_artifact, self.id, str(path)) for path in paths))
+
+    def log_model(self, folder: Path) -> None:
+        """Log a saved model as a pyfunc, and register it under the experiment's name."""
+        self._send(partial(self._upload_pyfunc, folder), self._register_model)
+
+    def close(self, status: str) -> None:
+        """End the run. Raises ``TrackingError`` if the store's record of it is incomplete."""
+        if status == "KILLED":
+            self._pending.clear()
+        try:
+            self._send()
+            with self._store.access():
+                unsent = bool(self._pending) and status == "FINISHED"
+                self._client.set_terminated(self.id, "FAILED" if unsent else status)
+        finally:
+            self._lock.release()
+        # Had the store refused, the file would have stayed, for a later job to close the run by.
+        Path(self._lock.lock_file).unlink(missing_ok=True)
+        if self._failure:
+            raise self._failure
+
+    def _log_batch(self, **batch: Any) -> None:
+        self._send(partial(self._client.log_batch, self.id, **batch))
+
+    def _send(self, *writes: Callable[[], object]) -> None:
+        self._pending.extend(writes)
+        try:
+            while self._pending:
+                with self._store.access():
+                    self._pending[0]()
+                self._pending.popleft()
+            self._failure = None
+        except TrackingError as error:
+            if self._failure is None:
+                logger.warning("%s. The job goes on, and will try again.", str(error).rstrip("."))
+            self._failure = error
+
+    def _upload_pyfunc(self, folder: Path) -> None:
+        from mlflow import pyfunc
+
+        with tempfile.TemporaryDirectory() as scratch:
+            target = str(Path(scratch) / MODEL_ARTIFACT)
+            pyfunc.save_model(
+                target,
+                python_model=str(Path(__file__).with_name("pyfunc.py")),
+                artifacts={"model": str(folder)},
+                pip_requirements=[_requirement()],
+                signature=_signature(),
+            )
+            self._client.log_artifacts(self.id, target, MODEL_ARTIFACT)
+
+    def _register_model(self) -> None:
+        from mlflow.exceptions import MlflowException
+
+        # The registry refuses a name with either of these.
+        name = self._experiment.replace("/", "-").replace(":", "-")
+        source = f"{self._client.get_run(self.id).info.artifact_uri}/{MODEL_ARTIFACT}"
+        try:
+            with suppress(MlflowException):  # it exists already; any other cause shows below
+                self._client.create_registered_model(name)
+            self._client.create_model_version(name, source, self.id)
+        except MlflowException as error:
+            # A server may have no registry, or keep it from this user. The run is whole without.
+            logger.warning("The model is logged, but not registered: %s", error.message)
+
+
+def as_text(value: Any) -> str:
+    """A value as it is written on the command line."""
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(as_text, value))}]"
+    return json.dumps(value) if isinstance(value, bool | None) else str(value)
+
+
+def _signature() -> Any:
+    """No input schema: a book's optional columns and date formats are its reader's business."""
+    from mlflow.models import ModelSignature
+    from mlflow.types import ParamSchema, ParamSpec
+
+    declared = parameters(value_at_risk)
+    kinds = {"horizon": "long", "level": "double", "engine": "string"}
+    specs = [ParamSpec(name, kind, declared[name].default) for name, kind in kinds.items()]
+    return ModelSignature(params=ParamSchema(specs))
+
+
+def _origin() -> Any:
+    """Where pip installed the package from, if that was a folder, a file or a git URL."""
+    return json.loads(distribution("nsde-risk").read_text("direct_url.json") or "{}")
+
+
+def _requirement() -> str:
+    """The package by its origin: the bare name on a public index may be somebody else's."""
+    origin = _origin()
+    if vcs := origin.get("vcs_info"):
+        return f"nsde-risk @ {vcs['vcs']}+{origin['url']}@{vcs['commit_id']}"
+    return f"nsde-risk @ {origin['url']}" if origin else f"nsde-risk=={version('nsde-risk')}"
+
+
+def _provenance() -> dict[str, str]:
+    tags = {HOST_TAG: socket.gethostname(), "nsde_risk.version": version("nsde-risk")}
+    if root := checkout():
+        commit = _git(root, "rev-parse", "HEAD")
+        if commit:
+            tags["mlflow.source.git.dirty"] = as_text(bool(_git(root, "status", "--porcelain")))
+    else:
+        commit = _origin().get("vcs_info", {}).get("commit_id")
+    return {**tags, "mlflow.source.git.commit": commit} if commit else tags
+
+
+def _git(root: Path, *arguments: str) -> str:
+    """Git's answer; empty without git or outside a repository."""
+    command = ["git", "--no-optional-locks", "-C", str(root), *arguments]
+    try:
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+    except (OSError, subprocess.CalledProcessError):
+        return ""

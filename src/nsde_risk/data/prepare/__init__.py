@@ -1,0 +1,1 @@
+"""From parsed quotes to arbitrage-free histories on one lattice."""

@@ -1,0 +1,101 @@
+"""From one underlying's listed calls and puts to normalised days."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.data.prepare.day import Day, date_slices
+from nsde_risk.data.prepare.findings import Findings
+from nsde_risk.data.prepare.forwards import (
+    EXPIRY,
+    complete_curves,
+    day_curves,
+    expiry_table,
+    imply_forwards,
+    with_curves,
+)
+from nsde_risk.data.prepare.settings import PrepareSettings
+from nsde_risk.pricing.black import call_delta, implied_total_vol
+from nsde_risk.pricing.lattice import DAYS_PER_YEAR
+
+STRIKE = [*EXPIRY, "strike"]
+_MIN_STRIKES = 3
+
+
+def priced_quotes(quotes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    """The quotes that have a strike and a price and have not expired, with ``days`` added."""
+    quotes = quotes.assign(days=(quotes.tau * DAYS_PER_YEAR).round(9))
+    quotes = findings.drop(quotes, ~(quotes.days >= 0), "expired", "the expiry has passed")
+    empty = quotes.price.isna() | ~(quotes.strike > 0) | (quotes.ask <= 0)
+    return findings.drop(quotes, empty, "missing_quote", "no price or no strike")
+
+
+def normalise_chains(quotes: pd.DataFrame, findings: Findings) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The quotes in normalised terms, and their completed expiry table.
+
+    Adds ``k``, ``otm``, the price as a normalised ``call``, and its distances ``down`` to the bid
+    and ``up`` to the ask.
+    """
+    firm = quotes[~(quotes.bid <= 0) & ~(quotes.bid > quotes.ask)]
+    table = complete_curves(imply_forwards(expiry_table(quotes), firm), findings)
+    quotes = with_curves(quotes, table, findings)
+    k, unit = quotes.strike / quotes.forward, quotes.forward * quotes.discount
+    return quotes.assign(
+        k=k,
+        otm=quotes.is_call == (k >= 1),
+        call=quotes.price / unit + (1 - k).where(~quotes.is_call, 0.0),
+        down=(quotes.price - quotes.bid).abs() / unit,
+        up=(quotes.ask - quotes.price).abs() / unit,
+    ), table
+
+
+def _filter(quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings) -> pd.DataFrame:
+    outside = ~quotes.days.between(settings.min_days, settings.max_days)
+    quotes = findings.drop(quotes, outside, "expiry_range", "outside dataset.min_days to max_days")
+    unbid = (quotes.bid <= 0) | (quotes.price <= 0)
+    quotes = findings.drop(quotes, unbid, "zero_bid", "no positive bid or price")
+    quotes = findings.drop(quotes, quotes.bid > quotes.ask, "crossed", "the bid is above the ask")
+    wide = quotes.ask - quotes.bid > settings.max_spread * quotes.price
+    return findings.drop(quotes, wide, "wide_spread", "wider than dataset.max_spread")
+
+
+def _one_quote_a_strike(quotes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    """Take the out-of-the-money side, or the other where a wing has nothing else."""
+    wing = quotes.otm.groupby([quotes.date, quotes.days, quotes.k >= 1]).transform("any")
+    quotes = findings.drop(quotes, wing & ~quotes.otm, "in_the_money", "used for parity only")
+    repeated = quotes.duplicated(STRIKE)
+    detail = "the expiry's main root, then the median"
+    findings.add_each(quotes.date[repeated], "repeated_key", "median taken", detail)
+    listed = quotes.groupby([*EXPIRY, "root"]).strike.transform("size")
+    main = listed == listed.groupby([quotes[name] for name in STRIKE]).transform("max")
+    columns = ["spot", "price", "k", "call", "down", "up"]
+    return quotes[main].groupby(STRIKE, as_index=False)[columns].median()
+
+
+def chain_days(
+    quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings
+) -> Iterator[Day]:
+    """The days in order, each with the quotes that pass the filters."""
+    quotes = _filter(priced_quotes(quotes, findings), settings, findings)
+    quotes, table = normalise_chains(quotes, findings)
+    quotes = _one_quote_a_strike(quotes, findings)
+
+    m = np.log(quotes.k)
+    total = implied_total_vol(m, quotes.call)[0]
+    quotes = quotes.assign(m=m, iv=total / np.sqrt(quotes.days / DAYS_PER_YEAR))
+    quotes["delta"] = call_delta(m, total)
+    detail = "not between intrinsic value and the forward"
+    quotes = findings.drop(quotes, ~(quotes.iv > 0), "no_volatility", detail)
+    far = ~quotes.delta.between(settings.min_delta, 1 - settings.min_delta)
+    quotes = findings.drop(quotes, far, "far_wing", "beyond dataset.min_delta")
+    thin = quotes.groupby(EXPIRY).k.transform("size") < _MIN_STRIKES
+    quotes = findings.drop(quotes, thin, "thin_expiry", f"fewer than {_MIN_STRIKES} strikes")
+
+    names = ("date", "spot", "days", "m", "call", "iv", "price", "down", "up")
+    dates, spot, days, m, call, vols, price, down, up = (quotes[n].to_numpy() for n in names)
+    curves, points = day_curves(table), np.full(len(quotes), np.nan)
+    for i in date_slices(dates):
+        date, spreads = dates[i.start], (down[i], up[i]) if (up[i] > 0).any() else None
+        yield Day(date, spot[i.start], days[i], m[i], call[i], vols[i], points[i], curves[date],
+                  price[i], spreads, settings.smoothing if spreads is None else 0.0)  # fmt: skip

@@ -1,0 +1,193 @@
+"""A forward and a discount factor for every expiry: given, implied by parity, or filled in."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import median_filter
+
+from nsde_risk.arrays import Bools, Floats, Ints
+from nsde_risk.data.prepare.day import date_slices
+from nsde_risk.data.prepare.findings import Findings
+from nsde_risk.pricing.lattice import DAYS_PER_YEAR
+
+logger = logging.getLogger(__name__)
+
+EXPIRY = ["date", "days"]
+
+# Standard deviations of the interest rate: before any quote is seen, from one day to the next,
+# and from one expiry to another. They only decide how far a noisy estimate is trusted.
+_RATE_PRIOR, _RATE_STEP, _RATE_SPREAD = 0.1, 0.001, 0.005
+_MIN_PAIRS = 3
+_NEIGHBOURS = 5
+_RATE_OUTLIER = 0.01
+_EXACT = 1e-7
+"""A rate with a smaller standard error comes from prices that satisfy parity exactly."""
+
+
+def expiry_table(quotes: pd.DataFrame) -> pd.DataFrame:
+    """Spot, forward and discount as given, indexed by ``EXPIRY``; a day has one spot."""
+    table = quotes.groupby(EXPIRY)[["spot", "forward", "discount"]].median()
+    return table.assign(spot=table.spot.groupby("date").transform("median"))
+
+
+def _years(table: pd.DataFrame) -> Floats:
+    days = table.index.get_level_values("days").to_numpy(float)
+    return np.asarray(np.where(days > 0, days, 1.0) / DAYS_PER_YEAR)
+
+
+def complete_curves(table: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    """Fill the gaps of an expiry table, and add ``carry`` and ``rate``.
+
+    Spot and forward stay NaN only on days that have neither.
+    """
+    tau = _years(table)
+    rate = _fill(-np.log(table.discount) / tau, "rate", findings)
+    discount = table.discount.fillna(np.exp(-rate * tau))
+    spot = table.spot.fillna((table.forward * discount).groupby("date").transform("first"))
+    guessed = table.index.get_level_values("date")[table.spot.isna() & spot.notna()].unique()
+    findings.add_each(guessed.to_series(), "no_spot", "filled", "the nearest forward, discounted")
+    carry = _fill(np.log(table.forward / spot) / tau, "carry", findings)
+    forward = table.forward.fillna(spot * np.exp(carry * tau))
+    return table.assign(spot=spot, forward=forward, discount=discount, carry=carry, rate=rate)
+
+
+def _fill(curve: pd.Series, name: str, findings: Findings) -> pd.Series:
+    """Fill from the day's other expiries, or else the last day that had any, or else with zero."""
+    if curve.notna().all():
+        return curve
+    dates, days = (curve.index.get_level_values(level).to_numpy() for level in EXPIRY)
+    values, last, zeros = curve.to_numpy(copy=True), None, 0
+    for day in date_slices(dates):
+        today = values[day]
+        known = np.isfinite(today)
+        if known.any():
+            last = days[day][known], today[known]
+        if last is None:
+            today[:], zeros = 0.0, zeros + 1
+        elif not known.all():
+            today[~known] = np.interp(days[day][~known], *last)
+            source = "from the day's other expiries" if known.any() else "from an earlier day"
+            findings.add(dates[day.start], f"no_{name}", "filled", (~known).sum(), source)
+    if zeros:
+        lacking = "forwards or rates" if name == "carry" else "interest rates"
+        logger.info(
+            "%s has no %s on %d days: %s is zero.", findings.underlying, lacking, zeros, name
+        )
+        findings.add(dates[0], f"no_{name}", "set to zero", zeros, f"days with no {lacking}")
+    return pd.Series(values, curve.index)
+
+
+def imply_forwards(table: pd.DataFrame, quotes: pd.DataFrame) -> pd.DataFrame:
+    """Fill the gaps of an expiry table from put-call parity, ``C - P = D (F - K)``."""
+    sides = quotes.groupby([*EXPIRY, "strike", "is_call"]).price.median().unstack()
+    pairs = sides.reindex(columns=[True, False]).dropna()
+    pairs = pairs[(pairs > 0).all(axis=1)]
+    if pairs.empty:
+        return table
+    call, put = pairs.to_numpy().T
+    strike = pairs.index.get_level_values("strike").to_numpy(float)
+    found, group = np.unique(
+        table.index.get_indexer(pairs.index.droplevel("strike")), return_inverse=True
+    )
+    # Far from the money, one leg is deep in it: wide, stale or exercised early.
+    fits = _Pairs(group, strike, closeness=np.minimum(call, put) / np.maximum(call, put))
+    slope, error = fits.slope(call - put)
+
+    tau, rate, variance = _years(table), np.zeros(len(table)), np.full(len(table), np.inf)
+    usable = (np.bincount(group) >= _MIN_PAIRS) & (slope < 0)
+    rate[found[usable]] = -np.log(-slope[usable]) / tau[found[usable]]
+    variance[found[usable]] = (error[usable] / slope[usable] / tau[found[usable]]) ** 2
+    rate = _pool_rates(table, rate, variance)
+    discount = table.discount.fillna(pd.Series(np.exp(-rate * tau), table.index))
+
+    implied = strike + (call - put) / discount.fillna(1.0).to_numpy()[found][group]
+    forward = pd.Series(np.nan, table.index)
+    forward.iloc[found] = fits.level(implied)
+    return table.assign(forward=table.forward.fillna(forward.where(forward > 0)), discount=discount)
+
+
+class _Pairs:
+    """Robust fits, one for each expiry, to call-put pairs sorted by expiry (group) and strike."""
+
+    def __init__(self, group: Ints, strike: Floats, closeness: Floats) -> None:
+        self.group, self.strike, self.closeness = group, strike, closeness
+        ranks = pd.Series(closeness).groupby(group).rank(ascending=False).to_numpy()
+        self.near = (closeness > 0.02) | (ranks <= 2 * _MIN_PAIRS)
+
+    def _sum(self, values: Floats | Bools) -> Floats:
+        return np.asarray(np.bincount(self.group, values), float)
+
+    def _median(self, values: Floats) -> Floats:
+        """For each pair, its expiry's median. The far wings, often most strikes, have no say."""
+        medians = pd.Series(values).where(self.near).groupby(self.group).median()
+        return np.asarray(medians.to_numpy()[self.group])
+
+    def _weights(self, residual: Floats) -> Floats:
+        """Tukey's biweight."""
+        cutoff = 7 * self._median(np.abs(residual)) + 1e-9 * self.strike
+        return np.sqrt(self.closeness) * np.maximum(1 - (residual / cutoff) ** 2, 0) ** 2
+
+    def level(self, values: Floats) -> Floats:
+        """Each expiry's robust mean."""
+        weight = self._weights(values - self._median(values))
+        return self._sum(weight * values) / self._sum(weight)
+
+    def slope(self, y: Floats) -> tuple[Floats, Floats]:
+        """Each expiry's slope in strike, from a median of chords, and its standard error."""
+        group, x, sizes = self.group, self.strike, np.bincount(self.group)
+        first = (np.cumsum(sizes) - sizes)[group]
+        reach = np.maximum(self._sum(self.near).astype(int)[group] // 2, 1)
+        partner = first + (np.arange(len(x)) - first + reach) % sizes[group]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            chords = np.where(self.near[partner], (y[partner] - y) / (x[partner] - x), np.nan)
+            start = np.nan_to_num(self._median(chords), nan=-1.0)
+            residual = y - start * x - self._median(y - start * x)
+            for _ in range(3):
+                weight = self._weights(residual)
+                dx, dy = (v - (self._sum(weight * v) / self._sum(weight))[group] for v in (x, y))
+                spread = self._sum(weight * dx * dx)
+                slope = self._sum(weight * dx * dy) / spread
+                residual = dy - np.nan_to_num(slope, nan=-1.0)[group] * dx
+            freedom = self._sum(weight > 0) - 2
+            error = np.sqrt(self._sum(weight * residual**2) / spread / freedom)
+        return slope, np.where(freedom > 0, error, np.inf)
+
+
+def _pool_rates(table: pd.DataFrame, rate: Floats, variance: Floats) -> Floats:
+    """Shrink each expiry's rate to a level that a Kalman filter tracks from day to day.
+
+    A narrow range of strikes says little about the discount factor, while a full chain pins it
+    down and is left as it is. NaN until there has been some evidence.
+    """
+    level, doubt, informed = 0.0, _RATE_PRIOR**2, False
+    rate, pooled = rate.copy(), np.full(len(rate), np.nan)
+    for day in date_slices(table.index.get_level_values("date").to_numpy()):
+        precision = 1 / (variance[day] + _RATE_SPREAD**2)
+        informed |= bool(precision.any())
+        # An expiry whose in-the-money quotes are all stale fits a line well, but the wrong one.
+        seen = day.start + np.flatnonzero(precision)
+        if len(seen) > _NEIGHBOURS:
+            usual = median_filter(rate[seen], _NEIGHBOURS, mode="mirror")
+            odd = (np.abs(rate[seen] - usual) > _RATE_OUTLIER) & (variance[seen] > _EXACT**2)
+            rate[seen[odd]] = usual[odd]
+        posterior = 1 / (1 / doubt + precision.sum())
+        level = posterior * (level / doubt + precision @ rate[day])
+        doubt = posterior + _RATE_STEP**2
+        if informed:
+            pooled[day] = level + _RATE_SPREAD**2 * precision * (rate[day] - level)
+    return pooled
+
+
+def day_curves(table: pd.DataFrame) -> dict[np.datetime64, Floats]:
+    """The (3, E) days, carries and rates of each date of a completed expiry table."""
+    flat = table.reset_index()
+    dates, curves = flat.date.to_numpy(), flat[["days", "carry", "rate"]].to_numpy(float).T
+    return {dates[day.start]: curves[:, day] for day in date_slices(dates)}
+
+
+def with_curves(quotes: pd.DataFrame, table: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    """The quotes with their expiry's spot, forward and discount; those with none are dropped."""
+    columns = ["spot", "forward", "discount"]
+    quotes = quotes.drop(columns=columns).join(table[columns], on=EXPIRY)
+    return findings.drop(quotes, quotes.forward.isna(), "no_spot", "neither spot nor a forward")

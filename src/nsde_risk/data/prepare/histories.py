@@ -1,0 +1,181 @@
+"""From parsed quotes to arbitrage-free histories on one lattice.
+
+Each day is cleaned, normalised and repaired, moved to the lattice through its own implied-variance
+surface, and repaired again. A test day's result depends on no later day, and a training day's
+on no test day.
+"""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.arbitrage.constraints import TOLERANCE, lattice_constraints
+from nsde_risk.arbitrage.simplex import repair_surfaces
+from nsde_risk.arrays import Floats
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.data.market import Market
+from nsde_risk.data.prepare.bad_days import note_gaps, screen_spikes, without_stale
+from nsde_risk.data.prepare.chain_days import chain_days
+from nsde_risk.data.prepare.day import Day, RepairedDay, repair_day
+from nsde_risk.data.prepare.findings import Findings, quality_table
+from nsde_risk.data.prepare.lattice_choice import EXPIRY_REACH, choose_lattice
+from nsde_risk.data.prepare.settings import PrepareSettings
+from nsde_risk.data.prepare.surface_days import surface_days
+from nsde_risk.data.quotes.schema import Quotes
+from nsde_risk.errors import InputError
+from nsde_risk.pricing.black import call_price, implied_total_vol, intrinsic
+from nsde_risk.pricing.lattice import FAR_STRIKE, Lattice
+
+logger = logging.getLogger(__name__)
+
+_DEFAULTS = PrepareSettings()
+
+_Underlyings = list[tuple[list[RepairedDay], Findings]]
+
+
+def prepare_market(
+    quotes: Quotes, test_start: np.datetime64 | None, settings: PrepareSettings = _DEFAULTS
+) -> Market:
+    """Prepare every day, on the lattice of the days before ``test_start`` (None: of all days)."""
+    underlyings = _repaired_days(quotes, settings)
+    training = [
+        [day for day in days if test_start is None or day.quotes.date < test_start]
+        for days, _ in underlyings
+    ]
+    if not any(training):
+        first = min(days[0].quotes.date for days, _ in underlyings).astype("datetime64[D]")
+        raise InputError(
+            f"There are no training days: the data begin on {first}, and dataset.test_start is "
+            f"{test_start}. Set a later dataset.test_start."
+        )
+    lattice, moneyness = choose_lattice([days for days in training if days], settings)
+    return _market(quotes, underlyings, list(map(len, training)), lattice, moneyness, settings)
+
+
+def project_market(
+    quotes: Quotes, lattice: Lattice, settings: PrepareSettings = _DEFAULTS
+) -> Market:
+    """Prepare every day as a test day, on a given lattice. ``moneyness`` is left empty."""
+    underlyings = _repaired_days(quotes, settings)
+    moneyness = pd.DataFrame(columns=["days", "label", "q05", "q25", "q50", "q75", "q95"])
+    return _market(quotes, underlyings, [0] * len(underlyings), lattice, moneyness, settings)
+
+
+def _repaired_days(quotes: Quotes, settings: PrepareSettings) -> _Underlyings:
+    if quotes.american:
+        logger.warning(
+            "American options are treated as European. The early-exercise premium distorts "
+            "forwards and volatilities, most for long expiries, high rates and large dividends."
+        )
+    surfaces, chains = (
+        dict(list(f.groupby("underlying"))) for f in (quotes.surfaces, quotes.chains)
+    )
+    if not surfaces and not chains:
+        raise InputError("The market data hold no quotes.")
+    underlyings = []
+    for name in sorted(surfaces | chains):
+        findings, days = Findings(name), list[Day]()
+        surface, chain = surfaces.get(name), chains.get(name)
+        if surface is not None:
+            days += surface_days(surface, settings, findings)
+            if chain is not None:
+                twice = chain.date.isin(surface.date)
+                chain = findings.drop(chain, twice, "repeated_key", "the day has a surface too")
+        if chain is not None:
+            days += chain_days(chain, settings, findings)
+        days.sort(key=lambda day: day.date)
+
+        known = {day.date for day in days} | {row.date for row in findings.dropped_days}
+        for frame in (surface, chain):
+            for date in set() if frame is None else set(np.unique(frame.date)) - known:
+                findings.add(date, "empty_day", "day dropped", 1, "too few usable quotes")
+        repaired = []
+        for day in without_stale(days, settings, findings):
+            if (result := repair_day(day)) is None:
+                findings.add(day.date, "empty_day", "day dropped", 1, "no time value after repair")
+            else:
+                repaired.append(result)
+        if not repaired:
+            causes = {row.detail: None for row in findings.rows if row.action == "dropped"}
+            raise InputError(f"No day of {name} has usable quotes: {'; '.join(causes)}.")
+        underlyings.append((repaired, findings))
+    return underlyings
+
+
+def _market(
+    quotes: Quotes,
+    underlyings: _Underlyings,
+    training_days: Sequence[int],
+    lattice: Lattice,
+    moneyness: pd.DataFrame,
+    settings: PrepareSettings,
+) -> Market:
+    histories, tables = {}, []
+    for (days, findings), training in zip(underlyings, training_days, strict=True):
+        history, arbitrage = _history(days, lattice, findings)
+        history = history[screen_spikes(history, training, settings, findings)]
+        note_gaps(history, findings)
+        histories[history.underlying] = history
+        tables.append(arbitrage)
+        lost = Counter(row.check for row in findings.dropped_days)
+        causes = ", ".join(f"{count} {check}" for check, count in lost.items()) or "none"
+        logger.info("%s: %d days prepared; dropped: %s.", history.underlying, len(history), causes)
+    quality = quality_table(quotes.quality, [findings for _, findings in underlyings])
+    return Market(lattice, histories, quality, pd.concat(tables, ignore_index=True), moneyness)
+
+
+def _lattice_vols(day: RepairedDay, lattice: Lattice, findings: Findings) -> Floats:
+    """(N,) the day's volatilities at the nodes; those far outside its quotes are recorded."""
+    nodes = day.surface.lattice
+    if np.array_equal(nodes.days, lattice.days) and np.abs(nodes.m - lattice.m).max() < 1e-14:
+        return day.surface.vols[:, 0]
+    far = nodes.beyond_strikes(lattice.tau, lattice.m, FAR_STRIKE)
+    far |= nodes.beyond_expiries(lattice.tau, EXPIRY_REACH)
+    if far.any():
+        detail = "nodes far outside the day's expiries or strikes"
+        findings.add(day.quotes.date, "outside_quotes", "extrapolated", far.sum(), detail)
+    return day.surface.volatility(lattice.tau, lattice.m)[:, 0]
+
+
+def _lattice_curves(day: Day, expiries: Floats) -> list[Floats]:
+    """Carry and rate at these days: ln F and ln D are linear between quoted expiries."""
+    quoted = day.curves[0]
+    within = np.minimum(np.maximum(expiries, quoted[0]), quoted[-1])
+    return [np.interp(within, quoted, curve * quoted) / within for curve in day.curves[1:]]
+
+
+def _history(
+    days: Sequence[RepairedDay], lattice: Lattice, findings: Findings
+) -> tuple[SurfaceHistory, pd.DataFrame]:
+    """Move the days to the lattice and repair them there; also their rows of ``arbitrage``."""
+    constraints, root = lattice_constraints(lattice), np.sqrt(lattice.tau)
+    vols = np.array([_lattice_vols(day, lattice, findings) for day in days])
+    moved = call_price(lattice.m, vols * root)
+    prices, violated = moved.copy(), np.zeros(len(days), int)
+    for t in np.flatnonzero(repair_surfaces(constraints, prices.T)):
+        violated[t] = (constraints.matrix @ moved[t] < constraints.bound - TOLERANCE).sum()
+    prices = np.maximum(prices, intrinsic(lattice.m))
+    changed = prices != moved
+    node = np.nonzero(changed)[1]
+    vols[changed] = implied_total_vol(lattice.m[node], prices[changed])[0] / root[node]
+
+    dates = np.array([day.quotes.date for day in days], "datetime64[D]")
+    spot = np.array([day.quotes.spot for day in days], float)
+    expiries = np.unique(lattice.days)
+    carry, rate = np.stack([_lattice_curves(day.quotes, expiries) for day in days], axis=1)
+    history = SurfaceHistory(findings.underlying, lattice, dates, spot, prices, vols, carry, rate)
+
+    columns = ["constraints", "violated", "cost"]
+    counts = (len(constraints), violated, np.abs(prices - moved).sum(axis=1))
+    steps = {
+        "quotes": pd.DataFrame([day.arbitrage for day in days], columns=columns),
+        "lattice": pd.DataFrame(dict(zip(columns, counts, strict=True))),
+    }
+    table = pd.concat(
+        frame.assign(date=dates.astype("datetime64[s]"), underlying=findings.underlying, step=step)
+        for step, frame in steps.items()
+    )
+    return history, table[["date", "underlying", "step", *columns]]

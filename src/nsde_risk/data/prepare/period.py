@@ -1,0 +1,96 @@
+"""The test window, and the market up to its end."""
+
+import datetime
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.arrays import Dates
+from nsde_risk.data.market import Market
+from nsde_risk.data.prepare.histories import prepare_market
+from nsde_risk.data.prepare.settings import PrepareSettings
+from nsde_risk.data.quotes.schema import Quotes
+from nsde_risk.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+_TEST_SHARE, _MOST_TEST_DAYS = 0.2, 252
+
+
+@dataclass(frozen=True)
+class Period:
+    """Each field is a ``dataset.*`` config key, a date like 2019-01-01.
+
+    Attributes:
+        test_start: None holds out the last fifth of the days, or the last 252 if that is less.
+        test_end: later quotes are not used; None keeps them all.
+    """
+
+    test_start: str | None = None
+    test_end: str | None = None
+
+    def __post_init__(self) -> None:
+        start, end = self.start, self.end
+        if start is not None and end is not None and end < start:
+            raise InputError(
+                f"The test window is empty: dataset.test_end ({end}) is before "
+                f"dataset.test_start ({start})."
+            )
+
+    @property
+    def start(self) -> np.datetime64 | None:
+        return _date(self.test_start, "dataset.test_start")
+
+    @property
+    def end(self) -> np.datetime64 | None:
+        return _date(self.test_end, "dataset.test_end")
+
+
+def prepare_period(
+    quotes: Quotes, period: Period, settings: PrepareSettings, hold_out: bool = True
+) -> tuple[Market, np.datetime64]:
+    """The market up to the end of the test window, and the day on which that window starts.
+
+    With no ``test_start`` and no ``hold_out``, every day trains.
+    """
+    if (end := period.end) is not None:
+        quotes = quotes_until(quotes, end)
+    if (start := period.start) is None and not hold_out:
+        start = quoted_dates(quotes)[-1] + np.timedelta64(1, "D")
+    elif start is None:
+        dates = quoted_dates(quotes)
+        start = dates[-min(max(int(_TEST_SHARE * len(dates)), 1), _MOST_TEST_DAYS)]
+        logger.warning("dataset.test_start is not set, so the test window starts on %s.", start)
+    return prepare_market(quotes, start, settings), start
+
+
+def _date(text: str | None, key: str) -> np.datetime64 | None:
+    try:
+        return None if text is None else np.datetime64(datetime.date.fromisoformat(text), "D")
+    except ValueError:
+        raise InputError(f"{key} must be a date like 2019-01-01, not {text!r}.") from None
+
+
+def quoted_dates(quotes: Quotes) -> Dates:
+    """The distinct days with a quote, in order."""
+    days = [frame["date"].to_numpy("datetime64[D]") for frame in (quotes.surfaces, quotes.chains)]
+    return np.unique(np.concatenate(days))
+
+
+def quotes_until(quotes: Quotes, end: np.datetime64, key: str = "dataset.test_end") -> Quotes:
+    """The quotes up to and including ``end``, which the setting ``key`` gave."""
+    if (first := quoted_dates(quotes)[0]) > end:
+        raise InputError(f"{key} ({end}) is before the first day of the data ({first}).")
+
+    def cut(frame: pd.DataFrame) -> pd.DataFrame:
+        # A finding about a whole file has no date, and stays.
+        return frame[~(pd.to_datetime(frame["date"]) > end)].reset_index(drop=True)
+
+    return replace(
+        quotes,
+        surfaces=cut(quotes.surfaces),
+        chains=cut(quotes.chains),
+        quality=cut(quotes.quality),
+    )

@@ -1,0 +1,1 @@
+"""From vendors' layouts to quotes in one set of units."""

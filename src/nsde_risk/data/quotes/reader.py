@@ -1,0 +1,192 @@
+"""Read surface histories and listed chains, in any supported layout, as ``Quotes``."""
+
+import logging
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.data.quotes import curves, layouts
+from nsde_risk.data.quotes.chains import is_american, kind_of, parse_chain
+from nsde_risk.data.quotes.fields import Fields
+from nsde_risk.data.quotes.schema import CHAIN_COLUMNS, QUALITY_COLUMNS, SURFACE_COLUMNS, Quotes
+from nsde_risk.data.quotes.settings import ReadSettings
+from nsde_risk.data.quotes.surfaces import parse_surface
+from nsde_risk.errors import InputError
+from nsde_risk.tables.columns import Table
+from nsde_risk.tables.sources import Source, read_tables
+from nsde_risk.tables.text import keyword
+
+logger = logging.getLogger(__name__)
+
+_Finding = tuple[str, str, int, str]
+_DTYPES = {"date": "datetime64[s]", "expiry": "datetime64[s]", "is_call": bool}
+_DTYPES |= dict.fromkeys(("underlying", "root", "file", "check", "action", "detail"), "str")
+_DTYPES |= dict.fromkeys(("row", "count"), "int64")
+
+
+def read_quotes(
+    source: Source, settings: ReadSettings | None = None, *, dated: bool = True
+) -> Quotes:
+    """Parse quotes without cleaning them; whatever was assumed is listed in ``quality``.
+
+    Curves may be among the files of ``source``, or be named in ``settings``. Unless ``dated``,
+    a chain that gives its expiries in years or days needs no date, and is dated 1970-01-01.
+
+    Raises:
+        InputError: naming the file, the row and the column, or the key that settles a doubt.
+    """
+    settings = settings or ReadSettings()
+    files = _classify(source, settings)
+    # Absurd magnitudes overflow to infinity, which the range checks then refuse.
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        surfaces = [parse_surface(fields) for fields in files["surface"]]
+        chains = [parse_chain(fields, dated=dated) for fields in files["chain"]]
+        zero = [curves.read_curve(fields, "rate") for fields in files["zero curve"]]
+        forward = [curves.read_curve(fields, "forward") for fields in files["forward curve"]]
+        findings: list[_Finding] = []
+        surface_quotes = _combine(surfaces, SURFACE_COLUMNS, zero, forward, findings)
+        chain_quotes = _combine(chains, CHAIN_COLUMNS, zero, forward, findings)
+    pairs = zip(files["surface"] + files["chain"], surfaces + chains, strict=True)
+    american = any(is_american(fields, quotes) for fields, quotes in pairs)
+
+    for fields in (fields for kind in files.values() for fields in kind):
+        findings += [(*found[:3], f"{fields.table.name}: {found[3]}") for found in fields.findings]
+    for detail in [finding[-1] for finding in findings[:10]]:
+        logger.info("%s", detail)
+    quality = _typed([(pd.NaT, "", *finding) for finding in findings], QUALITY_COLUMNS)
+    return Quotes(surface_quotes, chain_quotes, quality, american)
+
+
+def read_rows(source: Source, settings: ReadSettings | None = None) -> pd.DataFrame:
+    """The user's own rows with all their columns, indexed by the (file, row) of ``Quotes``."""
+    settings = settings or ReadSettings()
+    curve_files = {table.name for _, table in _named_curves(settings)}
+    rows = {
+        table.name: table.as_written()
+        for table in _tables(source, settings, all_columns=True)
+        if table.name not in curve_files and "curve" not in kind_of(_fields(table, settings))
+    }
+    if not rows:
+        raise InputError("The input holds curves, but no option quotes.")
+    return pd.concat(rows, names=["file", "row"])
+
+
+def _tables(source: Source, settings: ReadSettings, all_columns: bool = False) -> list[Table]:
+    mapped = {keyword(str(name)) for name in settings.columns.values() if name}
+
+    def known(header: str) -> bool:
+        return layouts.is_known(header) or keyword(header) in mapped
+
+    return read_tables(source, known, settings.spelling(), all_columns=all_columns)
+
+
+def _named_curves(settings: ReadSettings) -> list[tuple[str, Table]]:
+    # dataset.sheet is about the quotes' workbook.
+    plain = replace(settings, sheet=None)
+    named = {"zero curve": settings.zero_curve, "forward curve": settings.forward_curve}
+    return [
+        (kind, table)
+        for kind, source in named.items()
+        if source is not None
+        for table in _tables(source, plain)
+    ]
+
+
+def _fields(table: Table, settings: ReadSettings, *, strict: bool = True) -> Fields:
+    layout = layouts.recognise(table)
+    present = {r: name for r, name in settings.columns.items() if not name or table.find(str(name))}
+    fields = Fields(table, layout, layouts.assign_roles(table, layout, present), settings)
+    # One mapping serves files of several layouts, so a role found by its usual name will do.
+    if strict and "curve" not in kind_of(fields):
+        for role in settings.columns.keys() - present.keys() - fields.columns.keys():
+            raise InputError(
+                f"{table.name} has no column {settings.columns[role]!r}, which "
+                f"dataset.columns.{role} names. {table.describe_header()}"
+            )
+    for note in table.notes:
+        fields.note("file", "skipped" if note.endswith("skipped") else "assumed", note, 1)
+    return fields
+
+
+def _classify(source: Source, settings: ReadSettings) -> dict[str, list[Fields]]:
+    files: dict[str, list[Fields]] = defaultdict(list)
+    named = _named_curves(settings)
+    for kind, table in named:
+        if len(table):
+            files[kind].append(_fields(table, settings, strict=False))
+    curve_files = {table.name for _, table in named} - {"data frame"}
+    for table in _tables(source, settings):
+        if not len(table):
+            logger.warning("%s has no rows of data.", table.name)
+        elif table.name not in curve_files:
+            fields = _fields(table, settings)
+            kind = kind_of(fields)
+            logger.debug(
+                "%s: %s (%s), columns %s", table.name, kind, fields.layout.name, fields.columns
+            )
+            files[kind].append(fields)
+    if not files["surface"] and not files["chain"]:
+        curve = (files["zero curve"] + files["forward curve"])[0].table
+        raise InputError(
+            f"{curve.name} holds a curve, but no option quotes. {curve.describe_header()} "
+            "Give a surface or a chain with it."
+        )
+    return files
+
+
+def _combine(
+    parts: list[pd.DataFrame],
+    columns: tuple[str, ...],
+    zero: list[pd.DataFrame],
+    forward: list[pd.DataFrame],
+    findings: list[_Finding],
+) -> pd.DataFrame:
+    """One frame, with forwards and discounts from the curves where the files gave none."""
+    if not parts:
+        return _typed([], columns)
+    quotes = pd.concat(parts, ignore_index=True)
+    tau = (quotes["tau"] if "tau" in quotes else quotes["days"] / 365).to_numpy()
+
+    def note(action: str, count: int, detail: str) -> None:
+        if count:
+            findings.append(("carry", action, int(count), detail))
+
+    for column, pieces, apply in (
+        ("discount", zero, curves.apply_zero_curve),
+        ("forward", forward, curves.apply_forward_curve),
+    ):
+        lacking = quotes[column].isna().to_numpy()
+        if pieces and lacking.any():
+            values, stale = apply(
+                quotes[lacking], tau[lacking], pd.concat(pieces, ignore_index=True)
+            )
+            quotes.loc[lacking, column] = values
+            note("filled", stale, f"no curve on the day; the {column} is from an earlier curve")
+
+    implied = quotes["forward"].isna() & quotes["discount"].notna() & quotes["spot"].notna()
+    guessed = implied & quotes["dividends"].isna()
+    if "is_call" in quotes and guessed.any():
+        # Parity knows the dividends, so it is better than taking them as zero.
+        has_parity = _has_parity(quotes)
+        implied, guessed = implied & ~(guessed & has_parity), guessed & ~has_parity
+    if implied.any():
+        grown = quotes["spot"] * np.exp(-quotes["dividends"].fillna(0) * tau) / quotes["discount"]
+        quotes["forward"] = quotes["forward"].mask(implied, grown)
+    note("assumed", guessed.sum(), "rates but no forwards or dividend yields; dividends are zero")
+    unused = quotes["forward"].isna() & quotes["dividends"].notna()
+    note("ignored", unused.sum(), "a dividend yield gives no forward without a rate and a spot")
+    return quotes[list(columns)]
+
+
+def _has_parity(chains: pd.DataFrame) -> pd.Series:
+    """Whether a quote's expiry has, that day, some strike with both a call and a put."""
+    expiry = [chains[name] for name in ("date", "underlying", "tau")]
+    paired = chains["is_call"].groupby([*expiry, chains["strike"]]).transform("nunique") == 2
+    return paired.groupby(expiry).transform("any")
+
+
+def _typed(rows: list[tuple], columns: tuple[str, ...]) -> pd.DataFrame:
+    frame = pd.DataFrame(rows, columns=list(columns))
+    return frame.astype({column: _DTYPES.get(column, "float64") for column in columns})

@@ -1,0 +1,160 @@
+"""Percent or fraction: decided from a whole column where it is clear, and asked where not."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.data.quotes.fields import Fields
+
+if TYPE_CHECKING:
+    from nsde_risk.arrays import Bools, Dates, Floats
+
+_IV_FRACTION_UP_TO, _IV_PERCENT_FROM = 1.5, 3.0  # of the column's median
+_IV_DAY_RANGE = (0.01, 5.0)  # a whole day's median outside this is in the other unit
+_RATE_FRACTION_RANGE = (-0.02, 0.10)
+
+
+def volatilities(
+    fields: Fields, dates: Dates, names: pd.api.extensions.ExtensionArray, usual: str = "auto"
+) -> Floats:
+    """Implied volatilities as fractions. Negative ones are vendors' marks for missing."""
+    values = fields.numbers("iv", percent=True)
+    negative = values < 0
+    fields.note("missing_value", "read as missing", "iv is negative", int(negative.sum()))
+    values = np.where(negative, np.nan, values)
+    positive = values > 0
+    if not positive.any():
+        return values
+
+    unit = _stated_unit(fields, "iv", "iv_unit") or usual
+    inferred = unit == "auto"
+    if inferred:
+        median = np.median(values[positive])
+        if _IV_FRACTION_UP_TO < median < _IV_PERCENT_FROM:
+            _ask(fields, values >= median, "iv", "iv_unit", "may be a percentage or a fraction")
+        unit = "percent" if median >= _IV_PERCENT_FROM else "fraction"
+        if unit == "percent":
+            fields.note("unit", "divided by 100", f"iv is in percent (median {median:.4g})")
+    values = values / 100 if unit == "percent" else values
+
+    low, high = _IV_DAY_RANGE
+    low = low if inferred and unit == "percent" else 0.0
+    if (positive & ((values < low) | (values > high))).any():
+        by_day = pd.Series(np.where(positive, values, np.nan)).groupby([dates, names])
+        medians = by_day.transform("median").to_numpy()
+        fields.refuse(
+            (medians < low) | (medians > high),
+            "iv",
+            f"and the rest of its day cannot be read as {unit}. Use one unit throughout the file, "
+            "and state it by dataset.iv_unit.",
+        )
+    return values
+
+
+def rates_and_yields(fields: Fields) -> tuple[Floats, Floats]:
+    """Interest rates and dividend yields as fractions a year."""
+    keys = {"rate": "rate_unit", "dividend_yield": "dividend_unit"}
+    values = {role: fields.numbers(role, percent=True) for role in keys}
+    stated = {role: _stated_unit(fields, role, key) for role, key in keys.items()}
+    units = {
+        role: stated[role] or _rate_unit(fields, role, keys[role], values[role]) for role in keys
+    }
+    for role, key in keys.items():
+        nonzero = np.abs(values[role]) > 0
+        if not stated[role] and units[role] == "fraction" and "percent" in units.values():
+            if nonzero.any():
+                cause = "looks like a fraction, in a file that has other rates in percent"
+                _ask(fields, nonzero, role, key, cause)
+        elif units[role] == "percent":
+            values[role] = values[role] / 100
+        too_large = np.abs(values[role]) > 1
+        fields.refuse(too_large, role, f"is more than 100% a year. Check dataset.{key}.")
+    return values["rate"], values["dividend_yield"]
+
+
+def _rate_unit(fields: Fields, role: str, key: str, values: Floats) -> str:
+    low, high = _RATE_FRACTION_RANGE
+    outside = (values < low) | (values > high)
+    if not outside.any():
+        return "fraction"
+    # Many values must speak for percent, so that one slip does not rescale the column.
+    if np.nanmax(np.abs(values)) > 1 and 2 * outside.sum() >= (np.abs(values) > 0).sum():
+        fields.note("unit", "divided by 100", f"{role} is in percent")
+        return "percent"
+    value = values[outside.argmax()]
+    cause = f"looks like a percentage: as a fraction it is {value:.1%} a year"
+    _ask(fields, outside, role, key, cause)
+
+
+def call_deltas(fields: Fields, has_other_coordinate: Bools) -> Floats:
+    """Call deltas in (0, 1), from call or put deltas in percent or as fractions."""
+    deltas = fields.numbers("delta", percent=True)
+    sizes = np.abs(deltas[np.abs(deltas) > 0])
+    if len(sizes) and (np.median(sizes) > 1 or fields.table.in_percent(fields.columns["delta"])):
+        deltas = deltas / 100
+    useless = (deltas == 0) | (np.abs(deltas) >= 1)
+    problem = "is not a delta: its size must be between 0 and 1 (or 100 throughout the file)."
+    fields.refuse(useless & ~has_other_coordinate, "delta", problem)
+    deltas = np.where(useless, np.nan, deltas)
+    if fields.has("type") and len(sizes):
+        # The type may be empty, or a straddle, at the money.
+        types = pd.Series(fields.table.labels(fields.columns["type"])).str.upper().str[:1]
+        fields.refuse(np.asarray(types == "C") & (deltas < 0), "delta", "is negative for a call.")
+        unsigned = np.asarray(types == "P") & (deltas > 0)
+        if (deltas[unsigned] > 0.5).all() and unsigned.any():
+            advice = "If it is one, set dataset.columns.type='' to ignore the type."
+            fields.refuse(unsigned, "delta", f"is on a put, but looks like a call delta. {advice}")
+        detail = "positive deltas of puts are read as put deltas without their sign"
+        fields.note("delta", "assumed", detail, int(unsigned.sum()))
+        deltas = np.where(unsigned, -deltas, deltas)
+    # Rounded, so that the 90-delta put and the 10-delta call are the same point.
+    return np.where(deltas < 0, np.round(1 + deltas, 12), deltas)
+
+
+def moneyness(fields: Fields, strike_over_spot: Floats) -> Floats:
+    """K/S. A column of that name which the strikes contradict is ignored."""
+    values = fields.numbers("moneyness", percent=True)
+    if np.isnan(values).all():
+        return values
+    if np.nanmedian(values) > 20:
+        values = values / 100
+    checkable = ~np.isnan(strike_over_spot * values)
+    if checkable.any():
+        # Loose enough to keep K/F, which still names the quoted point.
+        if np.allclose(values[checkable], strike_over_spot[checkable], rtol=0.15, atol=0):
+            return values
+        fields.note("moneyness", "ignored", "the moneyness column is not K/S; strikes are used")
+        return np.full(len(values), np.nan)
+    problem = (
+        "is not strike over spot, which is near 1 (or 100). Convert the column, "
+        "or set dataset.columns.moneyness='' to ignore it."
+    )
+    fields.refuse((values <= 0) | (values > 20), "moneyness", problem)
+    if not 0.4 < np.nanmedian(values) < 2.5:
+        fields.refuse(~np.isnan(values), "moneyness", problem)
+    return values
+
+
+def _stated_unit(fields: Fields, role: str, key: str) -> str | None:
+    unit: str = getattr(fields.settings, key)
+    if fields.has(role) and fields.table.in_percent(fields.columns[role], header=False):
+        return "percent"
+    if unit != "auto":
+        return unit if fields.has(role) else None
+    if not fields.has(role) or not fields.table.in_percent(fields.columns[role]):
+        return None
+    # A spreadsheet stores a cell shown as 4.5% as 0.045, under a header that says percent.
+    values = np.abs(fields.numbers(role))
+    if not (values > (_IV_FRACTION_UP_TO if role == "iv" else _RATE_FRACTION_RANGE[1])).any():
+        if not (values > 0).any():
+            return None
+        _ask(fields, values > 0, role, key, "looks like a fraction, but the header says percent")
+    return "percent"
+
+
+def _ask(fields: Fields, rows: Bools, role: str, key: str, cause: str) -> NoReturn:
+    advice = f"Set dataset.{key}=percent or dataset.{key}=fraction."
+    fields.table.fail(rows, fields.columns[role], f"{cause}. {advice}")

@@ -1,0 +1,214 @@
+"""Figures of the neural SDEs: training, the learnt coefficients and the residuals."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from nsde_risk.arrays import Floats
+from nsde_risk.data.history import STEP
+from nsde_risk.dynamics.model import MarketModel, Trained
+from nsde_risk.report.charts import drawing
+from nsde_risk.report.charts.drawing import ACCENT, GREY, INK, MODEL, Chart, xi
+from nsde_risk.report.charts.factor_charts import draw_region, vertices
+from nsde_risk.report.diagnostics.collect import Diagnostics
+from nsde_risk.report.diagnostics.garch import TRADING_DAYS
+from nsde_risk.report.diagnostics.residual_tests import NoiseCheck
+from nsde_risk.report.diagnostics.sample_statistics import autocorrelation
+from nsde_risk.report.inputs import Study
+
+_FIELD_CELLS = 14
+"""Coefficients are shown at one training day in each occupied cell of a grid this wide."""
+_LAGS = 30
+
+
+def charts(study: Study, diagnostics: Diagnostics) -> Iterator[Chart]:
+    if (trained := study.trained) is None:
+        return
+    yield Chart(
+        "losses",
+        "Training and validation losses",
+        "A network has learnt something only where its validation loss lies below that of "
+        "constant coefficients.",
+        partial(_losses, trained, list(trained.model.networks)),
+    )
+    if members := [name for name in trained.summary.index if name not in trained.model.networks]:
+        yield Chart(
+            "losses_adaptive",
+            "Losses of the adaptive engine's networks",
+            "Each corrects a forecast that is good already, and validates on other months, so a "
+            "member often ties with constant coefficients. The engine uses their average.",
+            partial(_losses, trained, members),
+        )
+    yield Chart(
+        "drift_diffusion",
+        "Drift and diffusion of the primary factors",
+        "The learnt coefficients, with both boundary conditions, at training days that cover the "
+        "data.",
+        partial(_fields, study, trained.model),
+    )
+    if diagnostics.volatility:
+        yield Chart(
+            "index_volatility",
+            "Index volatility: neural SDE and GARCH(1,1)",
+            f"One-day forecasts, annualised over {TRADING_DAYS} trading days. Both models are "
+            "fitted to the training days; the test window is shaded.",
+            partial(_volatility, study, diagnostics),
+        )
+    size = 1 + min(study.factors.primary, 4)
+    for name in study.featured:
+        if check := diagnostics.noise.get(name):
+            yield Chart(
+                f"residual_qq_{study.safe[name]}",
+                f"Residuals against the normal law: {name}",
+                "Training days. Scenarios draw these residuals, so fat tails here reach the VaR.",
+                partial(_quantiles, check, size),
+            )
+            yield Chart(
+                f"residual_scatter_{study.safe[name]}",
+                f"Pairs of residuals: {name}",
+                "A negative correlation of the index with the level of volatility is the leverage "
+                "effect. Only the joint model takes it out of the residuals.",
+                partial(_scatter, check, size),
+            )
+            yield Chart(
+                f"residual_autocorrelation_{study.safe[name]}",
+                f"Autocorrelation of residuals: {name}",
+                "The band holds 95% of the values for white noise. Squares above it show "
+                "volatility clustering that the model has missed.",
+                partial(_memory, check, size),
+            )
+
+
+def _losses(trained: Trained, networks: list[str]) -> Figure:
+    figure, axes = drawing.panels(len(networks), 4 if len(networks) == 4 else 3)
+    for ax, (name, row) in zip(axes, trained.summary.loc[networks].iterrows(), strict=True):
+        curve = trained.losses[trained.losses["model"] == name]
+        ax.plot(curve["epoch"], curve["train"], color=GREY, label="training")
+        ax.plot(curve["epoch"], curve["val"], color=MODEL, label="validation")
+        ax.axhline(
+            row["constant_val"], color=INK, ls="--", label="validation, constant coefficients"
+        )
+        ax.plot(row["best_epoch"], row["val"], "o", color=ACCENT, label="weights kept")
+        ax.set(
+            title=drawing.short(str(name)),
+            xlabel="epoch",
+            ylabel="negative log-likelihood per move",
+        )
+        ax.locator_params(axis="x", integer=True)
+    drawing.legend(figure)
+    return figure
+
+
+def _fields(study: Study, model: MarketModel) -> Figure:
+    prices = np.vstack([history.prices for history in study.training.values()])
+    data = model.interior(model.factors.encode(prices)[:, : model.factors.primary])
+    drift, diffusion = model.coefficients(model.underlyings[0], data)
+    drift, covariance = drift[:, 1:] * STEP, diffusion[:, 1:] @ diffusion[:, 1:].mT * STEP
+    if not (pairs := drawing.factor_pairs(min(model.factors.primary, 3))):
+        figure, (left, right) = drawing.panels(2)
+        order = np.argsort(data[:, 0])
+        left.plot(data[order, 0], drift[order, 0], color=MODEL)
+        left.set(title="Drift", xlabel=xi(0), ylabel="mean change in a day")
+        right.plot(data[order, 0], np.sqrt(covariance[order, 0, 0]), color=MODEL)
+        right.set(title="Diffusion", xlabel=xi(0), ylabel="standard deviation in a day")
+        return figure
+
+    figure, axes = drawing.panels(2 * len(pairs), 3, 3.8 if len(pairs) == 1 else 2.6)
+    corners = vertices(model.factors.polytope)
+    for pair, arrows, ellipses in zip(pairs, axes, axes[len(pairs) :], strict=False):
+        flat, cell = data[:, pair], np.ptp(data[:, pair], axis=0) / _FIELD_CELLS
+        days = np.unique(flat // cell, axis=0, return_index=True)[1]
+        for ax in arrows, ellipses:
+            drawing.dots(ax, flat[:, 0], flat[:, 1], "#bbbbbb", "training days")
+            draw_region(ax, corners, pair, data)
+        _arrows(arrows, flat[days], drift[days][:, pair], cell)
+        _ellipses(ellipses, flat[days], covariance[days][:, pair][:, :, pair], cell)
+    drawing.legend(figure)
+    return figure
+
+
+def _arrows(ax: Axes, points: Floats, drift: Floats, cell: Floats) -> None:
+    longest = np.quantile(np.linalg.norm(drift / cell, axis=1), 0.9)
+    days = float(f"{1.5 / max(longest, 1e-6):.1g}")
+    ax.quiver(
+        *points.T,
+        *(days * drift).T,
+        angles="xy",
+        scale_units="xy",
+        scale=1,
+        color=MODEL,
+        width=0.004,
+        zorder=3,
+    )
+    ax.set_title(f"Daily drift, times {days:g}")
+
+
+def _ellipses(ax: Axes, points: Floats, covariance: Floats, cell: Floats) -> None:
+    widths = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)) / cell
+    scale = min(float(f"{0.6 / np.quantile(widths.max(axis=1), 0.75):.1g}"), 1.0)
+    variances, directions = np.linalg.eigh(covariance)
+    minor, major = 2 * scale * np.sqrt(np.maximum(variances, 0)).T
+    angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
+    shapes = EllipseCollection(
+        major, minor, angles, units="xy", offsets=points, offset_transform=ax.transData
+    )
+    shapes.set(facecolor="none", edgecolor=MODEL, linewidth=0.8, zorder=3)
+    ax.add_collection(shapes, autolim=False)
+    ax.set_title(f"Daily diffusion, at {scale:g} deviation")
+
+
+def _volatility(study: Study, diagnostics: Diagnostics) -> Figure:
+    count = len(diagnostics.volatility)
+    figure, axes = drawing.panels(count, 1 if count < 4 else 2, 1.9)
+    for ax, (name, check) in zip(axes, diagnostics.volatility.items(), strict=True):
+        series = check.series
+        ax.plot(series["date"], 100 * series["garch"], color=GREY, lw=0.8, label="GARCH(1,1)")
+        ax.plot(series["date"], 100 * series["neural"], color=MODEL, lw=0.8, label="neural SDE")
+        ax.set(title=drawing.short(name), ylabel="volatility (% a year)", ylim=(0, None))
+        drawing.date_axis(ax, study.test_start)
+    drawing.legend(figure)
+    return figure
+
+
+def _series(check: NoiseCheck, size: int) -> list[tuple[str, Floats]]:
+    values = check.residuals.to_numpy().T
+    return [(xi(i - 1) if i else "ln S", values[i]) for i in range(size)]
+
+
+def _quantiles(check: NoiseCheck, size: int) -> Figure:
+    figure, axes = drawing.panels(size, 4 if size == 4 else 3, 2.2)
+    normal = ndtri((np.arange(len(check.residuals)) + 0.5) / len(check.residuals))
+    for ax, (name, values) in zip(axes, _series(check, size), strict=True):
+        ax.plot(normal[[0, -1]], normal[[0, -1]], color=INK, lw=0.8, label="standard normal")
+        ax.plot(normal, np.sort(values), "o", ms=2.5, mew=0, color=MODEL, label="residuals")
+        ax.set(title=name, xlabel="normal quantile", ylabel="residual (deviations)")
+    drawing.legend(figure)
+    return figure
+
+
+def _scatter(check: NoiseCheck, size: int) -> Figure:
+    pairs = list(combinations(_series(check, size), 2))
+    figure, axes = drawing.panels(len(pairs))
+    for ax, ((first, x), (second, y)) in zip(axes, pairs, strict=True):
+        drawing.dots(ax, x, y, MODEL)
+        ax.set(xlabel=f"residual of {first} (deviations)", ylabel=f"residual of {second}")
+        ax.set_title(f"correlation {np.corrcoef(x, y)[0, 1]:z.2f}")
+    return figure
+
+
+def _memory(check: NoiseCheck, size: int) -> Figure:
+    figure, axes = drawing.panels(size, 4 if size == 4 else 3, 1.9)
+    lags, band = np.arange(1, _LAGS + 1), ndtri(0.975) / np.sqrt(len(check.residuals))
+    for ax, (name, values) in zip(axes, _series(check, size), strict=True):
+        ax.axhspan(-band, band, color=INK, alpha=0.1, linewidth=0)
+        ax.plot(lags, autocorrelation(values, _LAGS), ".-", color=MODEL, label="residuals")
+        ax.plot(lags, autocorrelation(values**2, _LAGS), "x-", ms=3, color=ACCENT, label="squares")
+        ax.set(title=name, xlabel="lag (trading days)", ylabel="autocorrelation")
+    drawing.legend(figure)
+    return figure

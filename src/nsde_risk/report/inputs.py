@@ -1,0 +1,92 @@
+"""What a report is made from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.backtest.forecasts import Forecasts
+from nsde_risk.backtest.summary import safe_names
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.data.market import Market
+from nsde_risk.dynamics.model import Trained
+from nsde_risk.factors.model import FactorModel
+from nsde_risk.study.pipeline import Outcome
+from nsde_risk.study.runner import Backtest
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The results of one job. A stage that did not run is None, and the report leaves it out.
+
+    Attributes:
+        synthetic: marks the page and every figure.
+        training: the days behind ``factors`` and ``trained``; with refits, those of the first fit.
+        factor_metrics: by number of secondary factors.
+        parameters: settings to list, by config key.
+        warnings: what the job warned of.
+    """
+
+    title: str
+    synthetic: bool
+    market: Market
+    test_start: np.datetime64
+    training: Mapping[str, SurfaceHistory]
+    factors: FactorModel
+    factor_metrics: pd.DataFrame
+    trained: Trained | None = None
+    backtest: Backtest | None = None
+    parameters: Mapping[str, object] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls,
+        outcome: Outcome,
+        title: str,
+        synthetic: bool,
+        parameters: Mapping[str, object],
+        warnings: Sequence[str],
+    ) -> Self:
+        if outcome.factors is None:
+            raise ValueError("A report needs a study that has decoded its factors.")
+        factors, factor_metrics = outcome.factors
+        return cls(
+            title,
+            synthetic,
+            outcome.market,
+            outcome.test_start,
+            outcome.training,
+            factors,
+            factor_metrics,
+            outcome.trained,
+            outcome.backtest,
+            parameters,
+            warnings,
+        )
+
+    def table(self, name: str) -> pd.DataFrame:
+        """One of the backtest's tables, or an empty one if it was not made."""
+        tables = self.backtest.evaluation.tables if self.backtest else {}
+        return tables.get(name, pd.DataFrame())
+
+    @property
+    def forecasts(self) -> list[Forecasts]:
+        return self.backtest.forecasts if self.backtest else []
+
+    @property
+    def featured(self) -> list[str]:
+        """The underlyings that get figures of their own: those backtested, or else all."""
+        return list(dict.fromkeys(run.underlying for run in self.forecasts) or self.training)
+
+    @property
+    def engines(self) -> list[str]:
+        return list(dict.fromkeys(run.engine for run in self.forecasts))
+
+    @cached_property
+    def safe(self) -> dict[str, str]:
+        """The spelling of each underlying and engine in the names of files."""
+        return safe_names(self.engines) | safe_names(self.market.histories)

@@ -1,0 +1,1 @@
+"""A user's book: reading it, and its risk on one day."""

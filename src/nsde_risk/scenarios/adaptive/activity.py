@@ -1,0 +1,95 @@
+"""Recent market activity: the state from which the adaptive engine forecasts volatility.
+
+The state is the log of one at-the-money volatility, and exponential averages of two daily
+series: the index return in units of that volatility, and the log change of that volatility.
+Nothing in it is fitted, and a simulated path can carry it forward.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from nsde_risk.arrays import Floats
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.dynamics.ewma import exponential_average
+from nsde_risk.pricing.lattice import Lattice
+
+LEAST_VOL = 0.01
+"""A node repaired to intrinsic value has no volatility; logarithms see this one instead."""
+RESPONSE = 0.5
+"""The power of recent realised over implied volatility that the networks' output multiplies."""
+
+_DAY = math.sqrt(1 / 252)
+_TYPICAL_VOL_MOVE = 0.04
+_FALLS = 0.7
+"""In recent variance a fall counts ``1 + _FALLS`` times, and a rise ``1 - _FALLS`` times."""
+_SQUARES = 6
+_DECAYS = np.array([0.88, 0.7, 0.93, 0.99, 0.7, 0.93, 0.5, 0.9, 0.9, 0.99])
+"""One for each column of ``_signals``; the first ``_SQUARES`` columns are squares."""
+FEATURES = 1 + len(_DECAYS)
+
+
+def _signals(z: Floats, vol_change: Floats) -> Floats:
+    v = vol_change / _TYPICAL_VOL_MOVE
+    zz, vv = z * z, v * v
+    return np.column_stack([zz * (1 - _FALLS * np.sign(z)), zz, zz, zz, vv, vv, z, z, v, v])
+
+
+def atm_weights(lattice: Lattice) -> Floats:
+    """(N,) weights that interpolate to the forward, on the first expiry of four weeks or more."""
+    nodes = next((s for s in lattice.slices if lattice.days[s.start] >= 28), lattice.slices[-1])
+    weights, m = np.zeros(len(lattice)), lattice.m[nodes]
+    weights[nodes] = [np.interp(0.0, m, unit) for unit in np.eye(len(m))]
+    return weights
+
+
+@dataclass(frozen=True, eq=False)
+class Activity:
+    """The state on T days, or in T scenarios.
+
+    Attributes:
+        log_atm: (T,) log of the annualised at-the-money volatility.
+        averages: (T, 10) exponential averages of the daily signals.
+    """
+
+    log_atm: Floats
+    averages: Floats
+
+    @classmethod
+    def of(cls, history: SurfaceHistory) -> tuple[Self, Floats]:
+        """The state before each of the daily moves and then today's, and each move's return
+        in units of the daily implied volatility before it."""
+        weights, is_move = atm_weights(history.lattice), history.is_move
+        used = weights > 0
+        log_atm = np.log(np.maximum(history.vols[:, used], LEAST_VOL)) @ weights[used]
+        z = (np.diff(np.log(history.spot)) / (np.exp(log_atm[:-1]) * _DAY))[is_move]
+        signals = _signals(z, np.diff(log_atm)[is_move])
+        start = np.where(np.arange(len(_DECAYS)) < _SQUARES, 1.0, 0.0)
+        averages = exponential_average(signals, _DECAYS, start)
+        return cls(log_atm[np.append(is_move, True)], averages), z
+
+    def __getitem__(self, rows: slice) -> "Activity":
+        return Activity(self.log_atm[rows], self.averages[rows])
+
+    def after(self, z: Floats, vol_change: Floats) -> "Activity":
+        """The state a day later, in each of M scenarios."""
+        averages = _DECAYS * self.averages + (1 - _DECAYS) * _signals(z, vol_change)
+        return Activity(self.log_atm + vol_change, averages)
+
+    @property
+    def implied(self) -> Floats:
+        """(T,) the implied volatility of one trading day's return."""
+        return np.exp(self.log_atm) * _DAY
+
+    @property
+    def realised_ratio(self) -> Floats:
+        """(T,) recent realised over implied volatility; the offset guards against stale spot."""
+        return np.sqrt(self.averages[:, 0] + 0.02)
+
+    @property
+    def features(self) -> Floats:
+        """(T, 11) the adaptive networks' inputs."""
+        squares, signed = self.averages[:, :_SQUARES], self.averages[:, _SQUARES:]
+        return np.column_stack([self.log_atm, np.log(squares + 0.02), signed])

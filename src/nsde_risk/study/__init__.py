@@ -1,0 +1,1 @@
+"""The one pipeline behind the command line and the API: prepare, decode, train, backtest."""

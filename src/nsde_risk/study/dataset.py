@@ -1,0 +1,58 @@
+"""A study's data: the synthetic market, or the user's files or data frames."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.data.market import Market
+from nsde_risk.data.prepare.period import Period, prepare_period
+from nsde_risk.data.prepare.settings import PrepareSettings
+from nsde_risk.data.quotes.reader import read_quotes
+from nsde_risk.data.quotes.settings import ReadSettings
+from nsde_risk.data.synthetic import SyntheticSettings, synthetic_surfaces
+from nsde_risk.risk.books.reader import Book, read_book
+from nsde_risk.study.runner import Cache, one_blas_thread
+from nsde_risk.tables.sources import Source
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """The synthetic market if ``synthetic`` is set, else the quotes in ``source``.
+
+    Attributes:
+        hold_out: without a ``period.test_start``, whether the last days are kept for testing.
+    """
+
+    period: Period
+    prepare: PrepareSettings
+    synthetic: SyntheticSettings | None = None
+    source: Source = ()
+    read: ReadSettings = field(default_factory=ReadSettings)
+    hold_out: bool = True
+
+    @property
+    def made_up(self) -> bool:
+        """Whether results must be labelled as synthetic."""
+        marked = isinstance(self.source, pd.DataFrame) and self.source.attrs.get("synthetic")
+        return self.synthetic is not None or bool(marked)
+
+    @property
+    def cache_key(self) -> object:
+        """All that the prepared market depends on. A cache on disk needs the files' content."""
+        return self
+
+    def load(self, cache: Cache) -> tuple[Market, np.datetime64]:
+        """The prepared market, and the first day of its test window."""
+
+        def build() -> tuple[Market, np.datetime64]:
+            source = synthetic_surfaces(self.synthetic) if self.synthetic else self.source
+            quotes = read_quotes(source, self.read)
+            return prepare_period(quotes, self.period, self.prepare, self.hold_out)
+
+        with one_blas_thread():
+            return cache("market", self.cache_key, build)
+
+    def read_book(self, source: Source) -> Book:
+        """A book is taken to spell its dates and numbers as the data do."""
+        return read_book(source, replace(self.read.spelling(), sheet=None))

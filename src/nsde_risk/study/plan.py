@@ -1,0 +1,144 @@
+"""What a backtest will do, checked against the data before anything is trained."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from nsde_risk.backtest.loop import check_levels
+from nsde_risk.backtest.windows import Window, check_horizons, days_before, plan_windows
+from nsde_risk.data import limits
+from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory
+from nsde_risk.data.names import underlying_name
+from nsde_risk.errors import InputError
+from nsde_risk.risk.books.holdings import book_portfolios
+from nsde_risk.risk.books.reader import Book
+from nsde_risk.risk.measures import check_scenarios
+from nsde_risk.risk.portfolios import PortfolioSet, standard_portfolios
+from nsde_risk.scenarios.registry import EngineSpec
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class BacktestSettings:
+    """Each field is a ``backtest.*`` config key.
+
+    Attributes:
+        underlyings: None for all of them, or with a book for all that it holds.
+        horizons: in trading days.
+        scenarios: how many a model-based engine draws.
+        refit_every: trading days between walk-forward fits; None fits once.
+        window: trading days in a rolling training window; None lets it expand.
+    """
+
+    underlyings: tuple[str, ...] | None = None
+    horizons: tuple[int, ...] = (1, 5)
+    levels: tuple[float, ...] = (0.99, 0.95)
+    scenarios: int = 5000
+    refit_every: int | None = None
+    window: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.underlyings is not None and not 0 < len(self.underlyings) == len(
+            {*self.underlyings}
+        ):
+            raise InputError(
+                f"backtest.underlyings must list distinct names, or be null for all; "
+                f"got {list(self.underlyings)}."
+            )
+        check_horizons(self.horizons)
+        for key, least in ("refit_every", 1), ("window", MIN_TRAINING_DAYS):
+            if (value := getattr(self, key)) is not None and value < least:
+                raise InputError(f"backtest.{key} must be null or at least {least}; got {value}.")
+        limits.check_scenarios(self.scenarios)
+        try:
+            check_levels(self.levels)
+            check_scenarios(self.scenarios, max(self.levels))
+        except InputError as error:
+            raise InputError(f"backtest.levels, backtest.scenarios: {error}") from None
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Made by ``plan_backtest``.
+
+    Attributes:
+        histories: every underlying; the model learns from all of them.
+        portfolios: what is held on each underlying that is backtested.
+        windows: one for each fit, in order.
+    """
+
+    histories: Mapping[str, SurfaceHistory]
+    engines: Mapping[str, EngineSpec]
+    settings: BacktestSettings
+    book: Book | None
+    portfolios: Mapping[str, PortfolioSet]
+    windows: list[Window]
+
+    @property
+    def first(self) -> Window:
+        return self.windows[0]
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        """Each underlying with each engine."""
+        return [(underlying, name) for underlying in self.portfolios for name in self.engines]
+
+    @property
+    def uses_model(self) -> bool:
+        return any(spec.uses_model for spec in self.engines.values())
+
+    def training(self, window: Window) -> dict[str, SurfaceHistory]:
+        return training_histories(self.histories, window.start, self.settings.window)
+
+
+def training_histories(
+    histories: Mapping[str, SurfaceHistory], before: np.datetime64, days: int | None = None
+) -> dict[str, SurfaceHistory]:
+    """The days before a date, or the last ``days`` of them, of the underlyings that have enough."""
+    known = {name: days_before(history, before, days) for name, history in histories.items()}
+    short = [f"{name} has {len(h)}" for name, h in known.items() if len(h) < MIN_TRAINING_DAYS]
+    shortfall = f"{MIN_TRAINING_DAYS} days before {before} are needed, and {', '.join(short)}"
+    if len(short) == len(known):
+        raise InputError(
+            f"The history is too short: {shortfall}. Give a longer history or a later "
+            "dataset.test_start."
+        )
+    if short:
+        logger.warning("Left out of training: %s.", shortfall)
+    return {name: history for name, history in known.items() if len(history) >= MIN_TRAINING_DAYS}
+
+
+def plan_backtest(
+    histories: Mapping[str, SurfaceHistory],
+    engines: Mapping[str, EngineSpec],
+    test_start: np.datetime64,
+    settings: BacktestSettings,
+    book: Book | None = None,
+) -> Plan:
+    """Plan a test of ``book``, or else the standard portfolios, from ``test_start`` on."""
+    chosen = [underlying_name(name) for name in settings.underlyings or ()]
+    names = chosen or list(book.underlyings if book else histories)
+    if unknown := [name for name in names if name not in histories]:
+        key = "backtest.underlyings" if settings.underlyings else "backtest.book"
+        raise InputError(
+            f"{key} names {', '.join(unknown)}, but the data have only {', '.join(histories)}."
+        )
+    tested = {name: histories[name] for name in names}
+    windows = plan_windows(
+        tested, test_start, settings.horizons, settings.refit_every, settings.window
+    )
+    portfolios = {
+        name: book_portfolios(book, name) if book else standard_portfolios(history.lattice)
+        for name, history in tested.items()
+    }
+    for name, held in portfolios.items():
+        first = tested[name][: windows[0].testing(tested[name]).start + 1]
+        if not held.positions(first).weights.count_nonzero():
+            raise InputError(
+                f"backtest.book holds nothing on {name} once the test window starts on "
+                f"{test_start}: its positions have expired or cancel out."
+            )
+    return Plan(histories, engines, settings, book, portfolios, windows)

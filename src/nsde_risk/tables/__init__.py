@@ -1,0 +1,1 @@
+"""Any file or data frame to typed columns, and back. It knows nothing of options."""

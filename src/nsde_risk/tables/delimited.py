@@ -1,0 +1,163 @@
+"""CSV and its relatives: the separator and the header by inspection, the body by Arrow."""
+
+import csv
+import io
+import re
+from collections import Counter
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from nsde_risk.errors import InputError
+from nsde_risk.tables import limits
+from nsde_risk.tables.columns import Spelling, Table
+from nsde_risk.tables.files import decode
+from nsde_risk.tables.headers import (
+    HEADER_SEARCH_ROWS,
+    Known,
+    drop_non_data,
+    find_header,
+    is_remark,
+    name_columns,
+)
+
+_SEPARATORS = ",;\t|"
+_HEAD_BYTES = 2**20
+_LINE = re.compile(rb"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
+
+
+def read_delimited(
+    data: bytes, name: str, known: Known, spelling: Spelling, all_columns: bool
+) -> Table:
+    decoded = decode(data, name, spelling)
+    data = decoded.data.replace(b"\r\r\n", b"\r\n").rstrip(b"\x00\x1a")
+    limits.check_rows(data.count(b"\n") - HEADER_SEARCH_ROWS, name)
+    lines = [line[0] for line in islice(_LINE.finditer(data, 0, _HEAD_BYTES), HEADER_SEARCH_ROWS)]
+    if not any(line.strip() for line in lines):
+        raise InputError(f"{name} is empty.")
+
+    # Line by line, so that a stray quote in a title cannot swallow the header.
+    grids = {
+        mark: [_split(line.decode(errors="replace"), mark) for line in lines]
+        for mark in _SEPARATORS
+    }
+    headers = {mark: find_header(grid, known) for mark, grid in grids.items()}
+    separator = max(_SEPARATORS, key=lambda mark: headers[mark][1])
+    place, (recognised, _) = headers[separator]
+    if recognised < 2 and re.search(rb"[\x00-\x08]", data[:4096]):
+        raise InputError(f"{name} is not a table in CSV, TSV, gzip, Parquet or Excel form.")
+    header = grids[separator][place]
+    while header and not header[-1].strip():
+        header = header[:-1]
+    names = name_columns(header, known, name)
+
+    body = data[sum(map(len, lines[: place + 1])) :]
+    padded = f"{separator} ".encode()
+    if padded in lines[place]:  # Arrow sees a quote only right after the separator
+        body = body.replace(padded + b'"', separator.encode() + b'"')
+    widths = Counter(len(row) for row in grids[separator][place + 1 :] if len(row) >= len(names))
+    width = widths.most_common(1)[0][0] if widths else len(names)
+    limits.check_columns(width, name)
+    used = [n for n, text in enumerate(names) if all_columns or recognised < 2 or known(text)]
+    cells, notes = _read_body(body, separator, len(names), width, used, name, place + 2)
+    cells, skipped = drop_non_data(cells.set_axis([names[n] for n in used], axis=1))
+    return Table(
+        name,
+        cells,
+        tuple(names),
+        spelling,
+        usual_mark="." if separator == "," else None,
+        likely_encoding=decoded.likely_encoding,
+        notes=(*decoded.notes, *notes, *skipped),
+    )
+
+
+def _split(line: str, separator: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+
+
+def _read_body(
+    body: bytes, separator: str, named: int, width: int, used: list[int], name: str, first_row: int
+) -> tuple[pd.DataFrame, list[str]]:
+    """The ``used`` columns as text, from rows of ``width`` cells of which ``named`` have a name."""
+    ragged: dict[int, str] = {}
+
+    def set_aside(row: arrow_csv.InvalidRow) -> str:
+        ragged[first_row + row.number - 1] = row.text
+        return "skip"
+
+    loaded = [str(n) for n in (*used, *range(named, width))]
+    try:
+        cells = arrow_csv.read_csv(
+            pa.BufferReader(body or b"\n"),
+            # One thread, or Arrow cannot number the rows that it sets aside.
+            arrow_csv.ReadOptions(
+                column_names=[str(n) for n in range(width)], use_threads=False, block_size=2**24
+            ),
+            arrow_csv.ParseOptions(
+                delimiter=separator,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=set_aside,
+            ),
+            arrow_csv.ConvertOptions(
+                column_types=dict.fromkeys(loaded, pa.large_string()), include_columns=loaded
+            ),
+        ).to_pandas()
+    except pa.ArrowException as error:
+        raise InputError(
+            f"{name} cannot be read as a table; is a quote unclosed? {error}"
+        ) from None
+    rows = np.arange(first_row, first_row + len(cells) + len(ragged))
+    if b'"' in body and len(rows) <= max(body.count(b"\n"), body.count(b"\r")) - body.endswith(
+        (b"\n", b"\r")
+    ):
+        _check_quotes(body, separator, name, first_row)
+    cells.index = pd.Index(rows[~np.isin(rows, list(ragged))])
+
+    for column in loaded[len(used) :]:
+        filled = cells.index[cells.pop(column).str.strip() != ""]
+        if len(filled):
+            raise _ragged_error(name, filled[0], int(column) + 1, named, separator)
+    notes, mended = [], {}
+    tail = cells.tail(HEADER_SEARCH_ROWS)
+    last_filled = max(tail.index[(tail != "").any(axis=1)], default=0)
+    for row, line in ragged.items():
+        values = _split(line, separator)
+        if texts := [value.strip() for value in values if value.strip()]:
+            if line.startswith("# ") or is_remark(texts, below=row > last_filled):
+                notes.append(f"row {row} is a note and is skipped")
+            elif len(values) < named or any(value.strip() for value in values[named:]):
+                raise _ragged_error(name, row, len(values), named, separator)
+            else:
+                mended[row] = [values[n] for n in used]
+    if mended:
+        extra = pd.DataFrame.from_dict(mended, orient="index", columns=cells.columns, dtype="str")
+        cells = pd.concat([cells, extra]).sort_index()
+    return cells, notes
+
+
+def _check_quotes(body: bytes, separator: str, name: str, first_row: int) -> None:
+    """Some cell spans lines: make sure that it is not an unclosed quote swallowing rows."""
+    reader = csv.reader(io.StringIO(body.decode(), newline=""), delimiter=separator, strict=True)
+    row = first_row
+    try:
+        for _ in reader:
+            row += 1
+    except csv.Error:
+        raise InputError(f"{name}, row {row}: a quotation mark is not closed.") from None
+
+
+def _ragged_error(name: str, row: int, count: int, named: int, separator: str) -> InputError:
+    cause = (
+        f"A value that contains {separator!r} needs quotation marks."
+        if count > named
+        else "A cell is missing, or the file was cut short."
+    )
+    return InputError(f"{name}, row {row}: {count} cells, but the header has {named}. {cause}")

@@ -1,0 +1,111 @@
+"""Finding the table among the rows of a text file or a worksheet."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import pandas as pd
+
+from nsde_risk.errors import InputError
+from nsde_risk.tables import limits
+from nsde_risk.tables.text import keyword, quoted, tidy, unguard_formula
+
+Known = Callable[[str], bool]
+"""Says whether a header, as written, names a column that the caller can use."""
+
+HEADER_SEARCH_ROWS = 100
+_UNIT = re.compile(r"-|%|[$€£¥]|days|years|points|pts|usd|eur|gbp|jpy|[(\[]\D*[)\]]", re.IGNORECASE)
+_TOTALS = ("total", "totals", "grandtotal", "sum")
+
+
+def find_header(rows: Sequence[Sequence[object]], known: Known) -> tuple[int, tuple[int, int]]:
+    """The place of the header among the first rows, and its (known, filled) cells.
+
+    It is the first row with the most known names or, failing those, with the most cells.
+    """
+    scores = [
+        (
+            len({keyword(cell) for cell in row if isinstance(cell, str) and known(cell)}),
+            sum(bool(str(cell).strip()) for cell in row),
+        )
+        for row in rows[:HEADER_SEARCH_ROWS]
+    ]
+    if not scores:
+        return 0, (0, 0)
+    by = 0 if max(scores)[0] >= 2 else 1
+    place = max(range(len(scores)), key=lambda row: scores[row][by])
+    return place, scores[place]
+
+
+def name_columns(header: Sequence[object], known: Known, name: str) -> list[str]:
+    """Distinct names for the columns. Two columns with one known name are refused."""
+    limits.check_columns(len(header), name)
+    names: dict[str, None] = {}
+    seen = set()
+    for number, cell in enumerate(header, 1):
+        text = unguard_formula(tidy(str(cell))) or f"column {number}"
+        if known(text):
+            if keyword(text) in seen:
+                raise InputError(f"{name} has two columns named {quoted(text)}. Remove one.")
+            seen.add(keyword(text))
+        while text in names:
+            text += f" ({number})"
+        names[text] = None
+    return list(names)
+
+
+def is_remark(texts: Sequence[str], *, below: bool) -> bool:
+    """Whether a row's filled cells are a comment or, ``below`` the data, a line of prose."""
+    if len(texts) > 1:
+        return False
+    is_prose = re.search(r"[^\W\d]{2}.* |^[-=*`]{3}", texts[0]) is not None
+    return texts[0].startswith("#") or (below and is_prose)
+
+
+def drop_non_data(cells: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Without blank rows, comments, repeated headers, units on top and totals or notes below.
+
+    Returns the rest, and a note on each row dropped that was not blank.
+    """
+    blank = cells
+    for column in cells:  # each column narrows the search, and the first nearly ends it
+        blank = blank[_stripped(blank[column]) == ""]
+        if blank.empty:
+            break
+    cells = cells.drop(blank.index) if len(blank) else cells
+    if cells.empty:
+        return cells, []
+
+    def filled(row: int) -> list[str]:
+        return [text for text in _stripped(cells.loc[row].astype(object)) if text]
+
+    skipped: dict[int, str] = {}
+    first = _stripped(cells.iloc[:, 0])
+    header = [keyword(column) for column in cells]
+    suspects = first.str.startswith("#") | (first.str.lower() == cells.columns[0].lower())
+    for row in cells.index[suspects]:
+        if [keyword(str(cell)) for cell in cells.loc[row]][:2] == header[:2]:
+            skipped[row] = "repeats the header"
+        elif is_remark(filled(row), below=False):
+            skipped[row] = "is a comment"
+    top = filled(cells.index[0])
+    if all(_UNIT.fullmatch(text) for text in top):
+        skipped[cells.index[0]] = "holds units"
+    for row in cells.index[: -HEADER_SEARCH_ROWS - 1 : -1]:
+        texts = filled(row)
+        if _is_total(texts, len(header)):
+            skipped[row] = "holds totals"
+        elif is_remark(texts, below=True):
+            skipped[row] = "is a note"
+        else:
+            break
+    notes = [f"row {row} {what} and is skipped" for row, what in sorted(skipped.items())]
+    return (cells.drop(list(skipped)) if skipped else cells), notes
+
+
+def _is_total(texts: list[str], width: int) -> bool:
+    numbers_only = not any(re.search(r"[^\W\de]|\d[-/]\d", text) for text in texts[1:])
+    return keyword(texts[0]) in _TOTALS and len(texts) < width and numbers_only
+
+
+def _stripped(cells: pd.Series) -> pd.Series:
+    return cells.astype("str").fillna("").str.strip(" \t\r\n\xa0\x00\x1a")

@@ -1,0 +1,116 @@
+"""The one way in for tables: files, folders, patterns and data frames."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+import pyarrow as pa
+
+from nsde_risk.errors import InputError
+from nsde_risk.tables import limits, workbooks
+from nsde_risk.tables.columns import Spelling, Table
+from nsde_risk.tables.delimited import read_delimited
+from nsde_risk.tables.files import list_files, read_bytes
+from nsde_risk.tables.headers import Known, name_columns
+from nsde_risk.tables.text import keyword
+
+Source: TypeAlias = str | Path | pd.DataFrame | Sequence[str | Path | pd.DataFrame]
+"""A file, a folder, a pattern with ``*``, a data frame, or a list of these."""
+
+
+def read_tables(
+    source: Source,
+    columns: Collection[str] | Known,
+    spelling: Spelling | None = None,
+    *,
+    all_columns: bool = False,
+) -> list[Table]:
+    """Every table in ``source``. The format is told from the content, not from the name.
+
+    Args:
+        columns: the names that the caller can use, or a test for them. They locate the header
+            and the separator, and other columns are left out unless ``all_columns``.
+
+    Example:
+        >>> frame = pd.DataFrame({"Strike ": ["4,500.50"], "TYPE": ["C"]})
+        >>> (table,) = read_tables(frame, ["strike", "type"])
+        >>> table.numbers(table.require("strike"))
+        array([4500.5])
+    """
+    spelling = spelling or Spelling()
+    known = columns if callable(columns) else _is_one_of(columns)
+    parts = source if isinstance(source, Sequence) and not isinstance(source, str) else [source]
+    if not parts:
+        raise InputError("No file was given.")
+    tables: list[Table] = []
+    seen: set[Path] = set()
+    for number, part in enumerate(parts, 1):
+        if isinstance(part, pd.DataFrame):
+            name = "data frame" if len(parts) == 1 else f"data frame {number}"
+            tables.append(_from_frame(part, name, known, spelling))
+        elif isinstance(part, str | Path):
+            for path in list_files(part):
+                if path.resolve() not in seen:
+                    seen.add(path.resolve())
+                    tables += _from_file(path, known, spelling, all_columns)
+                    limits.check_rows(sum(map(len, tables)), "The input")
+        else:
+            raise InputError(f"A table is a path or a data frame, not {type(part).__name__}.")
+    if not any(map(len, tables)):
+        raise InputError(f"{tables[0].name} has no rows of data. {tables[0].describe_header()}")
+    return tables
+
+
+def _is_one_of(names: Collection[str]) -> Known:
+    keys = {keyword(name) for name in names}
+    return lambda header: keyword(header) in keys
+
+
+def _from_file(path: Path, known: Known, spelling: Spelling, all_columns: bool) -> list[Table]:
+    data, name = read_bytes(path), str(path)
+    if data.startswith(b"PAR1"):
+        return [_from_frame(_parquet(data, name), name, known, spelling)]
+    if data.startswith(workbooks.SIGNATURES):
+        return workbooks.read_workbook(data, name, known, spelling, all_columns)
+    return [read_delimited(data, name, known, spelling, all_columns)]
+
+
+def _parquet(data: bytes, name: str) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(pa.BufferReader(data))
+        groups = [file.metadata.row_group(n) for n in range(file.num_row_groups)]
+        limits.check_rows(max(file.metadata.num_rows, sum(g.num_rows for g in groups)), name)
+        limits.check_bytes(sum(g.total_byte_size for g in groups), f"{name}, once decompressed,")
+        table = file.read()
+        table.validate(full=True)
+        # Without pandas' metadata, a stored index comes back as an ordinary column.
+        frame = table.replace_schema_metadata().to_pandas(date_as_object=False)
+    except InputError:
+        raise
+    except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+        raise InputError(f"{name} is a damaged or incomplete Parquet file: {error}") from None
+    return frame.drop(columns="__index_level_0__", errors="ignore")
+
+
+def _from_frame(frame: pd.DataFrame, name: str, known: Known, spelling: Spelling) -> Table:
+    limits.check_rows(len(frame), name)
+    levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
+    if levels:
+        frame = frame.reset_index(levels)
+    names = name_columns(list(frame.columns), known, name)
+    cells = frame.set_axis(names, axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1))
+    if names and cells.iloc[:, 0].hasnans:
+        cells = cells.dropna(how="all")
+    for column in filter(known, names):
+        if cells[column].dtype.kind == "m":  # as from expiry - date
+            cells[column] = cells[column] / pd.Timedelta(days=1)
+        elif cells[column].dtype == object:  # some Parquet writers store text as bytes
+            cells[column] = pd.Series(map(_decoded, cells[column]), cells.index, dtype=object)
+    return Table(name, cells, tuple(names), spelling)
+
+
+def _decoded(cell: object) -> object:
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else cell

@@ -1,0 +1,37 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from nsde_risk.errors import InputError
+from nsde_risk.scenarios.filtering import START_UP, ewma_volatility, wasserstein_decay
+
+CHANGES = np.random.default_rng(0).standard_t(5, (400, 3))
+
+
+def test_agrees_with_pandas():
+    squares = np.vstack([np.mean(CHANGES[:START_UP] ** 2, axis=0), CHANGES**2])
+    expected = np.sqrt(pd.DataFrame(squares).ewm(alpha=0.06, adjust=False).mean().to_numpy())
+    assert ewma_volatility(CHANGES, 0.94) == pytest.approx(expected, rel=1e-12)
+
+
+def test_a_row_is_known_before_its_change():
+    changed = CHANGES.copy()
+    changed[100] *= 10
+    before, after = ewma_volatility(CHANGES, 0.95), ewma_volatility(changed, 0.95)
+    assert np.array_equal(before[:101], after[:101])
+    assert (after[101] > before[101]).all()
+
+
+@pytest.mark.parametrize("decay", [0.85, 0.97])
+def test_wasserstein_distance_recovers_the_decay_behind_a_volatility(decay):
+    volatility = ewma_volatility(CHANGES, decay)[:-1, 0]
+    assert wasserstein_decay(CHANGES[:, 0], volatility[::-1]) == decay
+
+
+@pytest.mark.parametrize(
+    ("changes", "decay"),
+    [(CHANGES, 1.0), (CHANGES[:0], 0.9), (CHANGES[:, 0], 0.9), (CHANGES * np.nan, 0.9)],
+)
+def test_bad_input_is_refused(changes, decay):
+    with pytest.raises(InputError):
+        ewma_volatility(changes, decay)

@@ -1,0 +1,205 @@
+import hashlib
+import json
+import shutil
+import subprocess
+import sys
+from dataclasses import fields, is_dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.numpy
+
+from nsde_risk import InputError, load_model, save_model, value_at_risk
+from nsde_risk.data.prepare.settings import PrepareSettings
+from nsde_risk.data.quotes.settings import ReadSettings
+from nsde_risk.scenarios.engine import Training
+from nsde_risk.scenarios.registry import engine_names
+from nsde_risk.store.model import ARRAYS, MANIFEST, SavedModel
+from tests import frozen_model, small_model
+
+EXPECTED = json.loads((frozen_model.FOLDER / "expected.json").read_text())
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(frozen_model.FOLDER, tmp_path / "model")
+
+
+def rewrite(folder, change):
+    """Edit a model, and give it the checksums that the format's description asks for."""
+    manifest = json.loads((folder / MANIFEST).read_text())
+    arrays = safetensors.numpy.load_file(folder / ARRAYS)
+    change(manifest, arrays)
+    safetensors.numpy.save_file(arrays, folder / ARRAYS)
+    manifest["arrays_sha256"] = hashlib.sha256((folder / ARRAYS).read_bytes()).hexdigest()
+    manifest.pop("manifest_sha256", None)
+    text = json.dumps(manifest, sort_keys=True, separators=(",", ":"))
+    manifest["manifest_sha256"] = hashlib.sha256(text.encode()).hexdigest()
+    (folder / MANIFEST).write_text(json.dumps(manifest))
+
+
+def assert_same(a, b):
+    """Field by field, so that a new field which the format forgets shows up here."""
+    if is_dataclass(a):
+        for field in fields(a):
+            assert_same(getattr(a, field.name), getattr(b, field.name))
+    elif isinstance(a, dict):
+        assert list(a) == list(b)
+        assert_same(tuple(a.values()), tuple(b.values()))
+    elif isinstance(a, tuple):
+        for first, second in zip(a, b, strict=True):
+            assert_same(first, second)
+    else:
+        np.testing.assert_array_equal(a, b, strict=True)
+
+
+@pytest.mark.parametrize("case", EXPECTED, ids=lambda case: f"{case['engine']}-{case['horizon']}")
+def test_the_frozen_model_gives_its_numbers(case):
+    """Never remake these files to make this pass: users' saved models would change too."""
+    risk = value_at_risk(
+        frozen_model.FOLDER, frozen_model.BOOK, engine=case["engine"], horizon=case["horizon"]
+    )
+    for measure in ("value", "var", "es"):
+        assert getattr(risk, measure) == pytest.approx(case[measure], rel=1e-5)
+
+
+@pytest.mark.parametrize("shape", [{}, {"kinds": small_model.THREE, "joint": True}])
+def test_a_reloaded_model_is_the_same_and_gives_the_same_scenarios(tmp_path, shape):
+    saved = SavedModel(
+        small_model.trained(**shape).model,
+        small_model.histories(),
+        ReadSettings(columns={"iv": "Sigma"}, day_first=True),
+        PrepareSettings(lattice_days=(30, 91)),
+        scenarios=300,
+        seed=7,
+        train_days=400,
+    )
+    save_model(saved, tmp_path)
+    loaded = load_model(tmp_path)
+    assert_same(saved, replace(loaded, engines={}))
+
+    def prices(source, name):
+        engine, history = source.engine(name), source.histories["SYN2"]
+        engine.fit(Training(source.training(history), source.model, source.scenarios, source.seed))
+        return engine.scenarios(history, [3])[3].calls(np.array([0.1, 0.6]), np.array([0.02, -0.1]))
+
+    for name in (name for name in engine_names() if name.startswith("nsde")):
+        np.testing.assert_array_equal(prices(saved, name), prices(loaded, name))
+
+
+def test_every_argument_of_every_engine_is_stored(tmp_path):
+    save_model(replace(frozen_model.saved(), engines={"fhs_iv": {"decay": 0.9}}), tmp_path)
+    engines = json.loads((tmp_path / MANIFEST).read_text())["engines"]
+    assert list(engines) == engine_names()
+    assert engines["fhs_iv"] == {"filtered": True, "window": 1000, "decay": 0.9}
+    assert engines["hs_iv"]["filtered"] is False
+    assert load_model(tmp_path).engine("fhs_iv").decay == 0.9
+
+
+def test_risk_from_a_saved_model_loads_no_heavy_library():
+    code = (
+        "import sys, nsde_risk\n"
+        "assert 'numpy' not in sys.modules\n"
+        "nsde_risk.value_at_risk(*sys.argv[1:], engine='nsde')\n"
+        "print(*{'torch', 'hydra', 'mlflow', 'matplotlib', 'statsmodels'} & set(sys.modules))"
+    )
+    command = [sys.executable, "-c", code, frozen_model.FOLDER, frozen_model.BOOK]
+    assert subprocess.run(command, capture_output=True, check=True).stdout.strip() == b""
+
+
+def test_a_run_folder_will_do_and_a_missing_file_is_named(folder):
+    assert load_model(folder.parent).model.underlyings == ("SYN1", "SYN2")
+    for name in (ARRAYS, MANIFEST):
+        (folder / name).unlink()
+        with pytest.raises(InputError, match=f"{name} is missing"):
+            load_model(folder)
+
+
+def test_a_newer_format_is_refused(folder):
+    (folder / MANIFEST).write_text('{"format_version": 2}')
+    with pytest.raises(InputError, match=r"format_version 2.*newer.*Upgrade"):
+        load_model(folder)
+
+
+def test_other_line_ends_and_indentation_are_not_damage(folder):
+    text = json.dumps(json.loads((folder / MANIFEST).read_text()), indent=8)
+    (folder / MANIFEST).write_bytes(text.replace("\n", "\r\n").encode())
+    assert_same(load_model(folder), frozen_model.saved())
+
+
+@pytest.mark.parametrize("name", [MANIFEST, ARRAYS])
+def test_truncated_files_are_refused(folder, name):
+    data = (folder / name).read_bytes()
+    for size in [0, len(data) - 2, *np.random.default_rng(0).integers(len(data) - 2, size=30)]:
+        (folder / name).write_bytes(data[:size])
+        with pytest.raises(InputError, match="truncated or damaged"):
+            load_model(folder)
+
+
+@pytest.mark.parametrize("name", [MANIFEST, ARRAYS])
+def test_a_flipped_bit_is_refused_or_changes_nothing(folder, name):
+    data, rng, refused = (folder / name).read_bytes(), np.random.default_rng(1), 0
+    for _ in range(200):
+        damaged = bytearray(data)
+        damaged[rng.integers(len(data))] ^= 1 << rng.integers(8)
+        (folder / name).write_bytes(damaged)
+        try:
+            loaded = load_model(folder)
+        except InputError:
+            refused += 1
+        else:
+            assert_same(loaded, frozen_model.saved())
+    assert refused > 190
+
+
+def test_parts_that_do_not_fit_are_refused_despite_good_checksums(folder):
+    rng = np.random.default_rng(2)
+    spoilers = [lambda a: a[..., :-1].copy(), lambda a: a[None], lambda a: a * np.nan]
+    for key, array in safetensors.numpy.load_file(folder / ARRAYS).items():
+        spoiled = spoilers[rng.integers(3) if array.size else 1](array)
+        shutil.copytree(frozen_model.FOLDER, folder, dirs_exist_ok=True)
+        rewrite(folder, lambda _, arrays: arrays.update({key: spoiled}))  # noqa: B023
+        with pytest.raises(InputError, match="damaged"):
+            load_model(folder)
+
+
+@pytest.mark.parametrize("value", [None, -1, "x", [], [[1]], {"a": 1}])
+def test_any_entry_of_the_wrong_kind_gives_a_result_or_our_error(folder, value):
+    keys, refused = list(json.loads((folder / MANIFEST).read_text()))[:-2], 0
+    for key in keys:
+        shutil.copytree(frozen_model.FOLDER, folder, dirs_exist_ok=True)
+        rewrite(folder, lambda manifest, _: manifest.update({key: value}))  # noqa: B023
+        try:
+            load_model(folder)
+        except InputError:
+            refused += 1
+    assert refused >= len(keys) - 3
+
+
+def test_a_class_named_in_the_file_is_never_imported(folder):
+    named = {"nsde": {"_target_": "this.Engine"}, "mine": {"_target_": "this.Engine"}}
+    rewrite(folder, lambda manifest, _: manifest["engines"].update(named))
+    with pytest.raises(InputError, match="_target_ cannot be changed"):
+        load_model(folder).engine("nsde")
+    with pytest.raises(InputError, match="engine must be one of"):
+        load_model(folder).engine("mine")
+    assert "this" not in sys.modules
+
+
+def test_a_full_disk_leaves_the_earlier_model_whole(folder, monkeypatch):
+    def full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    before = sorted(folder.iterdir())
+    monkeypatch.setattr(Path, "write_text", full)
+    with pytest.raises(InputError, match="No space left"):
+        save_model(replace(frozen_model.saved(), seed=5), folder)
+    assert sorted(folder.iterdir()) == before
+    assert_same(load_model(folder), frozen_model.saved())
+
+
+def test_another_programs_manifest_is_not_replaced(tmp_path):
+    (tmp_path / MANIFEST).write_text("{}")
+    with pytest.raises(InputError, match="not part of a model"):
+        save_model(frozen_model.saved(), tmp_path)
