@@ -115,7 +115,9 @@ def test_a_full_spx_chain_ends_arbitrage_free(shared_data):
     path = shared_data / "layouts" / "spx_full_chain.csv.gz"
     frame = repair_quotes(path, ReadSettings(date="2025-12-15")).frame
     assert len(frame) == 16401
-    assert_convex_and_monotone(frame, "expiry_date", frame.type == "C")
+    # SPX settles in the morning and SPXW at the close, so one date holds two expiries.
+    frame = frame.assign(series=frame.contractSymbol.str[:-9])
+    assert_convex_and_monotone(frame, "series", frame.type == "C")
     names = {"expiry_date": "expiry", "repaired_price": "price", "underlying_price": "spot"}
     output = frame[["strike", "type", *names]].rename(columns=names).dropna(subset="price")
     assert violated(repair_quotes(output, ReadSettings(date="2025-12-15"))) == {}

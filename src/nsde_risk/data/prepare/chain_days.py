@@ -16,6 +16,7 @@ from nsde_risk.data.prepare.forwards import (
     with_curves,
 )
 from nsde_risk.data.prepare.settings import PrepareSettings
+from nsde_risk.data.settlement import MORNING, settles_in_the_morning
 from nsde_risk.pricing.black import call_delta, implied_total_vol
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
@@ -25,7 +26,10 @@ _MIN_STRIKES = 3
 
 def priced_quotes(quotes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     """The quotes that have a strike and a price and have not expired, with ``days`` added."""
-    quotes = quotes.assign(days=(quotes.tau * DAYS_PER_YEAR).round(9))
+    days = (quotes.tau * DAYS_PER_YEAR).round(9)
+    # A time to expiry that is given with its hours has the morning in it already.
+    early = settles_in_the_morning(quotes.root, quotes.expiry) & (days % 1 == 0)
+    quotes = quotes.assign(days=(days - MORNING * early).round(9))
     quotes = findings.drop(quotes, ~(quotes.days >= 0), "expired", "the expiry has passed")
     empty = quotes.price.isna() | ~(quotes.strike > 0) | (quotes.ask <= 0)
     return findings.drop(quotes, empty, "missing_quote", "no price or no strike")

@@ -32,6 +32,8 @@ _HEADERS = {
     "portfolio": ("portfolio", "sub_book", "book"),
     "side": ("side", "buy_sell", "long_short", "direction"),
     "currency": ("currency", "ccy"),
+    "root": ROLES["root"],
+    "price": ("price", "mark", "mark_price", "market_price", "book_price"),
 }
 _KINDS = {
     **{word: Kind.CALL if is_call else Kind.PUT for word, is_call in OPTION_TYPES.items()},
@@ -51,7 +53,8 @@ class Book:
         positions: ``file, row, portfolio, underlying, type, expiry, strike, quantity, multiplier``.
             ``type`` is a ``Kind``'s name in lower case, and a short quantity is negative. Expiry
             and strike are missing where they do not apply. ``portfolio`` is empty in every row or
-            in none.
+            in none. ``root`` is the option root, such as SPXW, or empty. ``book_price`` is the
+            book's own price of one unit, or NaN; it is there only if prices were asked for.
     """
 
     positions: pd.DataFrame
@@ -81,8 +84,11 @@ class Book:
         return (total, *names), place + 1
 
 
-def read_book(source: Source, spelling: Spelling | None = None) -> Book:
+def read_book(source: Source, spelling: Spelling | None = None, *, prices: bool = False) -> Book:
     """Read and check positions. The name ``example`` gives the book that ships with the product.
+
+    Args:
+        prices: also read the book's own prices, which must then have a column.
 
     Raises:
         InputError: naming the file, the row and the column.
@@ -91,7 +97,7 @@ def read_book(source: Source, spelling: Spelling | None = None) -> Book:
         source, spelling = EXAMPLE, None
     names = [name for names in _HEADERS.values() for name in names]
     tables = read_tables(source, names, spelling or Spelling(prefix=""))
-    positions = pd.concat([_positions(t) for t in tables if len(t)], ignore_index=True)
+    positions = pd.concat([_positions(t, prices) for t in tables if len(t)], ignore_index=True)
     if (positions["portfolio"] != "").any():
         positions["portfolio"] = positions["portfolio"].replace("", UNASSIGNED)
     currency = positions["currency"]
@@ -102,7 +108,7 @@ def read_book(source: Source, spelling: Spelling | None = None) -> Book:
     return Book(positions.drop(columns="currency"))
 
 
-def _positions(table: Table) -> pd.DataFrame:
+def _positions(table: Table, prices: bool) -> pd.DataFrame:
     def text(role: str) -> object:
         column = table.find(*_HEADERS[role])
         return table.labels(column) if column else ""
@@ -129,13 +135,21 @@ def _positions(table: Table) -> pd.DataFrame:
         "quantity": _quantities(table),
         "multiplier": _multipliers(table, expires),
         "currency": text("currency"),
+        "root": text("root"),
     }
+    if prices:
+        column = table.require(*_HEADERS["price"])
+        positions["book_price"] = _numbers(table, column, required=False, positive=False)
+        table.refuse(positions["book_price"] < 0, column, "is negative: give one unit's price.")
     used = {keyword(table.find(*names) or "") for names in _HEADERS.values()}
     if unused := [quoted(name) for name in table.header if keyword(name) not in used]:
         logger.warning("%s: these columns are not used: %s.", table.name, ", ".join(unused[:20]))
     for note in table.notes:
         logger.warning("%s: %s.", table.name, note)
-    return pd.DataFrame(positions).assign(currency=lambda frame: frame["currency"].str.upper())
+    return pd.DataFrame(positions).assign(
+        currency=lambda frame: frame["currency"].str.upper(),
+        root=lambda frame: frame["root"].str.upper(),
+    )
 
 
 def _numbers(table: Table, column: str, required: bool | Bools, positive: bool | Bools) -> Floats:

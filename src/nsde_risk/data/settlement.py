@@ -1,0 +1,16 @@
+"""When on its expiry day a listed option settles."""
+
+import pandas as pd
+
+_MORNING_ROOTS = ("SPX", "NDX", "RUT", "DJX")
+"""Their monthly series settle on the opening prints; SPXW, NDXP and RUTW settle at the close."""
+
+MORNING = 6.5 / 24
+"""Days from the open to the close, by which a morning expiry comes before an afternoon one."""
+
+
+def settles_in_the_morning(root: pd.Series, expiry: pd.Series) -> pd.Series:
+    """For each contract. Some vendors give the weeklies the monthly root too, hence the dates."""
+    # The third Friday, the day before if that is a holiday, or the Saturday of old listings.
+    friday = expiry.dt.day + 4 - expiry.dt.day_of_week
+    return root.isin(_MORNING_ROOTS) & expiry.dt.day_of_week.between(3, 5) & friday.between(15, 21)
