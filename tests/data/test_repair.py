@@ -119,7 +119,8 @@ def test_a_full_spx_chain_ends_arbitrage_free(shared_data):
     frame = frame.assign(series=frame.contractSymbol.str[:-9])
     assert_convex_and_monotone(frame, "series", frame.type == "C")
     names = {"expiry_date": "expiry", "repaired_price": "price", "underlying_price": "spot"}
-    output = frame[["strike", "type", *names]].rename(columns=names).dropna(subset="price")
+    output = frame[["strike", "type", "contractSymbol", *names]].rename(columns=names)
+    output = output.dropna(subset="price")
     assert violated(repair_quotes(output, ReadSettings(date="2025-12-15"))) == {}
 
 

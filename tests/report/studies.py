@@ -19,6 +19,7 @@ from nsde_risk.scenarios.fhs_heston import HestonFhs
 from nsde_risk.scenarios.historical import HistoricalIv
 from nsde_risk.scenarios.nsde import NeuralSde
 from nsde_risk.scenarios.registry import EngineSpec
+from nsde_risk.study.backtesting import Backtester
 from nsde_risk.study.plan import BacktestSettings, plan_backtest
 from nsde_risk.study.runner import Runner
 
@@ -59,7 +60,9 @@ def trained(study, joint=False):
 def backtested(study, engines, start=TEST_START, book=None, **settings):
     chosen = BacktestSettings(scenarios=200, **settings)
     plan = plan_backtest(study.market.histories, engines, start, chosen, book)
-    return replace(study, backtest=Runner().backtest(plan, study.trained and study.trained.model))
+    return replace(
+        study, backtest=Backtester(Runner()).backtest(plan, study.trained and study.trained.model)
+    )
 
 
 @cache

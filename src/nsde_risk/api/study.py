@@ -16,10 +16,11 @@ from nsde_risk.errors import InputError
 from nsde_risk.factors.decode import FactorSettings
 from nsde_risk.scenarios.registry import EngineSpec, built_in
 from nsde_risk.store.model import SavedModel
+from nsde_risk.study.backtesting import Backtest
 from nsde_risk.study.dataset import Dataset
 from nsde_risk.study.pipeline import Design, run_study
 from nsde_risk.study.plan import BacktestSettings
-from nsde_risk.study.runner import Backtest, ModelSettings, Runner
+from nsde_risk.study.runner import ModelSettings, Runner
 from nsde_risk.tables.sources import Source
 from nsde_risk.validation import updated
 

@@ -15,8 +15,8 @@ from nsde_risk.app.tracking.store import DATA_TAG, WINDOW_TAG
 from nsde_risk.backtest.summary import safe_names
 from nsde_risk.data.market import Market
 from nsde_risk.dynamics.model import Trained
+from nsde_risk.study.backtesting import Backtest
 from nsde_risk.study.pipeline import Observer
-from nsde_risk.study.runner import Backtest
 from nsde_risk.tables.writing import write_table
 
 _FACTOR_SCORES = ("mape", "pda", "psas")

@@ -14,8 +14,8 @@ from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.market import Market
 from nsde_risk.dynamics.model import Trained
 from nsde_risk.factors.model import FactorModel
+from nsde_risk.study.backtesting import Backtest
 from nsde_risk.study.pipeline import Outcome
-from nsde_risk.study.runner import Backtest
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,9 +14,10 @@ from nsde_risk.dynamics.model import Trained
 from nsde_risk.factors.model import FactorModel
 from nsde_risk.scenarios.registry import EngineSpec, built_in, engine_names
 from nsde_risk.store.model import SavedModel
+from nsde_risk.study.backtesting import Backtest, Backtester
 from nsde_risk.study.dataset import Dataset
 from nsde_risk.study.plan import BacktestSettings, plan_backtest, training_histories
-from nsde_risk.study.runner import Backtest, Runner
+from nsde_risk.study.runner import Runner
 from nsde_risk.tables.sources import Source
 
 
@@ -79,7 +80,7 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
         # Whatever the data can rule out is refused here, before any training.
         if design.engines and design.goal != "model":
             plan = plan_backtest(market.histories, design.engines, test_start, settings, book)
-            runner.check_engines(plan)
+            Backtester(runner).check_engines(plan)
         training = training_histories(market.histories, test_start, settings.window)
 
     trains = design.goal == "model" or (plan is not None and plan.uses_model)
@@ -93,7 +94,7 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
             observer.add_training(trained)
     if plan:
         with observer.stage("Backtesting"):
-            backtest = runner.backtest(plan, trained.model if trained else None)
+            backtest = Backtester(runner).backtest(plan, trained.model if trained else None)
             observer.add_backtest(backtest)
 
     model = _saved_model(design, trained, market, runner.settings.seed) if trained else None

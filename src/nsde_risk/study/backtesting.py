@@ -1,0 +1,216 @@
+"""The backtest stage: every engine on every underlying, on a pool of threads."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.linalg  # noqa: F401 (threadpoolctl can limit only the BLAS libraries already loaded)
+
+from nsde_risk.backtest.assessment import ORACLE
+from nsde_risk.backtest.forecasts import Forecasts, concatenate, load_forecasts
+from nsde_risk.backtest.loop import forecast
+from nsde_risk.backtest.summary import Evaluation, evaluate
+from nsde_risk.backtest.windows import Window
+from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory
+from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.errors import InputError
+from nsde_risk.risk.measures import check_scenarios, tail_size
+from nsde_risk.scenarios.engine import Diagnosable, Engine, Training
+from nsde_risk.study.plan import Plan
+from nsde_risk.study.runner import Progress, Runner, one_blas_thread
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    """Forecasts joined over refits, their evaluation, and what engines have to show.
+
+    Attributes:
+        engine_tables: by underlying and engine, the tables of each ``Diagnosable`` engine.
+    """
+
+    forecasts: list[Forecasts]
+    evaluation: Evaluation
+    engine_tables: dict[tuple[str, str], dict[str, pd.DataFrame]]
+
+
+@dataclass(frozen=True, eq=False)
+class Backtester:
+    """Runs a plan with the settings, the cache and the threads of ``runner``, which also refits."""
+
+    runner: Runner
+
+    def check_engines(self, plan: Plan) -> None:
+        """Refuse, before any training, what would stop an engine after it."""
+        horizon, level, window = max(plan.settings.horizons), max(plan.settings.levels), plan.first
+        # A trial forecast can take seconds, and at the usual levels even the shortest history
+        # gives a baseline enough scenarios. The oracle has a count, and needs, of its own.
+        enough = tail_size(MIN_TRAINING_DAYS - horizon, level) >= 1
+        for underlying, name in plan.pairs:
+            history = plan.histories[underlying]
+            training = window.training(history)
+            if plan.engines[name].uses_model:
+                if tail_size(moves := int(training.is_move.sum()), level) < 1:
+                    logger.warning(
+                        "%s has %d daily moves to draw from, too few to show a %g%% tail: more "
+                        "scenarios only repeat them. Use a longer history or a lower level.",
+                        *(underlying, moves, 100 * level),
+                    )
+            elif name == ORACLE or not enough:
+                with one_blas_thread(), _blaming(underlying, name):
+                    engine = self._fitted(plan, name, training, None)
+                    first = history[: window.testing(history).start + 1]
+                    trial = engine.scenarios(first, [horizon])[horizon]
+                    check_scenarios(len(trial.log_return), level)
+
+    def backtest(self, plan: Plan, model: MarketModel | None = None) -> Backtest:
+        """Run every engine on every underlying. ``model``, if given, serves the first window."""
+        tally = _Tally(plan, self.runner.progress)
+        tasks: list[tuple[tuple[str, str], Future[_Piece]]] = []
+        with one_blas_thread(), _pool(self.runner.threads, tally.cancelled) as pool:
+            for window in plan.windows:
+                for _, task in tasks:
+                    if task.done():
+                        task.result()  # a failure should not wait for the remaining refits
+                if plan.uses_model and (model is None or window is not plan.first):
+                    model = self.runner.fit(plan.training(window)).model
+                for pair in plan.pairs:
+                    task = pool.submit(self._forecast, plan, window, pair, model, tally)
+                    tasks.append((pair, task))
+            for task in as_completed(task for _, task in tasks):
+                task.result()
+            forecasts = concatenate(part for _, task in tasks for part in task.result().forecasts)
+            evaluation = evaluate(forecasts)
+        tables = {
+            pair: _join([task.result().tables for owner, task in tasks if owner == pair])
+            for pair in plan.pairs
+        }
+        return Backtest(forecasts, evaluation, {pair: t for pair, t in tables.items() if t})
+
+    def _forecast(
+        self,
+        plan: Plan,
+        window: Window,
+        pair: tuple[str, str],
+        model: MarketModel | None,
+        tally: "_Tally",
+    ) -> "_Piece":
+        """One engine on one underlying, from one fit."""
+        underlying, name = pair
+        settings, spec = plan.settings, plan.engines[name]
+        history = plan.histories[underlying]
+        if not (days := window.testing(history)):
+            return _Piece([], {})
+        model = model if spec.uses_model else None
+        key = (
+            (name, spec, history, days, settings.window, plan.book),
+            (settings.horizons, settings.levels),
+            (model, settings.scenarios, self.runner.settings.seed) if spec.uses_model else None,
+        )
+        folder = self.runner.cache.attachments("forecasts", key)
+        counted = 0
+
+        def on_day() -> None:
+            nonlocal counted
+            counted += 1
+            tally.add(pair, 1)
+
+        def build() -> _Piece:
+            engine = self._fitted(plan, name, window.training(history), model)
+            held = plan.portfolios[underlying]
+            made = forecast(
+                engine,
+                name,
+                history,
+                held,
+                days,
+                settings.horizons,
+                settings.levels,
+                on_day,
+                folder,
+            )
+            tables = engine.tables() if isinstance(engine, Diagnosable) else {}
+            return _Piece([] if folder else made, tables)
+
+        with _blaming(underlying, name):
+            piece: _Piece = self.runner.cache("forecasts", key, build)
+        tally.add(pair, len(days) - counted)
+        return _Piece(load_forecasts(folder), piece.tables) if folder else piece
+
+    def _fitted(
+        self, plan: Plan, name: str, history: SurfaceHistory, model: MarketModel | None
+    ) -> Engine:
+        spec = plan.engines[name]
+
+        def cached(stage: str, key: object, build: Callable[[], Any]) -> Any:
+            return self.runner.cache(stage, (spec.engine, key), build)
+
+        engine = spec.build()
+        engine.fit(
+            Training(history, model, plan.settings.scenarios, self.runner.settings.seed, cached)
+        )
+        return engine
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    forecasts: list[Forecasts]
+    tables: dict[str, pd.DataFrame]
+
+
+class _Tally:
+    """Forecast days done, over all refits. Counting a day is also where a loop learns to stop."""
+
+    def __init__(self, plan: Plan, progress: Progress) -> None:
+        self.cancelled = threading.Event()
+        self._progress, self._lock = progress, threading.Lock()
+        self._done = dict.fromkeys(plan.pairs, 0)
+        self._total = {
+            name: sum(len(window.testing(plan.histories[name])) for window in plan.windows)
+            for name in plan.portfolios
+        }
+
+    def add(self, pair: tuple[str, str], days: int) -> None:
+        if self.cancelled.is_set():
+            raise CancelledError
+        with self._lock:
+            self._done[pair] += days
+            self._progress(" ".join(pair), self._done[pair], self._total[pair[0]])
+
+
+@contextmanager
+def _pool(threads: int, cancelled: threading.Event) -> Iterator[ThreadPoolExecutor]:
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="backtest")
+    try:
+        yield pool
+    finally:
+        # After Ctrl-C or a failure, do not wait: an engine's fit cannot be cut short.
+        cancelled.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def _blaming(underlying: str, engine: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Engine {engine} on {underlying}: {error}") from error
+
+
+def _join(refits: Sequence[Mapping[str, pd.DataFrame]]) -> dict[str, pd.DataFrame]:
+    """Each table over all refits. A date's rows come from the first fit that has them."""
+    joined: dict[str, pd.DataFrame] = {}
+    for tables in refits:
+        for name, table in tables.items():
+            if name in joined:
+                new = table[~np.isin(table["date"], joined[name]["date"])]
+                table = pd.concat([joined[name], new], ignore_index=True)
+            joined[name] = table
+    return joined
