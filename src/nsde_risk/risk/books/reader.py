@@ -1,13 +1,14 @@
 """A user's book, as read from a table."""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Bools, Floats, Ints
+from nsde_risk.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.data.names import underlying_name
 from nsde_risk.data.quotes.fields import OPTION_TYPES
 from nsde_risk.data.quotes.layouts import ROLES
@@ -55,13 +56,39 @@ class Book:
             and strike are missing where they do not apply. ``portfolio`` is empty in every row or
             in none. ``root`` is the option root, such as SPXW, or empty. ``book_price`` is the
             book's own price of one unit, or NaN; it is there only if prices were asked for.
+        warnings: what was assumed in reading. They have been logged already.
+        dates: (n,) the day on which each position was held, if the file says.
     """
 
     positions: pd.DataFrame
+    warnings: tuple[str, ...] = ()
+    dates: Dates | None = None
 
     @property
     def underlyings(self) -> tuple[str, ...]:
         return tuple(sorted(self.positions["underlying"].unique()))
+
+    def on(self, date: np.datetime64) -> "Book":
+        """The positions held on ``date``. A book of one date, or of none, serves for any."""
+        if self.dates is None or len(days := np.unique(self.dates)) == 1:
+            return self
+        held = self.dates == np.datetime64(date, "D")
+        if not held.any():
+            raise InputError(
+                f"The book has positions of {len(days):,} dates, from {days[0]} to {days[-1]}, "
+                f"but none of {date}. Set date to one of them, or give that day's positions."
+            )
+        positions = self.positions[held].reset_index(drop=True)
+        return replace(self, positions=positions, dates=self.dates[held])
+
+    def of_one_date(self, key: str) -> "Book":
+        """Itself, for a use that has no valuation date; ``key`` names the book in the refusal."""
+        if self.dates is not None and len(days := np.unique(self.dates)) > 1:
+            raise InputError(
+                f"{key} has positions of {len(days):,} dates, from {days[0]} to {days[-1]}, and "
+                "a backtest holds one book throughout. Give one day's positions."
+            )
+        return self
 
     def refuse(self, bad: Bools | pd.Series, column: str, problem: str) -> None:
         """Raise for the first position where ``bad``; ``problem`` follows its value."""
@@ -84,11 +111,20 @@ class Book:
         return (total, *names), place + 1
 
 
-def read_book(source: Source, spelling: Spelling | None = None, *, prices: bool = False) -> Book:
+def read_book(
+    source: Source,
+    spelling: Spelling | None = None,
+    *,
+    prices: bool = False,
+    columns: Mapping[str, str | None] | None = None,
+    multiplier: float | None = None,
+) -> Book:
     """Read and check positions. The name ``example`` gives the book that ships with the product.
 
     Args:
         prices: also read the book's own prices, which must then have a column.
+        columns: the file's header for a role; an empty name hides a column.
+        multiplier: for options and futures that have none.
 
     Raises:
         InputError: naming the file, the row and the column.
