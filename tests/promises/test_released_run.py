@@ -1,0 +1,99 @@
+"""What the release wrote opens, compares and predicts today, and today's job repeats it."""
+
+import inspect
+import io
+import json
+
+import pandas as pd
+import pytest
+
+import nsde_risk
+from nsde_risk.app.tracking.store import DATA_TAG, Store
+from tests.promises import released
+from tests.promises.names import BOOK, SMALL_JOB, command
+
+NUMBERS = json.loads((released.FROZEN / "numbers.json").read_text())
+# The release marked every position on the model's lattice.
+AS_RELEASED = (
+    {"marks": "lattice"} if "marks" in inspect.signature(nsde_risk.value_at_risk).parameters else {}
+)
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    return tmp_path_factory.mktemp("released")
+
+
+@pytest.fixture(scope="module")
+def old(home):
+    return released.thaw(home)
+
+
+def run_today(home, name, *words):
+    folder = home / "outputs" / name
+    command("run", *SMALL_JOB, *words, f"home={home}", f"hydra.run.dir={folder}")
+    return folder
+
+
+def metrics(folder):
+    return json.loads((folder / "metrics.json").read_text())
+
+
+def compared(home, *folders):
+    runs = f"runs=[{','.join(map(str, folders))}]"
+    return pd.read_csv(io.StringIO(command("compare", runs, f"home={home}", "format=csv")))
+
+
+def test_the_released_model_gives_the_released_risk(old):
+    found = released.risks(old[0], **AS_RELEASED)
+    for case, numbers in NUMBERS["risks"].items():
+        assert found[case] == pytest.approx(numbers, rel=1e-5), case
+
+
+def test_the_released_run_is_found_by_its_id(home, old, tmp_path):
+    BOOK.to_csv(tmp_path / "book.csv", index=False)
+    words = [f"{key}={value}" for key, value in AS_RELEASED.items()]
+    words += [f"model={old[1]}", f"home={home}", f"book={tmp_path}/book.csv", "engine=nsde"]
+    command("var", *words, f"out={tmp_path}")
+    risk = json.loads((tmp_path / "risk.json").read_text())
+    found = [risk[key] for key in ("value", "var", "es")]
+    assert found == pytest.approx(NUMBERS["risks"]["nsde 1"], rel=1e-5)
+
+
+def test_the_released_pyfunc_predicts(home, old):
+    import mlflow.pyfunc
+
+    client = Store(f"sqlite:///{home}/mlruns/mlflow.db").client
+    (version,) = client.search_model_versions(f"run_id = '{old[1]}'")
+    predicted = mlflow.pyfunc.load_model(version.source).predict(BOOK)
+    expected = pd.DataFrame(NUMBERS["pyfunc"])
+    pd.testing.assert_frame_equal(predicted[list(expected)], expected, rtol=1e-5)
+
+
+def test_the_same_job_gives_the_released_numbers_and_fingerprint(home, old):
+    today = run_today(home, "again")
+    then, now = metrics(old[0]), metrics(today)
+    for name, value in then.items():
+        # Training is in single precision, whose last bits depend on the processor.
+        trained = "/nsde/" in name or name.startswith("loss/")
+        assert now[name] == pytest.approx(value, rel=1e-3 if trained else 1e-6, abs=1e-9), name
+    runs = Store(f"sqlite:///{home}/mlruns/mlflow.db").runs("FINISHED")
+    assert runs[0].info.run_id == old[1]
+    assert runs[-1].data.tags[DATA_TAG] == runs[0].data.tags[DATA_TAG]
+
+
+def test_a_file_has_the_released_fingerprint(home, old):
+    assert released.fingerprint_of_a_file(home) == NUMBERS["file_fingerprint"]
+
+
+def test_a_released_run_and_a_new_seed_are_one_configuration(home, old):
+    today = run_today(home, "seed", "seed=1")
+    table = compared(home, old[0], today).set_index("engine")
+    assert table.seeds.to_dict() == {"fhs_iv": 2, "nsde": 2}
+    both = [metrics(run)["backtest/SYN1/nsde/h1/var99/pinball_ratio"] for run in (old[0], today)]
+    assert table.pinball_ratio["nsde"] == pytest.approx(sum(both) / 2)
+
+
+def test_a_released_run_differs_from_a_new_one_only_by_what_was_set(home, old):
+    table = compared(home, old[0], run_today(home, "other", "engine.nsde.anchor=false"))
+    assert list(table)[:2] == ["engine.nsde.anchor", "underlying"]
