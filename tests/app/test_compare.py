@@ -3,7 +3,8 @@ import io
 import pandas as pd
 import pytest
 
-from nsde_risk.app.cli.compare import FORMATS, Result, line_up
+from nsde_risk.app.comparing.runs import Result
+from nsde_risk.app.comparing.table import FORMATS, line_up
 from nsde_risk.app.tracking.store import CODE_TAG, DATA_TAG, WINDOW_TAG
 from nsde_risk.errors import InputError
 
@@ -63,7 +64,7 @@ def test_each_format_keeps_awkward_text_as_text():
         [result(0, name="=a_b|c&"), result(1, 0.97, name="=a_b|c&"), result(name="x")]
     )
     assert "0.9800 ± 0.0141" in FORMATS["text"](comparison)
-    assert r"| =a_b\|c& | SPX |" in FORMATS["markdown"](comparison)
+    assert r"| =a_b\|c& | SPX |" in " ".join(FORMATS["markdown"](comparison).split())
     assert r"=a\_b\textbar{}c\& & SPX" in FORMATS["latex"](comparison)
     assert r"0.9800 $\pm$ 0.0141 \\" in FORMATS["latex"](comparison)
     assert pd.read_csv(io.StringIO(FORMATS["csv"](comparison))).name.tolist() == ["'=a_b|c&", "x"]

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nsde_risk.dynamics.ewma import exponential_average
 from nsde_risk.errors import InputError
 from nsde_risk.scenarios.filtering import START_UP, ewma_volatility, wasserstein_decay
 
@@ -12,6 +13,11 @@ def test_agrees_with_pandas():
     squares = np.vstack([np.mean(CHANGES[:START_UP] ** 2, axis=0), CHANGES**2])
     expected = np.sqrt(pd.DataFrame(squares).ewm(alpha=0.06, adjust=False).mean().to_numpy())
     assert ewma_volatility(CHANGES, 0.94) == pytest.approx(expected, rel=1e-12)
+
+
+def test_agrees_with_the_adaptive_engines_average():
+    average = exponential_average(CHANGES**2, 0.94, np.mean(CHANGES[:START_UP] ** 2, axis=0))
+    assert ewma_volatility(CHANGES, 0.94) ** 2 == pytest.approx(average, rel=1e-12)
 
 
 def test_a_row_is_known_before_its_change():

@@ -1,6 +1,7 @@
 """The run folder. A result gets its name only once it is whole, and ``metrics.json`` comes last."""
 
 import json
+import logging
 import math
 import os
 import shutil
@@ -11,6 +12,8 @@ from pathlib import Path
 
 from nsde_risk.errors import InputError
 from nsde_risk.tables.staging import staged
+
+logger = logging.getLogger(__name__)
 
 METRICS, RECORD = "metrics.json", "run.json"
 FORECASTS, MODEL, REPORT, SETTINGS = "forecasts.parquet", "model", "report.html", "settings.yaml"
@@ -80,10 +83,18 @@ def run_ids(folder: Path) -> list[str]:
 
 
 def link_latest(folder: Path, outputs: Path) -> None:
-    """Point ``outputs/latest`` at ``folder``, if that lies under it and links can be made."""
-    if folder.is_relative_to(outputs) and folder != outputs:
-        link = outputs / f".{uuid.uuid4().hex}.link"
-        with suppress(OSError):
-            link.symlink_to(os.path.relpath(folder, outputs), target_is_directory=True)
-            link.replace(outputs / "latest")
-        link.unlink(missing_ok=True)
+    """Point ``outputs/latest`` at ``folder``, if that lies under it. Warn if it cannot be done."""
+    if not folder.is_relative_to(outputs) or folder == outputs:
+        return
+    link, latest = outputs / f".{uuid.uuid4().hex}.link", outputs / "latest"
+    try:
+        link.symlink_to(os.path.relpath(folder, outputs), target_is_directory=True)
+        link.replace(latest)
+    except OSError as error:
+        # No link is safer than one to an older model. A real folder is the user's, and stays.
+        for stale in link, latest:
+            with suppress(OSError):
+                if stale.is_symlink():
+                    stale.unlink()
+        state = "is NOT this run: remove it, or" if latest.exists() else "cannot be made, so"
+        logger.warning("%s %s use %s (%s).", latest, state, folder, error.strerror or error)

@@ -119,7 +119,7 @@ def _closing(run: TrackedRun, folder: Path) -> Iterator[None]:
     except TrackingError as error:
         raise TrackingError(
             f"{str(error).rstrip('.')}. The results in {shown(folder)} are whole, but MLflow's "
-            "record is not. Once the store is back, the same command records them from the cache."
+            "record is not. Once that is put right, the same command records them from the cache."
         ) from error
 
 

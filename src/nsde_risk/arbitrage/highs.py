@@ -21,11 +21,21 @@ MARGIN = TOLERANCE / 10
 
 
 def new_solver() -> highspy.Highs:
-    """A silent solver. HiGHS fails if ``threads`` varies in a process, so all come from here."""
+    """A silent solver on one thread. Run it with ``solve``."""
     solver = highspy.Highs()
     solver.setOptionValue("output_flag", False)
     solver.setOptionValue("threads", 1)
     return solver
+
+
+def solve(solver: highspy.Highs) -> bool:
+    """Run the solver, and say whether it found the optimum."""
+    if solver.run() == highspy.HighsStatus.kError:
+        # HiGHS keeps the thread count of the first solve, perhaps the caller's own, and refuses
+        # any other. Zero takes whatever is there.
+        solver.setOptionValue("threads", 0)
+        solver.run()
+    return bool(solver.getModelStatus() == highspy.HighsModelStatus.kOptimal)
 
 
 def _segments(size: int, spreads: Spreads | None) -> tuple[Floats, Floats, Floats]:
@@ -74,11 +84,10 @@ def least_repair(
 
     for _ in range(_MAX_ROUNDS):
         _add_rows(solver, rows, prices, directions)
-        solver.run()
-        if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        if not (solved := solve(solver)):
             solver.clearSolver()  # A warm start can stall where a fresh one does not.
-            solver.run()
-        if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            solved = solve(solver)
+        if not solved:
             status = solver.modelStatusToString(solver.getModelStatus())
             raise NumericalError(f"Arbitrage repair failed: HiGHS ended with status '{status}'.")
         moves = np.reshape(solver.getSolution().col_value, slopes.shape)

@@ -5,13 +5,15 @@ On a face the drift must not point out, and noise must not cross.
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from nsde_risk.arrays import Bools, Floats, kernel
 from nsde_risk.errors import InputError
 from nsde_risk.factors.polytope import Polytope
+
+_Array = TypeVar("_Array", bound=Any)
 
 _ALLOWANCE = 10 / math.expm1(1e-4)
 """At distance rho from a face, the drift may point out by this times ``exp(rho) - 1``."""
@@ -55,9 +57,7 @@ class Boundary:
         return _shrinkage(self.polytope.distances(points), self.polytope.normals, self.kappa)
 
     def drift_terms(self, points: Floats) -> tuple[Floats, Floats, Floats]:
-        """What the drift correction needs at (T, d) points, apart from the raw drift.
-
-        The drift is ``raw + sum(max(0, -raw @ normals.T - allowance) * weight) * inward``.
+        """What ``turn_inward`` needs at (T, d) points, apart from the raw drift.
 
         Returns:
             ``allowance`` (T, F), ``weight`` (T, F) and ``inward`` (T, d).
@@ -74,9 +74,8 @@ class Boundary:
         # Elsewhere the allowance exceeds the whole drift, so there is nothing to correct.
         nearest = self.polytope.distances(points).min(axis=1)
         close = _ALLOWANCE * nearest < np.abs(drift).sum(axis=1)
-        allowance, weight, inward = self.drift_terms(points[close])
-        excess = np.maximum(-drift[close] @ self.polytope.normals.T - allowance, 0)
-        drift[close] += np.sum(excess * weight, axis=1, keepdims=True) * inward
+        terms = self.drift_terms(points[close])
+        drift[close] = turn_inward(drift[close], self.polytope.normals, *terms)
         return drift
 
     def confine(self, start: Floats, end: Floats) -> Bools:
@@ -85,6 +84,14 @@ class Boundary:
         for i in np.flatnonzero(outside).tolist():
             _reflect(start[i], end[i], self.polytope.normals, self.polytope.offsets)
         return np.asarray(outside)
+
+
+def turn_inward(
+    raw: _Array, normals: _Array, allowance: _Array, weight: _Array, inward: _Array
+) -> _Array:
+    """(T, d) the corrected drift, for NumPy arrays in forecasts and for tensors in training."""
+    excess = (-raw @ normals.T - allowance).clip(min=0)
+    return raw + (excess * weight).sum(1)[:, None] * inward
 
 
 @kernel

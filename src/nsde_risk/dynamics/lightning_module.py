@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.utils import prune
 
 from nsde_risk.data.history import STEP
-from nsde_risk.dynamics.boundary import Boundary
+from nsde_risk.dynamics.boundary import Boundary, turn_inward
 from nsde_risk.dynamics.moves import Moves
 from nsde_risk.dynamics.network import DIAGONAL_FLOOR, Network
 from nsde_risk.dynamics.pruning import linear_layers
@@ -104,10 +104,8 @@ class SdeModule(pl.LightningModule):
         data = self.get_buffer
         outputs, shocks = self.layers(data("inputs")[rows]), data("shocks")[rows]
         if self.drifts:
-            raw = outputs[:, : self.drifts]
-            excess = torch.relu(-raw @ data("normals").T - data("allowance")[rows])
-            pull = (excess * data("weight")[rows]).sum(1, keepdim=True)
-            drift = raw + pull * data("inward")[rows]
+            terms = (data(name)[rows] for name in ("allowance", "weight", "inward"))
+            drift = turn_inward(outputs[:, : self.drifts], data("normals"), *terms)
             shocks = shocks - (data("drift_to_shock")[rows] * drift[:, None]).sum(2)
         # Forward substitution: for a few coordinates it beats a batched triangular solve.
         entries, total = iter(outputs[:, self.drifts :].unbind(1)), data("log_volume")[rows]

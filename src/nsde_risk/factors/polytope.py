@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.spatial import ConvexHull, QhullError
 
-from nsde_risk.arbitrage.highs import new_solver
+from nsde_risk.arbitrage.highs import new_solver, solve
 from nsde_risk.arrays import Floats
 from nsde_risk.errors import NumericalError
 
@@ -70,9 +70,8 @@ def _chebyshev_centre(normals: Floats, offsets: Floats) -> Floats:
     columns = np.arange(size, dtype=np.int32)
     for normal, offset in zip(normals, offsets, strict=True):
         highs.addRow(offset, highspy.kHighsInf, size, columns, np.append(normal, -1.0))
-    highs.run()
+    solved = solve(highs)
     centre = np.array(highs.getSolution().col_value)[:-1]
-    solved = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
     if not solved or (normals @ centre <= offsets).any():
         raise NumericalError(
             "The arbitrage-free region of the factors has no interior. Use other factors.kinds."

@@ -1,4 +1,4 @@
-"""Branch-free exp, log and Mills ratio for compiled loops.
+"""Branch-free exp, log, Mills ratio and bit scan for compiled loops.
 
 A call to the C library stops LLVM from vectorising a loop. These polynomials do not, and are
 accurate to a few units in the last place.
@@ -80,6 +80,19 @@ def _polynomial(typing_context: Any, series: Any, x: Any) -> Any:
 
 
 polynomial = cast(Callable[[tuple[float, ...], float], float], _polynomial)
+
+
+@intrinsic
+def _trailing_zeros(typing_context: Any, mask: Any) -> Any:
+    """``trailing_zeros(mask)`` in a kernel: the position of the lowest set bit of a uint64."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.false_bit)
+
+    return types.uint64(types.uint64), generate
+
+
+trailing_zeros = cast(Callable[[np.uint64], np.uint64], _trailing_zeros)
 
 
 @inline

@@ -1,7 +1,8 @@
 """Move smiles to fixed strikes when every scenario quotes strikes of its own.
 
 The result is that of ``Surfaces.volatility`` on each scenario's own lattice. ``Surfaces`` shares
-one lattice between scenarios, so it would need a call for each.
+one lattice between scenarios, so it would need a call for each, and its spline is solved for all
+scenarios at once on shared knots. Hence the second spline here; a test holds the two equal.
 """
 
 import math

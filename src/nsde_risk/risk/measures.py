@@ -9,12 +9,12 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, eye_array
 
 from nsde_risk.arrays import Floats, Ints, kernel
 from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.pricing.fastmath import trailing_zeros
 
 _SUBSAMPLE = 192
 """About this many scenarios place the thresholds that cut off the two tails."""
@@ -155,7 +155,7 @@ def _gather(x: Floats, sign: float, threshold: float, tail: Floats) -> int:
         for i in range(np.uint64(64)):
             mask |= np.uint64(sign * x[start + i] <= threshold) << i
         while mask:
-            tail[count] = sign * x[start + trailing_zeros(mask)]  # type: ignore[call-arg]
+            tail[count] = sign * x[start + trailing_zeros(mask)]
             count += np.uint64(1)
             mask &= mask - np.uint64(1)
     return np.int64(count)  # type: ignore[return-value]

@@ -41,6 +41,7 @@ def ewma_volatility(changes: Floats, decay: float) -> Floats:
 
 @kernel
 def _filter(changes: Floats, decay: float, floor: float) -> Floats:
+    """``exponential_average`` of the squares, fused with its floor since it runs every day."""
     count, width = changes.shape
     out, variance = np.empty((count + 1, width)), np.zeros(width)
     first = min(START_UP, count)

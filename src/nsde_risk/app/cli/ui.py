@@ -26,7 +26,7 @@ class Request(Locations):
 
 def ui(words: Sequence[str]) -> None:
     request = build(Request, parse_words(words))
-    if request.uri.startswith(("http://", "https://")):
+    if request.uri.startswith(("http://", "https://", "databricks")):
         print(f"The runs are on a server, which has its own UI: {without_password(request.uri)}")
         return
     require_runs(request.uri)

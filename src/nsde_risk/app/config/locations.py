@@ -51,7 +51,7 @@ class Locations:
         uri = self.tracking.uri or os.environ.get("MLFLOW_TRACKING_URI") or f"{self.home}/mlruns"
         if database := sqlite_file(uri):
             return f"{_SQLITE}{absolute(database)}"
-        if "://" in uri and not uri.startswith("file://"):
+        if uri == "databricks" or ("://" in uri and not uri.startswith("file://")):
             return uri
         path = absolute(uri.removeprefix("file://").removeprefix("file:"))
         return f"{_SQLITE}{path if path.suffix == '.db' else path / 'mlflow.db'}"

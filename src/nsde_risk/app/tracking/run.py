@@ -19,6 +19,7 @@ from typing import Any
 from filelock import FileLock
 
 from nsde_risk.api import value_at_risk
+from nsde_risk.app.config.defaults import as_text
 from nsde_risk.app.config.locations import checkout
 from nsde_risk.app.tracking.store import HOST_TAG, LOCK_TAG, MODEL_ARTIFACT, Store, TrackingError
 from nsde_risk.validation import parameters
@@ -29,13 +30,18 @@ _METRICS_PER_REQUEST = 1000  # the limit of MLflow's REST API
 
 
 class TrackedRun:
-    """Writes go through a queue, in order; what cannot be sent waits for the next write."""
+    """Writes go through a queue, in order. While the store is away they wait for the next write.
+
+    One that a reachable store refuses is set aside, so that it holds up no other, and is tried
+    once more at the end.
+    """
 
     def __init__(
         self, store: Store, experiment: str, name: str, tags: Mapping[str, str], locks: Path
     ) -> None:
         self._store, self._client, self._experiment = store, store.client, experiment
         self._pending: deque[Callable[[], object]] = deque()
+        self._refused: list[Callable[[], object]] = []
         self._failure: TrackingError | None = None
         experiment_id = store.experiment_id(experiment)
         store.close_orphans(experiment)
@@ -70,16 +76,19 @@ class TrackedRun:
 
     def log_model(self, folder: Path) -> None:
         """Log a saved model as a pyfunc, and register it under the experiment's name."""
-        self._send(partial(self._upload_pyfunc, folder), self._register_model)
+        self._send(partial(self._upload_pyfunc, folder))
 
     def close(self, status: str) -> None:
         """End the run. Raises ``TrackingError`` if the store's record of it is incomplete."""
         if status == "KILLED":
             self._pending.clear()
+        else:
+            self._pending += self._refused
+        self._refused, self._failure = [], None
         try:
-            self._send()
+            self._send(warn=False)
             with self._store.access():
-                unsent = bool(self._pending) and status == "FINISHED"
+                unsent = self._failure is not None and status == "FINISHED"
                 self._client.set_terminated(self.id, "FAILED" if unsent else status)
         finally:
             self._lock.release()
@@ -91,18 +100,27 @@ class TrackedRun:
     def _log_batch(self, **batch: Any) -> None:
         self._send(partial(self._client.log_batch, self.id, **batch))
 
-    def _send(self, *writes: Callable[[], object]) -> None:
+    def _send(self, *writes: Callable[[], object], warn: bool = True) -> None:
         self._pending.extend(writes)
-        try:
-            while self._pending:
+        while self._pending:
+            try:
                 with self._store.access():
                     self._pending[0]()
-                self._pending.popleft()
-            self._failure = None
-        except TrackingError as error:
-            if self._failure is None:
-                logger.warning("%s. The job goes on, and will try again.", str(error).rstrip("."))
-            self._failure = error
+            except TrackingError as error:
+                if warn and self._failure is None:
+                    message = str(error).rstrip(".")
+                    logger.warning("%s. The job goes on, and will try again.", message)
+                self._failure = error
+                if not self._reachable():
+                    return
+                self._refused.append(self._pending[0])
+            self._pending.popleft()
+
+    def _reachable(self) -> bool:
+        with suppress(TrackingError), self._store.access():
+            self._client.get_run(self.id)
+            return True
+        return False
 
     def _upload_pyfunc(self, folder: Path) -> None:
         from mlflow import pyfunc
@@ -117,6 +135,7 @@ class TrackedRun:
                 signature=_signature(),
             )
             self._client.log_artifacts(self.id, target, MODEL_ARTIFACT)
+        self._register_model()
 
     def _register_model(self) -> None:
         from mlflow.exceptions import MlflowException
@@ -131,13 +150,6 @@ class TrackedRun:
         except MlflowException as error:
             # A server may have no registry, or keep it from this user. The run is whole without.
             logger.warning("The model is logged, but not registered: %s", error.message)
-
-
-def as_text(value: Any) -> str:
-    """A value as it is written on the command line."""
-    if isinstance(value, list | tuple):
-        return f"[{','.join(map(as_text, value))}]"
-    return json.dumps(value) if isinstance(value, bool | None) else str(value)
 
 
 def _signature() -> Any:

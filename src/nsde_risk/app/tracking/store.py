@@ -3,10 +3,11 @@
 import os
 import socket
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from filelock import FileLock, Timeout
 
@@ -29,6 +30,7 @@ MODEL_ARTIFACT = "model"
 SAVED_MODEL_ARTIFACT = f"{MODEL_ARTIFACT}/artifacts/model"
 """Where the run folder's ``model/`` lies inside the pyfunc."""
 
+_EXPERIMENTS_PER_SEARCH = 100  # some servers take no more
 _ENVIRONMENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_CONFIGURE_LOGGING": "false",
@@ -121,14 +123,11 @@ class Store:
         """The product's runs with that status, oldest first, in one experiment or in all."""
         found: list[Run] = []
         with self.access():
-            experiments = self.client.search_experiments()
+            experiments = _every_page(self.client.search_experiments)
             ids = [e.experiment_id for e in experiments if experiment in (None, e.name)]
-            token = None
-            while ids:
-                page = self.client.search_runs(ids, f"status = '{status}'", page_token=token)
-                found += page
-                if not (token := page.token):
-                    break
+            for first in range(0, len(ids), _EXPERIMENTS_PER_SEARCH):
+                some = ids[first : first + _EXPERIMENTS_PER_SEARCH]
+                found += _every_page(partial(self.client.search_runs, some, f"status = '{status}'"))
         ours = [run for run in found if HOST_TAG in run.data.tags]
         return sorted(ours, key=lambda run: run.info.start_time)
 
@@ -166,15 +165,24 @@ class Store:
             lock.unlink(missing_ok=True)
 
 
+def _every_page(search: Callable[..., Any]) -> list[Any]:
+    page = search()
+    found = list(page)
+    while page.token:
+        page = search(page_token=page.token)
+        found += page
+    return found
+
+
 def _create_database(database: Path) -> None:
     """Migrate under another name: a database killed halfway through would never open again."""
     from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
     with tempfile.TemporaryDirectory(prefix=".creating-", dir=database.parent) as folder:
-        partial = Path(folder) / database.name
+        draft = Path(folder) / database.name
         artifacts = artifact_folder(database).as_uri()
-        SqlAlchemyStore(f"sqlite:///{partial}", artifacts).engine.dispose()
-        partial.replace(database)
+        SqlAlchemyStore(f"sqlite:///{draft}", artifacts).engine.dispose()
+        draft.replace(database)
 
 
 def _root_cause(error: BaseException) -> str:

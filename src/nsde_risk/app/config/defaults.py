@@ -1,0 +1,42 @@
+"""Settings as MLflow's parameters, and the values of those that an older run did not have."""
+
+import json
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+from nsde_risk.data.prepare.settings import PrepareSettings
+from nsde_risk.data.quotes.settings import ReadSettings
+from nsde_risk.data.synthetic import SyntheticSettings
+from nsde_risk.scenarios.registry import built_in, engine_names
+from nsde_risk.study.plan import BacktestSettings
+from nsde_risk.study.runner import ModelSettings
+from nsde_risk.validation import flatten, plain
+
+
+def as_text(value: Any) -> str:
+    """A value as it is written on the command line."""
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(as_text, value))}]"
+    return json.dumps(value) if isinstance(value, bool | None) else str(value)
+
+
+def with_defaults(params: Mapping[str, str]) -> dict[str, str]:
+    """A run's parameters, with keys added since then at their defaults: what it did without."""
+    engines = tuple(
+        name
+        for name in engine_names()
+        if params.get(f"engine.{name}._target_", "").startswith("nsde_risk.")
+    )
+    return _defaults("dataset.paths" in params, engines) | dict(params)
+
+
+@cache
+def _defaults(files: bool, engines: tuple[str, ...]) -> dict[str, str]:
+    source = ReadSettings() if files else SyntheticSettings()
+    tree = plain(ModelSettings()) | {
+        "dataset": plain(PrepareSettings()) | plain(source),
+        "backtest": plain(BacktestSettings()),
+        "engine": {name: plain(built_in(name).all_arguments) for name in engines},
+    }
+    return {key: as_text(value) for key, value in flatten(tree).items() if value != {}}
