@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nsde_risk.errors import InputError
-from nsde_risk.tables.dates import day_first_proofs, is_ambiguous, parse_date
+from nsde_risk.tables.dates import day_first_proofs, is_ambiguous, parse_date, time_of_day
 from nsde_risk.tables.numerals import decimal_marks, parse_number
 from nsde_risk.tables.text import is_missing, keyword, quoted, says_percent, tidy, unguard_formula
 
@@ -69,6 +69,7 @@ class Table:
         usual_mark: the decimal mark that the format implies where no cell proves one.
         likely_encoding: a guess to offer, if some bytes could not be decoded.
         notes: what was skipped or assumed while loading, for the caller to report.
+        titles: the lines of text above the header, and a file's last line if it is prose.
     """
 
     name: str
@@ -78,6 +79,7 @@ class Table:
     usual_mark: str | None = "."
     likely_encoding: str | None = None
     notes: tuple[str, ...] = ()
+    titles: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -85,6 +87,10 @@ class Table:
     @property
     def rows(self) -> Ints:
         return np.asarray(self.cells.index, dtype=np.int64)
+
+    def only(self, rows: Bools) -> Table:
+        """These rows, under their own numbers."""
+        return self if rows.all() else replace(self, cells=self.cells[rows])
 
     def find(self, *names: str) -> str | None:
         """The column with the first of ``names``, whatever its case, spacing and punctuation."""
@@ -153,6 +159,11 @@ class Table:
         dates = np.array(parsed, dtype="datetime64[D]")[codes]
         self.refuse(np.isnat(dates) & required, column, "is missing; a date is needed.")
         return dates
+
+    def times(self, column: str) -> Floats:
+        """Seconds since midnight, NaN where a cell has no time of day."""
+        codes, values = self._distinct(column)
+        return np.array([time_of_day(value) for value in values])[codes]
 
     def labels(
         self, column: str, *, required: bool = False, spell: Callable[[str], str] = tidy

@@ -1,6 +1,7 @@
-"""Dates as people, vendors and spreadsheets write them. A time of day is dropped."""
+"""Dates as people, vendors and spreadsheets write them, and their times of day."""
 
 import datetime as dt
+import math
 import re
 from collections.abc import Iterable
 
@@ -29,6 +30,11 @@ _YEAR_FIRST = re.compile(r"(\d{4}) ?[-/. 年년] ?(\d\d?|[a-z]{3,9}) ?[-/. 月�
 _YEAR_LAST = re.compile(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _DAY_NAME = re.compile(r"(\d\d?)(?:st|nd|rd|th)?[-/. ]*([a-z]{3,9})[-/., ]*(\d{4}|\d\d)")
 _NAME_DAY = re.compile(r"([a-z]{3,9})[-/. ]*(\d\d?)(?:st|nd|rd|th)?[-/., ]+(\d{4}|\d\d)")
+_CLOCK = re.compile(r"(?<![\d+])(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?")
+_IN_PROSE = re.compile(
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ][a-z]{3,9}[- ]\d{2,4}"
+    r"|\b[a-z]{3,9}[- ]\d\d?(?:, ?|[- ])\d{4}"
+)
 _FIRST, _LAST = dt.date(1900, 1, 1), dt.date(2199, 12, 31)
 
 
@@ -42,6 +48,39 @@ def parse_date(value: object, day_first: bool) -> dt.date | None:
     except (ValueError, OverflowError, TypeError):
         return None
     return date if _FIRST <= date <= _LAST else None
+
+
+def date_in(text: str, day_first: bool | None) -> dt.date | None:
+    """The first date in a line of prose. None if it has none, or if its order is in doubt."""
+    for found in _IN_PROSE.findall(text.casefold()):
+        if is_ambiguous(found) and day_first is None:
+            return None
+        proofs = day_first_proofs([found])
+        if date := parse_date(found, proofs.pop() if proofs else day_first is not False):
+            return date
+    return None
+
+
+def time_of_day(value: object) -> float:
+    """Seconds since midnight in a time, a timestamp, a Unix time or a serial; else NaN."""
+    if isinstance(value, dt.datetime | dt.time):
+        return value.hour * 3600 + value.minute * 60 + value.second + value.microsecond / 1e6
+    text = str(value).casefold()
+    if parts := _CLOCK.search(re.sub(r"(?<=\d{4}):(?=\d\d:\d\d:)", " ", text)):
+        hour = int(parts[1]) % 12 + 12 * (parts[4] == "pm") if parts[4] else int(parts[1])
+        return hour * 3600 + int(parts[2]) * 60 + float((parts[3] or "0").replace(",", "."))
+    try:
+        number = float(text.replace(",", "."))
+    except ValueError:
+        return math.nan
+    if 20_000 <= number < 110_000:
+        return round(number % 1 * 86_400, 3)
+    return _unix_seconds(number) % 86_400
+
+
+def _unix_seconds(number: float) -> float:
+    """A Unix time in seconds, or in milli-, micro- or nanoseconds; NaN if it is neither."""
+    return next((s for unit in (1, 1e3, 1e6, 1e9) if 3e8 <= (s := number / unit) < 7e9), math.nan)
 
 
 def day_first_proofs(values: Iterable[object]) -> set[bool]:
@@ -89,10 +128,7 @@ def _from_number(number: float) -> dt.date:
     if 19_000_000 < number < 22_000_000 and number.is_integer():
         digits = str(int(number))
         return _date(digits[:4], digits[4:6], digits[6:])
-    for per_second in (1, 1_000):
-        if 3e8 <= number / per_second < 7e9:
-            return dt.date(1970, 1, 1) + dt.timedelta(days=number / per_second // 86_400)
-    raise ValueError(number)
+    return dt.date(1970, 1, 1) + dt.timedelta(days=int(_unix_seconds(number) // 86_400))
 
 
 def _date(year: str, month: str, day: str) -> dt.date:

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -17,21 +18,23 @@ from nsde_risk.tables.columns import Spelling, Table
 from nsde_risk.tables.files import decode
 from nsde_risk.tables.headers import (
     HEADER_SEARCH_ROWS,
-    Known,
+    Wanted,
     drop_non_data,
     find_header,
     is_remark,
+    is_total_label,
     name_columns,
+    titles_of,
 )
+from nsde_risk.tables.sections import wanted_sections
 
 _SEPARATORS = ",;\t|"
 _HEAD_BYTES = 2**20
 _LINE = re.compile(rb"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
 
 
-def read_delimited(
-    data: bytes, name: str, known: Known, spelling: Spelling, all_columns: bool
-) -> Table:
+def read_delimited(data: bytes, name: str, wanted: Wanted, spelling: Spelling) -> list[Table]:
+    """The file's table, or the wanted sections of a statement."""
     decoded = decode(data, name, spelling)
     data = decoded.data.replace(b"\r\r\n", b"\r\n").rstrip(b"\x00\x1a")
     limits.check_rows(data.count(b"\n") - HEADER_SEARCH_ROWS, name)
@@ -44,35 +47,65 @@ def read_delimited(
         mark: [_split(line.decode(errors="replace"), mark) for line in lines]
         for mark in _SEPARATORS
     }
-    headers = {mark: find_header(grid, known) for mark, grid in grids.items()}
+    headers = {mark: find_header(grid, wanted.known) for mark, grid in grids.items()}
     separator = max(_SEPARATORS, key=lambda mark: headers[mark][1])
     place, (recognised, _) = headers[separator]
     if recognised < 2 and re.search(rb"[\x00-\x08]", data[:4096]):
         raise InputError(f"{name} is not a table in CSV, TSV, gzip, Parquet or Excel form.")
-    header = grids[separator][place]
+
+    def table(header: int, body: bytes, titles: tuple[str, ...]) -> Table:
+        loaded = wanted if recognised >= 2 else replace(wanted, all_columns=True)
+        names, cells, notes = _read_table(
+            lines[header], body, separator, header + 2, name, loaded, titles
+        )
+        mark = "." if separator == "," else None
+        return Table(name, cells, names, spelling, mark, decoded.likely_encoding, notes, titles)
+
+    rows = grids[separator]
+    if wanted.section is not None:
+        lines = _LINE.findall(data)
+        rows = [_split(line.decode(errors="replace"), separator) for line in lines]
+    sections, titles, notes = wanted_sections(rows, wanted)
+    tables = [table(s.header, b"".join(lines[s.header + 1 : s.end]), titles) for s in sections]
+    if not tables:
+        body = data[sum(map(len, lines[: place + 1])) :]
+        tables = [table(place, body, titles_of(rows[:place] + _last_remark(data, separator)))]
+    return [replace(tables[0], notes=(*decoded.notes, *notes, *tables[0].notes)), *tables[1:]]
+
+
+def _read_table(
+    line: bytes,
+    body: bytes,
+    separator: str,
+    first_row: int,
+    name: str,
+    wanted: Wanted,
+    titles: tuple[str, ...],
+) -> tuple[tuple[str, ...], pd.DataFrame, tuple[str, ...]]:
+    """The names in the header ``line``, the wanted cells of ``body``, and what was skipped."""
+    header = _split(line.decode(errors="replace"), separator)
     while header and not header[-1].strip():
         header = header[:-1]
-    names = name_columns(header, known, name)
-
-    body = data[sum(map(len, lines[: place + 1])) :]
+    names = name_columns(header, wanted, name, titles)
     padded = f"{separator} ".encode()
-    if padded in lines[place]:  # Arrow sees a quote only right after the separator
+    if padded in line:  # Arrow sees a quote only right after the separator
         body = body.replace(padded + b'"', separator.encode() + b'"')
-    widths = Counter(len(row) for row in grids[separator][place + 1 :] if len(row) >= len(names))
+    head = islice(_LINE.finditer(body, 0, _HEAD_BYTES), HEADER_SEARCH_ROWS)
+    sizes = (len(_split(row[0].decode(errors="replace"), separator)) for row in head)
+    widths = Counter(size for size in sizes if size >= len(names))
     width = widths.most_common(1)[0][0] if widths else len(names)
     limits.check_columns(width, name)
-    used = [n for n, text in enumerate(names) if all_columns or recognised < 2 or known(text)]
-    cells, notes = _read_body(body, separator, len(names), width, used, name, place + 2)
+    used = [n for n, text in enumerate(names) if wanted.all_columns or wanted.known(text)]
+    cells, notes = _read_body(body, separator, len(names), width, used, name, first_row)
     cells, skipped = drop_non_data(cells.set_axis([names[n] for n in used], axis=1))
-    return Table(
-        name,
-        cells,
-        tuple(names),
-        spelling,
-        usual_mark="." if separator == "," else None,
-        likely_encoding=decoded.likely_encoding,
-        notes=(*decoded.notes, *notes, *skipped),
-    )
+    return tuple(names), cells, (*notes, *skipped)
+
+
+def _last_remark(data: bytes, separator: str) -> list[list[str]]:
+    """The last row, if it is one cell of text: some vendors date a file there."""
+    lines = data[-4096:].decode(errors="replace").splitlines()
+    rows = [texts for line in lines if (texts := list(filter(None, _split(line, separator))))]
+    return [row for row in rows[-1:] if len(row) == 1]
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -133,6 +166,8 @@ def _read_body(
         if texts := [value.strip() for value in values if value.strip()]:
             if line.startswith("# ") or is_remark(texts, below=row > last_filled):
                 notes.append(f"row {row} is a note and is skipped")
+            elif len(values) < named and row > last_filled and is_total_label(texts[0]):
+                notes.append(f"row {row} holds totals and is skipped")
             elif len(values) < named or any(value.strip() for value in values[named:]):
                 raise _ragged_error(name, row, len(values), named, separator)
             else:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import pandas as pd
 
@@ -15,6 +16,36 @@ Known = Callable[[str], bool]
 HEADER_SEARCH_ROWS = 100
 _UNIT = re.compile(r"-|%|[$€£¥]|days|years|points|pts|usd|eur|gbp|jpy|[(\[]\D*[)\]]", re.IGNORECASE)
 _TOTALS = ("total", "totals", "grandtotal", "sum")
+_TOTAL_LABEL = re.compile(r"(^|[ _-])(sub-?)?totals?($|[ :(])|^sum$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What a caller looks for in a file.
+
+    Attributes:
+        all_columns: load the columns that are not ``known`` too.
+        rename: from a header and the titles above it, the header to use. It can tell apart
+            columns of one name.
+        section: from its title and header, whether a section of a statement is wanted. Without
+            it, a file or sheet is one table.
+    """
+
+    known: Known
+    all_columns: bool = False
+    rename: Callable[[list[str], Sequence[str]], list[str]] | None = None
+    section: Callable[[str, list[str]], bool] | None = None
+
+
+def titles_of(rows: Sequence[Sequence[object]]) -> tuple[str, ...]:
+    """Each row that is not blank, as one line of text."""
+    lines = (", ".join(filter(None, (tidy(str(cell)) for cell in row))) for row in rows)
+    return tuple(filter(None, lines))
+
+
+def is_total_label(text: str) -> bool:
+    """Whether a cell is the likes of "Total", "Account Total" or "OVERALL TOTALS"."""
+    return _TOTAL_LABEL.search(text) is not None
 
 
 def find_header(rows: Sequence[Sequence[object]], known: Known) -> tuple[int, tuple[int, int]]:
@@ -36,14 +67,17 @@ def find_header(rows: Sequence[Sequence[object]], known: Known) -> tuple[int, tu
     return place, scores[place]
 
 
-def name_columns(header: Sequence[object], known: Known, name: str) -> list[str]:
+def name_columns(
+    header: Sequence[object], wanted: Wanted, name: str, titles: Sequence[str] = ()
+) -> list[str]:
     """Distinct names for the columns. Two columns with one known name are refused."""
     limits.check_columns(len(header), name)
     names: dict[str, None] = {}
     seen = set()
-    for number, cell in enumerate(header, 1):
-        text = unguard_formula(tidy(str(cell))) or f"column {number}"
-        if known(text):
+    texts = [unguard_formula(tidy(str(cell))) for cell in header]
+    for number, cell in enumerate(wanted.rename(texts, titles) if wanted.rename else texts, 1):
+        text = cell or f"column {number}"
+        if wanted.known(text):
             if keyword(text) in seen:
                 raise InputError(f"{name} has two columns named {quoted(text)}. Remove one.")
             seen.add(keyword(text))

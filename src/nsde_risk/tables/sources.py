@@ -12,7 +12,7 @@ from nsde_risk.tables import limits, workbooks
 from nsde_risk.tables.columns import Spelling, Table
 from nsde_risk.tables.delimited import read_delimited
 from nsde_risk.tables.files import list_files, read_bytes
-from nsde_risk.tables.headers import Known, name_columns
+from nsde_risk.tables.headers import Known, Wanted, name_columns
 from nsde_risk.tables.text import keyword
 
 Source: TypeAlias = str | Path | pd.DataFrame | Sequence[str | Path | pd.DataFrame]
@@ -21,7 +21,7 @@ Source: TypeAlias = str | Path | pd.DataFrame | Sequence[str | Path | pd.DataFra
 
 def read_tables(
     source: Source,
-    columns: Collection[str] | Known,
+    columns: Collection[str] | Known | Wanted,
     spelling: Spelling | None = None,
     *,
     all_columns: bool = False,
@@ -31,6 +31,7 @@ def read_tables(
     Args:
         columns: the names that the caller can use, or a test for them. They locate the header
             and the separator, and other columns are left out unless ``all_columns``.
+            A ``Wanted`` says all this, and more.
 
     Example:
         >>> frame = pd.DataFrame({"Strike ": ["4,500.50"], "TYPE": ["C"]})
@@ -39,7 +40,10 @@ def read_tables(
         array([4500.5])
     """
     spelling = spelling or Spelling()
-    known = columns if callable(columns) else _is_one_of(columns)
+    if isinstance(columns, Wanted):
+        wanted = columns
+    else:
+        wanted = Wanted(columns if callable(columns) else is_one_of(columns), all_columns)
     parts = source if isinstance(source, Sequence) and not isinstance(source, str) else [source]
     if not parts:
         raise InputError("No file was given.")
@@ -48,12 +52,12 @@ def read_tables(
     for number, part in enumerate(parts, 1):
         if isinstance(part, pd.DataFrame):
             name = "data frame" if len(parts) == 1 else f"data frame {number}"
-            tables.append(_from_frame(part, name, known, spelling))
+            tables.append(_from_frame(part, name, wanted, spelling))
         elif isinstance(part, str | Path):
             for path in list_files(part):
                 if path.resolve() not in seen:
                     seen.add(path.resolve())
-                    tables += _from_file(path, known, spelling, all_columns)
+                    tables += _from_file(path, wanted, spelling)
                     limits.check_rows(sum(map(len, tables)), "The input")
         else:
             raise InputError(f"A table is a path or a data frame, not {type(part).__name__}.")
@@ -62,18 +66,18 @@ def read_tables(
     return tables
 
 
-def _is_one_of(names: Collection[str]) -> Known:
+def is_one_of(names: Collection[str]) -> Known:
     keys = {keyword(name) for name in names}
     return lambda header: keyword(header) in keys
 
 
-def _from_file(path: Path, known: Known, spelling: Spelling, all_columns: bool) -> list[Table]:
+def _from_file(path: Path, wanted: Wanted, spelling: Spelling) -> list[Table]:
     data, name = read_bytes(path), str(path)
     if data.startswith(b"PAR1"):
-        return [_from_frame(_parquet(data, name), name, known, spelling)]
+        return [_from_frame(_parquet(data, name), name, wanted, spelling)]
     if data.startswith(workbooks.SIGNATURES):
-        return workbooks.read_workbook(data, name, known, spelling, all_columns)
-    return [read_delimited(data, name, known, spelling, all_columns)]
+        return workbooks.read_workbook(data, name, wanted, spelling)
+    return read_delimited(data, name, wanted, spelling)
 
 
 def _parquet(data: bytes, name: str) -> pd.DataFrame:
@@ -95,16 +99,16 @@ def _parquet(data: bytes, name: str) -> pd.DataFrame:
     return frame.drop(columns="__index_level_0__", errors="ignore")
 
 
-def _from_frame(frame: pd.DataFrame, name: str, known: Known, spelling: Spelling) -> Table:
+def _from_frame(frame: pd.DataFrame, name: str, wanted: Wanted, spelling: Spelling) -> Table:
     limits.check_rows(len(frame), name)
     levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
     if levels:
         frame = frame.reset_index(levels)
-    names = name_columns(list(frame.columns), known, name)
+    names = name_columns(list(frame.columns), wanted, name)
     cells = frame.set_axis(names, axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1))
     if names and cells.iloc[:, 0].hasnans:
         cells = cells.dropna(how="all")
-    for column in filter(known, names):
+    for column in filter(wanted.known, names):
         if cells[column].dtype.kind == "m":  # as from expiry - date
             cells[column] = cells[column] / pd.Timedelta(days=1)
         elif cells[column].dtype == object:  # some Parquet writers store text as bytes

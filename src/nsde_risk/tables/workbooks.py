@@ -12,18 +12,17 @@ import pandas as pd
 from nsde_risk.errors import InputError
 from nsde_risk.tables import limits
 from nsde_risk.tables.columns import Spelling, Table
-from nsde_risk.tables.headers import Known, drop_non_data, find_header, name_columns
+from nsde_risk.tables.headers import Wanted, drop_non_data, find_header, name_columns, titles_of
+from nsde_risk.tables.sections import Section, wanted_sections
 from nsde_risk.tables.text import quoted
 
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def read_workbook(
-    data: bytes, name: str, known: Known, spelling: Spelling, all_columns: bool
-) -> list[Table]:
-    """One table for each visible sheet that has a header with known names."""
+def read_workbook(data: bytes, name: str, wanted: Wanted, spelling: Spelling) -> list[Table]:
+    """The table, or the wanted sections, of each visible sheet that has known names."""
     sheets = _load(data, name, spelling)
-    headers = {sheet: find_header(rows, known) for sheet, rows in sheets.items()}
+    headers = {sheet: find_header(rows, wanted.known) for sheet, rows in sheets.items()}
     chosen = [sheet for sheet, (_, (recognised, _)) in headers.items() if recognised >= 2]
     # With nothing recognised, the likeliest sheet goes on so that its columns can be reported.
     chosen = chosen or sorted(sheets, key=lambda sheet: headers[sheet][1])[-1:]
@@ -34,17 +33,20 @@ def read_workbook(
     for sheet in chosen:
         label = name if len(sheets) == 1 else f"{name}[{sheet}]"
         rows, (place, (recognised, _)) = sheets[sheet], headers[sheet]
-        names = name_columns(rows[place], known, label)
-        cells = pd.DataFrame(
-            rows[place + 1 :], index=range(place + 2, len(rows) + 1), columns=names, dtype=object
-        )
-        if not all_columns and recognised >= 2:
-            cells = cells[[column for column in names if known(column)]]
-        cells, notes = drop_non_data(cells)
-        cells = cells.mask(cells == "").infer_objects()
-        tables.append(
-            Table(label, cells, tuple(names), spelling, usual_mark=None, notes=tuple(notes))
-        )
+        sections, titles, notes = wanted_sections(rows, wanted)
+        if not sections:
+            last = [row for row in rows[-1:] if sum(cell != "" for cell in row) == 1]
+            sections, titles = [Section("", place, len(rows))], titles_of(rows[:place] + last)
+        for part in sections:
+            names = name_columns(rows[part.header], wanted, label, titles)
+            numbers = range(part.header + 2, part.end + 1)
+            cells = pd.DataFrame(rows[part.header + 1 : part.end], numbers, names, dtype=object)
+            if not wanted.all_columns and recognised >= 2:
+                cells = cells[list(filter(wanted.known, names))]
+            cells, skipped = drop_non_data(cells)
+            cells = cells.mask(cells == "").infer_objects()
+            said, notes = (*notes, *skipped), []
+            tables.append(Table(label, cells, tuple(names), spelling, None, None, said, titles))
     unread = [
         f"sheet {quoted(sheet)} has no known columns and is skipped"
         for sheet, rows in sheets.items()

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.data.names import underlying_name
-from nsde_risk.data.quotes.layouts import CONTRACT_SYMBOL, Layout
+from nsde_risk.data.quotes.layouts import CONTRACT_SYMBOL, OPTION_TYPES, Layout
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
 from nsde_risk.tables.columns import Table
@@ -20,7 +20,6 @@ from nsde_risk.tables.text import keyword, quoted, tidy
 if TYPE_CHECKING:
     from nsde_risk.arrays import Bools, Dates, Floats
 
-OPTION_TYPES = {"call": True, "put": False, "c": True, "p": False, "calls": True, "puts": False}
 UNDATED = np.datetime64("1970-01-01")
 _LONGEST_EXPIRY = 50 * 365
 

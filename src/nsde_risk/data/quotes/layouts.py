@@ -18,7 +18,8 @@ _SYNONYMS = {
     "tenor_days dte",
     "tenor": "",
     "tau": "years years_to_expiry years_to_maturity expiry_years maturity_years tenor_years",
-    "expiry": "expiry_date expiration expiration_date expire_date exdate maturity_date maturity",
+    "expiry": "expiry_date expiration expiration_date expire_date exdate maturity_date maturity "
+    "exp exp_date expiry_dt expir_date",
     "iv": "implied_volatility implied_vol impl_volatility impl_vol imp_vol ivol volatility",
     "delta": "",
     "moneyness": "",
@@ -43,6 +44,10 @@ _SYNONYMS = {
 }
 ROLES = {role: (role, *names.split()) for role, names in _SYNONYMS.items()}
 """What a column can mean (the keys of ``dataset.columns``), and the headers that mean it."""
+
+OPTION_TYPES = dict.fromkeys(("call", "c", "calls", "ce", "ca"), True)
+OPTION_TYPES |= dict.fromkeys(("put", "p", "puts", "pe", "pa"), False)
+"""Whether a word means a call. India's exchanges add E or A for the exercise style."""
 
 CONTRACT_SYMBOL = r"^(?:O:|\.)?([A-Za-z][A-Za-z0-9]{0,5}) *\d{6}([CPcp])\d+$"
 """An OCC symbol such as SPXW251216P02800000; the groups are the root and the type."""

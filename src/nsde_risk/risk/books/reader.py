@@ -1,49 +1,34 @@
 """A user's book, as read from a table."""
 
 import logging
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from nsde_risk.arrays import Bools, Dates, Floats, Ints
-from nsde_risk.data.names import underlying_name
-from nsde_risk.data.quotes.fields import OPTION_TYPES
-from nsde_risk.data.quotes.layouts import ROLES
+from nsde_risk.data.names import as_known
 from nsde_risk.errors import InputError
-from nsde_risk.risk.valuation import Kind
-from nsde_risk.tables.columns import Spelling, Table
+from nsde_risk.risk.books import layouts, sizes
+from nsde_risk.risk.books.contracts import read_contracts
+from nsde_risk.risk.books.export import Export, listed_rows, open_export
+from nsde_risk.risk.books.unused import check_unused
+from nsde_risk.tables.columns import Spelling
+from nsde_risk.tables.dates import is_ambiguous
 from nsde_risk.tables.sources import Source, read_tables
-from nsde_risk.tables.text import keyword, quoted
+from nsde_risk.tables.text import quoted
 
 logger = logging.getLogger(__name__)
 
 EXAMPLE = Path(__file__).with_name("example_book.csv")
 TOTAL, UNASSIGNED = "total", "unassigned"
 
-_HEADERS = {
-    "underlying": ROLES["underlying"],
-    "type": (*ROLES["type"], "instrument_type", "contract_type", "kind"),
-    "expiry": ROLES["expiry"],
-    "strike": ROLES["strike"],
-    "quantity": ("quantity", "qty", "contracts", "lots", "position"),
-    "multiplier": ("multiplier", "mult", "contract_multiplier", "contract_size", "lot_size"),
-    "portfolio": ("portfolio", "sub_book", "book"),
-    "side": ("side", "buy_sell", "long_short", "direction"),
-    "currency": ("currency", "ccy"),
-    "root": ROLES["root"],
-    "price": ("price", "mark", "mark_price", "market_price", "book_price"),
-}
-_KINDS = {
-    **{word: Kind.CALL if is_call else Kind.PUT for word, is_call in OPTION_TYPES.items()},
-    **dict.fromkeys(("future", "futures", "fut"), Kind.FUTURE),
-    **dict.fromkeys(("underlying", "spot", "stock", "index"), Kind.UNDERLYING),
-}
-_IS_SHORT = dict.fromkeys(("long", "buy", "l", "b"), False)
-_IS_SHORT |= dict.fromkeys(("short", "sell", "s"), True)
-_LARGEST = 1e15
+_COLUMNS = ["file", "row", "portfolio", "underlying", "type", "expiry", "strike", "quantity"]
+_COLUMNS += ["multiplier", "root"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,25 +55,49 @@ class Book:
 
     def on(self, date: np.datetime64) -> "Book":
         """The positions held on ``date``. A book of one date, or of none, serves for any."""
-        if self.dates is None or len(days := np.unique(self.dates)) == 1:
+        days, day = self._days(), np.datetime64(date).astype("datetime64[D]")
+        if self.dates is None or not len(days) or days.tolist() == [day.item()]:
             return self
-        held = self.dates == np.datetime64(date, "D")
-        if not held.any():
+        if len(days) == 1:
+            return self._warned(f"The positions are those of {days[0]}, but are valued on {day}.")
+        if day not in days:
             raise InputError(
-                f"The book has positions of {len(days):,} dates, from {days[0]} to {days[-1]}, "
-                f"but none of {date}. Set date to one of them, or give that day's positions."
+                f"{self._span('The book')}, but none of {day}. Set date to one of them or, if "
+                "they are the days on which positions were opened, set columns.date=''."
             )
-        positions = self.positions[held].reset_index(drop=True)
-        return replace(self, positions=positions, dates=self.dates[held])
+        held = (self.dates == day) | np.isnat(self.dates)
+        book = Book(self.positions[held].reset_index(drop=True), self.warnings, self.dates[held])
+        return book._warned(
+            f"{self._span('The book')}: only those of {day} are valued. If these are the days on "
+            "which positions were opened, set columns.date='' to add them all."
+        )
 
     def of_one_date(self, key: str) -> "Book":
         """Itself, for a use that has no valuation date; ``key`` names the book in the refusal."""
-        if self.dates is not None and len(days := np.unique(self.dates)) > 1:
+        if len(self._days()) > 1:
             raise InputError(
-                f"{key} has positions of {len(days):,} dates, from {days[0]} to {days[-1]}, and "
-                "a backtest holds one book throughout. Give one day's positions."
+                f"{self._span(key)}, and a backtest holds one book throughout. Give one day's "
+                "positions, or remove the date column if all are held together."
             )
         return self
+
+    def named(self, known: Collection[str]) -> "Book":
+        """With its underlyings named as in ``known``, where a model names one by a root."""
+        names = as_known(self.positions["underlying"], self.positions["root"], known)
+        return replace(self, positions=self.positions.assign(underlying=names))
+
+    def _days(self) -> Dates:
+        dates = np.array([], "datetime64[D]") if self.dates is None else self.dates
+        return np.unique(dates[~np.isnat(dates)])
+
+    def _span(self, name: str) -> str:
+        days = self._days()
+        return f"{name} has positions of {len(days):,} dates, from {days[0]} to {days[-1]}"
+
+    def _warned(self, *warnings: str) -> "Book":
+        for warning in warnings:
+            logger.warning("%s", warning)
+        return replace(self, warnings=(*self.warnings, *warnings))
 
     def refuse(self, bad: Bools | pd.Series, column: str, problem: str) -> None:
         """Raise for the first position where ``bad``; ``problem`` follows its value."""
@@ -129,11 +138,30 @@ def read_book(
     Raises:
         InputError: naming the file, the row and the column.
     """
+    exports = open_book(source, spelling, columns)
+    return book_of(exports, prices=prices, multiplier=multiplier)
+
+
+def open_book(
+    source: Source, spelling: Spelling | None, columns: Mapping[str, str | None] | None
+) -> list[Export]:
+    """The tables of positions in ``source``, each with its roles."""
     if isinstance(source, str) and source == "example":
-        source, spelling = EXAMPLE, None
-    names = [name for names in _HEADERS.values() for name in names]
-    tables = read_tables(source, names, spelling or Spelling(prefix=""))
-    positions = pd.concat([_positions(t, prices) for t in tables if len(t)], ignore_index=True)
+        source, spelling, columns = EXAMPLE, None, None
+    given = {} if columns is None else columns
+    tables = read_tables(source, layouts.wanted(given), spelling or Spelling(prefix=""))
+    return [open_export(table, given) for table in tables if len(table) or table.notes]
+
+
+def book_of(exports: Sequence[Export], *, prices: bool, multiplier: float | None) -> Book:
+    """The positions of these tables as one book."""
+    is_number = isinstance(multiplier, Real) and not isinstance(multiplier, bool)
+    if multiplier is not None and not (is_number and 0 < multiplier < math.inf):
+        raise InputError(f"multiplier must be a positive number, not {multiplier!r}.")
+    parts = [_positions(export, prices, multiplier) for export in exports if len(export.table)]
+    if not parts:
+        raise InputError(f"{exports[0].table.name} has no positions, only totals or cash.")
+    positions = pd.concat(parts, ignore_index=True)
     if (positions["portfolio"] != "").any():
         positions["portfolio"] = positions["portfolio"].replace("", UNASSIGNED)
     currency = positions["currency"]
@@ -141,80 +169,72 @@ def read_book(
         first = currency[known].iloc[0]
         problem = f"is not {quoted(first)}. A book has one currency: give each its own."
         Book(positions).refuse(known & (currency != first), "currency", problem)
-    return Book(positions.drop(columns="currency"))
+
+    warnings = [warning for export in exports for warning in export.warnings]
+    warnings += _unsized(positions) + _repeated(positions)
+    dates = positions["date"].to_numpy("datetime64[D]")
+    positions = positions[_COLUMNS + ["book_price"] * prices].fillna({"multiplier": 1.0})
+    return Book(positions, (), None if np.isnat(dates).all() else dates)._warned(*warnings)
 
 
-def _positions(table: Table, prices: bool) -> pd.DataFrame:
-    def text(role: str) -> object:
-        column = table.find(*_HEADERS[role])
-        return table.labels(column) if column else ""
-
-    column = table.require(*_HEADERS["underlying"])
-    underlying = table.labels(column, required=True, spell=underlying_name)
-    kind = table.choices(table.require(*_HEADERS["type"]), _KINDS)
-    expires, option = kind != Kind.UNDERLYING, kind <= Kind.PUT
-    expiry, strike = np.full(len(table), "NaT", "datetime64[D]"), np.full(len(table), np.nan)
-    if expires.any():
-        column = table.require(*_HEADERS["expiry"])
-        expiry[expires] = table.dates(column, required=expires)[expires]
-    if option.any():
-        column = table.require(*_HEADERS["strike"])
-        strike[option] = _numbers(table, column, option, positive=option)[option]
-    positions = {
-        "file": table.name,
-        "row": table.rows,
-        "portfolio": text("portfolio"),
-        "underlying": underlying,
-        "type": np.array([member.name.lower() for member in Kind])[kind],
-        "expiry": expiry.astype("datetime64[s]"),
-        "strike": strike,
-        "quantity": _quantities(table),
-        "multiplier": _multipliers(table, expires),
-        "currency": text("currency"),
-        "root": text("root"),
-    }
-    if prices:
-        column = table.require(*_HEADERS["price"])
-        positions["book_price"] = _numbers(table, column, required=False, positive=False)
-        table.refuse(positions["book_price"] < 0, column, "is negative: give one unit's price.")
-    used = {keyword(table.find(*names) or "") for names in _HEADERS.values()}
-    if unused := [quoted(name) for name in table.header if keyword(name) not in used]:
-        logger.warning("%s: these columns are not used: %s.", table.name, ", ".join(unused[:20]))
-    for note in table.notes:
-        logger.warning("%s: %s.", table.name, note)
-    return pd.DataFrame(positions).assign(
-        currency=lambda frame: frame["currency"].str.upper(),
-        root=lambda frame: frame["root"].str.upper(),
+def _positions(export: Export, prices: bool, multiplier: float | None) -> pd.DataFrame:
+    contracts, stated = read_contracts(export), sizes.stated_multipliers(export)
+    positions = contracts.assign(
+        file=export.table.name,
+        row=export.table.rows,
+        portfolio=export.text("portfolio"),
+        account=export.text("account"),
+        quantity=sizes.read_quantities(export, stated),
+        multiplier=sizes.complete_multipliers(export, contracts, stated, multiplier),
+        currency=export.text("currency").str.upper(),
+        date=_dates(export).astype("datetime64[s]"),
     )
+    if prices:
+        positions["book_price"] = _prices(export, contracts)
+    check_unused(export, positions)
+    return positions
 
 
-def _numbers(table: Table, column: str, required: bool | Bools, positive: bool | Bools) -> Floats:
-    values = table.numbers(column, required=required)
-    table.refuse((values <= 0) & positive, column, "must be above zero.")
-    table.refuse(np.abs(values) > _LARGEST, column, f"is above the limit of {_LARGEST:g}.")
+def _dates(export: Export) -> Dates:
+    if column := export.columns.get("date"):
+        cells = export.table.cells[column]
+        # One date selects nothing, so its order of day and month need not be known.
+        if cells.nunique() > 1 or not is_ambiguous(cells.iloc[0]):
+            return export.table.dates(column, required=export.text("date").nunique() > 2)
+    return np.full(len(export.table), "NaT", "datetime64[D]")
+
+
+def _prices(export: Export, contracts: pd.DataFrame) -> Floats:
+    values, column = export.numbers("price"), export.columns["price"]
+    export.table.refuse(values < 0, column, "is negative: give one unit's price.")
+    if "price" not in export.given:
+        problem = (
+            f"may be in coin. If it is in the strike's currency, set columns.price={column!r}."
+        )
+        export.table.refuse(
+            np.asarray(contracts["venue"] == "crypto") & (values > 0), column, problem
+        )
     return values
 
 
-def _quantities(table: Table) -> Floats:
-    column = table.require(*_HEADERS["quantity"])
-    quantity = _numbers(table, column, required=True, positive=False)
-    if (side := table.find(*_HEADERS["side"])) is None:
-        return quantity
-    short = table.choices(side, _IS_SHORT).astype(bool)
-    table.refuse(~short & (quantity < 0), column, "is negative, but the side is long.")
-    if (quantity < 0).any():
-        problem = "is positive on the short side, though other short positions are negative."
-        table.refuse(short & (quantity > 0), column, problem)
-    return np.where(short, -np.abs(quantity), quantity)
+def _unsized(positions: pd.DataFrame) -> list[str]:
+    """A warning for each file with contracts that have no multiplier, and so take 1."""
+    lacking = positions["multiplier"].isna()
+    if (positions["venue"] == "us").any():
+        problem = "has no multiplier, though the options have. Add a column, or set multiplier=..."
+        Book(positions).refuse(lacking, "type", problem)
+    return [
+        f"{file}: options and futures have no multiplier, so each is on one unit of the "
+        "underlying. Add a multiplier column or set multiplier=100, or multiplier=1 to confirm."
+        for file in positions["file"][lacking].unique()
+    ]
 
 
-def _multipliers(table: Table, derivative: Bools) -> Floats:
-    column = table.find(*_HEADERS["multiplier"])
-    if column is None:
-        return np.ones(len(table))
-    values = _numbers(table, column, required=False, positive=True)
-    blank = np.isnan(values)
-    if (derivative & ~blank).any():
-        # Taking it as one would shrink the position a hundredfold, and nothing would show it.
-        table.refuse(derivative & blank, column, "is missing, though other contracts have one.")
-    return np.where(blank, 1.0, values)
+def _repeated(positions: pd.DataFrame) -> list[str]:
+    """Two fills of one size look like this, but so does a file that was pasted in twice."""
+    again = positions[positions.drop(columns=["file", "row"]).duplicated()]
+    return [
+        f"{file}: duplicate positions are added to the earlier ones that they repeat: "
+        f"{listed_rows(rows['row'].to_numpy())}. Remove them if they are not held twice."
+        for file, rows in again.groupby("file")
+    ]
