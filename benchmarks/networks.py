@@ -11,9 +11,11 @@ from benchmarks.workload import TEST_START, Workload
 from nsde_risk.app.config.locations import Locations
 from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.app.tracking.store import Store
+from nsde_risk.dynamics.data_module import MovesData
 from nsde_risk.dynamics.lightning_module import SdeModule
 from nsde_risk.dynamics.lightning_trainer import fit, isolated_torch
 from nsde_risk.dynamics.moves import Moves
+from nsde_risk.dynamics.recipe import Recipe
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.dynamics.training import daily_moves
 
@@ -29,13 +31,15 @@ def training_vs_bare_torch(work: Workload, rounds: int) -> Comparison:
         parts.append(daily_moves(history, points, model.boundary, _SETTINGS)[1])
     moves, losses = Moves.pool(parts).only(slice(1, None)), {}
 
+    data = MovesData(moves, model.boundary, _SETTINGS.batch_size)
+
     def build() -> SdeModule:
-        return SdeModule(moves, model.boundary, _SETTINGS, 0, lambda done, total: None)
+        return SdeModule(data, _SETTINGS, Recipe(), 0)
 
     def ours() -> None:
         module = build()
         with tempfile.TemporaryDirectory() as folder:
-            fit(module, checkpoint=Path(folder) / "network.ckpt")
+            fit(module, data, checkpoint=Path(folder) / "network.ckpt")
         run.log_metrics(
             (name, loss, epoch)
             for epoch, pair in enumerate(module.curve)
@@ -45,11 +49,11 @@ def training_vs_bare_torch(work: Workload, rounds: int) -> Comparison:
 
     def peer() -> None:
         module = build()
-        optimizer, rows = module.configure_optimizers(), module.train_rows
+        optimizer = module.configure_optimizers()["optimizer"]
         for _ in range(_SETTINGS.epochs):
             epoch = []
-            for batch in rows[torch.randperm(len(rows))].split(_SETTINGS.batch_size):
-                loss = module.loss(batch)
+            for rows in torch.randperm(len(data.training)).split(_SETTINGS.batch_size):
+                loss = module.loss(data.training[rows])
                 optimizer.zero_grad()
                 loss.backward()
                 optimizer.step()

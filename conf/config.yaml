@@ -1,5 +1,5 @@
 # Keys and their defaults come from the library's settings classes; `nsde-risk run --cfg job`
-# prints them. The files in this folder hold only what differs.
+# prints them. The files in this folder hold what differs, and show how the networks are trained.
 defaults:
   - schema/job@_global_
   - schema/engines@_global_ # every file in engine/, here or under --config-dir
@@ -7,6 +7,10 @@ defaults:
   - dataset: synthetic
   - factors: primary2
   - secondary: ou13
+  - network: perceptron
+  - optimizer: adam
+  - optimizer/scheduler: null
+  - trainer: default
   - dynamics: independent
   - horizons: d1_d5
   - budget: default

@@ -14,6 +14,7 @@ __all__ = [  # noqa: F405
     "NumericalError",
     "fit",
     "load_model",
+    "market_sde",
     "repair",
     "run_backtest",
     "save_model",

@@ -5,6 +5,8 @@ import difflib
 import inspect
 import json
 import math
+import pkgutil
+import sys
 import typing
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -49,13 +51,18 @@ def build_each(
     ]
 
 
-def bind(target: Callable[..., Any], values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """``values`` as keyword arguments of ``target``, converted to the types that it declares."""
+def bind(
+    target: Callable[..., Any], values: Mapping[str, Any], prefix: str = "", partial: bool = False
+) -> dict[str, Any]:
+    """``values`` as keyword arguments of ``target``, converted to the types that it declares.
+
+    With ``partial``, required arguments may be missing: the caller supplies them later.
+    """
     named = parameters(target)
     if not any(p.kind is p.VAR_KEYWORD for p in inspect.signature(target).parameters.values()):
         refuse_unknown(values, named, prefix)
     for name, parameter in named.items():
-        if parameter.default is parameter.empty and name not in values:
+        if parameter.default is parameter.empty and name not in values and not partial:
             raise InputError(f"{prefix}{name}=... is required.")
     hints = type_hints(target)
     return {name: convert(value, hints.get(name), prefix + name) for name, value in values.items()}
@@ -83,9 +90,33 @@ def refuse_unknown(given: Iterable[str], known: Iterable[str], prefix: str = "")
     known = list(known)
     for name in given:
         if name not in known:
-            close = difflib.get_close_matches(str(name), known, n=1)
-            hint = f"Did you mean {prefix}{close[0]}?" if close else f"Keys: {', '.join(known)}."
+            close = closest(str(name), known)
+            hint = f"Did you mean {prefix}{close}?" if close else f"Keys: {', '.join(known)}."
             raise InputError(f"{prefix}{name} is not a key. {hint}")
+
+
+def closest(name: str, known: Sequence[str]) -> str | None:
+    """The key that ``name`` most likely means: one that it abbreviates, as ``lr``, or misspells."""
+    for key in known:
+        section, dot, last = key.rpartition(".")
+        if "_" in last and name == section + dot + "".join(word[:1] for word in last.split("_")):
+            return key
+    return next(iter(difflib.get_close_matches(name, known, n=1)), None)
+
+
+def import_class(target: Any, key: str, module_dirs: Sequence[Path] = ()) -> Any:
+    """The class that ``key._target_`` names, on Python's path or else in ``module_dirs``."""
+    path = sys.path.copy()
+    sys.path.extend(map(str, module_dirs))
+    try:
+        found = target if inspect.isclass(target) else pkgutil.resolve_name(str(target))
+    except (ImportError, AttributeError, ValueError, SyntaxError) as error:
+        raise InputError(f"{key}._target_={target} cannot be imported: {error}") from None
+    finally:
+        sys.path[:] = path
+    if not inspect.isclass(found):
+        raise InputError(f"{key}._target_ must name a class, and {target} is not one.")
+    return found
 
 
 def convert(value: Any, hint: Any, key: str) -> Any:

@@ -7,9 +7,11 @@ from scipy.stats import multivariate_normal
 
 from nsde_risk.data.history import STEP
 from nsde_risk.dynamics.boundary import Boundary
+from nsde_risk.dynamics.data_module import MovesData
 from nsde_risk.dynamics.lightning_module import SdeModule
 from nsde_risk.dynamics.lightning_trainer import fit, isolated_torch
 from nsde_risk.dynamics.moves import Moves
+from nsde_risk.dynamics.recipe import Recipe, TrainerSettings
 from nsde_risk.dynamics.residuals import residuals
 from nsde_risk.dynamics.secondary import Autoregression
 from nsde_risk.dynamics.settings import DynamicsSettings
@@ -29,9 +31,10 @@ def train(settings=TINY, seed=0, **options):
 
 def fitted(moves, boundary, settings):
     with isolated_torch():
-        module = SdeModule(moves, boundary, settings, 0, lambda *_: None)
-        fit(module)
-    return module
+        data = MovesData(moves, boundary, settings.batch_size)
+        module = SdeModule(data, settings, Recipe(), 0)
+        fit(module, data)
+    return module, data
 
 
 def test_training_recovers_the_drift_and_diffusion_of_a_known_sde():
@@ -51,7 +54,8 @@ def test_training_recovers_the_drift_and_diffusion_of_a_known_sde():
     boundary = Boundary.fit(polytope, points)
     settings = DynamicsSettings(epochs=80, width=32, batch_size=2000, learning_rate=3e-3, dropout=0)
 
-    raw, lower = fitted(moves, boundary, settings).export()(points)
+    module, data = fitted(moves, boundary, settings)
+    raw, lower = module.export(data)(points)
     learnt = boundary.shrinkage(points) @ lower
     covariance, truth = learnt @ learnt.transpose(0, 2, 1), sigma @ sigma.transpose(0, 2, 1)
     assert np.linalg.norm(raw - drift) < 0.12 * np.linalg.norm(drift)
@@ -65,10 +69,10 @@ def test_the_loss_is_the_gaussian_likelihood_of_the_exported_coefficients():
     diffusion = model.coefficients("SYN1", points)[1]
     changes = np.einsum("tij,tj->ti", diffusion, rng.normal(size=(200, 3))) * np.sqrt(STEP)
     moves = Moves(points, changes, np.arange(200) >= 100)
-    module = fitted(moves, model.boundary, replace(TINY, learning_rate=0.01))
+    module, data = fitted(moves, model.boundary, replace(TINY, learning_rate=0.01))
     # Give the raw drift something to correct.
-    module.best_state["layers.9.bias"][:2] = torch.tensor([0.5, -0.5])
-    model = replace(model, networks={"joint": module.export()}, index_drift={"SYN1": 0.0})
+    module.best_state["layers.head.bias"][:2] = torch.tensor([0.5, -0.5])
+    model = replace(model, networks={"joint": module.export(data)}, index_drift={"SYN1": 0.0})
     drift, diffusion = model.coefficients("SYN1", points[100:])
     assert (drift[:, 1:] != model.networks["joint"](points[100:])[0]).any()
     expected = [
@@ -76,7 +80,7 @@ def test_the_loss_is_the_gaussian_likelihood_of_the_exported_coefficients():
         - multivariate_normal(np.zeros(3)).logpdf(np.linalg.solve(sigma * np.sqrt(STEP), error))
         for error, sigma in zip(changes[100:] - drift * STEP, diffusion, strict=True)
     ]
-    loss = module.eval().loss(module.validation_rows).item()
+    loss = module.eval().loss(data.validation[:]).item()
     assert loss == pytest.approx(np.mean(expected), abs=2e-3)
 
 
@@ -115,8 +119,8 @@ def test_results_depend_on_the_seed_and_not_on_threads_or_random_state():
 
 @pytest.mark.parametrize("damage", [False, True])
 def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, damage):
-    def interrupt(name, done, total):
-        if (name, done) == ("index_SYN1", 6):
+    def interrupt(epoch):
+        if (epoch.network, epoch.number) == ("index_SYN1", 5):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
@@ -124,8 +128,8 @@ def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, damage):
     if damage:
         (tmp_path / "network1.ckpt").write_bytes((tmp_path / "network1.ckpt").read_bytes()[:999])
     seen = []
-    resumed, whole = train(checkpoint_dir=tmp_path, on_epoch=lambda *a: seen.append(a[:2])), train()
-    assert seen[0] == ("index_SYN1", 1 if damage else 5)
+    resumed, whole = train(checkpoint_dir=tmp_path, on_epoch=seen.append), train()
+    assert (seen[0].network, seen[0].number) == ("index_SYN1", 0 if damage else 4)
     assert resumed.losses.equals(whole.losses)
     for name, network in whole.model.networks.items():
         for ours, theirs in zip(resumed.model.networks[name].weights, network.weights, strict=True):
@@ -140,7 +144,7 @@ def test_a_diverging_loss_names_the_remedy(rate):
 
 def test_an_unknown_accelerator_is_refused():
     with pytest.raises(InputError, match=r"trainer\.accelerator"):
-        train(accelerator="abacus")
+        train(recipe=Recipe(trainer=TrainerSettings("abacus")))
 
 
 def test_the_autoregression_recovers_known_parameters():

@@ -3,6 +3,7 @@
 from nsde_risk.api.book import value_at_risk
 from nsde_risk.api.paths import simulate
 from nsde_risk.api.quotes import repair, synthetic_market
+from nsde_risk.api.sde import market_sde
 from nsde_risk.api.study import fit, run_backtest
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.store.model import load_model, save_model
@@ -12,6 +13,7 @@ __all__ = [
     "NumericalError",
     "fit",
     "load_model",
+    "market_sde",
     "repair",
     "run_backtest",
     "save_model",

@@ -11,6 +11,7 @@ from nsde_risk.backtest.forecasts import Forecasts
 from nsde_risk.data.prepare.period import Period
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.settings import ReadSettings
+from nsde_risk.dynamics.recipe import read_recipe
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.factors.decode import FactorSettings
@@ -63,6 +64,9 @@ def fit(
     dataset: Keys = None,
     factors: Keys = None,
     dynamics: Keys = None,
+    network: Keys = None,
+    optimizer: Keys = None,
+    trainer: Keys = None,
     engines: Engines = (),
     seed: int = 0,
 ) -> SavedModel:
@@ -72,11 +76,13 @@ def fit(
         market: surfaces or chains, as data frames or files.
         test_start: train on the days before it; by default on all days.
         dataset, factors, dynamics: config keys of these groups, such as ``{"epochs": 50}``.
+        network, optimizer, trainer: the same; a ``_target_`` may be the class itself.
         engines: arguments to keep with the model, such as ``{"fhs_iv": {"decay": 0.97}}``.
     """
     data = replace(_dataset(market, test_start, None, dataset), hold_out=False)
     design = Design(data, _engines(engines), goal="model")
-    return cast(SavedModel, run_study(design, _runner(factors, dynamics, seed)).model)
+    runner = _runner(factors, dynamics, seed, network=network, optimizer=optimizer, trainer=trainer)
+    return cast(SavedModel, run_study(design, runner).model)
 
 
 def run_backtest(
@@ -89,6 +95,9 @@ def run_backtest(
     dataset: Keys = None,
     factors: Keys = None,
     dynamics: Keys = None,
+    network: Keys = None,
+    optimizer: Keys = None,
+    trainer: Keys = None,
     seed: int = 0,
     threads: int = 1,
     **settings: Any,
@@ -100,7 +109,8 @@ def run_backtest(
         settings: ``horizons``, ``levels``, ``scenarios``, ``underlyings``, ``refit_every`` and
             ``window``, as in the config. The other arguments are as in ``fit``.
     """
-    runner = replace(_runner(factors, dynamics, seed), threads=whole(threads, "threads", 1))
+    runner = _runner(factors, dynamics, seed, network=network, optimizer=optimizer, trainer=trainer)
+    runner = replace(runner, threads=whole(threads, "threads", 1))
     if not (specs := _engines(engines)):
         raise InputError("engines is empty, so there is nothing to backtest.")
     if settings.get("underlyings") is not None:
@@ -114,10 +124,12 @@ def run_backtest(
     return BacktestResult(dict(result.evaluation.metrics), tables, outcome.model, result.forecasts)
 
 
-def _runner(factors: Keys, dynamics: Keys, seed: int) -> Runner:
+def _runner(factors: Keys, dynamics: Keys, seed: int, **groups: Keys) -> Runner:
     (decoding,) = updated([FactorSettings()], factors, "factors")
     (training,) = updated([DynamicsSettings()], dynamics, "dynamics")
-    return Runner(ModelSettings(decoding, training, whole(seed, "seed", 0)))
+    recipe = read_recipe(groups)
+    recipe.check(training)
+    return Runner(ModelSettings(decoding, training, whole(seed, "seed", 0), recipe))
 
 
 def _engines(engines: Engines) -> dict[str, EngineSpec]:

@@ -22,7 +22,7 @@ def run_job(
 ) -> str:
     """Do one job, fill its folder and its MLflow run, and return its verdict as text."""
     cache = StageCache(job.options.cache_dir)
-    runner = Runner(job.model, cache, reporter.progress, threads, job.options.trainer.accelerator)
+    runner = Runner(job.model, cache, reporter.progress, threads)
     results = Results(run, reporter, job.dataset)
     outcome = run_study(
         Design(job.dataset, job.engines, job.backtest, job.book or None), runner, results

@@ -1,8 +1,6 @@
-"""Lightning modules that fit an SDE to daily moves by the Euler Gaussian likelihood."""
+"""The Lightning module that fits an SDE to daily moves by the Euler Gaussian likelihood."""
 
 import math
-from collections.abc import Callable
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,104 +9,66 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import prune
 
-from nsde_risk.data.history import STEP
-from nsde_risk.dynamics.boundary import Boundary, turn_inward
-from nsde_risk.dynamics.moves import Moves
+from nsde_risk.dynamics.boundary import turn_inward
+from nsde_risk.dynamics.data_module import Batch, MovesData
+from nsde_risk.dynamics.layers import build_layers
 from nsde_risk.dynamics.network import DIAGONAL_FLOOR, Network
 from nsde_risk.dynamics.pruning import linear_layers
+from nsde_risk.dynamics.recipe import Recipe
 from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.dynamics.tracing import trace
 from nsde_risk.errors import NumericalError
-
-_DRIFT_SHARE = 0.1
-"""One unit of drift output is this share of a typical daily move: drifts are small and noisy."""
 
 
 class SdeModule(pl.LightningModule):
-    """The factor SDE, an index's SDE or the joint one, according to the moves it is given.
+    """The factor SDE, an index's SDE or the joint one, according to the data that it is built for.
 
-    With a ``boundary``, the last d coordinates of the moves are the primary factors: they get a
-    drift and both boundary conditions. All data stay in memory, and a batch is its number.
+    It logs ``train_loss`` and ``val_loss`` each epoch, for callbacks and schedulers to monitor.
 
-    Args:
-        on_epoch: called with the number of epochs done, and of epochs in all.
+    Attributes:
+        curve: both losses of each epoch so far.
     """
 
+    normals: Tensor
+
     def __init__(
-        self,
-        moves: Moves,
-        boundary: Boundary | None,
-        settings: DynamicsSettings,
-        seed: int,
-        on_epoch: Callable[[int, int], None],
+        self, data: MovesData, settings: DynamicsSettings, recipe: Recipe, seed: int
     ) -> None:
         super().__init__()
-        self.settings, self.seed, self.on_epoch = settings, seed, on_epoch
+        self.settings, self.recipe, self.seed, self.drifts = settings, recipe, seed, data.drifts
         # Only weights at full sparsity may be kept, so this epoch also ends pruning.
         self.first_kept = min(settings.prune_epochs, settings.epochs // 2)
-        self.size, inputs = moves.changes.shape[1], moves.points.shape[1]
-        self.drifts = inputs if boundary else 0
         self.curve: list[tuple[float, float]] = []
         self.best_epoch = -1
         self.best_state: dict[str, Tensor] = {}
-        self._load(moves, boundary)
+        self.register_buffer("normals", data.normals, persistent=False)
 
         torch.manual_seed(seed)
-        widths = [inputs] + [settings.width if boundary else settings.index_width] * settings.depth
-        layers: list[nn.Module] = []
-        for before, after in pairwise(widths):
-            layers += [nn.Linear(before, after), nn.ReLU(), nn.Dropout(settings.dropout)]
-        last = nn.Linear(widths[-1], self.drifts + self.size * (self.size + 1) // 2)
-        rows, columns = np.tril_indices(self.size)
+        rows, columns = np.tril_indices(data.size)
+        width = settings.width if self.drifts else settings.index_width
+        sizes = len(data.centre), self.drifts + len(rows), width, settings.depth
+        self.layers = build_layers(recipe, *sizes, settings.dropout)
+        head = linear_layers(self.layers)[-1]
         with torch.no_grad():
             # Start close to constant coefficients: softplus(ln(e - 1)) is one.
-            last.weight *= 0.1
-            last.bias[:] = 0
-            last.bias[self.drifts :] = torch.as_tensor((rows == columns) * math.log(math.e - 1))
-        self.layers = nn.Sequential(*layers, last)
+            head.weight *= 0.1
+            head.bias[:] = 0
+            head.bias[self.drifts :] = torch.as_tensor((rows == columns) * math.log(math.e - 1))
 
-    def _load(self, moves: Moves, boundary: Boundary | None) -> None:
-        """Keep what depends on the data alone, in units of a standard daily move."""
-        free, train = self.size - self.drifts, ~moves.held_out
-        omega = np.tile(np.eye(self.size), (len(train), 1, 1))
-        if boundary:
-            omega[:, free:, free:] = boundary.shrinkage(moves.points)
-        whiten = np.linalg.inv(omega) / math.sqrt(STEP)
-        shocks = np.einsum("tij,tj->ti", whiten, moves.changes)
-        self.centre = moves.points[train].mean(axis=0)
-        self.spread = np.maximum(moves.points[train].std(axis=0), 1e-6)
-        # A mean absolute value, since moves that start next to a face make huge shocks.
-        self.noise_scale = np.abs(shocks[train]).mean(axis=0) * math.sqrt(math.pi / 2)
-        self.drift_scale = _DRIFT_SHARE * moves.volatility[free:] / math.sqrt(STEP)
-        whiten /= self.noise_scale[:, None]
-        arrays = {
-            "inputs": (moves.points - self.centre) / self.spread,
-            "shocks": shocks / self.noise_scale,
-            "log_volume": self.size / 2 * math.log(2 * math.pi) - np.linalg.slogdet(whiten)[1],
-        }
-        if boundary:
-            allowance, weight, inward = boundary.drift_terms(moves.points)
-            arrays |= {
-                "drift_to_shock": whiten[:, :, free:] * self.drift_scale * STEP,
-                "normals": boundary.polytope.normals * self.drift_scale,
-                "allowance": allowance,
-                "weight": weight,
-                "inward": inward / self.drift_scale,
-            }
-        for name, values in arrays.items():
-            self.register_buffer(name, torch.tensor(values, dtype=torch.float32), persistent=False)
-        self.train_rows = torch.as_tensor(np.flatnonzero(train))
-        self.validation_rows = torch.as_tensor(np.flatnonzero(moves.held_out))
+    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The raw drift (B, d or 0) and the raw lower triangle of L, for (B, d) standard inputs."""
+        outputs = self.layers(inputs)
+        return outputs[:, : self.drifts], outputs[:, self.drifts :]
 
-    def loss(self, rows: Tensor) -> Tensor:
+    def loss(self, batch: Batch) -> Tensor:
         """The mean negative log-likelihood of some moves."""
-        data = self.get_buffer
-        outputs, shocks = self.layers(data("inputs")[rows]), data("shocks")[rows]
+        (raw, triangle), shocks = self(batch["inputs"]), batch["shocks"]
         if self.drifts:
-            terms = (data(name)[rows] for name in ("allowance", "weight", "inward"))
-            drift = turn_inward(outputs[:, : self.drifts], data("normals"), *terms)
-            shocks = shocks - (data("drift_to_shock")[rows] * drift[:, None]).sum(2)
+            terms = (batch[name] for name in ("allowance", "weight", "inward"))
+            drift = turn_inward(raw, self.normals, *terms)
+            shocks = shocks - (batch["drift_to_shock"] * drift[:, None]).sum(2)
         # Forward substitution: for a few coordinates it beats a batched triangular solve.
-        entries, total = iter(outputs[:, self.drifts :].unbind(1)), data("log_volume")[rows]
+        entries, total = iter(triangle.unbind(1)), batch["log_volume"]
         residuals: list[Tensor] = []
         for shock in shocks.unbind(1):
             for residual in residuals:
@@ -118,37 +78,33 @@ class SdeModule(pl.LightningModule):
             total = total + diagonal.log() + 0.5 * residuals[-1] ** 2
         return total.mean()
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), lr=self.settings.learning_rate, fused=True)
-
-    def train_dataloader(self) -> range:
-        return range(math.ceil(len(self.train_rows) / self.settings.batch_size))
+    def configure_optimizers(self) -> Any:
+        return optimisation(self.recipe, self.layers, self.settings.learning_rate)
 
     def on_train_epoch_start(self) -> None:
         # A seed for each epoch makes a resumed run draw what an unbroken one would.
         torch.manual_seed(self.seed + 1 + self.current_epoch)
-        shuffled = self.train_rows[torch.randperm(len(self.train_rows))]
-        self._batches = shuffled.to(self.device).tensor_split(len(self.train_dataloader()))
         self._batch_losses: list[Tensor] = []
 
-    def training_step(self, batch: int) -> Tensor:
-        loss = self.loss(self._batches[batch])
+    def training_step(self, batch: Batch) -> Tensor:
+        loss = self.loss(batch)
         self._batch_losses.append(loss.detach())
         return loss
 
-    def on_train_epoch_end(self) -> None:
-        self.layers.eval()
-        with torch.no_grad():
-            validation = float(self.loss(self.validation_rows.to(self.device)))
-        self.layers.train()
-        train, epoch = float(torch.stack(self._batch_losses).mean()), self.current_epoch
-        self.curve.append((train, validation))
-        if not math.isfinite(train + validation):
+    def validation_step(self, batch: Batch) -> None:
+        """The one batch holds every validation move."""
+        self.log("val_loss", self.loss(batch), batch_size=1)
+
+    def on_validation_epoch_end(self) -> None:
+        train, epoch = torch.stack(self._batch_losses).mean(), self.current_epoch
+        self.log("train_loss", train)
+        validation = float(self.trainer.callback_metrics["val_loss"])
+        self.curve.append((float(train), validation))
+        if not math.isfinite(sum(self.curve[-1])):
             raise self.diverged(f"its loss is not finite in epoch {epoch}")
         if epoch >= self.first_kept and (self.best_epoch < 0 or validation < self.best_loss):
             self.best_epoch = epoch
             self.best_state = {name: value.clone() for name, value in self.state_dict().items()}
-        self.on_epoch(epoch + 1, self.settings.epochs)
 
     @property
     def best_loss(self) -> float:
@@ -162,21 +118,29 @@ class SdeModule(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["record"] = (self.curve, self.best_epoch, self.best_state)
+        checkpoint["stopped"] = self.trainer.should_stop
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.curve, self.best_epoch, self.best_state = checkpoint["record"]
+        # Lightning forgets an early stop, and would train on where an unbroken run did not.
+        self.trainer.should_stop = checkpoint["stopped"]
 
-    def export(self) -> Network:
+    def export(self, data: MovesData) -> Network:
         """The best weights with their masks made permanent; this ends training."""
         self.load_state_dict(self.best_state)
-        layers = linear_layers(self.cpu())
-        for layer in layers:
+        for layer in linear_layers(self.cpu()):
             prune.remove(layer, "weight")
-        return Network(
-            tuple(layer.weight.detach().numpy().copy() for layer in layers),
-            tuple(layer.bias.detach().numpy().copy() for layer in layers),
-            self.centre,
-            self.spread,
-            self.drift_scale,
-            self.noise_scale,
-        )
+        weights, biases, program = trace(self.layers, data.validation[:]["inputs"])
+        scales = data.centre, data.spread, data.drift_scale, data.noise_scale
+        return Network(weights, biases, *scales, program)
+
+
+def optimisation(recipe: Recipe, layers: nn.Module, rate: float) -> dict[str, Any]:
+    """The optimiser, and any scheduler, which steps once an epoch."""
+    fused = recipe.optimizer.kind in (torch.optim.Adam, torch.optim.AdamW)
+    options = {"lr": rate} | ({"fused": True} if fused else {})
+    optimizer = recipe.optimizer.build("optimizer", layers.parameters(), **options)
+    if recipe.scheduler is None:
+        return {"optimizer": optimizer}
+    scheduler = recipe.scheduler.build("optimizer.scheduler", optimizer)
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "monitor": "val_loss"}}

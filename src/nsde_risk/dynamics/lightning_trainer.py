@@ -5,28 +5,47 @@ import pickle
 import signal
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 
 import pytorch_lightning as pl
 import torch
 from lightning_fabric.plugins.environments import LightningEnvironment
 from lightning_fabric.utilities.exceptions import MisconfigurationException
-from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 
-from nsde_risk.dynamics.lightning_module import SdeModule
+from nsde_risk.dynamics.data_module import MovesData
+from nsde_risk.dynamics.layers import build_layers
+from nsde_risk.dynamics.lightning_module import SdeModule, optimisation
 from nsde_risk.dynamics.pruning import MagnitudePruning
+from nsde_risk.dynamics.recipe import Recipe
+from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.dynamics.tracing import trace
 from nsde_risk.errors import InputError
 
 logger = logging.getLogger(__name__)
 
 _CHECKPOINT_EPOCHS = 10
+_LOGGED = ("val_loss", "train_loss")
 
 
-def fit(module: SdeModule, accelerator: str = "cpu", checkpoint: Path | None = None) -> None:
+def fit(
+    module: SdeModule,
+    data: MovesData,
+    checkpoint: Path | None = None,
+    on_epoch: Callable[[int, float, float], None] = lambda epoch, train, validation: None,
+) -> None:
     """Train and prune ``module``, saving to and resuming from the ``.ckpt`` file if given."""
-    callbacks: list[pl.Callback] = [MagnitudePruning(module.settings.sparsity, module.first_kept)]
+    settings = module.recipe.trainer
+    callbacks: list[pl.Callback] = [
+        MagnitudePruning(module.settings.sparsity, module.first_kept),
+        LambdaCallback(
+            on_train_epoch_end=lambda *_: on_epoch(module.current_epoch, *module.curve[-1])
+        ),
+        *_callbacks(module.recipe),
+    ]
     if checkpoint:
         callbacks.append(
             ModelCheckpoint(
@@ -39,9 +58,12 @@ def fit(module: SdeModule, accelerator: str = "cpu", checkpoint: Path | None = N
         )
     try:
         trainer = pl.Trainer(
-            accelerator=accelerator,
+            **asdict(settings),
             devices=1,
             max_epochs=module.settings.epochs,
+            min_epochs=module.first_kept + 1,  # an early stop waits for full sparsity
+            num_sanity_val_steps=0,
+            inference_mode=False,
             callbacks=callbacks,
             logger=False,
             enable_checkpointing=checkpoint is not None,
@@ -51,16 +73,41 @@ def fit(module: SdeModule, accelerator: str = "cpu", checkpoint: Path | None = N
             plugins=[LightningEnvironment()],
         )
     except (MisconfigurationException, ValueError) as error:
-        raise InputError(f"trainer.accelerator={accelerator} cannot be used: {error}") from error
+        raise InputError(f"trainer.accelerator or a callback cannot be used: {error}") from error
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
-        trainer.fit(module, ckpt_path=checkpoint if checkpoint and _is_whole(checkpoint) else None)
+        resume = checkpoint if checkpoint and _is_whole(checkpoint) else None
+        trainer.fit(module, datamodule=data, ckpt_path=resume)
+    except MisconfigurationException as error:
+        raise InputError(f"Lightning refuses the optimizer or a callback: {error}") from error
     except SystemExit as error:
         # Lightning turns Ctrl-C into an exit and ignores the next one; undo both.
         if isinstance(error.__context__, KeyboardInterrupt):
             signal.signal(signal.SIGINT, on_interrupt)
             raise KeyboardInterrupt from None
         raise
+
+
+def rehearse(recipe: Recipe, settings: DynamicsSettings) -> None:
+    """Build each part of a recipe, and save its untrained network."""
+    with isolated_torch():
+        layers = build_layers(recipe, 2, 1, settings.width, settings.depth, settings.dropout)
+        trace(layers, torch.randn(16, 2))
+        optimisation(recipe, layers, settings.learning_rate)
+        _callbacks(recipe)
+
+
+def _callbacks(recipe: Recipe) -> list[pl.Callback]:
+    """New ones for each network, since they keep state."""
+    built = []
+    for name, part in recipe.callbacks.items():
+        key = f"trainer.callbacks.{name}"
+        if not issubclass(part.kind, pl.Callback):
+            raise InputError(f"{key}: {part.target} is not a pytorch_lightning.Callback.")
+        built.append(callback := part.build(key))
+        if isinstance(callback, EarlyStopping) and callback.monitor not in _LOGGED:
+            raise InputError(f"{key}.monitor must be {' or '.join(_LOGGED)}.")
+    return built
 
 
 def _is_whole(checkpoint: Path) -> bool:

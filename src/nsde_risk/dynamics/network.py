@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsde_risk.arrays import Floats
+from nsde_risk.dynamics.program import Program
 
 DIAGONAL_FLOOR = 1e-3
 """Added to the standardised diagonal of L, to keep it invertible."""
@@ -20,11 +21,12 @@ class Network:
     diagonal goes through a softplus, so that volatility extrapolates linearly.
 
     Attributes:
-        weights: (out, in) for each layer, with ReLU between layers.
+        weights: (out, in) for each linear layer.
         biases: (out,) for each layer.
         centre, spread: (d,) standardise the input.
         drift_scale: (d,) or (0,) turns outputs into a drift a year.
         noise_scale: (n,) turns the rows of L into a diffusion for a year.
+        program: how the layers are joined; None is one after another, with ReLU between them.
     """
 
     weights: tuple[NDArray[np.float32], ...]
@@ -33,6 +35,7 @@ class Network:
     spread: Floats
     drift_scale: Floats
     noise_scale: Floats
+    program: Program | None = None
 
     @property
     def sparsity(self) -> float:
@@ -55,6 +58,11 @@ class Network:
         outputs = np.empty((len(inputs), len(self.biases[-1])), np.float32)
         for first in range(0, len(inputs), _BLOCK):
             hidden = inputs[first : first + _BLOCK]
+            if self.program:
+                outputs[first : first + _BLOCK] = self.program.run(
+                    hidden, self.weights, self.biases
+                )
+                continue
             for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
                 hidden = hidden @ weight.T
                 hidden += bias

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from nsde_risk.data.history import STEP, SurfaceHistory
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.model import MarketModel, Trained, index_network
 from nsde_risk.dynamics.moves import Moves
+from nsde_risk.dynamics.recipe import Recipe, TrainerSettings
 from nsde_risk.dynamics.secondary import Autoregression
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.errors import InputError
@@ -27,6 +29,17 @@ _DIVERGED = 1.0
 """A network whose training loss ends this far above where it began has diverged."""
 
 
+@dataclass(frozen=True)
+class Epoch:
+    """One network's losses after the epoch ``number``, counted from zero, of at most ``total``."""
+
+    network: str
+    total: int
+    number: int
+    train: float
+    val: float
+
+
 def train_dynamics(
     factors: FactorModel,
     histories: Mapping[str, SurfaceHistory],
@@ -34,18 +47,19 @@ def train_dynamics(
     seed: int,
     *,
     ensemble: Mapping[str, NetworkJob] | None = None,
-    accelerator: str = "cpu",
+    recipe: Recipe | None = None,
     checkpoint_dir: Path | None = None,
-    on_epoch: Callable[[str, int, int], None] | None = None,
+    on_epoch: Callable[[Epoch], None] = lambda epoch: None,
 ) -> Trained:
     """Fit the neural SDEs and the secondary factors' AR(1) to training histories.
 
     Args:
         ensemble: further networks to train, by name, which an engine has set up.
+        recipe: of the other networks; the ensemble shares only its accelerator.
         checkpoint_dir: a folder for these inputs alone, from which a killed run resumes.
-        on_epoch: called with a network's name, its epochs done and its epochs in all.
     """
     # Importing torch takes seconds, which a job that finds its model in the cache can skip.
+    from nsde_risk.dynamics.data_module import MovesData
     from nsde_risk.dynamics.lightning_module import SdeModule
     from nsde_risk.dynamics.lightning_trainer import fit, isolated_torch
 
@@ -72,17 +86,23 @@ def train_dynamics(
     first_member = 1 + len(histories)
     drawn = np.random.SeedSequence(seed).generate_state(first_member + len(members)).tolist()
     seeds = drawn[: len(jobs) - len(members)] + drawn[first_member:]
-    for number, (name, job) in enumerate(jobs.items()):
-        report = partial(on_epoch or (lambda *_: None), name)
+    recipe = recipe or Recipe()
+    standard = Recipe(trainer=TrainerSettings(recipe.trainer.accelerator))
+
+    def report(name: str, total: int, number: int, train: float, val: float) -> None:
+        on_epoch(Epoch(name, total, number, train, val))
+
+    for number, (name, (sample, region, own)) in enumerate(jobs.items()):
         checkpoint = checkpoint_dir / f"network{number}.ckpt" if checkpoint_dir else None
         with isolated_torch():
-            module = SdeModule(*job, seeds[number], report)
-            start = module.loss(module.train_rows).item()
-            fit(module, accelerator, checkpoint)
+            data = MovesData(sample, region, own.batch_size)
+            module = SdeModule(data, own, standard if name in members else recipe, seeds[number])
+            start = module.loss(data.training[:]).item()
+            fit(module, data, checkpoint, partial(report, name, own.epochs))
         kept = module.curve[module.best_epoch][0]
         if kept > start + _DIVERGED:
             raise module.diverged(f"the loss of {name!r} rose from {start:.4g} to {kept:.4g}")
-        networks[name], constant = module.export(), job[0].constant_loss(module.drifts)
+        networks[name], constant = module.export(data), sample.constant_loss(module.drifts)
         # The ensemble only corrects a good forecast, so a member often ties with the constant.
         if module.best_loss >= constant and name not in members:
             logger.warning(

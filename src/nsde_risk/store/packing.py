@@ -15,6 +15,7 @@ from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.model import MarketModel, index_network
 from nsde_risk.dynamics.network import Network
+from nsde_risk.dynamics.program import OPERATIONS, Program
 from nsde_risk.dynamics.secondary import Autoregression
 from nsde_risk.factors.model import FactorModel
 from nsde_risk.factors.polytope import Polytope
@@ -42,6 +43,8 @@ def pack(
         for layer, (weight, bias) in enumerate(zip(network.weights, network.biases, strict=True)):
             arrays[f"networks.{i}.weight.{layer}"] = weight
             arrays[f"networks.{i}.bias.{layer}"] = bias
+        for k, constant in enumerate(network.program.constants if network.program else ()):
+            arrays[f"networks.{i}.constant.{k}"] = constant
     for i, history in enumerate(histories.values()):
         put(f"histories.{i}", history, "spot", "prices", "vols", "carry", "rate")
         arrays[f"histories.{i}.dates"] = history.dates.astype("datetime64[D]").astype(np.int64)
@@ -52,11 +55,19 @@ def pack(
         "kappa": float(model.boundary.kappa),
         "margin": float(model.boundary.margin),
         "index_drift": {name: float(drift) for name, drift in model.index_drift.items()},
-        "networks": [{"name": k, "layers": len(v.weights)} for k, v in model.networks.items()],
-        "ensemble": [{"layers": len(network.weights)} for network in model.ensemble],
+        "networks": [{"name": k, **_entry(v)} for k, v in model.networks.items()],
+        "ensemble": [_entry(network) for network in model.ensemble],
         "histories": list(histories),
     }
     return description, {key: np.ascontiguousarray(array) for key, array in arrays.items()}
+
+
+def _entry(network: Network) -> dict[str, Any]:
+    entry: dict[str, Any] = {"layers": len(network.weights)}
+    if network.program:
+        entry["steps"] = [[name, *slots] for name, slots in network.program.steps]
+        entry["constants"] = [constant.ndim for constant in network.program.constants]
+    return entry
 
 
 def unpack(
@@ -79,11 +90,11 @@ def unpack(
     if sorted(names) != sorted(outputs):
         raise ValueError(f"it has the networks {names}, and needs {list(outputs)}")
     networks = {
-        name: _network(take, f"networks.{i}", entry["layers"], d, *outputs[name])
+        name: _network(take, f"networks.{i}", entry, d, *outputs[name])
         for i, (name, entry) in enumerate(zip(names, manifest["networks"], strict=True))
     }
     ensemble = tuple(
-        _network(take, f"networks.{i}", entry["layers"], FEATURES, 0, 1)
+        _network(take, f"networks.{i}", entry, FEATURES, 0, 1)
         for i, entry in enumerate(manifest["ensemble"], start=len(networks))
     )
     train_end = np.datetime64(datetime.date.fromisoformat(manifest["train_end"]), "D")
@@ -142,22 +153,39 @@ def _factors(manifest: Mapping[str, Any], take: _Reader) -> FactorModel:
     )
 
 
-def _network(take: _Reader, key: str, layers: int, d: int, drifts: int, size: int) -> Network:
-    weights, biases, width = [], [], d
-    for layer in range(layers):
-        weights.append(take(f"{key}.weight.{layer}", None, width, dtype=np.float32))
-        width = len(weights[-1])
-        biases.append(take(f"{key}.bias.{layer}", width, dtype=np.float32))
-    if not weights or width != drifts + size * (size + 1) // 2:
+def _network(
+    take: _Reader, key: str, entry: Mapping[str, Any], d: int, drifts: int, size: int
+) -> Network:
+    weights, biases = [], []
+    for layer in range(entry["layers"]):
+        weights.append(take(f"{key}.weight.{layer}", None, None, dtype=np.float32))
+        biases.append(take(f"{key}.bias.{layer}", len(weights[-1]), dtype=np.float32))
+    if not weights or len(biases[-1]) != drifts + size * (size + 1) // 2:
         raise ValueError(f"{key} has the wrong number of outputs")
-    return Network(
+    network = Network(
         weights=tuple(weights),
         biases=tuple(biases),
         centre=take(f"{key}.centre", d),
         spread=take(f"{key}.spread", d),
         drift_scale=take(f"{key}.drift_scale", drifts),
         noise_scale=take(f"{key}.noise_scale", size),
+        program=_program(take, key, entry) if "steps" in entry else None,
     )
+    try:
+        network.forward(np.zeros((2, d), np.float32))
+    except (ValueError, TypeError, IndexError):
+        raise ValueError(f"the layers of {key} have the wrong shape for one another") from None
+    return network
+
+
+def _program(take: _Reader, key: str, entry: Mapping[str, Any]) -> Program:
+    if unknown := [name for name, *_ in entry["steps"] if name not in OPERATIONS]:
+        raise ValueError(f"{key} uses {unknown[0]!r}, which this release does not know")
+    constants = (
+        take(f"{key}.constant.{k}", *[None] * dimensions, dtype=np.float32)
+        for k, dimensions in enumerate(entry["constants"])
+    )
+    return Program(tuple((name, tuple(slots)) for name, *slots in entry["steps"]), tuple(constants))
 
 
 def _history(take: _Reader, key: str, name: str, lattice: Lattice) -> SurfaceHistory:

@@ -11,6 +11,7 @@ import pandas as pd
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.market import Market
 from nsde_risk.dynamics.model import Trained
+from nsde_risk.dynamics.training import Epoch
 from nsde_risk.factors.model import FactorModel
 from nsde_risk.scenarios.registry import EngineSpec, built_in, engine_names
 from nsde_risk.store.model import SavedModel
@@ -61,6 +62,8 @@ class Observer:
 
     def add_factors(self, by_secondary: pd.DataFrame) -> None: ...
 
+    def add_epoch(self, epoch: Epoch) -> None: ...
+
     def add_training(self, trained: Trained) -> None: ...
 
     def add_backtest(self, backtest: Backtest) -> None: ...
@@ -90,7 +93,7 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
             observer.add_factors(factors[1])
     if trains and factors:
         with observer.stage("Training the neural SDEs"):
-            trained = runner.train(factors[0], training)
+            trained = runner.train(factors[0], training, observer.add_epoch)
             observer.add_training(trained)
     if plan:
         with observer.stage("Backtesting"):

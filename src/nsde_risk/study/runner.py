@@ -11,8 +11,9 @@ from threadpoolctl import threadpool_limits
 
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.model import Trained
+from nsde_risk.dynamics.recipe import Recipe
 from nsde_risk.dynamics.settings import DynamicsSettings
-from nsde_risk.dynamics.training import train_dynamics
+from nsde_risk.dynamics.training import Epoch, train_dynamics
 from nsde_risk.errors import InputError
 from nsde_risk.factors.decode import FactorSettings, decode_factors
 from nsde_risk.factors.metrics import factor_metrics
@@ -44,6 +45,7 @@ class ModelSettings:
     factors: FactorSettings = field(default_factory=FactorSettings)
     dynamics: DynamicsSettings = field(default_factory=DynamicsSettings)
     seed: int = 0
+    recipe: Recipe = field(default_factory=Recipe)
 
     def __post_init__(self) -> None:
         if not 0 <= self.seed < 2**32:
@@ -58,7 +60,6 @@ class Runner:
     cache: Cache = field(default_factory=Cache)
     progress: Progress = lambda task, done, total: None
     threads: int = 1
-    accelerator: str = "cpu"
 
     def decode(self, training: Histories) -> tuple[FactorModel, pd.DataFrame]:
         """The factors, and their metrics by number of secondary factors."""
@@ -70,13 +71,20 @@ class Runner:
         with one_blas_thread():
             return self.cache("factors", (training, self.settings.factors), build)
 
-    def train(self, factors: FactorModel, training: Histories) -> Trained:
-        dynamics, seed = self.settings.dynamics, self.settings.seed
+    def train(
+        self,
+        factors: FactorModel,
+        training: Histories,
+        listen: Callable[[Epoch], None] = lambda epoch: None,
+    ) -> Trained:
+        """``listen`` hears of each epoch that is trained now, and not of a cached one."""
+        dynamics, seed, recipe = self.settings.dynamics, self.settings.seed, self.settings.recipe
         ensemble = ensemble_jobs(training, dynamics)
-        key = (factors, training, dynamics, ensemble, seed, self.accelerator)
+        key = (factors, training, dynamics, ensemble, seed, recipe)
 
-        def on_epoch(network: str, done: int, total: int) -> None:
-            self.progress(f"network {network}", done, total)
+        def on_epoch(epoch: Epoch) -> None:
+            listen(epoch)
+            self.progress(f"network {epoch.network}", epoch.number + 1, epoch.total)
 
         def build() -> Trained:
             return train_dynamics(
@@ -85,7 +93,7 @@ class Runner:
                 dynamics,
                 seed,
                 ensemble=ensemble,
-                accelerator=self.accelerator,
+                recipe=recipe,
                 checkpoint_dir=self.cache.checkpoints("dynamics", key),
                 on_epoch=on_epoch,
             )

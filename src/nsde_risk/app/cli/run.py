@@ -1,7 +1,6 @@
 """``nsde-risk run``: compose every job with Hydra, check them all, then launch them."""
 
 import argparse
-import difflib
 import itertools
 import os
 import re
@@ -27,11 +26,15 @@ from nsde_risk.app.console import logging_to, shown
 from nsde_risk.app.interrupts import interruptible
 from nsde_risk.app.task import Outcome, Task
 from nsde_risk.app.tracking.store import Store
+from nsde_risk.dynamics.recipe import SET_ELSEWHERE
 from nsde_risk.errors import InputError, NsdeRiskError
-from nsde_risk.validation import flatten
+from nsde_risk.validation import closest, flatten
 
 # Keys that no schema can list in advance, so Hydra would want a + before them.
-_OPEN_KEY = re.compile(r"(engine\.[^=]+|dataset\.columns(\.[^=]+)?)=")
+_OPEN_KEY = re.compile(
+    r"((engine|network|optimizer|trainer\.callbacks|tracking\.tags)\.[^=]+"
+    r"|dataset\.columns(\.[^=]+)?)="
+)
 # A group takes the name of an option; this key takes the value that a user may give it instead.
 _KEY_OF_GROUP = {
     "dataset": "dataset.paths",
@@ -185,8 +188,8 @@ class _Session:
             keys[dataset] = flatten(OmegaConf.to_container(config))  # type: ignore[arg-type]
         if owners := [dataset for dataset, known in keys.items() if key in known]:
             return f"{key} is a key of dataset={owners[0]} only."
-        close = difflib.get_close_matches(key, [*keys["files"], *keys["synthetic"]], n=1)
-        hint = f"Did you mean {close[0]}?" if close else "`nsde-risk run --cfg job` lists them."
+        close = SET_ELSEWHERE.get(key) or closest(key, [*keys["files"], *keys["synthetic"]])
+        hint = f"Did you mean {close}?" if close else "`nsde-risk run --cfg job` lists them."
         return f"{key} is not a key. {hint}"
 
 

@@ -34,9 +34,12 @@ def with_defaults(params: Mapping[str, str]) -> dict[str, str]:
 @cache
 def _defaults(files: bool, engines: tuple[str, ...]) -> dict[str, str]:
     source = ReadSettings() if files else SyntheticSettings()
-    tree = plain(ModelSettings()) | {
+    model = ModelSettings()
+    tree = model.recipe.config() | {
+        "factors": {k: v for k, v in plain(model.factors).items() if k != "secondary"},
+        "dynamics": plain(model.dynamics),
         "dataset": plain(PrepareSettings()) | plain(source),
         "backtest": plain(BacktestSettings()),
         "engine": {name: plain(built_in(name).all_arguments) for name in engines},
     }
-    return {key: as_text(value) for key, value in flatten(tree).items() if value != {}}
+    return {key: as_text(value) for key, value in flatten(tree).items()}

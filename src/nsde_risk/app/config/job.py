@@ -12,6 +12,7 @@ from nsde_risk.data.prepare.period import Period
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.data.synthetic import SyntheticSettings
+from nsde_risk.dynamics.recipe import read_recipe
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.factors.decode import FactorSettings
@@ -31,7 +32,7 @@ from nsde_risk.validation import (
 
 DEFAULT_EXPERIMENT = "nsde-risk"
 _SECTIONS = ("dataset", "factors", "secondary", "dynamics", "backtest", "engines", "engine", "seed")
-_ACCELERATORS = ("auto", "cpu", "cuda", "gpu", "mps", "tpu")
+_RECIPE = ("network", "optimizer", "trainer")
 
 
 @dataclass(frozen=True)
@@ -53,18 +54,6 @@ class ReportOptions:
         check_steps(self.steps)
 
 
-@dataclass(frozen=True)
-class TrainerOptions:
-    accelerator: str = "cpu"
-
-    def __post_init__(self) -> None:
-        if self.accelerator not in _ACCELERATORS:
-            raise InputError(
-                f"trainer.accelerator must be one of {', '.join(_ACCELERATORS)}, "
-                f"not {self.accelerator!r}."
-            )
-
-
 @dataclass(frozen=True, kw_only=True)
 class Options(Locations):
     """Where and how a job runs, as opposed to what it computes."""
@@ -72,7 +61,6 @@ class Options(Locations):
     tracking: Tracking = field(default_factory=lambda: Tracking(experiment=DEFAULT_EXPERIMENT))
     cache: CacheOptions = field(default_factory=CacheOptions)
     report: ReportOptions = field(default_factory=ReportOptions)
-    trainer: TrainerOptions = field(default_factory=TrainerOptions)
     threads: int | None = None
 
     def __post_init__(self) -> None:
@@ -111,8 +99,8 @@ class Job:
 
 
 def read_job(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Job:
-    """Check a resolved config. Engines of the user's own are also sought in ``module_dirs``."""
-    refuse_unknown(config, [*_SECTIONS, *parameters(Options)])
+    """Check a resolved config. The user's own classes are also sought in ``module_dirs``."""
+    refuse_unknown(config, [*_SECTIONS, *_RECIPE, *parameters(Options)])
     dataset = _dataset(as_mapping(config["dataset"], "dataset"))
     refuse_unknown(config["secondary"], ["count"], "secondary.")
     factors = {**config["factors"], "secondary": config["secondary"]["count"]}
@@ -120,7 +108,9 @@ def read_job(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Job
         build(FactorSettings, factors, "factors."),
         build(DynamicsSettings, config["dynamics"], "dynamics."),
         config["seed"],
+        read_recipe(config, module_dirs),
     )
+    model.recipe.check(model.dynamics)
     backtest = build(BacktestSettings, _without(config["backtest"], "book"), "backtest.")
     engines = _engines(config["engines"], config["engine"], dataset, module_dirs)
     for name, spec in engines.items():
@@ -129,7 +119,8 @@ def read_job(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Job
         "engines": list(engines),
         "engine": {name: _describe(config["engine"][name], spec) for name, spec in engines.items()},
     }
-    options = build(Options, _without(config, *_SECTIONS))
+    described |= model.recipe.config()
+    options = build(Options, _without(config, *_SECTIONS, *_RECIPE))
     return Job(dataset, model, backtest, config["backtest"]["book"], engines, options, described)
 
 

@@ -34,6 +34,11 @@ def register_schemas(config_dirs: Iterable[Path] = ()) -> None:
         "factors": _section("factors", factors),
         "secondary": _section("secondary", secondary),
         "dynamics": _section("dynamics", _fields(model.dynamics)),
+        "network": (dict[str, Any], {}),
+        "optimizer": (dict[str, Any], {}),
+        "trainer": _section(
+            "trainer", _fields(model.recipe.trainer) | {"callbacks": (dict[str, Any], {})}
+        ),
         "backtest": _section(
             "backtest", _fields(BacktestSettings()) | {"book": (str | None, None)}
         ),

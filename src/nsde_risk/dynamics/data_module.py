@@ -1,0 +1,105 @@
+"""Daily moves as Lightning's data module, in units of a standard move."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, Sampler
+
+from nsde_risk.data.history import STEP
+from nsde_risk.dynamics.boundary import Boundary
+from nsde_risk.dynamics.moves import Moves
+
+Batch = dict[str, Tensor]
+"""B moves: ``inputs`` (B, d), ``shocks`` (B, n), and what the likelihood needs beside them."""
+
+_DRIFT_SHARE = 0.1
+"""One unit of drift output is this share of a typical daily move: drifts are small and noisy."""
+
+
+class MovesData(pl.LightningDataModule):
+    """All that depends on the data alone. It stays in memory, and a batch is one look-up.
+
+    With a ``boundary``, the last d coordinates of the moves are the primary factors: they get a
+    drift and both boundary conditions.
+
+    Attributes:
+        size, drifts: the number n of coordinates, and how many of them have a drift.
+        centre, spread, drift_scale, noise_scale: as in ``Network``.
+        normals: (F, d) the faces' normals, in units of the drift output; None with no boundary.
+    """
+
+    def __init__(self, moves: Moves, boundary: Boundary | None, batch_size: int) -> None:
+        super().__init__()
+        self.batch_size, self.size = batch_size, moves.changes.shape[1]
+        self.drifts = moves.points.shape[1] if boundary else 0
+        self.normals = None
+        free, train = self.size - self.drifts, ~moves.held_out
+        omega = np.tile(np.eye(self.size), (len(train), 1, 1))
+        if boundary:
+            omega[:, free:, free:] = boundary.shrinkage(moves.points)
+        whiten = np.linalg.inv(omega) / math.sqrt(STEP)
+        shocks = np.einsum("tij,tj->ti", whiten, moves.changes)
+        self.centre = moves.points[train].mean(axis=0)
+        self.spread = np.maximum(moves.points[train].std(axis=0), 1e-6)
+        # A mean absolute value, since moves that start next to a face make huge shocks.
+        self.noise_scale = np.abs(shocks[train]).mean(axis=0) * math.sqrt(math.pi / 2)
+        self.drift_scale = _DRIFT_SHARE * moves.volatility[free:] / math.sqrt(STEP)
+        whiten /= self.noise_scale[:, None]
+        arrays = {
+            "inputs": (moves.points - self.centre) / self.spread,
+            "shocks": shocks / self.noise_scale,
+            "log_volume": self.size / 2 * math.log(2 * math.pi) - np.linalg.slogdet(whiten)[1],
+        }
+        if boundary:
+            self.normals = torch.tensor(boundary.polytope.normals * self.drift_scale).float()
+            allowance, weight, inward = boundary.drift_terms(moves.points)
+            arrays |= {
+                "drift_to_shock": whiten[:, :, free:] * self.drift_scale * STEP,
+                "allowance": allowance,
+                "weight": weight,
+                "inward": inward / self.drift_scale,
+            }
+        tensors = {name: torch.tensor(values).float() for name, values in arrays.items()}
+        self.training, self.validation = (
+            _Rows({name: values[torch.as_tensor(part)] for name, values in tensors.items()})
+            for part in (train, moves.held_out)
+        )
+
+    def train_dataloader(self) -> DataLoader:
+        return _loader(self.training, _Shuffled(len(self.training), self.batch_size))
+
+    def val_dataloader(self) -> DataLoader:
+        return _loader(self.validation, [slice(None)])
+
+
+class _Rows(Dataset):
+    def __init__(self, tensors: Batch) -> None:
+        self._tensors = tensors
+
+    def __len__(self) -> int:
+        return len(self._tensors["inputs"])
+
+    def __getitem__(self, rows: Tensor | slice) -> Batch:
+        return {name: values[rows] for name, values in self._tensors.items()}
+
+
+class _Shuffled(Sampler):
+    """Batches of nearly equal size, drawn once the epoch has been seeded."""
+
+    def __init__(self, rows: int, batch_size: int) -> None:
+        self._rows, self._batches = rows, math.ceil(rows / batch_size)
+
+    def __len__(self) -> int:
+        return self._batches
+
+    def __iter__(self) -> Iterator[Tensor]:
+        yield from torch.randperm(self._rows).tensor_split(self._batches)
+
+
+def _loader(rows: _Rows, batches: Sampler | list[slice]) -> DataLoader:
+    # A generator of its own keeps the loader from drawing on the epoch's random numbers.
+    return DataLoader(rows, batch_size=None, sampler=batches, generator=torch.Generator())
