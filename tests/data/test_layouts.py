@@ -144,8 +144,8 @@ def test_a_chain_without_a_date(tmp_path, header):
     assert quotes.price.tolist() == [5.25, 4.25]
     assert quotes.root.tolist() == ["ACME", "ACMEW"]
     assert set(quotes.underlying) == {"ACME"}
-    with pytest.raises(InputError, match=r"dataset\.underlying"):
-        read(write(tmp_path, UNDATED_CHAIN.replace("ACMEW", "OTHER")), date="2024-03-05")
+    two = read(write(tmp_path, UNDATED_CHAIN.replace("ACMEW", "OTHER")), date="2024-03-05")
+    assert two.chains.underlying.tolist() == ["ACME", "OTHER"]
 
 
 def test_undiscounted_calls_with_and_without_their_bid_and_ask_rows(tmp_path):

@@ -38,6 +38,11 @@ def is_other_root(name: str) -> bool:
     return name in _UNDERLYINGS
 
 
+def is_volatility_index(names: pd.Series) -> pd.Series:
+    """These cannot be held, so their forwards may lie anywhere from half to twice the spot."""
+    return names.isin([n for n in names.unique() if re.search("VIX|VSTOXX|V2T?X|DVOL", n)])
+
+
 def as_known(underlying: pd.Series, root: pd.Series, known: Collection[str]) -> pd.Series:
     """Underlyings as a model names them, which may be by a root such as SPXW."""
     names = underlying

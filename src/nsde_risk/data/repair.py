@@ -10,7 +10,7 @@ from nsde_risk.arbitrage.constraints import FAMILIES, TOLERANCE, count_violation
 from nsde_risk.arbitrage.hull import repair_chain
 from nsde_risk.data.limits import check_strikes
 from nsde_risk.data.prepare.chain_days import normalise_chains, priced_quotes
-from nsde_risk.data.prepare.day import date_slices
+from nsde_risk.data.prepare.day import beyond_spreads, date_slices, overreach, too_large
 from nsde_risk.data.prepare.findings import Findings, quality_table
 from nsde_risk.data.prepare.surface_days import normalise_surfaces
 from nsde_risk.data.quotes.reader import read_quotes, read_rows
@@ -33,9 +33,10 @@ class RepairResult:
     Attributes:
         frame: the input's rows and columns, and ``repaired_price`` in the units of its prices;
             NaN where a row has no usable quote. A surface gets the price of the call, and
-            ``repaired_iv`` as a fraction. Where a row holds a call and a put, ``repaired_price``
-            is the call's and ``repaired_put_price`` the put's. A row that holds a whole surface is
-            repeated for each quote, which ``repaired_underlying``, ``_days`` and ``_strike`` name.
+            ``repaired_iv`` as a fraction, as does a chain in volatilities. Where a row holds a
+            call and a put, ``repaired_price`` is the call's and ``repaired_put_price`` the put's.
+            A row that holds a whole surface is repeated for each quote, which
+            ``repaired_underlying``, ``_days`` and ``_strike`` name.
         summary: ``family, constraints, violated``, before the repair and over all days. The last
             family, ``same_strike``, is put-call parity and the agreement of repeated quotes.
         cost: the l1 size of the repair in normalised calls, counting each strike once.
@@ -71,6 +72,7 @@ def repair_quotes(
         if len(normalised):
             rows, counts, size = _repair(normalised, use_spreads)
             tally, cost = tally + counts, cost + size
+            _check_size(rows, quotes.max_repair, found)
             repaired.append(rows)
     if not repaired:
         raise InputError("Nothing to repair: no row has a price, a strike and a spot or forward.")
@@ -87,14 +89,17 @@ def _normalised(quotes: Quotes) -> list[tuple[pd.DataFrame, Findings]]:
     parts = []
     for name, chain in quotes.chains.groupby("underlying"):
         findings = Findings(str(name))
-        parts.append((normalise_chains(priced_quotes(chain, findings), findings)[0], findings))
+        rows = normalise_chains(priced_quotes(chain, findings), findings)[0]
+        if rows.given_iv.notna().any():
+            rows = rows.assign(iv=rows.given_iv, m=np.log(rows.k))
+        parts.append((rows, findings))
     for name, surface in quotes.surfaces.groupby("underlying"):
         findings = Findings(str(name))
         rows = normalise_surfaces(surface, findings)[0]
         call = call_price(rows.m, rows.iv * np.sqrt(rows.days / DAYS_PER_YEAR))
         price = call * rows.forward * rows.discount
         rows = rows.assign(k=np.exp(rows.m), call=call, price=price, down=np.nan, up=np.nan)
-        parts.append((rows.assign(is_call=True, otm=True), findings))
+        parts.append((rows.assign(is_call=True, otm=True, price_unit=1.0), findings))
     return parts
 
 
@@ -128,12 +133,30 @@ def _repair(quotes: pd.DataFrame, use_spreads: bool) -> tuple[pd.DataFrame, np.n
     change = calls[node] - quotes.call
     change = change.where(change.abs() > 1e-13, 0.0)
     price = (quotes.price + change * quotes.forward * quotes.discount).clip(lower=0.0)
-    quotes = quotes.assign(repaired_price=price)
+    excess = beyond_spreads(change.to_numpy(), (quotes.down.to_numpy(), quotes.up.to_numpy()))
+    quotes = quotes.assign(repaired_price=price / quotes.price_unit, excess=excess, leads=leads)
     if "iv" in quotes:
         total = implied_total_vol(quotes.m, np.maximum(calls[node], intrinsic(quotes.m)))[0]
         vols = total / np.sqrt(quotes.days / DAYS_PER_YEAR)
         quotes["repaired_iv"] = quotes.iv.where(change == 0, vols)
     return quotes, tally, float(np.abs(calls - given).sum())
+
+
+def _check_size(rows: pd.DataFrame, limit: float, findings: Findings) -> None:
+    """Refuse a day that the repair rewrites, and warn of single quotes that it moves far."""
+    far = rows[rows.excess > limit]
+    for date, day in rows[rows.leads & rows.date.isin(far.date)].groupby("date"):
+        if (size := overreach(day.excess.to_numpy())) > limit:
+            where = f"{day.file.iloc[0]}, {findings.underlying} on {date:%Y-%m-%d}"
+            raise InputError(f"{where}: {too_large(size, limit)}.")
+    if len(far):
+        detail = f"moved beyond the spread by over {limit:.1%} of the forward"
+        findings.add_each(far.date, "large_repair", "repaired", detail)
+        worst = far.iloc[far.excess.argmax()]
+        logger.warning(
+            "%s: the repair %s for %d quotes, most for %s, row %d (%.1f%%). Check them.",
+            *(findings.underlying, detail, len(far), worst.file, worst.row, 100 * worst.excess),
+        )
 
 
 def _annotate(rows: pd.DataFrame, repaired: pd.DataFrame, quotes: Quotes) -> pd.DataFrame:
@@ -145,10 +168,9 @@ def _annotate(rows: pd.DataFrame, repaired: pd.DataFrame, quotes: Quotes) -> pd.
         named = repaired[["underlying", "days"]].assign(strike=repaired.k * repaired.forward)
         table = pd.concat([named.add_prefix("repaired_"), table], axis=1)
     elif (paired := quotes.chains.duplicated(place)).any():
-        shared = table.index.isin(pd.MultiIndex.from_frame(quotes.chains.loc[paired, place]))
+        shared = table.index.get_level_values("file").isin(quotes.chains.file[paired])
         puts = shared & ~repaired.is_call.to_numpy(bool)
-        table = table[~puts].join(
-            table.repaired_price[puts].rename("repaired_put_price"), how="outer"
-        )
+        named = table[puts].rename(columns=lambda name: name.replace("_", "_put_"))
+        table = table[~puts].join(named, how="outer")
     rows = rows.drop(columns=table.columns, errors="ignore")
     return rows.join(table, how="left").reset_index(drop=True)

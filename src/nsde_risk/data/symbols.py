@@ -79,8 +79,10 @@ def parse_symbols(symbols: pd.Series) -> pd.DataFrame:
     texts = pc.replace_substring_regex(texts, r"[\s\x{a0}]+", " ")
     words = {name: np.full(len(texts), "", object) for name in ("root", "type", "venue")}
     expiry, strike = np.full(len(texts), "NaT", "datetime64[s]"), np.full(len(texts), np.nan)
+    possible = np.asarray(pc.match_substring_regex(texts, r"[A-Z].*\d\d"))
     for spelling in _SPELLINGS:
-        left = np.flatnonzero(np.isnat(expiry))
+        if not len(left := np.flatnonzero(np.isnat(expiry) & possible)):
+            break
         found = pc.extract_regex(texts.take(left), f"^{spelling.pattern}$")
         rows = left[np.asarray(found.is_valid())]
         if not len(rows):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -94,8 +95,12 @@ class Table:
 
     def find(self, *names: str) -> str | None:
         """The column with the first of ``names``, whatever its case, spacing and punctuation."""
-        columns = {keyword(column): column for column in reversed(self.cells.columns)}
+        columns = self._by_keyword
         return next((columns[key] for key in map(keyword, names) if key in columns), None)
+
+    @cached_property
+    def _by_keyword(self) -> dict[str, str]:
+        return {keyword(column): column for column in reversed(self.cells.columns)}
 
     def require(self, *names: str) -> str:
         """As ``find``, but an absent column is an error."""

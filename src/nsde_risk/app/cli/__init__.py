@@ -25,6 +25,7 @@ commands:
   var       the risk of your book, from a saved model
   simulate  arbitrage-free market paths, from a saved model
   repair    find and repair static arbitrage in quotes
+  inspect   how a file of quotes or positions is understood
 
 `nsde-risk COMMAND --help` lists a command's keys.
 """
@@ -37,6 +38,7 @@ _COMMANDS = {
     "var": "api_commands",
     "simulate": "api_commands",
     "repair": "api_commands",
+    "inspect": "inspect",
 }
 
 

@@ -32,7 +32,9 @@ def priced_quotes(quotes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     quotes = quotes.assign(days=(days - MORNING * early).round(9))
     quotes = findings.drop(quotes, ~(quotes.days >= 0), "expired", "the expiry has passed")
     empty = quotes.price.isna() | ~(quotes.strike > 0) | (quotes.ask <= 0)
-    return findings.drop(quotes, empty, "missing_quote", "no price or no strike")
+    quotes = findings.drop(quotes, empty, "missing_quote", "no price or no strike")
+    untraded = (quotes.price <= 0) & ~(quotes.ask > 0)
+    return findings.drop(quotes, untraded, "zero_price", "a price of zero is no quote")
 
 
 def normalise_chains(quotes: pd.DataFrame, findings: Findings) -> tuple[pd.DataFrame, pd.DataFrame]:

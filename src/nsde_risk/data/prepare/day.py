@@ -47,17 +47,45 @@ class Day:
 
 @dataclass(frozen=True, eq=False)
 class RepairedDay:
-    """A day's surface, and the count of rows, the count violated and the cost of its repair."""
+    """A day's surface, and the count of rows, the count violated and the cost of its repair.
+
+    ``overreach`` is how far the repair went beyond the spreads: see the function of that name.
+    """
 
     quotes: Day
     surface: Surfaces
     arbitrage: tuple[int, int, float]
+    overreach: float = 0.0
 
 
 def date_slices(dates: Dates) -> Iterator[slice]:
     """The runs of equal values in sorted dates."""
     edges = [0, *(np.flatnonzero(np.diff(dates)) + 1).tolist(), len(dates)]
     return (slice(a, b) for a, b in pairwise(edges) if b > a)
+
+
+def beyond_spreads(change: Floats, spreads: Spreads | None) -> Floats:
+    """(n,) how far changes of normalised calls go past the bid or the ask, if there is one."""
+    room = 0.0 if spreads is None else np.nan_to_num(np.where(change < 0, *spreads))
+    return np.maximum(np.abs(change) - room, 0.0)
+
+
+def overreach(excess: Floats) -> float:
+    """The excess that a fifth of a day's quotes, and at least three, reach.
+
+    One bad quote is what a repair is for. When this is large, the file was misread.
+    """
+    count = max(3, -(-len(excess) // 5))
+    return float(np.sort(excess)[-count]) if len(excess) >= count else 0.0
+
+
+def too_large(size: float, limit: float) -> str:
+    """What to tell the user of a day whose ``overreach`` is above ``dataset.max_repair``."""
+    return (
+        f"the repair would move a fifth of the quotes by {size:.1%} of the forward or more, beyond "
+        f"their spreads (dataset.max_repair={limit:g}). Look for mixed underlyings or snapshots, "
+        "stale contracts, or a wrong scale, spot or rate; if the quotes are right, raise that key"
+    )
 
 
 def repair_day(day: Day) -> RepairedDay | None:
@@ -85,7 +113,8 @@ def repair_day(day: Day) -> RepairedDay | None:
         vols[smile] = _smooth(
             nodes.m[smile] / np.sqrt(nodes.tau[smile]), vols[smile], day.smoothing
         )
-    return RepairedDay(day, Surfaces(nodes, vols[:, None]), (rows, violated, cost))
+    reach = overreach(beyond_spreads(prices - day.prices, day.spreads)) if violated else 0.0
+    return RepairedDay(day, Surfaces(nodes, vols[:, None]), (rows, violated, cost), reach)
 
 
 def _smooth(x: Floats, vols: Floats, bandwidth: float) -> Floats:

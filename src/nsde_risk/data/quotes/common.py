@@ -42,5 +42,5 @@ def quote_frame(
 ) -> pd.DataFrame:
     table = fields.table
     keys = {"date": dates.astype("datetime64[s]"), "underlying": names, "spot": spot}
-    origin = {"file": repeated(table.name, len(table)), "row": table.rows}
+    origin = {"file": repeated(table.name, len(table)), "row": table.rows, "time": fields.times()}
     return pd.DataFrame(keys | rest | origin, copy=False)

@@ -1,46 +1,62 @@
 """Which column holds what: the product's names, their synonyms, and vendors' layouts."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from nsde_risk.data.names import underlying_name
+from nsde_risk.data.symbols import holds_symbols
 from nsde_risk.tables.columns import Table
 from nsde_risk.tables.text import keyword, tidy
 
 # Headers are compared by `keyword`, and of several that are present the first listed wins.
 _SYNONYMS = {
     "date": "quote_date trade_date trading_date as_of_date as_of valuation_date business_date "
-    "data_date timestamp datetime",
+    "data_date timestamp datetime quote_datetime ts_recv ts_event trad_dt snapshot_date "
+    "snapshot_time quote_unixtime",
+    "time": "quote_time time_of_day ms_of_day quote_readtime snapshot_time quote_datetime "
+    "timestamp datetime",
     "underlying": "underlying_symbol underlying_ticker ticker symbol secid",
-    "spot": "spot_price underlying_price underlying_last underlying_close index_level stock_price",
+    "spot": "spot_price underlying_price underlying_last underlying_close index_level stock_price "
+    "active_underlying_price underlying_value undrlyg_pric und_price",
     "days": "days_to_expiry days_to_expiration days_to_maturity expiry_days maturity_days "
     "tenor_days dte",
     "tenor": "",
     "tau": "years years_to_expiry years_to_maturity expiry_years maturity_years tenor_years",
     "expiry": "expiry_date expiration expiration_date expire_date exdate maturity_date maturity "
-    "exp exp_date expiry_dt expir_date",
-    "iv": "implied_volatility implied_vol impl_volatility impl_vol imp_vol ivol volatility",
+    "exp exp_date expiry_dt expir_date xpry_dt",
+    "iv": "implied_volatility implied_vol impl_volatility impl_vol imp_vol ivol volatility "
+    "mark_iv mid_iv",
     "delta": "",
     "moneyness": "",
-    "strike": "strike_price impl_strike exercise_price",
-    "type": "option_type cp_flag call_put put_call cp right",
-    "price": "option_price mid mid_price mark mark_price settle settlement_price last last_price",
-    "bid": "bid_price best_bid",
-    "ask": "ask_price best_ask best_offer offer",
-    "call_price": "call_mid call_last c_last",
-    "call_bid": "c_bid",
-    "call_ask": "c_ask",
-    "put_price": "put_mid put_last p_last",
-    "put_bid": "p_bid",
-    "put_ask": "p_ask",
+    "label": "pillar delta_label",
+    "strike": "strike_price impl_strike exercise_price strike_pr strk_pric",
+    "type": "option_type cp_flag call_put put_call cp right option_typ optn_tp opt_type",
+    "price": "option_price mid mid_price mark mark_price settle settlement_price last last_price "
+    "settle_pr settle_price settlement sttlm_pric midpoint last_sale ltp",
+    "bid": "bid_price best_bid best_bid_price bid_px bid_px_00",
+    "ask": "ask_price best_ask best_offer offer best_ask_price ask_px ask_px_00",
+    "last_trade": "last_trade_date",
     "forward": "forward_price fwd",
-    "rate": "interest_rate risk_free_rate zero_rate",
-    "dividend_yield": "div_yield",
+    "rate": "interest_rate risk_free_rate zero_rate domestic_rate",
+    "dividend_yield": "div_yield foreign_rate",
     "discount": "discount_factor",
     "root": "option_root",
-    "contract": "contract_symbol option_symbol",
+    "contract": "contract_symbol option_symbol instrument_name contract_name raw_symbol "
+    "occ_symbol osi_symbol option_code",
     "exercise": "exercise_style",
+}
+# With a call and a put on one row, each of these roles is there twice.
+_SYNONYMS |= {
+    f"{side}_{role}": " ".join(
+        f"{prefix}_{name}"
+        for name in (role, *_SYNONYMS[role].split())
+        for prefix in (side, f"{side}s", side[0])
+    )
+    + f" {role}_{side}" * (role != "contract")
+    + f" {side}s {side[0]}_opra" * (role == "contract")
+    for side in ("call", "put")
+    for role in ("price", "bid", "ask", "iv", "contract")
 }
 ROLES = {role: (role, *names.split()) for role, names in _SYNONYMS.items()}
 """What a column can mean (the keys of ``dataset.columns``), and the headers that mean it."""
@@ -49,9 +65,15 @@ OPTION_TYPES = dict.fromkeys(("call", "c", "calls", "ce", "ca"), True)
 OPTION_TYPES |= dict.fromkeys(("put", "p", "puts", "pe", "pa"), False)
 """Whether a word means a call. India's exchanges add E or A for the exercise style."""
 
-CONTRACT_SYMBOL = r"^(?:O:|\.)?([A-Za-z][A-Za-z0-9]{0,5}) *\d{6}([CPcp])\d+$"
-"""An OCC symbol such as SPXW251216P02800000; the groups are the root and the type."""
+NOT_OPTIONS = {"xx": "future", "fut": "future", "future": "future", "futures": "future"}
+NOT_OPTIONS |= dict.fromkeys(("underlying", "stock", "index", "spot"), "underlying")
+"""The types of other rows that come with a chain."""
 
+OTHER_NAMES = ("act_symbol", "tckr_symb", "und_symbol", "underlying_name", "stock_symbol",
+               "currency_pair", "ccy_pair", "pair", "base_currency")  # fmt: skip
+"""Rarer headers of the underlying. Like a lone code, one name in them yields to the setting."""
+
+_POINTS = {"c": "c|call", "p": "p|put", "rr": "rr|riskreversal", "bf": "bf|fly|bfly|butterfly|str"}
 _BLOOMBERG_VOL = re.compile(r"(\d+)(MTH|DAY)_IMPVOL_(\d+(?:\.\d+)?)%MNY_DF(?:[_ ](.+))?", re.I)
 _BLOOMBERG_SPOT = re.compile(r"PX_LAST(?:[_ ](.+))?", re.I)
 
@@ -63,12 +85,20 @@ class Layout:
     Attributes:
         headers: for some roles, the headers to use in place of those in ``ROLES``.
         day_first: the vendor's order in dates such as 01/02/24.
+        habit: ``thousandths`` for strikes or ``coin`` for premiums, if the vendor often has them.
+        american: whether its options are American, unless on a known index.
+        delta: the convention of its deltas.
+        spot_in_title: a pattern whose group is the spot, in the lines above the header.
     """
 
     name: str
     signature: tuple[str, ...] = ()
     headers: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     day_first: bool | None = None
+    habit: str = ""
+    american: bool = False
+    delta: str = "forward"
+    spot_in_title: str | None = None
 
 
 def _cboe(name: str, time: str) -> Layout:
@@ -82,7 +112,9 @@ def _cboe(name: str, time: str) -> Layout:
         "spot_ask": (f"underlying_ask_{time}",),
         "price": (),
     }
-    return Layout(name, ("underlying_symbol", f"bid_{time}", f"ask_{time}"), headers, False)
+    return Layout(
+        name, ("underlying_symbol", f"bid_{time}", f"ask_{time}"), headers, False, american=True
+    )
 
 
 OPTIONMETRICS_PRICES = Layout(
@@ -96,6 +128,7 @@ OPTIONMETRICS_SURFACE = Layout(
     "OptionMetrics volatility surface",
     ("days", "delta", "impl_volatility", "cp_flag"),
     {"spot": (*ROLES["spot"], "close"), "moneyness": ()},
+    delta="spot",
 )
 DELTA_SURFACE = Layout(
     "OptionMetrics-style surface with forwards",
@@ -109,7 +142,9 @@ IVOLATILITY = Layout(
     {"days": ("period",), "distance": ("out-of-the-money %",), "delta": (), "moneyness": ()},
     day_first=False,
 )
-OPTIONSDX = Layout("optionsDX", ("quote_date", "underlying_last", "c_bid", "p_bid"), {}, False)
+OPTIONSDX = Layout(
+    "optionsDX", ("quote_date", "underlying_last", "c_bid", "p_bid"), {}, False, american=True
+)
 CBOE_1545 = _cboe("Cboe DataShop, quotes at 15:45", "1545")
 CBOE_CLOSE = _cboe("Cboe DataShop, quotes at the close", "eod")
 FORWARD_CALLS = Layout(
@@ -118,6 +153,10 @@ FORWARD_CALLS = Layout(
     {"tau": ("expiry",), "expiry": (), "call_price": ("call_fv",), "side": ("quote",), "iv": ()},
 )
 BLOOMBERG = Layout("Bloomberg, one column a field")
+LABELLED = Layout(
+    "smiles at labels such as 25P or 25D RR",
+    headers={"iv": (*ROLES["iv"], "vol", "mid", "value"), "price": (), "strike": (), "delta": ()},
+)
 PLAIN = Layout("one quote a row")
 
 _VENDORS = (
@@ -129,11 +168,53 @@ _VENDORS = (
     CBOE_1545,
     CBOE_CLOSE,
     FORWARD_CALLS,
+    Layout(
+        "Cboe delayed quotes",
+        ("calls", "puts", "call_last_sale"),
+        day_first=False,
+        american=True,
+        spot_in_title=r"Last: *([\d,]*\.?\d+)",
+    ),
+    # The yield is only part of ORATS's carry, so forwards are left to put-call parity.
+    Layout(
+        "ORATS",
+        ("expir_date", "stk_px", "c_bid_px"),
+        {"spot": ("spot_px", "stk_px"), "rate": ("i_rate",), "delta": ()},
+        day_first=False,
+        american=True,
+    ),
+    Layout(
+        "Barchart",
+        ("price~", "strike"),
+        {"spot": ("price~",), "price": ("mid", "midpoint", "last", "latest"), "time": ()},
+        day_first=False,
+        american=True,
+    ),
+    Layout(
+        "IVolatility surface with moneyness",
+        ("period", "call/put", "iv", "moneyness"),
+        {"days": ("period",)},
+        day_first=False,
+    ),
+    Layout("NSE bhavcopy", ("expiry_dt", "strike_pr", "option_typ"), day_first=True),
+    Layout("NSE bhavcopy, UDiFF", ("xpry_dt", "strk_pric"), {"price": ("sttlm_pric", "cls_pric")}),
+    Layout("Databento", ("bid_px_00", "ask_px_00"), {"price": ()}, american=True),
+    Layout("Yahoo Finance", ("contract_symbol", "last_trade_date"), american=True),
+    Layout(
+        "Deribit",
+        ("mark_iv", "underlying_price"),
+        {"spot": ("index_price", "estimated_delivery_price", *ROLES["spot"])}
+        | {"future": ("underlying_price",)},
+        habit="coin",
+    ),
+    Layout("ThetaData", ("expiration", "strike", "right"), habit="thousandths"),
 )
 _KNOWN = frozenset(
     keyword(header)
     for headers in (
         *ROLES.values(),
+        OTHER_NAMES,
+        LABELLED.headers["iv"],
         *(names for layout in _VENDORS for names in (layout.signature, *layout.headers.values())),
     )
     for header in headers
@@ -154,16 +235,74 @@ class BloombergField:
 def is_known(header: str) -> bool:
     """Whether any layout has a use for a column."""
     text = tidy(header)
-    return keyword(header) in _KNOWN or any(
-        pattern.fullmatch(text) for pattern in (_BLOOMBERG_VOL, _BLOOMBERG_SPOT)
-    )
+    is_field = any(pattern.fullmatch(text) for pattern in (_BLOOMBERG_VOL, _BLOOMBERG_SPOT))
+    return keyword(header) in _KNOWN or is_field or labelled_point(header) is not None
+
+
+def labelled_point(label: str) -> tuple[str, float] | None:
+    """The kind (atm, c, p, rr or bf) and the size of the delta in the likes of "25D RR"."""
+    text = re.sub(r"(vol|iv)$", "", keyword(label))
+    if text in ("atm", "atmf", "dns", "atmdns"):
+        return "atm", 0.5
+    size = r"([1-4][05]|5)(?:d|delta|\u03b4)?"
+    for kind, words in _POINTS.items():
+        if found := re.fullmatch(rf"{size}(?:{words})|(?:{words}){size}", text):
+            return kind, int(found[1] or found[2]) / 100
+    return None
+
+
+def label_column(table: Table) -> str | None:
+    """The column whose cells are such labels, if there is one."""
+    for column in filter(None, map(table.find, (*ROLES["label"], "delta", "strike"))):
+        cells = table.cells[column].head(20)
+        if (
+            sum(isinstance(cell, str) and bool(labelled_point(cell)) for cell in cells)
+            > len(cells) / 2
+        ):
+            return column
+    return None
+
+
+def name_sides(header: list[str], titles: Sequence[str]) -> list[str]:
+    """Where the same headers stand left and right of the strike, say which side each is."""
+    # pandas numbers the second of two equal headers.
+    bare = [re.sub(r"\.1$", "", name) if name[:-2] in header else name for name in header]
+    words = [keyword(name) for name in bare]
+    strikes = [n for n, word in enumerate(words) if word in map(keyword, ROLES["strike"])]
+    if len(strikes) != 1:
+        return header
+    middle = strikes[0]
+    twice = set(words[:middle]) & set(words[middle + 1 :]) - {""}
+    if not twice & {keyword(name) for role in ("price", "bid", "iv") for name in ROLES[role]}:
+        return header
+    hints = [
+        w
+        for w in (*words, *"".join(titles[-1:]).lower().split(", "))
+        if w in ("calls", "puts", "call", "put")
+    ]
+    left, right = ("Put", "Call") if hints[:1] in (["puts"], ["put"]) else ("Call", "Put")
+    per_row = {keyword(name) for role in ("date", "expiry", "underlying") for name in ROLES[role]}
+    names = []
+    for n, (name, word) in enumerate(zip(bare, words, strict=True)):
+        shared = word not in twice or (word in per_row - {"symbol"} and n < middle)
+        side = left if n < middle else right
+        names.append(name if shared else f"{side} {'Contract' if word == 'symbol' else name}")
+    return names
 
 
 def recognise(table: Table) -> Layout:
     if any(_BLOOMBERG_VOL.fullmatch(column) for column in table.cells):
         return BLOOMBERG
-    present = {keyword(column) for column in table.cells}
-    return next((v for v in _VENDORS if present >= set(map(keyword, v.signature))), PLAIN)
+    points = [column for column in table.cells if labelled_point(column)]
+    if (len(points) > 1 and not table.find(*ROLES["strike"])) or label_column(table):
+        return LABELLED
+    present = set(map(_signed, table.cells))
+    return next((v for v in _VENDORS if present >= set(map(_signed, v.signature))), PLAIN)
+
+
+def _signed(header: str) -> str:
+    """Only a tilde tells Barchart's price of the underlying from an option's."""
+    return keyword(header) + "~" * header.endswith("~")
 
 
 def assign_roles(table: Table, layout: Layout, mapping: Mapping[str, str | None]) -> dict[str, str]:
@@ -177,10 +316,21 @@ def assign_roles(table: Table, layout: Layout, mapping: Mapping[str, str | None]
             if free:
                 columns[role] = free[0]
     # `symbol` is the underlying for some vendors, and the contract for others.
-    if "underlying" in columns and "underlying" not in mapped:
-        symbols = table.cells[columns["underlying"]].head(1)
-        if any(re.match(CONTRACT_SYMBOL, str(symbol).strip()) for symbol in symbols):
-            columns["contract"] = columns.pop("underlying")
+    if "underlying" in columns and holds_symbols(table.cells[columns["underlying"]]):
+        symbols = columns.pop("underlying")
+        if "contract" not in mapped:
+            columns["contract"] = symbols
+    elif "contract" not in columns and mapping.get("contract", True):
+        for column in filter(None, map(table.find, ("symbol", "ticker"))):
+            if holds_symbols(table.cells[column]):
+                columns["contract"] = column
+    other = table.find(*OTHER_NAMES) if mapping.get("underlying", True) else None
+    if other and other not in taken:
+        columns.setdefault("underlying", other)
+    if layout is LABELLED and "label" not in mapped:
+        columns.pop("label", None)
+        if labels := label_column(table):
+            columns["label"] = labels
     return columns
 
 

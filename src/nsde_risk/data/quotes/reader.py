@@ -3,24 +3,32 @@
 import logging
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from nsde_risk.data.quotes import curves, layouts
-from nsde_risk.data.quotes.chains import is_american, kind_of, parse_chain
+from nsde_risk.data.quotes.chains import is_american, kind_of, parse_chain, price_volatilities
+from nsde_risk.data.quotes.checks.files import check_levels, check_rate_units
+from nsde_risk.data.quotes.checks.log import Log
+from nsde_risk.data.quotes.checks.moments import one_moment
+from nsde_risk.data.quotes.checks.scale import on_one_scale
+from nsde_risk.data.quotes.checks.stale import without_stale
+from nsde_risk.data.quotes.deltas import place_deltas
 from nsde_risk.data.quotes.fields import Fields
 from nsde_risk.data.quotes.schema import CHAIN_COLUMNS, QUALITY_COLUMNS, SURFACE_COLUMNS, Quotes
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.data.quotes.surfaces import parse_surface
 from nsde_risk.errors import InputError
 from nsde_risk.tables.columns import Table
+from nsde_risk.tables.headers import Wanted
 from nsde_risk.tables.sources import Source, read_tables
 from nsde_risk.tables.text import keyword
 
 logger = logging.getLogger(__name__)
 
-_Finding = tuple[str, str, int, str]
+_MAX_WARNINGS = 20
 _DTYPES = {"date": "datetime64[s]", "expiry": "datetime64[s]", "is_call": bool}
 _DTYPES |= dict.fromkeys(("underlying", "root", "file", "check", "action", "detail"), "str")
 _DTYPES |= dict.fromkeys(("row", "count"), "int64")
@@ -29,7 +37,7 @@ _DTYPES |= dict.fromkeys(("row", "count"), "int64")
 def read_quotes(
     source: Source, settings: ReadSettings | None = None, *, dated: bool = True
 ) -> Quotes:
-    """Parse quotes without cleaning them; whatever was assumed is listed in ``quality``.
+    """Parse quotes, and check that they make sense; what was assumed is listed in ``quality``.
 
     Curves may be among the files of ``source``, or be named in ``settings``. Unless ``dated``,
     a chain that gives its expiries in years or days needs no date, and is dated 1970-01-01.
@@ -38,25 +46,72 @@ def read_quotes(
         InputError: naming the file, the row and the column, or the key that settles a doubt.
     """
     settings = settings or ReadSettings()
-    files = _classify(source, settings)
+    quotes, warnings = interpret(classify(source, settings), source, settings, dated=dated)
+    for warning in warnings[:_MAX_WARNINGS]:
+        logger.warning("%s", warning)
+    if len(warnings) > _MAX_WARNINGS:
+        logger.warning("%d more findings are in the quality table.", len(warnings) - _MAX_WARNINGS)
+    for detail in quotes.quality.detail.head(10):
+        logger.info("%s", detail)
+    return quotes
+
+
+def interpret(
+    files: dict[str, list[Fields]], source: Source, settings: ReadSettings, *, dated: bool
+) -> tuple[Quotes, list[str]]:
+    """The quotes of classified ``files``, and the warnings about them."""
+    log, tables = Log(), [fields for kind in files.values() for fields in kind]
+    separator = partial(_separator, source, settings)
     # Absurd magnitudes overflow to infinity, which the range checks then refuse.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         surfaces = [parse_surface(fields) for fields in files["surface"]]
         chains = [parse_chain(fields, dated=dated) for fields in files["chain"]]
         zero = [curves.read_curve(fields, "rate") for fields in files["zero curve"]]
         forward = [curves.read_curve(fields, "forward") for fields in files["forward curve"]]
-        findings: list[_Finding] = []
-        surface_quotes = _combine(surfaces, SURFACE_COLUMNS, zero, forward, findings)
-        chain_quotes = _combine(chains, CHAIN_COLUMNS, zero, forward, findings)
+        check_rate_units(tables, log)
+        surface, chain = _typed([], SURFACE_COLUMNS), _typed([], CHAIN_COLUMNS)
+        if surfaces:
+            surface = pd.concat(surfaces, ignore_index=True)
+            surface = _with_carry(
+                one_moment(surface, settings.repeats, separator, log), zero, forward, log
+            )
+            surface = place_deltas(surface, settings.atm_convention, log)[list(SURFACE_COLUMNS)]
+        if chains:
+            chain = one_moment(
+                pd.concat(chains, ignore_index=True), settings.repeats, separator, log
+            )
+            chain = without_stale(*on_one_scale(chain, settings, log), log)
+            chain = price_volatilities(_with_carry(chain, zero, forward, log), log)
+            chain = chain[list(CHAIN_COLUMNS)]
+        if len(tables) > 1:
+            check_levels([surface, chain], log)
     pairs = zip(files["surface"] + files["chain"], surfaces + chains, strict=True)
     american = any(is_american(fields, quotes) for fields, quotes in pairs)
 
-    for fields in (fields for kind in files.values() for fields in kind):
-        findings += [(*found[:3], f"{fields.table.name}: {found[3]}") for found in fields.findings]
-    for detail in [finding[-1] for finding in findings[:10]]:
-        logger.info("%s", detail)
-    quality = _typed([(pd.NaT, "", *finding) for finding in findings], QUALITY_COLUMNS)
-    return Quotes(surface_quotes, chain_quotes, quality, american)
+    for fields in tables:
+        for *finding, detail in fields.findings:
+            log.rows.append((pd.NaT, "", *finding, f"{fields.table.name}: {detail}"))
+        log.warnings += dict.fromkeys(fields.warnings)
+    quality = _typed(log.rows, QUALITY_COLUMNS)
+    return Quotes(surface, chain, quality, american, settings.max_repair), log.warnings
+
+
+def _separator(source: Source, settings: ReadSettings, day: pd.DataFrame) -> str | None:
+    """The column of fewest values, among those without a role, that tells a day's rows apart."""
+    found = {}
+    for table in _tables(source, settings, all_columns=True):
+        rows = day[day.file == table.name]
+        used = _fields(table, settings, strict=False).columns.values()
+        for column in table.cells.columns.difference(list(used)) if len(rows) else []:
+            values = rows.assign(value=table.cells.loc[rows.row, column].astype("str").to_numpy())
+            one_spot = values.groupby("value").spot.nunique().max() <= 1
+            if (
+                1 < values.value.nunique() <= len(rows) / 3
+                and one_spot
+                and not values.duplicated(["contract", "value"]).any()
+            ):
+                found[column] = values.value.nunique()
+    return min(found, key=found.__getitem__, default=None)
 
 
 def read_rows(source: Source, settings: ReadSettings | None = None) -> pd.DataFrame:
@@ -79,7 +134,7 @@ def _tables(source: Source, settings: ReadSettings, all_columns: bool = False) -
     def known(header: str) -> bool:
         return layouts.is_known(header) or keyword(header) in mapped
 
-    return read_tables(source, known, settings.spelling(), all_columns=all_columns)
+    return read_tables(source, Wanted(known, all_columns, layouts.name_sides), settings.spelling())
 
 
 def _named_curves(settings: ReadSettings) -> list[tuple[str, Table]]:
@@ -110,7 +165,8 @@ def _fields(table: Table, settings: ReadSettings, *, strict: bool = True) -> Fie
     return fields
 
 
-def _classify(source: Source, settings: ReadSettings) -> dict[str, list[Fields]]:
+def classify(source: Source, settings: ReadSettings) -> dict[str, list[Fields]]:
+    """The tables of ``source`` and the named curves, with their roles, by ``kind_of``."""
     files: dict[str, list[Fields]] = defaultdict(list)
     named = _named_curves(settings)
     for kind, table in named:
@@ -136,23 +192,12 @@ def _classify(source: Source, settings: ReadSettings) -> dict[str, list[Fields]]
     return files
 
 
-def _combine(
-    parts: list[pd.DataFrame],
-    columns: tuple[str, ...],
-    zero: list[pd.DataFrame],
-    forward: list[pd.DataFrame],
-    findings: list[_Finding],
+def _with_carry(
+    quotes: pd.DataFrame, zero: list[pd.DataFrame], forward: list[pd.DataFrame], log: Log
 ) -> pd.DataFrame:
-    """One frame, with forwards and discounts from the curves where the files gave none."""
-    if not parts:
-        return _typed([], columns)
-    quotes = pd.concat(parts, ignore_index=True)
+    """With forwards and discounts from the curves where the files gave none."""
     tau = (quotes["tau"] if "tau" in quotes else quotes["days"] / 365).to_numpy()
-
-    def note(action: str, count: int, detail: str) -> None:
-        if count:
-            findings.append(("carry", action, int(count), detail))
-
+    note = partial(log.note, "carry")
     for column, pieces, apply in (
         ("discount", zero, curves.apply_zero_curve),
         ("forward", forward, curves.apply_forward_curve),
@@ -169,7 +214,7 @@ def _combine(
     guessed = implied & quotes["dividends"].isna()
     if "is_call" in quotes and guessed.any():
         # Parity knows the dividends, so it is better than taking them as zero.
-        has_parity = _has_parity(quotes)
+        has_parity = _has_parity(quotes) & quotes["given_iv"].isna()
         implied, guessed = implied & ~(guessed & has_parity), guessed & ~has_parity
     if implied.any():
         grown = quotes["spot"] * np.exp(-quotes["dividends"].fillna(0) * tau) / quotes["discount"]
@@ -177,7 +222,7 @@ def _combine(
     note("assumed", guessed.sum(), "rates but no forwards or dividend yields; dividends are zero")
     unused = quotes["forward"].isna() & quotes["dividends"].notna()
     note("ignored", unused.sum(), "a dividend yield gives no forward without a rate and a spot")
-    return quotes[list(columns)]
+    return quotes.assign(no_dividends=guessed)
 
 
 def _has_parity(chains: pd.DataFrame) -> pd.Series:

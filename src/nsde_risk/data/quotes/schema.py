@@ -1,8 +1,12 @@
 """Parsed market quotes: what the readers hand to preparation."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 import pandas as pd
+
+from nsde_risk.data.names import as_known
+from nsde_risk.data.quotes.settings import MAX_REPAIR
 
 SURFACE_COLUMNS = (
     "date",
@@ -32,6 +36,8 @@ CHAIN_COLUMNS = (
     "forward",
     "discount",
     "root",
+    "price_unit",
+    "given_iv",
     "file",
     "row",
 )
@@ -53,13 +59,22 @@ class Quotes:
             wins over ``delta``; the quoted point is named in the opposite order.
         chains: ``CHAIN_COLUMNS``. ``tau`` is the time to expiry in years (Act/365, or exactly as
             given where the input states it in years). ``price`` is the mid where there is a bid
-            and an ask. ``root`` is the option root, such as SPXW, or empty.
+            and an ask. ``root`` is the option root, such as SPXW, or empty. ``price_unit`` is what
+            the file's price was multiplied by, and ``given_iv`` the volatility behind ``price``
+            in a chain that is quoted in volatilities.
         quality: ``QUALITY_COLUMNS``, one row a finding. ``date`` is NaT, and ``underlying`` empty,
             for a finding about a whole file.
         american: whether any of the options have American exercise.
+        max_repair: the setting of that name, for whoever repairs the quotes.
     """
 
     surfaces: pd.DataFrame
     chains: pd.DataFrame
     quality: pd.DataFrame
     american: bool = False
+    max_repair: float = MAX_REPAIR
+
+    def named(self, known: Collection[str]) -> "Quotes":
+        """With the underlyings of chains named as in ``known``, where that names one by a root."""
+        names = as_known(self.chains["underlying"], self.chains["root"], known)
+        return replace(self, chains=self.chains.assign(underlying=names))

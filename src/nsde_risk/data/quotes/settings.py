@@ -14,6 +14,14 @@ from nsde_risk.tables.dates import day_first_proofs, is_ambiguous, parse_date
 from nsde_risk.tables.sources import Source
 
 _UNITS = ("auto", "fraction", "percent")
+_CHOICES: dict[str, tuple[str | None, ...]] = {
+    **dict.fromkeys(("iv_unit", "rate_unit", "dividend_unit"), _UNITS),
+    "price_unit": ("auto", "currency", "coin"),
+    "repeats": ("auto", "last", "median"),
+    "delta_convention": (None, "forward", "spot", "forward_pa", "spot_pa"),
+    "atm_convention": ("delta_neutral", "forward"),
+}
+MAX_REPAIR = 0.01
 
 
 @dataclass(frozen=True)
@@ -23,10 +31,17 @@ class ReadSettings:
     Attributes:
         columns: the file's header for a role, as in ``{"iv": "Sigma"}``; an empty name hides a
             column that would be misunderstood.
-        date, underlying, spot: stand in for a column that the file lacks.
+        date, underlying, spot, expiry: stand in for a column that the file lacks.
         day_first, decimal, encoding, sheet: see ``Spelling``.
         iv_unit, rate_unit, dividend_unit: ``auto``, ``fraction`` or ``percent``.
         zero_curve, forward_curve: a file or a folder of curves.
+        price_unit: ``auto``, ``currency``, or ``coin`` for premiums in units of the underlying.
+        price_scale, strike_scale: what a chain's prices or strikes are multiplied by.
+        repeats: ``last`` or ``median``, for a day that is quoted several times without times.
+        delta_convention: ``forward`` or ``spot``, with ``_pa`` if premium-adjusted.
+        atm_convention: ``delta_neutral`` or ``forward``, the strike of a quote labelled ATM.
+        max_repair: how far beyond their spreads, as a share of the forward, a repair may move a
+            fifth of a day's quotes.
     """
 
     columns: dict[str, str | None] = field(default_factory=dict)
@@ -42,6 +57,14 @@ class ReadSettings:
     dividend_unit: str = "auto"
     zero_curve: Source | None = None
     forward_curve: Source | None = None
+    expiry: str | None = None
+    price_unit: str = "auto"
+    price_scale: float | None = None
+    strike_scale: float | None = None
+    repeats: str = "auto"
+    delta_convention: str | None = None
+    atm_convention: str = "delta_neutral"
+    max_repair: float = MAX_REPAIR
 
     def __post_init__(self) -> None:
         self.spelling()
@@ -53,23 +76,33 @@ class ReadSettings:
                     f"dataset.columns: {role!r} is not a role. Write role: header, as in "
                     f"{{iv: Sigma}}. The roles are {', '.join(ROLES)}."
                 )
-        for key in ("iv_unit", "rate_unit", "dividend_unit"):
-            if getattr(self, key) not in _UNITS:
-                raise InputError(
-                    f"dataset.{key} is one of {', '.join(_UNITS)}, not {getattr(self, key)!r}."
-                )
-        if self.spot is not None and not (isinstance(self.spot, Real) and 0 < self.spot < math.inf):
-            raise InputError(f"dataset.spot must be a positive number, not {self.spot!r}.")
+        for key, choices in _CHOICES.items():
+            if (value := getattr(self, key)) not in choices:
+                named = ", ".join(filter(None, choices))
+                raise InputError(f"dataset.{key} is one of {named}, not {value!r}.")
+        for key in ("spot", "price_scale", "strike_scale", "max_repair"):
+            value = getattr(self, key)
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+                raise InputError(f"dataset.{key} must be a positive number, not {value!r}.")
         if self.underlying is not None and not underlying_name(str(self.underlying)):
             raise InputError("dataset.underlying is empty.")
-        if self.date is not None and self.quote_date is None:
-            raise InputError(f"dataset.date: write {self.date!r} like 2024-01-31.")
+        for key in ("date", "expiry"):
+            if (value := getattr(self, key)) is not None and _day(value) is None:
+                raise InputError(f"dataset.{key}: write {value!r} like 2024-01-31.")
 
     def spelling(self) -> Spelling:
         return Spelling(self.day_first, self.decimal, self.encoding, self.sheet)
 
     @property
     def quote_date(self) -> dt.date | None:
-        if self.date is None or is_ambiguous(self.date):
-            return None
-        return parse_date(self.date, day_first=False not in day_first_proofs([self.date]))
+        return _day(self.date)
+
+    @property
+    def expiry_date(self) -> dt.date | None:
+        return _day(self.expiry)
+
+
+def _day(text: str | None) -> dt.date | None:
+    if text is None or is_ambiguous(text):
+        return None
+    return parse_date(text, day_first=False not in day_first_proofs([text]))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.quotes import layouts, units
+from nsde_risk.data.quotes import fx, layouts, units
 from nsde_risk.data.quotes.common import carry_columns, check_scale, quote_frame
 from nsde_risk.data.quotes.fields import Fields, repeated
 
@@ -17,7 +17,12 @@ if TYPE_CHECKING:
 
 
 def parse_surface(fields: Fields) -> pd.DataFrame:
-    """The columns of ``Quotes.surfaces``, and ``dividends`` (the yield, for the forward)."""
+    """The columns of ``Quotes.surfaces``, and those that the reader needs to complete them.
+
+    These are ``dividends`` (the yield), ``time``, and a ``signed_delta`` with its ``convention``.
+    """
+    if fields.layout is layouts.LABELLED:
+        return fx.parse_labelled(fields)
     if fields.layout is layouts.BLOOMBERG:
         return _bloomberg(fields)
     if not fields.has("iv"):
@@ -36,11 +41,16 @@ def parse_surface(fields: Fields) -> pd.DataFrame:
             spot = _base_level(fields, dates, names, days, strike / moneyness)
     else:
         moneyness = units.moneyness(fields, strike / spot)
+        if not fields.has("spot") and np.isnan(spot).all() and fields.has("strike"):
+            spot = _base_level(fields, dates, names, days, strike / moneyness)
+            _check_base(fields, dates, names, days, strike / moneyness)
     if not fields.has("spot") and np.isnan(spot).all():
         fields.lacks("spot", "the spot", "; for one day's quotes, set dataset.spot")
     check_scale(fields, "strike", strike, spot)
     placed = ~np.isnan(strike) | ~np.isnan(moneyness)
-    delta = units.call_deltas(fields, placed)
+    signed = units.signed_deltas(fields, placed)
+    # Rounded, so that the 90-delta put and the 10-delta call are the same point.
+    delta = np.where(signed < 0, np.round(1 + signed, 12), signed)
     iv = units.volatilities(fields, dates, names)
     role = next(role for role in ("delta", "moneyness", "strike") if fields.has(role))
     fields.refuse(~placed & np.isnan(delta) & ~np.isnan(iv), role, "is missing.")
@@ -51,9 +61,9 @@ def parse_surface(fields: Fields) -> pd.DataFrame:
     if _is_derived(moneyness, strike):
         moneyness = np.full(len(delta), np.nan)
     columns = {"days": days, "iv": iv, "delta": delta, "moneyness": moneyness, "strike": strike}
-    return quote_frame(
-        fields, dates, names, spot, columns | carry_columns(fields, days / 365, spot)
-    )
+    columns |= {"signed_delta": signed, **carry_columns(fields, days / 365, spot)}
+    convention = fields.settings.delta_convention or fields.layout.delta
+    return quote_frame(fields, dates, names, spot, columns).assign(convention=convention)
 
 
 def _is_derived(label: Floats, other: Floats) -> bool:
@@ -63,11 +73,19 @@ def _is_derived(label: Floats, other: Floats) -> bool:
 
 
 def _base_level(fields: Fields, dates: Any, names: Any, days: Floats, level: Floats) -> Floats:
-    """IVolatility has no spot, but sets its strikes at steps from the day's level."""
+    """The spot of a file that has none, but sets its strikes at steps from the day's level."""
+    if np.isnan(level).all():
+        return level
     fields.note("spot", "assumed", "no spot column; the shortest expiry's central strike is used")
     shortest = pd.Series(days).groupby([dates, names]).transform("min").to_numpy()
     levels = pd.Series(np.where(days == shortest, level, np.nan))
     return np.asarray(levels.groupby([dates, names]).transform("median"))
+
+
+def _check_base(fields: Fields, dates: Any, names: Any, days: Floats, level: Floats) -> None:
+    usual = pd.Series(level).groupby([dates, names, days]).transform("median").to_numpy()
+    problem = "is not strike over spot, and there is no spot column. Set dataset.spot."
+    fields.refuse(np.abs(level / usual - 1) > 0.02, "moneyness", problem)
 
 
 def _bloomberg(fields: Fields) -> pd.DataFrame:
@@ -88,6 +106,8 @@ def _bloomberg(fields: Fields) -> pd.DataFrame:
             "delta": np.nan,
             "moneyness": point.moneyness,
             "strike": np.nan,
+            "signed_delta": np.nan,
+            "convention": "forward",
         }
         parts.append(
             quote_frame(view, dates, names, spot, values | carry_columns(view, days / 365, spot))

@@ -38,6 +38,7 @@ def volatilities(
         unit = "percent" if median >= _IV_PERCENT_FROM else "fraction"
         if unit == "percent":
             fields.note("unit", "divided by 100", f"iv is in percent (median {median:.4g})")
+    fields.units["iv"] = unit
     values = values / 100 if unit == "percent" else values
 
     low, high = _IV_DAY_RANGE
@@ -70,6 +71,9 @@ def rates_and_yields(fields: Fields) -> tuple[Floats, Floats]:
                 _ask(fields, nonzero, role, key, cause)
         elif units[role] == "percent":
             values[role] = values[role] / 100
+        if nonzero.any():
+            assumed = units[role] == "fraction" and not stated[role]
+            fields.units[role] = "assumed fraction" if assumed else units[role]
         too_large = np.abs(values[role]) > 1
         fields.refuse(too_large, role, f"is more than 100% a year. Check dataset.{key}.")
     return values["rate"], values["dividend_yield"]
@@ -89,12 +93,12 @@ def _rate_unit(fields: Fields, role: str, key: str, values: Floats) -> str:
     _ask(fields, outside, role, key, cause)
 
 
-def call_deltas(fields: Fields, has_other_coordinate: Bools) -> Floats:
-    """Call deltas in (0, 1), from call or put deltas in percent or as fractions."""
+def signed_deltas(fields: Fields, has_other_coordinate: Bools) -> Floats:
+    """Deltas as fractions, negative for puts."""
     deltas = fields.numbers("delta", percent=True)
     sizes = np.abs(deltas[np.abs(deltas) > 0])
     if len(sizes) and (np.median(sizes) > 1 or fields.table.in_percent(fields.columns["delta"])):
-        deltas = deltas / 100
+        deltas, fields.units["delta"] = deltas / 100, "percent"
     useless = (deltas == 0) | (np.abs(deltas) >= 1)
     problem = "is not a delta: its size must be between 0 and 1 (or 100 throughout the file)."
     fields.refuse(useless & ~has_other_coordinate, "delta", problem)
@@ -110,8 +114,7 @@ def call_deltas(fields: Fields, has_other_coordinate: Bools) -> Floats:
         detail = "positive deltas of puts are read as put deltas without their sign"
         fields.note("delta", "assumed", detail, int(unsigned.sum()))
         deltas = np.where(unsigned, -deltas, deltas)
-    # Rounded, so that the 90-delta put and the 10-delta call are the same point.
-    return np.where(deltas < 0, np.round(1 + deltas, 12), deltas)
+    return deltas
 
 
 def moneyness(fields: Fields, strike_over_spot: Floats) -> Floats:
@@ -120,7 +123,7 @@ def moneyness(fields: Fields, strike_over_spot: Floats) -> Floats:
     if np.isnan(values).all():
         return values
     if np.nanmedian(values) > 20:
-        values = values / 100
+        values, fields.units["moneyness"] = values / 100, "percent"
     checkable = ~np.isnan(strike_over_spot * values)
     if checkable.any():
         # Loose enough to keep K/F, which still names the quoted point.
