@@ -31,8 +31,10 @@ class Log:
         more = f" and {len(days) - 1:,} more days" if len(days) > 1 else ""
         self.warnings.append(f"{place(quotes)}{more}: {detail} ({len(quotes):,} quotes).")
 
-    def reject(self, bad: pd.DataFrame, quotes: pd.DataFrame, check: str, problem: str) -> None:
-        """Give up the days of the ``bad`` rows among ``quotes``.
+    def reject(
+        self, bad: pd.DataFrame, quotes: pd.DataFrame, check: str, problem: str, keep: bool = False
+    ) -> None:
+        """Give up the days of the ``bad`` rows among ``quotes``, or ``keep`` them with a warning.
 
         Raises:
             InputError: if they are half of a file's days or more, since it is then misread.
@@ -44,8 +46,11 @@ class Log:
             refuse(bad, problem)
         days = set(bad.groupby(DAY).indices)
         whole = quotes[pd.MultiIndex.from_frame(quotes[DAY]).isin(days)]
-        self.warn(whole, check, "day dropped", f"left out, as {problem.rstrip('.')}")
-        self.rejected |= days
+        if keep:
+            self.warn(whole, check, "kept", problem.rstrip("."))
+        else:
+            self.warn(whole, check, "day dropped", f"left out, as {problem.rstrip('.')}")
+            self.rejected |= days
 
     def accepted(self, quotes: pd.DataFrame) -> pd.DataFrame:
         """Without the days that were rejected."""

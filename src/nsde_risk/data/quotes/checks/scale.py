@@ -145,36 +145,33 @@ def _check_slopes(
     chains: pd.DataFrame, evidence: pd.DataFrame, settings: ReadSettings, log: Log
 ) -> None:
     odd = evidence[evidence.odd]
-    if odd.empty:
-        return
-    first = odd.iloc[0]
-    if first.slope < 0:
-        log.reject(
-            odd,
-            chains,
-            "scale",
-            "calls gain on puts as the strike rises, so the two are swapped. Check the column of "
-            "types, or set dataset.columns.call_bid and its like.",
+    problem = (
+        "calls gain on puts as the strike rises, so the two are swapped. Check the column of "
+        "types, or set dataset.columns.call_bid and its like."
+    )
+    log.reject(odd[odd.slope < 0], chains, "scale", problem)
+    odd = odd[odd.slope > 0]
+    # No two units are this close, so on a lone day it is bad quotes, which cleaning deals with.
+    mild = odd.paired & odd.slope.between(0.6, 1.7)
+    for rows, keep in ((odd[~mild], False), (odd[mild], True)):
+        if rows.empty:
+            continue
+        ratio = rows.slope.iloc[0] / (1.0 if rows.paired.iloc[0] else 0.5)
+        cause = (
+            f"prices and strikes are not on one scale: prices change {ratio:.3g} times as fast "
+            "with the strike as they must"
         )
-        return
-    ratio = first.slope / (1.0 if first.paired else 0.5)
-    cause = (
-        f"prices and strikes are not on one scale: prices change {ratio:.3g} times as fast with "
-        "the strike as they must"
-    )
-    if settings.price_scale == 1:
-        log.warn(odd, "unit", "kept", f"{cause}, but dataset.price_scale=1 keeps them")
-        return
-    prices = _round((settings.price_scale or 1) / ratio)
-    strikes = _round((settings.strike_scale or 1) * ratio)
-    log.reject(
-        odd,
-        chains,
-        "scale",
-        f"{cause}. If the prices are in another unit, set dataset.price_scale={prices:g}, or "
-        "dataset.price_unit=coin for units of the underlying. If the strikes are, set "
-        f"dataset.strike_scale={strikes:g}. All files and days must share these units.",
-    )
+        if settings.price_scale == 1:
+            log.warn(rows, "scale", "kept", f"{cause}, but dataset.price_scale=1 keeps them")
+            continue
+        prices = _round((settings.price_scale or 1) / ratio)
+        strikes = _round((settings.strike_scale or 1) * ratio)
+        problem = (
+            f"{cause}. If the prices are in another unit, set dataset.price_scale={prices:g}, or "
+            "dataset.price_unit=coin for units of the underlying. If the strikes are, set "
+            f"dataset.strike_scale={strikes:g}. All files and days must share these units."
+        )
+        log.reject(rows, chains, "scale", problem, keep)
 
 
 def _check_levels(chains: pd.DataFrame, evidence: pd.DataFrame, log: Log) -> None:
