@@ -1,0 +1,75 @@
+"""The pinball losses in a run's file of forecasts, read one case at a time."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from nsde_risk.arrays import Bools, Dates, Floats
+from nsde_risk.backtest import scores
+from nsde_risk.errors import InputError
+
+
+class Case(NamedTuple):
+    """What is forecast. ``level`` is a fraction."""
+
+    underlying: str
+    engine: str
+    horizon: int
+    level: float
+
+
+@dataclass(frozen=True, eq=False)
+class Recorded:
+    """One case: T dates of K portfolios. Arrays are (T, K), and zero where nothing was held."""
+
+    dates: Dates
+    portfolios: pd.Index
+    held: Bools
+    pnl: Floats
+    loss: Floats
+
+    def faced_the_same(self, other: "Recorded") -> bool:
+        """Whether both forecast the same outcomes, without which losses cannot be paired."""
+        return (
+            np.array_equal(self.dates, other.dates)
+            and self.portfolios.equals(other.portfolios)
+            and np.array_equal(self.held, other.held)
+            and np.allclose(self.pnl, other.pnl)
+        )
+
+
+def recorded_cases(path: Path) -> list[Case]:
+    """In the order of the file."""
+    found: dict[Case, None] = {}
+    try:
+        with pq.ParquetFile(path, read_dictionary=Case._fields[:2]) as file:
+            for batch in file.iter_batches(1 << 20, columns=Case._fields):
+                rows = batch.to_pandas().drop_duplicates()
+                found |= dict.fromkeys(Case(*row) for row in rows.itertuples(index=False))
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{path} cannot be read: {error}") from error
+    return list(found)
+
+
+def read_case(path: Path, case: Case) -> Recorded:
+    labels = ["portfolio", "side"]
+    rows = pq.read_table(
+        path,
+        columns=["date", *labels, "var", "pnl"],
+        filters=[(name, "=", value) for name, value in case._asdict().items()],
+        read_dictionary=labels,
+    ).to_pandas()
+    day, dates = pd.factorize(rows["date"], sort=True)
+    groups = rows.groupby(labels, observed=True, sort=False)
+    column, portfolios = groups.ngroup().to_numpy(), pd.Index(groups.size().index.tolist())
+    held = np.zeros((len(dates), len(portfolios)), bool)
+    pnl, var = np.zeros(held.shape), np.zeros(held.shape)
+    held[day, column], pnl[day, column], var[day, column] = True, rows["pnl"], rows["var"]
+    # A speck of loss for all makes the ratio of two perfect forecasts 1, and not 0 / 0.
+    loss = scores.pinball_loss(pnl, var, case.level) + 1e-12 * scores.typical_size(pnl)
+    return Recorded(dates.to_numpy("datetime64[D]"), portfolios, held, pnl, loss)
