@@ -18,6 +18,8 @@ from nsde_risk.backtest.resampling import DateBootstrap, block_length, can_resam
 from nsde_risk.backtest.statistics import SIGNIFICANCE
 
 _RESAMPLES, _NULL_DRAWS = 1000, 50_000
+_STRETCH = 2
+"""With the backtest's own blocks, equally good variants differed in up to 11% of simulations."""
 _SAME = 1e-20
 """A variance below this is rounding: the two variants made the same forecasts."""
 
@@ -67,9 +69,9 @@ def compare_losses(
         return table.assign(ratio_low=np.nan, ratio_high=np.nan, mcs_pvalue=np.nan)
 
     calendar = np.unique(np.concatenate([part.dates for part in every[0]]))
-    bootstrap = DateBootstrap(len(calendar), horizon, _RESAMPLES, seed)
+    bootstrap = DateBootstrap(len(calendar), horizon, _RESAMPLES, seed, _STRETCH)
     draws = np.mean([_resampled(market, calendar, bootstrap) for market in zip(*every, strict=True)], axis=0)
-    blocks = len(calendar) / block_length(len(calendar), horizon)
+    blocks = len(calendar) / (_STRETCH * block_length(len(calendar), horizon))
     # Resampled blocks lose the variance of about two of them: the mean's, and the joins'.
     draws = (draws - draws.mean(axis=0)) * np.sqrt(blocks / (blocks - 2))
     of_seeds, seed_freedom = np.array([_seed_variance(own) for own in every]).T

@@ -22,12 +22,15 @@ def can_resample(days: int, horizon: int) -> bool:
 
 
 class DateBootstrap:
-    """Resamples of T dates, shared by all engines and portfolios so that differences are paired."""
+    """Resamples of T dates, shared by all engines and portfolios so that differences are paired.
 
-    def __init__(self, days: int, horizon: int, resamples: int, seed: int) -> None:
+    ``stretch`` multiplies the usual length of a block.
+    """
+
+    def __init__(self, days: int, horizon: int, resamples: int, seed: int, stretch: int = 1) -> None:
         from arch.bootstrap import StationaryBootstrap
 
-        self._block, self._seed = block_length(days, horizon), seed
+        self._block, self._seed = stretch * block_length(days, horizon), seed
         bootstrap = StationaryBootstrap(self._block, np.arange(days), seed=seed)
         self._counts = np.empty((resamples, days), dtype=np.uint16)
         for row in self._counts:
