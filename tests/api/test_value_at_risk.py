@@ -121,7 +121,7 @@ def test_the_example_book_suits_the_small_synthetic_market():
     [
         (("SPX", *CALL[1:]), "'underlying': 'SPX' is not an underlying of the model.*SYN1, SYN2"),
         (("SYN1", "put", "2017-06-16", 2300, 1), "'expiry': '2017-06-16' has expired"),
-        (("SYN1", "future", LAST_DAY, None, 1), "'expiry': '2017-06-30' has expired"),
+        (("SYN1", "future", "2017-06-29", None, 1), "'expiry': '2017-06-29' has expired"),
     ],
 )
 def test_a_position_is_refused_by_file_and_row(tmp_path, row, message):
@@ -212,7 +212,7 @@ def test_one_day_on_other_points_after_a_gap(caplog):
     market = surfaces("2017-08-01", "2017-08-01", days=(20, 60, 200), deltas=(0.1, 0.3, 0.5, 0.9))
     result = risk(INDICES, market)
     assert result.underlyings.spot.tolist() == market.groupby("underlying").spot.first().tolist()
-    assert "SYN1 lacks the 21 weekdays between 2017-06-30 and 2017-08-01" in caplog.text
+    assert "SYN1 lacks the 21 trading days between 2017-06-30 and 2017-08-01" in caplog.text
     assert any("stale" in warning for warning in result.summary["warnings"])
 
 
@@ -223,9 +223,9 @@ def test_missing_days_are_reported_wherever_they_are():
     market = surfaces("2017-07-03", "2017-07-31")
     assert gaps(market) == gaps(market[market.date != "2017-07-12"]) == []
     (short,) = gaps(market[market.date == "2017-07-07"])
-    assert "4 weekdays between 2017-06-30 and 2017-07-07, so their moves count as one" in short
+    assert "4 trading days between 2017-06-30 and 2017-07-07" in short
     (inner,) = gaps(market[~market.date.between("2017-07-10", "2017-07-21")])
-    assert "10 weekdays between 2017-07-07 and 2017-07-24" in inner and "stale" in inner
+    assert "10 trading days between 2017-07-07 and 2017-07-24" in inner and "stale" in inner
 
 
 def test_a_listed_chain_with_no_date_column_prices_its_own_options():

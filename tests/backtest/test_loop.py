@@ -132,7 +132,7 @@ def test_a_cancelled_or_truncated_result_does_not_load(tmp_path):
         raise KeyboardInterrupt
 
     run(folder=tmp_path)
-    (tmp_path / "h5.npy").write_bytes((tmp_path / "h5.npy").read_bytes()[:-8])
+    (tmp_path / "backtest_h5.npy").write_bytes((tmp_path / "backtest_h5.npy").read_bytes()[:-8])
     with pytest.raises(InputError, match="damaged"):
         load_forecasts(tmp_path)
     with pytest.raises(KeyboardInterrupt):

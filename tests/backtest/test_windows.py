@@ -31,7 +31,7 @@ def test_refits_tile_the_test_window(train_days, lengths):
     [
         (DATES[249], [1], "249 training days"),
         (DATES[-1] + 1, [1], "test window is empty"),
-        (DATES[395], [1, 5], "needs 6 days"),
+        (DATES[395], [1, 5], "5-day backtest needs"),
         (DATES[300], [0], "horizons"),
     ],
 )

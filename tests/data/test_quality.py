@@ -74,7 +74,14 @@ def test_a_spike_is_dropped_from_training_days_only(frame, column):
     market = prepared(frame)
     assert lost_days(market) == [15]
     spikes = [row[:2] for row in found(market, "spike")]
-    assert spikes == [(15, "day dropped"), (30, "kept"), (36, "kept")]
+    assert spikes == [
+        (15, "day dropped"),
+        (30, "left out from here on"),
+        (36, "left out from here on"),
+    ]
+    history = market.histories["IDX"]
+    assert DATES[29] in history.until(DATES[29].to_datetime64()).as_known().dates
+    assert DATES[29] not in history.until(DATES[30].to_datetime64()).as_known().dates
     assert lost_days(prepared(frame, drop_spikes=False)) == []
     assert lost_days(project_market(read_quotes(frame), market.lattice)) == []
 

@@ -63,7 +63,7 @@ def test_a_weekend_ages_contracts_by_three_days():
     np.testing.assert_allclose(
         next(held.pnl())[1][0], later - black_scholes(1, 100, 120)[0], atol=1e-8
     )
-    assert str(horizon_date(np.datetime64("2018-01-06"), 1)) == "2018-01-08"
+    assert str(horizon_date(held.history, 1)) == "2018-01-08"
 
 
 @pytest.mark.parametrize(("expiry", "steps"), [("01-06", 0), ("01-09", 2), ("01-19", 10)])

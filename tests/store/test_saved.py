@@ -43,11 +43,12 @@ def assert_same(a, b):
     """Field by field, so that a new field which the format forgets shows up here."""
     if is_dataclass(a):
         for field in fields(a):
-            assert_same(getattr(a, field.name), getattr(b, field.name))
+            if field.name != "refuted":  # found again whenever the model is used
+                assert_same(getattr(a, field.name), getattr(b, field.name))
     elif isinstance(a, dict):
         assert list(a) == list(b)
         assert_same(tuple(a.values()), tuple(b.values()))
-    elif isinstance(a, tuple):
+    elif isinstance(a, tuple) or getattr(a, "dtype", None) == np.dtype(object):
         for first, second in zip(a, b, strict=True):
             assert_same(first, second)
     else:
@@ -58,7 +59,11 @@ def assert_same(a, b):
 def test_the_frozen_model_gives_its_numbers(case):
     """Never remake these files to make this pass: users' saved models would change too."""
     risk = value_at_risk(
-        frozen_model.FOLDER, frozen_model.BOOK, engine=case["engine"], horizon=case["horizon"]
+        frozen_model.FOLDER,
+        frozen_model.BOOK,
+        engine=case["engine"],
+        horizon=case["horizon"],
+        marks="lattice",
     )
     for measure in ("value", "var", "es"):
         assert getattr(risk, measure) == pytest.approx(case[measure], rel=1e-5)
@@ -117,8 +122,8 @@ def test_a_run_folder_will_do_and_a_missing_file_is_named(folder):
 
 
 def test_a_newer_format_is_refused(folder):
-    (folder / MANIFEST).write_text('{"format_version": 2}')
-    with pytest.raises(InputError, match=r"format_version 2.*newer.*Upgrade"):
+    (folder / MANIFEST).write_text('{"format_version": 3}')
+    with pytest.raises(InputError, match=r"format_version 3.*newer.*Upgrade"):
         load_model(folder)
 
 

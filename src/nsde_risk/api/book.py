@@ -2,27 +2,32 @@
 
 import logging
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
+from typing import Literal
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
-from nsde_risk.api.arguments import Keys, as_model, whole
+from nsde_risk.api.arguments import Keys, as_model, day, whole
 from nsde_risk.api.market import current_market, training_days
+from nsde_risk.api.market_warnings import curve_warnings
 from nsde_risk.data import limits
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError
 from nsde_risk.risk.books.aggregation import book_risk
-from nsde_risk.risk.books.exposure import Exposure, horizon_date
+from nsde_risk.risk.books.exposure import Exposure, QuotedExposure, horizon_date
 from nsde_risk.risk.books.holdings import holdings
 from nsde_risk.risk.books.reader import read_book
 from nsde_risk.risk.books.result import BookRisk, Forecast
 from nsde_risk.risk.measures import check_scenarios
-from nsde_risk.scenarios.engine import Training
+from nsde_risk.scenarios.engine import Engine, Training
 from nsde_risk.store.model import SavedModel
 from nsde_risk.tables.columns import Spelling
 from nsde_risk.tables.sources import Source
-from nsde_risk.validation import updated
+from nsde_risk.validation import convert, type_hints, updated
+from nsde_risk.warning_log import recorded_warnings
 
 logger = logging.getLogger(__name__)
 
@@ -43,6 +48,10 @@ def value_at_risk(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    marks: Literal["quotes", "book", "lattice"] = "quotes",
+    calendar: str | None = None,
+    columns: Mapping[str, str | None] | None = None,
+    multiplier: float | None = None,
 ) -> BookRisk:
     """Value a book and give its VaR and ES, with no retraining.
 
@@ -56,6 +65,12 @@ def value_at_risk(
         scenarios, seed: by default the model's. Historical engines use neither.
         dataset: ``dataset.*`` keys for reading ``market``, over those saved with the model.
         day_first, decimal, encoding, sheet: settle a book that can be read in two ways.
+        marks: today's prices are the market's ``quotes``, or the ``book``'s own. With ``lattice``
+            both prices and scenarios come from the model's lattice alone.
+        calendar: an exchange's code such as ``XNYS``, ``24/7`` or ``weekdays``; by default the
+            model's.
+        columns: the book's header for a role, as in ``{"quantity": "Pos"}``.
+        multiplier: for contracts that the book gives none.
 
     Raises:
         InputError: naming the argument, or the file and row, that cannot be used.
@@ -72,53 +87,69 @@ def value_at_risk(
     uses_model = unfitted.uses_model
     check_scenarios(count if uses_model else limits.MAX_SCENARIOS, level)
 
-    held = read_book(book, Spelling(day_first, decimal, encoding, sheet, prefix=""))
-    limits.check_book(len(held.positions), len(held.sub_books()[0]), count)
-    known = saved.model.underlyings if uses_model else tuple(saved.histories)
-    problem = f"is not an underlying of the model, which has {', '.join(known)}."
-    held.refuse(~held.positions["underlying"].isin(known), "underlying", problem)
-    current = current_market(saved, held.underlyings, market, date, dataset)
-    problem = f"has expired: the book is valued at the close of {current.date}."
-    held.refuse(held.positions["expiry"] <= current.date, "expiry", problem)
+    marks = convert(marks, type_hints(value_at_risk)["marks"], "marks")
 
-    warnings = [*current.warnings, *_missing_curves(current.histories)]
-    if not getattr(unfitted, "anchor", True):
-        warnings.append(
-            f"{engine} was saved with anchor=false, so the error of its fit to today's surface "
-            "counts as P&L. Choose another engine, or a run that anchors."
+    # Whatever any layer warns of on the way belongs to the result.
+    with recorded_warnings() as logged:
+        spelling = Spelling(day_first, decimal, encoding, sheet, prefix="")
+        held = read_book(
+            book, spelling, prices=marks == "book", columns=columns, multiplier=multiplier
         )
+        known = saved.model.underlyings if uses_model else tuple(saved.histories)
+        held = held.named(known)
+        if date is not None:
+            held = held.on(day(date, "date"))
+        problem = f"is not an underlying of the model, which has {', '.join(known)}."
+        held.refuse(~held.positions["underlying"].isin(known), "underlying", problem)
+        current = current_market(saved, held.underlyings, market, date, dataset, calendar)
+        held = held.on(current.date) if date is None else held
+        limits.check_book(len(held.positions), len(held.sub_books()[0]), count)
+        problem = f"has expired: the book is valued at the close of {current.date}."
+        held.refuse(held.positions["expiry"] < current.date, "expiry", problem)
 
-    forecast = Forecast(
-        date=str(current.date),
-        horizon=horizon,
-        horizon_date=str(horizon_date(current.date, horizon)),
-        level=float(level),
-        engine=engine,
-        seed=seed,
-        train_end=str(saved.model.train_end),
-        synthetic=saved.synthetic,
-    )
-    exposures = {}
-    # One thread, as in a backtest, so that the numbers do not depend on the machine's cores.
-    with threadpool_limits(1, user_api="blas"):
-        for name, history in current.histories.items():
-            days = training_days(saved, history) if uses_model else history
-            fitted = saved.engine(engine)
-            fitted.fit(Training(days, saved.model, count, seed))
-            exposures[name] = Exposure(holdings(held, name), history, fitted, horizon)
-        risk = book_risk(held, exposures, forecast, current.quality, warnings)
+        histories = {name: current.histories[name] for name in held.underlyings}
+        exposures, kind = {}, Exposure if marks == "lattice" else QuotedExposure
+        # One thread, as in a backtest, so that the numbers do not depend on the machine's cores.
+        with threadpool_limits(1, user_api="blas"):
+            for name, history in histories.items():
+                days = training_days(saved, history) if uses_model else history
+                fitted = saved.engine(engine)
+                fitted.fit(Training(days, saved.model, count, seed))
+                exposures[name] = kind(holdings(held, name), history, fitted, horizon)
+            forecast = Forecast(
+                date=str(current.date),
+                horizon=horizon,
+                horizon_date=str(max(horizon_date(h, horizon) for h in histories.values())),
+                level=float(level),
+                engine=engine,
+                seed=seed,
+                train_end=str(saved.model.train_end),
+                synthetic=saved.synthetic,
+                marks=marks,
+                calendar=", ".join(
+                    sorted({h.calendar.name for h in histories.values() if h.calendar})
+                ),
+            )
+            warnings = [*current.warnings, *_warnings(histories, unfitted, forecast)]
+            risk = book_risk(held, exposures, forecast, current.quality, warnings)
     for warning in risk.warnings:
         logger.warning("%s", warning)
-    return risk
+    every = [*held.warnings, *(record.getMessage() for record in logged), *risk.warnings]
+    return replace(risk, warnings=tuple(dict.fromkeys(every)))
 
 
-def _missing_curves(histories: Mapping[str, SurfaceHistory]) -> Iterator[str]:
-    """Preparation sets what it lacks to zero, which a backtest hardly feels but a value does."""
-    for name, history in histories.items():
-        curves = {"carry": history.carry[-1], "interest rate": history.rate[-1]}
-        if zero := [what for what, curve in curves.items() if not curve.any()]:
+def _warnings(
+    histories: Mapping[str, SurfaceHistory], engine: Engine, forecast: Forecast
+) -> Iterator[str]:
+    for history in histories.values():
+        yield from curve_warnings(history)
+        if history.calendar and not history.calendar.knows(np.datetime64(forecast.horizon_date)):
             yield (
-                f"{name} is valued with zero {' and zero '.join(zero)}. If the market's differ, "
-                "values and forwards are off: give a market with forward and rate columns, or "
-                "with dataset.forward_curve and dataset.zero_curve."
+                f"The holidays of {history.calendar.name} are not known up to "
+                f"{forecast.horizon_date}, so weekdays stand in. Upgrade exchange-calendars."
             )
+    if not getattr(engine, "anchor", True):
+        yield (
+            f"{forecast.engine} was saved with anchor=false, so the error of its fit to today's "
+            "surface counts as P&L. Choose another engine, or a run that anchors."
+        )

@@ -7,12 +7,17 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.api.arguments import Keys, day
-from nsde_risk.arrays import Ints
+from nsde_risk.api.market_warnings import hole_warnings, quality_warnings
+from nsde_risk.data.calendars import Calendar, calendar_name, choose_calendar
 from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory
+from nsde_risk.data.prepare.bad_days import note_gaps, screen
+from nsde_risk.data.prepare.findings import Findings, quality_table
 from nsde_risk.data.prepare.histories import project_market
 from nsde_risk.data.prepare.period import quoted_dates, quotes_until
+from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.reader import read_quotes
 from nsde_risk.data.quotes.schema import QUALITY_COLUMNS
+from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
 from nsde_risk.store.model import SavedModel
 from nsde_risk.tables.sources import Source
@@ -22,10 +27,9 @@ _ONE_INPUT_ONLY = ("date", "spot", "sheet", "zero_curve", "forward_curve")
 """Read settings that described the training files, and say nothing about a later one."""
 _VOL_RANGE = 5.0
 _LARGE_RETURN = 0.2
-_RECENT_DAYS = 60
-"""For this many days a hole in the history bears on an engine's view of recent volatility."""
-_HOLIDAYS = 1
-"""Weekdays that may be missing in a row, unless the saved history shows longer closures."""
+_SCREENED_DAYS = 1250
+"""As far back as the engines' windows reach."""
+_SPARSE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,21 +43,36 @@ class CurrentMarket:
 
 
 def current_market(
-    saved: SavedModel, names: Sequence[str], market: Source | None, date: object, dataset: Keys
+    saved: SavedModel,
+    names: Sequence[str],
+    market: Source | None,
+    date: object,
+    dataset: Keys,
+    calendar: str | None = None,
 ) -> CurrentMarket:
     """The histories of ``names`` up to ``date``, or else to the last day that they share."""
     wanted = None if date is None else day(date, "date")
-    histories = {name: saved.histories[name] for name in names}
+    cleared: dict = dict.fromkeys(_ONE_INPUT_ONLY) | {"date": None if date is None else str(wanted)}
+    read, prepare = updated(
+        [replace(saved.read_settings, **cleared), saved.prepare_settings], dataset, "dataset"
+    )
+    if calendar is not None:
+        calendar = calendar_name(str(calendar), "calendar")
+    elif prepare.calendar != saved.prepare_settings.calendar:
+        calendar = prepare.calendar
+    histories = {name: _on_calendar(saved, name, calendar) for name in names}
     quality, warnings = pd.DataFrame(columns=list(QUALITY_COLUMNS)), list[str]()
     if wanted is not None:
         _check_after_training(wanted, saved)
     if market is not None:
-        given, quality, quoted = _project(saved, names, market, wanted, dataset)
+        given, quality, quoted = _project(saved, names, market, wanted, read, prepare)
         for name in names:
             if name in given:
                 histories[name] = _join(histories[name], given[name], warnings)
                 since = max(len(histories[name]) - len(given[name]) - 1, 0)
-                warnings += _holes(histories[name][since:], saved.training(saved.histories[name]))
+                warnings += hole_warnings(
+                    histories[name][since:], saved.training(saved.histories[name])
+                )
             elif wanted is None or wanted not in histories[name].dates:
                 raise InputError(f"The market has no quotes of {name}, only of {', '.join(given)}.")
             else:
@@ -63,16 +82,46 @@ def current_market(
     else:
         quoted = max(history.dates[-1] for history in histories.values())
 
-    calendar = _shared_days(histories, wanted)
-    today = calendar[-1]
+    today = _shared_days(histories, wanted)[-1]
     _check_after_training(today, saved)
     if wanted is None and today < quoted:
         warnings.append(
             f"The date is {today}, the last with a usable market for {', '.join(names)}, although "
             f"there are quotes up to {quoted}."
         )
-    histories = {name: h[np.isin(h.dates, calendar)] for name, h in histories.items()}
-    return CurrentMarket(today, histories, quality, warnings)
+    # Only now, with nothing later in sight, is it known which days were false.
+    findings = [Findings(name) for name in names]
+    for found in findings:
+        known = histories[found.underlying].until(today)
+        first = max(len(known) - _SCREENED_DAYS, 1)
+        histories[found.underlying] = known = screen(
+            known, len(known), prepare, found, first
+        ).as_known()
+        note_gaps(known[first - 1 :], found)
+    quality = quality_table(quality, findings)
+    for history in histories.values():
+        warnings += quality_warnings(quality, history)
+    return CurrentMarket(today, _aligned(histories), quality, warnings)
+
+
+def _on_calendar(saved: SavedModel, name: str, chosen: str | None) -> SurfaceHistory:
+    history = saved.histories[name]
+    if chosen is None and history.calendar is not None:
+        return history
+    calendar = choose_calendar(name, saved.training(history).dates, chosen)
+    sessions = calendar.sessions(history.dates)
+    # A model of format 1 was trained on every step as a daily move. A few longer ones do no harm.
+    if chosen is None and (np.diff(sessions) > 1).sum() < _SPARSE * len(history):
+        sessions = history.session_numbers
+    return replace(history, calendar=calendar, sessions=sessions)
+
+
+def _aligned(histories: dict[str, SurfaceHistory]) -> dict[str, SurfaceHistory]:
+    """On the days that all share, where a step is a daily move only if it is one for all."""
+    shared = _shared_days(histories, None)
+    cut = {name: h[np.isin(h.dates, shared)] for name, h in histories.items()}
+    steps = np.max([np.diff(history.session_numbers) for history in cut.values()], axis=0)
+    return {name: replace(h, sessions=np.append(0, np.cumsum(steps))) for name, h in cut.items()}
 
 
 def training_days(saved: SavedModel, history: SurfaceHistory) -> SurfaceHistory:
@@ -92,13 +141,10 @@ def _project(
     names: Sequence[str],
     market: Source,
     date: np.datetime64 | None,
-    dataset: Keys,
+    read: ReadSettings,
+    prepare: PrepareSettings,
 ) -> tuple[dict[str, SurfaceHistory], pd.DataFrame, np.datetime64]:
     """The market on the model's lattice, what cleaning found, and the last day quoted."""
-    cleared: dict = dict.fromkeys(_ONE_INPUT_ONLY) | {"date": None if date is None else str(date)}
-    read, prepare = updated(
-        [replace(saved.read_settings, **cleared), saved.prepare_settings], dataset, "dataset"
-    )
     quotes = read_quotes(market, read)
     present = sorted(
         {*quotes.surfaces["underlying"].unique(), *quotes.chains["underlying"].unique()}
@@ -127,43 +173,25 @@ def _join(stored: SurfaceHistory, given: SurfaceHistory, warnings: list[str]) ->
         key: np.concatenate([getattr(before, key), getattr(given, key)])
         for key in ("dates", "spot", "prices", "vols", "carry", "rate")
     }
-    joined = replace(given, **arrays)
+    calendar, last = stored.calendar or Calendar(), before.session_numbers[-1:]
+    later = calendar.sessions(np.append(before.dates[-1:], given.dates))[len(last) :] + last.sum()
+    markets = np.full(len(before), None) if before.markets is None else before.markets
+    joined = replace(
+        given,
+        **arrays,
+        calendar=calendar,
+        sessions=np.append(before.session_numbers, later),
+        markets=np.append(markets, np.asarray(given.markets)),
+    )
     if len(before) and joined.is_move[len(before) - 1]:
         move = given.spot[0] / before.spot[-1] - 1
         if abs(move) > _LARGE_RETURN:
             warnings.append(
                 f"{name} moves {move:+.0%} from the saved {before.dates[-1]} to the market's "
-                f"{first}, which counts as a real return. Check that both are in the same units."
+                f"{first}, which counts as a real return unless it is a split. Check that both "
+                "are in the same units."
             )
     return joined
-
-
-def _holes(history: SurfaceHistory, training: SurfaceHistory) -> list[str]:
-    """A warning if the last days of ``history`` have a longer hole than is usual in training."""
-    recent = history[-_RECENT_DAYS - 1 :]
-    missing = _missing_weekdays(recent)
-    # The closure that comes about once a year, which a rare outage does not lengthen.
-    closures = np.sort(_missing_weekdays(training))[::-1]
-    usual = max([_HOLIDAYS, *closures[len(closures) // 252 :][:1]])
-    if not (holes := np.flatnonzero(missing > usual)).size:
-        return []
-    t = holes[-1]
-    effect = (
-        "their moves count as one day's, which distorts the recent volatility that scales the "
-        "scenarios"
-        if recent.is_move[t]
-        else "the recent volatility that scales the scenarios is stale"
-    )
-    return [
-        f"{history.underlying} lacks the {missing[t]:,} weekdays between {recent.dates[t]} and "
-        f"{recent.dates[t + 1]}, so {effect}. Unless the exchange was closed, give a market that "
-        "covers the gap."
-    ]
-
-
-def _missing_weekdays(history: SurfaceHistory) -> Ints:
-    """(T - 1,) the weekdays between each day and the next."""
-    return np.busday_count(history.dates[:-1] + 1, history.dates[1:])
 
 
 def _check_units(stored: SurfaceHistory, given: SurfaceHistory) -> None:

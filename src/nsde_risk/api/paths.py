@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from nsde_risk.api.arguments import Keys, as_model, underlying_names, whole
 from nsde_risk.api.market import current_market, training_days
 from nsde_risk.data import limits
+from nsde_risk.data.calendars import Calendar
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.pricing import black
@@ -36,7 +37,7 @@ def simulate(
     seed: int | None = None,
     dataset: Keys = None,
 ) -> pd.DataFrame:
-    """Arbitrage-free surfaces on the ``days`` weekdays after the last known day, or ``date``.
+    """Arbitrage-free surfaces on the ``days`` trading days after the last day, or ``date``.
 
     ``model``, ``market``, ``date`` and ``dataset`` are as in ``value_at_risk``.
 
@@ -79,7 +80,7 @@ def surface_table(simulated: Paths, history: SurfaceHistory) -> pd.DataFrame:
     numbers, growth = np.arange(1, paths + 1), history.forward_ratio(-1, lattice.tau)
     suffixes = [f"_{n:0{len(str(paths))}}" for n in numbers] if paths > 1 else [""]
     names = pd.array([history.underlying + suffix for suffix in suffixes], dtype="str")
-    dates = np.busday_offset(history.dates[-1], np.arange(1, days + 1), roll="backward")
+    dates = (history.calendar or Calendar()).following(history.dates[-1], days)
     columns = {
         "date": dates.astype("datetime64[s]")[:, None],
         "path": numbers[:, None, None],

@@ -22,7 +22,9 @@ BLOCK_CELLS = 250_000
 
 Columns = slice | Ints
 _ALL = slice(None)
-_MANIFEST = "forecasts.json"
+STANDARD = "backtest"
+"""The name of the usual set of portfolios. A set's name begins its files and its metrics."""
+LISTED = "listed"
 _SCHEMA = pa.schema(
     {
         "date": pa.timestamp("ms"),
@@ -63,6 +65,8 @@ class Forecasts:
         scenarios: the fewest scenarios behind any forecast; None if none was made.
         parts: consecutive runs of days, as arrays or ``.npy`` files of shape (days, fields, K).
             The fields are P&L, held, then VaR and then ES at each of the stored levels.
+        contracts, unquoted: with P&L from quotes, the options held over all days, and how many of
+            them had no later quote and took that day's smile.
     """
 
     underlying: str
@@ -76,6 +80,8 @@ class Forecasts:
     skipped: int
     scenarios: int | None
     parts: tuple[Floats | Path, ...]
+    contracts: int = 0
+    unquoted: int = 0
 
     def __len__(self) -> int:
         return len(self.dates)
@@ -154,6 +160,8 @@ def _join(pieces: list[Forecasts]) -> Forecasts:
         spot_var=np.concatenate([p.spot_var for p in filled]),
         flags=pd.concat([p.flags for p in filled]).fillna(0.0),
         skipped=sum(p.skipped for p in pieces),
+        contracts=sum(p.contracts for p in pieces),
+        unquoted=sum(p.unquoted for p in pieces),
         scenarios=min((p.scenarios for p in pieces if p.scenarios is not None), default=None),
         parts=tuple(part for p in filled for part in p.parts),
     )
@@ -163,10 +171,16 @@ class Recorder:
     """Collects one horizon's days in order: in a file of ``folder``, or else in memory."""
 
     def __init__(
-        self, folder: Path | None, horizon: int, days: int, levels: Sequence[float], columns: int
+        self,
+        folder: Path | None,
+        horizon: int,
+        days: int,
+        levels: Sequence[float],
+        columns: int,
+        name: str = STANDARD,
     ) -> None:
         shape = (days, 2 + 2 * len(stored_levels(levels)), columns)
-        self.part = np.empty(shape) if folder is None else _part_path(folder, horizon)
+        self.part = np.empty(shape) if folder is None else _part_path(folder, name, horizon)
         self.flags: list[Mapping[str, float]] = []
         if isinstance(self.part, Path):
             with self.part.open("wb") as file:
@@ -193,11 +207,11 @@ def flag_table(flags: Sequence[Mapping[str, float]], dates: Dates) -> pd.DataFra
     return pd.DataFrame(columns, index=pd.DatetimeIndex(dates, name="date"))
 
 
-def _part_path(folder: Path, horizon: int) -> Path:
-    return folder.absolute() / f"h{horizon}.npy"
+def _part_path(folder: Path, name: str, horizon: int) -> Path:
+    return folder.absolute() / f"{name}_h{horizon}.npy"
 
 
-def write_manifest(forecasts: Iterable[Forecasts], folder: Path) -> None:
+def write_manifest(forecasts: Iterable[Forecasts], folder: Path, name: str = STANDARD) -> None:
     """Mark the recorded files in ``folder`` as whole, and describe them for ``load_forecasts``."""
     entries = [
         {
@@ -211,32 +225,34 @@ def write_manifest(forecasts: Iterable[Forecasts], folder: Path) -> None:
             "flags": f.flags.to_dict("records"),
             "skipped": f.skipped,
             "scenarios": f.scenarios,
+            "contracts": f.contracts,
+            "unquoted": f.unquoted,
         }
         for f in forecasts
     ]
-    (folder / _MANIFEST).write_text(json.dumps(entries), encoding="utf-8")
+    (folder / f"{name}.json").write_text(json.dumps(entries), encoding="utf-8")
 
 
-def clear_manifest(folder: Path) -> None:
+def clear_manifest(folder: Path, name: str = STANDARD) -> None:
     """Make ``folder`` ready for recording, so that an earlier result no longer looks whole."""
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / _MANIFEST).unlink(missing_ok=True)
+    (folder / f"{name}.json").unlink(missing_ok=True)
 
 
-def load_forecasts(folder: Path) -> list[Forecasts]:
+def load_forecasts(folder: Path, name: str = STANDARD) -> list[Forecasts]:
     """Open what the forecast loop left in ``folder``, which may have been moved since.
 
     Raises:
         InputError: the loop did not finish, or a file is missing or cut short.
     """
     try:
-        entries = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))
-        return [_from_entry(entry, folder) for entry in entries]
+        entries = json.loads((folder / f"{name}.json").read_text(encoding="utf-8"))
+        return [_from_entry(entry, folder, name) for entry in entries]
     except (OSError, ValueError, KeyError, TypeError, EOFError) as error:
         raise InputError(f"The forecasts in {folder} are incomplete or damaged: {error}") from error
 
 
-def _from_entry(entry: dict, folder: Path) -> Forecasts:
+def _from_entry(entry: dict, folder: Path, name: str) -> Forecasts:
     dates = np.array(entry["dates"], dtype="datetime64[D]")
     parsed = {
         "levels": tuple(entry["levels"]),
@@ -244,7 +260,7 @@ def _from_entry(entry: dict, folder: Path) -> Forecasts:
         "portfolios": pd.DataFrame(entry["portfolios"]),
         "spot_var": np.reshape(entry["spot_var"], (len(dates), len(entry["levels"]), 2)),
         "flags": flag_table(entry["flags"], dates),
-        "parts": (_part_path(folder, entry["horizon"]),),
+        "parts": (_part_path(folder, name, entry["horizon"]),),
     }
     loaded = Forecasts(**(entry | parsed))
     shape = (len(dates), 2 + 2 * len(stored_levels(loaded.levels)), len(loaded.portfolios))

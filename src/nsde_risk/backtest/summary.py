@@ -10,7 +10,7 @@ import pandas as pd
 
 from nsde_risk.backtest import tables
 from nsde_risk.backtest.assessment import BASELINE, Assessment, assess_es, assess_var
-from nsde_risk.backtest.forecasts import ES_LEVEL, Forecasts, concatenate
+from nsde_risk.backtest.forecasts import ES_LEVEL, STANDARD, Forecasts, concatenate
 from nsde_risk.backtest.resampling import DateBootstrap, can_resample
 from nsde_risk.backtest.tables import KEY
 from nsde_risk.errors import InputError
@@ -29,13 +29,16 @@ class Evaluation:
     tables: dict[str, pd.DataFrame]
 
 
-def evaluate(forecasts: Iterable[Forecasts], seed: int = 0, resamples: int = 1000) -> Evaluation:
+def evaluate(
+    forecasts: Iterable[Forecasts], seed: int = 0, resamples: int = 1000, name: str = STANDARD
+) -> Evaluation:
     """Test and rank the engines. What does not apply is left out of the metrics, never NaN.
 
     Args:
         forecasts: of any underlyings, engines and horizons. Refits are joined.
         seed: of the bootstrap.
         resamples: of the bootstrap. Zero leaves out intervals and the model confidence set.
+        name: of the set of portfolios, with which each metric's name begins.
     """
     if resamples != 0 and resamples < _MIN_RESAMPLES:
         raise InputError(f"The bootstrap needs 0 or at least {_MIN_RESAMPLES} resamples.")
@@ -77,7 +80,7 @@ def evaluate(forecasts: Iterable[Forecasts], seed: int = 0, resamples: int = 100
     safe = safe_names(run.underlying for run in every)
     for (underlying, horizon), rows in var.groupby(["underlying", "horizon"], sort=False):
         found[f"paper_{safe[underlying]}_h{horizon}"] = tables.paper_table(rows)
-    return Evaluation(_metrics(every, summary, flags), found)
+    return Evaluation(_metrics(name, every, summary, flags), found)
 
 
 def safe_names(names: Iterable[str]) -> dict[str, str]:
@@ -162,17 +165,22 @@ def _flag_table(runs: list[Forecasts]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=[*_RUN, "flag", "mean", "max", "days_raised"])
 
 
-def _metrics(runs: list[Forecasts], summary: pd.DataFrame, flags: pd.DataFrame) -> dict[str, float]:
+def _metrics(
+    name: str, runs: list[Forecasts], summary: pd.DataFrame, flags: pd.DataFrame
+) -> dict[str, float]:
     underlyings = safe_names(run.underlying for run in runs)
     engines, flag_names = safe_names(run.engine for run in runs), safe_names(flags["flag"])
 
     def prefix(run: Forecasts) -> str:
-        return f"backtest/{underlyings[run.underlying]}/{engines[run.engine]}/h{run.horizon}"
+        return f"{name}/{underlyings[run.underlying]}/{engines[run.engine]}/h{run.horizon}"
 
     metrics = {}
     for run in runs:
         metrics[f"{prefix(run)}/days"] = float(len(run))
         metrics[f"{prefix(run)}/skipped"] = float(run.skipped)
+        if run.contracts:
+            metrics[f"{prefix(run)}/contracts"] = float(run.contracts)
+            metrics[f"{prefix(run)}/unquoted"] = float(run.unquoted)
     for row in summary.itertuples():
         metrics[f"{prefix(row)}/{row.measure}{100 * row.level:g}/{row.statistic}"] = row.value
     for row in flags.itertuples():

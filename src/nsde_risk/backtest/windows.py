@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nsde_risk.arrays import Bools
-from nsde_risk.data.history import MAX_GAP_DAYS, MIN_TRAINING_DAYS, SurfaceHistory
+from nsde_risk.data.history import BREAK, MAX_GAP_DAYS, MIN_TRAINING_DAYS, SurfaceHistory
 from nsde_risk.errors import InputError
 
 _DAY = np.timedelta64(1, "D")
@@ -14,7 +14,7 @@ _DAY = np.timedelta64(1, "D")
 
 def days_before(history: SurfaceHistory, date: np.datetime64, count: int | None) -> SurfaceHistory:
     """The last ``count`` days before ``date``; all of them for None."""
-    known = history.until(date - _DAY)
+    known = history.until(date - _DAY).as_known()
     return known if count is None else known[-count:]
 
 
@@ -41,12 +41,11 @@ class Window:
 
 
 def has_outcome(history: SurfaceHistory, days: range, horizon: int) -> tuple[Bools, int]:
-    """Which ``days`` are followed by ``horizon`` daily moves, and how many a gap rules out."""
+    """Which ``days`` have a day ``horizon`` trading days later, and how many a gap rules out."""
     start = np.array(days, dtype=np.int64)
-    gaps = np.append(0, np.cumsum(~history.is_move))
-    inside = start + horizon < len(history)
-    unbroken = gaps[np.minimum(start + horizon, len(history) - 1)] == gaps[start]
-    return inside & unbroken, int((inside & ~unbroken).sum())
+    found = history.later(horizon)[start] >= 0
+    clock = np.append(0, np.cumsum(history.steps % BREAK))
+    return found, int((~found & (clock[start] + horizon <= clock[-1])).sum())
 
 
 def check_horizons(horizons: Sequence[int]) -> None:
@@ -110,7 +109,8 @@ def _check_window(window: Window, history: SurfaceHistory, horizon: int) -> None
         )
     if not has_outcome(history, days, horizon)[0].any():
         raise InputError(
-            f"The test window is too short: a {horizon}-day backtest needs {horizon + 1} days in a "
-            f"row with no gap of over {MAX_GAP_DAYS} days, and {name} has {len(days)} test days in "
-            "all. Move dataset.test_start or dataset.test_end, or choose shorter horizons."
+            f"The test window is too short: a {horizon}-day backtest needs two days that lie so "
+            f"many trading days apart, with no gap of over {MAX_GAP_DAYS} days, and {name} has "
+            f"{len(days)} test days in all. Move dataset.test_start or dataset.test_end, choose "
+            "other horizons, or check dataset.calendar."
         )

@@ -6,6 +6,8 @@ from typing import Self
 import numpy as np
 
 from nsde_risk.arrays import Bools, Dates, Floats, Ints
+from nsde_risk.data.calendars import Calendar
+from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface
 from nsde_risk.pricing.lattice import Lattice
 
 STEP = 1 / 365
@@ -14,7 +16,13 @@ STEP = 1 / 365
 MAX_GAP_DAYS = 7
 """A transition across more calendar days than this is not a daily move."""
 
+BREAK = 10_000
+"""The trading days that a transition counts for if nothing may be measured across it."""
+
 MIN_TRAINING_DAYS = 250
+
+DAILY = ("dates", "spot", "prices", "vols", "carry", "rate", "sessions", "markets", "refuted")
+"""The fields of a history that have a row for each day."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +36,10 @@ class SurfaceHistory:
         vols: (T, N) their annualised implied volatilities; zero at intrinsic value.
         carry: (T, E) ln(F / S) / tau, a year.
         rate: (T, E) -ln(D) / tau, a year.
+        calendar: the days on which the market is open; None if that is not known.
+        sessions: (T,) a running number of trading days; None takes the dates for consecutive.
+        markets: (T,) each day's own quotes, as a ``DayMarket`` or None.
+        refuted: (T,) the later date that shows a day to be false, or NaT.
     """
 
     underlying: str
@@ -38,29 +50,64 @@ class SurfaceHistory:
     vols: Floats
     carry: Floats
     rate: Floats
+    calendar: Calendar | None = None
+    sessions: Ints | None = None
+    markets: np.ndarray | None = None
+    refuted: Dates | None = None
 
     def __len__(self) -> int:
         return len(self.dates)
 
     def __getitem__(self, days: slice | Ints | Bools) -> Self:
-        return replace(
-            self,
-            dates=self.dates[days],
-            spot=self.spot[days],
-            prices=self.prices[days],
-            vols=self.vols[days],
-            carry=self.carry[days],
-            rate=self.rate[days],
-        )
+        arrays = {name: getattr(self, name) for name in DAILY}
+        cut: dict = {name: values[days] for name, values in arrays.items() if values is not None}
+        return replace(self, **cut)
 
     def until(self, date: np.datetime64) -> Self:
         """The days up to and including ``date``."""
         return self[: int(np.searchsorted(self.dates, date, side="right"))]
 
+    def as_known(self) -> Self:
+        """As it looked on its last day: without the days refuted by then, and no word of others."""
+        if self.refuted is None or not len(self):
+            return self
+        false, known = self.refuted <= self.dates[-1], replace(self, refuted=None)
+        return known[~false] if false.any() else known
+
+    @property
+    def session_numbers(self) -> Ints:
+        return np.arange(len(self)) if self.sessions is None else self.sessions
+
+    @property
+    def steps(self) -> Ints:
+        """(T - 1,) trading days from each day to the next; ``BREAK`` or more across a break."""
+        long = np.diff(self.dates) > np.timedelta64(MAX_GAP_DAYS, "D")
+        return np.asarray(np.diff(self.session_numbers) + BREAK * long)
+
     @property
     def is_move(self) -> Bools:
         """(T - 1,) whether the transition from day t to day t + 1 is a daily move."""
-        return np.diff(self.dates) <= np.timedelta64(MAX_GAP_DAYS, "D")
+        return np.asarray(self.steps == 1)
+
+    def later(self, horizon: int) -> Ints:
+        """(T,) the day that lies ``horizon`` trading days after each, or -1 if there is none."""
+        clock = np.append(0, np.cumsum(self.steps))
+        at = np.minimum(np.searchsorted(clock, clock + horizon), len(self) - 1)
+        return np.where(clock[at] == clock + horizon, at, -1)
+
+    def market(self, day: int) -> DayMarket:
+        """One day's own quotes or, where they were not kept, its lattice."""
+        if self.markets is not None and (own := self.markets[day]) is not None:
+            return own
+        lattice, curves = self.lattice, (self.carry[day], self.rate[day])
+        expiries, points = lattice.days[lattice.starts[:-1]], (lattice.days, lattice.m)
+        return DaySurface(self.spot[day], expiries, *curves, *points, self.vols[day], True)
+
+    @property
+    def listed(self) -> Bools:
+        """(T,) the days that have a chain of listed contracts."""
+        markets = [None] * len(self) if self.markets is None else self.markets
+        return np.array([isinstance(market, DayChain) for market in markets], bool)
 
     def forward_ratio(self, day: int, tau: Floats) -> Floats:
         """F / S on one day for any expiries ``tau``, in years."""

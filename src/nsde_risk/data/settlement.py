@@ -1,5 +1,8 @@
 """When on its expiry day a listed option settles."""
 
+from enum import IntEnum
+
+import numpy as np
 import pandas as pd
 
 _MORNING_ROOTS = ("SPX", "NDX", "RUT", "DJX")
@@ -7,6 +10,20 @@ _MORNING_ROOTS = ("SPX", "NDX", "RUT", "DJX")
 
 MORNING = 6.5 / 24
 """Days from the open to the close, by which a morning expiry comes before an afternoon one."""
+
+
+class Settles(IntEnum):
+    """What a contract's root says about it."""
+
+    UNKNOWN = 0
+    OPEN = 1
+    CLOSE = 2
+
+
+def settlement(root: pd.Series, expiry: pd.Series) -> np.ndarray:
+    """A ``Settles`` value for each contract."""
+    morning = settles_in_the_morning(root, expiry)
+    return np.select([root == "", morning], [Settles.UNKNOWN, Settles.OPEN], Settles.CLOSE)
 
 
 def settles_in_the_morning(root: pd.Series, expiry: pd.Series) -> pd.Series:

@@ -61,11 +61,18 @@ class Surfaces:
         """
         return self._evaluate(tau, m, shift, as_price=True)
 
-    def volatility(self, tau: Floats, m: Floats, shift: Floats | None = None) -> Floats:
-        """(C, M) annualised implied volatilities; arguments as for ``calls``."""
-        return self._evaluate(tau, m, shift, as_price=False)
+    def volatility(
+        self, tau: Floats, m: Floats, shift: Floats | None = None, *, flat_wings: bool = False
+    ) -> Floats:
+        """(C, M) annualised implied volatilities; arguments as for ``calls``.
 
-    def _evaluate(self, tau: Floats, m: Floats, shift: Floats | None, as_price: bool) -> Floats:
+        With ``flat_wings`` each smile keeps its last volatility outside its strikes.
+        """
+        return self._evaluate(tau, m, shift, as_price=False, flat=flat_wings)
+
+    def _evaluate(
+        self, tau: Floats, m: Floats, shift: Floats | None, as_price: bool, flat: bool = False
+    ) -> Floats:
         count, lattice = self.vols.shape[1], self.lattice
         shift = np.zeros(count) if shift is None else _dense(shift)
         if shift.shape != (count,) or np.ndim(m) != 1 or np.shape(tau) != np.shape(m):
@@ -73,7 +80,7 @@ class Surfaces:
         out = np.empty((len(m), count))
         knots = lattice.m / np.sqrt(lattice.tau)
         grid = (knots, lattice.starts, lattice.expiry_tau)
-        _interpolate(*grid, _dense(self.vols), _dense(tau), _dense(m), shift, as_price, out)
+        _interpolate(*grid, _dense(self.vols), _dense(tau), _dense(m), shift, as_price, flat, out)
         return out
 
 
@@ -83,7 +90,7 @@ def _dense(values: Floats) -> Floats:
 
 
 @inline
-def _otm_call(x: float, s: float) -> tuple[float, float]:
+def otm_call(x: float, s: float) -> tuple[float, float]:
     """The call at log-moneyness x >= 0 and total volatility s > 0, and its derivative in s."""
     z = x / s - 0.5 * s
     density = fastmath.exp(-0.5 * z * z) * (1 / math.sqrt(2 * math.pi))
@@ -96,7 +103,7 @@ def _householder_pass(x: float, target: Floats, s: Floats, change: Floats) -> No
     """One third-order Householder step on the log price; ``change`` gets its relative size."""
     for i in range(len(s)):
         old = s[i]
-        price, density = _otm_call(x, old)
+        price, density = otm_call(x, old)
         price = max(price, 1e-280)
         newton = fastmath.log(target[i] / price) * price / density
         q, inverse = density / price, 1 / old
@@ -118,7 +125,7 @@ def _invert(m: Floats, tau: Floats, prices: Floats, guess: Floats, vols: Floats)
         x, root = abs(m[node]), math.sqrt(tau[node])
         floor, scale = max(-math.expm1(m[node]), 0.0), math.exp(-min(m[node], 0.0))
         start = max(guess[node] * root if guess[node] > 0 else 0.2 * root, x / 5)
-        start_price = _otm_call(x, start)[0]
+        start_price = otm_call(x, start)[0]
         for first in range(0, prices.shape[1], _BLOCK):
             price, s = prices[node, first : first + _BLOCK], vols[node, first : first + _BLOCK]
             for i in range(len(s)):
@@ -239,6 +246,7 @@ def _interpolate(
     m: Floats,
     shift: Floats,
     as_price: bool,
+    flat: bool,
     out: Floats,
 ) -> None:
     block = min(_BLOCK, len(shift))
@@ -258,6 +266,8 @@ def _interpolate(
             for i in range(size):
                 value[i] = source[i] * source[i]
         _fit_splines(knots, starts, expiries, spline, wings, size)
+        if flat:
+            wings.fill(0.0)
         lowest = highest = move[0]
         for i in range(size):
             lowest, highest = min(lowest, move[i]), max(highest, move[i])
@@ -285,7 +295,7 @@ def _interpolate(
                 for i in range(size):
                     k = strike * shrink[i]
                     s = math.sqrt(variance[i] * left + 1e-200)
-                    extra = max(_otm_call(abs(centre - move[i]), s)[0], 0.0)
+                    extra = max(otm_call(abs(centre - move[i]), s)[0], 0.0)
                     result[i] = max(1 - k, 0.0) + min(k, 1.0) * extra
             else:
                 for i in range(size):

@@ -6,15 +6,32 @@ from dataclasses import replace
 import numpy as np
 
 from nsde_risk.arrays import Floats, Ints
+from nsde_risk.data.calendars import Calendar
 from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.risk.sensitivities import Shocks
-from nsde_risk.risk.valuation import Valuation
+from nsde_risk.pricing.lattice import DAYS_PER_YEAR
+from nsde_risk.risk.quoted.valuation import Revaluation
+from nsde_risk.risk.valuation import Contracts, Kind, Shocks, Valuation
 from nsde_risk.scenarios.engine import Engine, Scenarios
 
 _CELLS = 4_000_000
 """Contracts times scenarios that are revalued at once."""
 _ENGINE_CELLS = 20_000_000
 """Nodes times scenarios times horizons that an engine is asked for at once."""
+
+
+def settlement_steps(
+    contracts: Contracts, history: SurfaceHistory, horizon: int, elapsed: int
+) -> Ints:
+    """(C,) trading days to each contract's last close, or to the horizon if that is sooner.
+
+    Args:
+        history: up to the forecast day.
+        elapsed: calendar days to the horizon.
+    """
+    life = np.where(contracts.kind == Kind.UNDERLYING, np.inf, contracts.tau * DAYS_PER_YEAR)
+    today, whole = history.dates[-1], np.minimum(life + 1e-9, elapsed).astype(np.int64)
+    steps = (history.calendar or Calendar()).count(today, today + whole)
+    return np.where(whole < elapsed, np.minimum(steps, horizon), horizon)
 
 
 def path_markets(
@@ -35,7 +52,7 @@ def path_markets(
 
 
 def horizon_pnl(
-    valuation: Valuation, markets: dict[int, Scenarios], steps: Ints, elapsed: int
+    valuation: Valuation | Revaluation, markets: dict[int, Scenarios], steps: Ints, elapsed: int
 ) -> Iterator[tuple[slice, Floats]]:
     """Runs of contracts, and the (run, M) P&L of one unit of each.
 

@@ -15,8 +15,10 @@ from nsde_risk.pricing.vix import vix_weights
 from nsde_risk.risk.valuation import Contracts, Convention, Kind
 
 SIDES = ("long", "short")
-HEDGED_FAMILIES = ("butterfly", "delta_hedged", "strangle", "calendar", "vix")
-FAMILIES = ("outright", "spread", "risk_reversal", *HEDGED_FAMILIES)
+_HEDGED = ("butterfly", "delta_hedged", "strangle", "calendar", "vix")
+FAMILIES = ("outright", "spread", "risk_reversal", *_HEDGED)
+HEDGED_FAMILIES = (*_HEDGED, "conversion", "random_hedged")
+"""Of the standard strategies, and of those in listed contracts."""
 
 _WINGS = 3
 """Strikes on each side of an expiry's middle one."""

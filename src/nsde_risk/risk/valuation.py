@@ -4,14 +4,18 @@ A contract keeps its strike and its expiry, and is worth its intrinsic value onc
 Amounts are index points for one unit.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import Enum, IntEnum
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nsde_risk.arrays import Bools, Floats, Ints, kernel
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios
@@ -36,6 +40,8 @@ class Convention(Enum):
 
     MARKET = "D F c"
     """The price that trades. Realised P&L uses the curves of the later day."""
+    QUOTES = "quotes"
+    """The day's own quotes, and the later day's, in place of the lattice: see ``risk.quoted``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +52,13 @@ class Contracts:
         kind: (C,) ``Kind`` values.
         strike: (C,) index points; read for options only.
         tau: (C,) years to expiry; not read for the underlying.
+        settles: (C,) ``Settles`` values, where a date can hold two expiries.
     """
 
     kind: Ints
     strike: Floats
     tau: Floats
+    settles: Ints | None = None
 
     def __post_init__(self) -> None:
         if self.kind.ndim != 1 or not self.kind.shape == self.strike.shape == self.tau.shape:
@@ -67,11 +75,32 @@ class Contracts:
         return len(self.kind)
 
     def __getitem__(self, rows: slice | Ints | Bools) -> "Contracts":
-        return Contracts(self.kind[rows], self.strike[rows], self.tau[rows])
+        settles = None if self.settles is None else self.settles[rows]
+        return Contracts(self.kind[rows], self.strike[rows], self.tau[rows], settles)
 
     @property
     def is_option(self) -> Bools:
         return np.asarray(self.kind <= Kind.PUT)
+
+
+@dataclass(frozen=True, eq=False)
+class Shocks:
+    """Scenarios that move spot, and add ``vol_move`` to the volatility of every strike."""
+
+    today: Surfaces
+    log_return: Floats
+    vol_move: Floats
+    flags: Mapping[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, history: SurfaceHistory, spot_move: ArrayLike, vol_move: ArrayLike) -> Self:
+        """From (M,) relative moves of spot and absolute moves of volatility on the last day."""
+        today = Surfaces(history.lattice, history.vols[-1][:, None])
+        return cls(today, np.log1p(spot_move), np.asarray(vol_move, float))
+
+    def calls(self, tau: Floats, m: Floats) -> Floats:
+        vols = np.maximum(self.today.volatility(tau, m) + self.vol_move, 0.0)
+        return black.call_price(m[:, None] - self.log_return, vols * np.sqrt(tau)[:, None])
 
 
 class Valuation:
@@ -96,6 +125,14 @@ class Valuation:
         ``rows`` picks some of the contracts, so that a large book can be valued in chunks.
         """
         return self._change(scenarios, elapsed, self._day, rows)
+
+    def shocked(self, spot_move: Floats, vol_move: Floats, rows: slice = _ALL) -> Floats:
+        """(C, M) the instant P&L of relative moves of spot and absolute moves of volatility."""
+        return self.pnl(Shocks.of(self._history[: self._day + 1], spot_move, vol_move), 0, rows)
+
+    def decay(self) -> Floats:
+        """(C,) the P&L of one calendar day in which nothing moves."""
+        return self.pnl(Shocks.of(self._history[: self._day + 1], [0], [0]), 1)[:, 0]
 
     def elapsed(self, later: int) -> int:
         """Calendar days from today to day ``later`` of the history."""
@@ -156,13 +193,18 @@ class Valuation:
         cash = np.where(puts, scale * contracts.strike / forward, 0.0) - self.price[rows]
         values = np.empty((len(contracts), len(growth)))
         _assemble(calls, options, scale, linear, cash, growth, values)
-        if not np.isfinite(values.sum()):
-            broken = int((~np.isfinite(values)).any(axis=0).sum())
-            raise NumericalError(
-                f"{broken:,} of {len(growth):,} scenarios for {history.underlying} on "
-                f"{history.dates[self._day]} give a P&L that is not finite."
-            )
+        check_finite(values, history, self._day)
         return values
+
+
+def check_finite(pnl: Floats, history: SurfaceHistory, day: int) -> None:
+    """Refuse (C, M) P&L from that day of the history, unless all of it is finite."""
+    if not np.isfinite(pnl.sum()):
+        broken = int((~np.isfinite(pnl)).any(axis=0).sum())
+        raise NumericalError(
+            f"{broken:,} of {pnl.shape[1]:,} scenarios for {history.underlying} on "
+            f"{history.dates[day]} give a P&L that is not finite."
+        )
 
 
 @kernel

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import pandas as pd
 
-from nsde_risk.arrays import Floats, Ints
+from nsde_risk.arrays import Dates, Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError
 from nsde_risk.pricing.surface import Surfaces
@@ -43,12 +43,15 @@ class SurfaceScenarios:
     Attributes:
         origins: (M,) the historical day behind each scenario, where one day gives several
             different ones. ``var`` counts them as one draw.
+        dates: (M,) the day on which each scenario's first historical move began. What no surface
+            explains is then taken from the same day, and otherwise from one with a like return.
     """
 
     log_return: Floats
     surfaces: Surfaces
     flags: Mapping[str, float] = field(default_factory=dict)
     origins: Ints | None = None
+    dates: Dates | None = None
 
     def calls(self, tau: Floats, m: Floats) -> Floats:
         return self.surfaces.calls(tau, m, self.log_return)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.arbitrage.constraints import HEADROOM
-from nsde_risk.arrays import Floats
+from nsde_risk.arrays import Dates, Floats
 from nsde_risk.data.history import STEP, SurfaceHistory
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.pricing import black, heston
@@ -50,6 +50,7 @@ class HestonScenarios:
     log_return: Floats
     parameters: Floats
     flags: Mapping[str, float]
+    dates: Dates | None = None
 
     def calls(self, tau: Floats, m: Floats) -> Floats:
         return heston.heston_calls(self.parameters, tau, m, self.log_return)
@@ -115,11 +116,12 @@ class HestonFhs:
                 "calibration_failed": float(today.status is Status.FAILED),
                 "poor_fit": float(today.status is Status.POOR_FIT),
             }
+            dates = days.dates[shocks.day[: move.shape[1]] - 1]
             if self.anchor:
                 surfaces = Surfaces(lattice, scale * _heston_vols(lattice, parameters))
-                result[horizon] = SurfaceScenarios(move[0], surfaces, flags)
+                result[horizon] = SurfaceScenarios(move[0], surfaces, flags, dates=dates)
             else:
-                result[horizon] = HestonScenarios(move[0], parameters, flags)
+                result[horizon] = HestonScenarios(move[0], parameters, flags, dates)
         return result
 
     def tables(self) -> dict[str, pd.DataFrame]:

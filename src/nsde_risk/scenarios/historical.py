@@ -48,7 +48,10 @@ class HistoricalIv:
         flags = {"zero_volatility": zero_volatility(today)}
         return {
             horizon: SurfaceScenarios(
-                move[0], Surfaces(history.lattice, today * np.exp(move[1:])), flags
+                move[0],
+                Surfaces(history.lattice, today * np.exp(move[1:])),
+                flags,
+                dates=history.dates[shocks.day[: move.shape[1]] - 1],
             )
             for horizon, move in shocks.moves(horizons).items()
         }

@@ -32,6 +32,7 @@ class NeuralSde:
         self._model = training.require_model()
         self._pool = residuals(self._model, training.history)
         starts = draw_starts(len(self._pool), training.scenarios, training.seed)
+        self._dates = training.history.dates[:-1][training.history.is_move][starts]
         # Draws of the same date give the same path, which is simulated once.
         self._starts, self._copies = np.unique(starts, return_inverse=True)
 
@@ -67,7 +68,7 @@ class NeuralSde:
             np.clip(prices, black.intrinsic(lattice.m)[:, None], 1 - HEADROOM, out=prices)
         vols = Surfaces.from_prices(lattice, prices, history.vols[-1]).vols
         surfaces = Surfaces(lattice, vols.take(self._copies, axis=1))
-        return SurfaceScenarios(log_return[self._copies], surfaces, flags)
+        return SurfaceScenarios(log_return[self._copies], surfaces, flags, dates=self._dates)
 
     def _share(self, paths: Bools) -> float:
         return float(paths[self._copies].mean())

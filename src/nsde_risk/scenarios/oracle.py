@@ -31,9 +31,9 @@ class Oracle:
     """
 
     def __init__(self, settings: SyntheticSettings, scenarios: int = 20_000, seed: int = 0) -> None:
-        if not isinstance(settings, SyntheticSettings):
+        if type(settings) is not SyntheticSettings:
             raise InputError(
-                "The oracle knows only the synthetic market. Use dataset=synthetic or "
+                "The oracle knows only the synthetic market's surfaces. Use dataset=synthetic or "
                 "dataset=synthetic_small, or leave oracle out of engines."
             )
         if scenarios < 1 or seed < 0:

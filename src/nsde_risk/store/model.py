@@ -17,11 +17,12 @@ from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.errors import InputError
 from nsde_risk.scenarios.engine import Engine
 from nsde_risk.scenarios.registry import built_in, engine_names
+from nsde_risk.store.day_markets import pack_days, unpack_days
 from nsde_risk.store.packing import pack, unpack
 from nsde_risk.tables.limits import MAX_FILE_BYTES
 from nsde_risk.tables.staging import staged
 
-FORMAT, FORMAT_VERSION = "nsde-risk model", 1
+FORMAT, FORMAT_VERSION = "nsde-risk model", 2
 MANIFEST, ARRAYS = "manifest.json", "arrays.safetensors"
 
 _MAX_MANIFEST_BYTES = 2**24
@@ -69,12 +70,14 @@ def save_model(saved: SavedModel, folder: str | Path) -> None:
     if (folder / MANIFEST).is_file() and not (folder / ARRAYS).exists():
         raise InputError(f"{folder / MANIFEST} is not part of a model. Choose another folder.")
     description, arrays = pack(saved.model, saved.histories)
-    data = safetensors.numpy.save(arrays)
+    calendars, days = pack_days(saved.histories)
+    data = safetensors.numpy.save(arrays | days)
     names = sorted({*engine_names(), *saved.engines})
     manifest = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         **description,
+        **calendars,
         "read": asdict(saved.read_settings),
         "prepare": asdict(saved.prepare_settings),
         "engines": {name: built_in(name, saved.engines.get(name)).all_arguments for name in names},
@@ -119,8 +122,14 @@ def _assemble(manifest: dict[str, Any], data: bytes) -> SavedModel:
         value = manifest[key]
         if not (type(value) is int and value >= least) and (key, value) != ("train_days", None):
             raise ValueError(f"{key} is {value!r}")
+    arrays = safetensors.numpy.load(data)
+    model, histories = unpack(manifest, arrays)
+    # Format 1 has only the lattice, and the calendar is then chosen when the model is used.
+    if manifest["format_version"] > 1:
+        histories = unpack_days(manifest, arrays, histories)
     return SavedModel(
-        *unpack(manifest, safetensors.numpy.load(data)),
+        model,
+        histories,
         read_settings=ReadSettings(**manifest["read"]),
         prepare_settings=PrepareSettings(**manifest["prepare"]),
         engines={name: dict(arguments) for name, arguments in manifest["engines"].items()},
@@ -146,7 +155,7 @@ def _read_manifest(path: Path) -> dict[str, Any]:
             f"{path} has format_version {version}, which is newer than this release reads (up to "
             f"{FORMAT_VERSION}). Upgrade nsde-risk."
         )
-    if manifest.get("format") != FORMAT or version != FORMAT_VERSION:
+    if manifest.get("format") != FORMAT or version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{path} is not the manifest of an nsde-risk model, or is damaged.")
     if manifest.pop("manifest_sha256", None) != _checksum(manifest):
         raise _damaged(path, "its checksum does not match its content")

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ import pandas as pd
 import scipy.linalg  # noqa: F401 (threadpoolctl can limit only the BLAS libraries already loaded)
 
 from nsde_risk.backtest.assessment import ORACLE
-from nsde_risk.backtest.forecasts import Forecasts, concatenate, load_forecasts
-from nsde_risk.backtest.loop import forecast
+from nsde_risk.backtest.forecasts import LISTED, STANDARD, Forecasts, concatenate, load_forecasts
+from nsde_risk.backtest.loop import forecast_sets
 from nsde_risk.backtest.summary import Evaluation, evaluate
 from nsde_risk.backtest.windows import Window
 from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory
@@ -34,11 +34,24 @@ class Backtest:
 
     Attributes:
         engine_tables: by underlying and engine, the tables of each ``Diagnosable`` engine.
+        listed: the same for strategies in listed contracts, if they were tested.
     """
 
     forecasts: list[Forecasts]
     evaluation: Evaluation
     engine_tables: dict[tuple[str, str], dict[str, pd.DataFrame]]
+    listed: "Backtest | None" = None
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        """Of both backtests."""
+        return self.evaluation.metrics | (self.listed.metrics if self.listed else {})
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Of both backtests; those of the listed one begin with ``listed_``."""
+        listed = self.listed.tables if self.listed else {}
+        return self.evaluation.tables | {f"{LISTED}_{name}": t for name, t in listed.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +99,16 @@ class Backtester:
                     tasks.append((pair, task))
             for task in as_completed(task for _, task in tasks):
                 task.result()
-            forecasts = concatenate(part for _, task in tasks for part in task.result().forecasts)
-            evaluation = evaluate(forecasts)
+            pieces = [task.result().forecasts for _, task in tasks]
+            standard = _evaluated(pieces, STANDARD)
+            listed = _evaluated(pieces, LISTED) if plan.listed else None
         tables = {
             pair: _join([task.result().tables for owner, task in tasks if owner == pair])
             for pair in plan.pairs
         }
-        return Backtest(forecasts, evaluation, {pair: t for pair, t in tables.items() if t})
+        return replace(
+            standard, engine_tables={p: t for p, t in tables.items() if t}, listed=listed
+        )
 
     def _forecast(
         self,
@@ -107,11 +123,12 @@ class Backtester:
         settings, spec = plan.settings, plan.engines[name]
         history = plan.histories[underlying]
         if not (days := window.testing(history)):
-            return _Piece([], {})
+            return _Piece({}, {})
         model = model if spec.uses_model else None
+        sets = plan.sets(underlying)
         key = (
             (name, spec, history, days, settings.window, plan.book),
-            (settings.horizons, settings.levels),
+            (settings.horizons, settings.levels, settings.marks, list(sets)),
             (model, settings.scenarios, self.runner.settings.seed) if spec.uses_model else None,
         )
         folder = self.runner.cache.attachments("forecasts", key)
@@ -124,12 +141,11 @@ class Backtester:
 
         def build() -> _Piece:
             engine = self._fitted(plan, name, window.training(history), model)
-            held = plan.portfolios[underlying]
-            made = forecast(
+            made = forecast_sets(
                 engine,
                 name,
                 history,
-                held,
+                sets,
                 days,
                 settings.horizons,
                 settings.levels,
@@ -137,12 +153,14 @@ class Backtester:
                 folder,
             )
             tables = engine.tables() if isinstance(engine, Diagnosable) else {}
-            return _Piece([] if folder else made, tables)
+            return _Piece({} if folder else made, tables)
 
         with _blaming(underlying, name):
             piece: _Piece = self.runner.cache("forecasts", key, build)
         tally.add(pair, len(days) - counted)
-        return _Piece(load_forecasts(folder), piece.tables) if folder else piece
+        if folder is None:
+            return piece
+        return _Piece({label: load_forecasts(folder, label) for label in sets}, piece.tables)
 
     def _fitted(
         self, plan: Plan, name: str, history: SurfaceHistory, model: MarketModel | None
@@ -161,8 +179,22 @@ class Backtester:
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
-    forecasts: list[Forecasts]
+    forecasts: dict[str, list[Forecasts]]
     tables: dict[str, pd.DataFrame]
+
+
+def _evaluated(pieces: Sequence[Mapping[str, list[Forecasts]]], name: str) -> Backtest:
+    """The backtest of the set of portfolios ``name``."""
+    forecasts = concatenate(part for piece in pieces for part in piece.get(name, ()))
+    for run in {(run.underlying, run.horizon): run for run in forecasts}.values():
+        if run.unquoted:
+            logger.warning(
+                "%s: %s of the %s listed options held have no quote after %d trading day%s. Their "
+                "P&L comes from that day's smile.",
+                *(run.underlying, f"{run.unquoted:,}", f"{run.contracts:,}", run.horizon),
+                "s" * (run.horizon > 1),
+            )
+    return Backtest(forecasts, evaluate(forecasts, name=name), {})
 
 
 class _Tally:

@@ -10,7 +10,7 @@ from nsde_risk.data.prepare.period import Period, prepare_period
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.reader import read_quotes
 from nsde_risk.data.quotes.settings import ReadSettings
-from nsde_risk.data.synthetic import SyntheticSettings, synthetic_surfaces
+from nsde_risk.data.synthetic import SyntheticSettings, synthetic_quotes
 from nsde_risk.risk.books.reader import Book, read_book
 from nsde_risk.study.runner import Cache, one_blas_thread
 from nsde_risk.tables.sources import Source
@@ -46,7 +46,7 @@ class Dataset:
         """The prepared market, and the first day of its test window."""
 
         def build() -> tuple[Market, np.datetime64]:
-            source = synthetic_surfaces(self.synthetic) if self.synthetic else self.source
+            source = synthetic_quotes(self.synthetic) if self.synthetic else self.source
             quotes = read_quotes(source, self.read)
             return prepare_period(quotes, self.period, self.prepare, self.hold_out)
 

@@ -3,9 +3,12 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
+from nsde_risk.backtest.forecasts import LISTED, STANDARD
+from nsde_risk.backtest.listed_portfolios import listed_portfolios
 from nsde_risk.backtest.loop import check_levels
 from nsde_risk.backtest.windows import Window, check_horizons, days_before, plan_windows
 from nsde_risk.data import limits
@@ -16,6 +19,7 @@ from nsde_risk.risk.books.holdings import book_portfolios
 from nsde_risk.risk.books.reader import Book
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.risk.portfolios import PortfolioSet, standard_portfolios
+from nsde_risk.risk.valuation import Convention
 from nsde_risk.scenarios.registry import EngineSpec
 
 logger = logging.getLogger(__name__)
@@ -31,6 +35,9 @@ class BacktestSettings:
         scenarios: how many a model-based engine draws.
         refit_every: trading days between walk-forward fits; None fits once.
         window: trading days in a rolling training window; None lets it expand.
+        listed: also test strategies in listed contracts; None does if the data are chains, and
+            there is no book.
+        marks: where a book's prices and P&L come from.
     """
 
     underlyings: tuple[str, ...] | None = None
@@ -39,6 +46,8 @@ class BacktestSettings:
     scenarios: int = 5000
     refit_every: int | None = None
     window: int | None = None
+    listed: bool | None = None
+    marks: Literal["quotes", "lattice"] = "quotes"
 
     def __post_init__(self) -> None:
         if self.underlyings is not None and not 0 < len(self.underlyings) == len(
@@ -68,6 +77,7 @@ class Plan:
         histories: every underlying; the model learns from all of them.
         portfolios: what is held on each underlying that is backtested.
         windows: one for each fit, in order.
+        listed: the underlyings whose listed contracts are tested too.
     """
 
     histories: Mapping[str, SurfaceHistory]
@@ -76,6 +86,12 @@ class Plan:
     book: Book | None
     portfolios: Mapping[str, PortfolioSet]
     windows: list[Window]
+    listed: tuple[str, ...] = ()
+
+    def sets(self, underlying: str) -> dict[str, PortfolioSet]:
+        """What is held on one underlying, by the name of each set."""
+        listed = {LISTED: listed_portfolios()} if underlying in self.listed else {}
+        return {STANDARD: self.portfolios[underlying], **listed}
 
     @property
     def first(self) -> Window:
@@ -119,6 +135,8 @@ def plan_backtest(
     book: Book | None = None,
 ) -> Plan:
     """Plan a test of ``book``, or else the standard portfolios, from ``test_start`` on."""
+    book = book and book.of_one_date("backtest.book").named(histories)
+    convention = Convention.QUOTES if settings.marks == "quotes" else Convention.MARKET
     chosen = [underlying_name(name) for name in settings.underlyings or ()]
     names = chosen or list(book.underlyings if book else histories)
     if unknown := [name for name in names if name not in histories]:
@@ -131,7 +149,9 @@ def plan_backtest(
         tested, test_start, settings.horizons, settings.refit_every, settings.window
     )
     portfolios = {
-        name: book_portfolios(book, name) if book else standard_portfolios(history.lattice)
+        name: book_portfolios(book, name, convention)
+        if book
+        else standard_portfolios(history.lattice)
         for name, history in tested.items()
     }
     for name, held in portfolios.items():
@@ -141,4 +161,15 @@ def plan_backtest(
                 f"backtest.book holds nothing on {name} once the test window starts on "
                 f"{test_start}: its positions have expired or cancel out."
             )
-    return Plan(histories, engines, settings, book, portfolios, windows)
+    listed: tuple[str, ...] = ()
+    if settings.listed or (settings.listed is None and book is None):
+        listed = tuple(name for name, h in tested.items() if _has_chains(h, test_start, settings))
+        if settings.listed and not listed:
+            raise InputError("backtest.listed needs chains of listed options in the test window.")
+    return Plan(histories, engines, settings, book, portfolios, windows, listed)
+
+
+def _has_chains(history: SurfaceHistory, start: np.datetime64, settings: BacktestSettings) -> bool:
+    """Whether, at each horizon, some test day with a chain has an outcome."""
+    days = history.listed & (history.dates >= start)
+    return all((days & (history.later(horizon) >= 0)).any() for horizon in settings.horizons)

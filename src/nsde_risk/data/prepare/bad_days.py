@@ -1,13 +1,15 @@
-"""Checks along time: stale days, gaps, and spikes that revert."""
+"""Checks along time: stale days, gaps, spikes that revert, splits and restated contracts."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Bools
-from nsde_risk.data.history import MAX_GAP_DAYS, SurfaceHistory
+from nsde_risk.data.day_market import DayChain
+from nsde_risk.data.history import BREAK, MAX_GAP_DAYS, SurfaceHistory
 from nsde_risk.data.prepare.day import Day
+from nsde_risk.data.prepare.day_markets import adjustment
 from nsde_risk.data.prepare.findings import Findings
 from nsde_risk.data.prepare.settings import PrepareSettings
 
@@ -19,6 +21,13 @@ _NOISE_MULTIPLE = 6.0
 """A spike is also this many times the node's recent mean daily move."""
 _SPOT_SIGMAS = 8.0
 """A spot move of this many implied daily deviations is suspect, if volatility ignores it."""
+_ROUND_TRIP_SIGMAS, _IGNORED_SIGMAS = 5.0, 3.5
+"""From this size on, a spot move is false if it leaves no trace in spot or in volatility; from
+the smaller one if volatility did not even move on the day."""
+_LONGEST_ROUND_TRIP = 3
+_PANIC = 0.6
+"""A relative jump in volatility beyond what a wrong spot could make of a skew."""
+_SPLITS = np.log([1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100])
 _LOW_VOL = 0.01
 
 
@@ -42,58 +51,141 @@ def without_stale(
 
 def note_gaps(history: SurfaceHistory, findings: Findings) -> None:
     """Record the transitions that are too long to be daily moves."""
-    for t in np.flatnonzero(~history.is_move) + 1:
-        detail = f"more than {MAX_GAP_DAYS} days since {history.dates[t - 1]}"
+    steps, long = history.steps, np.diff(history.dates).astype(int) > MAX_GAP_DAYS
+    for t in np.flatnonzero(long | ((steps > 1) & (steps < BREAK))) + 1:
+        length = f"more than {MAX_GAP_DAYS} days" if long[t - 1] else f"{steps[t - 1]} trading days"
+        detail = f"{length} since {history.dates[t - 1]}"
         findings.add(history.dates[t], "gap", "not a daily move", 1, detail)
 
 
-def screen_spikes(
-    history: SurfaceHistory, training_days: int, settings: PrepareSettings, findings: Findings
-) -> Bools:
-    """(T,) the days to keep.
+def screen(
+    history: SurfaceHistory,
+    known_days: int,
+    settings: PrepareSettings,
+    findings: Findings,
+    first: int = 1,
+) -> SurfaceHistory:
+    """The history with its false days left out or marked, and a break at each split.
 
     A spike is a jump in volatility that spot does not explain, or one in spot that volatility
     ignores, of which the next day takes back more than half. A crash moves both, so it is neither.
-    Only the next day can tell, so a spike is dropped only if that is a training day; otherwise it
-    is kept, and reported on the day that shows it.
+    Only a later day can tell, so a spike is dropped if that is among the first ``known_days``.
+    Otherwise it stays, ``refuted`` from that day on.
+
+    Args:
+        first: the first day to judge.
     """
-    vols, spot = np.maximum(history.vols, _LOW_VOL), np.log(history.spot)
-    moves = pd.DataFrame(np.abs(np.diff(np.log(vols), axis=0, prepend=np.nan)))
-    noise = moves.ewm(halflife=60, min_periods=10).mean().fillna(0.0).to_numpy()
-    threshold = np.maximum(settings.spike_size, _NOISE_MULTIPLE * noise)
-    root, level = np.sqrt(history.lattice.tau), np.median(vols, axis=1)
-    dates, is_move = history.dates, history.is_move
-    keep, last = np.ones(len(history), bool), 0
-    for t in range(1, len(history)):
-        before, last = last, t
-        if not is_move[t - 1]:
+    judge, dates = _Judge(history, settings), history.dates
+    keep, breaks = np.ones(len(history), bool), np.zeros(len(history), np.int64)
+    refuted = np.full(len(history), "NaT", "datetime64[D]")
+    before, t = first - 1, first
+    while t < len(history):
+        detail, count, false_days, undone = judge(before, t)
+        if false_days:
+            shown, days = t + false_days, slice(t, t + false_days)
+            if settings.drop_spikes and shown < known_days:
+                keep[days] = False
+                for date in dates[days]:
+                    findings.add(date, "spike", "day dropped", undone, f"{detail}, and back")
+            else:
+                action = "left out from here on" if settings.drop_spikes else "kept"
+                findings.add(dates[t], "jump", "kept", count, detail)
+                detail = f"the jump of {dates[t]} reverted"
+                findings.add(dates[shown], "spike", action, undone, detail)
+                refuted[days] = dates[shown] if settings.drop_spikes else "NaT"
+            t = shown
             continue
+        if event := judge.corporate_action(before, t):
+            breaks[t] = BREAK
+            findings.add(dates[t], event[0], "not a daily move", 1, event[1])
+        elif detail:
+            findings.add(dates[t], "jump", "kept", count, detail)
+        before, t = t, t + 1
+    sessions = history.session_numbers + np.cumsum(breaks)
+    return replace(history, sessions=sessions, refuted=refuted)[keep]
+
+
+class _Judge:
+    """Compares a day with the last good one before it."""
+
+    def __init__(self, history: SurfaceHistory, settings: PrepareSettings) -> None:
+        self.history, self.size = history, settings.spike_size
+        self.vols, self.spot = np.maximum(history.vols, _LOW_VOL), np.log(history.spot)
+        moves = pd.DataFrame(np.abs(np.diff(np.log(self.vols), axis=0, prepend=np.nan)))
+        noise = moves.ewm(halflife=60, min_periods=10).mean().fillna(0.0).to_numpy()
+        self.threshold = np.maximum(self.size, _NOISE_MULTIPLE * noise)
+        self.root, self.level = np.sqrt(history.lattice.tau), np.median(self.vols, axis=1)
+        self.adjacent = np.append(np.diff(history.dates).astype(int) <= MAX_GAP_DAYS, False)
+        self.steps = np.minimum(history.steps, np.diff(history.dates).astype(int))
+
+    def __call__(self, before: int, t: int) -> tuple[str, int, int, int]:
+        """What jumped on day t, at how many nodes, how many days are false, and nodes undone."""
+        if not self.adjacent[t - 1]:
+            return "", 0, 0, 0
+        vols, spot = self.vols, self.spot
         move, change = abs(spot[t] - spot[before]), np.abs(vols[t] - vols[before])
-        excess = change - threshold[before] * np.minimum(vols[t], vols[before])
+        sigmas = move / self._deviation(before, t)
+        moved = f"spot moved {np.expm1(spot[t] - spot[before]):+.1%}"
+        ignored = self._level_change(before, t) < self.size / 3
+        least = _IGNORED_SIGMAS if ignored else _ROUND_TRIP_SIGMAS
+        if sigmas > least and (days := self._round_trip(before, t)):
+            return moved, 1, days, 1
+
+        excess = change - self.threshold[before] * np.minimum(vols[t], vols[before])
         jumps = excess > 0
         if jumps.any():
-            jumps = excess * root > min(_LEVERAGE * move, _BREADTH * np.median(change * root))
-        lone = move > _SPOT_SIGMAS * level[before] / np.sqrt(252) and (
-            abs(level[t] / level[before] - 1) < settings.spike_size / 3
-        )
-        if lone:
-            detail = f"spot moved {np.expm1(spot[t] - spot[before]):+.1%} and volatility did not"
-        elif jumps.any():
-            node = int(np.argmax(jumps * change))
-            where = f"{history.lattice.days[node]:g} days, {history.lattice.labels[node]}"
-            detail = f"volatility at {where} went {vols[before, node]:.1%} to {vols[t, node]:.1%}"
-        else:
-            continue
-        count = 0
-        if t + 1 < len(history) and is_move[t]:
-            undone = jumps & (np.abs(vols[t + 1] - vols[before]) < change / 2)
-            count = int(abs(spot[t + 1] - spot[before]) < move / 2 if lone else undone.sum())
-        if count and settings.drop_spikes and t + 1 < training_days:
-            findings.add(dates[t], "spike", "day dropped", count, f"{detail}, and back")
-            keep[t], last = False, before
-            continue
-        findings.add(dates[t], "jump", "kept", 1 if lone else jumps.sum(), detail)
-        if count:
-            findings.add(dates[t + 1], "spike", "kept", count, f"the jump of {dates[t]} reverted")
-            last = before
-    return keep
+            explained = min(_LEVERAGE * move, _BREADTH * np.median(change * self.root))
+            jumps = excess * self.root > explained
+        if sigmas > _SPOT_SIGMAS and ignored:
+            back = bool(self.adjacent[t] and abs(spot[t + 1] - spot[before]) < move / 2)
+            return f"{moved} and volatility did not", 1, back, back
+        if not jumps.any():
+            odd = sigmas > _ROUND_TRIP_SIGMAS and self._level_change(before, t) < self.size
+            return f"{moved} and volatility hardly did" if odd else "", 1, 0, 0
+        node, lattice = int(np.argmax(jumps * change)), self.history.lattice
+        where = f"{lattice.days[node]:g} days, {lattice.labels[node]}"
+        detail = f"volatility at {where} went {vols[before, node]:.1%} to {vols[t, node]:.1%}"
+        undone = 0
+        if self.adjacent[t]:
+            undone = int((jumps & (np.abs(vols[t + 1] - vols[before]) < change / 2)).sum())
+        return detail, int(jumps.sum()), undone > 0, undone
+
+    def corporate_action(self, before: int, t: int) -> tuple[str, str] | None:
+        """The check and the detail of a split or of restated strikes. The day itself shows both."""
+        if not self.adjacent[t - 1]:
+            return None
+        move, deviation = self.spot[t] - self.spot[before], self._deviation(before, t)
+        if abs(move) > _ROUND_TRIP_SIGMAS * deviation and self._level_change(before, t) < self.size:
+            ratio = _SPLITS[np.argmin(np.abs(_SPLITS - abs(move)))]
+            if abs(ratio - abs(move)) < min(4 * deviation, ratio / 5):
+                terms = ("{:g}:1" if move < 0 else "1:{:g}").format(round(np.exp(ratio), 1))
+                return "split", f"spot moved {np.expm1(move):+.1%}, as in a {terms} split"
+        if self.history.markets is not None:
+            old, new = self.history.markets[[before, t]]
+            elapsed = int((self.history.dates[t] - self.history.dates[before]).astype(int))
+            listed = isinstance(old, DayChain) and isinstance(new, DayChain)
+            if listed and (factor := adjustment(old, new, elapsed)):
+                return "adjustment", f"the strikes were restated by a factor of {factor:.4f}"
+        return None
+
+    def _deviation(self, before: int, t: int) -> float:
+        return float(self.level[before] * np.sqrt(self.steps[t - 1] / 252))
+
+    def _level_change(self, before: int, t: int) -> float:
+        return float(abs(self.level[t] / self.level[before] - 1))
+
+    def _round_trip(self, before: int, t: int) -> int:
+        """The days for which spot stayed away before it jumped back; zero if it did not.
+
+        A wrong spot can bend the surface too, by shifting every strike's moneyness. What tells it
+        from a crash and a rally is that volatility does not stay high afterwards.
+        """
+        move = self.spot[t] - self.spot[before]
+        if self._level_change(before, t) > _PANIC:
+            return 0
+        for back in range(t + 1, t + 1 + _LONGEST_ROUND_TRIP):
+            if not self.adjacent[back - 1]:
+                break
+            if abs((self.spot[back] - self.spot[back - 1]) / move + 1) < 0.3:
+                return back - t if self._level_change(before, back) < self.size else 0
+        return 0

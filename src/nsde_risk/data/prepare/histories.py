@@ -8,6 +8,7 @@ on no test day.
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,14 @@ import pandas as pd
 from nsde_risk.arbitrage.constraints import TOLERANCE, lattice_constraints
 from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.arrays import Floats
+from nsde_risk.data.calendars import choose_calendar
+from nsde_risk.data.day_market import DayChain
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.market import Market
-from nsde_risk.data.prepare.bad_days import note_gaps, screen_spikes, without_stale
+from nsde_risk.data.prepare.bad_days import note_gaps, screen, without_stale
 from nsde_risk.data.prepare.chain_days import chain_days
 from nsde_risk.data.prepare.day import Day, RepairedDay, repair_day
+from nsde_risk.data.prepare.day_markets import day_markets, listed_days
 from nsde_risk.data.prepare.findings import Findings, quality_table
 from nsde_risk.data.prepare.lattice_choice import EXPIRY_REACH, choose_lattice
 from nsde_risk.data.prepare.settings import PrepareSettings
@@ -32,8 +36,9 @@ from nsde_risk.pricing.lattice import FAR_STRIKE, Lattice
 logger = logging.getLogger(__name__)
 
 _DEFAULTS = PrepareSettings()
+_MANY_GAPS = 0.02
 
-_Underlyings = list[tuple[list[RepairedDay], Findings]]
+_Underlyings = list[tuple[list[RepairedDay], Findings, dict[np.datetime64, DayChain]]]
 
 
 def prepare_market(
@@ -43,10 +48,10 @@ def prepare_market(
     underlyings = _repaired_days(quotes, settings)
     training = [
         [day for day in days if test_start is None or day.quotes.date < test_start]
-        for days, _ in underlyings
+        for days, *_ in underlyings
     ]
     if not any(training):
-        first = min(days[0].quotes.date for days, _ in underlyings).astype("datetime64[D]")
+        first = min(days[0].quotes.date for days, *_ in underlyings).astype("datetime64[D]")
         raise InputError(
             f"There are no training days: the data begin on {first}, and dataset.test_start is "
             f"{test_start}. Set a later dataset.test_start."
@@ -58,10 +63,12 @@ def prepare_market(
 def project_market(
     quotes: Quotes, lattice: Lattice, settings: PrepareSettings = _DEFAULTS
 ) -> Market:
-    """Prepare every day as a test day, on a given lattice. ``moneyness`` is left empty."""
+    """Prepare each day by itself, on a given lattice. ``moneyness`` is left empty.
+
+    The days continue another history, so calendars and spikes are left to whoever joins the two.
+    """
     underlyings = _repaired_days(quotes, settings)
-    moneyness = pd.DataFrame(columns=["days", "label", "q05", "q25", "q50", "q75", "q95"])
-    return _market(quotes, underlyings, [0] * len(underlyings), lattice, moneyness, settings)
+    return _market(quotes, underlyings, [0] * len(underlyings), lattice, None, settings)
 
 
 def _repaired_days(quotes: Quotes, settings: PrepareSettings) -> _Underlyings:
@@ -101,7 +108,7 @@ def _repaired_days(quotes: Quotes, settings: PrepareSettings) -> _Underlyings:
         if not repaired:
             causes = {row.detail: None for row in findings.rows if row.action == "dropped"}
             raise InputError(f"No day of {name} has usable quotes: {'; '.join(causes)}.")
-        underlyings.append((repaired, findings))
+        underlyings.append((repaired, findings, {} if chain is None else listed_days(chain, name)))
     return underlyings
 
 
@@ -110,21 +117,42 @@ def _market(
     underlyings: _Underlyings,
     training_days: Sequence[int],
     lattice: Lattice,
-    moneyness: pd.DataFrame,
+    moneyness: pd.DataFrame | None,
     settings: PrepareSettings,
 ) -> Market:
     histories, tables = {}, []
-    for (days, findings), training in zip(underlyings, training_days, strict=True):
+    for (days, findings, chains), training in zip(underlyings, training_days, strict=True):
         history, arbitrage = _history(days, lattice, findings)
-        history = history[screen_spikes(history, training, settings, findings)]
-        note_gaps(history, findings)
+        history = replace(history, markets=day_markets(days, chains, len(lattice), training))
+        if moneyness is not None:
+            history = _in_time(history, training, settings, findings)
         histories[history.underlying] = history
         tables.append(arbitrage)
         lost = Counter(row.check for row in findings.dropped_days)
         causes = ", ".join(f"{count} {check}" for check, count in lost.items()) or "none"
         logger.info("%s: %d days prepared; dropped: %s.", history.underlying, len(history), causes)
-    quality = quality_table(quotes.quality, [findings for _, findings in underlyings])
+    quality = quality_table(quotes.quality, [findings for _, findings, _ in underlyings])
+    if moneyness is None:
+        moneyness = pd.DataFrame(columns=["days", "label", "q05", "q25", "q50", "q75", "q95"])
     return Market(lattice, histories, quality, pd.concat(tables, ignore_index=True), moneyness)
+
+
+def _in_time(
+    history: SurfaceHistory, training: int, settings: PrepareSettings, findings: Findings
+) -> SurfaceHistory:
+    """Put the days on a calendar, which only training days may choose, and screen them."""
+    calendar = choose_calendar(history.underlying, history.dates[:training], settings.calendar)
+    logger.info("%s trades on the calendar %s.", history.underlying, calendar.name)
+    history = replace(history, calendar=calendar, sessions=calendar.sessions(history.dates))
+    history = screen(history, training, settings, findings)
+    note_gaps(history, findings)
+    if (gaps := int((~history.is_move).sum())) > max(_MANY_GAPS * len(history), 5):
+        logger.warning(
+            "%s: on the calendar %s, %.0f%% of its steps are longer than a trading day, and do not "
+            "count as daily moves. If the market was closed then, set dataset.calendar.",
+            *(history.underlying, calendar.name, 100 * gaps / len(history)),
+        )
+    return history
 
 
 def _lattice_vols(day: RepairedDay, lattice: Lattice, findings: Findings) -> Floats:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from nsde_risk.data.calendars import calendar_name
 from nsde_risk.errors import InputError
 
 
@@ -18,10 +19,12 @@ class PrepareSettings:
             smoothed, in at-the-money standard deviations; zero turns it off.
         fill_days: a missing point of a surface is filled for at most this many days in a row.
         drop_stale: drop a day that repeats the spot and every quote of the day before.
-        drop_spikes: drop a training day whose spike the next training day reverses.
+        drop_spikes: leave out a day whose spike a later day reverses, from that day on.
         spike_size: the least relative jump in volatility, beyond what spot explains, of a spike.
         lattice_days, lattice_deltas: expiries and call deltas to resample onto; if empty, the
             training data decide.
+        calendar: an exchange's code, ``24/7`` or ``weekdays``; None goes by each underlying's name
+            and training days.
     """
 
     min_days: float = 7.0
@@ -35,10 +38,13 @@ class PrepareSettings:
     spike_size: float = 0.15
     lattice_days: tuple[float, ...] = ()
     lattice_deltas: tuple[float, ...] = ()
+    calendar: str | None = None
 
     def __post_init__(self) -> None:
         for key in ("lattice_days", "lattice_deltas"):
             object.__setattr__(self, key, tuple(map(float, getattr(self, key))))
+        if self.calendar is not None:
+            object.__setattr__(self, "calendar", calendar_name(self.calendar, "dataset.calendar"))
         rules = {
             "min_days": (self.min_days > 0, "positive"),
             "max_days": (self.max_days > self.min_days, "above dataset.min_days"),

@@ -1,5 +1,8 @@
-"""The default data set: made-up indices, drawn from a known law."""
+"""Made-up indices, drawn from a known law: as surfaces, the default data set, or as chains."""
 
+import pandas as pd
+
+from nsde_risk.data.synthetic.chains import ChainSettings, synthetic_chains
 from nsde_risk.data.synthetic.surfaces import (
     RATE,
     SMALL,
@@ -12,8 +15,18 @@ from nsde_risk.data.synthetic.surfaces import (
 __all__ = [
     "RATE",
     "SMALL",
+    "ChainSettings",
     "SyntheticSettings",
     "index_number",
+    "synthetic_chains",
+    "synthetic_quotes",
     "synthetic_surfaces",
     "true_states",
 ]
+
+
+def synthetic_quotes(settings: SyntheticSettings) -> pd.DataFrame:
+    """The chains or the surfaces that ``settings`` describe."""
+    if isinstance(settings, ChainSettings):
+        return synthetic_chains(settings)
+    return synthetic_surfaces(settings)

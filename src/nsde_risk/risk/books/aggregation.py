@@ -1,6 +1,6 @@
 """The risk of a whole book on one day: its underlyings added up scenario by scenario."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -36,9 +36,11 @@ def book_risk(
     pnl = by_portfolio[0].copy()
     tail = tail_weights(pnl, level)
 
-    marks = [e.marks().assign(es_contribution=_contributions(e, tail)) for e in exposures.values()]
+    marks = [_with_contributions(exposure, tail) for exposure in exposures.values()]
     positions = book.positions.join(pd.concat(marks))
-    sums = ["value", "es_contribution", *_CASH_GREEKS]
+    # Columns that the book has gained go last, behind those that programs may read by place.
+    positions = positions[sorted(positions, key=lambda name: name in ("root", "book_price"))]
+    sums = ["value", "es_contribution", *_CASH_GREEKS, "es_unexplained"]
     if not np.isfinite(positions[sums].to_numpy()).all():
         raise NumericalError("The value or a Greek of some position is not finite.")
     portfolios = positions[sums].groupby(place).sum().reindex(range(len(names)))
@@ -46,7 +48,7 @@ def book_risk(
     portfolios = _with_risk(portfolios.reset_index(drop=True), by_portfolio, level)
     portfolios.insert(0, "portfolio", names)
 
-    underlyings = positions.groupby("underlying")[[*sums, "delta", "gamma"]].sum()
+    underlyings = positions.groupby("underlying")[[*sums[:-1], "delta", "gamma", sums[-1]]].sum()
     underlyings = _with_risk(underlyings.loc[list(exposures)], by_underlying, level)
     underlyings.insert(0, "spot", [exposure.history.spot[-1] for exposure in exposures.values()])
 
@@ -76,7 +78,7 @@ def book_risk(
         stress=stress_grid().assign(pnl=sum(e.stress() for e in exposures.values())),
         quality=quality,
         flags={name: dict(exposure.scenarios.flags) for name, exposure in exposures.items()},
-        warnings=(*warnings, *_cautions(positions, draws * (1 - level))),
+        warnings=(*warnings, *_cautions(positions, exposures.values(), draws * (1 - level))),
     )
 
 
@@ -92,10 +94,17 @@ def _add_pnl(exposure: Exposure, by_portfolio: Floats) -> Floats:
     return total
 
 
-def _contributions(exposure: Exposure, tail: Floats) -> Floats:
-    """Each position's mean loss in the book's tail. Revaluing again is cheaper than storing."""
-    loss = np.concatenate([-pnl @ tail for _, pnl in exposure.pnl()])
-    return exposure.held.units * loss[exposure.held.contract]
+def _with_contributions(exposure: Exposure, tail: Floats) -> pd.DataFrame:
+    """The marks, each position's mean loss in the book's tail, and the part no surface explains."""
+
+    def losses(runs: Iterable[tuple[slice, Floats]]) -> Floats:
+        # Revaluing again is cheaper than storing.
+        loss = np.concatenate([-pnl @ tail for _, pnl in runs])
+        return exposure.held.units * loss[exposure.held.contract]
+
+    marks, total, explained = exposure.marks(), losses(exposure.pnl()), exposure.explained_pnl()
+    marks.insert(marks.columns.get_loc("mark_source"), "es_contribution", total)
+    return marks.assign(es_unexplained=0.0 if explained is None else total - losses(explained))
 
 
 def _with_risk(table: pd.DataFrame, pnl: Floats, level: float) -> pd.DataFrame:
@@ -105,14 +114,21 @@ def _with_risk(table: pd.DataFrame, pnl: Floats, level: float) -> pd.DataFrame:
     return table
 
 
-def _cautions(positions: pd.DataFrame, in_tail: float) -> list[str]:
+def _cautions(positions: pd.DataFrame, exposures: Iterable[Exposure], in_tail: float) -> list[str]:
+    doubted: dict[str, list[int]] = {}
+    for exposure in exposures:
+        for text, contracts in exposure.doubts().items():
+            doubted.setdefault(text, []).extend(
+                exposure.held.rows[contracts[exposure.held.contract]]
+            )
     cautions = []
-    if len(far := positions[positions["outside_lattice"] != ""]):
-        cautions.append(
-            f"Far outside the lattice, so valued on extrapolated volatilities: {len(far):,} of "
-            f"{len(positions):,} positions, the first in {far['file'].iloc[0]}, row "
-            f"{far['row'].iloc[0]}. See the positions' column outside_lattice."
-        )
+    for text, rows in doubted.items():
+        if rows:
+            first = positions.iloc[min(rows)]
+            where = f"the first in {first['file']}, row {first['row']}"
+            cautions.append(
+                text.replace("{}", f"{len(rows):,} of {len(positions):,} positions, {where}")
+            )
     if round(in_tail, 7) < _FEW_IN_TAIL:
         cautions.append(
             f"The tail rests on about {in_tail:.1f} independent scenarios, so VaR, ES and their "

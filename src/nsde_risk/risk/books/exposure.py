@@ -1,16 +1,23 @@
 """The part of a book that is on one underlying: its marks today, and its P&L at a horizon."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Floats
+from nsde_risk.arrays import Bools, Floats
+from nsde_risk.data.calendars import Calendar
+from nsde_risk.data.day_market import DayChain
 from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.pricing.lattice import DAYS_PER_YEAR, FAR_STRIKE
+from nsde_risk.data.settlement import MORNING, Settles
+from nsde_risk.pricing.lattice import DAYS_PER_YEAR, FAR_STRIKE, Lattice
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.risk.books.holdings import Holdings
-from nsde_risk.risk.horizon import horizon_pnl, path_markets
+from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
+from nsde_risk.risk.quoted.marks import mark, quotes
+from nsde_risk.risk.quoted.replay import PastMoves
+from nsde_risk.risk.quoted.valuation import QuotedValuation, Revaluation
 from nsde_risk.risk.sensitivities import greeks, stress_pnl
 from nsde_risk.risk.valuation import Convention, Kind, Valuation
 from nsde_risk.scenarios.engine import Engine
@@ -20,15 +27,18 @@ _STRESS_CONTRACTS = 10_000
 _FAR_EXPIRY = 1.5
 """An expiry is far outside the lattice beyond this factor from its first or last one."""
 _REFERENCE_TAU = 30 / DAYS_PER_YEAR
+_OUTSIDE = np.array(["", "strike", "expiry", "strike and expiry"])
+_FAR_PRICE, _FAR_PRICE_OF_SPOT = 2.0, 0.002
+"""A book's price is suspect beyond this factor from the market's, and this share of spot."""
 
 
-def horizon_date(date: np.datetime64, horizon: int) -> np.datetime64:
-    """``horizon`` weekdays after ``date``; holidays are not known."""
-    return np.busday_offset(date, horizon, roll="backward")
+def horizon_date(history: SurfaceHistory, horizon: int) -> np.datetime64:
+    """``horizon`` trading days after the last day of ``history``."""
+    return (history.calendar or Calendar()).following(history.dates[-1], horizon)[-1]
 
 
 class Exposure:
-    """Holdings on the last day of ``history``, under the scenarios of a fitted engine.
+    """Holdings on the last day of ``history``, marked on its lattice, under a fitted engine.
 
     Attributes:
         scenarios: at the horizon.
@@ -38,46 +48,59 @@ class Exposure:
         self, held: Holdings, history: SurfaceHistory, engine: Engine, horizon: int
     ) -> None:
         self.held, self.history, date = held, history, history.dates[-1]
-        self._contracts = held.contracts(date)
-        self._valuation = Valuation(self._contracts, history, -1, Convention.MARKET)
-        end = horizon_date(date, horizon)
+        self._contracts, self._horizon = held.contracts(date), horizon
+        end = horizon_date(history, horizon)
         self._elapsed = int((end - date).astype(int))
-        self._settles = held.expiry <= end
+        self._settles, self._settled = held.expiry <= end, held.expiry <= date
         self.scenarios = engine.scenarios(history, [horizon])[horizon]
-        self._steps = np.full(len(held.kind), horizon)
-        self._steps[self._settles] = np.busday_count(date + 1, held.expiry[self._settles] + 1)
+        self._steps = settlement_steps(self._contracts, history, horizon, self._elapsed)
         self._markets = path_markets(engine, history, horizon, self.scenarios, self._steps)
+        self._valuation = self._value()
+
+    def _value(self) -> Valuation | QuotedValuation:
+        self._valuer: Valuation | Revaluation
+        self._valuer = valuation = Valuation(self._contracts, self.history, -1, Convention.MARKET)
+        return valuation
 
     def pnl(self) -> Iterator[tuple[slice, Floats]]:
         """Runs of contracts, and the (run, M) P&L of one unit of each."""
-        return horizon_pnl(self._valuation, self._markets, self._steps, self._elapsed)
+        return horizon_pnl(self._valuer, self._markets, self._steps, self._elapsed)
+
+    def explained_pnl(self) -> Iterator[tuple[slice, Floats]] | None:
+        """As ``pnl``, from surfaces and curves alone; None if that is all there is."""
+        return None
 
     def stress(self) -> Floats:
         """(G,) the P&L of all the holdings at each row of the stress grid."""
-        units, size = self.held.weights[[0]].toarray()[0], _STRESS_CONTRACTS
+        units, size = self.held.weights[[0]].toarray()[0] * ~self._settled, _STRESS_CONTRACTS
         runs = [slice(first, first + size) for first in range(0, len(units), size)]
-        return np.sum(
-            [units[rows] @ stress_pnl(self._valuation, self.history, rows) for rows in runs], axis=0
-        )
+        return np.sum([units[rows] @ stress_pnl(self._valuation, rows) for rows in runs], axis=0)
 
     def marks(self) -> pd.DataFrame:
-        """By position: ``price, iv, value``, the Greeks, ``settles`` and ``outside_lattice``."""
-        contracts, history, held = self._contracts, self.history, self.held
-        options = contracts.is_option
-        tau = contracts.tau[options]
-        m = np.log(contracts.strike[options] / history.spot[-1] / history.forward_ratio(-1, tau))
-        vols, outside = np.full(len(options), np.nan), np.full(len(options), "", object)
-        vols[options] = self._today().volatility(tau, m)[:, 0]
-        outside[options] = _outside(history, tau, m)
-        price = self._valuation.price
+        """By position: its price and where that came from, its value, its Greeks and its flags."""
+        price, held = self._valuation.price, self.held
+        amounts = greeks(self._valuation, self.history).mul(~self._settled, axis=0)
         # A future is margined daily, so it is worth nothing, whatever its price.
-        amounts = greeks(self._valuation, history)
-        amounts.insert(0, "value", np.where(contracts.kind == Kind.FUTURE, 0.0, price))
-        table = pd.DataFrame({"price": price, "iv": vols}).join(amounts)
-        table = table.assign(settles=self._settles, outside_lattice=pd.array(outside, "str"))
+        amounts.insert(0, "value", np.where(held.kind == Kind.FUTURE, 0.0, price))
+        vols, source = self._described()
+        table = pd.DataFrame({"price": price, "iv": np.where(self._live, vols, np.nan)})
+        table = table.join(amounts).assign(
+            settles=self._settles,
+            outside_lattice=_named(*self._outside(self.history.lattice)),
+            mark_source=pd.array(source, "str"),
+            outside_history=_named(*self._silent()),
+        )
         table = table.iloc[held.contract].set_axis(held.rows)
         table[amounts.columns] = table[amounts.columns].mul(held.units, axis=0) + 0.0
         return table
+
+    def doubts(self) -> dict[str, Bools]:
+        """Warnings, each with the (C,) contracts that it is about."""
+        text = (
+            "Far outside the lattice, so valued on extrapolated volatilities: {}. See the "
+            "positions' column outside_lattice."
+        )
+        return {text: np.logical_or(*self._outside(self.history.lattice))}
 
     def reference_vols(self) -> tuple[float, Floats]:
         """The 30-day at-the-money volatility today, and (M,) in the scenarios."""
@@ -88,12 +111,98 @@ class Exposure:
             return today, np.full(len(self.scenarios.log_return), np.nan)
         return today, surfaces.volatility(tau, m)[0]
 
+    @property
+    def _live(self) -> Bools:
+        return self._contracts.is_option & ~self._settled
+
+    def _points(self) -> tuple[Floats, Floats]:
+        """(C,) tau and ln(K / F); what is not a live option sits at the money."""
+        tau = np.where(self._live, self._contracts.tau, _REFERENCE_TAU)
+        forward = self.history.spot[-1] * self.history.forward_ratio(-1, tau)
+        return tau, np.log(np.where(self._live, self._contracts.strike / forward, 1.0))
+
+    def _described(self) -> tuple[Floats, np.ndarray]:
+        """(C,) each mark's implied volatility and source."""
+        kinds = [self._live, self._contracts.is_option, self.held.kind == Kind.FUTURE]
+        source = np.select(kinds, ["lattice", "intrinsic", "forward"], "spot")
+        return self._today().volatility(*self._points())[:, 0], source
+
+    def _outside(self, points: Lattice) -> tuple[Bools, Bools]:
+        """(C,) whether each option's strike, and its expiry, is far outside these points."""
+        tau, m = self._points()
+        strike, expiry = (
+            points.beyond_strikes(tau, m, FAR_STRIKE),
+            points.beyond_expiries(tau, _FAR_EXPIRY),
+        )
+        return strike & self._live, expiry & self._live
+
+    def _silent(self) -> tuple[Bools, Bools]:
+        """As ``_outside``, for all of the history that scenarios draw on."""
+        return self._outside(self.history.lattice)
+
     def _today(self) -> Surfaces:
         return Surfaces(self.history.lattice, self.history.vols[-1][:, None])
 
 
-def _outside(history: SurfaceHistory, tau: Floats, m: Floats) -> np.ndarray:
-    """What is far outside the lattice for each option: its strike, its expiry, both or nothing."""
-    strike = history.lattice.beyond_strikes(tau, m, FAR_STRIKE)
-    expiry = history.lattice.beyond_expiries(tau, _FAR_EXPIRY)
-    return np.array(["", "strike", "expiry", "strike and expiry"])[strike + 2 * expiry]
+class QuotedExposure(Exposure):
+    """Marked on the book's prices where it has some, and otherwise on the day's quotes."""
+
+    _valuation: QuotedValuation
+    _valuer: Revaluation
+
+    def _value(self) -> QuotedValuation:
+        valuation = QuotedValuation(self._contracts, self.history, self.held.price)
+        self._valuer = valuation.under(self.scenarios, self._horizon, PastMoves())
+        return valuation
+
+    def explained_pnl(self) -> Iterator[tuple[slice, Floats]] | None:
+        if not self._valuer.replay.has_gaps:
+            return None
+        explained = replace(self._valuer, gaps=False)
+        return horizon_pnl(explained, self._markets, self._steps, self._elapsed)
+
+    def doubts(self) -> dict[str, Bools]:
+        marks, market, replay = self._valuation.marks, self._valuation.market, self._valuer.replay
+        name, modelled = self.history.underlying, np.isin(marks.source, ["smile", "lattice"])
+        doubts = {
+            "Far outside the day's quotes, so valued on extrapolated volatilities: {}. Give a "
+            "market that quotes them, or their prices with marks=book.": modelled
+            & np.logical_or(*self._outside(market.smile.lattice)),
+            "The history has nothing near their expiry or strike, so their shocks are the "
+            "lattice's nearest, scaled by a rule: {}. See the positions' column "
+            "outside_history.": np.logical_or(*self._silent()),
+            f"The history of {name} shows no moves of forwards against spot, so there is no basis "
+            "risk in these futures: {}. Train on data with forwards.": (marks.kind == Kind.FUTURE)
+            & (not replay.moves_forwards),
+            f"The history of {name} has too few days of listed quotes to show the noise of their "
+            "moves, so the risk of tight hedges is understated: {}. Train on chains, or give more "
+            "days in market.": (marks.source == "quote") & (not replay.has_chains),
+        }
+        if isinstance(market, DayChain):
+            twins = (np.ceil(marks.days) - early for early in (0, MORNING))
+            both = np.all([quotes(market, marks.kind, marks.strike, d) > 0 for d in twins], axis=0)
+            text = (
+                "Listed with both morning and afternoon settlement, and taken as the morning's: "
+                "{}. Give the book a root column, or symbols such as SPXW."
+            )
+            doubts[text] = both & self._live & (self.held.settles == Settles.UNKNOWN)
+        if self.held.price is not None:
+            doubts["No price in the book, so marked on the market: {}."] = self._live & (
+                marks.source != "book"
+            )
+            pair = np.sort([marks.price, mark(self._contracts, market).price], axis=0)
+            far = pair[1] > _FAR_PRICE * pair[0] + _FAR_PRICE_OF_SPOT * market.spot
+            doubts["Priced in the book far from the market; is the price for one unit? {}."] = far
+        return doubts
+
+    def _described(self) -> tuple[Floats, np.ndarray]:
+        return self._valuation.marks.vol, self._valuation.marks.source
+
+    def _silent(self) -> tuple[Bools, Bools]:
+        strike, expiry = self._outside(self.history.lattice)
+        near = self._valuer.replay.covers(self._valuation.marks, self._valuation.market)
+        return strike & ~near[1], expiry & ~near[0]
+
+
+def _named(strike: Bools, expiry: Bools) -> pd.api.extensions.ExtensionArray:
+    return pd.array(_OUTSIDE[strike + 2 * expiry], "str")

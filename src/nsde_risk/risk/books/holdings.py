@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 
 from nsde_risk.arrays import Dates, Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.data.settlement import settlement
 from nsde_risk.errors import InputError
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.risk.books.reader import Book
@@ -22,6 +23,8 @@ class Holdings:
         rows, contract, units: (n,) each one's place in the book, its contract, and its quantity
             times its multiplier.
         kind, strike, expiry: (C,) sorted by expiry, with the underlying last.
+        settles: (C,) ``Settles`` values.
+        price: (C,) the book's own prices, NaN where it has none; None unless they are used.
         weights: (P, C) units in the total and in each portfolio, as in ``Book.sub_books``.
     """
 
@@ -32,11 +35,13 @@ class Holdings:
     strike: Floats
     expiry: Dates
     weights: csr_array
+    settles: Ints
+    price: Floats | None
 
     def contracts(self, date: np.datetime64, first: int = 0) -> Contracts:
         """The contracts from ``first`` on, as seen from ``date``."""
         tau = (self.expiry[first:] - date) / np.timedelta64(1, "D") / DAYS_PER_YEAR
-        return Contracts(self.kind[first:], self.strike[first:], tau)
+        return Contracts(self.kind[first:], self.strike[first:], tau, self.settles[first:])
 
 
 def holdings(book: Book, underlying: str) -> Holdings:
@@ -44,7 +49,9 @@ def holdings(book: Book, underlying: str) -> Holdings:
     if not len(rows):
         raise InputError(f"The book holds nothing on {underlying}.")
     held = book.positions.iloc[rows]
-    contract = held.groupby(["expiry", "strike", "type"], dropna=False).ngroup().to_numpy()
+    held = held.assign(settles=settlement(held["root"], held["expiry"]))
+    keys = ["expiry", "strike", "type", "settles", *held.filter(["book_price"])]
+    contract = held.groupby(keys, dropna=False).ngroup().to_numpy()
     distinct = held.iloc[np.unique(contract, return_index=True)[1]]
     units = (held["quantity"] * held["multiplier"]).to_numpy()
     names, place = book.sub_books()
@@ -60,6 +67,8 @@ def holdings(book: Book, underlying: str) -> Holdings:
         strike=distinct["strike"].to_numpy(),
         expiry=distinct["expiry"].to_numpy("datetime64[D]"),
         weights=weights,
+        settles=distinct["settles"].to_numpy(),
+        price=distinct["book_price"].to_numpy() if "book_price" in distinct else None,
     )
 
 
@@ -80,11 +89,17 @@ class BookPortfolios:
         return Positions(self.held.contracts(today, expired), self.weights[:, expired:])
 
 
-def book_portfolios(book: Book, underlying: str) -> BookPortfolios:
+def book_portfolios(
+    book: Book, underlying: str, convention: Convention = Convention.QUOTES
+) -> BookPortfolios:
     """The total on one underlying, and its portfolios if there are several."""
     held, (names, place) = holdings(book, underlying), book.sub_books()
     parts = np.unique(place[held.rows]).tolist()
     kept = [0, *parts] if len(parts) > 1 else [0]
     return BookPortfolios(
-        tuple(names[i] for i in kept), ("book",) * len(kept), held, held.weights[kept]
+        tuple(names[i] for i in kept),
+        ("book",) * len(kept),
+        held,
+        held.weights[kept],
+        convention=convention,
     )

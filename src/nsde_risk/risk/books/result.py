@@ -34,6 +34,8 @@ class Forecast:
     seed: int
     train_end: str
     synthetic: bool
+    marks: str
+    calendar: str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,14 +45,15 @@ class BookRisk:
     Attributes:
         var_error, es_error: standard errors, from drawing scenarios and from the finite history
             behind them. They leave out any error of the model.
-        positions: the book, with each position's marks, Greeks, flags and ``es_contribution``.
+        positions: the book, with each position's marks, Greeks, flags and ``es_contribution``, of
+            which ``es_unexplained`` comes from moves of quotes that no surface explains.
         portfolios: the total and then each portfolio, with its stand-alone ``var`` and ``es``.
         underlyings: the same by underlying.
         scenarios: ``pnl`` in each, and by underlying ``pnl_*``, ``spot_move_*`` and
             ``vol_move_*``, the change of the 30-day at-the-money volatility.
         worst: the worst distinct scenarios.
         stress: ``spot_move, vol_move, pnl``, for the same instant move of every underlying.
-        quality: what cleaning found in the market that was given.
+        quality: what cleaning found in the market that was given, and bad days in the history.
         flags: the engine's flags by underlying, such as the share of scenarios repaired.
     """
 
@@ -92,8 +95,13 @@ class BookRisk:
             "positions": len(self.positions),
             "positions_settled": int(self.positions["settles"].sum()),
             "positions_outside_lattice": int((self.positions["outside_lattice"] != "").sum()),
+            "positions_outside_history": int((self.positions["outside_history"] != "").sum()),
+            "mark_sources": self.positions["mark_source"].value_counts().to_dict(),
+            "es_unexplained": self._total("es_unexplained"),
+            "es_unexplained_share": self._total("es_unexplained") / self.es if self.es else 0.0,
             "underlyings": self.underlyings.set_index("underlying").to_dict("index"),
             "flags": self.flags,
+            "quality": self._findings(),
             "warnings": list(self.warnings),
         }
 
@@ -133,14 +141,26 @@ class BookRisk:
         return figure
 
     def __repr__(self) -> str:
-        table = self.portfolios.head(_SHOWN).to_string(index=False, float_format=_amount)
+        shown = self.portfolios.head(_SHOWN).drop(columns="es_unexplained")
+        share = self.summary["es_unexplained_share"]
+        apart = f", {share:.0%} of it from moves that no surface explains" if share else ""
+        table = shown.to_string(index=False, float_format=_amount)
         hidden = len(self.portfolios) - _SHOWN
         return (
             f"{self._title()}\n"
             f"value {_amount(self.value)}, VaR {self._with_error('var')}, "
-            f"ES {self._with_error('es')}\n\n{table}"
+            f"ES {self._with_error('es')}{apart}\n\n{table}"
             + (f"\nand {hidden:,} more portfolios" if hidden > 0 else "")
         )
+
+    def _findings(self) -> list[dict[str, Any]]:
+        """The quality table by kind of finding, with the date and the detail of the latest."""
+        quality = self.quality.assign(date=pd.to_datetime(self.quality["date"]).dt.strftime("%F"))
+        kinds = quality.fillna({"date": ""}).groupby(
+            ["underlying", "check", "action"], as_index=False
+        )
+        latest = {"last_date": ("date", "last"), "detail": ("detail", "last")}
+        return list(kinds.agg(count=("count", "sum"), **latest).to_dict("records"))
 
     def _check_inputs_survive(self, folder: Path) -> None:
         targets = {(folder / f"{name}.csv").resolve() for name in TABLES}

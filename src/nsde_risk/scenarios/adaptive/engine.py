@@ -118,6 +118,7 @@ class AdaptiveSde:
         volatility = relative * activity.implied
         controlled = controlled_volatility(volatility, self.floor, self.stress_weight, self.buffer)
         starts, size = self._draws(history.dates[days])
+        dates = history.dates[days][starts]
         size *= controlled / volatility[-1]
 
         to_atm = shocks.loadings @ atm_weights(history.lattice)
@@ -135,7 +136,7 @@ class AdaptiveSde:
                 change += shocks.remainder_sums(day, relative[-1])[:, starts]
                 change *= size
                 change += (pull * (1 - (1 - self.reversion) ** day))[:, None]
-                result[day] = _repaired(history, size * log_return, change, starts)
+                result[day] = _repaired(history, size * log_return, change, starts, dates)
             if self.feedback and day < max(horizons):
                 room = math.log(_LARGEST_VOL) - state.log_atm
                 state = state.after(
@@ -174,7 +175,7 @@ class AdaptiveSde:
 
 
 def _repaired(
-    history: SurfaceHistory, log_return: Floats, change: Floats, origins: Ints
+    history: SurfaceHistory, log_return: Floats, change: Floats, origins: Ints, dates: Dates
 ) -> SurfaceScenarios:
     """Arbitrage-free scenarios from (N, M) changes of log volatility, which are overwritten."""
     lattice, today = history.lattice, history.vols[-1]
@@ -183,4 +184,4 @@ def _repaired(
     vols *= today[:, None]
     repaired = repair_vols(lattice, vols, today)
     flags = {"repaired": repaired, "zero_volatility": zero_volatility(today)}
-    return SurfaceScenarios(log_return, Surfaces(lattice, vols), flags, origins)
+    return SurfaceScenarios(log_return, Surfaces(lattice, vols), flags, origins, dates)

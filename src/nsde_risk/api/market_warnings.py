@@ -1,0 +1,70 @@
+"""What a user must hear about the market behind a book's risk."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.data.calendars import Calendar
+from nsde_risk.data.history import SurfaceHistory
+
+_RECENT_DAYS = 60
+"""For this many days a fault in the history bears on an engine's view of recent volatility."""
+_MISSING_DAYS = 1
+"""Trading days that may be missing in a row, unless the saved history shows longer holes."""
+_SHOWN = 5
+
+_ANY_DAY = {
+    ("spike", "day dropped"): "a jump that was taken back is left out as false",
+    ("spike", "kept"): "a jump was taken back, and counts as two real moves since "
+    "dataset.drop_spikes is false",
+    ("split", "not a daily move"): "a split is not counted as a return",
+    ("jump", "kept"): "a jump counts as a real move; if it is a bad print, correct the market",
+}
+_RECENT = {"missing_node", "empty_day"}
+_TODAY = {"stale_quotes", "missing_node", "outside_quotes", "no_spot", "no_rate", "no_carry"}
+
+
+def quality_warnings(quality: pd.DataFrame, history: SurfaceHistory) -> Iterator[str]:
+    """The findings about one underlying that can move its risk, with their dates."""
+    name = history.underlying
+    found = quality[quality["underlying"] == name]
+    since, today = history.dates[-_RECENT_DAYS:][0], history.dates[-1]
+    for (check, action), rows in found.groupby(["check", "action"], sort=False):
+        if (text := _ANY_DAY.get((check, action))) is None:
+            if action == "day dropped" and check in _RECENT:
+                rows, text = rows[rows["date"] >= since], "a recent day has too few quotes to use"
+            elif check in _TODAY and action != "set to zero":
+                rows, text = rows[rows["date"] == today], f"today's market has {check}, {action}"
+            else:
+                continue
+        cases = [f"{row.date:%Y-%m-%d} ({row.detail})" for row in rows.tail(_SHOWN).itertuples()]
+        earlier = f", and {len(rows) - _SHOWN} earlier" if len(rows) > _SHOWN else ""
+        if cases:
+            yield f"{name}: {text}: {'; '.join(cases)}{earlier}."
+
+
+def hole_warnings(history: SurfaceHistory, training: SurfaceHistory) -> Iterator[str]:
+    """If the last days of ``history`` have a longer hole than is usual in training."""
+    recent, calendar = history[-_RECENT_DAYS - 1 :], history.calendar or Calendar()
+    missing, known = (calendar.count(h.dates[:-1], h.dates[1:] - 1) for h in (recent, training))
+    # The hole that comes about once a year, which a rare outage does not lengthen.
+    usual = max([_MISSING_DAYS, *np.sort(known)[::-1][len(known) // 252 :][:1]])
+    for t in np.flatnonzero(missing > usual)[-1:]:
+        yield (
+            f"{history.underlying} lacks the {missing[t]:,} trading days between "
+            f"{recent.dates[t]} and {recent.dates[t + 1]}, so the recent volatility that scales "
+            "the scenarios is stale. Give a market that covers the gap or, if the exchange was "
+            "closed, set calendar."
+        )
+
+
+def curve_warnings(history: SurfaceHistory) -> Iterator[str]:
+    """Preparation sets what it lacks to zero, which a backtest hardly feels but a value does."""
+    curves = {"carry": history.carry[-1], "interest rate": history.rate[-1]}
+    if zero := [what for what, curve in curves.items() if not curve.any()]:
+        yield (
+            f"{history.underlying} is valued with zero {' and zero '.join(zero)}. If the market's "
+            "differ, values and forwards are off: give a market with forward and rate columns, or "
+            "with dataset.forward_curve and dataset.zero_curve."
+        )

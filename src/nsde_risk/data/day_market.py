@@ -1,0 +1,202 @@
+"""One day's market as it was quoted: its curves, its own smile and, in a chain, each price.
+
+The lattice is what engines move. This is what a contract is marked on, and settled by.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from nsde_risk.arrays import Bools, Floats, Ints
+from nsde_risk.pricing.black import implied_total_vol
+from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
+from nsde_risk.pricing.surface import Surfaces
+
+_KNOTS, _SAMPLES, _MOST_DEGREE = 15, 61, 8
+_SMILE_STRIKES = 3
+_SAME_DAY = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class DayMarket:
+    """What surfaces and chains share. Times are calendar days from this day's close.
+
+    Attributes:
+        days: (E,) to each quoted expiry, increasing.
+        carry, rate: (E,) ln(F / S) / tau and -ln(D) / tau, a year.
+    """
+
+    spot: float
+    days: Floats
+    carry: Floats
+    rate: Floats
+
+    def forward(self, days: Floats) -> Floats:
+        return np.asarray(self.spot * np.exp(self._accrued(self.carry, days)))
+
+    def discount(self, days: Floats) -> Floats:
+        return np.exp(-self._accrued(self.rate, days))
+
+    def aged(self, days: Floats, left: Floats) -> tuple[Floats, Floats]:
+        """The forward and discount of these expiries with ``left`` days to go, if nothing moves."""
+        return self.forward(left), self.discount(left)
+
+    @property
+    def smile(self) -> Surfaces:
+        """The day's implied volatilities as one smooth surface."""
+        raise NotImplementedError
+
+    def volatility(self, days: Floats, m: Floats) -> Floats:
+        """(C,) the day's own implied volatility at any expiries and ln(K / F)."""
+        return self.smile.volatility(days / DAYS_PER_YEAR, m)[:, 0]
+
+    def _accrued(self, curve: Floats, days: Floats) -> Floats:
+        return np.asarray(np.interp(days, self.days, curve) * days / DAYS_PER_YEAR)
+
+
+@dataclass(frozen=True, eq=False)
+class DaySurface(DayMarket):
+    """Implied volatilities at n points, sorted by expiry and then by strike.
+
+    Attributes:
+        point_days, point_m, vols: (n,) days to expiry, ln(K / F) and volatility.
+        is_lattice: whether only the model's lattice is known of this day.
+    """
+
+    point_days: Floats
+    point_m: Floats
+    vols: Floats
+    is_lattice: bool = False
+
+    @cached_property
+    def smile(self) -> Surfaces:
+        points = Lattice(self.point_days, self.point_m, ("",) * len(self.vols))
+        return Surfaces(points, self.vols[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class DayChain(DayMarket):
+    """n listed options, sorted by expiry, then puts before calls, then by strike.
+
+    A morning expiry has a fraction in its ``days``, and one that expires today has zero.
+
+    Attributes:
+        expiry: (n,) each option's place in ``days``.
+        price: (n,) the mid, or the last price where there is no bid and ask.
+        firm: (n,) whether the quote has a bid and a spread that is not wide, or is a lone price.
+    """
+
+    expiry: Ints
+    strike: Floats
+    is_call: Bools
+    price: Floats
+    firm: Bools
+
+    def aged(self, days: Floats, left: Floats) -> tuple[Floats, Floats]:
+        # Each expiry keeps its own carry: that of its neighbours is another contract's noise.
+        share = np.divide(left, days, out=np.zeros(len(days)), where=days > 0)
+        growth = self.forward(days) / self.spot
+        return self.spot * growth**share, self.discount(days) ** share
+
+    def _accrued(self, curve: Floats, days: Floats) -> Floats:
+        # ln F is linear between expiries, or a day's noise in the carry would count for months.
+        knots = self.days[self.days > 0]
+        within = np.clip(days, knots[0], knots[-1])
+        mean = np.interp(within, knots, curve[self.days > 0] * knots) / within
+        return np.asarray(mean * days / DAYS_PER_YEAR)
+
+    @cached_property
+    def runs(self) -> Ints:
+        """(2 E + 1,) expiry e has its puts from ``runs[2 e]`` on, and then its calls."""
+        return np.searchsorted(2 * self.expiry + self.is_call, np.arange(2 * len(self.days) + 1))
+
+    def place(self, days: Floats) -> Ints:
+        """(C,) the place of each of these expiries in ``self.days``, or -1."""
+        at = np.minimum(np.searchsorted(self.days, days - _SAME_DAY), len(self.days) - 1)
+        return np.where(np.abs(self.days[at] - days) < _SAME_DAY, at, -1)
+
+    def find(self, days: Floats, strike: Floats, is_call: Bools) -> Ints:
+        """(C,) the row of each of these options, or -1."""
+        # Complex numbers sort by their real part first, which gives one search over both keys.
+        keys = 2 * self.expiry + self.is_call + 1j * self.strike
+        run = 2 * self.place(days) + is_call
+        at = np.minimum(np.searchsorted(keys, run + 1j * strike * (1 - 1e-9)), len(keys) - 1)
+        return np.where(np.abs(keys[at] - (run + 1j * strike)) < 2e-9 * strike, at, -1)
+
+    @cached_property
+    def m(self) -> Floats:
+        """(n,) ln(K / F)."""
+        return np.log(self.strike / self.forward(self.days)[self.expiry])
+
+    @cached_property
+    def implied(self) -> Floats:
+        """(n,) each quote's own implied volatility; NaN or zero where it has none."""
+        unit = (self.forward(self.days) * self.discount(self.days))[self.expiry]
+        total = implied_total_vol(self.m, self.price / unit, self.is_call)[0]
+        root = np.sqrt(np.where(self.days > 0, self.days, np.nan) / DAYS_PER_YEAR)
+        return np.asarray(total / root[self.expiry])
+
+    @cached_property
+    def _smile_rows(self) -> list[Ints]:
+        """For each expiry, the rows that give its smile: one a strike, by strike."""
+        usable, outside = self.implied > 0, self.is_call == (self.m >= 0)
+        smiles = []
+        for first, stop in pairwise(self.runs[::2].tolist()):
+            rows = first + np.flatnonzero(usable[first:stop])
+            upper = self.m[rows] >= 0
+            # In-the-money quotes are wide or stale, and serve only a wing that has no other.
+            served = np.bincount(upper[outside[rows]], minlength=2) > 0
+            rows = rows[outside[rows] | (~served[upper.astype(int)] & self.firm[rows])]
+            smiles.append(rows[np.argsort(self.strike[rows])])
+        return smiles
+
+    @cached_property
+    def smile(self) -> Surfaces:
+        sizes = np.array([len(rows) for rows in self._smile_rows])
+        days, m, vols = [], [], []
+        for e in np.flatnonzero(sizes >= min(_SMILE_STRIKES, max(sizes.max(), 1))):
+            rows = self._smile_rows[e]
+            knots, values = _smooth(self.m[rows], self.implied[rows], self.days[e])
+            days += [self.days[e]] * len(knots)
+            m.append(knots)
+            vols.append(values)
+        points = Lattice(np.array(days), np.concatenate(m), ("",) * len(days))
+        return Surfaces(points, np.concatenate(vols)[:, None])
+
+    def volatility(self, days: Floats, m: Floats) -> Floats:
+        """Linear between a listed expiry's quotes, and shaped by ``smile`` everywhere else."""
+        vols, place = super().volatility(days, m), self.place(days)
+        for e in np.unique(place[place >= 0]).tolist():
+            if len(rows := self._smile_rows[e]):
+                own, knots = place == e, self.m[rows]
+                held = np.clip(m[own], knots[0], knots[-1])
+                wing = vols[own] / super().volatility(days[own], held)
+                vols[own] = np.interp(held, knots, self.implied[rows]) * wing
+        return vols
+
+
+def _smooth(m: Floats, vols: Floats, days: float) -> tuple[Floats, Floats]:
+    """Knots and volatilities of a polynomial through one smile's noise.
+
+    It is fitted to log volatility in a coordinate that compresses the wings, on even samples so
+    that it cannot swing where strikes are sparse.
+    """
+    if len(m) < _SMILE_STRIKES:
+        return m, vols
+    width = 2 * np.interp(0.0, m, vols) * np.sqrt(days / DAYS_PER_YEAR)
+    u = np.arcsinh(m / width)
+    samples = np.interp(np.linspace(u[0], u[-1], _SAMPLES), u, np.log(vols))
+    fitted = _projection(min(max(len(m) // 3, 2), _MOST_DEGREE)) @ samples
+    return width * np.sinh(np.linspace(u[0], u[-1], _KNOTS)), np.exp(fitted)
+
+
+@cache
+def _projection(degree: int) -> Floats:
+    """(knots, samples) from even samples to their least-squares polynomial at even knots."""
+    knots, samples = (
+        np.polynomial.legendre.legvander(np.linspace(-1, 1, count), degree)
+        for count in (_KNOTS, _SAMPLES)
+    )
+    return np.asarray(knots @ np.linalg.pinv(samples))

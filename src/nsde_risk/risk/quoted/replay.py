@@ -1,0 +1,297 @@
+"""Add past moves of forwards, rates and quotes to an engine's scenarios.
+
+A scenario takes all of them from the day that it replays, so they keep their dependence on each
+other and on the engine's move. Each is rescaled from its day's recent size to today's.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nsde_risk.arrays import Bools, Dates, Floats, Ints, kernel
+from nsde_risk.data.day_market import DayChain, DayMarket
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.dynamics.ewma import exponential_average
+from nsde_risk.risk.quoted.marks import Marks, black_value
+from nsde_risk.risk.quoted.past_moves import PastMove, past_move, standardised
+from nsde_risk.risk.valuation import Kind
+from nsde_risk.scenarios.engine import Scenarios
+
+WINDOW = 1000
+"""The latest moves that are replayed."""
+LEAST_MOVES = 20
+"""Fewer moves than this say nothing about a tail."""
+
+_DECAY = 0.9
+_FLOOR = 0.2
+"""A recent size is at least this share of the mean of all earlier ones."""
+_LARGEST_SHOCK = 25.0
+_NEAR_EXPIRY = 2.0
+_NEAR_STRIKE = 1.0
+"""A past quote speaks for a contract within this factor of its expiry, and this many deviations
+of its strike."""
+
+
+class PastMoves:
+    """One underlying's past moves. Each is worked out once, from its own two days alone."""
+
+    def __init__(self) -> None:
+        self._moves: dict[tuple[int, np.datetime64], PastMove] = {}
+
+    def replay(self, history: SurfaceHistory, scenarios: Scenarios, horizon: int) -> "Replay":
+        """For scenarios that start from the last day of ``history``."""
+        later = history.later(horizon)
+        days = np.flatnonzero(later >= 0)[-WINDOW:]
+        keys = [(horizon, date) for date in history.dates[days]]
+        for key, day in zip(keys, days.tolist(), strict=True):
+            if key not in self._moves:
+                self._moves[key] = past_move(history, day, later[day])
+        moves = [self._moves[key] for key in keys]
+        # Surfaces know nothing of the noise of quotes, so chains go first if there are enough.
+        chains = np.array([move.listed for move in moves], bool)
+        if chains.sum() >= LEAST_MOVES:
+            days, moves = days[chains], [move for move in moves if move.listed]
+        return Replay(history.dates[days], moves, scenarios, horizon)
+
+
+@dataclass(frozen=True, eq=False)
+class _Pool:
+    """The gaps of W moves end to end, at today's size, and each scenario's move among them."""
+
+    drawn: Ints
+    expiries: Ints
+    left: Floats
+    runs: Ints
+    points: Floats
+    scale: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """W past moves of ``horizon`` trading days, which began on ``dates``."""
+
+    dates: Dates
+    moves: list[PastMove]
+    scenarios: Scenarios
+    horizon: int
+
+    def curves(self, left: Floats) -> tuple[Floats, Floats]:
+        """(E, M) moves of ln(F / S) and of ln D, for expiries with these days left."""
+        if self._curves is None:
+            still = np.zeros((len(left), len(self.scenarios.log_return)))
+            return still, still
+        moves = _interpolate_curves(left, *self._curves[1:])[:, :, self._curves[0]]
+        return moves[0], moves[1]
+
+    @property
+    def moves_forwards(self) -> bool:
+        return self._curves is not None
+
+    @property
+    def has_gaps(self) -> bool:
+        return self._alive is not None
+
+    @property
+    def has_chains(self) -> bool:
+        return sum(move.listed for move in self.moves) >= LEAST_MOVES
+
+    def add_gaps(self, marks: Marks, market: DayMarket, elapsed: float, prices: Floats) -> None:
+        """Add to (C, M) scenario prices the gap of each option's nearest counterpart."""
+        left, options = marks.left(elapsed), marks.is_option & (marks.days > 0)
+        for expires in False, True:
+            rows = np.flatnonzero(options & ((left == 0) == expires))
+            if len(rows) and (pool := self._expired if expires else self._alive) is not None:
+                part, zero = marks[rows], np.zeros(1)
+                payoff = black_value(
+                    part.kind, part.strike, zero, part.forward, part.discount, zero
+                )
+                value = np.maximum(part.price - part.offset - payoff, 0.0) / market.spot
+                z = standardised(market, part.days, part.m)
+                own = np.column_stack([z, value, left[rows]])
+                past = (pool.expiries, pool.left, pool.runs, pool.points, pool.scale * market.spot)
+                listed, ranges = _listed(part, market)
+                gaps = _counterparts(own, part.kind == Kind.CALL, listed, ranges, *past)
+                prices[rows] += gaps[:, pool.drawn]
+
+    def covers(self, marks: Marks, market: DayMarket) -> tuple[Bools, Bools]:
+        """(C,) whether enough past days have quotes near each option's expiry, and its strike."""
+        if (pool := self._alive) is None:
+            return np.zeros(len(marks), bool), np.zeros(len(marks), bool)
+        z, left = (
+            standardised(market, marks.days, marks.m),
+            np.maximum(marks.days - self.horizon, 1),
+        )
+
+        def extremes(values: Floats, starts: Ints) -> tuple[float, float]:
+            low, high = (np.sort(f.reduceat(values, starts[:-1])) for f in (np.minimum, np.maximum))
+            return low[LEAST_MOVES - 1], high[-LEAST_MOVES]
+
+        first, last = extremes(np.where(pool.left > 0, pool.left, 1.0), pool.expiries)
+        low, high = extremes(pool.points[:, 0], pool.runs[2 * pool.expiries])
+        expiry = (left * _NEAR_EXPIRY >= first) & (left <= last * _NEAR_EXPIRY)
+        return expiry, (z >= low - _NEAR_STRIKE) & (z <= high + _NEAR_STRIKE)
+
+    @cached_property
+    def _curves(self) -> tuple[Ints, Ints, Floats, Floats, Floats, Bools] | None:
+        usable = np.flatnonzero([len(move.left) for move in self.moves])
+        moves = [self.moves[w] for w in usable]
+        if len(moves) < LEAST_MOVES:
+            return None
+        starts = np.append(0, np.cumsum([len(move.left) for move in moves]))
+        left, curves = (
+            np.concatenate(parts, axis=-1)
+            for parts in zip(*((m.left, m.curves) for m in moves), strict=True)
+        )
+        if not curves.any():
+            return None
+        sizes = np.add.reduceat(np.abs(curves), starts[:-1], axis=1) / np.diff(starts)
+        scale = np.array([_rescaling(size, self.horizon) for size in sizes])
+        listed = np.array([move.listed for move in moves])
+        return self._draw(usable), starts, left, curves, scale, listed
+
+    @cached_property
+    def _alive(self) -> _Pool | None:
+        return self._pool(lambda left: left[-1] > 0, LEAST_MOVES)
+
+    @cached_property
+    def _expired(self) -> _Pool | None:
+        # Few days are expiry days, and a few of their closes are better than none.
+        return self._pool(lambda left: left[0] == 0, 1) if self.has_gaps else None
+
+    def _pool(self, serves: Callable[[Floats], bool], least: int) -> _Pool | None:
+        known = [(w, move.gaps) for w, move in enumerate(self.moves) if move.gaps is not None]
+        usable = np.flatnonzero([serves(gaps.left) for _, gaps in known])
+        if len(usable) < least:
+            return None
+        scale = _rescaling(np.array([gaps.size for _, gaps in known]), self.horizon)
+        days = [known[place][1] for place in usable]
+        return _Pool(
+            drawn=self._draw(np.array([known[place][0] for place in usable])),
+            expiries=np.append(0, np.cumsum([len(gaps.left) for gaps in days])),
+            left=np.concatenate([gaps.left for gaps in days]),
+            runs=np.append(0, np.cumsum(np.concatenate([gaps.sizes for gaps in days]))),
+            points=np.concatenate([gaps.points for gaps in days]),
+            scale=scale[usable],
+        )
+
+    def _draw(self, usable: Ints) -> Ints:
+        """(M,) each scenario's place in ``usable``: its day, or one whose return ranks alike."""
+        returns, dates = self.scenarios.log_return, self.dates[usable]
+        rank = np.argsort(np.argsort(returns, kind="stable"))
+        by_return = np.argsort([self.moves[w].shock for w in usable], kind="stable")
+        drawn = by_return[((rank + 0.5) * len(usable) / len(returns)).astype(int)]
+        if (own := getattr(self.scenarios, "dates", None)) is None:
+            return np.asarray(drawn)
+        at = np.minimum(np.searchsorted(dates, own), len(dates) - 1)
+        return np.where(dates[at] == own, at, drawn)
+
+
+def _rescaling(sizes: Floats, horizon: int) -> Floats:
+    """(W,) today's recent size over the one that was known when each move began."""
+    start, count = sizes[:LEAST_MOVES].mean(), np.arange(len(sizes) + 1)
+    mean = (np.append(0.0, np.cumsum(sizes)) + start) / (count + 1)
+    level = np.maximum(exponential_average(sizes, _DECAY, start), _FLOOR * mean)
+    # Moves of several days overlap, so the last few before each had not ended.
+    before = np.maximum(level[np.maximum(count[:-1] + 1 - horizon, 0)], sizes / _LARGEST_SHOCK)
+    return np.divide(level[-1], before, out=np.zeros(len(sizes)), where=before > 0)
+
+
+def _listed(marks: Marks, market: DayMarket) -> tuple[Floats, Ints]:
+    """Today's standardised strikes, and (C, 2) the range of them in each contract's own run."""
+    if not isinstance(market, DayChain):
+        return np.zeros(0), np.zeros((len(marks), 2), np.int64)
+    place = market.place(marks.days)
+    run = 2 * place + (marks.kind == Kind.CALL)
+    ranges = np.column_stack([market.runs[run], market.runs[run + 1]]) * (place >= 0)[:, None]
+    return standardised(market, market.days[market.expiry], market.m), ranges
+
+
+@kernel
+def _interpolate_curves(
+    wanted: Floats, starts: Ints, left: Floats, curves: Floats, scale: Floats, listed: Bools
+) -> Floats:
+    """(2, E, W): linear between a day's expiries, and in proportion to time beyond them."""
+    out = np.zeros((2, len(wanted), len(listed)))
+    for w in range(len(listed)):
+        first, last = starts[w], starts[w + 1] - 1
+        for e in range(len(wanted)):
+            held = min(max(wanted[e], left[first]), left[last])
+            j = first
+            while j < last - 1 and left[j + 1] < held:
+                j += 1
+            after = min(j + 1, last)
+            share = (held - left[j]) / (left[after] - left[j]) if after > j else 0.0
+            for k in range(2):
+                # A spot that closes at another moment moves the basis of every expiry alike.
+                flat = k == 0 and listed[w] and 0 < wanted[e] < held
+                move = curves[k, j] + share * (curves[k, after] - curves[k, j])
+                out[k, e, w] = scale[k, w] * move * (1.0 if flat else wanted[e] / held)
+    return out
+
+
+@kernel
+def _bracket(z: Floats, first: int, stop: int, target: float) -> tuple[int, int, float]:
+    """The neighbours of ``target`` in the increasing ``z[first:stop]``, and the upper's weight."""
+    low, high = first, stop - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        if z[middle] > target:
+            high = middle
+        else:
+            low = middle
+    share = (target - z[low]) / (z[high] - z[low]) if high > low else 0.0
+    return low, high, min(max(share, 0.0), 1.0)
+
+
+@kernel
+def _counterparts(
+    own: Floats,
+    is_call: Bools,
+    listed: Floats,
+    ranges: Ints,
+    expiries: Ints,
+    left: Floats,
+    runs: Ints,
+    points: Floats,
+    scale: Floats,
+) -> Floats:
+    """(C, W) the gaps of contracts with (C, 3) moneyness, time value and days left.
+
+    The smooth part is interpolated in moneyness, on the nearest expiry. The rest is that of the
+    nearest strike. Where today's strikes lie closer than that day's, several would share it and
+    a butterfly would lose its noise, so all but the nearest take it from the days around.
+    """
+    count, z = len(scale), points[:, 0].copy()
+    out, rough, shifts = np.empty((len(own), count)), np.empty(count), np.empty(count, np.int64)
+    nearest, known = np.empty(count, np.int64), -1.0
+    for c in range(len(own)):
+        target, value, days = own[c, 0], own[c, 1], own[c, 2]
+        if days != known:
+            known = days
+            for w in range(count):
+                best = np.inf
+                for s in range(expiries[w], expiries[w + 1]):
+                    distance = max(left[s] + 1, days + 1) / min(left[s] + 1, days + 1)
+                    if (left[s] == 0) == (days == 0) and distance <= best:
+                        best, nearest[w] = distance, s
+        first, stop, rank = ranges[c, 0], ranges[c, 1], 0
+        if stop > first:
+            low, high, share = _bracket(listed, first, stop, target)
+            rank = high if share > 0.5 else low
+        for w in range(count):
+            run = 2 * nearest[w] + is_call[c]
+            low, high, share = _bracket(z, runs[run], runs[run + 1], target)
+            j, size = high if share > 0.5 else low, scale[w]
+            # Beyond a day's last strike, an option that is worth less can also move less.
+            if (target > z[high] if is_call[c] else target < z[low]) and value < points[j, 3]:
+                size *= value / points[j, 3]
+            out[c, w] = size * (points[low, 1] + share * (points[high, 1] - points[low, 1]))
+            rough[w], shifts[w] = size * points[j, 2], 0
+            if stop > first:
+                low, high, share = _bracket(listed, first, stop, z[j])
+                shifts[w] = rank - (high if share > 0.5 else low)
+        for w in range(count):
+            out[c, w] += rough[(w + shifts[w]) % count]
+    return out

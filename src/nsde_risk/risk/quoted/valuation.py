@@ -1,0 +1,78 @@
+"""The counterpart of ``risk.valuation.Valuation`` for contracts that are marked on quotes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nsde_risk.arrays import Floats
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.risk.quoted.marks import black_value, mark
+from nsde_risk.risk.quoted.replay import PastMoves, Replay
+from nsde_risk.risk.quoted.repricing import lattice_surfaces, reprice
+from nsde_risk.risk.valuation import Contracts, check_finite
+from nsde_risk.scenarios.engine import Scenarios
+
+_ALL = slice(None)
+
+
+class QuotedValuation:
+    """Contracts marked on the last day of ``history``.
+
+    Args:
+        own: (C,) the book's prices, which win where they are not NaN.
+    """
+
+    def __init__(
+        self, contracts: Contracts, history: SurfaceHistory, own: Floats | None = None
+    ) -> None:
+        self.history, self.market = history, history.market(-1)
+        self.marks = mark(contracts, self.market, own)
+        self.price = self.marks.price
+        self.today = Surfaces(history.lattice, history.vols[-1][:, None])
+
+    def shocked(self, spot_move: Floats, vol_move: Floats, rows: slice = _ALL) -> Floats:
+        """(C, M) the instant P&L of relative moves of spot and absolute moves of volatility."""
+        marks = self.marks[rows]
+        kind, strike, days, forward, discount, vol, offset, price = (
+            getattr(marks, name)[:, None]
+            for name in ("kind", "strike", "days", "forward", "discount", "vol", "offset", "price")
+        )
+        vol = np.maximum(vol + vol_move, 0.0)
+        value = black_value(kind, strike, days, forward * (1 + spot_move), discount, vol)
+        return np.asarray(value + offset - price)
+
+    def decay(self) -> Floats:
+        """(C,) the P&L of one calendar day in which nothing moves."""
+        still = np.zeros((len(np.unique(self.marks.days)), 1))
+        market, today = self.market, self.today
+        later = reprice(self.marks, market, today, today, np.zeros(1), 1, (still, still))
+        return np.asarray(later[:, 0] - self.price)
+
+    def under(self, scenarios: Scenarios, horizon: int, past: PastMoves) -> "Revaluation":
+        """Join an engine's scenarios at ``horizon`` with the past moves that go with them."""
+        replay = past.replay(self.history, scenarios, horizon)
+        return Revaluation(self, lattice_surfaces(scenarios, self.today), replay)
+
+
+@dataclass(frozen=True, eq=False)
+class Revaluation:
+    """Marked contracts in M scenarios. Without ``gaps``, only surfaces and curves move."""
+
+    valuation: QuotedValuation
+    moved: Surfaces
+    replay: Replay
+    gaps: bool = True
+
+    def pnl(self, scenarios: Scenarios, elapsed: float, rows: slice = _ALL) -> Floats:
+        """(C, M) P&L after ``elapsed`` calendar days, at the spot that ``scenarios`` have."""
+        marks, market = self.valuation.marks[rows], self.valuation.market
+        left = marks.left(elapsed)[np.unique(marks.days, return_index=True)[1]]
+        curves, today = self.replay.curves(left), self.valuation.today
+        prices = reprice(marks, market, today, self.moved, scenarios.log_return, elapsed, curves)
+        if self.gaps:
+            self.replay.add_gaps(marks, market, elapsed, prices)
+        np.maximum(prices, 0.0, out=prices)
+        prices -= marks.price[:, None]
+        check_finite(prices, self.valuation.history, -1)
+        return prices

@@ -1,0 +1,103 @@
+"""What format 2 adds to each history: its calendar, and each day's own quotes.
+
+Every field is named here, so that renaming one in the code cannot change the format.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nsde_risk.data.calendars import Calendar
+from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface
+from nsde_risk.data.history import SurfaceHistory
+
+Arrays = dict[str, np.ndarray]
+
+_CURVES = ("days", "carry", "rate")
+_KINDS: dict[str, tuple[type[DayMarket], dict[str, type]]] = {
+    "surfaces": (DaySurface, dict.fromkeys(("point_days", "point_m", "vols"), np.float64)),
+    "chains": (
+        DayChain,
+        {"expiry": np.int32, "strike": np.float64, "is_call": np.bool_, "price": np.float64}
+        | {"firm": np.bool_},
+    ),
+}
+
+
+def pack_days(histories: Mapping[str, SurfaceHistory]) -> tuple[dict[str, Any], Arrays]:
+    """The manifest's entries, and the arrays, in which the days lie end to end."""
+    arrays, calendars = Arrays(), []
+    for i, history in enumerate(histories.values()):
+        calendar = history.calendar
+        calendars.append(calendar and {"name": calendar.name, "closed": list(calendar.closed)})
+        arrays[f"histories.{i}.sessions"] = np.array(history.session_numbers, np.int64)
+        markets = [] if history.markets is None else history.markets.tolist()
+        for name, (kind, columns) in _KINDS.items():
+            days = {t: market for t, market in enumerate(markets) if isinstance(market, kind)}
+            if not days:
+                continue
+            key, first = f"histories.{i}.{name}", next(iter(columns))
+            rows = [(t, len(day.days), len(getattr(day, first))) for t, day in days.items()]
+            arrays[f"{key}.index"] = np.array(rows, np.int64)
+            for column, dtype in (dict.fromkeys(_CURVES, np.float64) | columns).items():
+                parts = [getattr(day, column) for day in days.values()]
+                arrays[f"{key}.{column}"] = np.concatenate(parts).astype(dtype)
+    return {"calendars": calendars}, arrays
+
+
+def unpack_days(
+    manifest: Mapping[str, Any], arrays: Arrays, histories: Mapping[str, SurfaceHistory]
+) -> dict[str, SurfaceHistory]:
+    """The inverse of ``pack_days``, onto the histories as format 1 has them.
+
+    Raises:
+        KeyError, TypeError, ValueError: a part is missing, or does not fit the others.
+    """
+    result = {}
+    for i, (calendar, history) in enumerate(
+        zip(manifest["calendars"], histories.values(), strict=True)
+    ):
+        sessions = _take(arrays, f"histories.{i}.sessions", len(history), np.int64)
+        if (np.diff(sessions) < 1).any():
+            raise ValueError(f"histories.{i}.sessions must increase")
+        markets = np.full(len(history), None, object)
+        for name in _KINDS:
+            if f"histories.{i}.{name}.index" in arrays:
+                for t, market in _days(arrays, f"histories.{i}.{name}", history).items():
+                    markets[t] = market
+        result[history.underlying] = replace(
+            history,
+            calendar=calendar
+            and Calendar(str(calendar["name"]), tuple(map(int, calendar["closed"]))),
+            sessions=sessions,
+            markets=markets,
+        )
+    return result
+
+
+def _days(arrays: Arrays, key: str, history: SurfaceHistory) -> dict[int, DayMarket]:
+    kind, columns = _KINDS[key.rpartition(".")[2]]
+    day, expiries, quotes = arrays[f"{key}.index"].astype(np.int64, casting="no").T
+    if day.min() < 0 or day.max() >= len(history) or min(expiries.min(), quotes.min()) < 1:
+        raise ValueError(f"{key}.index does not fit the history")
+    parts = {}
+    for names, sizes in (dict.fromkeys(_CURVES, np.float64), expiries), (columns, quotes):
+        for name, dtype in names.items():
+            values = _take(arrays, f"{key}.{name}", int(sizes.sum()), dtype)
+            if name == "expiry" and ((values < 0) | (values >= np.repeat(expiries, quotes))).any():
+                raise ValueError(f"{key}.expiry names an expiry that its day lacks")
+            wide = values.astype(np.int64) if name == "expiry" else values
+            parts[name] = np.split(wide, np.cumsum(sizes)[:-1])
+    return {
+        t: kind(float(history.spot[t]), **{name: part[row] for name, part in parts.items()})
+        for row, t in enumerate(day.tolist())
+    }
+
+
+def _take(arrays: Arrays, key: str, size: int, dtype: type) -> np.ndarray:
+    array = arrays[key]
+    if array.shape != (size,) or array.dtype != dtype or not np.isfinite(array).all():
+        raise ValueError(f"{key} has the wrong shape or type, or is not finite")
+    return np.array(array)

@@ -1,0 +1,103 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import nsde_risk as nr
+from nsde_risk.data.prepare.histories import prepare_market
+from nsde_risk.data.quotes.reader import read_quotes
+from tests import frozen_model
+from tests.listed.market import flat_chain
+
+LAST = "2017-10-31"
+BOOK = frozen_model.book(("SYN1", "underlying", None, None, 100))
+
+
+@pytest.fixture
+def market():
+    return frozen_model.surfaces("2017-07-03", LAST).query("underlying == 'SYN1'").copy()
+
+
+def risk(market, **keys):
+    return nr.value_at_risk(frozen_model.saved(), BOOK, market, **keys)
+
+
+@pytest.mark.parametrize("engine", ["nsde_adaptive", "fhs_iv"])
+@pytest.mark.parametrize("dates", [["2017-10-26"], ["2017-10-25", "2017-10-26"]])
+def test_a_false_close_that_was_taken_back_is_left_out(market, engine, dates):
+    clean = risk(market, engine=engine)
+    market.loc[market.date.isin(pd.to_datetime(dates)), "spot"] *= 0.88
+    result = risk(market, engine=engine)
+    assert result.var == pytest.approx(clean.var, rel=0.15)
+    assert any(dates[0] in text and "false" in text for text in result.summary["warnings"])
+    (found,) = (row for row in result.summary["quality"] if row["check"] == "spike")
+    assert found["last_date"] == dates[-1]
+
+
+def test_it_is_left_out_even_where_it_bends_the_surface(market):
+    clean = risk(market)
+    market.loc[market.date == "2017-10-26", ["spot", "iv"]] *= [0.88, 1.3]
+    assert risk(market).var == pytest.approx(clean.var, rel=0.15)
+
+
+def test_on_its_own_day_it_cannot_be_known_and_draws_a_warning(market):
+    market.loc[market.date == "2017-10-26", "spot"] *= 0.88
+    then, alone = risk(market, date="2017-10-26"), risk(market[market.date <= "2017-10-26"])
+    assert then.var == alone.var
+    assert any("2017-10-26" in text and "bad print" in text for text in then.warnings)
+
+
+def test_it_is_found_between_the_saved_days_and_the_markets(market):
+    market.loc[market.date == "2017-07-03", "spot"] *= 0.88
+    assert any("2017-07-03" in text and "false" in text for text in risk(market).warnings)
+
+
+@pytest.mark.parametrize(("ratio", "name"), [(2, "2:1"), (1.5, "1.5:1"), (0.1, "1:10")])
+def test_a_split_is_no_return(market, ratio, name):
+    clean = risk(market, engine="fhs_iv")
+    market.loc[market.date >= "2017-08-08", "spot"] /= ratio
+    result = risk(market, engine="fhs_iv")
+    assert result.es * ratio == pytest.approx(clean.es, rel=0.03)
+    assert any("2017-08-08" in text and name in text for text in result.warnings)
+
+
+def test_a_crash_is_kept(market):
+    clean = risk(market)
+    market.loc[market.date >= "2017-10-26", ["spot", "iv"]] *= [0.88, 1.8]
+    result = risk(market)
+    assert result.var > 2 * clean.var and "spike" not in set(result.quality.check)
+
+
+def test_the_backtest_leaves_a_false_day_out_from_the_day_that_shows_it():
+    quotes = frozen_model.surfaces("2016-01-01").query("underlying == 'SYN1'")
+    bad = quotes.assign(spot=quotes.spot.mask(quotes.date == "2017-06-13", quotes.spot * 0.88))
+    clean, dirty = (
+        nr.run_backtest(q, "2017-06-01", engines="fhs_iv", book=BOOK, horizons=[1], levels=[0.95])
+        .forecasts()
+        .set_index("date")["var"]
+        for q in (quotes, bad)
+    )
+    pd.testing.assert_series_equal(dirty[:"2017-06-12"], clean[:"2017-06-12"])
+    assert dirty["2017-06-13"] > 2 * clean["2017-06-13"]
+    np.testing.assert_allclose(dirty["2017-06-14":], clean["2017-06-14":], rtol=0.15)
+
+
+def test_restated_strikes_break_the_history_and_new_listings_do_not():
+    grid, vols = np.arange(2100.0, 2501, 50), {30: 0.2, 60: 0.2, 90: 0.2}
+    listings = [
+        grid,
+        np.arange(2000.0, 2601, 25),
+        np.union1d(grid, (np.arange(2000, 2601, 25) * 0.981).round(1)),
+    ]
+    chains = [
+        flat_chain(f"2017-07-1{n}", 2300.0 + n, {days - n: v for days, v in vols.items()}, strikes)
+        for n, strikes in enumerate(listings)
+    ]
+    prepared = prepare_market(read_quotes(pd.concat(chains)), None)
+    assert prepared.histories["SYN1"].is_move.tolist() == [True, False]
+    assert "0.9810" in prepared.quality.query("check == 'adjustment'").detail.item()
+
+
+def test_what_the_readers_warn_of_reaches_the_summary(market):
+    book = BOOK.assign(trader="a")
+    result = nr.value_at_risk(frozen_model.saved(), book, market)
+    assert any("trader" in text for text in result.summary["warnings"])
