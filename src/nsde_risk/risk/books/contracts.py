@@ -11,6 +11,7 @@ from nsde_risk.tables.dates import parse_date
 from nsde_risk.tables.text import keyword
 
 _OPTIONS = ("call", "put")
+_CLASSES = ("index", "equity", "etf")
 _DESCRIBES_CONTRACT = r"(?i)^(?:call|put)\b|\d.*\b(?:call|put|fut|futures?)\b"
 _SATURDAY = np.timedelta64(1, "D")
 """Until 2015, symbols named the Saturday after the last day of trading."""
@@ -69,8 +70,9 @@ def _kinds(export: Export, symbols: pd.DataFrame) -> tuple[np.ndarray, np.ndarra
     table = export.table
     kind = symbols["type"].map({"C": "call", "P": "put", "": ""}).to_numpy(object, copy=True)
     named, (some_option, on_future) = kind != "", np.zeros((2, len(table)), bool)
-    for column in export.kind_columns:
-        words = export.words(column)
+    # Index and Equity are also what an option or a future is written on, so they speak last.
+    columns = {column: export.words(column) for column in export.kind_columns}
+    for column, words in sorted(columns.items(), key=lambda c: c[1].isin(_CLASSES).any()):
         said = words.map(layouts.KINDS).fillna("").to_numpy(object)
         problem = (
             "is not one of call, put, future or underlying, so the position cannot be valued. "
@@ -80,13 +82,18 @@ def _kinds(export: Export, symbols: pd.DataFrame) -> tuple[np.ndarray, np.ndarra
         table.refuse(np.asarray(words != "") & (said == "") & ~named, column, problem)
         on_future |= said == "futures_option"
         vague = np.isin(said, ("option", "futures_option"))
-        # Index and Equity are also what an option or a future is written on.
-        said[vague | ((said == "underlying") & (kind != "") & words.isin(["index", "equity"]))] = ""
+        said[vague | ((said == "underlying") & (kind != "") & words.isin(_CLASSES))] = ""
         clash = (said != "") & (kind != "") & (said != kind)
         table.refuse(clash, column, "contradicts the row's symbol or its other columns.")
         kind, some_option = np.where(kind == "", said, kind), some_option | vague
 
     name = export.columns.get("contract") or export.require("underlying")
+    for column, words in columns.items():
+        struck = export.text("strike").str.contains("[1-9]") & (export.text("expiry") != "")
+        problem = "has a strike and an expiry, but nothing says whether it is a call or a put."
+        table.refuse(
+            np.asarray(words.isin(_CLASSES) & struck) & (kind == "underlying"), column, problem
+        )
     unsaid = kind == ""
     # A row is a holding of the underlying only if nothing in it points to a contract.
     symbol, underlying = export.text("contract"), export.text("underlying")

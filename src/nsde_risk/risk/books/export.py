@@ -127,8 +127,9 @@ def _assign_roles(table: Table, given: Mapping[str, str | None]) -> dict[str, st
         if role == "contract":  # elsewhere these headers name the underlying
             shared = keyword(column) in map(keyword, layouts.ROLES["underlying"])
             return not shared or "underlying" in columns or holds_symbols(table.cells[column])
-        if role == "quantity":  # "Position" may be long or short
-            return bool(table.cells[column].astype("str").str.contains(r"\d").any())
+        if keyword(column) == "position":  # a number, or else long or short
+            counts = table.cells[column].astype("str").str.contains(r"\d").any()
+            return bool(counts) == (role == "quantity")
         return True
 
     for role, names in layouts.ROLES.items():

@@ -29,7 +29,7 @@ _SYNONYMS = {
     "short": "short_quantity short_qty sell_quantity sell_qty sold sell",
     "multiplier": "mult contract_multiplier contract_size lot_size point_value",
     "portfolio": "sub_book book",
-    "side": "buy_sell long_short direction b_s l_s action position_side bought_sold",
+    "side": "buy_sell long_short direction b_s l_s action position_side bought_sold position",
     "currency": "ccy currency_primary currency_code crncy",
     "root": " ".join(QUOTE_ROLES["root"]),
     "date": "report_date position_date as_of_date as_of valuation_date business_date cob_date "
@@ -96,6 +96,8 @@ def wanted(columns: Mapping[str, str | None]) -> Wanted:
         # An account may be called "Trades", but its positions have no time of execution.
         timed = any(re.search("^(?!exp).*(date|time)", name, re.I) for name in header)
         is_history = (trades and timed) or any(map(_TRADE_HEADERS, header))
+        if re.fullmatch(r"(forex|cash) balances?", title, re.I):
+            return False
         return any(map(is_size, header)) and not is_history
 
     known = is_one_of([name for names in headers.values() for name in names])

@@ -58,7 +58,8 @@ def _earlier(quotes: pd.DataFrame) -> pd.Series:
     # Times that merely differ are those of last trades, unless the spot moved in between.
     spots = quotes.spot.groupby([quotes.day, _expiry(quotes)])
     moved = spots.transform("max") > _SPOT_DRIFT * spots.transform("min")
-    several = (superseded | moved).groupby(quotes.day).transform("any")
+    emptied = (quotes.time > end) & quotes.contract.duplicated(keep=False)
+    several = (superseded | moved | emptied).groupby(quotes.day).transform("any")
     contracts = quotes.contract.groupby(quotes.day).transform("nunique")
     whole = (time == end).groupby(quotes.day).transform("sum") > 0.8 * contracts
     start = end - np.where(whole, 0, _SNAPSHOT_SECONDS)

@@ -47,7 +47,9 @@ def parity(chains: pd.DataFrame) -> Parity:
 
     forward = strike + gap / np.nan_to_num(slope, nan=1.0)[group]
     level = chains.forward.fillna(chains.spot).groupby(expiry).median().to_numpy()
-    centre = median(forward)
+    # One of the pairs' own, since between two levels of equal weight there is none.
+    centres = pd.Series(forward).groupby(group).quantile(0.5, interpolation="lower")
+    centre = centres.reindex(range(len(first))).to_numpy()
     # The pairs that agree with the level may be the minority.
     near = np.abs(np.log(forward / level[group])) < 0.1
     apart = ~(np.abs(np.log(centre / level)) < 0.2) & (np.bincount(group, near, len(first)) >= 2)
