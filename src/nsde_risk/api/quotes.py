@@ -7,21 +7,29 @@ import pandas as pd
 from nsde_risk.api.arguments import Keys
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.data.repair import RepairResult, repair_quotes
-from nsde_risk.data.synthetic import SMALL, SyntheticSettings, synthetic_surfaces
+from nsde_risk.data.synthetic import (
+    SMALL,
+    ChainSettings,
+    SyntheticSettings,
+    synthetic_quotes,
+)
 from nsde_risk.tables.sources import Source
 from nsde_risk.validation import updated
 
 
-def synthetic_market(*, small: bool = False, **settings: Any) -> pd.DataFrame:
+def synthetic_market(*, small: bool = False, chains: bool = False, **settings: Any) -> pd.DataFrame:
     """The surfaces of the ``synthetic`` data set, or of ``synthetic_small``.
 
     Args:
-        settings: any of ``start, end, underlyings, days, deltas, seed``.
+        chains: give the listed calls and puts of ``synthetic_chains`` instead.
+        settings: any of ``start, end, underlyings, days, deltas, seed``; with ``chains``, also
+            ``strike_step`` and ``tick``.
     """
-    (chosen,) = updated([SMALL if small else SyntheticSettings()], settings, "dataset")
-    surfaces = synthetic_surfaces(chosen)
-    surfaces.attrs["synthetic"] = True
-    return surfaces
+    usual = ChainSettings() if chains else SMALL if small else SyntheticSettings()
+    (chosen,) = updated([usual], settings, "dataset")
+    quotes = synthetic_quotes(chosen)
+    quotes.attrs["synthetic"] = True
+    return quotes
 
 
 def repair(quotes: Source, *, use_spreads: bool = True, dataset: Keys = None) -> RepairResult:
