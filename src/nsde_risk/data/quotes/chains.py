@@ -184,6 +184,8 @@ def _prices(fields: Fields, side: str) -> dict[str, Floats]:
     given = (fields.numbers(f"{side}{role}") for role in ("price", "bid", "ask"))
     price, bid, ask = (np.where(values >= _NO_PRICE, np.nan, values) * scale for values in given)
     mid = (bid + ask) / 2
+    if fields.layout.marked and keyword(fields.columns.get("price", "")) == "markprice":
+        mid = np.where((bid <= price) & (price <= ask), price, mid)
     # A last price can be days old, so it stands in only where there is no market.
     price = np.where(((ask > 0) & ~np.isnan(bid)) | np.isnan(price), mid, price)
     return {"price": price, "bid": bid, "ask": ask}

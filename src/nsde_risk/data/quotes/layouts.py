@@ -87,6 +87,7 @@ class Layout:
         day_first: the vendor's order in dates such as 01/02/24.
         habit: ``thousandths`` for strikes or ``coin`` for premiums, if the vendor often has them.
         american: whether its options are American, unless on a known index.
+        marked: whether its price is a live mark, which wins over the mid if inside the spread.
         delta: the convention of its deltas.
         spot_in_title: a pattern whose group is the spot, in the lines above the header.
     """
@@ -97,6 +98,7 @@ class Layout:
     day_first: bool | None = None
     habit: str = ""
     american: bool = False
+    marked: bool = False
     delta: str = "forward"
     spot_in_title: str | None = None
 
@@ -206,6 +208,7 @@ _VENDORS = (
         {"spot": ("index_price", "estimated_delivery_price", *ROLES["spot"])}
         | {"future": ("underlying_price",)},
         habit="coin",
+        marked=True,
     ),
     Layout("ThetaData", ("expiration", "strike", "right"), habit="thousandths"),
 )
