@@ -103,3 +103,11 @@ def test_real_crashes_survive_and_bad_prints_do_not(shared_data):
     assert {"2014-10-07", "2014-10-10", "2019-02-19"} <= days["SX5E"]
     assert not {"2014-10-15", "2015-08-24", "2016-06-24", "2018-02-06"} & days["SX5E"]
     assert (dropped.check == "stale_day").sum() == 7
+
+
+def test_a_day_that_repair_would_rewrite_is_left_out(frame, caplog):
+    wild = (frame.date == DATES[5]) & (np.arange(len(frame)) % 2 == 0)
+    frame.loc[wild, "iv"] *= 4
+    market = prepared(frame)
+    assert found(market, "large_repair") == [(5, "day dropped", 1)]
+    assert f"left out, first {DATES[5]:%F}" in caplog.text

@@ -208,3 +208,33 @@ def test_another_programs_manifest_is_not_replaced(tmp_path):
     (tmp_path / MANIFEST).write_text("{}")
     with pytest.raises(InputError, match="not part of a model"):
         save_model(frozen_model.saved(), tmp_path)
+
+
+FORMAT_2 = frozen_model.FOLDER.with_name("frozen_2")
+
+
+@pytest.mark.parametrize("case", json.loads((FORMAT_2 / "expected.json").read_text()), ids=str)
+def test_the_frozen_model_of_format_2_gives_its_numbers(case):
+    risk = value_at_risk(
+        FORMAT_2, FORMAT_2 / "book.csv", engine=case["engine"], horizon=case["horizon"]
+    )
+    assert set(risk.positions.mark_source) == {"quote", "smile", "forward"}
+    for measure in ("value", "var", "es"):
+        assert getattr(risk, measure) == pytest.approx(case[measure], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("key", "change"),
+    [
+        ("chains.expiry", lambda values: values + 50),
+        ("chains.index", lambda values: values + np.array([10**6, 0, 0])),
+        ("chains.price", lambda values: values[:-1]),
+        ("chains.carry", lambda values: values * np.nan),
+        ("sessions", lambda values: 0 * values),
+    ],
+)
+def test_quotes_that_do_not_fit_are_refused(tmp_path, key, change):
+    folder, key = shutil.copytree(FORMAT_2, tmp_path / "model"), f"histories.0.{key}"
+    rewrite(folder, lambda _, arrays: arrays.update({key: change(arrays[key])}))
+    with pytest.raises(InputError, match=f"damaged: {key}"):
+        load_model(folder)

@@ -23,7 +23,7 @@ from nsde_risk.store.model import SavedModel
 from nsde_risk.tables.sources import Source
 from nsde_risk.validation import updated
 
-_ONE_INPUT_ONLY = ("date", "spot", "sheet", "zero_curve", "forward_curve")
+_ONE_INPUT_ONLY = ("date", "expiry", "spot", "sheet", "zero_curve", "forward_curve")
 """Read settings that described the training files, and say nothing about a later one."""
 _VOL_RANGE = 5.0
 _LARGE_RETURN = 0.2
@@ -145,7 +145,7 @@ def _project(
     prepare: PrepareSettings,
 ) -> tuple[dict[str, SurfaceHistory], pd.DataFrame, np.datetime64]:
     """The market on the model's lattice, what cleaning found, and the last day quoted."""
-    quotes = read_quotes(market, read)
+    quotes = read_quotes(market, read).named(saved.histories)
     present = sorted(
         {*quotes.surfaces["underlying"].unique(), *quotes.chains["underlying"].unique()}
     )

@@ -4,8 +4,6 @@ A saved model names only the package's own ``conf/engine`` files, so it cannot i
 """
 
 import inspect
-import pkgutil
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
@@ -20,7 +18,7 @@ from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.scenarios.adaptive import AdaptiveSde
 from nsde_risk.scenarios.engine import Engine
-from nsde_risk.validation import as_mapping, bind, type_hints
+from nsde_risk.validation import as_mapping, bind, import_class, type_hints
 
 _NEEDS_TRUE_LAW = {"oracle.yaml"}
 
@@ -71,7 +69,7 @@ def load_engine(
         synthetic: the law behind the market, for an engine that asks for it.
         module_dirs: where else to look for the module of a user's engine.
     """
-    engine = import_engine(name, config["_target_"], module_dirs)
+    engine = import_class(config["_target_"], f"engine.{name}", module_dirs)
     arguments = {key: value for key, value in config.items() if key != "_target_"}
     for key, hint in type_hints(engine).items():
         if hint is SyntheticSettings:
@@ -81,20 +79,6 @@ def load_engine(
                 )
             arguments[key] = synthetic
     return EngineSpec(engine, bind(engine, arguments, f"engine.{name}."))
-
-
-def import_engine(name: str, target: Any, module_dirs: Sequence[Path]) -> Any:
-    path = sys.path.copy()
-    sys.path.extend(map(str, module_dirs))
-    try:
-        engine = pkgutil.resolve_name(str(target))
-    except (ImportError, AttributeError, ValueError, SyntaxError) as error:
-        raise InputError(f"engine.{name}._target_={target} cannot be imported: {error}") from None
-    finally:
-        sys.path[:] = path
-    if not inspect.isclass(engine):
-        raise InputError(f"engine.{name}._target_ must name a class, and {target} is not one.")
-    return engine
 
 
 def built_in(name: str, overrides: Mapping[str, Any] | None = None) -> EngineSpec:

@@ -22,7 +22,7 @@ from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.market import Market
 from nsde_risk.data.prepare.bad_days import note_gaps, screen, without_stale
 from nsde_risk.data.prepare.chain_days import chain_days
-from nsde_risk.data.prepare.day import Day, RepairedDay, repair_day
+from nsde_risk.data.prepare.day import Day, RepairedDay, repair_day, too_large
 from nsde_risk.data.prepare.day_markets import day_markets, listed_days
 from nsde_risk.data.prepare.findings import Findings, quality_table
 from nsde_risk.data.prepare.lattice_choice import EXPIRY_REACH, choose_lattice
@@ -103,11 +103,19 @@ def _repaired_days(quotes: Quotes, settings: PrepareSettings) -> _Underlyings:
         for day in without_stale(days, settings, findings):
             if (result := repair_day(day)) is None:
                 findings.add(day.date, "empty_day", "day dropped", 1, "no time value after repair")
+            elif result.overreach > quotes.max_repair:
+                detail = too_large(result.overreach, quotes.max_repair)
+                findings.add(day.date, "large_repair", "day dropped", 1, detail)
             else:
                 repaired.append(result)
+        misread = [row for row in findings.rows if row.check == "large_repair"]
         if not repaired:
             causes = {row.detail: None for row in findings.rows if row.action == "dropped"}
-            raise InputError(f"No day of {name} has usable quotes: {'; '.join(causes)}.")
+            text = misread[0].detail if misread else "; ".join(causes)
+            raise InputError(f"No day of {name} has usable quotes: {text.rstrip('.')}.")
+        if misread:
+            first = misread[0].date.astype("datetime64[D]"), misread[0].detail.rstrip(".")
+            logger.warning("%s: %d days are left out, first %s: %s.", name, len(misread), *first)
         underlyings.append((repaired, findings, {} if chain is None else listed_days(chain, name)))
     return underlyings
 

@@ -143,7 +143,9 @@ class BookRisk:
     def __repr__(self) -> str:
         shown = self.portfolios.head(_SHOWN).drop(columns="es_unexplained")
         share = self.summary["es_unexplained_share"]
-        apart = f", {share:.0%} of it from moves that no surface explains" if share else ""
+        apart = (
+            f", {share:.0%} of it from moves that no surface explains" if round(share, 2) else ""
+        )
         table = shown.to_string(index=False, float_format=_amount)
         hidden = len(self.portfolios) - _SHOWN
         return (
