@@ -28,6 +28,7 @@ CALLS, PUTS = (CLEAN[CLEAN.type == side].reset_index(drop=True) for side in ("ca
         ".SPX200605P3102.5",
         " -SPX200605P3102.5",
         "SPX 200605P3102.5",
+        "SPX 200605P3102500\0",
         "SPX_060520P3102.5",
         "SPX 06/05/2020 3102.50 P",
         "SPX 6/5/2020 Put $3,102.50",

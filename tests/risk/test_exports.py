@@ -154,7 +154,9 @@ def test_exports_load_as_saved(tmp_path, name):
     rows = list(csv.reader(io.StringIO(EXPORTS[name])))
     for position in book.positions.itertuples():
         assert position.underlying in "".join(rows[position.row - 1])
-    pd.DataFrame(map(dict, map(enumerate, rows))).to_excel(tmp_path / "book.xlsx", header=False, index=False)
+    pd.DataFrame(map(dict, map(enumerate, rows))).to_excel(
+        tmp_path / "book.xlsx", header=False, index=False
+    )
     assert units(read_book(tmp_path / "book.xlsx")) == WITH_SHARES
 
 
@@ -179,6 +181,14 @@ def test_a_column_that_changes_positions_is_not_passed_over(frame, role, column)
     assert (
         units(read_book(frame, columns={role: column}).on(np.datetime64("2020-01-02"))) == OPTIONS
     )
+
+
+def test_other_columns_that_may_hold_the_sign():
+    with pytest.raises(InputError, match="row 1, column 'is_short'"):
+        read_book(UNSIGNED.assign(is_short=[True, False]))
+    foreign = {"Richtung": ["Verkauf", "Kauf"]}
+    assert "may change the sign" in read_book(UNSIGNED.assign(**foreign)).warnings[0]
+    assert "sign" not in read_book(PLAIN.assign(**foreign)).warnings[0]
 
 
 def test_a_second_currency_under_any_header():

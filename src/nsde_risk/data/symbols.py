@@ -37,6 +37,8 @@ _COIN_OPTION = r"-(?P<strike>\d+(?:[.D]\d+)?)-(?P<type>[CP])(?:-USD[CT])?"
 _SPELLINGS = (
     # SPX   200619P03100000, SPXW200619P03100000, O:SPX200619P03100000
     _Spelling(rf"{_ROOT} ?(?P<date>\d{{6}}){_TYPE}(?P<strike>\d{{8}})", "%y%m%d", per_unit=1000),
+    # SPX 200619P3100000: OptionMetrics leaves out the leading zeros
+    _Spelling(rf"{_ROOT} (?P<date>\d{{6}}){_TYPE}(?P<strike>\d{{6,7}})", "%y%m%d", per_unit=1000),
     # .SPX200619P3100, -SPX200619P3100, SPX 200619P3100
     _Spelling(rf"{_ROOT} ?(?P<date>\d{{6}}) ?{_TYPE} ?{_STRIKE}", "%y%m%d"),
     # SPX_061920P3100
@@ -75,8 +77,8 @@ def parse_symbols(symbols: pd.Series) -> pd.DataFrame:
     ['SPXW', Timestamp('2020-06-19 00:00:00'), 3100.0, 'P', 'us']
     """
     codes, distinct = pd.factorize(symbols.astype("str").fillna(""))
-    texts = pc.utf8_upper(pc.utf8_trim_whitespace(pa.array(distinct, pa.large_string())))
-    texts = pc.replace_substring_regex(texts, r"[\s\x{a0}]+", " ")
+    texts = pc.utf8_upper(pa.array(distinct, pa.large_string()))
+    texts = pc.utf8_trim(pc.replace_substring_regex(texts, r"[\p{Z}\p{C}]+", " "), " '")
     words = {name: np.full(len(texts), "", object) for name in ("root", "type", "venue")}
     expiry, strike = np.full(len(texts), "NaT", "datetime64[s]"), np.full(len(texts), np.nan)
     possible = np.asarray(pc.match_substring_regex(texts, r"[A-Z].*\d\d"))

@@ -62,7 +62,7 @@ def read_delimited(data: bytes, name: str, wanted: Wanted, spelling: Spelling) -
         return Table(name, cells, names, spelling, mark, decoded.likely_encoding, notes, titles)
 
     rows = grids[separator]
-    if wanted.section is not None:
+    if wanted.section is not None and _may_have_sections(data, separator):
         lines = _LINE.findall(data)
         rows = [_split(line.decode(errors="replace"), separator) for line in lines]
     sections, titles, notes = wanted_sections(rows, wanted)
@@ -71,6 +71,13 @@ def read_delimited(data: bytes, name: str, wanted: Wanted, spelling: Spelling) -
         body = data[sum(map(len, lines[: place + 1])) :]
         tables = [table(place, body, titles_of(rows[:place] + _last_remark(data, separator)))]
     return [replace(tables[0], notes=(*decoded.notes, *notes, *tables[0].notes)), *tables[1:]]
+
+
+def _may_have_sections(data: bytes, separator: str) -> bool:
+    """Whether two lines could be headers. It spares splitting every line of a plain table."""
+    number = re.compile(rf"(?:^|[{separator}])-?[\d.]+(?:[{separator}]|\s*$)".encode())
+    lines = (line for line in data.splitlines() if line.strip() and not number.search(line))
+    return len(list(islice(lines, 2))) > 1
 
 
 def _read_table(

@@ -56,6 +56,13 @@ def _proves(texts: pd.Series, mark: str, other: str) -> bool:
     )
     pattern = rf"[^\w.,]*({'|'.join(forms)})[^\w.,]*"
     # The head usually settles it, which spares a pass over a long column.
-    if texts.head(256).str.fullmatch(pattern).any():
+    head = texts.head(256).tolist()
+    if any(
+        re.fullmatch(pattern, text, re.ASCII)
+        for text in head
+        if mark in text or text.count(other) > 1
+    ):
         return True
-    return bool(texts[texts.str.contains(mark, regex=False)].str.fullmatch(pattern).any())
+    if len(texts) <= 256 or not (marked := texts.str.contains(mark, regex=False)).any():
+        return False
+    return bool(texts[marked].str.fullmatch(pattern).any())

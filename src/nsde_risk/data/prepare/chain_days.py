@@ -33,8 +33,7 @@ def priced_quotes(quotes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     quotes = findings.drop(quotes, ~(quotes.days >= 0), "expired", "the expiry has passed")
     empty = quotes.price.isna() | ~(quotes.strike > 0) | (quotes.ask <= 0)
     quotes = findings.drop(quotes, empty, "missing_quote", "no price or no strike")
-    untraded = (quotes.price <= 0) & ~(quotes.ask > 0)
-    return findings.drop(quotes, untraded, "zero_price", "a price of zero is no quote")
+    return findings.drop(quotes, quotes.price <= 0, "zero_price", "a price of zero is no quote")
 
 
 def normalise_chains(quotes: pd.DataFrame, findings: Findings) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -59,7 +58,7 @@ def normalise_chains(quotes: pd.DataFrame, findings: Findings) -> tuple[pd.DataF
 def _filter(quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings) -> pd.DataFrame:
     outside = ~quotes.days.between(settings.min_days, settings.max_days)
     quotes = findings.drop(quotes, outside, "expiry_range", "outside dataset.min_days to max_days")
-    unbid = (quotes.bid <= 0) | (quotes.price <= 0)
+    unbid = quotes.bid <= 0
     quotes = findings.drop(quotes, unbid, "zero_bid", "no positive bid or price")
     quotes = findings.drop(quotes, quotes.bid > quotes.ask, "crossed", "the bid is above the ask")
     wide = quotes.ask - quotes.bid > settings.max_spread * quotes.price

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from nsde_risk.data.names import underlying_name
 from nsde_risk.data.symbols import holds_symbols
@@ -235,8 +236,11 @@ class BloombergField:
     moneyness: float
 
 
+@lru_cache(maxsize=4096)
 def is_known(header: str) -> bool:
     """Whether any layout has a use for a column."""
+    if not re.search(r"[^\W\d_]", header):  # the search for the header meets mostly numbers
+        return False
     text = tidy(header)
     is_field = any(pattern.fullmatch(text) for pattern in (_BLOOMBERG_VOL, _BLOOMBERG_SPOT))
     return keyword(header) in _KNOWN or is_field or labelled_point(header) is not None

@@ -132,7 +132,7 @@ def _tables(source: Source, settings: ReadSettings, all_columns: bool = False) -
     mapped = {keyword(str(name)) for name in settings.columns.values() if name}
 
     def known(header: str) -> bool:
-        return layouts.is_known(header) or keyword(header) in mapped
+        return layouts.is_known(header) or (bool(mapped) and keyword(header) in mapped)
 
     return read_tables(source, Wanted(known, all_columns, layouts.name_sides), settings.spelling())
 

@@ -50,17 +50,25 @@ class Export:
             return pd.Series("", range(len(self.table)), dtype="str")
         if role in ("underlying", "portfolio"):  # NA is a ticker, and North America
             return pd.Series(self.table.labels(self.columns[role]))
+        if role in ("description", "account"):  # never shown, so any encoding will do
+            codes, texts = pd.factorize(self._cells(self.columns[role]))
+            return pd.Series(pd.array(list(map(_unless_missing, texts)), dtype="str").take(codes))
         return pd.Series(self.table.labels(self.columns[role], spell=_unless_missing))
+
+    def _cells(self, column: str) -> pd.Series:
+        return self.table.cells[column].astype("str").fillna("").reset_index(drop=True)
 
     def words(self, column: str) -> pd.Series:
         """A column's cells as keywords, whatever their encoding; empty where missing."""
-        codes, texts = pd.factorize(self.table.cells[column].astype("str").fillna(""))
+        cells = self._cells(column)
+        plain = cells.str.fullmatch(r"-?\d+(\.\d+)?")  # amounts are many, and need no tidying
+        codes, texts = pd.factorize(cells.mask(plain, ""))
         words = pd.array([keyword(_unless_missing(text)) for text in texts], dtype="str")
-        return pd.Series(words.take(codes))
+        return pd.Series(words.take(codes)).mask(plain, cells)
 
     def sides(self, column: str) -> pd.Series:
         """``long``, ``short`` or missing, from words or from signs such as -1."""
-        cells = self.table.cells[column].astype("str").str.strip().reset_index(drop=True)
+        cells = self._cells(column).str.strip()
         signs = cells.str.removesuffix(".0").map(layouts.SIGNS)
         return self.words(column).map(layouts.SIDES).astype(object).fillna(signs)
 
@@ -155,7 +163,7 @@ def _reassign_types(export: Export) -> None:
         words = export.vocabulary(column)
         if words and words <= layouts.SIDES.keys() and "side" not in export.columns:
             export.columns["side"] = column
-        elif words <= layouts.ACCOUNT_TYPES and keyword(column) == "type":
+        elif keyword(column) == "type" and _is_account_type(words):
             if "short" in words and "quantity" in export.columns:
                 unsigned = (export.words(column) == "short") & (export.numbers("quantity") > 0)
                 export.table.refuse(np.asarray(unsigned), column, "has a positive quantity.")
@@ -167,9 +175,21 @@ def _reassign_types(export: Export) -> None:
                 del export.columns[role]
 
 
+def _is_account_type(words: set[str]) -> bool:
+    """There, Cash marks shares that are held in a cash account, and not a balance."""
+    holds_nothing = not any(layouts.KINDS.get(word, "cash") != "cash" for word in words)
+    return words <= layouts.ACCOUNT_TYPES or ("margin" in words and holds_nothing)
+
+
 def _kinds(export: Export) -> pd.DataFrame:
     kinds = {column: export.words(column).map(layouts.KINDS) for column in export.kind_columns}
     return pd.DataFrame(kinds, index=range(len(export.table)))
+
+
+def _name(export: Export) -> pd.Series:
+    """The underlying's cell, empty where it holds a mark such as "--"."""
+    names = export.text("underlying")
+    return names.mask(names.isin([name for name in names.unique() if is_missing(name)]), "")
 
 
 def _unsized(export: Export) -> pd.Series:
@@ -191,27 +211,30 @@ def _totals(export: Export) -> pd.Series:
             found[suspects.index] |= suspects.str.strip().map(is_total_label).astype(bool)
         return found
 
-    names = [export.columns[role] for role in ("underlying", "contract") if role in export.columns]
-    unnamed = (export.text("underlying").map(_unless_missing) == "") & (
-        export.text("contract") == ""
-    )
-    bare = (export.text("strike") == "") & (export.text("expiry") == "")
     anywhere = labelled(list(export.table.cells))
+    if not anywhere.any():
+        return anywhere
+    names = [export.columns[role] for role in ("underlying", "contract") if role in export.columns]
+    unnamed = (_name(export) == "") & (export.text("contract") == "")
+    bare = (export.text("strike") == "") & (export.text("expiry") == "")
     untyped = _kinds(export).isna().all(axis=1)
     return bare & ((anywhere & (unnamed | _unsized(export))) | (labelled(names) & untyped))
 
 
 def _cash(export: Export) -> pd.Series:
     kinds, symbol = _kinds(export), export.text("contract")
-    name = export.text("underlying").map(_unless_missing)
+    name = _name(export)
     name = name.where(name != "", symbol)
     named = name.str.fullmatch(layouts.CASH_LABEL)
     # CASH is a ticker too, so a bare word needs a row without a quantity.
     certain = named & ((name.str.upper() != "CASH") | _unsized(export))
     described = export.text("description").str.fullmatch(layouts.CASH_LABEL)
     described &= (name == "") | _unsized(export) | name.str.fullmatch("[A-Z]{3}XX")
-    bare = (export.text("strike") == "") & ~kinds.isin(["call", "put", "option"]).any(axis=1)
-    return bare & (kinds.eq("cash").any(axis=1) | certain | described)
+    cash = kinds.eq("cash").any(axis=1) | certain | described
+    if not cash.any():
+        return cash
+    struck = export.text("strike").str.contains("[1-9]")
+    return cash & ~struck & ~kinds.isin(["call", "put", "option"]).any(axis=1)
 
 
 def _repeated_lots(export: Export) -> Bools:

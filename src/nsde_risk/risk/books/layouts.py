@@ -70,8 +70,8 @@ ACCOUNT_TYPES = frozenset({"cash", "margin", "short", "financing"})
 STYLES = frozenset({"european", "american"})
 DETAILS = _meanings(summary="summary", lot="lot lots tax_lot")
 
-CASH_LABEL = re.compile(
-    r"((futures|usd|eur|gbp) )?cash( .*)?|pending activity|[a-z]{4,5}\*\*|.*money market.*", re.I
+CASH_LABEL = (
+    r"(?i)((futures|usd|eur|gbp) )?cash( .*)?|pending activity|[a-z]{4,5}\*\*|.*money market.*"
 )
 """In place of a symbol. Fidelity stars the fund in which an account's cash is held."""
 

@@ -10,10 +10,11 @@ from nsde_risk.tables.dates import parse_date
 from nsde_risk.tables.text import keyword, quoted
 
 _CURRENCY_CODE = "usd|eur|gbp|jpy|chf|cad|aud|nzd|cny|cnh|hkd|sgd|krw|inr|sek|nok|dkk|brl|mxn|zar"
-_SIGN = re.compile(r"sign|side|short|sell|sold|written")
+_SIGN = re.compile(r"(?:^|[^a-z]|is)(?:sign|side|short|sell|sold|written)(?![a-z])")
 _MULTIPLIER = re.compile(r"mult|size|factor|pointval|tickval|percontract|perlot|deliverable")
 _SIZE = re.compile(r"qty|quant|lots|contracts|units|shares|notional|nominal|ratio$|weight|scale")
 _CURRENCY = re.compile(r"ccy|curr(?!ent)|fx")
+_YES = ("true", "yes", "y", "x", "1")
 _STATUS = frozenset({"closed", "cancelled", "canceled", "expired", "rejected", "assigned"})
 _OPENED = re.compile(r"trade|open|acqui|purchase|entry|exec|settle|holding|exp|maturity|earn|div")
 
@@ -39,23 +40,31 @@ def _settle(role: str, column: str) -> str:
 
 
 def _sign(export: Export, column: str, words: pd.Series, positions: pd.DataFrame) -> str | None:
-    sides = export.sides(column)
-    if sides[words != ""].notna().all() and (sides == "short").any():
-        quantity = positions["quantity"]
-        against = np.asarray((sides == "short") & (quantity > 0))
-        if "side" not in export.given and not (quantity < 0).any():
-            problem = f"may make the position short. {_settle('side', column)}"
-            export.table.refuse(against, column, problem)
+    quantity, sides = positions["quantity"], export.sides(column)[words != ""]
+    # Only where every position came out long can a column hold the missing signs.
+    unsigned = not (quantity < 0).any() and "side" not in (*export.given, *export.columns)
+    if sides.notna().all() and (sides == "short").any():
+        against = (sides == "short").reindex(quantity.index, fill_value=False) & (quantity > 0)
+        problem = f"may make the position short. {_settle('side', column)}"
+        export.table.refuse(np.asarray(against) & unsigned, column, problem)
         if not against.any():
             return None
-    elif not _SIGN.search(keyword(column)):
+    elif _SIGN.search(column.lower()):
+        problem = (
+            "may make the position short. Give short positions a negative quantity, or set "
+            "columns.side='' if all are long."
+        )
+        export.table.refuse(np.asarray(words.isin(_YES)) & unsigned, column, problem)
+    elif not (unsigned and words.nunique() == 2 and words.str.fullmatch(r"\D+").all()):
         return None
     return "the sign of positions: columns.side names the column of sides"
 
 
 def _size(export: Export, column: str, words: pd.Series, positions: pd.DataFrame) -> str | None:
     if _MULTIPLIER.search(keyword(column)):
-        unsized = positions["multiplier"].isna() & words.str.contains(r"\d") & (words != "1")
+        unsized = (
+            positions["multiplier"].isna() & words.str.contains(r"\d") & ~words.isin(["1", "1.0"])
+        )
         if "multiplier" not in export.given:
             problem = f"may be the multiplier. {_settle('multiplier', column)}"
             export.table.refuse(np.asarray(unsized), column, problem)
@@ -78,7 +87,7 @@ def _currency(export: Export, column: str, words: pd.Series, positions: pd.DataF
 
 
 def _date(export: Export, column: str, words: pd.Series, positions: pd.DataFrame) -> str | None:
-    cells = export.table.cells[column][np.asarray(words != "")].drop_duplicates()
+    cells = export.table.cells[column][np.asarray(words != "")].drop_duplicates().head(100)
     if len(cells) < 2 or "date" in export.columns:
         return None
     # An amount can pass for a spreadsheet's serial, so a number must be written as 20200102.
@@ -86,7 +95,7 @@ def _date(export: Export, column: str, words: pd.Series, positions: pd.DataFrame
     numeric = texts.str.fullmatch(r"[\d.,]+") & ~texts.str.fullmatch(r"(19|20)\d{6}|\d+\.\d+\.\d+")
     if numeric.any() and not re.search("date|day|asof", keyword(column)):
         return None
-    days = {parse_date(cell, True) or parse_date(cell, False) for cell in cells.head(100)}
+    days = {parse_date(cell, True) or parse_date(cell, False) for cell in cells}
     if None in days or len(days) < 2:
         return None
     contract = [positions[name] for name in ("portfolio", "underlying", "type", "expiry", "strike")]
