@@ -81,6 +81,16 @@ def test_the_backtest_leaves_a_false_day_out_from_the_day_that_shows_it():
     np.testing.assert_allclose(dirty["2017-06-14":], clean["2017-06-14":], rtol=0.15)
 
 
+def test_a_halved_spot_looks_like_a_split_whether_or_not_it_comes_back():
+    quotes = frozen_model.surfaces("2017-01-01").query("underlying == 'SYN1'")
+    known = []
+    for false in quotes.date == "2017-06-13", quotes.date >= "2017-06-13":
+        bad = read_quotes(quotes.assign(spot=quotes.spot.mask(false, quotes.spot / 2)))
+        history = prepare_market(bad, np.datetime64("2017-06-01")).histories["SYN1"]
+        known.append(history.until(np.datetime64("2017-06-13")).as_known().is_move.tolist())
+    assert known[0] == known[1] and not known[0][-1]
+
+
 def test_restated_strikes_break_the_history_and_new_listings_do_not():
     grid, vols = np.arange(2100.0, 2501, 50), {30: 0.2, 60: 0.2, 90: 0.2}
     listings = [

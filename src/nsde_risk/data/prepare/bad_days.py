@@ -93,6 +93,8 @@ def screen(
                 detail = f"the jump of {dates[t]} reverted"
                 findings.add(dates[shown], "spike", action, undone, detail)
                 refuted[days] = dates[shown] if settings.drop_spikes else "NaT"
+                # Until then it counts as it looked on the day, which may be as a split.
+                breaks[t] = BREAK * bool(judge.corporate_action(before, t))
             t = shown
             continue
         if event := judge.corporate_action(before, t):
