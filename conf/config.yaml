@@ -15,6 +15,7 @@ defaults:
   - horizons: d1_d5
   - budget: default
   - experiment: null
+  - search: null
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none
 

@@ -7,14 +7,17 @@ import pytest
 from nsde_risk.app.cli.run import check
 from nsde_risk.app.config.locations import Locations, Tracking
 from nsde_risk.app.config.words import parse_words
-from nsde_risk.app.task import run_name
+from nsde_risk.app.naming import run_name
 from nsde_risk.data.synthetic import SMALL
 from nsde_risk.study.plan import BacktestSettings
 from nsde_risk.study.runner import ModelSettings
 from nsde_risk.validation import flatten, parameters, plain
 from tests.app.helpers import ROOT
 
-GROUPS = ("dataset", "factors", "secondary", "dynamics", "horizons", "budget", "experiment")
+GROUPS = (
+    *("dataset", "factors", "secondary", "dynamics", "horizons", "budget", "experiment"),
+    *("network", "optimizer", "optimizer/scheduler", "trainer"),
+)
 FILES = ["dataset=files", "dataset.paths=[quotes.csv]"]
 
 
@@ -81,6 +84,22 @@ def test_engine_arguments_and_columns_need_no_plus():
         ("dynamics.sparsity=1.5", "dynamics.sparsity must be"),
         ("-m dynamics.sparsity=0.5,1.5", "dynamics.sparsity must be"),
         ("seed=0,1", "Add -m"),
+        ("backtest.horizons=1,5", "'backtest.horizons=[a,b]'"),
+        ("dynamics.lr=0.01", "Did you mean dynamics.learning_rate"),
+        ("+dynamics.lr=0.01", "Did you mean dynamics.learning_rate"),
+        ("optimizer.lr=0.01", "Did you mean dynamics.learning_rate"),
+        ("trainer.max_epochs=3", "Did you mean dynamics.epochs"),
+        ("network.widht=3", "network.widht is not a key"),
+        ("optimizer.momentum=0.9", "optimizer.momentum is not a key"),
+        ("tracking.tags.verdict=good", "reserved"),
+        ("-m dynamics.dropout=interval(0,0.5)", "needs search=optuna"),
+        ("search.trials=3", "needs search=optuna"),
+        ("search=optuna search.objective=profit", "pinball, coverage, fz"),
+        ("search=optuna seed=0,1", "cannot vary seed"),
+        ("search=optuna horizons=d1,all", "cannot vary horizons"),
+        ("search=optuna dynamics.dropout=interval(0,1)", "dynamics.dropout must be"),
+        ("search=optuna search.engine=fhs_iv", "fhs_iv does not read"),
+        ("search=optuna engines=[fhs_iv]", "no engine of the job reads"),
         ("~seed", "cannot be deleted"),
         ("horizons=[1,3]", "backtest.horizons=[1,3]"),
         ("engine=nsde", "engines=[nsde]"),
@@ -121,6 +140,40 @@ def test_a_wrong_key_or_value_is_refused_before_any_work(cli, words, message):
     assert not result.folder.exists()
 
 
+def test_several_options_of_a_group_are_not_steered_to_a_list(cli):
+    message = cli.run("experiment=nsde3,nsde_joint").refusal()
+    assert "Add -m" in message and "[" not in message
+
+
+@pytest.mark.parametrize(
+    ("words", "idle"),
+    [
+        ("engines=[nsde_adaptive,fhs_iv] experiment=nsde2,nsde3 seed=0,1", ["experiment"]),
+        ("engines=[nsde_adaptive] dynamics.width=8,16 dynamics.sparsity=0,0.5", ["dynamics.width"]),
+        ("engines=[fhs_iv] seed=0,1 engine.fhs_iv.decay=0.9,0.95", ["seed"]),
+        ("engine.hs_iv.window=300,400", ["engine.hs_iv.window"]),
+        ("dynamics=joint dynamics.index_width=8,16", ["dynamics.index_width"]),
+        ("engines=[nsde] dynamics.ensemble=1,2 dataset.seed=1,2", ["dynamics.ensemble"]),
+        ("engines=[] factors=primary2,primary3 threads=1,2", []),
+    ],
+)
+def test_a_swept_key_that_no_engine_reads_draws_a_warning(caplog, words, idle):
+    check(["-m", *words.split()])
+    assert re.findall(r"The sweep varies ([\w.]+), which no engine", caplog.text) == idle
+
+
+def test_optunas_sweeper_alone_is_a_search_too():
+    jobs = check(["-m", "hydra/sweeper=optuna", "dynamics.dropout=interval(0,0.5)"])
+    assert all(each.dataset.search for each in jobs)
+
+
+def test_a_scheduler_can_be_given_key_by_key():
+    target = "optimizer.scheduler._target_=torch.optim.lr_scheduler.StepLR"
+    assert job(target, "optimizer.scheduler.step_size=5").model.recipe.scheduler.arguments == {
+        "step_size": 5
+    }
+
+
 def test_the_experiment_in_the_manual_composes_from_a_config_dir(tmp_path):
     page = (ROOT / "docs" / "configuration.md").read_text()
     folder = tmp_path / "Ann's configs, v2"
@@ -141,6 +194,7 @@ def test_a_users_broken_config_is_refused(cli, tmp_path):
 def test_the_reference_lists_every_key_and_no_other():
     everything = job(f"engines=[{','.join(options('engine'))}]")
     keys = {*flatten(job(*FILES).parameters), *flatten(plain(everything.options))}
+    keys |= set(flatten(check(["search=optuna"])[0].parameters))
     keys = {
         key for key in keys | set(flatten(everything.parameters)) if not key.startswith("engine.")
     }
@@ -157,9 +211,10 @@ def test_the_reference_lists_every_key_and_no_other():
 
 def test_a_run_is_named_by_what_sets_it_apart():
     words = ["dataset.paths=[../data/a.csv,/b/c.csv]", "++engine.nsde.anchor=false", "seed=1"]
-    assert run_name([*words, "cache.dir=/x", "tracking.uri=y"], ["seed"]) == (
-        "seed=1 dataset.paths=[a.csv,c.csv] engine.nsde.anchor=false"
-    )
+    assert run_name([*words, "cache.dir=/x"]) == "paths=[a.csv,c.csv] anchor=false seed=1"
+    swept = ["seed=2", "experiment=nsde_joint", *words[:2]]
+    assert run_name(swept, ["seed", "experiment"]) == "nsde_joint seed=2"
+    assert run_name(["seed=2", "x.y=" + "long" * 50]).endswith("long seed=2")
     assert run_name([]) == "default"
 
 

@@ -77,7 +77,8 @@ def test_submitit_jobs_report_to_a_server(cli, reference, server):
     assert runs[0].info.artifact_uri.startswith("mlflow-artifacts:")
     artifacts = {item.path for item in store.client.list_artifacts(runs[0].info.run_id)}
     assert {"metrics.json", "forecasts.parquet", "tables", "model"} <= artifacts
-    assert "backtest.horizons" in cli("compare", *words).check().out
+    assert "backtest.horizons" in cli("compare", *words, "format=text").check().out
+    assert f"{server.uri}/#/experiments/" in cli("ui", *words).check().out
 
 
 def test_a_server_that_goes_away_costs_no_result(cli, reference, server, monkeypatch):

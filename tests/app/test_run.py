@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from nsde_risk.data.synthetic import synthetic_surfaces
-from tests.app.helpers import MARKET, ROOT, TINY, TINY_MODEL
+from tests.app.helpers import BOOK, MARKET, ROOT, TINY, TINY_MODEL
 
 ENGINES = sorted(file.stem for file in (ROOT / "conf" / "engine").glob("*.yaml"))
 KEY = ["date", "underlying", "engine", "horizon", "level", "portfolio", "side"]
@@ -36,9 +36,7 @@ def test_the_smoke_sweep_leaves_three_finished_runs_to_compare(cli):
     sweep.check()
 
     runs = cli.store.runs("FINISHED", "smoke")
-    assert [run.info.run_name.split()[0] for run in runs] == [
-        f"experiment={name}" for name in ("nsde2", "nsde3", "nsde_joint")
-    ]
+    assert [run.info.run_name for run in runs] == ["nsde2", "nsde3", "nsde_joint"]
     # A job that changes only the dynamics repeats no earlier stage and no baseline.
     assert sweep.job(2).built == ["dynamics", "forecasts", "forecasts"]
     assert "loss/joint/val" in runs[2].data.metrics and "sparsity/factors" in runs[0].data.metrics
@@ -50,6 +48,10 @@ def test_the_smoke_sweep_leaves_three_finished_runs_to_compare(cli):
         sweep.job(1).metrics["backtest/SYN1/nsde/h1/var99/coverage_mean"]
     )
     assert {"factors.kinds", "dynamics.joint"} <= set(table) and not compared.err
+    # The adaptive engine is as untouched by these experiments as the baselines are.
+    ratios = pd.read_csv(sweep.folder / "comparison.csv").query("horizon == 1 and level == 0.99")
+    assert ratios.engine.tolist() == ["nsde"] * 3 + ["nsde_adaptive", "fhs_heston", "fhs_iv"]
+    assert len([name for name in runs[0].data.metrics if "/" not in name]) == 11
 
 
 def test_the_run_folder_and_mlflow_hold_the_same_results(cli, reference):
@@ -185,12 +187,34 @@ def test_a_sweep_can_name_its_options_by_glob(cli):
     words = ("engines=[]", "factors=glob(primary*)", "tracking.experiment=glob")
     cli.run("-m", *TINY, *words).check()
     names = [run.info.run_name.split()[0] for run in cli.store.runs("FINISHED", "glob")]
-    assert names == ["factors=primary2", "factors=primary3"]
+    assert names == ["primary2", "primary3"]
 
 
 def test_a_folder_of_the_users_own_is_not_overwritten(cli, tmp_path):
     (tmp_path / "figures").mkdir()
     assert "in the way" in cli.run(*TINY, folder=tmp_path).refusal()
+
+
+def test_the_network_in_the_manual_plugs_in_and_its_model_needs_no_code(cli, tmp_path):
+    page = (ROOT / "docs" / "networks.md").read_text().split("## Your own network")[1]
+    source, config = (page.split(f"```{kind}\n")[1].split("```")[0] for kind in ("python", "yaml"))
+    (tmp_path / "network").mkdir()
+    (tmp_path / "network" / "residual.yaml").write_text(config)
+    words = "network=residual", "network.blocks=1", "trainer=early_stopping", "optimizer=adamw"
+    results = []
+    for text in source, source.replace("hidden + ", "hidden - "):
+        (tmp_path / "residual.py").write_text(text)
+        results.append(
+            cli.run("--config-dir", tmp_path, *TINY, *words, "optimizer/scheduler=plateau").check()
+        )
+        del sys.modules["residual"]
+    assert all("dynamics" in result.built for result in results)
+    assert results[0].metrics["loss/factors/val"] != results[1].metrics["loss/factors/val"]
+
+    (tmp_path / "residual.py").unlink()
+    BOOK.to_csv(tmp_path / "book.csv", index=False)
+    model, book = f"model={results[0].folder}", f"book={tmp_path}/book.csv"
+    cli("var", model, book, "engine=nsde", f"out={tmp_path}/risk").check()
 
 
 def test_the_engine_in_the_manual_plugs_in_through_a_config_dir(cli, tmp_path, monkeypatch):

@@ -32,7 +32,9 @@ def variant(rng, pnl, var, seeds, seed_noise, model_noise, bias=0.0):
         str(seed): pinball_loss(pnl, var * np.exp(own + seed_noise * rng.normal()), LEVEL)
         for seed in range(seeds)
     }
-    return Losses.of(np.datetime64("2019-01-01") + np.arange(days), np.ones(pnl.shape, bool), losses)
+    return Losses.of(
+        np.datetime64("2019-01-01") + np.arange(days), np.ones(pnl.shape, bool), losses
+    )
 
 
 def share_called_different(

@@ -20,6 +20,7 @@ from nsde_risk.report.charts import (
     score_charts,
 )
 from nsde_risk.report.diagnostics.collect import Diagnostics, diagnose
+from nsde_risk.report.headline import headlines
 from nsde_risk.report.html import write_report
 from nsde_risk.risk.books.reader import read_book
 from nsde_risk.scenarios.historical import HistoricalIv
@@ -66,7 +67,8 @@ def test_the_page_holds_every_figure_and_needs_nothing_else(full):
     study, folder, page = full
     files = sorted((folder / "figures").iterdir())
     wanted = {c.name for part in sections.figures(study, diagnosed()) for c in part.charts}
-    assert {file.stem for file in files} == wanted and len(files) == 31
+    wanted |= {lead.chart.name for lead in headlines(study)}
+    assert {file.stem for file in files} == wanted and len(files) == 32
     assert all(re.fullmatch(r"\w[\w .-]*\.png", file.name) for file in files)
     assert {path.name for path in folder.iterdir()} == {"figures", "report.html"}
     inline = {link for link in page.links if not link.startswith("#")}
@@ -79,6 +81,24 @@ def test_names_from_users_stay_text(full):
     assert not page.tags & {"b", "i", "u", "script"}
     for text in ODD, "<i>title</i>", "<u>careful</u>", "dataset.paths", "<script>.csv":
         assert text in page.text
+
+
+def test_the_page_opens_on_two_answers_about_the_engine_with_the_lowest_loss(full):
+    study, folder, page = full
+    best = study.table("verdict").query("horizon == 1").sort_values("pinball_ratio").iloc[0]
+    opening = page.text[: page.text.index("Run: ")]
+    assert "VaR backtest of" in opening and f"The VaR of {best.engine} " in opening
+    assert f"breached on {1 - best.coverage_mean:.2%} of days" in opening
+    source = (folder / "report.html").read_text()
+    assert source.count('class="answer"') == 2 and source.index("<img") < source.index("<table")
+
+
+def test_no_ring_of_the_diffusion_leaves_the_polytope():
+    study = modelled()
+    charts = dynamics_charts.charts(study, diagnosed())
+    figure = next(chart for chart in charts if chart.name == "drift_diffusion").draw()
+    rings = np.concatenate(figure.axes[1].collections[-1].get_segments())
+    assert len(rings) > 500 and study.factors.polytope.distances(rings).min() > 0
 
 
 def test_the_verdict_comes_first_with_the_backtests_numbers(full):

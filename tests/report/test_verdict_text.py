@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from nsde_risk.report.cells import MAX_ROWS, tabulate
-from nsde_risk.report.verdict_text import read_verdict
+from nsde_risk.report.verdict_text import does_it_hold, read_verdict
 
 COLUMNS = "engine horizon overlap_fail_upper pinball_ratio pinball_ratio_low pinball_ratio_high"
 
@@ -35,6 +35,22 @@ def test_only_the_interval_says_that_risk_is_understated():
     assert "37.0%" in clear and "understates" in clear and "1.10%" in clear
     assert "That is many" in unlucky and "understates" not in unlucky
     assert "That is many" not in fine and "understates" not in fine
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "share", "finding"),
+    [
+        (0.98, 0.995, 0.02, "holds"),
+        (0.992, 0.999, 0.0, "holds, and is cautious"),
+        (0.98, 0.995, 0.3, "is in doubt: many portfolios breach it too often"),
+        (0.97, 0.985, 0.3, "does not hold: it understates risk"),
+        (np.nan, np.nan, 0.0, "cannot be judged on so few forecasts"),
+    ],
+)
+def test_whether_a_var_holds_follows_the_interval_of_its_coverage(low, high, share, finding):
+    row = {"engine": "a", "level": 0.99, "days": 1000, "coverage_mean": (low + high) / 2}
+    row |= {"coverage_mean_low": low, "coverage_mean_high": high, "overlap_fail_upper": share}
+    assert does_it_hold(pd.Series(row)).finding == f"The VaR of a {finding}"
 
 
 def test_the_oracle_wins_nothing():

@@ -40,15 +40,20 @@ def shown(path: str | Path) -> str:
     )
 
 
-def render(frame: "pd.DataFrame") -> str:
-    """A frame of text as an aligned table, never cut to the terminal's width."""
+def render(frame: "pd.DataFrame", width: int = 100_000) -> str:
+    """A frame of text as an aligned table. Long text is folded to fit ``width``, never cut."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for name, cells in frame.items():
         numeric = all(not cell or cell.lstrip("-")[:1].isdigit() for cell in cells)
-        table.add_column(Text(str(name)), justify="right" if numeric else "left")
+        table.add_column(
+            Text(str(name)),
+            justify="right" if numeric else "left",
+            overflow="fold",
+            no_wrap=numeric,
+        )
     for row in frame.itertuples(index=False):
         table.add_row(*map(Text, row))
-    console = Console(width=100_000, color_system=None)
+    console = Console(width=width, color_system=None)
     with console.capture() as capture:
         console.print(table)
     return "".join(f"{line.rstrip()}\n" for line in capture.get().splitlines())

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from nsde_risk.backtest.recorded import LISTED, STANDARD
 from nsde_risk.errors import InputError
 from nsde_risk.tables.staging import staged
 
@@ -17,7 +18,8 @@ logger = logging.getLogger(__name__)
 
 METRICS, RECORD = "metrics.json", "run.json"
 FORECASTS, MODEL, REPORT, SETTINGS = "forecasts.parquet", "model", "report.html", "settings.yaml"
-_RESULTS = (METRICS, SETTINGS, FORECASTS, "tables", "figures", REPORT, MODEL)
+FORECAST_FILES = {STANDARD: FORECASTS, LISTED: f"{LISTED}_{FORECASTS}"}
+_RESULTS = (METRICS, SETTINGS, *FORECAST_FILES.values(), "tables", "figures", REPORT, MODEL)
 
 
 class RunFolder:

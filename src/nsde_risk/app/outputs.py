@@ -5,22 +5,35 @@ import yaml
 from nsde_risk.app.cache import StageCache
 from nsde_risk.app.config.job import Job
 from nsde_risk.app.console import Reporter
-from nsde_risk.app.folder import FORECASTS, MODEL, SETTINGS, RunFolder
+from nsde_risk.app.folder import FORECAST_FILES, MODEL, SETTINGS, RunFolder
 from nsde_risk.app.results import Results
+from nsde_risk.app.tracking.headline import OBJECTIVE
 from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.backtest.forecasts import write_parquet
+from nsde_risk.backtest.recorded import LISTED, STANDARD
 from nsde_risk.report.diagnostics.collect import diagnose
 from nsde_risk.report.inputs import Study
 from nsde_risk.store.model import save_model
-from nsde_risk.study.pipeline import Design, run_study
+from nsde_risk.study.pipeline import Design, listed_part, run_study
 from nsde_risk.study.runner import Runner, one_blas_thread
+from nsde_risk.study.search import score
 from nsde_risk.validation import flatten
 
 
 def run_job(
-    job: Job, name: str, threads: int, folder: RunFolder, run: TrackedRun, reporter: Reporter
-) -> str:
-    """Do one job, fill its folder and its MLflow run, and return its verdict as text."""
+    job: Job,
+    name: str,
+    threads: int,
+    folder: RunFolder,
+    run: TrackedRun,
+    reporter: Reporter,
+    scored: str = "",
+) -> tuple[str, float | None]:
+    """Do one job, and fill its folder and its MLflow run.
+
+    Returns:
+        Its verdict as text, and in a search the objective of the engine ``scored``.
+    """
     cache = StageCache(job.options.cache_dir)
     runner = Runner(job.model, cache, reporter.progress, threads)
     results = Results(run, reporter, job.dataset)
@@ -28,10 +41,16 @@ def run_job(
         Design(job.dataset, job.engines, job.backtest, job.book or None), runner, results
     )
 
+    objective, search, backtest = None, job.dataset.search, outcome.backtest
+    if search and backtest:
+        objective = score((listed_part(backtest) or backtest).evaluation, scored, search.objective)
+        results.add({OBJECTIVE: objective}, {})
+
     with reporter.stage("Saving results"), folder.publishing() as scratch:
         (scratch / SETTINGS).write_text(yaml.safe_dump(job.parameters, sort_keys=False))
-        if outcome.backtest:
-            write_parquet(outcome.backtest.forecasts, scratch / FORECASTS)
+        for kind, tested in (STANDARD, backtest), (LISTED, backtest and listed_part(backtest)):
+            if tested:
+                write_parquet(tested.forecasts, scratch / FORECAST_FILES[kind])
         if outcome.model:
             save_model(outcome.model, scratch / MODEL)
         results.write(scratch)
@@ -52,5 +71,5 @@ def run_job(
     with reporter.stage("Recording the results in MLflow"):
         run.log_artifacts(path for path in folder.results() if path.name != MODEL)
         if outcome.model:
-            run.log_model(folder.path / MODEL)
-    return results.verdict()
+            run.log_model(folder.path / MODEL, register=search is None)
+    return results.verdict(), objective

@@ -1,6 +1,8 @@
 """A job's metrics and tables under their public names, sent to MLflow as each stage ends."""
 
-from collections.abc import Mapping
+import math
+import time
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 
@@ -10,15 +12,19 @@ import pandas as pd
 from nsde_risk.app.config.dataset import JobDataset
 from nsde_risk.app.console import Reporter, render
 from nsde_risk.app.folder import write_metrics
+from nsde_risk.app.tracking.headline import headline_metrics
 from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.app.tracking.store import DATA_TAG, WINDOW_TAG
+from nsde_risk.backtest.recorded import LISTED
 from nsde_risk.backtest.summary import safe_names
 from nsde_risk.data.market import Market
-from nsde_risk.dynamics.model import Trained
+from nsde_risk.dynamics.model import Trained, index_network
+from nsde_risk.dynamics.training import Epoch
 from nsde_risk.study.backtesting import Backtest
 from nsde_risk.study.pipeline import Observer
 from nsde_risk.tables.writing import write_table
 
+_SECONDS_BETWEEN_LOSSES = 3
 _FACTOR_SCORES = ("mape", "pda", "psas")
 # Columns of the verdict table that fit a terminal: heading and format.
 _VERDICT = {
@@ -42,6 +48,10 @@ class Results(Observer):
         self._tables: dict[str, pd.DataFrame] = {}
         self._written: set[str] = set()
         self._heading = ""
+        self._networks: dict[str, str] = {}
+        self._epochs: list[Epoch] = []
+        self._sent: set[tuple[str, int]] = set()
+        self._last_sent = -math.inf
 
     def stage(self, title: str) -> AbstractContextManager[object]:
         return self._reporter.stage(title)
@@ -56,7 +66,10 @@ class Results(Observer):
         dates = np.concatenate([history.dates for history in market.histories.values()])
         tested = dates[dates >= test_start]
         window = f"{tested.min()} to {tested.max()}" if len(tested) else "empty"
-        self._heading = f"{'Synthetic data. ' if dataset.synthetic else ''}Test window: {window}."
+        label = "Synthetic data. " if dataset.synthetic else ""
+        self._heading = f"{label}{'Validation' if dataset.search else 'Test'} window: {window}."
+        self._networks = safe_names(map(index_network, market.histories))
+        self._run.log_dataset(*dataset.described(list(market.histories)))
         self._run.set_tags({DATA_TAG: dataset.fingerprint, WINDOW_TAG: window})
         tables = {"quality": market.quality, "arbitrage": market.arbitrage}
         self.add({}, tables | {"lattice": market.moneyness})
@@ -66,19 +79,30 @@ class Results(Observer):
         metrics = {f"{at}/{name}": row[name] for at, row in rows.items() for name in _FACTOR_SCORES}
         self.add(metrics, {"factors": by_secondary.reset_index()})
 
-    def add_training(self, trained: Trained) -> None:
-        safe = safe_names(trained.summary.index)
-        curves = [
-            (f"loss/{safe[model]}/{part}", loss, epoch)
-            for part in ("train", "val")
-            for model, epoch, loss in trained.losses[["model", "epoch", part]].to_numpy().tolist()
+    def add_epoch(self, epoch: Epoch) -> None:
+        """Losses go out every few seconds, since a request can take longer than an epoch."""
+        self._epochs.append(epoch)
+        if time.monotonic() - self._last_sent >= _SECONDS_BETWEEN_LOSSES:
+            self._send_losses([(e.network, e.number, e.train, e.val) for e in self._epochs])
+            self._epochs.clear()
+            self._last_sent = time.monotonic()
+
+    def _send_losses(self, rows: Sequence[tuple[str, int, float, float]]) -> None:
+        points = [
+            (f"loss/{self._networks.get(network, network)}/{part}", loss, epoch)
+            for network, epoch, *losses in rows
+            for part, loss in zip(("train", "val"), losses, strict=True)
         ]
-        self._run.log_metrics(curves)
+        self._run.log_metrics(point for point in points if point[::2] not in self._sent)
+        self._sent.update(point[::2] for point in points)
         # As in MLflow, a curve's single value is its last.
-        self._metrics.update({name: loss for name, loss, _ in curves})
+        self._metrics.update({name: loss for name, loss, _ in points})
+
+    def add_training(self, trained: Trained) -> None:
+        self._send_losses(trained.losses[["model", "epoch", "train", "val"]].to_numpy().tolist())
         metrics = {}
         for model, row in trained.summary.iterrows():
-            name = safe[str(model)]
+            name = self._networks.get(str(model), model)
             metrics[f"sparsity/{name}"] = row["sparsity"]
             metrics[f"loss/{name}/best_val"] = row["val"]
             metrics[f"loss/{name}/constant_val"] = row["constant_val"]
@@ -91,7 +115,10 @@ class Results(Observer):
             for (underlying, engine), tables in backtest.engine_tables.items()
             for name, table in tables.items()
         }
-        self.add(backtest.evaluation.metrics, backtest.evaluation.tables | shown)
+        self.add(
+            headline_metrics(backtest) | getattr(backtest, "metrics", backtest.evaluation.metrics),
+            getattr(backtest, "tables", backtest.evaluation.tables) | shown,
+        )
 
     def write(self, folder: Path) -> None:
         """Write ``metrics.json``, and the tables that have not been written yet."""
@@ -106,17 +133,24 @@ class Results(Observer):
             f"{name.upper()} {self._metrics[f'factors/{name}']:.2%}" for name in _FACTOR_SCORES
         )
         text = f"{self._heading} Primary factors: {', '.join(scores)}.\n"
-        if (table := self._tables.get("verdict")) is None:
+        if "verdict" not in self._tables:
             return text
-        table = table.sort_values(
-            ["underlying", "horizon", "level"], ascending=[True, True, False], kind="stable"
-        )
-        cells = {
-            heading: ["" if pd.isna(value) else style.format(value) for value in table[column]]
-            for column, (heading, style) in _VERDICT.items()
-            if column in table
-        }
         legend = "Percentages are shares of portfolios, in tests that allow for overlap."
-        if "pinball_ratio" in table:
+        if "pinball_ratio" in self._tables["verdict"]:
             legend += "\nA pinball ratio below 1 beats fhs_iv."
-        return f"{text}\n{render(pd.DataFrame(cells))}{legend}\n"
+        tables = _rendered(self._tables["verdict"])
+        if (listed := self._tables.get(f"{LISTED}_verdict")) is not None:
+            tables = f"Listed contracts\n{_rendered(listed)}\nStandard portfolios\n{tables}"
+        return f"{text}\n{tables}{legend}\n"
+
+
+def _rendered(table: pd.DataFrame) -> str:
+    table = table.sort_values(
+        ["underlying", "horizon", "level"], ascending=[True, True, False], kind="stable"
+    )
+    cells = {
+        heading: ["" if pd.isna(value) else style.format(value) for value in table[column]]
+        for column, (heading, style) in _VERDICT.items()
+        if column in table
+    }
+    return render(pd.DataFrame(cells))

@@ -1,10 +1,11 @@
 """One job from start to end: its name, its MLflow run, and how each kind of ending is reported."""
 
+import json
 import logging
 import os
-import re
 import sys
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,24 +21,55 @@ from nsde_risk.app.fingerprint import code_version
 from nsde_risk.app.folder import MODEL, REPORT, RunFolder, link_latest
 from nsde_risk.app.interrupts import interruptible, stop_if_interrupted
 from nsde_risk.app.messages import describe
+from nsde_risk.app.naming import description, run_name, typed_values
 from nsde_risk.app.outputs import run_job
 from nsde_risk.app.tracking.run import TrackedRun
-from nsde_risk.app.tracking.store import CODE_TAG, FOLDER_TAG, Store, TrackingError
+from nsde_risk.app.tracking.store import (
+    CODE_TAG,
+    FOLDER_TAG,
+    NOTE_TAG,
+    ORDER_TAG,
+    PARENT_TAG,
+    SEEDLESS_TAG,
+    SWEPT_TAG,
+    Store,
+    TrackingError,
+    order_tag,
+)
 from nsde_risk.errors import NsdeRiskError
 from nsde_risk.validation import flatten
 
 logger = logging.getLogger(__name__)
 
 _LOG = "run.log"
-_NOT_IN_NAMES = ("hydra", "home", "tracking", "cache", "report", "threads")
-_NAME_LENGTH = 200
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a job ended. ``uri`` is the store of its run."""
+
     name: str
     folder: Path
     error: str | None = None
+    run_id: str = ""
+    uri: str = ""
+    objective: float | None = None
+
+    def __float__(self) -> float:
+        """What Optuna's sweeper asks of a job. It counts an error as a failed trial."""
+        if self.objective is None:
+            raise ValueError(self.error)
+        return self.objective
+
+
+@dataclass(frozen=True)
+class Parent:
+    """A sweep's own MLflow run, and the millisecond at which it started."""
+
+    uri: str
+    experiment: str
+    run_id: str
+    started: int
 
 
 @dataclass(frozen=True)
@@ -45,14 +77,17 @@ class Task:
     """What Hydra calls for each job, perhaps in another process. A failure is returned.
 
     Attributes:
-        module_dirs: where else to look for the modules of a user's engines.
+        module_dirs: where else to look for the modules of a user's classes.
         swept: the keys in which the jobs of the sweep differ.
         parallel: how many jobs share the machine.
+        scored: the engine that a search scores.
     """
 
     module_dirs: tuple[Path, ...] = ()
     swept: tuple[str, ...] = ()
     parallel: int = 1
+    scored: str = ""
+    parent: Parent | None = None
 
     def read(self, config: DictConfig) -> Job:
         own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
@@ -65,40 +100,56 @@ class Task:
         prefix = f"[#{hydra.job.num}] " if hydra.mode == RunMode.MULTIRUN else ""
         with logging_to(folder / _LOG, prefix) as warnings, interruptible():
             try:
-                job = self.read(config)
-                groups = {
-                    group: hydra.runtime.choices[group] for group in ("dataset", "experiment")
-                }
                 reporter = Reporter(prefix, warnings, bars=self.parallel == 1)
-                self._run(job, name, groups, folder, reporter)
+                return self._run(self.read(config), name, hydra, reporter)
             except Exception as error:
                 logger.info("The job failed.", exc_info=True)
                 message = _explain(error, folder)
                 say(f"{prefix}error: {message}")
                 return Outcome(name, folder, message)
-        return Outcome(name, folder)
 
-    def _run(
-        self, job: Job, name: str, groups: dict[str, Any], path: Path, reporter: Reporter
-    ) -> None:
-        options = job.options
+    def _run(self, job: Job, name: str, hydra: Any, reporter: Reporter) -> Outcome:
+        options, path, typed = job.options, Path(hydra.runtime.output_dir), hydra.overrides.task
+        name = name if self.parent else options.tracking.name or name
         with reporter.stage(f"Starting the run: {name}"):
-            tags = {FOLDER_TAG: str(path), CODE_TAG: code_version()}
+            tags = self._tags(job, hydra) | {NOTE_TAG: description(options.tracking.notes, typed)}
             store = Store(options.uri, create=True)
             run = TrackedRun(store, options.experiment, name, tags, options.cache_dir / "running")
-        with _closing(run, path):
+        with closing(run, path):
+            groups = {group: hydra.runtime.choices[group] for group in ("dataset", "experiment")}
             run.log_params(groups | flatten(job.parameters))
             folder = RunFolder(path, run.id)
             threads = options.threads or max(_cores() // self.parallel, 1)
-            verdict = run_job(job, name, threads, folder, run, reporter)
-            link_latest(path, options.outputs)
+            verdict, objective = run_job(job, name, threads, folder, run, reporter, self.scored)
+            run.set_tags({NOTE_TAG: description(options.tracking.notes, typed, verdict)})
+            if objective is None:  # a trial's model lacks the last training days
+                link_latest(path, options.outputs)
             # One write, so that parallel jobs do not cut into each other's tables.
-            sys.stdout.write(f"\n{name}\n{verdict}\n{_where_next(job, run, path)}")
+            ending = "" if self.parent else _where_next(job, run, path)
+            sys.stdout.write(f"\n{name}\n{verdict}\n{ending}")
             sys.stdout.flush()
+        return Outcome(name, path, None, run.id, options.uri, objective)
+
+    def _tags(self, job: Job, hydra: Any) -> dict[str, str]:
+        options, parent = job.options, self.parent
+        seedless = [name for name, spec in job.engines.items() if not spec.uses_model]
+        tags = options.tracking.tags | {
+            FOLDER_TAG: hydra.runtime.output_dir,
+            CODE_TAG: code_version(),
+            SEEDLESS_TAG: ",".join(seedless),
+            ORDER_TAG: order_tag(time.time_ns() // 10**6),
+        }
+        if parent:
+            values = typed_values(hydra.overrides.task)
+            tags[SWEPT_TAG] = json.dumps({key: values.get(key, "") for key in self.swept})
+            tags[ORDER_TAG] = order_tag(parent.started, int(hydra.job.num))
+            if (parent.uri, parent.experiment) == (options.uri, options.experiment):
+                tags[PARENT_TAG] = parent.run_id
+        return tags
 
 
 @contextmanager
-def _closing(run: TrackedRun, folder: Path) -> Iterator[None]:
+def closing(run: TrackedRun, folder: Path) -> Iterator[None]:
     """End the run as FINISHED, FAILED or KILLED."""
     try:
         try:
@@ -121,19 +172,6 @@ def _closing(run: TrackedRun, folder: Path) -> Iterator[None]:
             f"{str(error).rstrip('.')}. The results in {shown(folder)} are whole, but MLflow's "
             "record is not. Once that is put right, the same command records them from the cache."
         ) from error
-
-
-def run_name(overrides: Sequence[str], swept: Sequence[str] = ()) -> str:
-    """The overrides that decide the results, the swept ones first, with paths cut to file names."""
-    words = {}
-    for override in overrides:
-        key, _, value = override.lstrip("+").partition("=")
-        if re.split(r"[./]", key)[0] not in _NOT_IN_NAMES or key in swept:
-            words[key] = f"{key}={re.sub(r'[^][,=]*/(?=[^][,])', '', value)}"
-    name = " ".join(words[key] for key in sorted(words, key=lambda key: key not in swept))
-    if len(name) > _NAME_LENGTH:  # what sets a job apart is swept, or else was typed last
-        return f"{name[: _NAME_LENGTH // 2]}...{name[-_NAME_LENGTH // 2 :]}"
-    return name or "default"
 
 
 def _cores() -> int:

@@ -70,7 +70,9 @@ def compare_losses(
 
     calendar = np.unique(np.concatenate([part.dates for part in every[0]]))
     bootstrap = DateBootstrap(len(calendar), horizon, _RESAMPLES, seed, _STRETCH)
-    draws = np.mean([_resampled(market, calendar, bootstrap) for market in zip(*every, strict=True)], axis=0)
+    draws = np.mean(
+        [_resampled(market, calendar, bootstrap) for market in zip(*every, strict=True)], axis=0
+    )
     blocks = len(calendar) / (_STRETCH * block_length(len(calendar), horizon))
     # Resampled blocks lose the variance of about two of them: the mean's, and the joins'.
     draws = (draws - draws.mean(axis=0)) * np.sqrt(blocks / (blocks - 2))
@@ -140,7 +142,9 @@ def _confidence_set(evidence: Floats, covariance: Floats, errors: Floats, seed: 
         if len(left) == 2:  # exact, so that the set and the interval never disagree
             pvalue = 2 * stats.norm.sf(largest)
         else:
-            ranges = [((noise[:, [i]] - noise[:, left]) / errors[i, left]).max(axis=1) for i in left]
+            ranges = [
+                ((noise[:, [i]] - noise[:, left]) / errors[i, left]).max(axis=1) for i in left
+            ]
             pvalue = np.mean(np.max(ranges, axis=0) >= largest)
         highest = max(highest, float(pvalue))
         pvalues[left.pop(int(among.max(axis=1).argmax()))] = highest

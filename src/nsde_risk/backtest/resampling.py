@@ -27,7 +27,9 @@ class DateBootstrap:
     ``stretch`` multiplies the usual length of a block.
     """
 
-    def __init__(self, days: int, horizon: int, resamples: int, seed: int, stretch: int = 1) -> None:
+    def __init__(
+        self, days: int, horizon: int, resamples: int, seed: int, stretch: int = 1
+    ) -> None:
         from arch.bootstrap import StationaryBootstrap
 
         self._block, self._seed = stretch * block_length(days, horizon), seed

@@ -10,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from nsde_risk.report import sections
 from nsde_risk.report.charts.drawing import render
 from nsde_risk.report.diagnostics.collect import Diagnostics
+from nsde_risk.report.headline import headlines
 from nsde_risk.report.inputs import Study
 from nsde_risk.study.runner import Progress
 from nsde_risk.tables.staging import staged
@@ -25,7 +26,8 @@ def write_report(
     A figure that cannot be drawn is logged and named on the page, and the rest go on.
     """
     illustrated = sections.figures(study, diagnostics)
-    charts = [chart for section in illustrated for chart in section.charts]
+    leads = list(headlines(study))
+    charts = [lead.chart for lead in leads] + [c for section in illustrated for c in section.charts]
     images, failures = {}, list(diagnostics.failures)
     for done, chart in enumerate(charts, start=1):
         try:
@@ -47,15 +49,11 @@ def write_report(
         *illustrated,
         sections.parameters(study),
     ]
-    templates = Environment(
-        loader=PackageLoader("nsde_risk.report", "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    page = templates.get_template("report.html.j2").render(
-        title=study.title,
+    write_page(
+        folder / "report.html",
+        "report.html.j2",
+        title=_title(study),
+        headlines=leads,
         synthetic=study.synthetic,
         facts=" ".join(_facts(study)),
         failures=len(failures),
@@ -64,20 +62,37 @@ def write_report(
         ],
         images=images,
     )
-    # A file name that is not valid text can reach a parameter or a warning.
-    _write(folder / "report.html", page.encode(errors="replace"))
     return folder / "report.html"
+
+
+def write_page(path: Path, template: str, **content: object) -> None:
+    """Fill one of this package's templates, escaping all text."""
+    templates = Environment(
+        loader=PackageLoader("nsde_risk.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    # A file name that is not valid text can reach a parameter or a warning.
+    _write(path, templates.get_template(template).render(content).encode(errors="replace"))
+
+
+def _title(study: Study) -> str:
+    names = ", ".join(study.featured[:4]) + (" and others" if len(study.featured) > 4 else "")
+    if not (runs := study.forecasts):
+        return f"Factors of {names}"
+    first, last = min(run.dates[0] for run in runs), max(run.dates[-1] for run in runs)
+    return f"VaR backtest of {names}, {first} to {last}"
 
 
 def _facts(study: Study) -> Iterator[str]:
     factors, training = study.factors, study.training.values()
     first, last = min(h.dates[0] for h in training), max(h.dates[-1] for h in training)
+    yield f"Run: {study.title}."
     yield f"{', '.join(study.training)} on {len(factors.lattice)} nodes."
     yield f"Primary factors: {', '.join(factors.kinds)}; secondary: {factors.secondary}."
     yield f"Model figures and diagnostics are of the paper's model, fitted on {first} to {last}."
-    if runs := study.forecasts:
-        first, last = min(run.dates[0] for run in runs), max(run.dates[-1] for run in runs)
-        yield f"Forecasts from {first} to {last}."
 
 
 def _write(path: Path, content: bytes) -> None:

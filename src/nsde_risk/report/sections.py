@@ -1,6 +1,6 @@
 """What the page says, section by section."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -22,15 +22,16 @@ from nsde_risk.report.charts import (
 from nsde_risk.report.charts.drawing import Chart
 from nsde_risk.report.diagnostics.collect import Diagnostics
 from nsde_risk.report.diagnostics.residual_tests import LAGS
+from nsde_risk.report.headline import verdict_with_coverage
 from nsde_risk.report.inputs import Study
 from nsde_risk.report.verdict_text import read_verdict
+from nsde_risk.study.pipeline import listed_part
 
 _WORST = 5
 _CASE = ["underlying", "horizon", "level"]
 _SHORT = {
     "coverage_mean": "coverage",
     "overlap_fail_upper": "too many breaches",
-    "kupiec_fail_upper": "the same by Kupiec",
     "basel_green": "Basel green",
     "acerbi_szekely_fail": "ES too low",
     "pinball_ratio": "pinball ratio",
@@ -41,8 +42,8 @@ _SHORT = {
 }
 _VERDICT_NOTE = (
     "Coverage is the mean share of days without a breach, and should be near the level. The other "
-    f"percentages are shares of portfolios; tests are at {SIGNIFICANCE:.0%}. Kupiec's test ignores "
-    "that P&Ls overlap, so beyond one day it rejects too often. ES is tested at 97.5%. A pinball "
+    f"percentages are shares of portfolios; tests are at {SIGNIFICANCE:.0%}. Too many breaches is "
+    "the one-sided exact test that allows for overlapping P&Ls. ES is tested at 97.5%. A pinball "
     f"ratio below 1 beats {BASELINE}. An engine with an MCS p-value below {SIGNIFICANCE} is "
     "outside the model confidence set. A higher trough-to-peak ratio is a steadier VaR."
 )
@@ -82,23 +83,27 @@ class Section:
 
 def results(study: Study) -> list[Section]:
     """The verdict, and the tables behind it."""
-    if (verdict := study.table("verdict")).empty:
+    if study.backtest is None:
         table = _factor_table(study.factor_metrics.iloc[[0, -1]].drop_duplicates(), False)
         return [Section("Verdict", [table], {"": ["No engine was backtested in this run."]})]
-    summary = study.table("summary")
-    bounds = summary.loc[summary["statistic"] == "coverage_mean_high", [*KEY, "value"]]
-    verdict = verdict.merge(bounds.rename(columns={"value": "coverage_mean_high"}), "left", KEY)
+    listed = listed_part(study.backtest)
+    return [
+        *([_verdict("Verdict on listed contracts", listed.evaluation.tables)] if listed else []),
+        _verdict("Verdict", study.backtest.evaluation.tables),
+        Section("Backtest tables", list(_paper_tables(study))),
+        Section("Breakdowns", list(_breakdowns(study))),
+    ]
+
+
+def _verdict(title: str, tables: Mapping[str, pd.DataFrame]) -> Section:
+    verdict = verdict_with_coverage(tables)
     remarks = {name: read_verdict(rows) for name, rows in verdict.groupby("underlying", sort=False)}
     if "pinball_ratio_low" in verdict:
         ends = verdict[["pinball_ratio_low", "pinball_ratio_high"]].dropna()
         ends = ends[verdict["engine"].loc[ends.index] != BASELINE]
         spans = [f"{low:.3f} to {high:.3f}" for low, high in ends.to_numpy()]
         verdict = verdict.assign(interval=pd.Series(spans, ends.index, dtype=str))
-    return [
-        Section("Verdict", [_scores(verdict, ["days"], "", _VERDICT_NOTE, False)], remarks),
-        Section("Backtest tables", list(_paper_tables(study))),
-        Section("Breakdowns", list(_breakdowns(study))),
-    ]
+    return Section(title, [_scores(verdict, ["days"], "", _VERDICT_NOTE, False)], remarks)
 
 
 def figures(study: Study, diagnostics: Diagnostics) -> list[Section]:

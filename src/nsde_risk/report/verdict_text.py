@@ -1,6 +1,7 @@
 """The verdict table in plain words. Every claim is computed from its numbers."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,13 +20,92 @@ def measure(horizon: int, level: float, kind: str = "var") -> str:
     return f"{horizon}-day {100 * level:g}% {'VaR' if kind == 'var' else 'ES'}"
 
 
+class Answer(NamedTuple):
+    """A finding in a few words, and the sentence that backs it."""
+
+    finding: str
+    detail: str
+
+    def __str__(self) -> str:
+        return f"{self.finding}. {self.detail}".strip()
+
+
+def headline_rows(verdict: pd.DataFrame) -> pd.DataFrame:
+    """Those of the shortest horizon and the highest level."""
+    first = verdict["horizon"].eq(verdict["horizon"].min())
+    return verdict[first & verdict["level"].eq(verdict["level"].max())]
+
+
+def which_is_best(rows: pd.DataFrame, reference: str, one_seed: bool = False) -> Answer:
+    """Only the model confidence set names a winner.
+
+    Args:
+        rows: by name, ``ratio`` to ``reference``, ``ratio_low``, ``ratio_high`` and ``mcs_pvalue``.
+            Any may be NaN.
+        one_seed: the seed matters, and its effect is unknown. Then nothing is called different.
+    """
+    if len(rows) < 2:
+        return Answer("Nothing to rank", "")
+    order = rows.sort_values(["ratio", "mcs_pvalue"], ascending=[True, False], kind="stable")
+    best = order.index[0]
+    # The reference's own ratio says nothing, so its nearest rival's is given.
+    shown = order.iloc[int(best == reference)]
+    detail = ""
+    if pd.notna(shown["ratio"]):
+        detail = (
+            f"The pinball loss of {shown.name} is {shown['ratio']:.3f} times that of {reference}"
+        )
+        ends = f" (95% interval {shown['ratio_low']:.3f} to {shown['ratio_high']:.3f})"
+        detail += f"{ends if pd.notna(shown['ratio_low']) else ''}."
+    if rows["mcs_pvalue"].isna().any():
+        return Answer("No verdict: too few forecasts to tell luck from skill", detail)
+    kept = [name for name, p in order["mcs_pvalue"].items() if p >= SIGNIFICANCE]
+    out = _listed([name for name in order.index if name not in kept])
+    if len(kept) == len(rows):
+        if shown["ratio_high"] < 1 or shown["ratio_low"] > 1:
+            detail += f" Among {len(rows)} candidates, luck can give one such gap."
+        return Answer("No clear difference", detail)
+    if one_seed:
+        doubt = f"These dates count against {out}, but that may be the luck of a single seed"
+        return Answer("No clear difference yet", f"{detail} {doubt}: add seed=0,1,2.")
+    if len(kept) == 1:
+        return Answer(f"{kept[0]} is the best", detail)
+    worse = f"{out} {'is' if len(rows) - len(kept) == 1 else 'are'} clearly worse."
+    return Answer(f"No clear difference between {_listed(kept)}", f"{detail} {worse}".strip())
+
+
+def does_it_hold(row: pd.Series) -> Answer:
+    """Whether one engine's VaR is breached as often as it should be, by the rate's interval."""
+    target, rate = 1 - row["level"], 1 - row["coverage_mean"]
+    low, high = (1 - row.get(f"coverage_mean_{end}", np.nan) for end in ("high", "low"))
+    ends = "" if pd.isna(low) else f" (95% interval {low:.2%} to {high:.2%})"
+    detail = (
+        f"It was breached on {rate:.2%} of days{ends}, against a target of {100 * target:.3g}%. "
+        f"{row['overlap_fail_upper']:.1%} of portfolios have too many breaches."
+    )
+    subject = f"The VaR of {row['engine']}"
+    if pd.isna(low):
+        return Answer(f"{subject} cannot be judged on so few forecasts", detail)
+    if low > target:
+        return Answer(f"{subject} does not hold: it understates risk", detail)
+    if row["overlap_fail_upper"] > _MANY:
+        return Answer(f"{subject} is in doubt: many portfolios breach it too often", detail)
+    if row["days"] * target < _FEW_BREACHES:
+        detail += " With so few breaches to count, only a gross error shows."
+    return Answer(f"{subject} holds{', and is cautious' if high < target else ''}", detail)
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
 def read_verdict(verdict: pd.DataFrame) -> list[str]:
     """Remarks on one underlying's rows, led by its shortest horizon and highest level.
 
     Only an interval, such as the column ``coverage_mean_high``, can make a remark a judgement.
     """
-    horizon, level = verdict["horizon"].min(), verdict["level"].max()
-    rows = verdict[(verdict["horizon"] == horizon) & (verdict["level"] == level)]
+    rows = headline_rows(verdict)
+    horizon, level = rows["horizon"].iloc[0], rows["level"].iloc[0]
     days = int(rows["days"].max())
     expected = days * (1 - level)
     opening = (

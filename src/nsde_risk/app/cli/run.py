@@ -1,11 +1,10 @@
 """``nsde-risk run``: compose every job with Hydra, check them all, then launch them."""
 
 import argparse
-import itertools
-import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -13,7 +12,6 @@ import yaml
 from hydra import initialize_config_module
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -22,13 +20,16 @@ from omegaconf.errors import OmegaConfBaseException
 from nsde_risk.app.config.job import Job
 from nsde_risk.app.config.locations import absolute
 from nsde_risk.app.config.schema import CONFIG_MODULE, register_schemas
-from nsde_risk.app.console import logging_to, shown
+from nsde_risk.app.config.space import DEFAULT_SEARCH, Space, scored_engine, warn_of_idle_keys
+from nsde_risk.app.console import logging_to, say
 from nsde_risk.app.interrupts import interruptible
+from nsde_risk.app.sweep import run_sweep
 from nsde_risk.app.task import Outcome, Task
 from nsde_risk.app.tracking.store import Store
 from nsde_risk.dynamics.recipe import SET_ELSEWHERE
 from nsde_risk.errors import InputError, NsdeRiskError
-from nsde_risk.validation import closest, flatten
+from nsde_risk.study.search import SearchSettings
+from nsde_risk.validation import closest, flatten, parameters
 
 # Keys that no schema can list in advance, so Hydra would want a + before them.
 _OPEN_KEY = re.compile(
@@ -42,6 +43,7 @@ _KEY_OF_GROUP = {
     "secondary": "secondary.count",
     "horizons": "backtest.horizons",
 }
+_LISTS = ("backtest.underlyings",)  # null by default, so the config does not show it
 _CONFIG_ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, TypeError)
 
 
@@ -50,16 +52,16 @@ def run(words: Sequence[str]) -> int:
         if session.arguments.cfg:
             session.show()
             return 0
-        jobs, task = session.check()
+        with logging_to():
+            jobs, task = session.check()
         try:
             with interruptible():
-                outcomes = session.launch(task)
+                if session.is_sweep:
+                    return run_sweep(jobs[0], task, words, session.launch)
+                return int(bool(session.launch(task)[0].error))
         except BaseException:
             _close_orphans(jobs)  # a launcher kills its workers, which then cannot say so
             raise
-    if session.is_sweep:
-        _summarise(outcomes, jobs[0])
-    return int(any(outcome.error for outcome in outcomes))
 
 
 def check(words: Sequence[str]) -> list[Job]:
@@ -98,6 +100,7 @@ class _Session:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments = arguments
         self.is_sweep: bool = arguments.multirun
+        self._searches = False
         self._hydra: Any = GlobalHydra.instance().hydra
         self._name = arguments.config_name
         self._overrides = [f"++{o}" if _OPEN_KEY.match(o) else o for o in arguments.overrides]
@@ -118,21 +121,39 @@ class _Session:
         with self._explaining():
             _refuse_slips(self._overrides)
             config = self._compose(self._overrides, RunMode.MULTIRUN)
-            hydra = config.hydra
-            self.is_sweep |= hydra.mode == RunMode.MULTIRUN
-            listed = (hydra.sweeper.get("params") or {}) if self.is_sweep else {}
-            choices = _choices([*(f"{k}={v}" for k, v in listed.items()), *self._overrides])
-            swept = tuple(key for key, values in choices.items() if len(values) > 1)
-            if swept and not self.is_sweep:
-                raise InputError(
-                    f"{swept[0]} has several values. Add -m to sweep over them, or write a list "
-                    f"as '{swept[0]}=[a,b]'."
-                )
-            lines = list(itertools.product(*choices.values()))
-            parallel = _parallel_jobs(hydra.launcher, len(lines)) if self.is_sweep else 1
-            task = Task((*self.arguments.config_dir, Path.cwd()), swept, parallel)
-            configs = (self._compose(line, RunMode.RUN) for line in lines)
-            return [task.read(each) for each in (configs if self.is_sweep else [config])], task
+            if config.hydra.sweeper._target_.endswith("OptunaSweeper") and config.search is None:
+                # Left to itself, the sweeper would tune on the test window.
+                self._overrides.append("search=optuna")
+                config = self._compose(self._overrides, RunMode.MULTIRUN)
+            hydra, self._searches = config.hydra, config.search is not None
+            if self._searches and not hydra.sweeper._target_.endswith("OptunaSweeper"):
+                raise InputError("The keys search.* need search=optuna, and its sweeper.")
+            self.is_sweep |= hydra.mode == RunMode.MULTIRUN or self._searches
+            space = self._space(hydra)
+            if space.swept and not self.is_sweep:
+                raise InputError(_several_values(space, config))
+            lines = space.probes() if self._searches else space.grid()
+            together = int(hydra.sweeper.n_jobs) if self._searches else len(lines)
+            parallel = _parallel_jobs(hydra.launcher, together) if self.is_sweep else 1
+            task = Task((*self.arguments.config_dir, Path.cwd()), space.swept, parallel)
+            if not self.is_sweep:
+                return [task.read(config)], task
+            jobs = {line: task.read(self._compose(line, RunMode.RUN)) for line in lines}
+            if self._searches:
+                task = replace(task, scored=scored_engine(space, jobs))
+            warn_of_idle_keys(space, jobs)
+            return list(jobs.values()), task
+
+    def _space(self, hydra: DictConfig) -> Space:
+        listed = (hydra.sweeper.get("params") or {}) if self.is_sweep else {}
+        given = [f"{key}={value}" for key, value in listed.items()]
+        space = Space.of([*given, *self._overrides])
+        if self._searches and not space.swept:
+            usual = [f"{k}={v}" for k, v in DEFAULT_SEARCH.items() if k not in space.choices]
+            say(f"No key has several values, so the search is over {' '.join(usual)}")
+            self._overrides += usual
+            space = Space.of([*given, *self._overrides])
+        return space
 
     def launch(self, task: Task) -> list[Outcome]:
         if not self.is_sweep:
@@ -142,11 +163,13 @@ class _Session:
             with logging_to():
                 batches = self._hydra.multirun(self._name, task, overrides)
         except Exception as error:  # jobs return their own failures, so this is the launcher's
+            if self._searches and "No trials are completed" in str(error):
+                return []
             raise NsdeRiskError(
                 f"The launcher failed: {_first_paragraph(error)}\n"
                 "Finished stages are cached, so the same command goes on from there."
             ) from error
-        return [result.return_value for batch in batches for result in batch]
+        return [result.return_value for batch in batches or () for result in batch]
 
     def _compose(self, overrides: Sequence[str], mode: RunMode) -> DictConfig:
         config: DictConfig = self._hydra.compose_config(self._name, list(overrides), mode)
@@ -171,8 +194,9 @@ class _Session:
             )
         if isinstance(error, MissingConfigException):
             options = f" Choose from {', '.join(error.options)}." if error.options else ""
-            extra = "launcher" in str(error.missing_cfg_file)
-            hint = " Launchers need the extra `joblib` or `slurm`." if extra else ""
+            hints = {"launcher": "Launchers need the extra `joblib` or `slurm`."}
+            hints["sweeper"] = "A search needs the extra `optuna`."
+            hint = "".join(f" {v}" for k, v in hints.items() if k in str(error.missing_cfg_file))
             return f"There is no config {error.missing_cfg_file!r}.{options}{hint}"
         if wrong := re.match(r"Could not override '([\w.]+)'\.\s+To append to your", str(error)):
             return self._explain_key(wrong[1])
@@ -182,6 +206,9 @@ class _Session:
         return _first_paragraph(error)
 
     def _explain_key(self, key: str) -> str:
+        if key.startswith("search."):
+            known = [f"search.{name}" for name in parameters(SearchSettings)]
+            return f"{key} needs search=optuna, whose keys are {', '.join(known)}."
         keys = {}
         for dataset in ("synthetic", "files"):
             config = self._hydra.compose_config("config", [f"dataset={dataset}"], RunMode.RUN)
@@ -199,6 +226,8 @@ def _refuse_slips(overrides: Sequence[str]) -> None:
         key, _, value = override.partition("=")
         if key.startswith("~") and not key.startswith("~hydra"):
             raise InputError(f"{key[1:]} cannot be deleted. Give it a value, or null.")
+        if key == "experiment" and value.startswith("[") and "," in value:
+            say(f"warning: {override} merges into one job. To compare them, drop [ ] and add -m.")
         if key == "engine":
             raise InputError(f"engine is not a key of `run`. Did you mean 'engines=[{value}]'?")
         if key in _KEY_OF_GROUP and re.match(r"\[|[\d,]+$", value):
@@ -207,19 +236,14 @@ def _refuse_slips(overrides: Sequence[str]) -> None:
             )
 
 
-def _choices(overrides: Sequence[str]) -> dict[str, list[str]]:
-    """For each key, the overrides that a sweep picks one of."""
-    choices = {}
-    # The loader lets glob(*) list a group's options.
-    parser = OverridesParser.create(GlobalHydra.instance().config_loader())
-    for override in parser.parse_overrides(list(overrides)):
-        key = override.get_key_element()
-        if override.is_sweep_override():
-            values = [f"{key}={value}" for value in override.sweep_string_iterator()]
-        else:
-            values = [str(override.input_line)]
-        choices[key.lstrip("+")] = values
-    return choices
+def _several_values(space: Space, config: DictConfig) -> str:
+    key = space.swept[0]
+    if key in space.intervals:
+        return f"{key} is an interval, which needs search=optuna."
+    # A group would take a list too, but merge its options into one job.
+    is_list = key in _LISTS or OmegaConf.is_list(OmegaConf.select(config, key, default=None))
+    other = f", or write a list as '{key}=[a,b]'" if is_list else ""
+    return f"{key} has several values. Add -m to sweep over them{other}."
 
 
 def _parallel_jobs(launcher: DictConfig, jobs: int) -> int:
@@ -243,15 +267,3 @@ def _close_orphans(jobs: Sequence[Job]) -> None:
     for uri, experiment in {(job.options.uri, job.options.experiment) for job in jobs}:
         with suppress(NsdeRiskError, OSError), logging_to():
             Store(uri).close_orphans(experiment)
-
-
-def _summarise(outcomes: Sequence[Outcome], job: Job) -> None:
-    failed = sum(bool(outcome.error) for outcome in outcomes)
-    print(f"\n{len(outcomes) - failed} of {len(outcomes)} jobs finished.")
-    for number, outcome in enumerate(outcomes):
-        print(f"  #{number} {'FAILED  ' if outcome.error else 'finished'} {outcome.name}")
-        if outcome.error:
-            print(f"       {outcome.error}")
-    if failed < len(outcomes):
-        sweep = os.path.commonpath([outcome.folder.parent for outcome in outcomes])
-        print(f"Compare them: nsde-risk compare runs={shown(sweep)}{job.options.store_keys}")

@@ -8,7 +8,15 @@ from dataclasses import dataclass
 
 from nsde_risk.app.config.locations import Locations, sqlite_file, without_password
 from nsde_risk.app.config.words import parse_words
-from nsde_risk.app.tracking.store import artifact_folder, configure_mlflow, require_runs
+from nsde_risk.app.console import say
+from nsde_risk.app.tracking.store import (
+    Store,
+    TrackingError,
+    artifact_folder,
+    configure_mlflow,
+    require_runs,
+)
+from nsde_risk.app.tracking.view import runs_page
 from nsde_risk.errors import InputError
 from nsde_risk.validation import build
 
@@ -26,8 +34,12 @@ class Request(Locations):
 
 def ui(words: Sequence[str]) -> None:
     request = build(Request, parse_words(words))
-    if request.uri.startswith(("http://", "https://", "databricks")):
-        print(f"The runs are on a server, which has its own UI: {without_password(request.uri)}")
+    if request.uri.startswith("databricks"):
+        print("The runs are in Databricks, which has its own UI.")
+        return
+    if request.uri.startswith(("http://", "https://")):
+        server = without_password(request.uri).rstrip("/")
+        print(f"The runs are on a server, which has its own UI: {server}{_page(request)}")
         return
     require_runs(request.uri)
     try:
@@ -42,5 +54,16 @@ def ui(words: Sequence[str]) -> None:
     configure_mlflow()
     # Background jobs serve MLflow's other products, and would start several more processes.
     os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
-    print(f"Starting MLflow's UI at http://{_HOST}:{request.port}. Ctrl-C stops it.", flush=True)
+    link = f"http://{_HOST}:{request.port}{_page(request)}"
+    print(
+        f"Starting MLflow's UI; Ctrl-C stops it. In a few seconds, open\n\n  {link}\n", flush=True
+    )
     os.execv(sys.executable, command)
+
+
+def _page(request: Request) -> str:
+    try:
+        return runs_page(Store(request.uri), request.tracking.experiment)
+    except TrackingError as error:  # a store that this user can only read is still worth a look
+        say(f"warning: {str(error).rstrip('.')}. The link opens on MLflow's own columns.")
+        return "/#/experiments"

@@ -3,20 +3,32 @@
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
 
 from nsde_risk.app.config.defaults import with_defaults
-from nsde_risk.app.tracking.store import CODE_TAG, DATA_TAG, WINDOW_TAG
+from nsde_risk.app.tracking.store import CODE_TAG, DATA_TAG, WINDOW_TAG, place_of
+
+if TYPE_CHECKING:
+    from mlflow.entities import Run
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Result:
-    """What a finished run left in the store."""
+    """What a finished run left in the store. ``place`` orders the variants."""
 
     params: Mapping[str, str]
     metrics: Mapping[str, float]
     tags: Mapping[str, str]
+    id: str = ""
+    place: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, run: "Run", choice: int = 0) -> Self:
+        """``choice`` is the run's position in a list that the user gave."""
+        data = run.data
+        return cls(data.params, data.metrics, data.tags, run.info.run_id, (choice, *place_of(run)))
 
 
 def identity_of(result: Result) -> dict[str, str]:
@@ -47,13 +59,15 @@ def differing(identities: Sequence[Mapping[str, str]]) -> list[str]:
     return [k for k in keys if len({i.get(k) for i in identities}) > 1]
 
 
-def warn_of_differences(results: Sequence[Result]) -> None:
+def warn_of_differences(results: Sequence[Result], pooled: bool = False) -> None:
+    """A verdict is ``pooled``: it pairs runs within each data set, so only the code matters."""
+
     def distinct(tag: str) -> list[str]:
         return sorted({result.tags[tag] for result in results if tag in result.tags})
 
-    if len(distinct(DATA_TAG)) > 1:
+    if len(distinct(DATA_TAG)) > 1 and not pooled:
         logger.warning("These runs used different data, so their metrics are not like for like.")
-    if len(windows := distinct(WINDOW_TAG)) > 1:
+    if len(windows := distinct(WINDOW_TAG)) > 1 and not pooled:
         logger.warning("These runs have different test windows: %s.", "; ".join(windows))
     if len(distinct(CODE_TAG)) > 1:
         logger.warning("These runs used different versions of the code.")

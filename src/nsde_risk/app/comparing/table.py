@@ -21,8 +21,8 @@ from nsde_risk.errors import InputError
 from nsde_risk.tables.text import guard_formula
 
 _FACTOR_METRICS = ("factors/mape", "factors/pda", "factors/psas")
-_BACKTEST_METRICS = ("coverage_mean", "kupiec_fail_upper", "pinball_ratio", "trough_to_peak")
-_BACKTEST_NAME = re.compile(r"backtest/(.+)/([^/]+)/h(\d+)/(var|es)([\d.]+)/([^/]+)")
+_BACKTEST_METRICS = ("coverage_mean", "pinball_ratio", "trough_to_peak")
+_BACKTEST_NAME = re.compile(r"(backtest|listed)/(.+)/([^/]+)/h(\d+)/(var|es)([\d.]+)/([^/]+)")
 _CASE_COLUMNS = ("underlying", "engine", "horizon", "level")
 # What pandas leaves unescaped, and LaTeX would misread or misprint.
 _LATEX = str.maketrans(
@@ -59,12 +59,17 @@ class Comparison:
         return frame
 
 
-def line_up(results: Sequence[Result], patterns: Sequence[str] = ()) -> Comparison:
-    """Group ``results``, oldest first, into configurations that differ in more than the seed."""
+def line_up(
+    results: Sequence[Result], patterns: Sequence[str] = (), to_read: bool = False
+) -> Comparison:
+    """Group ``results``, oldest first, into configurations that differ in more than the seed.
+
+    Files keep the column of Kupiec's test. A table ``to_read`` has the terminal's test instead.
+    """
     groups = group_runs(results)
     kept = [result for group in groups for result in group]
     warn_of_differences(kept)
-    names = _choose_metrics({name for result in kept for name in result.metrics}, patterns)
+    names = _choose_metrics({name for result in kept for name in result.metrics}, patterns, to_read)
     identities = [identity_of(group[0]) for group in groups]
     columns = differing(identities)
     labels, samples = [], []
@@ -86,7 +91,7 @@ def line_up(results: Sequence[Result], patterns: Sequence[str] = ()) -> Comparis
     )
 
 
-def _choose_metrics(available: set[str], patterns: Sequence[str]) -> list[str]:
+def _choose_metrics(available: set[str], patterns: Sequence[str], to_read: bool) -> list[str]:
     chosen: list[str] = []
     for pattern in patterns:
         matches = [
@@ -99,7 +104,8 @@ def _choose_metrics(available: set[str], patterns: Sequence[str]) -> list[str]:
         return list(dict.fromkeys(chosen))
     # The headline: the shortest horizon at the highest level.
     backtests = [(name, *_split(name)) for name in sorted(available)]
-    backtests = [entry for entry in backtests if entry[1] and entry[2] in _BACKTEST_METRICS]
+    wanted = (*_BACKTEST_METRICS, "overlap_fail_upper" if to_read else "kupiec_fail_upper")
+    backtests = [entry for entry in backtests if entry[1] and entry[2] in wanted]
     first = min((_case_order(case)[2:] for _, case, _ in backtests), default=None)
     return [name for name in _FACTOR_METRICS if name in available] + [
         name for name, case, _ in backtests if _case_order(case)[2:] == first
@@ -110,9 +116,10 @@ def _split(name: str) -> tuple[tuple[str, ...], str]:
     """A metric's backtest case, empty if it has none, and the rest of its name."""
     if not (match := _BACKTEST_NAME.fullmatch(name)):
         return (), name
-    underlying, engine, horizon, measure, level, statistic = match.groups()
+    kind, underlying, engine, horizon, measure, level, statistic = match.groups()
     # VaR and ES have statistics of the same name, and can share a level.
-    return (underlying, engine, horizon, level), f"es/{statistic}" if measure == "es" else statistic
+    column = f"es/{statistic}" if measure == "es" else statistic
+    return (underlying, engine, horizon, level), f"listed/{column}" if kind == "listed" else column
 
 
 def _case_order(case: tuple[str, ...]) -> tuple[Any, ...]:

@@ -1,17 +1,34 @@
 """A job's data, known by the content of its files."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import cast
 
+import numpy as np
+
 from nsde_risk.app.fingerprint import file_contents, fingerprint
+from nsde_risk.data.market import Market
 from nsde_risk.study.dataset import Dataset
+from nsde_risk.study.runner import Cache
+from nsde_risk.study.search import SearchSettings, validation_period
 from nsde_risk.tables.files import list_files
 
 
 @dataclass(frozen=True)
 class JobDataset(Dataset):
-    """A config gives paths, and never data frames."""
+    """A config gives paths, and never data frames. In a ``search`` the test window is cut off."""
+
+    search: SearchSettings | None = None
+
+    def load(self, cache: Cache) -> tuple[Market, np.datetime64]:
+        if self.search is None:
+            return super().load(cache)
+        whole = replace(self, search=None)
+        # Prepared afresh, so that the lattice too is chosen without the validation days.
+        period = validation_period(*whole.load(cache), self.search.validation_days)
+        return replace(whole, period=period).load(cache)
 
     @property
     def fingerprint(self) -> str:
@@ -20,6 +37,13 @@ class JobDataset(Dataset):
         name: tuple = ("nsde_risk.data.synthetic", "SyntheticSettings", [])
         law = self.synthetic and (name, asdict(self.synthetic))
         return fingerprint((law, sorted(digest for _, digest in self._files)))
+
+    def described(self, underlyings: Sequence[str]) -> tuple[str, str, str]:
+        """A name for people, a digest, and where the data came from."""
+        paths = cast(Sequence[str], self.source)
+        origin = ", ".join(Path(path).name for path in paths[:2]) or "synthetic"
+        names = ", ".join(underlyings[:3]) + (", ..." if len(underlyings) > 3 else "")
+        return f"{origin}: {names}", self.fingerprint, ", ".join(paths) or "synthetic"
 
     @property
     def cache_key(self) -> object:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +17,16 @@ from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.factors.decode import FactorSettings
 from nsde_risk.report.diagnostics.collect import check_steps, diagnose
-from nsde_risk.scenarios.registry import EngineSpec, import_engine, load_engine
+from nsde_risk.scenarios.registry import EngineSpec, load_engine
 from nsde_risk.study.plan import BacktestSettings
 from nsde_risk.study.runner import ModelSettings
+from nsde_risk.study.search import SearchSettings
 from nsde_risk.validation import (
     as_mapping,
     build,
     build_each,
     convert,
+    import_class,
     parameters,
     plain,
     refuse_unknown,
@@ -54,11 +56,30 @@ class ReportOptions:
         check_steps(self.steps)
 
 
+@dataclass(frozen=True)
+class RunTracking(Tracking):
+    """The ``tracking.*`` keys of ``run``. In a sweep, ``name`` is that of the parent run."""
+
+    experiment: str | None = DEFAULT_EXPERIMENT
+    name: str | None = None
+    notes: str | None = None
+    tags: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key in self.tags:
+            own = key in ("verdict", "error") or key.startswith(("mlflow.", "nsde_risk.", "data."))
+            if own or not re.fullmatch(r"\w[\w .-]{0,99}", key):
+                raise InputError(
+                    f"tracking.tags: {key!r} is reserved, or is not up to 100 letters and digits."
+                )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options(Locations):
     """Where and how a job runs, as opposed to what it computes."""
 
-    tracking: Tracking = field(default_factory=lambda: Tracking(experiment=DEFAULT_EXPERIMENT))
+    tracking: RunTracking = field(default_factory=RunTracking)
     cache: CacheOptions = field(default_factory=CacheOptions)
     report: ReportOptions = field(default_factory=ReportOptions)
     threads: int | None = None
@@ -100,7 +121,7 @@ class Job:
 
 def read_job(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Job:
     """Check a resolved config. The user's own classes are also sought in ``module_dirs``."""
-    refuse_unknown(config, [*_SECTIONS, *_RECIPE, *parameters(Options)])
+    refuse_unknown(config, [*_SECTIONS, *_RECIPE, "search", *parameters(Options)])
     dataset = _dataset(as_mapping(config["dataset"], "dataset"))
     refuse_unknown(config["secondary"], ["count"], "secondary.")
     factors = {**config["factors"], "secondary": config["secondary"]["count"]}
@@ -120,7 +141,12 @@ def read_job(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Job
         "engine": {name: _describe(config["engine"][name], spec) for name, spec in engines.items()},
     }
     described |= model.recipe.config()
-    options = build(Options, _without(config, *_SECTIONS, *_RECIPE))
+    if config["search"] is not None:
+        search = build(SearchSettings, as_mapping(config["search"], "search"), "search.")
+        if search.engine not in (None, *engines) or not engines:
+            raise InputError(f"search.engine must be one of engines=[{','.join(engines)}].")
+        dataset, described["search"] = replace(dataset, search=search), plain(search)
+    options = build(Options, _without(config, *_SECTIONS, *_RECIPE, "search"))
     return Job(dataset, model, backtest, config["backtest"]["book"], engines, options, described)
 
 
@@ -159,7 +185,7 @@ def _engines(
         # A wrong key is refused even where the engine is idle, if that takes no foreign import.
         built_in = str(defined[name]["_target_"]).startswith("nsde_risk.")
         if name not in names and built_in and len(defined[name]) > 1:
-            engine = import_engine(name, defined[name]["_target_"], module_dirs)
+            engine = import_class(defined[name]["_target_"], f"engine.{name}", module_dirs)
             refuse_unknown(defined[name], ["_target_", *parameters(engine)], f"engine.{name}.")
     return {
         name: load_engine(name, defined[name], dataset.synthetic, module_dirs) for name in names

@@ -29,7 +29,7 @@ def register_schemas(config_dirs: Iterable[Path] = ()) -> None:
     model = ModelSettings()
     factors = _fields(model.factors)
     secondary = {"count": factors.pop("secondary")}
-    job = {
+    job: _Fields = {
         "dataset": (Any, {}),
         "factors": _section("factors", factors),
         "secondary": _section("secondary", secondary),
@@ -42,6 +42,7 @@ def register_schemas(config_dirs: Iterable[Path] = ()) -> None:
         "backtest": _section(
             "backtest", _fields(BacktestSettings()) | {"book": (str | None, None)}
         ),
+        "search": (Any, None),
         "engines": (Any, []),
         "engine": (dict[str, Any], {}),
         "seed": (int, model.seed),

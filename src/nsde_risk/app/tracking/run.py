@@ -62,6 +62,13 @@ class TrackedRun:
 
         self._log_batch(tags=[RunTag(key, value) for key, value in tags.items()])
 
+    def log_dataset(self, name: str, digest: str, source: str) -> None:
+        """Fill MLflow's Dataset column."""
+        from mlflow.entities import Dataset, DatasetInput
+
+        dataset = Dataset(name[:200], digest[:8], "local", json.dumps({"uri": source[:2000]}))
+        self._send(partial(self._client.log_inputs, self.id, [DatasetInput(dataset)]))
+
     def log_metrics(self, points: Iterable[tuple[str, float, int]]) -> None:
         """Log (name, value, step) triples, in as few requests as MLflow allows."""
         from mlflow.entities import Metric
@@ -74,9 +81,9 @@ class TrackedRun:
     def log_artifacts(self, paths: Iterable[Path]) -> None:
         self._send(*(partial(self._client.log_artifact, self.id, str(path)) for path in paths))
 
-    def log_model(self, folder: Path) -> None:
-        """Log a saved model as a pyfunc, and register it under the experiment's name."""
-        self._send(partial(self._upload_pyfunc, folder))
+    def log_model(self, folder: Path, register: bool) -> None:
+        """Log a saved model as a pyfunc, and perhaps register it under the experiment's name."""
+        self._send(partial(self._upload_pyfunc, folder, register))
 
     def close(self, status: str) -> None:
         """End the run. Raises ``TrackingError`` if the store's record of it is incomplete."""
@@ -122,7 +129,7 @@ class TrackedRun:
             return True
         return False
 
-    def _upload_pyfunc(self, folder: Path) -> None:
+    def _upload_pyfunc(self, folder: Path, register: bool) -> None:
         from mlflow import pyfunc
 
         with tempfile.TemporaryDirectory() as scratch:
@@ -135,7 +142,8 @@ class TrackedRun:
                 signature=_signature(),
             )
             self._client.log_artifacts(self.id, target, MODEL_ARTIFACT)
-        self._register_model()
+        if register:
+            self._register_model()
 
     def _register_model(self) -> None:
         from mlflow.exceptions import MlflowException

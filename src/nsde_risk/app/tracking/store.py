@@ -26,10 +26,22 @@ DATA_TAG = "data.fingerprint"
 WINDOW_TAG = "data.test_window"
 CODE_TAG = "nsde_risk.code"
 
+# Sweeps: a parent has the first, and its jobs the next two.
+SWEEP_TAG = "nsde_risk.sweep"
+PARENT_TAG = "mlflow.parentRunId"
+SWEPT_TAG = "nsde_risk.swept"
+# Sorted downwards it gives the latest command first, and under a sweep its jobs in their order.
+ORDER_TAG = "nsde_risk.order"
+SEEDLESS_TAG = "nsde_risk.seedless_engines"
+# For people.
+NOTE_TAG = "mlflow.note.content"
+VERDICT_TAG = "verdict"
+
 MODEL_ARTIFACT = "model"
 SAVED_MODEL_ARTIFACT = f"{MODEL_ARTIFACT}/artifacts/model"
 """Where the run folder's ``model/`` lies inside the pyfunc."""
 
+_LAST = 999_999
 _EXPERIMENTS_PER_SEARCH = 100  # some servers take no more
 _ENVIRONMENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
@@ -52,6 +64,17 @@ def configure_mlflow() -> None:
     """Call before importing MLflow. Variables that the user has set are left alone."""
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
+
+
+def order_tag(started: int, job: int | None = None) -> str:
+    """For a command that started at that millisecond, or for one job of it."""
+    return f"{started:015}.{_LAST - (0 if job is None else job + 1):06}"
+
+
+def place_of(run: "Run") -> tuple[int, int]:
+    """Sorts runs by their command, and those of a sweep as they were listed."""
+    started, _, rest = run.data.tags.get(ORDER_TAG, order_tag(run.info.start_time)).partition(".")
+    return int(started), _LAST - int(rest)
 
 
 def artifact_folder(database: Path) -> Path:
@@ -119,15 +142,37 @@ class Store:
             )
         return str(experiment.experiment_id)
 
-    def runs(self, status: str, experiment: str | None = None) -> "list[Run]":
-        """The product's runs with that status, oldest first, in one experiment or in all."""
+    def runs(self, status: str, experiment: str | None = None, parent: str = "") -> "list[Run]":
+        """The jobs with that status, oldest first, in one experiment or in all, or in one sweep."""
+        where = f"status = '{status}'" + (
+            f" and tags.`{PARENT_TAG}` = '{parent}'" if parent else ""
+        )
+        return [run for run in self._search(where, experiment) if SWEEP_TAG not in run.data.tags]
+
+    def latest(self, experiment: str | None, count: int) -> "list[Run]":
+        """Runs of any kind, the latest first."""
+        with self.access():
+            found = [
+                run
+                for ids in self._experiments(experiment)
+                for run in self.client.search_runs(ids, max_results=count)
+            ]
+        return sorted(found, key=lambda run: -run.info.start_time)[:count]
+
+    def _experiments(self, name: str | None) -> list[list[str]]:
+        """The ids of one experiment or of all, in batches that one search can take."""
+        experiments = _every_page(self.client.search_experiments)
+        ids = [e.experiment_id for e in experiments if name in (None, e.name)]
+        return [
+            ids[i : i + _EXPERIMENTS_PER_SEARCH]
+            for i in range(0, len(ids), _EXPERIMENTS_PER_SEARCH)
+        ]
+
+    def _search(self, where: str, experiment: str | None) -> "list[Run]":
         found: list[Run] = []
         with self.access():
-            experiments = _every_page(self.client.search_experiments)
-            ids = [e.experiment_id for e in experiments if experiment in (None, e.name)]
-            for first in range(0, len(ids), _EXPERIMENTS_PER_SEARCH):
-                some = ids[first : first + _EXPERIMENTS_PER_SEARCH]
-                found += _every_page(partial(self.client.search_runs, some, f"status = '{status}'"))
+            for some in self._experiments(experiment):
+                found += _every_page(partial(self.client.search_runs, some, where))
         ours = [run for run in found if HOST_TAG in run.data.tags]
         return sorted(ours, key=lambda run: run.info.start_time)
 
@@ -151,7 +196,7 @@ class Store:
 
     def close_orphans(self, experiment: str) -> None:
         """Mark as KILLED the runs whose process on this machine died without a word."""
-        for run in self.runs("RUNNING", experiment):
+        for run in self._search("status = 'RUNNING'", experiment):
             lock = Path(run.data.tags[LOCK_TAG])
             if run.data.tags[HOST_TAG] != socket.gethostname() or not lock.exists():
                 continue

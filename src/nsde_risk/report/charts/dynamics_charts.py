@@ -6,12 +6,13 @@ from itertools import combinations
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import EllipseCollection
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from nsde_risk.arrays import Floats
 from nsde_risk.data.history import STEP
+from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.model import MarketModel, Trained
 from nsde_risk.report.charts import drawing
 from nsde_risk.report.charts.drawing import ACCENT, GREY, INK, MODEL, Chart, xi
@@ -49,7 +50,9 @@ def charts(study: Study, diagnostics: Diagnostics) -> Iterator[Chart]:
         "drift_diffusion",
         "Drift and diffusion of the primary factors",
         "The learnt coefficients, with both boundary conditions, at training days that cover the "
-        "data.",
+        "data. A ring is a day's noise of one size in every direction. Noise across a face "
+        "vanishes on it, but only as the root of the distance, so close to one a whole day's step "
+        "can reach it. The ring is then folded back, as a simulated step is.",
         partial(_fields, study, trained.model),
     )
     if diagnostics.volatility:
@@ -107,7 +110,8 @@ def _losses(trained: Trained, networks: list[str]) -> Figure:
 
 def _fields(study: Study, model: MarketModel) -> Figure:
     prices = np.vstack([history.prices for history in study.training.values()])
-    data = model.interior(model.factors.encode(prices)[:, : model.factors.primary])
+    data = model.factors.encode(prices)[:, : model.factors.primary]
+    data = data[model.factors.polytope.distances(data).min(axis=1) > 0]  # the days that train
     drift, diffusion = model.coefficients(model.underlyings[0], data)
     drift, covariance = drift[:, 1:] * STEP, diffusion[:, 1:] @ diffusion[:, 1:].mT * STEP
     if not (pairs := drawing.factor_pairs(min(model.factors.primary, 3))):
@@ -128,7 +132,7 @@ def _fields(study: Study, model: MarketModel) -> Figure:
             drawing.dots(ax, flat[:, 0], flat[:, 1], "#bbbbbb", "training days")
             draw_region(ax, corners, pair, data)
         _arrows(arrows, flat[days], drift[days][:, pair], cell)
-        _ellipses(ellipses, flat[days], covariance[days][:, pair][:, :, pair], cell)
+        _rings(ellipses, model.boundary, data[days], covariance[days], pair, cell)
     drawing.legend(figure)
     return figure
 
@@ -149,17 +153,28 @@ def _arrows(ax: Axes, points: Floats, drift: Floats, cell: Floats) -> None:
     ax.set_title(f"Daily drift, times {days:g}")
 
 
-def _ellipses(ax: Axes, points: Floats, covariance: Floats, cell: Floats) -> None:
-    widths = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)) / cell
+def _rings(
+    ax: Axes,
+    boundary: Boundary,
+    points: Floats,
+    covariance: Floats,
+    pair: tuple[int, int],
+    cell: Floats,
+) -> None:
+    """Around (T, d) points, the steps whose ``pair`` of factors trace the ellipse of a day."""
+    shown = covariance[:, pair][:, :, pair]
+    widths = np.sqrt(np.diagonal(shown, axis1=1, axis2=2)) / cell
     scale = min(float(f"{0.6 / np.quantile(widths.max(axis=1), 0.75):.1g}"), 1.0)
-    variances, directions = np.linalg.eigh(covariance)
-    minor, major = 2 * scale * np.sqrt(np.maximum(variances, 0)).T
-    angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
-    shapes = EllipseCollection(
-        major, minor, angles, units="xy", offsets=points, offset_transform=ax.transData
-    )
-    shapes.set(facecolor="none", edgecolor=MODEL, linewidth=0.8, zorder=3)
-    ax.add_collection(shapes, autolim=False)
+    angles = np.linspace(0, 2 * np.pi, 65)
+    variances, directions = np.linalg.eigh(shown)
+    whiten = directions / np.sqrt(np.maximum(variances, 1e-30))[:, None]
+    # Any other factor takes its expected step, given these two.
+    steps = scale * (covariance[:, :, pair] @ whiten @ [np.cos(angles), np.sin(angles)]).mT
+    starts = np.repeat(points, len(angles), axis=0)
+    ends = starts + steps.reshape(starts.shape)
+    boundary.confine(starts, ends)
+    rings = list(ends.reshape(steps.shape)[:, :, pair])
+    ax.add_collection(LineCollection(rings, color=MODEL, linewidth=0.8, zorder=3), autolim=False)
     ax.set_title(f"Daily diffusion, at {scale:g} deviation")
 
 

@@ -1,0 +1,80 @@
+"""A verdict from the store's runs, as text and as files."""
+
+import tempfile
+import textwrap
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from nsde_risk.app.comparing.runs import Result
+from nsde_risk.app.comparing.verdict import judge
+from nsde_risk.app.console import render
+from nsde_risk.app.folder import FORECAST_FILES, run_ids
+from nsde_risk.app.tracking.store import FOLDER_TAG, Store
+from nsde_risk.backtest.recorded import LISTED, STANDARD
+from nsde_risk.errors import InputError
+from nsde_risk.report.comparison import LEGEND, Verdict, write_comparison
+from nsde_risk.tables.writing import write_table
+
+PAGE = "comparison.html"
+WIDTH = 100
+
+
+def verdict_of(
+    results: Sequence[Result], stores: Mapping[str, Store], kind: str | None = None
+) -> Verdict:
+    """By default on listed contracts if every run has them. ``stores`` is by run id."""
+
+    def has(run: Result, backtest: str) -> bool:
+        return any(name.startswith(f"{backtest}/") for name in run.metrics)
+
+    if kind == LISTED and not any(has(run, LISTED) for run in results):
+        raise InputError("backtest=listed: none of these runs has tested listed contracts.")
+    kind = kind or (LISTED if all(has(run, LISTED) for run in results) else STANDARD)
+    with tempfile.TemporaryDirectory() as scratch:
+        files = {
+            run.id: _forecasts(run, FORECAST_FILES[kind], stores[run.id], Path(scratch))
+            for run in results
+            if has(run, kind)
+        }
+        return judge(results, {run_id: path for run_id, path in files.items() if path}, kind)
+
+
+def _forecasts(run: Result, name: str, store: Store, scratch: Path) -> Path | None:
+    """In the run's folder, unless that has gone or been used again; else from the store."""
+    folder = Path(run.tags.get(FOLDER_TAG, ""))
+    if (folder / name).is_file() and run_ids(folder) == [run.id]:
+        return folder / name
+    with store.access():
+        if name not in {item.path for item in store.client.list_artifacts(run.id)}:
+            return None
+        (scratch / run.id).mkdir()
+        return Path(store.client.download_artifacts(run.id, name, str(scratch / run.id)))
+
+
+def as_text(verdict: Verdict) -> str:
+    """For a terminal of ``WIDTH`` columns."""
+
+    def paragraph(text: object) -> str:
+        return textwrap.fill(str(text), WIDTH, break_on_hyphens=False) + "\n"
+
+    label = "Synthetic data. " if verdict.synthetic else ""
+    parts = [paragraph(f"{verdict.title}. {label}{verdict.facts}")]
+    for ranking in verdict.rankings:
+        table = render(ranking.cells().rename(columns=_stacked), WIDTH)
+        parts.append(f"{paragraph(ranking.title)}{table}{paragraph(ranking.answer)}")
+    if not verdict.rankings:
+        parts.append(render(verdict.factors, WIDTH) + paragraph(verdict.answer))
+    remarks = [*verdict.notes, *[LEGEND] * bool(verdict.rankings)]
+    return "\n".join(filter(None, [*parts, "".join(map(paragraph, remarks))]))
+
+
+def _stacked(heading: str) -> str:
+    """On two lines, which leaves the width to the variants' names."""
+    return "\n".join(textwrap.wrap(heading, 13 if heading[:1].isdigit() else 8))
+
+
+def write_files(verdict: Verdict, page: Path) -> list[Path]:
+    """The page, and beside it the ratios as a CSV file of the same name."""
+    write_table(verdict.ratios, page.with_suffix(".csv"))
+    write_comparison(verdict, page)
+    return [page, page.with_suffix(".csv")]

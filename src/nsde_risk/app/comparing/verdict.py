@@ -1,0 +1,204 @@
+"""From finished runs to a verdict on their variants."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.app.comparing.evidence import Entries, Evidence, Question, pairable
+from nsde_risk.app.comparing.runs import Result
+from nsde_risk.app.comparing.variants import Variant, arrange
+from nsde_risk.app.tracking.store import WINDOW_TAG
+from nsde_risk.backtest.assessment import BASELINE, ORACLE
+from nsde_risk.backtest.comparison import compare_losses
+from nsde_risk.backtest.recorded import LISTED
+from nsde_risk.backtest.statistics import SIGNIFICANCE
+from nsde_risk.report.comparison import COLUMNS, Ranking, Verdict
+from nsde_risk.report.verdict_text import measure, which_is_best
+
+POOLED = "all"
+"""The underlying of the rows that pool several."""
+_ENGINES = ""
+"""In place of an engine's name, where the engines themselves are ranked."""
+
+
+def judge(results: Sequence[Result], files: Mapping[str, Path], kind: str) -> Verdict:
+    """Rank the variants for each engine that they change, or else rank the engines.
+
+    Args:
+        results: oldest first.
+        files: by run id, the forecasts of the backtest ``kind``.
+    """
+    variants = arrange(results)
+    evidence = Evidence(variants, files, kind)
+    rankings: dict[tuple[str, Question], Ranking] = {}
+    ratios: list[pd.DataFrame] = []
+    for question in evidence.questions:
+        notes = [] if rankings else evidence.notes  # the headline's gaps speak for the rest
+        contests, baselines = _contests(evidence.gather(question), variants, notes)
+        for engine, entrants in contests.items():
+            rankings[engine, question] = ranking = _ranking(engine, question, entrants)
+            ratios += _ratios(engine, question, entrants, ranking.rows)
+            if len(rankings) == 1:
+                rows = _baseline_rows(entrants, baselines, question)
+                rankings[engine, question] = replace(ranking, baselines=rows)
+        for (variant, engine), entries in baselines.items():
+            names = [*map(str, entries), *[POOLED] * (len(entries) > 1)]
+            rows = [(variant, name, engine, *question, 1.0, 1.0, 1.0) for name in names]
+            ratios.append(pd.DataFrame(rows, columns=COLUMNS))
+        if not contests and (entrants := _engines(baselines)):
+            rankings[_ENGINES, question] = _ranking(_ENGINES, question, entrants)
+            if len(rankings) == 1 and len(variants) > 1:
+                notes.append(
+                    "No engine's forecasts can be told apart by variant, so the engines are ranked."
+                )
+
+    shown, agreed = _to_show(rankings)
+    if lacking := [run.id[:8] for run in results if files and run.id not in files]:
+        evidence.notes.append(f"Left out, for lack of forecasts: run {', '.join(lacking)}.")
+    if any("search.objective" in run.params for run in results):
+        evidence.notes.append("A search picks its best on this window, which flatters that trial.")
+    return Verdict(
+        _title(variants),
+        _facts(results, kind),
+        any("dataset.paths" not in run.params for run in results),
+        shown,
+        list(dict.fromkeys([*agreed, *evidence.notes])),
+        pd.concat(ratios, ignore_index=True) if ratios else pd.DataFrame(columns=COLUMNS),
+        pd.DataFrame() if shown else _factor_table(variants),
+    )
+
+
+def _contests(
+    found: Mapping[str, Mapping[str, Entries]], variants: Sequence[Variant], notes: list[str]
+) -> tuple[dict[str, dict[str, Entries]], dict[tuple[str, str], Entries]]:
+    """The variants of each engine that they change; and, once, each other engine."""
+    contests, baselines = {}, {}
+    for engine, candidates in found.items():
+        entrants = pairable(candidates)
+        name, first = next(iter(entrants.items()))
+        if all(e.repeats(first[m]) for entries in entrants.values() for m, e in entries.items()):
+            baselines[name, engine] = first
+            missing = [other for other in candidates if other not in entrants]
+        else:
+            contests[engine] = entrants
+            missing = [variant.name for variant in variants if variant.name not in entrants]
+        if missing:
+            notes.append(
+                f"Left out, for lack of forecasts of the same outcomes: {', '.join(missing)}."
+            )
+        if unused := {str(m) for name in entrants for m in candidates[name] if m not in first}:
+            notes.append(f"Left out, since not every variant has it: {', '.join(sorted(unused))}.")
+    return contests, baselines
+
+
+def _engines(baselines: Mapping[tuple[str, str], Entries]) -> dict[str, Entries]:
+    """As candidates, with the usual baseline first. The oracle is no candidate."""
+    engines = {engine: entries for (_, engine), entries in baselines.items() if engine != ORACLE}
+    return pairable(dict(sorted(engines.items(), key=lambda item: item[0] != BASELINE)))
+
+
+def _rows(entrants: Mapping[str, Entries], horizon: int) -> pd.DataFrame:
+    every = [list(entries.values()) for entries in entrants.values()]
+    losses = {name: [e.losses for e in own] for name, own in zip(entrants, every, strict=True)}
+    return compare_losses(losses, horizon).assign(
+        seeds=[min(len(entry.losses.by_seed) for entry in own) for own in every],
+        breach_rate=[np.mean([entry.breach_rate for entry in own]) for own in every],
+        too_many=[np.mean([entry.too_many for entry in own]) for own in every],
+    )
+
+
+def _ranking(engine: str, question: Question, entrants: Mapping[str, Entries]) -> Ranking:
+    rows, (reference, markets) = _rows(entrants, question.horizon), next(iter(entrants.items()))
+    one_seed = any(entry.one_seed for entries in entrants.values() for entry in entries.values())
+    where = next(iter(markets)) if len(markets) == 1 else f"{len(markets)} markets, pooled"
+    title = f"{f'Engine {engine}' if engine else 'Engines'}, {measure(*question)} of {where}"
+    return Ranking(title, which_is_best(rows, reference, one_seed), rows, one_seed)
+
+
+def _baseline_rows(
+    entrants: Mapping[str, Entries],
+    baselines: Mapping[tuple[str, str], Entries],
+    question: Question,
+) -> pd.DataFrame:
+    """Each against the first variant, where it faced the same outcomes on all its markets."""
+    first, rows = next(iter(entrants.values())), []
+    for (_, engine), entries in baselines.items():
+        pair = pairable({"": first, engine: entries})
+        if len(pair.get(engine, ())) == len(first):
+            rows.append(_rows(pair, question.horizon).iloc[1:].assign(mcs_pvalue=np.nan))
+    return pd.concat(rows) if rows else pd.DataFrame()
+
+
+def _ratios(
+    engine: str, question: Question, entrants: Mapping[str, Entries], pooled: pd.DataFrame
+) -> Iterator[pd.DataFrame]:
+    markets = list(next(iter(entrants.values())))
+    tables = {str(markets[0]): pooled}
+    if len(markets) > 1:
+        tables = {
+            str(m): _rows({name: {m: own[m]} for name, own in entrants.items()}, question.horizon)
+            for m in markets
+        } | {POOLED: pooled}
+    for name, table in tables.items():
+        yield table.reset_index().assign(underlying=name, engine=engine, **question._asdict())[
+            COLUMNS
+        ]
+
+
+def _to_show(rankings: Mapping[tuple[str, Question], Ranking]) -> tuple[list[Ranking], list[str]]:
+    """Each engine's first question, and the other horizons at its level that disagree with it."""
+
+    def winners(ranking: Ranking) -> set[object]:
+        rows = ranking.rows
+        return (
+            {None}
+            if rows.mcs_pvalue.isna().any()
+            else {*rows.index[rows.mcs_pvalue >= SIGNIFICANCE]}
+        )
+
+    shown, notes, firsts = [], [], dict[str, Question]()
+    for (engine, question), ranking in rankings.items():
+        if engine not in firsts and (engine or not firsts):
+            firsts[engine] = question
+            shown.append(ranking)
+        elif engine in firsts and question.level == firsts[engine].level:
+            if winners(ranking) != winners(rankings[engine, firsts[engine]]):
+                shown.append(ranking)
+            else:
+                notes.append(
+                    f"The {measure(*question)} gives the same verdict{engine and f' for {engine}'}."
+                )
+    return shown, notes
+
+
+def _title(variants: Sequence[Variant]) -> str:
+    if len(variants) == 1:
+        return "Comparison of engines"
+    keys = dict.fromkeys(w.split("=")[0] for v in variants for w in v.name.split() if "=" in w)
+    return f"Comparison of {len(variants)} variants by {', '.join(keys)}"
+
+
+def _facts(results: Sequence[Result], kind: str) -> str:
+    windows = sorted({run.tags.get(WINDOW_TAG, "unknown") for run in results})
+    searched = all("search.objective" in run.params for run in results)
+    held = " Listed contracts." if kind == LISTED else ""
+    runs = f"{len(results)} run{'s' * (len(results) > 1)}"
+    return f"{runs}. {'Validation' if searched else 'Test'} window: {'; '.join(windows)}.{held}"
+
+
+def _factor_table(variants: Sequence[Variant]) -> pd.DataFrame:
+    several = len({data for variant in variants for data in variant.runs}) > 1
+    rows = [
+        {"variant": variant.name}
+        | ({"data": data} if several else {})
+        | {
+            name.upper(): f"{next(iter(seeds.values())).metrics[f'factors/{name}']:.2%}"
+            for name in ("mape", "pda", "psas")
+        }
+        for variant in variants
+        for data, seeds in variant.runs.items()
+    ]
+    return pd.DataFrame(rows)

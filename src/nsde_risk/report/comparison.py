@@ -1,0 +1,126 @@
+"""A comparison of runs, and its page."""
+
+import base64
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+from nsde_risk.backtest.statistics import SIGNIFICANCE
+from nsde_risk.report.cells import cell, tabulate
+from nsde_risk.report.verdict_text import Answer
+
+COLUMNS = [
+    "variant",
+    "underlying",
+    "engine",
+    "horizon",
+    "level",
+    "ratio",
+    "ratio_low",
+    "ratio_high",
+]
+"""Of ``comparison.csv``."""
+
+LEGEND = (
+    "The ratio is the pinball loss over the first row's, paired by date: below 1 is better. "
+    "Those that could be best are the 95% model confidence set. "
+    "Too many breaches is a share of portfolios."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """The candidates on one question, and the answer.
+
+    Attributes:
+        rows: by name, ``seeds``, ``ratio``, ``ratio_low``, ``ratio_high``, ``mcs_pvalue``,
+            ``breach_rate`` and ``too_many``. The first is the reference.
+        baselines: such rows for engines that are no candidates.
+        one_seed: the intervals leave out the luck of the seed, which is unknown.
+    """
+
+    title: str
+    answer: Answer
+    rows: pd.DataFrame
+    one_seed: bool
+    baselines: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @property
+    def every_row(self) -> pd.DataFrame:
+        return pd.concat([self.rows, self.baselines]) if len(self.baselines) else self.rows
+
+    def cells(self) -> pd.DataFrame:
+        """The table as text."""
+        rows = self.every_row
+        ends = rows[["ratio_low", "ratio_high"]].to_numpy()
+        spans = ["" if not low < high else f"{low:.3f} to {high:.3f}" for low, high in ends]
+        kept = ["" if pd.isna(p) else "yes" if p >= SIGNIFICANCE else "no" for p in rows.mcs_pvalue]
+        cells = {
+            "": list(rows.index),
+            "seeds": [str(int(count)) for count in rows["seeds"]],
+            "ratio": [cell(value, "ratio") for value in rows["ratio"]],
+            f"95% interval{', dates only' if self.one_seed else ''}": spans,
+            "could be best": kept[: len(self.rows)] + ["baseline"] * len(self.baselines),
+            "breach rate": [cell(value, "breach_share") for value in rows["breach_rate"]],
+            "too many breaches": [cell(value, "overlap_fail") for value in rows["too_many"]],
+        }
+        return pd.DataFrame(cells)
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """What some runs say about their variants.
+
+    Attributes:
+        rankings: the headline first, then other engines, and horizons that disagree.
+        ratios: the rows of ``comparison.csv``.
+        factors: each variant's factor metrics as text, if there are no forecasts to rank.
+    """
+
+    title: str
+    facts: str
+    synthetic: bool
+    rankings: list[Ranking]
+    notes: list[str]
+    ratios: pd.DataFrame
+    factors: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @property
+    def answer(self) -> Answer:
+        nothing = Answer("No verdict", "These runs have no forecasts that can be ranked.")
+        return self.rankings[0].answer if self.rankings else nothing
+
+
+def write_comparison(verdict: Verdict, path: Path) -> None:
+    """One page that holds its own pictures."""
+    # matplotlib is slow to import, and the terminal needs none of it
+    from nsde_risk.report.charts.drawing import Chart, render
+    from nsde_risk.report.charts.interval_charts import Estimates, intervals
+    from nsde_risk.report.html import write_page
+
+    parts = []
+    for ranking in verdict.rankings:
+        rows = ranking.every_row.rename({n: f"{n} (baseline)" for n in ranking.baselines.index})
+        luck = "dates only" if ranking.one_seed else "dates and seeds"
+        label = f"pinball loss over the first row's, with 95% intervals over {luck}"
+        panel = Estimates("Lower is better", label, 1, rows[COLUMNS[-3:]])
+        draw = partial(
+            intervals, [panel], list(rows.mcs_pvalue >= SIGNIFICANCE), "could be the best"
+        )
+        image = render(Chart("", ranking.title, "", draw), verdict.synthetic)
+        table = tabulate(ranking.cells(), "")
+        parts.append((ranking, table, base64.b64encode(image).decode()))
+    groups = COLUMNS[1:5]
+    write_page(
+        path,
+        "comparison.html.j2",
+        title=verdict.title,
+        synthetic=verdict.synthetic,
+        verdict=verdict,
+        parts=parts,
+        legend=LEGEND,
+        factors=tabulate(verdict.factors, ""),
+        ratios=tabulate(verdict.ratios, "", groups=groups),
+    )

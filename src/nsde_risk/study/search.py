@@ -1,0 +1,67 @@
+"""A trial of a search: the window that it is scored on, and its score."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from nsde_risk.backtest.summary import Evaluation
+from nsde_risk.data.history import MIN_TRAINING_DAYS
+from nsde_risk.data.market import Market
+from nsde_risk.data.prepare.period import Period
+from nsde_risk.errors import InputError
+
+_SHARE, _MOST_DAYS, _FEWEST_DAYS = 0.2, 252, 20
+
+
+@dataclass(frozen=True)
+class SearchSettings:
+    """Each field is a ``search.*`` config key.
+
+    Attributes:
+        objective: to minimise, at the shortest horizon. ``pinball`` is the geometric mean over
+            portfolios of that loss at the highest level, ``coverage`` the distance of the mean
+            breach rate from its target there, and ``fz`` the Fissler-Ziegel loss of VaR and ES.
+        engine: the one that is scored; None is the first that reads a searched key.
+        validation_days: None is a fifth of the training days, or 252 if that is less.
+    """
+
+    objective: Literal["pinball", "coverage", "fz"] = "pinball"
+    engine: str | None = None
+    validation_days: int | None = None
+    trials: int = 20
+
+    def __post_init__(self) -> None:
+        for key, least in ("trials", 1), ("validation_days", _FEWEST_DAYS):
+            if (value := getattr(self, key)) is not None and value < least:
+                raise InputError(f"search.{key} must be at least {least}, not {value}.")
+
+
+def validation_period(market: Market, test_start: np.datetime64, days: int | None) -> Period:
+    """The last training days as a test window of their own, which cuts off all later data."""
+    dates = np.unique(np.concatenate([history.dates for history in market.histories.values()]))
+    dates = dates[dates < test_start]
+    spare = len(dates) - MIN_TRAINING_DAYS
+    days = days or max(min(int(_SHARE * len(dates)), _MOST_DAYS, spare), _FEWEST_DAYS)
+    if days > spare:
+        raise InputError(
+            f"A search needs {MIN_TRAINING_DAYS} days to train and {days} to validate, and there "
+            f"are {len(dates)} before {test_start}. Lower search.validation_days, or give a "
+            "longer history."
+        )
+    return Period(str(dates[-days]), str(dates[-1]))
+
+
+def score(evaluation: Evaluation, engine: str, objective: str) -> float:
+    """One engine's ``objective``, with equal weights for the underlyings."""
+    table = evaluation.tables["shortfall" if objective == "fz" else "portfolios"]
+    rows = table[table["engine"] == engine]
+    rows = rows[rows["horizon"].eq(rows["horizon"].min()) & rows["level"].eq(rows["level"].max())]
+    if rows.empty:
+        raise InputError(f"{engine} has too few scenarios for search.objective={objective}.")
+    underlyings = rows["underlying"]
+    if objective == "pinball":
+        return float(np.exp(np.log(rows["pinball"]).groupby(underlyings).mean().mean()))
+    if objective == "coverage":
+        return float((rows["coverage"] - rows["level"]).groupby(underlyings).mean().abs().mean())
+    return float(rows["fz_loss"].mean())

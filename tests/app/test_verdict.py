@@ -1,0 +1,65 @@
+"""Verdicts on made-up forecasts, in which it is known which variant is better, and where."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nsde_risk.app.comparing.publish import as_text
+from nsde_risk.app.comparing.runs import Result
+from nsde_risk.app.comparing.verdict import judge
+
+DAYS, TRUE_VAR = 1000, 1.645
+PNL = np.random.default_rng(0).normal(size=(DAYS, 3))
+
+
+def verdict(folder, scales, seeds=3, kind="backtest"):
+    """``scales`` is, by variant, its VaR over the true one at each horizon."""
+    results, files, rng = [], {}, np.random.default_rng(1)
+    for name, by_horizon in scales.items():
+        for seed in range(seeds):
+            days = pd.bdate_range("2015-01-01", periods=DAYS).repeat(3)
+            shared = {
+                "date": days,
+                "underlying": "X",
+                "engine": "nsde",
+                "level": 0.95,
+                "side": "long",
+            }
+            shared |= {"portfolio": list("abc") * DAYS, "pnl": PNL.ravel()}
+            parts = [
+                pd.DataFrame(shared | {"horizon": h, "var": TRUE_VAR * scale * rng.normal(1, 0.03)})
+                for h, scale in by_horizon.items()
+            ]
+            run_id = str(len(results))
+            files[run_id] = folder / f"{run_id}.parquet"
+            pd.concat(parts).to_parquet(files[run_id])
+            results.append(Result({"experiment": name, "seed": str(seed)}, {}, {}, run_id))
+    return judge(results, files, kind)
+
+
+def test_a_horizon_is_shown_where_it_disagrees(tmp_path):
+    found = verdict(tmp_path, {"a": {1: 2, 2: 2, 5: 1}, "b": {1: 1, 2: 1, 5: 2}})
+    assert [(r.title.split(", ")[1][:5], r.answer.finding) for r in found.rankings] == [
+        ("1-day", "experiment=b is the best"),
+        ("5-day", "experiment=a is the best"),
+    ]
+    assert found.notes == ["The 2-day 95% VaR gives the same verdict for nsde."]
+
+
+@pytest.mark.parametrize(
+    ("scales", "seeds", "finding"),
+    [
+        ((1, 1, 1), 3, "No clear difference"),
+        ((2, 1, 1), 3, "No clear difference between experiment="),
+        ((2, 1, 2), 1, "No clear difference yet"),
+    ],
+)
+def test_the_sentence_claims_no_more_than_the_confidence_set(tmp_path, scales, seeds, finding):
+    found = verdict(tmp_path, {name: {1: s} for name, s in zip("abc", scales, strict=True)}, seeds)
+    assert found.answer.finding.startswith(finding)
+    assert ("experiment=a is clearly worse" in found.answer.detail) == ("between" in finding)
+
+
+def test_long_names_are_folded_into_100_columns(tmp_path):
+    text = as_text(verdict(tmp_path, {"x" * 150: {1: 1}, "y" * 150: {1: 2}}))
+    assert max(map(len, text.splitlines())) <= 100 and "…" not in text
