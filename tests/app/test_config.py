@@ -194,7 +194,7 @@ def test_a_users_broken_config_is_refused(cli, tmp_path):
 def test_the_reference_lists_every_key_and_no_other():
     everything = job(f"engines=[{','.join(options('engine'))}]")
     keys = {*flatten(job(*FILES).parameters), *flatten(plain(everything.options))}
-    keys |= set(flatten(check(["search=optuna"])[0].parameters))
+    keys |= set(flatten(check(["search=optuna", "dataset=synthetic_chains"])[0].parameters))
     keys = {
         key for key in keys | set(flatten(everything.parameters)) if not key.startswith("engine.")
     }

@@ -92,7 +92,8 @@ def test_the_link_opens_on_the_runs_with_metrics_that_they_have(cli, sweep):
     run = cli.tracked(sweep.job(0))
     number, key = run.info.experiment_id, "nsde-risk"
     assert (
-        runs_page(cli.store, "verdict") == f"/#/experiments/{number}/runs?viewStateShareKey={key}"
+        runs_page(cli.store, "verdict")
+        == f"/#/experiments/{number}/runs?viewStateShareKey={key}&workflowType=machine_learning"
     )
     view = json.loads(cli.store.client.get_experiment(number).tags[f"mlflow.sharedViewState.{key}"])
     charts = [chart["metricKey"] for chart in view["compareRunCharts"]]
@@ -133,6 +134,24 @@ def test_variants_that_faced_other_outcomes_are_not_paired(cli):
     swept = cli.run("-m", *BASELINES, "dataset.lattice_days=[30,91],[30,182]").check()
     assert "Left out, for lack of forecasts of the same outcomes" in swept.out
     assert ratios(swept).variant.nunique() == 1
+
+
+def test_listed_contracts_lead_every_verdict(cli):
+    market = "dataset=synthetic_chains", "dataset.start=2017-11-01", "dataset.end=2019-02-15"
+    words = "engines=[fhs_iv,hs_iv]", "horizons=d1", "engine.hs_iv.window=250,270", "secondary=ou5"
+    swept = cli.run("-m", *market, *words, "backtest.levels=[0.95]").check()
+    assert swept.out.index("Listed contracts\n") < swept.out.index("Standard portfolios\n")
+    assert swept.out.index("Listed contracts: ") < swept.out.index("Standard portfolios: ")
+    # The baseline is the same in both jobs, so the ratio of their ratios to it is the variants'.
+    first, second = (swept.job(n).metrics["1d_95_listed_hs_iv_pinball_ratio"] for n in (0, 1))
+    assert first == pytest.approx(swept.job(0).metrics["listed/SYN1/hs_iv/h1/var95/pinball_ratio"])
+    assert ratios(swept).query("engine == 'hs_iv'").ratio.tolist() == pytest.approx(
+        [1, second / first]
+    )
+    assert "forecasts of listed contracts" in (swept.job(0).folder / "report.html").read_text()
+    assert "Listed" not in cli("compare", f"runs={swept.folder}", "backtest=standard").check().out
+    table = cli("compare", f"runs={swept.folder}", "metrics=[pinball_ratio]", "format=csv").check()
+    assert ",listed/pinball_ratio," in table.out
 
 
 def test_a_sweep_of_the_factors_alone_ends_with_their_table(cli):

@@ -1,22 +1,18 @@
 """What the release wrote opens, compares and predicts today, and today's job repeats it."""
 
-import inspect
 import io
 import json
 
 import pandas as pd
 import pytest
 
-import nsde_risk
 from nsde_risk.app.tracking.store import DATA_TAG, Store
 from tests.promises import released
 from tests.promises.names import BOOK, SMALL_JOB, command
 
 NUMBERS = json.loads((released.FROZEN / "numbers.json").read_text())
 # The release marked every position on the model's lattice.
-AS_RELEASED = (
-    {"marks": "lattice"} if "marks" in inspect.signature(nsde_risk.value_at_risk).parameters else {}
-)
+AS_RELEASED = {"marks": "lattice"}
 
 
 @pytest.fixture(scope="module")

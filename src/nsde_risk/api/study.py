@@ -43,6 +43,7 @@ class BacktestResult:
     tables: dict[str, pd.DataFrame]
     model: SavedModel | None
     _forecasts: list[Forecasts]
+    _listed: Sequence[Forecasts] = ()
 
     @property
     def verdict(self) -> pd.DataFrame:
@@ -53,8 +54,17 @@ class BacktestResult:
         """The rows of ``forecasts.parquet``, which can run to millions."""
         return pd.concat([part.frame() for part in self._forecasts], ignore_index=True)
 
+    def listed_forecasts(self) -> pd.DataFrame:
+        """The rows of ``listed_forecasts.parquet``."""
+        if not self._listed:
+            raise InputError("Listed contracts were not tested: that takes chains, and no book.")
+        return pd.concat([part.frame() for part in self._listed], ignore_index=True)
+
     def __repr__(self) -> str:
-        return self.verdict.to_string(index=False)
+        lattice = self.verdict.to_string(index=False)
+        if (listed := self.tables.get("listed_verdict")) is None:
+            return lattice
+        return f"Listed contracts\n{listed.to_string(index=False)}\n\nLattice\n{lattice}"
 
 
 def fit(
@@ -106,8 +116,9 @@ def run_backtest(
 
     Args:
         book: positions to test in place of the standard portfolios.
-        settings: ``horizons``, ``levels``, ``scenarios``, ``underlyings``, ``refit_every`` and
-            ``window``, as in the config. The other arguments are as in ``fit``.
+        settings: ``horizons``, ``levels``, ``scenarios``, ``underlyings``, ``refit_every``,
+            ``window``, ``listed`` and ``marks``, as in the config. The other arguments are as in
+            ``fit``.
     """
     runner = _runner(factors, dynamics, seed, network=network, optimizer=optimizer, trainer=trainer)
     runner = replace(runner, threads=whole(threads, "threads", 1))
@@ -120,8 +131,9 @@ def run_backtest(
 
     outcome = run_study(Design(data, specs, chosen, book, goal="backtest"), runner)
     result = cast(Backtest, outcome.backtest)
-    tables = {**result.evaluation.tables, "quality": outcome.market.quality}
-    return BacktestResult(dict(result.evaluation.metrics), tables, outcome.model, result.forecasts)
+    tables = {**result.tables, "quality": outcome.market.quality}
+    listed = result.listed.forecasts if result.listed else ()
+    return BacktestResult(result.metrics, tables, outcome.model, result.forecasts, listed)
 
 
 def _runner(factors: Keys, dynamics: Keys, seed: int, **groups: Keys) -> Runner:

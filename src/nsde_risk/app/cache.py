@@ -5,9 +5,7 @@ import logging
 import os
 import pickle
 import shutil
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +14,7 @@ from filelock import FileLock
 from nsde_risk.app.fingerprint import code_version, file_contents, fingerprint
 from nsde_risk.app.messages import describe
 from nsde_risk.study.runner import Cache
+from nsde_risk.warning_log import recorded_warnings
 
 logger = logging.getLogger(__name__)
 
@@ -49,8 +48,10 @@ class StageCache(Cache):
             logger.info("Building %s (%s).", name, entry.stem)
             entry.unlink(missing_ok=True)
             shutil.rmtree(entry.with_suffix(_ATTACHMENTS), ignore_errors=True)
-            with _recorded_warnings() as warnings:
+            # A warning, such as that carry is taken as zero, is true of a cached result too.
+            with recorded_warnings() as records:
                 result = build()
+            warnings = [(r.name, r.getMessage()) for r in records if r.name != logger.name]
             payload = pickle.dumps((result, warnings), pickle.HIGHEST_PROTOCOL)
             if _write(entry, payload):
                 shutil.rmtree(entry.with_suffix(_CHECKPOINTS), ignore_errors=True)
@@ -100,25 +101,3 @@ def _write(entry: Path, payload: bytes) -> bool:
         logger.warning("Going on without caching %s: %s.", entry.parent.name, describe(error))
         return False
     return True
-
-
-class _Recorder(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.thread = threading.get_ident()
-        self.messages: list[tuple[str, str]] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.thread == self.thread and record.name != logger.name:
-            self.messages.append((record.name, record.getMessage()))
-
-
-@contextmanager
-def _recorded_warnings() -> Iterator[list[tuple[str, str]]]:
-    """This thread's warnings, such as that carry is taken as zero: true of a cached result too."""
-    recorder, product = _Recorder(), logging.getLogger("nsde_risk")
-    product.addHandler(recorder)
-    try:
-        yield recorder.messages
-    finally:
-        product.removeHandler(recorder)

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from nsde_risk.backtest.recorded import LISTED, STANDARD
+from nsde_risk.backtest.forecasts import LISTED, STANDARD
 from nsde_risk.errors import InputError
 from nsde_risk.tables.staging import staged
 

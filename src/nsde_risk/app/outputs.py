@@ -9,12 +9,11 @@ from nsde_risk.app.folder import FORECAST_FILES, MODEL, SETTINGS, RunFolder
 from nsde_risk.app.results import Results
 from nsde_risk.app.tracking.headline import OBJECTIVE
 from nsde_risk.app.tracking.run import TrackedRun
-from nsde_risk.backtest.forecasts import write_parquet
-from nsde_risk.backtest.recorded import LISTED, STANDARD
+from nsde_risk.backtest.forecasts import LISTED, STANDARD, write_parquet
 from nsde_risk.report.diagnostics.collect import diagnose
 from nsde_risk.report.inputs import Study
 from nsde_risk.store.model import save_model
-from nsde_risk.study.pipeline import Design, listed_part, run_study
+from nsde_risk.study.pipeline import Design, run_study
 from nsde_risk.study.runner import Runner, one_blas_thread
 from nsde_risk.study.search import score
 from nsde_risk.validation import flatten
@@ -43,12 +42,12 @@ def run_job(
 
     objective, search, backtest = None, job.dataset.search, outcome.backtest
     if search and backtest:
-        objective = score((listed_part(backtest) or backtest).evaluation, scored, search.objective)
+        objective = score((backtest.listed or backtest).evaluation, scored, search.objective)
         results.add({OBJECTIVE: objective}, {})
 
     with reporter.stage("Saving results"), folder.publishing() as scratch:
         (scratch / SETTINGS).write_text(yaml.safe_dump(job.parameters, sort_keys=False))
-        for kind, tested in (STANDARD, backtest), (LISTED, backtest and listed_part(backtest)):
+        for kind, tested in (STANDARD, backtest), (LISTED, backtest and backtest.listed):
             if tested:
                 write_parquet(tested.forecasts, scratch / FORECAST_FILES[kind])
         if outcome.model:

@@ -15,7 +15,7 @@ from nsde_risk.app.folder import write_metrics
 from nsde_risk.app.tracking.headline import headline_metrics
 from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.app.tracking.store import DATA_TAG, WINDOW_TAG
-from nsde_risk.backtest.recorded import LISTED
+from nsde_risk.backtest.forecasts import LISTED
 from nsde_risk.backtest.summary import safe_names
 from nsde_risk.data.market import Market
 from nsde_risk.dynamics.model import Trained, index_network
@@ -116,8 +116,8 @@ class Results(Observer):
             for name, table in tables.items()
         }
         self.add(
-            headline_metrics(backtest) | getattr(backtest, "metrics", backtest.evaluation.metrics),
-            getattr(backtest, "tables", backtest.evaluation.tables) | shown,
+            headline_metrics(backtest) | backtest.metrics,
+            backtest.tables | shown,
         )
 
     def write(self, folder: Path) -> None:

@@ -197,6 +197,7 @@ def _where_next(job: Job, run: TrackedRun, folder: Path) -> str:
         lines.append(f"Report:   {shown(folder / REPORT)}")
     lines.append(f"MLflow:   nsde-risk ui{job.options.store_keys}   (run {run.id})")
     if (folder / MODEL).exists():
-        book = "example" if job.dataset.synthetic else "BOOK.csv"
+        law = job.dataset.synthetic
+        book = "example" if law and {"SYN1", "SYN2"} <= set(law.underlyings) else "BOOK.csv"
         lines.append(f"Book:     nsde-risk var model={shown(folder)} book={book} out=risk")
     return "\n".join(lines) + "\n"

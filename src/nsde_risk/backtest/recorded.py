@@ -13,8 +13,6 @@ from nsde_risk.arrays import Bools, Dates, Floats
 from nsde_risk.backtest import scores
 from nsde_risk.errors import InputError
 
-STANDARD, LISTED = "backtest", "listed"
-
 
 class Case(NamedTuple):
     """What is forecast. ``level`` is a fraction."""

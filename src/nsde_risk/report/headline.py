@@ -21,7 +21,6 @@ from nsde_risk.report.verdict_text import (
     measure,
     which_is_best,
 )
-from nsde_risk.study.pipeline import listed_part
 
 
 @dataclass(frozen=True)
@@ -37,8 +36,8 @@ def headlines(study: Study) -> Iterator[Headline]:
     """One for each underlying, from the backtest that leads."""
     if study.backtest is None:
         return
-    leading = listed_part(study.backtest) or study.backtest
-    what = "listed contracts" if listed_part(study.backtest) else "portfolios"
+    leading = study.backtest.listed or study.backtest
+    what = "listed contracts" if study.backtest.listed else "portfolios"
     for name, rows in _cases(leading.evaluation.tables).groupby("underlying", sort=False):
         first = rows.iloc[0]
         title = f"{name}, {measure(first['horizon'], first['level'])}"

@@ -25,7 +25,7 @@ from nsde_risk.report.diagnostics.residual_tests import LAGS
 from nsde_risk.report.headline import verdict_with_coverage
 from nsde_risk.report.inputs import Study
 from nsde_risk.report.verdict_text import read_verdict
-from nsde_risk.study.pipeline import listed_part
+from nsde_risk.study.backtesting import Backtest
 
 _WORST = 5
 _CASE = ["underlying", "horizon", "level"]
@@ -86,13 +86,30 @@ def results(study: Study) -> list[Section]:
     if study.backtest is None:
         table = _factor_table(study.factor_metrics.iloc[[0, -1]].drop_duplicates(), False)
         return [Section("Verdict", [table], {"": ["No engine was backtested in this run."]})]
-    listed = listed_part(study.backtest)
+    listed = study.backtest.listed
     return [
-        *([_verdict("Verdict on listed contracts", listed.evaluation.tables)] if listed else []),
-        _verdict("Verdict", study.backtest.evaluation.tables),
+        *([_listed(listed)] if listed else []),
+        _verdict(
+            "Verdict on the lattice" if listed else "Verdict", study.backtest.evaluation.tables
+        ),
         Section("Backtest tables", list(_paper_tables(study))),
         Section("Breakdowns", list(_breakdowns(study))),
     ]
+
+
+def _listed(backtest: Backtest) -> Section:
+    section = _verdict("Verdict on listed contracts", backtest.evaluation.tables)
+    families = backtest.evaluation.tables["families"].query("side == 'all' and family != 'all'")
+    families = families.drop(columns="pinball_ratio_hedged", errors="ignore")
+    unquoted = dict.fromkeys(
+        f"{run.underlying}, {run.horizon}-day: {run.unquoted:,} of {run.contracts:,} options."
+        for run in backtest.forecasts
+    )
+    return Section(
+        section.title,
+        [*section.tables, _scores(families, ["family"], "By family", "", True)],
+        section.remarks | {"With no later quote": list(unquoted)},
+    )
 
 
 def _verdict(title: str, tables: Mapping[str, pd.DataFrame]) -> Section:

@@ -122,8 +122,3 @@ def _saved_model(design: Design, trained: Trained, market: Market, seed: int) ->
         train_days=design.backtest.window,
         synthetic=design.dataset.made_up,
     )
-
-
-def listed_part(backtest: Backtest) -> Backtest | None:
-    """The backtest on listed contracts, which leads where there is one."""
-    return getattr(backtest, "listed", None)

@@ -13,7 +13,7 @@ from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.console import logging_to
 from nsde_risk.app.folder import run_ids, write_text
 from nsde_risk.app.tracking.store import PARENT_TAG, Store
-from nsde_risk.backtest.recorded import LISTED, STANDARD
+from nsde_risk.backtest.forecasts import LISTED, STANDARD
 from nsde_risk.errors import InputError
 from nsde_risk.validation import build
 

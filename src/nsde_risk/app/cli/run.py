@@ -210,7 +210,7 @@ class _Session:
             known = [f"search.{name}" for name in parameters(SearchSettings)]
             return f"{key} needs search=optuna, whose keys are {', '.join(known)}."
         keys = {}
-        for dataset in ("synthetic", "files"):
+        for dataset in ("synthetic", "files", "synthetic_chains"):
             config = self._hydra.compose_config("config", [f"dataset={dataset}"], RunMode.RUN)
             keys[dataset] = flatten(OmegaConf.to_container(config))  # type: ignore[arg-type]
         if owners := [dataset for dataset, known in keys.items() if key in known]:

@@ -3,6 +3,7 @@
 import tempfile
 import textwrap
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from nsde_risk.app.comparing.runs import Result
@@ -10,7 +11,7 @@ from nsde_risk.app.comparing.verdict import judge
 from nsde_risk.app.console import render
 from nsde_risk.app.folder import FORECAST_FILES, run_ids
 from nsde_risk.app.tracking.store import FOLDER_TAG, Store
-from nsde_risk.backtest.recorded import LISTED, STANDARD
+from nsde_risk.backtest.forecasts import LISTED, STANDARD
 from nsde_risk.errors import InputError
 from nsde_risk.report.comparison import LEGEND, Verdict, write_comparison
 from nsde_risk.tables.writing import write_table
@@ -22,21 +23,30 @@ WIDTH = 100
 def verdict_of(
     results: Sequence[Result], stores: Mapping[str, Store], kind: str | None = None
 ) -> Verdict:
-    """By default on listed contracts if every run has them. ``stores`` is by run id."""
+    """Listed contracts lead by default, if every run has them. ``stores`` is by run id."""
 
     def has(run: Result, backtest: str) -> bool:
         return any(name.startswith(f"{backtest}/") for name in run.metrics)
 
     if kind == LISTED and not any(has(run, LISTED) for run in results):
         raise InputError("backtest=listed: none of these runs has tested listed contracts.")
-    kind = kind or (LISTED if all(has(run, LISTED) for run in results) else STANDARD)
-    with tempfile.TemporaryDirectory() as scratch:
-        files = {
-            run.id: _forecasts(run, FORECAST_FILES[kind], stores[run.id], Path(scratch))
-            for run in results
-            if has(run, kind)
-        }
-        return judge(results, {run_id: path for run_id, path in files.items() if path}, kind)
+
+    def on(backtest: str) -> Verdict:
+        with tempfile.TemporaryDirectory() as scratch:
+            files = {
+                run.id: _forecasts(run, FORECAST_FILES[backtest], stores[run.id], Path(scratch))
+                for run in results
+                if has(run, backtest)
+            }
+            return judge(results, {key: path for key, path in files.items() if path}, backtest)
+
+    if kind or not all(has(run, LISTED) for run in results):
+        return on(kind or STANDARD)
+    listed = on(LISTED)
+    second = [
+        replace(r, title=f"Standard portfolios: {r.title}") for r in on(STANDARD).rankings[:1]
+    ]
+    return replace(listed, rankings=[*listed.rankings, *second])
 
 
 def _forecasts(run: Result, name: str, store: Store, scratch: Path) -> Path | None:

@@ -13,7 +13,7 @@ from nsde_risk.app.comparing.variants import Variant, arrange
 from nsde_risk.app.tracking.store import WINDOW_TAG
 from nsde_risk.backtest.assessment import BASELINE, ORACLE
 from nsde_risk.backtest.comparison import compare_losses
-from nsde_risk.backtest.recorded import LISTED
+from nsde_risk.backtest.forecasts import LISTED
 from nsde_risk.backtest.statistics import SIGNIFICANCE
 from nsde_risk.report.comparison import COLUMNS, Ranking, Verdict
 from nsde_risk.report.verdict_text import measure, which_is_best
@@ -56,13 +56,15 @@ def judge(results: Sequence[Result], files: Mapping[str, Path], kind: str) -> Ve
                 )
 
     shown, agreed = _to_show(rankings)
+    if kind == LISTED:
+        shown = [replace(each, title=f"Listed contracts: {each.title}") for each in shown]
     if lacking := [run.id[:8] for run in results if files and run.id not in files]:
         evidence.notes.append(f"Left out, for lack of forecasts: run {', '.join(lacking)}.")
     if any("search.objective" in run.params for run in results):
         evidence.notes.append("A search picks its best on this window, which flatters that trial.")
     return Verdict(
         _title(variants),
-        _facts(results, kind),
+        _facts(results),
         any("dataset.paths" not in run.params for run in results),
         shown,
         list(dict.fromkeys([*agreed, *evidence.notes])),
@@ -181,12 +183,11 @@ def _title(variants: Sequence[Variant]) -> str:
     return f"Comparison of {len(variants)} variants by {', '.join(keys)}"
 
 
-def _facts(results: Sequence[Result], kind: str) -> str:
+def _facts(results: Sequence[Result]) -> str:
     windows = sorted({run.tags.get(WINDOW_TAG, "unknown") for run in results})
     searched = all("search.objective" in run.params for run in results)
-    held = " Listed contracts." if kind == LISTED else ""
     runs = f"{len(results)} run{'s' * (len(results) > 1)}"
-    return f"{runs}. {'Validation' if searched else 'Test'} window: {'; '.join(windows)}.{held}"
+    return f"{runs}. {'Validation' if searched else 'Test'} window: {'; '.join(windows)}."
 
 
 def _factor_table(variants: Sequence[Variant]) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from nsde_risk.app.config.locations import Locations, Tracking, absolute
 from nsde_risk.data.prepare.period import Period
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.settings import ReadSettings
-from nsde_risk.data.synthetic import SyntheticSettings
+from nsde_risk.data.synthetic import ChainSettings, SyntheticSettings
 from nsde_risk.dynamics.recipe import read_recipe
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.errors import InputError
@@ -156,9 +156,8 @@ def _without(values: Mapping[str, Any], *keys: str) -> dict[str, Any]:
 
 def _dataset(values: Mapping[str, Any]) -> JobDataset:
     if "paths" not in values:
-        return JobDataset(
-            *build_each((Period, PrepareSettings, SyntheticSettings), values, "dataset.")
-        )
+        law = ChainSettings if "tick" in values else SyntheticSettings
+        return JobDataset(*build_each((Period, PrepareSettings, law), values, "dataset."))
     kinds = (Period, PrepareSettings, Sources, ReadSettings)
     period, prepare, sources, read = build_each(kinds, values, "dataset.")
     if not sources.paths:

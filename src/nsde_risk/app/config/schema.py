@@ -12,7 +12,7 @@ from nsde_risk.app.config.job import Options, Sources
 from nsde_risk.data.prepare.period import Period
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.settings import ReadSettings
-from nsde_risk.data.synthetic import SMALL, SyntheticSettings
+from nsde_risk.data.synthetic import SMALL, ChainSettings, SyntheticSettings
 from nsde_risk.study.plan import BacktestSettings
 from nsde_risk.study.runner import ModelSettings
 from nsde_risk.validation import parameters, plain, type_hints
@@ -53,6 +53,7 @@ def register_schemas(config_dirs: Iterable[Path] = ()) -> None:
         "files": _fields(Sources()) | dataset | _fields(ReadSettings()),
         "synthetic": _fields(SyntheticSettings()) | dataset,
         "synthetic_small": _fields(SMALL) | dataset,
+        "synthetic_chains": _fields(ChainSettings()) | dataset,
     }
     store = ConfigStore.instance()
     for name, fields in schemas.items():

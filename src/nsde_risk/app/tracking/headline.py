@@ -7,7 +7,6 @@ import numpy as np
 from nsde_risk.backtest.assessment import BASELINE
 from nsde_risk.report.verdict_text import headline_rows
 from nsde_risk.study.backtesting import Backtest
-from nsde_risk.study.pipeline import listed_part
 
 OBJECTIVE = "0_objective"
 """A trial's score. Like the others it starts with a digit, since MLflow sorts by name."""
@@ -22,7 +21,7 @@ def headline_metrics(backtest: Backtest) -> dict[str, float]:
     They are means over the underlyings, at the shortest horizon and the highest level of the
     backtest that leads. The name says all that, so one column never mixes two meanings.
     """
-    rows = headline_rows((listed_part(backtest) or backtest).evaluation.tables["verdict"])
+    rows = headline_rows((backtest.listed or backtest).evaluation.tables["verdict"])
     case = f"{rows['horizon'].iloc[0]}d_{100 * rows['level'].iloc[0]:g}"
     metrics: dict[str, float] = {}
     for engine, own in rows.groupby("engine", sort=False):
@@ -34,7 +33,7 @@ def headline_metrics(backtest: Backtest) -> dict[str, float]:
             figures["pinball_ratio"] = np.exp(np.log(own["pinball_ratio"]).mean())
         if len(metrics) + len(figures) > _MOST:
             break
-        prefix = f"{case}_{'listed_' if listed_part(backtest) else ''}{engine}"
+        prefix = f"{case}_{'listed_' if backtest.listed else ''}{engine}"
         metrics |= {f"{prefix}_{name}": float(value) for name, value in figures.items()}
     return metrics
 

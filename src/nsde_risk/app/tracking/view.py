@@ -26,7 +26,7 @@ def runs_page(store: Store, experiment: str | None) -> str:
     view = _view([run for run in runs if run.info.experiment_id == number])
     with store.access():
         store.client.set_experiment_tag(number, f"mlflow.sharedViewState.{_KEY}", json.dumps(view))
-    return f"/#/experiments/{number}/runs?viewStateShareKey={_KEY}"
+    return f"/#/experiments/{number}/runs?viewStateShareKey={_KEY}&workflowType=machine_learning"
 
 
 def _view(runs: "list[Run]") -> dict[str, Any]:
