@@ -62,8 +62,11 @@ def test_the_released_pyfunc_predicts(home, old):
     client = Store(f"sqlite:///{home}/mlruns/mlflow.db").client
     (version,) = client.search_model_versions(f"run_id = '{old[1]}'")
     predicted = mlflow.pyfunc.load_model(version.source).predict(BOOK)
+    # It runs today's API, whose default marks are the quotes.
+    pd.testing.assert_frame_equal(predicted, nsde_risk.value_at_risk(old[0], BOOK).portfolios)
     expected = pd.DataFrame(NUMBERS["pyfunc"])
-    pd.testing.assert_frame_equal(predicted[list(expected)], expected, rtol=1e-5)
+    as_released = nsde_risk.value_at_risk(old[0], BOOK, **AS_RELEASED).portfolios
+    pd.testing.assert_frame_equal(as_released[list(expected)], expected, rtol=1e-5)
 
 
 def test_the_same_job_gives_the_released_numbers_and_fingerprint(home, old):
