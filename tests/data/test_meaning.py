@@ -154,6 +154,15 @@ def test_stale_contracts_of_one_type(side):
     assert_same_quotes(read(pd.concat([live, stale.assign(spot=130.0)])).chains, live)
 
 
+def test_a_stale_expiry_and_a_lone_stale_strike():
+    live, old = chain(), chain(6500).assign(spot=3250.0)
+    expiry = old[old.expiry == "2020-12-18"].assign(expiry=pd.Timestamp("2020-09-18"))
+    for stale in (expiry, chain(32_500, strikes=[32_000.0]).assign(spot=3250.0)):
+        assert_same_quotes(read(pd.concat([live, stale])).chains, live)
+    with pytest.raises(InputError, match="too far apart for one underlying"):
+        read(pd.concat([live, expiry]).drop(columns="spot"))
+
+
 def test_one_misread_day_of_a_history_is_left_out_whatever_follows(caplog):
     days = [chain(date=f"2020-01-{day:02}") for day in (2, 3, 6, 7, 8)]
     days[2] = scaled(days[2], 100)
@@ -200,3 +209,10 @@ def test_a_repair_that_rewrites_a_day_is_refused():
     with pytest.raises(InputError, match=r"a fifth of the quotes.*dataset\.max_repair"):
         repair(frame)
     assert repair(frame, dataset={"max_repair": 0.5}).cost > 0.1
+
+
+@pytest.mark.parametrize("name", ["sse50etf", "spy", "btc", "gold"])
+def test_real_histories_pass_every_check(shared_data, name, caplog):
+    path = shared_data / f"{name}_chains.csv.gz"
+    assert len(read(path).chains) == len(pd.read_csv(path, usecols=["date"]))
+    assert not caplog.text

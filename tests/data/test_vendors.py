@@ -109,6 +109,10 @@ VENDORS = {
     "volatilities of both sides": CALLS[["expiry", "strike", "spot"]].assign(
         call_iv=0.2, put_iv=0.2, rate=0.02, dividend_yield=0.01
     ),
+    "bid and ask volatilities": CLEAN.drop(columns=["bid", "ask"]).assign(
+        bid_iv=19, ask_iv=21, rate=0.02, dividend_yield=0.01
+    ),
+    "a side that is the type": CLEAN.rename(columns={"type": "side"}),
     "side by side": beside(CALLS, PUTS),
     "puts on the left": beside(PUTS, CALLS, "PUTS,,,,CALLS\n"),
     "side by side through pandas": pd.read_csv(io.StringIO(beside(CALLS, PUTS))),

@@ -121,6 +121,13 @@ SPY,Long,30,324
 SPX200619P03100000,Short,10,101
 SPX200619C03400000,Long,5,119
 """,
+    "a side that is the type, and an unlabelled total": """\
+Symbol,Side,Expiry,Strike,Qty,Mult,Mark,Value
+SPY,,,,30,1,324,9720
+SPX,put,2020-06-19,3100,-10,100,101,-101000
+SPX,call,2020-06-19,3400,5,100,119,59500
+,,,,,,,-31780
+""",
     "a position that is the side": """\
 Description,Symbol,Position,Contracts,Last
 SPDR,SPY,Long,30,324
@@ -204,6 +211,7 @@ def test_a_second_currency_under_any_header():
         ("symbol,asset class,qty\nSPY,Stock,1\nT 2 2030,Bond,5\n", "row 3.*cannot be valued"),
         ("symbol,qty\nSPY,1\nSPX JUN20 P3100,5\n", "row 3.*not a symbol"),
         ("symbol,security type,qty\nSPY,Equity,1\nSPX,Option,5\n", "row 3.*not a symbol"),
+        ("symbol,qty,value\nSPY,1,$5\nDAX,1,€7\n", "row 3.*second currency"),
         ("symbol,underlying,qty\nESH0,SPX,1\n", "row 2.*not a symbol"),
         ("symbol,qty\nSPY,1\nSPX200619P03100000,\n", "row 3.*missing"),
         ("symbol,qty\nXYZ1200619P00050000,1\n", "row 2.*adjusted"),

@@ -34,7 +34,9 @@ def kind_of(fields: Fields) -> str:
     """``surface``, ``chain``, ``zero curve`` or ``forward curve``."""
     if fields.layout in (layouts.BLOOMBERG, layouts.LABELLED):
         return "surface"
-    if fields.has("call_iv", "put_iv") or (fields.has_symbols and fields.has("iv", *_PRICES)):
+    if fields.has("call_iv", "put_iv") or (
+        fields.has_symbols and fields.has("iv", "bid_iv", *_PRICES)
+    ):
         return "chain"
     on_grid = fields.has("iv") and (fields.has("delta", "moneyness") or not fields.has("type"))
     if fields.has(*_PRICES) and (fields.has("expiry") or not on_grid):
@@ -53,7 +55,7 @@ def parse_chain(fields: Fields, *, dated: bool) -> pd.DataFrame:
     """The columns of ``Quotes.chains``, ``dividends`` (the yield), ``time`` and ``habit``."""
     if not fields.has("strike") and not fields.has_symbols:
         fields.lacks("strike", "the strike")
-    if not fields.has(*_PRICES, "iv", "call_iv", "put_iv"):
+    if not (fields.has(*_PRICES, "call_iv", "put_iv") or fields.has_iv):
         fields.lacks("price", "the option's price, or its bid and ask", " (or bid and ask)")
     fields, futures = _options_and_futures(fields)
     in_days = fields.has("days", "tau", "tenor") and not (
@@ -162,11 +164,11 @@ def _sides(fields: Fields, dates: Any, names: Any) -> list[dict[str, Any]]:
     roles = ("price", "bid", "ask") if fields.has(*_PRICES) else ("iv",)
     sides = [s for s in ("call_", "put_") if fields.has(*(s + role for role in roles))]
     found = []
-    for side in [""] if fields.has(*roles) else sides:
+    for side in [""] if fields.has(*roles) or not sides else sides:
         untyped = roles == ("iv",) and not (fields.has("type") or fields.has_symbols)
         is_call = side == "call_" if side else untyped or fields.is_call()
         if roles == ("iv",):
-            view = replace(fields, columns=fields.columns | {"iv": fields.columns[f"{side}iv"]})
+            view = replace(fields, columns={"iv": fields.columns[f"{side}iv"]}) if side else fields
             quoted = dict.fromkeys(("price", "bid", "ask"), np.full(len(dates), np.nan))
             quoted["given_iv"] = units.volatilities(view, dates, names)
         else:

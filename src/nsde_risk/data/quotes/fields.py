@@ -54,6 +54,10 @@ class Fields:
         """Whether any of ``roles`` has a column."""
         return any(role in self.columns for role in roles)
 
+    @property
+    def has_iv(self) -> bool:
+        return self.has("iv") or (self.has("bid_iv") and self.has("ask_iv"))
+
     def note(self, check: str, action: str, detail: str, count: int | None = None) -> None:
         finding = (check, action, len(self.table) if count is None else count, detail)
         if finding[2] and finding not in self.findings:

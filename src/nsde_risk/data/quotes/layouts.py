@@ -28,6 +28,8 @@ _SYNONYMS = {
     "exp exp_date expiry_dt expir_date xpry_dt",
     "iv": "implied_volatility implied_vol impl_volatility impl_vol imp_vol ivol volatility "
     "mark_iv mid_iv",
+    "bid_iv": "iv_bid",
+    "ask_iv": "iv_ask",
     "delta": "",
     "moneyness": "",
     "label": "pillar delta_label",
@@ -218,6 +220,7 @@ _KNOWN = frozenset(
     for headers in (
         *ROLES.values(),
         OTHER_NAMES,
+        ("side",),
         LABELLED.headers["iv"],
         *(names for layout in _VENDORS for names in (layout.signature, *layout.headers.values())),
     )
@@ -331,6 +334,13 @@ def assign_roles(table: Table, layout: Layout, mapping: Mapping[str, str | None]
         for column in filter(None, map(table.find, ("symbol", "ticker"))):
             if holds_symbols(table.cells[column]):
                 columns["contract"] = column
+    side = table.find("side") if mapping.get("type", True) else None
+    if (
+        side
+        and side not in taken
+        and keyword(str(table.cells[side].head(1).squeeze())) in OPTION_TYPES
+    ):
+        columns.setdefault("type", side)  # elsewhere it is the side of a trade
     other = table.find(*OTHER_NAMES) if mapping.get("underlying", True) else None
     if other and other not in taken:
         columns.setdefault("underlying", other)

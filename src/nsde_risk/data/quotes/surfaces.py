@@ -25,7 +25,7 @@ def parse_surface(fields: Fields) -> pd.DataFrame:
         return fx.parse_labelled(fields)
     if fields.layout is layouts.BLOOMBERG:
         return _bloomberg(fields)
-    if not fields.has("iv"):
+    if not fields.has_iv:
         fields.lacks("iv", "the implied volatility (iv)", " (or price, for listed quotes)")
     if not fields.has("delta", "moneyness", "strike"):
         fields.lacks("strike", "the delta, moneyness or strike", " (or delta, or moneyness)")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
@@ -20,7 +21,14 @@ _RATE_FRACTION_RANGE = (-0.02, 0.10)
 def volatilities(
     fields: Fields, dates: Dates, names: pd.api.extensions.ExtensionArray, usual: str = "auto"
 ) -> Floats:
-    """Implied volatilities as fractions. Negative ones are vendors' marks for missing."""
+    """Implied volatilities as fractions. Negative ones are vendors' marks for missing.
+
+    Without an ``iv``, they are the mid of ``bid_iv`` and ``ask_iv``.
+    """
+    if not fields.has("iv"):
+        views = (replace(fields, columns={"iv": fields.columns[r]}) for r in ("bid_iv", "ask_iv"))
+        bid, ask = (volatilities(view, dates, names, usual) for view in views)
+        return np.where((bid > 0) & (ask > 0), (bid + ask) / 2, np.nan)
     values = fields.numbers("iv", percent=True)
     negative = values < 0
     fields.note("missing_value", "read as missing", "iv is negative", int(negative.sum()))

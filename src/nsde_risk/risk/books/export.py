@@ -158,7 +158,10 @@ def _assign_roles(table: Table, given: Mapping[str, str | None]) -> dict[str, st
 
 
 def _reassign_types(export: Export) -> None:
-    """Take out a ``Type`` column that gives the side, the exercise style or the kind of account."""
+    """``Type`` may be the side, the exercise style or the account's, and ``Side`` the type."""
+    side = export.columns.get("side") if "side" not in export.given else None
+    if side and export.words(side).map(layouts.KINDS).isin(["call", "put"]).any():
+        export.kind_columns.append(export.columns.pop("side"))
     for column in list(export.kind_columns):
         words = export.vocabulary(column)
         if words and words <= layouts.SIDES.keys() and "side" not in export.columns:
@@ -201,7 +204,10 @@ def _unsized(export: Export) -> pd.Series:
 
 
 def _totals(export: Export) -> pd.Series:
-    """Rows labelled as totals. A fund may have "total" in its name, but then it has a symbol."""
+    """Rows labelled as totals, or with only amounts.
+
+    A fund may have "total" in its name, but then it has a symbol.
+    """
 
     def labelled(columns: list[str]) -> pd.Series:
         found = pd.Series(False, range(len(export.table)))
@@ -212,12 +218,13 @@ def _totals(export: Export) -> pd.Series:
         return found
 
     anywhere = labelled(list(export.table.cells))
-    if not anywhere.any():
+    if not (anywhere | _unsized(export)).any():
         return anywhere
     names = [export.columns[role] for role in ("underlying", "contract") if role in export.columns]
     unnamed = (_name(export) == "") & (export.text("contract") == "")
     bare = (export.text("strike") == "") & (export.text("expiry") == "")
     untyped = _kinds(export).isna().all(axis=1)
+    anywhere |= unnamed & _unsized(export) & untyped & (export.text("description") == "")
     return bare & ((anywhere & (unnamed | _unsized(export))) | (labelled(names) & untyped))
 
 

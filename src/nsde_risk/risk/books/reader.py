@@ -94,10 +94,9 @@ class Book:
         days = self._days()
         return f"{name} has positions of {len(days):,} dates, from {days[0]} to {days[-1]}"
 
-    def _warned(self, *warnings: str) -> "Book":
-        for warning in warnings:
-            logger.warning("%s", warning)
-        return replace(self, warnings=(*self.warnings, *warnings))
+    def _warned(self, warning: str) -> "Book":
+        logger.warning("%s", warning)
+        return replace(self, warnings=(*self.warnings, warning))
 
     def refuse(self, bad: Bools | pd.Series, column: str, problem: str) -> None:
         """Raise for the first position where ``bad``; ``problem`` follows its value."""
@@ -139,7 +138,10 @@ def read_book(
         InputError: naming the file, the row and the column.
     """
     exports = open_book(source, spelling, columns)
-    return book_of(exports, prices=prices, multiplier=multiplier)
+    book = book_of(exports, prices=prices, multiplier=multiplier)
+    for warning in book.warnings:
+        logger.warning("%s", warning)
+    return book
 
 
 def open_book(
@@ -154,7 +156,7 @@ def open_book(
 
 
 def book_of(exports: Sequence[Export], *, prices: bool, multiplier: float | None) -> Book:
-    """The positions of these tables as one book."""
+    """The positions of these tables as one book, whose warnings are not yet logged."""
     is_number = isinstance(multiplier, Real) and not isinstance(multiplier, bool)
     if multiplier is not None and not (is_number and 0 < multiplier < math.inf):
         raise InputError(f"multiplier must be a positive number, not {multiplier!r}.")
@@ -174,7 +176,7 @@ def book_of(exports: Sequence[Export], *, prices: bool, multiplier: float | None
     warnings += _unsized(positions) + _repeated(positions)
     dates = positions["date"].to_numpy("datetime64[D]")
     positions = positions[_COLUMNS + ["book_price"] * prices].fillna({"multiplier": 1.0})
-    return Book(positions, (), None if np.isnat(dates).all() else dates)._warned(*warnings)
+    return Book(positions, tuple(warnings), None if np.isnat(dates).all() else dates)
 
 
 def _positions(export: Export, prices: bool, multiplier: float | None) -> pd.DataFrame:

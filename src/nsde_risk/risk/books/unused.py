@@ -22,6 +22,7 @@ _OPENED = re.compile(r"trade|open|acqui|purchase|entry|exec|settle|holding|exp|m
 def check_unused(export: Export, positions: pd.DataFrame) -> None:
     """Refuse a column that speaks against what was read; warn of one that may, and of the rest."""
     plain = []
+    _check_currency_signs(export)
     for column in export.unused:
         words = export.words(column)
         if (words == "").all() and column.startswith("column "):
@@ -33,6 +34,17 @@ def check_unused(export: Export, positions: pd.DataFrame) -> None:
             plain.append(quoted(column))
     if plain:
         export.warn(f"these columns are not used: {', '.join(plain[:20])}.")
+
+
+def _check_currency_signs(export: Export) -> None:
+    if "currency" in (*export.given, *export.columns):
+        return
+    for column in export.table.cells:
+        cells = export.table.cells[column].astype("str")
+        found = [rows for sign in "$€£¥" if (rows := cells.str.contains(sign, regex=False)).any()]
+        problem = "is in a second currency, and a book has one. If not, set columns.currency=''."
+        for rows in found[1:]:
+            export.table.refuse(np.asarray(rows & ~found[0]), column, problem)
 
 
 def _settle(role: str, column: str) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.data.names import is_volatility_index
-from nsde_risk.data.quotes.checks.log import Log
+from nsde_risk.data.quotes.checks.log import DAY, Log
 from nsde_risk.data.quotes.checks.parity import Parity
 
 _APART = 0.15
@@ -33,7 +33,13 @@ def without_stale(chains: pd.DataFrame, fitted: Parity, log: Log) -> pd.DataFram
             "stale, from before a split, give the spot by a column or by dataset.spot.",
         )
     stale[pairs.call], stale[pairs.put] = True, True
-    stale |= _other_expiries(chains, fitted)[fitted.expiry]
+    apart = _other_expiries(chains, fitted)
+    problem = (
+        "put-call parity gives expiries forwards that are too far apart for one underlying. Set "
+        "dataset.columns.underlying to the column that names them, or give the spot."
+    )
+    log.reject(chains.iloc[fits["first"][apart & fits.level.isna()]], chains, "mixed_rows", problem)
+    stale |= apart[fitted.expiry]
     stale |= _impossible(chains, fitted, stale)
     rows = chains[stale]
     for _, named in rows.groupby("underlying"):
@@ -64,27 +70,30 @@ def _other_level(fitted: Parity) -> pd.DataFrame:
 def _other_expiries(chains: pd.DataFrame, fitted: Parity) -> np.ndarray:
     """By expiry, whether all its pairs imply a forward that the day's level cannot carry to."""
     fits, first = fitted.fits, chains.iloc[fitted.fits["first"]].reset_index(drop=True)
-    gap = np.abs(np.log(fits.forward / fits.level))
-    far = fits.slope.notna() & (gap > 0.4 + 0.5 * first.tau)
+    days, forward = [first[name] for name in DAY], fits.forward.where(fits.slope.notna())
+    gap = np.log(forward / fits.level.fillna(forward.groupby(days).transform("first")))
+    # A currency's carry can be large, but is then shared by its expiries.
+    carry = (gap / first.tau).abs().groupby(days).transform("median").clip(upper=0.5)
+    far = gap.abs() > 0.3 + np.maximum(0.2, 1.5 * carry) * first.tau
     return np.asarray(far & ~is_volatility_index(first.underlying))
 
 
 def _impossible(chains: pd.DataFrame, fitted: Parity, stale: np.ndarray) -> np.ndarray:
-    """Quotes with no other side that break a bound by far, and the dear wing that they sit in."""
+    """Far strikes that break a bound by much, where too few pairs agree to show another level."""
     level = fitted.fits.forward.fillna(fitted.fits.level).to_numpy()[fitted.expiry]
-    strike, price, is_call = (chains[name].to_numpy() for name in ("strike", "price", "is_call"))
-    alone = (
-        (price > 0) & (strike > 1.5 * level) & ~np.asarray(is_volatility_index(chains.underlying))
-    )
-    alone[fitted.pairs.call], alone[fitted.pairs.put] = False, False
+    strike, is_call = chains.strike.to_numpy(), chains.is_call.to_numpy()
     bid, ask = (chains[name].fillna(chains.price).to_numpy() for name in ("bid", "ask"))
-    alone &= ask > 0
-    broken = alone & np.where(is_call, bid > 0.25 * level, ask < 0.4 * (strike - level))
+    far = (ask > 0) & (strike > 1.5 * level) & ~np.asarray(is_volatility_index(chains.underlying))
+    # A put below its intrinsic value follows its call by parity, if it has one.
+    cheap = far & ~is_call & (ask < 0.4 * (strike - level))
+    cheap[fitted.pairs.put] = False
+    broken = cheap | (far & is_call & (bid > 0.25 * level))
     suspect = np.isin(fitted.expiry, fitted.expiry[broken | stale])
     # A call cannot be dearer than those of lower strikes.
     rows = np.flatnonzero(suspect & is_call & (ask > 0) & ~stale)
     rows = rows[np.argsort(strike[rows], kind="stable")]
     cheapest = pd.Series(ask[rows]).groupby(fitted.expiry[rows]).cummin().to_numpy()
     dear = np.zeros(len(chains), bool)
-    dear[rows] = bid[rows] > cheapest + 0.01 * level[rows]
-    return np.asarray(alone & dear | broken & ~is_call)
+    dear[rows] = far[rows] & (bid[rows] > cheapest + 0.01 * level[rows])
+    dear[fitted.pairs.put] = dear[fitted.pairs.call]
+    return np.asarray(dear | cheap)
