@@ -73,8 +73,8 @@ def parse_symbols(symbols: pd.Series) -> pd.DataFrame:
 
     All are empty or missing for a cell that is no option's symbol.
 
-    >>> parse_symbols(pd.Series(["SPXW  200619P03100000"])).iloc[0].tolist()
-    ['SPXW', Timestamp('2020-06-19 00:00:00'), 3100.0, 'P', 'us']
+    >>> parse_symbols(pd.Series(["SPXW  200619P03100000"])).astype("str").iloc[0].tolist()
+    ['SPXW', '2020-06-19', '3100.0', 'P', 'us']
     """
     codes, distinct = pd.factorize(symbols.astype("str").fillna(""))
     texts = pc.utf8_upper(pa.array(distinct, pa.large_string()))
