@@ -83,6 +83,7 @@ def test_a_sweep_is_a_parent_run_that_holds_the_comparison(cli, sweep):
         job.data.tags[NOTE_TAG].startswith("Is it needed?") and "seed=1" in job.data.tags[NOTE_TAG]
     )
     assert job.inputs.dataset_inputs[0].dataset.name == "synthetic: SYN1"
+    assert next(iter(job.data.metrics)) == "1d_95_nsde_pinball_ratio"
     headline = job.data.metrics["1d_95_nsde_pinball_ratio"]
     assert headline == pytest.approx(job.data.metrics["backtest/SYN1/nsde/h1/var95/pinball_ratio"])
     assert "4 runs" in cli("compare", f"runs={parent.info.run_id}").check().out

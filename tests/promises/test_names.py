@@ -9,13 +9,13 @@ from tests.promises.released import FROZEN
 def broken(kind, found):
     promised = (FROZEN / f"{kind}.txt").read_text(encoding="utf-8").splitlines()
     assert len(promised) > 40
-    return sorted(set(promised) - set(found))
+    return "\n".join(sorted(set(promised) - set(found)))
 
 
 @pytest.mark.parametrize("kind", ["commands", "config", "python"])
 def test_every_released_name_is_still_there(kind):
-    assert broken(kind, getattr(names, kind)()) == []
+    assert not (lost := broken(kind, getattr(names, kind)())), lost
 
 
 def test_every_released_file_column_and_metric_is_still_written(tmp_path):
-    assert broken("outputs", names.outputs(tmp_path)) == []
+    assert not (lost := broken("outputs", names.outputs(tmp_path))), lost

@@ -2,15 +2,21 @@
 
 import io
 import json
+from importlib.metadata import version
 
 import pandas as pd
 import pytest
+from packaging.version import Version
 
+import nsde_risk
 from nsde_risk.app.tracking.store import DATA_TAG, Store
 from tests.promises import released
 from tests.promises.names import BOOK, SMALL_JOB, command
 
 NUMBERS = json.loads((released.FROZEN / "numbers.json").read_text())
+pytestmark = pytest.mark.skipif(
+    Version(version("mlflow")) < Version("3.18"), reason="MLflow reads no store of a later MLflow"
+)
 # The release marked every position on the model's lattice.
 AS_RELEASED = {"marks": "lattice"}
 
@@ -60,8 +66,8 @@ def test_the_released_pyfunc_predicts(home, old):
     import mlflow.pyfunc
 
     client = Store(f"sqlite:///{home}/mlruns/mlflow.db").client
-    (version,) = client.search_model_versions(f"run_id = '{old[1]}'")
-    predicted = mlflow.pyfunc.load_model(version.source).predict(BOOK)
+    (registered,) = client.search_model_versions(f"run_id = '{old[1]}'")
+    predicted = mlflow.pyfunc.load_model(registered.source).predict(BOOK)
     # It runs today's API, whose default marks are the quotes.
     pd.testing.assert_frame_equal(predicted, nsde_risk.value_at_risk(old[0], BOOK).portfolios)
     expected = pd.DataFrame(NUMBERS["pyfunc"])

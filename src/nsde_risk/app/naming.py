@@ -62,6 +62,9 @@ def run_name(overrides: Sequence[str], swept: Sequence[str] = ()) -> str:
 def description(notes: str | None, words: Sequence[str], result: str = "") -> str:
     """Markdown for MLflow: the user's notes, the result, and the command that repeats the run."""
     own = [word for word in words if not word.startswith(("hydra.", "tracking."))]
-    command = without_password(shlex.join(["nsde-risk", "run", *own]))
+    lines = ["nsde-risk run"]
+    for word in map(shlex.quote, own):  # a long line would push the rest of MLflow's page aside
+        lines[-1:] = [f"{lines[-1]} {word}"] if len(lines[-1] + word) < 80 else [lines[-1], word]
+    command = without_password(" \\\n  ".join(lines))
     blocks = [f"```text\n{text.rstrip()[:_BLOCK]}\n```" for text in (result, command) if text]
     return "\n\n".join(filter(None, [(notes or "")[:_BLOCK], *blocks]))

@@ -12,7 +12,7 @@ import pandas as pd
 from nsde_risk.app.config.dataset import JobDataset
 from nsde_risk.app.console import Reporter, render
 from nsde_risk.app.folder import write_metrics
-from nsde_risk.app.tracking.headline import headline_metrics
+from nsde_risk.app.tracking.headline import OBJECTIVE, headline_metrics, headline_names
 from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.app.tracking.store import DATA_TAG, WINDOW_TAG
 from nsde_risk.backtest.forecasts import LISTED
@@ -22,6 +22,7 @@ from nsde_risk.dynamics.model import Trained, index_network
 from nsde_risk.dynamics.training import Epoch
 from nsde_risk.study.backtesting import Backtest
 from nsde_risk.study.pipeline import Observer
+from nsde_risk.study.plan import Plan
 from nsde_risk.tables.writing import write_table
 
 _SECONDS_BETWEEN_LOSSES = 3
@@ -49,6 +50,7 @@ class Results(Observer):
         self._written: set[str] = set()
         self._heading = ""
         self._networks: dict[str, str] = {}
+        self._headline: dict[str, tuple[str, str]] = {}
         self._epochs: list[Epoch] = []
         self._sent: set[tuple[str, int]] = set()
         self._last_sent = -math.inf
@@ -73,6 +75,10 @@ class Results(Observer):
         self._run.set_tags({DATA_TAG: dataset.fingerprint, WINDOW_TAG: window})
         tables = {"quality": market.quality, "arbitrage": market.arbitrage}
         self.add({}, tables | {"lattice": market.moneyness})
+
+    def add_plan(self, plan: Plan) -> None:
+        self._headline = headline_names(plan)
+        self._run.reserve_metrics([*[OBJECTIVE] * bool(self._dataset.search), *self._headline])
 
     def add_factors(self, by_secondary: pd.DataFrame) -> None:
         rows = {"factors": by_secondary.iloc[0], "factors/full": by_secondary.iloc[-1]}
@@ -116,7 +122,7 @@ class Results(Observer):
             for name, table in tables.items()
         }
         self.add(
-            headline_metrics(backtest) | backtest.metrics,
+            headline_metrics(self._headline, backtest) | backtest.metrics,
             backtest.tables | shown,
         )
 

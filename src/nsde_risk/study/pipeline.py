@@ -17,7 +17,7 @@ from nsde_risk.scenarios.registry import EngineSpec, built_in, engine_names
 from nsde_risk.store.model import SavedModel
 from nsde_risk.study.backtesting import Backtest, Backtester
 from nsde_risk.study.dataset import Dataset
-from nsde_risk.study.plan import BacktestSettings, plan_backtest, training_histories
+from nsde_risk.study.plan import BacktestSettings, Plan, plan_backtest, training_histories
 from nsde_risk.study.runner import Runner
 from nsde_risk.tables.sources import Source
 
@@ -60,6 +60,8 @@ class Observer:
 
     def add_market(self, market: Market, test_start: np.datetime64) -> None: ...
 
+    def add_plan(self, plan: Plan) -> None: ...
+
     def add_factors(self, by_secondary: pd.DataFrame) -> None: ...
 
     def add_epoch(self, epoch: Epoch) -> None: ...
@@ -84,6 +86,7 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
         if design.engines and design.goal != "model":
             plan = plan_backtest(market.histories, design.engines, test_start, settings, book)
             Backtester(runner).check_engines(plan)
+            observer.add_plan(plan)
         training = training_histories(market.histories, test_start, settings.window)
 
     trains = design.goal == "model" or (plan is not None and plan.uses_model)

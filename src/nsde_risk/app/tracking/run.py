@@ -78,6 +78,13 @@ class TrackedRun:
         for start in range(0, len(metrics), _METRICS_PER_REQUEST):
             self._log_batch(metrics=metrics[start : start + _METRICS_PER_REQUEST])
 
+    def reserve_metrics(self, names: Iterable[str]) -> None:
+        """Log NaN before step zero: a run's page lists metrics in the order of their arrival."""
+        from mlflow.entities import Metric
+
+        now = int(time.time() * 1000)
+        self._log_batch(metrics=[Metric(name, math.nan, now, -1) for name in names])
+
     def log_artifacts(self, paths: Iterable[Path]) -> None:
         self._send(*(partial(self._client.log_artifact, self.id, str(path)) for path in paths))
 

@@ -32,14 +32,16 @@ def runs_page(store: Store, experiment: str | None) -> str:
 def _view(runs: "list[Run]") -> dict[str, Any]:
     job = next((run.data for run in runs if "factors/mape" in run.data.metrics), runs[0].data)
     engines = job.params.get("engines", "").strip("[]").split(",")
-    names = by_interest(list(job.metrics), engines) or _without_headline(list(job.metrics))
+    titles = by_interest(list(job.metrics), engines)
+    names = list(titles) or _without_headline(list(job.metrics))
     curves = [
         name
         for name in ("loss/factors/val", "loss/joint/val")
         if any(name in run.data.metrics for run in runs)
     ]
     charts: list[dict[str, Any]] = [
-        {"type": "BAR", "metricKey": name} for name in names[: _CHARTS - len(curves)]
+        {"type": "BAR", "metricKey": name, "displayName": titles.get(name, name)}
+        for name in names[: _CHARTS - len(curves)]
     ]
     charts += [
         {
