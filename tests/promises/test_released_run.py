@@ -6,6 +6,8 @@ from importlib.metadata import version
 
 import pandas as pd
 import pytest
+
+import nsde_risk
 from packaging.version import Version
 
 import nsde_risk

@@ -15,8 +15,8 @@ WEEKDAYS, EVERY_DAY = "weekdays", "24/7"
 _DAYS = np.arange(np.datetime64("1900-01-01"), np.datetime64("2203-01-01"))
 _EXCHANGE_YEARS = pd.Timestamp("1990-01-01"), pd.Timestamp("2045-12-31")
 _NEW_YEAR = 101
-_COMMON_HOLIDAYS = (501, 1224, 1225, 1226, 1231)
-"""One closure is enough to believe in these; any other day of the year needs two."""
+_COMMON_HOLIDAYS = (_NEW_YEAR, 501, 1224, 1225, 1226, 1231)
+"""Closed unless a date shows otherwise; any other day of the year must be missing twice."""
 
 _LISTED_ON = {
     "XNYS": "SPX SPXW GSPC XSP SPY NDX QQQ RUT IWM DJX DIA VIX",
@@ -161,5 +161,5 @@ def _absent(dates: Dates) -> Dates:
 def _yearly(dates: Dates) -> Calendar:
     """Weekdays, less the days of the year on which ``dates`` show the market always closed."""
     absent, times = np.unique(_month_day(_absent(dates)), return_counts=True)
-    days = {_NEW_YEAR, *absent[(times > 1) | np.isin(absent, _COMMON_HOLIDAYS)].tolist()}
+    days = {*_COMMON_HOLIDAYS, *absent[times > 1].tolist()}
     return Calendar(WEEKDAYS, tuple(sorted(days - set(_month_day(dates).tolist()))))
