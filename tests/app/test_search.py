@@ -24,7 +24,9 @@ def test_three_trials_are_scored_before_the_test_window_and_the_best_is_named(cl
     found = cli.run(*TINY, *SEARCH, *space, "search.validation_days=30").check()
 
     rows = found.job(0).forecasts.query("engine == 'nsde' and level == 0.99")
-    assert rows.date.nunique() == 29 and rows.date.max() < pd.Timestamp("2018-12-31")
+    days = pd.to_datetime(synthetic_surfaces(MARKET).date).drop_duplicates().sort_values()
+    validation = days[days < "2019-01-01"].tolist()[-30:]
+    assert (rows.date.min(), rows.date.max()) == (validation[0], validation[-2])
     excess = rows.pnl + rows["var"]
     loss = np.maximum(0.01 * excess, -0.99 * excess).groupby([rows.portfolio, rows.side]).mean()
     assert scores(found)[0] == pytest.approx(np.exp(np.log(loss).mean()))
@@ -38,6 +40,7 @@ def test_three_trials_are_scored_before_the_test_window_and_the_best_is_named(cl
     assert best.model.dynamics.learning_rate == optuna["best_params"]["dynamics.learning_rate"]
     assert best.dataset.search is None and "Validation window" in found.out
     assert (found.folder / "comparison.html").exists()
+    assert "Test window" in cli("compare", "last=1").check().out
     assert (cli.home / "outputs" / "latest").resolve() == latest
 
 

@@ -71,7 +71,9 @@ def compare(words: Sequence[str]) -> None:
 def _select(request: Request, store: Store) -> list[Result]:
     """Oldest first. Each knows its place in ``runs``, whose first is the reference."""
     runs = store.runs("FINISHED", request.tracking.experiment)
-    choices = {} if request.runs else {run.info.run_id: 0 for run in runs}
+    # Trials were scored on other days, so they are compared only when asked for, or alone.
+    usual = [run for run in runs if "search.objective" not in run.data.params] or runs
+    choices = {} if request.runs else {run.info.run_id: 0 for run in usual}
     for choice, name in enumerate(request.runs):
         starts = tuple(run_ids(Path(name)) if Path(name).is_dir() else [name])
         matches = [
