@@ -6,8 +6,6 @@ from importlib.metadata import version
 
 import pandas as pd
 import pytest
-
-import nsde_risk
 from packaging.version import Version
 
 import nsde_risk
