@@ -77,13 +77,13 @@ def test_stale_quotes_do_not_blow_up_the_next_move(stale):
     assert np.abs(log_changes(history, HistoricalIv().scenarios(history, [1])[1])).max() < 0.4
 
 
-def test_the_shortest_history_supports_ten_days_at_99_percent():
+def test_a_year_of_history_supports_ten_days_at_99_percent():
     history, _ = market(250)
     engine = HistoricalIv()
     engine.fit(Training(history, None, 0, 0))
     assert len(engine.scenarios(history, [10])[10].log_return) == 240
-    with pytest.raises(InputError, match=r"250 days.*has 249"):
-        engine.fit(Training(history[1:], None, 0, 0))
+    with pytest.raises(InputError, match=r"21 days.*has 20"):
+        engine.fit(Training(history[:20], None, 0, 0))
     with pytest.raises(InputError, match="Horizons"):
         engine.scenarios(history, [250])
 

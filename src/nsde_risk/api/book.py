@@ -11,7 +11,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from nsde_risk.api.arguments import Keys, as_model, day, whole
-from nsde_risk.api.market import current_market, training_days
+from nsde_risk.api.engines import (
+    able_engines,
+    check_length,
+    fitted_engine,
+    length_warnings,
+    serves_any,
+)
+from nsde_risk.api.market import current_market
 from nsde_risk.api.market_warnings import curve_warnings
 from nsde_risk.data import limits
 from nsde_risk.data.history import SurfaceHistory
@@ -22,7 +29,7 @@ from nsde_risk.risk.books.holdings import holdings
 from nsde_risk.risk.books.reader import read_book
 from nsde_risk.risk.books.result import BookRisk, Forecast
 from nsde_risk.risk.measures import check_scenarios
-from nsde_risk.scenarios.engine import Engine, Training
+from nsde_risk.scenarios.engine import Engine
 from nsde_risk.store.model import SavedModel
 from nsde_risk.tables.columns import Spelling
 from nsde_risk.tables.sources import Source
@@ -95,26 +102,35 @@ def value_at_risk(
         held = read_book(
             book, spelling, prices=marks == "book", columns=columns, multiplier=multiplier
         )
-        known = saved.model.underlyings if uses_model else tuple(saved.histories)
-        held = held.named(known)
+        held = held.named(saved.histories)
         if date is not None:
             held = held.on(day(date, "date"))
-        problem = f"is not an underlying of the model, which has {', '.join(known)}."
-        held.refuse(~held.positions["underlying"].isin(known), "underlying", problem)
-        current = current_market(saved, held.underlyings, market, date, dataset, calendar)
+        names = held.positions["underlying"]
+        problem = f"is not an underlying of the model, which has {', '.join(saved.histories)}."
+        if market is None:
+            remedy = "Give its history in market=..."
+            held.refuse(~names.isin(saved.histories), "underlying", f"{problem} {remedy}")
+        if not serves_any(unfitted):
+            problem = (
+                f"is not one that {engine} was trained on ({', '.join(saved.model.underlyings)}). "
+                f"Set engine to one of {able_engines(saved)}."
+            )
+            held.refuse(~names.isin(saved.model.underlyings), "underlying", problem)
+        current = current_market(
+            saved, held.underlyings, market, date, dataset, calendar, uses_model
+        )
         held = held.on(current.date) if date is None else held
         limits.check_book(len(held.positions), len(held.sub_books()[0]), count)
         problem = f"has expired: the book is valued at the close of {current.date}."
         held.refuse(held.positions["expiry"] < current.date, "expiry", problem)
 
         histories = {name: current.histories[name] for name in held.underlyings}
+        check_length(histories, horizon, level)
         exposures, kind = {}, Exposure if marks == "lattice" else QuotedExposure
         # One thread, as in a backtest, so that the numbers do not depend on the machine's cores.
         with threadpool_limits(1, user_api="blas"):
             for name, history in histories.items():
-                days = training_days(saved, history) if uses_model else history
-                fitted = saved.engine(engine)
-                fitted.fit(Training(days, saved.model, count, seed))
+                fitted = fitted_engine(saved, engine, history, count, seed)
                 exposures[name] = kind(holdings(held, name), history, fitted, horizon)
             forecast = Forecast(
                 date=str(current.date),
@@ -141,6 +157,7 @@ def value_at_risk(
 def _warnings(
     histories: Mapping[str, SurfaceHistory], engine: Engine, forecast: Forecast
 ) -> Iterator[str]:
+    yield from length_warnings(histories, forecast.horizon, forecast.level)
     for history in histories.values():
         yield from curve_warnings(history)
         if history.calendar and not history.calendar.knows(np.datetime64(forecast.horizon_date)):

@@ -2,21 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 
 from nsde_risk.api.arguments import Keys, day
-from nsde_risk.api.market_warnings import hole_warnings, quality_warnings
+from nsde_risk.api.market_warnings import cut_warnings, hole_warnings, quality_warnings
 from nsde_risk.data.calendars import Calendar, calendar_name, choose_calendar
-from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory
+from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days, shared_dates
 from nsde_risk.data.prepare.bad_days import note_gaps, screen
 from nsde_risk.data.prepare.findings import Findings, quality_table
-from nsde_risk.data.prepare.histories import project_market
+from nsde_risk.data.prepare.histories import prepare_market, project_market
 from nsde_risk.data.prepare.period import quoted_dates, quotes_until
-from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.reader import read_quotes
-from nsde_risk.data.quotes.schema import QUALITY_COLUMNS
+from nsde_risk.data.quotes.schema import QUALITY_COLUMNS, Quotes
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
 from nsde_risk.store.model import SavedModel
@@ -25,6 +25,7 @@ from nsde_risk.validation import updated
 
 _ONE_INPUT_ONLY = ("date", "expiry", "spot", "sheet", "zero_curve", "forward_curve")
 """Read settings that described the training files, and say nothing about a later one."""
+_LATTICE_KEYS = ("lattice_days", "lattice_deltas")
 _VOL_RANGE = 5.0
 _LARGE_RETURN = 0.2
 _SCREENED_DAYS = 1250
@@ -49,8 +50,13 @@ def current_market(
     date: object,
     dataset: Keys,
     calendar: str | None = None,
+    uses_model: bool = True,
 ) -> CurrentMarket:
-    """The histories of ``names`` up to ``date``, or else to the last day that they share."""
+    """The histories of ``names`` up to ``date``, or else to the last day that they share.
+
+    An underlying that was not saved with the model takes its whole history from ``market``, on a
+    lattice of its own.
+    """
     wanted = None if date is None else day(date, "date")
     cleared: dict = dict.fromkeys(_ONE_INPUT_ONLY) | {"date": None if date is None else str(wanted)}
     read, prepare = updated(
@@ -60,30 +66,46 @@ def current_market(
         calendar = calendar_name(str(calendar), "calendar")
     elif prepare.calendar != saved.prepare_settings.calendar:
         calendar = prepare.calendar
-    histories = {name: _on_calendar(saved, name, calendar) for name in names}
+    seen = [name for name in names if name in saved.histories]
+    histories = {name: _on_calendar(saved, name, calendar) for name in seen}
     quality, warnings = pd.DataFrame(columns=list(QUALITY_COLUMNS)), list[str]()
-    if wanted is not None:
+    # A saved lattice was chosen on the training days too.
+    trained = uses_model or bool(seen)
+    if wanted is not None and trained:
         _check_after_training(wanted, saved)
     if market is not None:
-        given, quality, quoted = _project(saved, names, market, wanted, read, prepare)
+        quotes = _read(saved, names, market, wanted, read)
+        quoted, quality = quoted_dates(quotes)[-1], quotes.quality
+        quotes = replace(quotes, quality=quality[:0])
         for name in names:
-            if name in given:
-                histories[name] = _join(histories[name], given[name], warnings)
-                since = max(len(histories[name]) - len(given[name]) - 1, 0)
-                warnings += hole_warnings(
-                    histories[name][since:], saved.training(saved.histories[name])
-                )
-            elif wanted is None or wanted not in histories[name].dates:
-                raise InputError(f"The market has no quotes of {name}, only of {', '.join(given)}.")
-            else:
+            own = quotes.of([name])
+            if name not in seen:
+                chosen: dict = {key: () for key in _LATTICE_KEYS if key not in (dataset or {})}
+                own = quotes_until(own, _last_shared(quotes), "date")
+                prepared = prepare_market(own, None, replace(prepare, calendar=calendar, **chosen))
+                histories[name] = prepared.histories[name]
+            elif own.underlyings:
+                prepared = project_market(own, saved.model.factors.lattice, prepare)
+                histories[name] = _join(histories[name], prepared.histories[name], warnings)
+            elif wanted is not None and wanted in histories[name].dates:
                 warnings.append(f"The market has no quotes of {name}: the saved ones are used.")
+                continue
+            else:
+                raise _not_quoted([name], quotes)
+            quality = pd.concat([quality, prepared.quality])
+            history = histories[name]
+            since = max(len(history) - len(prepared.histories[name]) - 1, 0)
+            usual = saved.training(saved.histories[name]) if name in seen else history
+            warnings += hole_warnings(history[since:], usual)
     elif dataset:
         raise InputError("dataset keys say how to read the market, but no market is given.")
     else:
         quoted = max(history.dates[-1] for history in histories.values())
 
+    histories = {name: histories[name] for name in names}
     today = _shared_days(histories, wanted)[-1]
-    _check_after_training(today, saved)
+    if trained:
+        _check_after_training(today, saved)
     if wanted is None and today < quoted:
         warnings.append(
             f"The date is {today}, the last with a usable market for {', '.join(names)}, although "
@@ -98,10 +120,11 @@ def current_market(
             known, len(known), prepare, found, first
         ).as_known()
         note_gaps(known[first - 1 :], found)
-    quality = quality_table(quality, findings)
+    quality = quality_table(quality, findings).drop_duplicates(ignore_index=True)
     for history in histories.values():
         warnings += quality_warnings(quality, history)
-    return CurrentMarket(today, _aligned(histories), quality, warnings)
+    shared = on_shared_days(histories)
+    return CurrentMarket(today, shared, quality, [*warnings, *cut_warnings(histories, shared)])
 
 
 def _on_calendar(saved: SavedModel, name: str, chosen: str | None) -> SurfaceHistory:
@@ -116,14 +139,6 @@ def _on_calendar(saved: SavedModel, name: str, chosen: str | None) -> SurfaceHis
     return replace(history, calendar=calendar, sessions=sessions)
 
 
-def _aligned(histories: dict[str, SurfaceHistory]) -> dict[str, SurfaceHistory]:
-    """On the days that all share, where a step is a daily move only if it is one for all."""
-    shared = _shared_days(histories, None)
-    cut = {name: h[np.isin(h.dates, shared)] for name, h in histories.items()}
-    steps = np.max([np.diff(history.session_numbers) for history in cut.values()], axis=0)
-    return {name: replace(h, sessions=np.append(0, np.cumsum(steps))) for name, h in cut.items()}
-
-
 def training_days(saved: SavedModel, history: SurfaceHistory) -> SurfaceHistory:
     """The days from which a neural engine takes its residuals."""
     days = saved.training(history)
@@ -136,32 +151,35 @@ def training_days(saved: SavedModel, history: SurfaceHistory) -> SurfaceHistory:
     return days
 
 
-def _project(
+def _read(
     saved: SavedModel,
     names: Sequence[str],
     market: Source,
     date: np.datetime64 | None,
     read: ReadSettings,
-    prepare: PrepareSettings,
-) -> tuple[dict[str, SurfaceHistory], pd.DataFrame, np.datetime64]:
-    """The market on the model's lattice, what cleaning found, and the last day quoted."""
-    quotes = read_quotes(market, read).named(saved.histories)
-    present = sorted(
-        {*quotes.surfaces["underlying"].unique(), *quotes.chains["underlying"].unique()}
-    )
-    if not set(names) & set(present):
-        raise InputError(
-            f"The market has no quotes of {', '.join(names)}, only of {', '.join(present[:20])}."
-        )
-    quotes = replace(
-        quotes,
-        surfaces=quotes.surfaces[quotes.surfaces["underlying"].isin(names)],
-        chains=quotes.chains[quotes.chains["underlying"].isin(names)],
-    )
-    if date is not None:
-        quotes = quotes_until(quotes, date, "date")
-    projected = project_market(quotes, saved.model.factors.lattice, prepare)
-    return projected.histories, projected.quality, quoted_dates(quotes)[-1]
+) -> Quotes:
+    """The quotes of ``names`` up to ``date``. Only a saved underlying may have none."""
+    every = read_quotes(market, read).named(saved.histories)
+    absent = [name for name in names if name not in every.underlyings]
+    if len(absent) == len(names):
+        raise _not_quoted(absent, every)
+    quotes = every.of(names) if date is None else quotes_until(every.of(names), date, "date")
+    if unknown := set(names) - {*saved.histories, *quotes.underlyings}:
+        raise _not_quoted(sorted(unknown), every if unknown & set(absent) else quotes)
+    return quotes
+
+
+def _not_quoted(names: Sequence[str], quotes: Quotes) -> InputError:
+    present = ", ".join(quotes.underlyings[:20])
+    return InputError(f"The market has no quotes of {', '.join(names)}, only of {present}.")
+
+
+def _last_shared(quotes: Quotes) -> np.datetime64:
+    """No valuation date is later, so no lattice may be chosen on later days."""
+    dates = reduce(np.intersect1d, (quoted_dates(quotes.of([n])) for n in quotes.underlyings))
+    if not len(dates):
+        raise InputError(f"{', '.join(quotes.underlyings)} have no day in common.")
+    return np.datetime64(dates[-1], "D")
 
 
 def _join(stored: SurfaceHistory, given: SurfaceHistory, warnings: list[str]) -> SurfaceHistory:
@@ -206,7 +224,6 @@ def _check_units(stored: SurfaceHistory, given: SurfaceHistory) -> None:
 
 
 def _shared_days(histories: dict[str, SurfaceHistory], date: np.datetime64 | None) -> np.ndarray:
-    calendar = next(iter(histories.values())).dates
     for name, history in histories.items():
         if date is not None and date not in history.dates:
             earlier = history.until(date).dates
@@ -215,8 +232,7 @@ def _shared_days(histories: dict[str, SurfaceHistory], date: np.datetime64 | Non
                 f"There is no usable market for {name} on {date}; {nearest}. Choose another "
                 "date, or give a market that has this one."
             )
-        calendar = np.intersect1d(calendar, history.dates)
-    if not len(calendar):
+    if not len(calendar := shared_dates(histories.values())):
         raise InputError(f"{', '.join(histories)} have no day in common.")
     return calendar if date is None else calendar[calendar <= date]
 

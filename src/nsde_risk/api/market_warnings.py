@@ -1,6 +1,6 @@
 """What a user must hear about the market behind a book's risk."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ _RECENT_DAYS = 60
 _MISSING_DAYS = 1
 """Trading days that may be missing in a row, unless the saved history shows longer holes."""
 _SHOWN = 5
+_WINDOW, _MOST_LOST = 1000, 0.2
+"""Of the moves that an engine would replay, the share that may be lost without a word."""
 
 _ANY_DAY = {
     ("spike", "day dropped"): "a jump that was taken back is left out as false",
@@ -56,6 +58,20 @@ def hole_warnings(history: SurfaceHistory, training: SurfaceHistory) -> Iterator
             f"{recent.dates[t]} and {recent.dates[t + 1]}, so the recent volatility that scales "
             "the scenarios is stale. Give a market that covers the gap or, if the exchange was "
             "closed, set calendar."
+        )
+
+
+def cut_warnings(
+    own: Mapping[str, SurfaceHistory], shared: Mapping[str, SurfaceHistory]
+) -> Iterator[str]:
+    """If taking underlyings together costs one of them much of its history."""
+    moves = {name: int(history.is_move.sum()) for name, history in own.items()}
+    longest = max(moves, key=moves.__getitem__)
+    kept = int(shared[longest].is_move.sum())
+    if kept < (1 - _MOST_LOST) * min(moves[longest], _WINDOW):
+        yield (
+            f"Scenarios replay only the {kept:,} daily moves that {', '.join(own)} share, from "
+            f"{shared[longest].dates[0]} on, although {longest} has {moves[longest]:,}."
         )
 
 

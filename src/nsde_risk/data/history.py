@@ -1,6 +1,8 @@
 """One underlying's daily surfaces on the lattice: what every later stage consumes."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -20,6 +22,8 @@ BREAK = 10_000
 """The trading days that a transition counts for if nothing may be measured across it."""
 
 MIN_TRAINING_DAYS = 250
+MIN_HISTORY_DAYS = 21
+"""Fewer say nothing of a tail at any level: these give the 20 moves that 95% needs."""
 
 DAILY = ("dates", "spot", "prices", "vols", "carry", "rate", "sessions", "markets", "refuted")
 """The fields of a history that have a row for each day."""
@@ -119,3 +123,21 @@ class SurfaceHistory:
 
     def _accrued(self, rates: Floats, tau: Floats) -> Floats:
         return np.asarray(np.interp(tau, self.lattice.expiry_tau, rates) * tau)
+
+
+def shared_dates(histories: Iterable[SurfaceHistory]) -> Dates:
+    return reduce(np.intersect1d, (history.dates for history in histories))
+
+
+def on_shared_days(histories: Mapping[str, SurfaceHistory]) -> dict[str, SurfaceHistory]:
+    """Cut to the days that all have, so that engines draw the same dates for each.
+
+    A step is a daily move only if it is one for all, and a day is false if it is for any.
+    """
+    shared = shared_dates(histories.values())
+    cut = {name: h[np.isin(h.dates, shared)] for name, h in histories.items()}
+    steps = np.max([np.diff(history.session_numbers) for history in cut.values()], axis=0)
+    sessions = np.append(0, np.cumsum(steps))[: len(shared)]
+    marked = [history.refuted for history in cut.values() if history.refuted is not None]
+    refuted = reduce(np.fmin, marked) if marked else None
+    return {name: replace(h, sessions=sessions, refuted=refuted) for name, h in cut.items()}

@@ -33,14 +33,18 @@ def tail_size(count: int, level: float) -> float:
     return round(count * (1 - level), 7)
 
 
+def least_scenarios(level: float) -> int:
+    """The fewest that put one in the tail."""
+    return math.ceil(round(1 / (1 - level), 7))
+
+
 def check_scenarios(count: int, level: float) -> None:
     """Refuse a scenario count that leaves less than one scenario in the tail."""
     check_level(level)
     if tail_size(count, level) < 1:
-        needed = math.ceil(round(1 / (1 - level), 7))
         raise InputError(
-            f"The {100 * level:g}% level needs at least {needed:,} scenarios, and there are "
-            f"{count:,}. Use more scenarios or a lower level."
+            f"The {100 * level:g}% level needs at least {least_scenarios(level):,} scenarios, and "
+            f"there are {count:,}. Use more scenarios or a lower level."
         )
 
 

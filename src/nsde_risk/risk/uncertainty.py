@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from scipy.special import betainc
+from scipy.special import betainc, betaincinv
 
 from nsde_risk.arrays import Floats
-from nsde_risk.risk.measures import value_at_risk
+from nsde_risk.risk.measures import tail_size, value_at_risk
 from nsde_risk.scenarios.engine import Scenarios
 
 
@@ -39,3 +39,13 @@ def standard_errors(pnl: Floats, level: float, draws: float) -> tuple[float, flo
     var_error = math.sqrt(weights @ (ordered - weights @ ordered) ** 2)
     excess = np.maximum(-pnl - value_at_risk(pnl, level), 0)
     return var_error, float(excess.std() / share / math.sqrt(draws))
+
+
+def breach_rate_interval(draws: int, level: float) -> tuple[float, float]:
+    """A 90% interval for how often the VaR of so many independent draws is really breached.
+
+    Whatever the law of P&L, the chance of falling below its k-th smallest of n is Beta(k, n+1-k).
+    """
+    rank = math.floor(tail_size(draws, level)) + 1
+    low, high = betaincinv(rank, draws + 1 - rank, [0.05, 0.95])
+    return float(low), float(high)

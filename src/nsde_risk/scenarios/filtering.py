@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from nsde_risk.arrays import Floats, Ints, kernel
-from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory
+from nsde_risk.data.history import MIN_HISTORY_DAYS, MIN_TRAINING_DAYS, SurfaceHistory
 from nsde_risk.errors import InputError
 
 START_UP = 30
@@ -85,10 +85,10 @@ def check_window(window: int, key: str) -> None:
 
 
 def check_history(history: SurfaceHistory) -> None:
-    """Refuse a history too short to simulate from."""
-    if len(history) < MIN_TRAINING_DAYS:
+    """Refuse a history too short to simulate from. Whether it suits a level is for the caller."""
+    if len(history) < MIN_HISTORY_DAYS:
         raise InputError(
-            f"Historical simulation needs {MIN_TRAINING_DAYS} days of history, but "
+            f"Historical simulation needs {MIN_HISTORY_DAYS} days of history, but "
             f"{history.underlying} has {len(history)}."
         )
 

@@ -74,6 +74,15 @@ class Quotes:
     american: bool = False
     max_repair: float = MAX_REPAIR
 
+    @property
+    def underlyings(self) -> list[str]:
+        return sorted({*self.surfaces["underlying"].unique(), *self.chains["underlying"].unique()})
+
+    def of(self, names: Collection[str]) -> "Quotes":
+        """The quotes of these underlyings alone."""
+        surfaces, chains = (f[f["underlying"].isin(names)] for f in (self.surfaces, self.chains))
+        return replace(self, surfaces=surfaces, chains=chains)
+
     def named(self, known: Collection[str]) -> "Quotes":
         """With the underlyings of chains named as in ``known``, where that names one by a root."""
         names = as_known(self.chains["underlying"], self.chains["root"], known)
