@@ -12,9 +12,7 @@ BOOKS = ("book", "ibkr", "schwab", "tos")
 def test_books_are_told_from_quotes(path):
     found = inspect(path, dataset={"date": DATE})
     assert (found.tables.kind.item() == "book") == path.name.startswith(BOOKS)
-    assert (found.error is None) == (
-        path.stem not in ("fx_rr_bf", "nse_chain", "ibkr_flex_two_currencies")
-    )
+    assert (found.error is None) == (path.stem not in ("fx_rr_bf", "nse_chain"))
     assert found.roles.column.iloc[-1] in str(found)
 
 

@@ -59,7 +59,6 @@ def test_a_bad_cell_is_refused_by_file_row_and_column(tmp_path, row, message):
         ("underlying,type,expiry,strike\nIDX,call,2018-06-15,100\n", "no column 'quantity'"),
         ("underlying,type,quantity,side\nA,spot,-1,buy\n", "row 2.*the side is long"),
         ("underlying,type,quantity,side\nA,spot,-1,sell\nA,spot,1,sell\n", "row 3.*short side"),
-        ("underlying,type,quantity,ccy\nA,spot,1,usd\nB,spot,1,EUR\n", "row 3.*one currency"),
     ],
 )
 def test_a_book_that_cannot_be_meant_is_refused(tmp_path, text, message):

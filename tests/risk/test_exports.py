@@ -263,8 +263,6 @@ def test_a_book_of_several_dates_needs_one_of_them():
     book = read_book(CASES / "book_dated.csv")
     with pytest.raises(InputError, match=r"2 dates.*none of 2020-01-03"):
         book.on(np.datetime64("2020-01-03"))
-    with pytest.raises(InputError, match=r"backtest\.book has positions of 2 dates"):
-        book.of_one_date("backtest.book")
     old = read_book(PLAIN.assign(date="2019-12-31")).on(np.datetime64("2020-01-02"))
     assert units(old) == OPTIONS
     assert "those of 2019-12-31" in old.warnings[0]

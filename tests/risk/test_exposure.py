@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from nsde_risk.risk.books.exposure import Exposure, horizon_date
+from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.holdings import holdings
 from nsde_risk.risk.books.reader import read_book
 from nsde_risk.risk.measures import expected_shortfall, value_at_risk
+from nsde_risk.risk.outlook import Outlook, horizon_date
 from nsde_risk.risk.sensitivities import stress_grid
 from nsde_risk.risk.uncertainty import independent_scenarios, standard_errors
 from tests.frozen_model import book
@@ -17,7 +18,7 @@ SPOT, CARRY, RATE = HISTORY.spot[-1], HISTORY.carry[-1, 0], HISTORY.rate[-1, 0]
 
 def exposure(*rows, horizon=1):
     held = holdings(read_book(book(*(("IDX", *row) for row in rows))), "IDX")
-    return Exposure(held, HISTORY, BlackEngine(), horizon)
+    return Exposure(held, Outlook(HISTORY, BlackEngine(), horizon))
 
 
 def black_scholes(sign, strike, days, spot=SPOT, vol=0.2):

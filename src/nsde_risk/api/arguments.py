@@ -1,7 +1,7 @@
 """Check what callers pass, so that a slip in a notebook gets the product's own error."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,12 @@ def whole(value: object, key: str, least: int, most: int | None = None) -> int:
             return number
     bounds = f"of {least} or more" if most is None else f"from {least} to {most:,}"
     raise InputError(f"{key} must be a whole number {bounds}, not {value!r}.")
+
+
+def number(value: object, key: str, example: float) -> float:
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise InputError(f"{key} must be a number such as {example:g}, not {value!r}.")
+    return float(value)
 
 
 def day(value: object, key: str) -> np.datetime64:

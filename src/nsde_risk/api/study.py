@@ -117,8 +117,8 @@ def run_backtest(
     Args:
         book: positions to test in place of the standard portfolios.
         settings: ``horizons``, ``levels``, ``scenarios``, ``underlyings``, ``refit_every``,
-            ``window``, ``listed`` and ``marks``, as in the config. The other arguments are as in
-            ``fit``.
+            ``window``, ``listed``, ``marks``, ``currency`` and ``fx``, as in the config. The other
+            arguments are as in ``fit``.
     """
     runner = _runner(factors, dynamics, seed, network=network, optimizer=optimizer, trainer=trainer)
     runner = replace(runner, threads=whole(threads, "threads", 1))

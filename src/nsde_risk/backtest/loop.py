@@ -3,13 +3,14 @@
 import itertools
 import logging
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import eye_array
+from scipy.sparse import csr_array, eye_array
 
-from nsde_risk.arrays import Bools, Dates, Floats
+from nsde_risk.arrays import Dates, Floats
 from nsde_risk.backtest.forecasts import (
     ES_LEVEL,
     STANDARD,
@@ -20,18 +21,16 @@ from nsde_risk.backtest.forecasts import (
     stored_levels,
     write_manifest,
 )
+from nsde_risk.backtest.held_day import HeldDay
 from nsde_risk.backtest.windows import check_horizons, has_outcome
-from nsde_risk.data.day_market import DayChain
+from nsde_risk.data.exchange_rates import ExchangeRates
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError, NumericalError
-from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
 from nsde_risk.risk.measures import check_level, portfolio_risk, tail_size
+from nsde_risk.risk.outlook import Outlook, check_shared
 from nsde_risk.risk.portfolios import SIDES, PortfolioSet
-from nsde_risk.risk.quoted.marks import later_prices
 from nsde_risk.risk.quoted.replay import PastMoves
-from nsde_risk.risk.quoted.valuation import QuotedValuation, Revaluation
-from nsde_risk.risk.valuation import Convention, Valuation
-from nsde_risk.scenarios.engine import Engine, Scenarios
+from nsde_risk.scenarios.engine import Engine
 
 logger = logging.getLogger(__name__)
 
@@ -68,23 +67,39 @@ def forecast(
     Returns:
         The forecasts of each horizon.
     """
-    sets = {STANDARD: portfolios}
-    made = forecast_sets(engine, name, history, sets, days, horizons, levels, on_day, folder)
+    legs = [Leg(engine, history, {STANDARD: portfolios})]
+    made = forecast_legs(history.underlying, name, legs, days, horizons, levels, on_day, folder)
     return made[STANDARD]
 
 
-def forecast_sets(
-    engine: Engine,
+@dataclass(frozen=True, eq=False)
+class Leg:
+    """One underlying's part in some sets of portfolios, and the engine that is fitted to it."""
+
+    engine: Engine
+    history: SurfaceHistory
+    sets: Mapping[str, PortfolioSet]
+    past: PastMoves = field(default_factory=PastMoves)
+
+
+def forecast_legs(
+    subject: str,
     name: str,
-    history: SurfaceHistory,
-    sets: Mapping[str, PortfolioSet],
+    legs: Sequence[Leg],
     days: range,
     horizons: Sequence[int],
     levels: Sequence[float],
     on_day: Callable[[], None] | None = None,
     folder: Path | None = None,
+    rates: ExchangeRates | None = None,
 ) -> dict[str, list[Forecasts]]:
-    """As ``forecast``, for several named sets of portfolios on the same scenarios."""
+    """As ``forecast``, for each set, summed over legs with the same days and portfolio names.
+
+    Args:
+        subject: what the results give as their underlying.
+        rates: in whose currency the legs are added.
+    """
+    history, sets = legs[0].history, legs[0].sets
     check_horizons(horizons)
     check_levels(levels)
     if days and not (days.step > 0 and days[0] >= 0 and days[-1] < len(history)):
@@ -96,23 +111,20 @@ def forecast_sets(
     ledgers = {}
     for label, portfolios in sets.items():
         if not portfolios.names:
-            raise InputError(f"There is no portfolio to backtest on {history.underlying}.")
+            raise InputError(f"There is no portfolio to backtest on {subject}.")
         if folder is not None:
             clear_manifest(folder, label)
         for h in horizons:
             ledgers[label, h] = _Ledger(portfolios, label, h, int(due[h].sum()), levels, folder)
 
-    later, past = {h: history.later(h) for h in horizons}, PastMoves()
+    later = {h: history.later(h) for h in horizons}
     for i, day in enumerate(days):
-        if today := [h for h in horizons if due[h][i]]:
-            known = history[: day + 1].as_known()
-            books = {label: _Day(held, known, history, day, past) for label, held in sets.items()}
-            # Always every horizon: which are due depends on later dates, which must not leak.
-            holding = any(book.held.any() for book in books.values())
-            scenarios = engine.scenarios(known, horizons) if holding else {}
-            for (label, book), h in itertools.product(books.items(), today):
+        if today := {h: int(later[h][day]) for h in horizons if due[h][i]}:
+            opened = [_open(leg, day, horizons, today, rates) for leg in legs]
+            for label, h in itertools.product(sets, today):
+                parts = [(held[label], ahead[h]) for held, ahead in opened if label in held]
                 try:
-                    ledgers[label, h].add(book, engine, scenarios.get(h), int(later[h][day]))
+                    ledgers[label, h].add(parts, today[h])
                 except NumericalError as error:
                     raise NumericalError(f"Engine {name}, {h}-day horizon: {error}") from error
         if on_day is not None:
@@ -121,14 +133,32 @@ def forecast_sets(
     results: dict[str, list[Forecasts]] = {label: [] for label in sets}
     for (label, h), ledger in ledgers.items():
         dates = history.dates[np.array(days, dtype=np.int64)[due[h]]]
-        results[label].append(ledger.close(history.underlying, name, dates, skipped[h]))
+        results[label].append(ledger.close(subject, name, dates, skipped[h]))
     for h in filter(skipped.get, horizons):
         message = "%s, %s: skipped %d %d-day forecasts that span a gap in the data."
-        logger.info(message, history.underlying, name, skipped[h], h)
+        logger.info(message, subject, name, skipped[h], h)
     if folder is not None:
         for label, made in results.items():
             write_manifest(made, folder, label)
     return results
+
+
+def _open(
+    leg: Leg, day: int, horizons: list[int], later: Mapping[int, int], rates: ExchangeRates | None
+) -> tuple[dict[str, HeldDay], dict[int, Outlook]]:
+    """The sets that hold something on one day, and their outlook at each horizon that is due."""
+    known, held = leg.history[: day + 1].as_known(), {}
+    for label, portfolios in leg.sets.items():
+        if (positions := portfolios.positions(known)).weights.count_nonzero():
+            held[label] = HeldDay(positions, portfolios.convention, known, leg.history, day)
+    if not held:
+        return {}, {}
+    # Always every horizon: which are due depends on later dates, which must not leak.
+    scenarios = leg.engine.scenarios(known, horizons)
+    return held, {
+        h: Outlook(known, leg.engine, h, rates, leg.past, scenarios[h], leg.history.dates[end])
+        for h, end in later.items()
+    }
 
 
 class _Ledger:
@@ -149,27 +179,48 @@ class _Ledger:
             [(portfolio, family, side) for portfolio, family in pairs for side in sides],
             columns=["portfolio", "family", "side"],
         )
-        self._horizon, self._levels = horizon, levels
+        self._horizon, self._levels, self._sides = horizon, levels, len(sides)
         self._recorder = Recorder(folder, horizon, days, levels, len(self._columns), label)
         self._spot_var = np.full((days, len(levels), len(SIDES)), np.nan)
         self._fewest: int | None = None
         self._contracts = self._unquoted = 0
 
-    def add(self, book: "_Day", engine: Engine, scenarios: Scenarios | None, later: int) -> None:
-        if scenarios is None or not book.held.any():
+    def add(self, parts: Sequence[tuple[HeldDay, Outlook]], later: int) -> None:
+        """The sum of the legs that hold something, whose outcome is on day ``later``."""
+        if not parts:
             nothing = np.zeros((len(stored_levels(self._levels)), len(self._columns)))
-            self._recorder.add(nothing[0], book.held, nothing, nothing, {})
+            self._recorder.add(nothing[0], nothing[0] > 0, nothing, nothing, {})
             return
-        _check_flags(scenarios)
-        var, es = book.risk(engine, scenarios, self._horizon, later, self._levels)
-        pnl, unquoted = book.realised(later)
-        self._contracts += len(unquoted)
-        self._unquoted += int(unquoted.sum())
-        returns = np.expm1(scenarios.log_return)[None]
-        row = len(self._recorder.flags)
-        self._spot_var[row] = portfolio_risk(_ONE_UNIT, returns, self._levels)[0][:, 0]
-        self._fewest = min(self._fewest or returns.size, returns.size)
-        self._recorder.add(pnl, book.held, var, es, scenarios.flags)
+        outlooks = [outlook for _, outlook in parts]
+        check_shared(outlooks)
+        flags, count = _flags(outlooks), outlooks[0].count
+        var, es = self._risk([day.scenario_pnl(outlook) for day, outlook in parts], count)
+        pnl, held = np.zeros(len(parts[0][0].held)), np.any([day.held for day, _ in parts], axis=0)
+        for day, outlook in parts:
+            own, unquoted = day.realised(outlook, later)
+            pnl += own
+            self._contracts += len(unquoted)
+            self._unquoted += int(unquoted.sum())
+        if len(parts) == 1:
+            returns = np.expm1(outlooks[0].scenarios.log_return)[None]
+            row = len(self._recorder.flags)
+            self._spot_var[row] = portfolio_risk(_ONE_UNIT, returns, self._levels)[0][:, 0]
+        self._fewest = min(self._fewest or count, count)
+        signs = [1.0, -1.0][: self._sides]
+        self._recorder.add(np.outer(pnl, signs).ravel(), held.repeat(self._sides), var, es, flags)
+
+    def _risk(self, parts: list[tuple[csr_array, Floats]], count: int) -> tuple[Floats, Floats]:
+        """VaR and ES at the stored levels, from each leg's weights and the P&L that they weigh."""
+        weights, pnl = parts[0]
+        if len(parts) > 1:
+            pnl = np.sum([units @ amounts for units, amounts in parts], axis=0)
+            weights = eye_array(len(pnl), format="csr")
+        wanted = list(stored_levels(self._levels))
+        if ES_LEVEL not in self._levels and tail_size(count, ES_LEVEL) < 1:
+            wanted[-1] = wanted[0]  # a filler that `Forecasts.has_es_level` keeps from being read
+        var, es = portfolio_risk(weights, pnl, wanted)
+        shape = (len(wanted), -1)
+        return var[..., : self._sides].reshape(shape), es[..., : self._sides].reshape(shape)
 
     def close(self, underlying: str, engine: str, dates: Dates, skipped: int) -> Forecasts:
         return Forecasts(
@@ -189,76 +240,12 @@ class _Ledger:
         )
 
 
-def _check_flags(scenarios: Scenarios) -> None:
-    for flag, share in scenarios.flags.items():
-        if not np.isfinite(share):
-            raise NumericalError(f"The flag {flag} is not finite.")
-
-
-class _Day:
-    """The portfolios as held on the last day of ``known``, one column a portfolio and side.
-
-    That is day ``day`` of ``history``, whose later days give the outcome and nothing else.
-    """
-
-    def __init__(
-        self,
-        portfolios: PortfolioSet,
-        known: SurfaceHistory,
-        history: SurfaceHistory,
-        day: int,
-        past: PastMoves,
-    ) -> None:
-        positions = portfolios.positions(known)
-        self._contracts, self._weights = positions.contracts, positions.weights
-        self._known, self._history, self._day, self._past = known, history, day, past
-        self._sides = 2 if portfolios.two_sided else 1
-        self._valuation = (
-            QuotedValuation(positions.contracts, known)
-            if portfolios.convention is Convention.QUOTES
-            else Valuation(positions.contracts, history, day, portfolios.convention)
-        )
-        self.held = np.repeat(positions.weights.count_nonzero(axis=1) > 0, self._sides)
-
-    def risk(
-        self,
-        engine: Engine,
-        scenarios: Scenarios,
-        horizon: int,
-        later: int,
-        levels: Sequence[float],
-    ) -> tuple[Floats, Floats]:
-        """VaR and ES at the stored levels, from the engine's scenarios at ``horizon``."""
-        weights, count, dates = self._weights, len(scenarios.log_return), self._history.dates
-        elapsed = int((dates[later] - dates[self._day]).astype(int))
-        steps = settlement_steps(self._contracts, self._known, horizon, elapsed)
-        markets = path_markets(engine, self._known, horizon, scenarios, steps)
-        valuer: Valuation | QuotedValuation | Revaluation = self._valuation
-        if isinstance(valuer, QuotedValuation):
-            valuer = valuer.under(scenarios, horizon, self._past)
-        runs = horizon_pnl(valuer, markets, steps, elapsed)
-        rows, pnl = next(runs)
-        if len(pnl) < len(steps):  # in several runs, so add them up by portfolio
-            pnl = weights[:, rows] @ pnl
-            for rows, part in runs:
-                pnl += weights[:, rows] @ part
-            weights = eye_array(len(pnl), format="csr")
-        wanted = list(stored_levels(levels))
-        if ES_LEVEL not in levels and tail_size(count, ES_LEVEL) < 1:
-            wanted[-1] = levels[0]  # a filler that `Forecasts.has_es_level` keeps from being read
-        var, es = portfolio_risk(weights, pnl, wanted)
-        shape = (len(wanted), -1)
-        return var[..., : self._sides].reshape(shape), es[..., : self._sides].reshape(shape)
-
-    def realised(self, later: int) -> tuple[Floats, Bools]:
-        """Each column's P&L and, for each listed option held, whether it has no later quote."""
-        valuation, unquoted = self._valuation, np.zeros(0, bool)
-        if isinstance(valuation, QuotedValuation):
-            outcome = later_prices(valuation.marks, self._history, self._day, later)
-            change = outcome.price - valuation.price
-            if isinstance(valuation.market, DayChain):
-                held = valuation.marks.is_option & (self._weights.count_nonzero(axis=0) > 0)
-                unquoted = outcome.unquoted[held]
-        else:
-            change = valuation.realised_pnl(later)
-        return np.outer(self._weights @ change, [1.0, -1.0][: self._sides]).ravel(), unquoted
+def _flags(outlooks: Sequence[Outlook]) -> dict[str, float]:
+    """Each flag's largest share on any leg."""
+    flags: dict[str, float] = {}
+    for outlook in outlooks:
+        for flag, share in outlook.scenarios.flags.items():
+            if not np.isfinite(share):
+                raise NumericalError(f"The flag {flag} is not finite.")
+            flags[flag] = max(share, flags.get(flag, share))
+    return flags

@@ -1,6 +1,5 @@
 """Trading days: an exchange's own, every day of the week, or weekdays less yearly holidays."""
 
-import re
 from dataclasses import dataclass
 from functools import cache
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.arrays import Bools, Dates, Ints
+from nsde_risk.data.listings import CALENDARS, usual_calendar
 from nsde_risk.errors import InputError
 
 WEEKDAYS, EVERY_DAY = "weekdays", "24/7"
@@ -18,20 +18,6 @@ _NEW_YEAR = 101
 _COMMON_HOLIDAYS = (_NEW_YEAR, 501, 1224, 1225, 1226, 1231)
 """Closed unless a date shows otherwise; any other day of the year must be missing twice."""
 
-_LISTED_ON = {
-    "XNYS": "SPX SPXW GSPC XSP SPY NDX QQQ RUT IWM DJX DIA VIX",
-    "XEUR": "SX5E ESTX50 STOXX50E OESX DAX GDAXI ODAX",
-    "XLON": "UKX FTSE FTSE100",
-    "XSHG": "SSE50ETF 50ETF 510050 510300 CSI300",
-    "XTKS": "NKY N225 NK225",
-    "XHKG": "HSI HSCEI",
-    "XKRX": "KOSPI200 KOSPI2",
-    "XBOM": "NIFTY BANKNIFTY SENSEX",
-    "XASX": "XJO AS51",
-    "XSWX": "SMI SSMI",
-    "XTSE": "TSX60 SPTSX60",
-    EVERY_DAY: "BTC ETH",
-}
 _SEVEN_DAY_SHARE = 0.15
 """Of dates that fall on weekends; a market that never closes has two in seven."""
 
@@ -130,10 +116,8 @@ def choose_calendar(underlying: str, dates: Dates, name: str | None = None) -> C
         return _yearly(dates) if name == WEEKDAYS else Calendar(name)
     if len(dates) > 14 and 1 - np.is_busday(dates).mean() > _SEVEN_DAY_SHARE:
         return Calendar(EVERY_DAY)
-    ticker = re.split(r"[\s_.-]", underlying.lstrip("$."))[0]
-    for exchange, tickers in _LISTED_ON.items():
-        if ticker in tickers.split() and (exchange != EVERY_DAY or len(dates) <= 14):
-            return Calendar(exchange)
+    if (usual := usual_calendar(underlying)) and (usual != EVERY_DAY or len(dates) <= 14):
+        return Calendar(usual)
 
     best = _yearly(dates)
     absent = _absent(dates)
@@ -143,7 +127,7 @@ def choose_calendar(underlying: str, dates: Dates, name: str | None = None) -> C
         return int(calendar.is_open(absent).sum() + 3 * (~calendar.is_open(dates)).sum())
 
     years = len(dates) / 252
-    for exchange in _LISTED_ON:
+    for exchange in CALENDARS:
         if errors(best) <= max(years, 2):  # a stray missing day tells no exchange from another
             break
         best = min(best, Calendar(exchange), key=errors)

@@ -89,4 +89,4 @@ class Study:
     @cached_property
     def safe(self) -> dict[str, str]:
         """The spelling of each underlying and engine in the names of files."""
-        return safe_names(self.engines) | safe_names(self.market.histories)
+        return safe_names(self.engines) | safe_names([*self.market.histories, *self.featured])

@@ -53,12 +53,14 @@ class Contracts:
         strike: (C,) index points; read for options only.
         tau: (C,) years to expiry; not read for the underlying.
         settles: (C,) ``Settles`` values, where a date can hold two expiries.
+        currency: (C,) in which each pays, where P&L is to be converted.
     """
 
     kind: Ints
     strike: Floats
     tau: Floats
     settles: Ints | None = None
+    currency: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if self.kind.ndim != 1 or not self.kind.shape == self.strike.shape == self.tau.shape:
@@ -75,8 +77,8 @@ class Contracts:
         return len(self.kind)
 
     def __getitem__(self, rows: slice | Ints | Bools) -> "Contracts":
-        settles = None if self.settles is None else self.settles[rows]
-        return Contracts(self.kind[rows], self.strike[rows], self.tau[rows], settles)
+        given = {name: values for name, values in vars(self).items() if values is not None}
+        return Contracts(**{name: values[rows] for name, values in given.items()})
 
     @property
     def is_option(self) -> Bools:
@@ -113,7 +115,7 @@ class Valuation:
     def __init__(
         self, contracts: Contracts, history: SurfaceHistory, day: int, convention: Convention
     ) -> None:
-        self._contracts, self._history, self._convention = contracts, history, convention
+        self.contracts, self._history, self._convention = contracts, history, convention
         self._day = range(len(history))[day]
         today = self._observed(self._day)
         self.price = np.zeros(len(contracts))
@@ -141,14 +143,14 @@ class Valuation:
 
     def steps(self, later: int) -> Ints:
         """(C,) days of the history to each contract's last close, or to day ``later`` if sooner."""
-        dates, contracts = self._history.dates[self._day : later + 1], self._contracts
+        dates, contracts = self._history.dates[self._day : later + 1], self.contracts
         life = np.where(contracts.kind == Kind.UNDERLYING, np.inf, contracts.tau * DAYS_PER_YEAR)
         return np.searchsorted((dates - dates[0]).astype(float), life + 1e-9, side="right") - 1
 
     def realised_pnl(self, later: int) -> Floats:
         """(C,) P&L up to day ``later``. Each contract's last close is valued as one scenario."""
         curve_day = later if self._convention is Convention.MARKET else self._day
-        steps, pnl = self.steps(later), np.empty(len(self._contracts))
+        steps, pnl = self.steps(later), np.empty(len(self.contracts))
         for step in np.unique(steps).tolist():
             outcome, rows = self._observed(self._day + step), steps == step
             pnl[rows] = self._change(outcome, self.elapsed(later), curve_day, rows)[:, 0]
@@ -165,7 +167,7 @@ class Valuation:
         self, scenarios: Scenarios, elapsed: float, curve_day: int, rows: slice | Bools = _ALL
     ) -> Floats:
         """(C, M) prices in the scenarios, less ``self.price``."""
-        contracts, history = self._contracts[rows], self._history
+        contracts, history = self.contracts[rows], self._history
         kind, options = contracts.kind, contracts.is_option
         spot = history.spot[self._day]
         # Rounding must not leave a contract that expires on the horizon with a sliver of life.

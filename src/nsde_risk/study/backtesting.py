@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ import scipy.linalg  # noqa: F401 (threadpoolctl can limit only the BLAS librari
 
 from nsde_risk.backtest.assessment import ORACLE
 from nsde_risk.backtest.forecasts import LISTED, STANDARD, Forecasts, concatenate, load_forecasts
-from nsde_risk.backtest.loop import forecast_sets
+from nsde_risk.backtest.loop import Leg, forecast_legs
 from nsde_risk.backtest.summary import Evaluation, evaluate
 from nsde_risk.backtest.windows import Window
 from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory
@@ -22,6 +22,7 @@ from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.errors import InputError
 from nsde_risk.risk.measures import check_scenarios, tail_size
 from nsde_risk.scenarios.engine import Diagnosable, Engine, Training
+from nsde_risk.study.book_plan import WHOLE_BOOK
 from nsde_risk.study.plan import Plan
 from nsde_risk.study.runner import Progress, Runner, one_blas_thread
 
@@ -67,7 +68,7 @@ class Backtester:
         # gives a baseline enough scenarios. The oracle has a count, and needs, of its own.
         enough = tail_size(MIN_TRAINING_DAYS - horizon, level) >= 1
         for underlying, name in plan.pairs:
-            history = plan.histories[underlying]
+            history = plan.legs(underlying)[0][0]
             training = window.training(history)
             if plan.engines[name].uses_model:
                 if tail_size(moves := int(training.is_move.sum()), level) < 1:
@@ -121,13 +122,14 @@ class Backtester:
         """One engine on one underlying, from one fit."""
         underlying, name = pair
         settings, spec = plan.settings, plan.engines[name]
-        history = plan.histories[underlying]
-        if not (days := window.testing(history)):
+        held = plan.legs(underlying)
+        histories, sets = [history for history, _ in held], held[0][1]
+        rates = plan.joint.rates if plan.joint and underlying == WHOLE_BOOK else None
+        if not (days := window.testing(histories[0])):
             return _Piece({}, {})
         model = model if spec.uses_model else None
-        sets = plan.sets(underlying)
         key = (
-            (name, spec, history, days, settings.window, plan.book),
+            (underlying, name, spec, histories, days, settings.window, plan.book, rates),
             (settings.horizons, settings.levels, settings.marks, list(sets)),
             (model, settings.scenarios, self.runner.settings.seed) if spec.uses_model else None,
         )
@@ -140,19 +142,15 @@ class Backtester:
             tally.add(pair, 1)
 
         def build() -> _Piece:
-            engine = self._fitted(plan, name, window.training(history), model)
-            made = forecast_sets(
-                engine,
-                name,
-                history,
-                sets,
-                days,
-                settings.horizons,
-                settings.levels,
-                on_day,
-                folder,
-            )
-            tables = engine.tables() if isinstance(engine, Diagnosable) else {}
+            legs = [
+                Leg(self._fitted(plan, name, window.training(history), model), history, own)
+                for history, own in held
+            ]
+            asked = days, settings.horizons, settings.levels
+            made = forecast_legs(underlying, name, legs, *asked, on_day, folder, rates)
+            engine = legs[0].engine
+            shows = isinstance(engine, Diagnosable) and underlying != WHOLE_BOOK
+            tables = cast(Diagnosable, engine).tables() if shows else {}
             return _Piece({} if folder else made, tables)
 
         with _blaming(underlying, name):
@@ -205,8 +203,8 @@ class _Tally:
         self._progress, self._lock = progress, threading.Lock()
         self._done = dict.fromkeys(plan.pairs, 0)
         self._total = {
-            name: sum(len(window.testing(plan.histories[name])) for window in plan.windows)
-            for name in plan.portfolios
+            name: sum(len(window.testing(plan.legs(name)[0][0])) for window in plan.windows)
+            for name, _ in plan.pairs
         }
 
     def add(self, pair: tuple[str, str], days: int) -> None:

@@ -2,25 +2,29 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
+from nsde_risk.backtest.assessment import ORACLE
 from nsde_risk.backtest.forecasts import LISTED, STANDARD
 from nsde_risk.backtest.listed_portfolios import listed_portfolios
 from nsde_risk.backtest.loop import check_levels
 from nsde_risk.backtest.windows import Window, check_horizons, days_before, plan_windows
 from nsde_risk.data import limits
-from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory
+from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days
 from nsde_risk.data.names import underlying_name
 from nsde_risk.errors import InputError
+from nsde_risk.risk.books.currencies import in_one_currency, with_currencies
 from nsde_risk.risk.books.holdings import book_portfolios
 from nsde_risk.risk.books.reader import Book
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.risk.portfolios import PortfolioSet, standard_portfolios
 from nsde_risk.risk.valuation import Convention
 from nsde_risk.scenarios.registry import EngineSpec
+from nsde_risk.study.book_plan import WHOLE_BOOK, JointBook, held_underlyings, own_portfolios
+from nsde_risk.tables.sources import Source
 
 logger = logging.getLogger(__name__)
 
@@ -38,6 +42,7 @@ class BacktestSettings:
         listed: also test strategies in listed contracts; None does if the data are chains, and
             there is no book.
         marks: where a book's prices and P&L come from.
+        currency, fx: the currency in which a whole book is tested, and the rates of its others.
     """
 
     underlyings: tuple[str, ...] | None = None
@@ -48,6 +53,12 @@ class BacktestSettings:
     window: int | None = None
     listed: bool | None = None
     marks: Literal["quotes", "lattice"] = "quotes"
+    currency: str | None = None
+    fx: Source | None = None
+
+    @property
+    def convention(self) -> Convention:
+        return Convention.QUOTES if self.marks == "quotes" else Convention.MARKET
 
     def __post_init__(self) -> None:
         if self.underlyings is not None and not 0 < len(self.underlyings) == len(
@@ -78,6 +89,7 @@ class Plan:
         portfolios: what is held on each underlying that is backtested.
         windows: one for each fit, in order.
         listed: the underlyings whose listed contracts are tested too.
+        joint: a book of several underlyings or currencies, which is also tested as a whole.
     """
 
     histories: Mapping[str, SurfaceHistory]
@@ -87,11 +99,14 @@ class Plan:
     portfolios: Mapping[str, PortfolioSet]
     windows: list[Window]
     listed: tuple[str, ...] = ()
+    joint: JointBook | None = None
 
-    def sets(self, underlying: str) -> dict[str, PortfolioSet]:
-        """What is held on one underlying, by the name of each set."""
-        listed = {LISTED: listed_portfolios()} if underlying in self.listed else {}
-        return {STANDARD: self.portfolios[underlying], **listed}
+    def legs(self, subject: str) -> list[tuple[SurfaceHistory, dict[str, PortfolioSet]]]:
+        """Each history behind an underlying or the whole book, with what is held on it by set."""
+        if joint := self.joint if subject == WHOLE_BOOK else None:
+            return [(h, {STANDARD: joint.portfolios[name]}) for name, h in joint.histories.items()]
+        listed = {LISTED: listed_portfolios()} if subject in self.listed else {}
+        return [(self.histories[subject], {STANDARD: self.portfolios[subject], **listed})]
 
     @property
     def first(self) -> Window:
@@ -99,8 +114,10 @@ class Plan:
 
     @property
     def pairs(self) -> list[tuple[str, str]]:
-        """Each underlying with each engine."""
-        return [(underlying, name) for underlying in self.portfolios for name in self.engines]
+        """Each underlying, and then the whole book, with each engine."""
+        pairs = [(underlying, name) for underlying in self.portfolios for name in self.engines]
+        # The oracle simulates each underlying alone, and so knows nothing of their dependence.
+        return pairs + [(WHOLE_BOOK, n) for n in self.engines if self.joint and n != ORACLE]
 
     @property
     def uses_model(self) -> bool:
@@ -135,8 +152,9 @@ def plan_backtest(
     book: Book | None = None,
 ) -> Plan:
     """Plan a test of ``book``, or else the standard portfolios, from ``test_start`` on."""
-    book = book and book.of_one_date("backtest.book").named(histories)
-    convention = Convention.QUOTES if settings.marks == "quotes" else Convention.MARKET
+    book = book and with_currencies([book.named(histories)])[0]
+    if book is None and (settings.currency is not None or settings.fx is not None):
+        raise InputError("backtest.currency and backtest.fx are for a book: set backtest.book.")
     chosen = [underlying_name(name) for name in settings.underlyings or ()]
     names = chosen or list(book.underlyings if book else histories)
     if unknown := [name for name in names if name not in histories]:
@@ -148,25 +166,52 @@ def plan_backtest(
     windows = plan_windows(
         tested, test_start, settings.horizons, settings.refit_every, settings.window
     )
-    portfolios = {
-        name: book_portfolios(book, name, convention)
-        if book
-        else standard_portfolios(history.lattice)
-        for name, history in tested.items()
-    }
-    for name, held in portfolios.items():
-        first = tested[name][: windows[0].testing(tested[name]).start + 1]
-        if not held.positions(first).weights.count_nonzero():
-            raise InputError(
-                f"backtest.book holds nothing on {name} once the test window starts on "
-                f"{test_start}: its positions have expired or cancel out."
-            )
+    portfolios: Mapping[str, PortfolioSet]
+    if book is None:
+        portfolios = {name: standard_portfolios(h.lattice) for name, h in tested.items()}
+        joint = None
+    else:
+        tested = held_underlyings(book, tested, replace(windows[0], end=windows[-1].end))
+        portfolios = own_portfolios(book, list(tested), settings.convention)
+        joint = _joint(book, tested, test_start, settings, len(portfolios) < len(tested))
     listed: tuple[str, ...] = ()
     if settings.listed or (settings.listed is None and book is None):
         listed = tuple(name for name, h in tested.items() if _has_chains(h, test_start, settings))
         if settings.listed and not listed:
             raise InputError("backtest.listed needs chains of listed options in the test window.")
-    return Plan(histories, engines, settings, book, portfolios, windows, listed)
+    return Plan(histories, engines, settings, book, portfolios, windows, listed, joint)
+
+
+def _joint(
+    book: Book,
+    histories: Mapping[str, SurfaceHistory],
+    test_start: np.datetime64,
+    settings: BacktestSettings,
+    needed: bool,
+) -> JointBook | None:
+    """The whole book, unless it is one underlying in its own currency.
+
+    If it cannot be tested, and neither is ``needed`` nor was asked for, its parts still are.
+    """
+    try:
+        rates = in_one_currency(
+            [book.of(histories)], settings.currency, settings.fx, prefix="backtest."
+        )[1]
+        if len(histories) == 1 and not rates.routes:
+            return None
+        shared = on_shared_days(histories)
+        plan_windows(shared, test_start, settings.horizons, None, settings.window)
+    except InputError as error:
+        if needed or settings.currency is not None or settings.fx is not None:
+            raise
+        logger.warning("The book is tested on each underlying, but not as a whole. %s", error)
+        return None
+    dates = next(iter(shared.values())).dates
+    for currency in rates.routes:
+        rates.on(currency, dates[dates >= test_start])  # refuses a missing rate before any training
+    rates.warn(dates)
+    portfolios = {name: book_portfolios(book, name, settings.convention, True) for name in shared}
+    return JointBook(shared, portfolios, rates)
 
 
 def _has_chains(history: SurfaceHistory, start: np.datetime64, settings: BacktestSettings) -> bool:

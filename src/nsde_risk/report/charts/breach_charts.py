@@ -15,6 +15,7 @@ from nsde_risk.report.charts.drawing import GREY, INK, Chart
 from nsde_risk.report.inputs import Study
 from nsde_risk.report.verdict_text import measure
 from nsde_risk.risk.portfolios import FAMILIES, HEDGED_FAMILIES
+from nsde_risk.study.book_plan import WHOLE_BOOK
 
 _EXAMPLES = (
     ("outright", "long"),
@@ -100,6 +101,8 @@ def _breaches(study: Study, run: Forecasts, level: float) -> Figure:
         ax.set_title(f"{title}: {members.sum()} portfolios" if len(groups) > 1 else title)
         if members[vix].any():
             _variance_strip(below, run, level, vix, style["color"])
+        elif run.underlying == WHOLE_BOOK:
+            _total(below, run, level, style["color"])
         else:
             _underlying(below, study, run, level, style["color"])
         drawing.date_axis(below)
@@ -133,6 +136,13 @@ def _heat_map(ax: Axes, run: Forecasts, level: float, columns: Ints, colour: str
     ax.set_yticks(np.arange(len(labels)) + 0.5, labels)
     ax.set_ylim(len(labels), 0)
     ax.grid(False, axis="y")
+
+
+def _total(ax: Axes, run: Forecasts, level: float, colour: str) -> None:
+    total = np.zeros(1, np.int64)
+    var = run.var(level, columns=total) * [1, np.nan]
+    _between(ax, run, run.pnl(columns=total)[:, 0], var, colour)
+    ax.set(title="The whole book", ylabel="P&L (currency)")
 
 
 def _underlying(ax: Axes, study: Study, run: Forecasts, level: float, colour: str) -> None:

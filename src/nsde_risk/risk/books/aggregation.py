@@ -16,6 +16,7 @@ from nsde_risk.risk.sensitivities import stress_grid
 from nsde_risk.risk.uncertainty import independent_scenarios, origins, standard_errors
 
 _CASH_GREEKS = ["cash_delta", "cash_gamma", "vega", "theta"]
+_GAINED = ("root", "book_price", "currency", "fx_rate")
 _WORST = 20
 _FEW_IN_TAIL = 5
 
@@ -39,7 +40,7 @@ def book_risk(
     marks = [_with_contributions(exposure, tail) for exposure in exposures.values()]
     positions = book.positions.join(pd.concat(marks))
     # Columns that the book has gained go last, behind those that programs may read by place.
-    positions = positions[sorted(positions, key=lambda name: name in ("root", "book_price"))]
+    positions = positions[sorted(positions, key=lambda name: name in _GAINED)]
     sums = ["value", "es_contribution", *_CASH_GREEKS, "es_unexplained"]
     if not np.isfinite(positions[sums].to_numpy()).all():
         raise NumericalError("The value or a Greek of some position is not finite.")
@@ -58,6 +59,9 @@ def book_risk(
         scenarios[f"pnl_{name}"] = own
         scenarios[f"spot_move_{name}"] = np.expm1(move)
         scenarios[f"vol_move_{name}"] = later - today
+    outlook = exposure.outlook
+    for currency in outlook.rates.routes:
+        scenarios[f"fx_move_{currency}"] = outlook.fx(currency) / outlook.rate(currency) - 1
     table = pd.DataFrame(scenarios)
     labels = np.array([origins(exposure.scenarios) for exposure in exposures.values()])
     worst_first = np.argsort(pnl, kind="stable")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.arrays import Bools, Floats
+from nsde_risk.data.exchange_rates import currency_code
 from nsde_risk.data.symbols import holds_symbols
 from nsde_risk.errors import InputError
 from nsde_risk.risk.books import layouts
@@ -54,6 +55,10 @@ class Export:
             codes, texts = pd.factorize(self._cells(self.columns[role]))
             return pd.Series(pd.array(list(map(_unless_missing, texts)), dtype="str").take(codes))
         return pd.Series(self.table.labels(self.columns[role], spell=_unless_missing))
+
+    def currencies(self) -> pd.Series:
+        texts = self.text("currency")
+        return texts.map({text: currency_code(text) for text in texts.unique()})
 
     def _cells(self, column: str) -> pd.Series:
         return self.table.cells[column].astype("str").fillna("").reset_index(drop=True)
@@ -118,7 +123,7 @@ def open_export(table: Table, given: Mapping[str, str | None]) -> Export:
         export.warn(f"{note}.")
     _reassign_types(export)
     export.skip(_totals(export), "totals are")
-    export.skip(_cash(export), "cash has no market risk, and is")
+    export.skip(_cash(export), "cash, with any currency risk that it has, is")
     export.skip(_repeated_lots(export), "lots that a summary row repeats are")
     return export
 

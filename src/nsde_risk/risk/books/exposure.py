@@ -1,26 +1,21 @@
 """The part of a book that is on one underlying: its marks today, and its P&L at a horizon."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from nsde_risk.arrays import Bools, Floats
-from nsde_risk.data.calendars import Calendar
 from nsde_risk.data.day_market import DayChain
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.settlement import MORNING, Settles
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, FAR_STRIKE, Lattice
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.risk.books.holdings import Holdings
-from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
+from nsde_risk.risk.outlook import Outlook
 from nsde_risk.risk.quoted.marks import mark, quotes
-from nsde_risk.risk.quoted.replay import PastMoves
-from nsde_risk.risk.quoted.valuation import QuotedValuation, Revaluation
+from nsde_risk.risk.quoted.valuation import QuotedValuation
 from nsde_risk.risk.sensitivities import greeks, stress_pnl
 from nsde_risk.risk.valuation import Convention, Kind, Valuation
-from nsde_risk.scenarios.engine import Engine
 
 _STRESS_CONTRACTS = 10_000
 """Contracts that are stressed at once."""
@@ -32,39 +27,27 @@ _FAR_PRICE, _FAR_PRICE_OF_SPOT = 2.0, 0.002
 """A book's price is suspect beyond this factor from the market's, and this share of spot."""
 
 
-def horizon_date(history: SurfaceHistory, horizon: int) -> np.datetime64:
-    """``horizon`` trading days after the last day of ``history``."""
-    return (history.calendar or Calendar()).following(history.dates[-1], horizon)[-1]
-
-
 class Exposure:
-    """Holdings on the last day of ``history``, marked on its lattice, under a fitted engine.
+    """Holdings on the last day of the outlook's history, marked on its lattice.
 
-    Attributes:
-        scenarios: at the horizon.
+    P&L, values and cash Greeks are in the reporting currency, and prices in each contract's own.
     """
 
-    def __init__(
-        self, held: Holdings, history: SurfaceHistory, engine: Engine, horizon: int
-    ) -> None:
-        self.held, self.history, date = held, history, history.dates[-1]
-        self._contracts, self._horizon = held.contracts(date), horizon
-        end = horizon_date(history, horizon)
-        self._elapsed = int((end - date).astype(int))
-        self._settles, self._settled = held.expiry <= end, held.expiry <= date
-        self.scenarios = engine.scenarios(history, [horizon])[horizon]
-        self._steps = settlement_steps(self._contracts, history, horizon, self._elapsed)
-        self._markets = path_markets(engine, history, horizon, self.scenarios, self._steps)
+    def __init__(self, held: Holdings, outlook: Outlook) -> None:
+        self.held, self.outlook, self.history = held, outlook, outlook.history
+        self.scenarios, date = outlook.scenarios, self.history.dates[-1]
+        self._contracts = held.contracts(date)
+        self._settles, self._settled = held.expiry <= outlook.end, held.expiry <= date
+        currencies, place = np.unique(held.currency, return_inverse=True)
+        self._rates = np.array([outlook.rate(currency) for currency in currencies])[place]
         self._valuation = self._value()
 
     def _value(self) -> Valuation | QuotedValuation:
-        self._valuer: Valuation | Revaluation
-        self._valuer = valuation = Valuation(self._contracts, self.history, -1, Convention.MARKET)
-        return valuation
+        return Valuation(self._contracts, self.history, -1, Convention.MARKET)
 
-    def pnl(self) -> Iterator[tuple[slice, Floats]]:
-        """Runs of contracts, and the (run, M) P&L of one unit of each."""
-        return horizon_pnl(self._valuer, self._markets, self._steps, self._elapsed)
+    def pnl(self, outlook: Outlook | None = None) -> Iterator[tuple[slice, Floats]]:
+        """Runs of contracts, and the (run, M) P&L of one unit of each, by default in its own."""
+        return (outlook or self.outlook).pnl(self._valuation)
 
     def explained_pnl(self) -> Iterator[tuple[slice, Floats]] | None:
         """As ``pnl``, from surfaces and curves alone; None if that is all there is."""
@@ -72,7 +55,8 @@ class Exposure:
 
     def stress(self) -> Floats:
         """(G,) the P&L of all the holdings at each row of the stress grid."""
-        units, size = self.held.weights[[0]].toarray()[0] * ~self._settled, _STRESS_CONTRACTS
+        units = self.held.weights[[0]].toarray()[0] * ~self._settled * self._rates
+        size = _STRESS_CONTRACTS
         runs = [slice(first, first + size) for first in range(0, len(units), size)]
         return np.sum([units[rows] @ stress_pnl(self._valuation, rows) for rows in runs], axis=0)
 
@@ -82,6 +66,8 @@ class Exposure:
         amounts = greeks(self._valuation, self.history).mul(~self._settled, axis=0)
         # A future is margined daily, so it is worth nothing, whatever its price.
         amounts.insert(0, "value", np.where(held.kind == Kind.FUTURE, 0.0, price))
+        cash = amounts.columns.difference(["delta", "gamma"])
+        amounts[cash] = amounts[cash].mul(self._rates, axis=0)
         vols, source = self._described()
         table = pd.DataFrame({"price": price, "iv": np.where(self._live, vols, np.nan)})
         table = table.join(amounts).assign(
@@ -89,6 +75,7 @@ class Exposure:
             outside_lattice=_named(*self._outside(self.history.lattice)),
             mark_source=pd.array(source, "str"),
             outside_history=_named(*self._silent()),
+            fx_rate=self._rates,
         )
         table = table.iloc[held.contract].set_axis(held.rows)
         table[amounts.columns] = table[amounts.columns].mul(held.units, axis=0) + 0.0
@@ -148,21 +135,16 @@ class QuotedExposure(Exposure):
     """Marked on the book's prices where it has some, and otherwise on the day's quotes."""
 
     _valuation: QuotedValuation
-    _valuer: Revaluation
 
     def _value(self) -> QuotedValuation:
-        valuation = QuotedValuation(self._contracts, self.history, self.held.price)
-        self._valuer = valuation.under(self.scenarios, self._horizon, PastMoves())
-        return valuation
+        return QuotedValuation(self._contracts, self.history, self.held.price)
 
     def explained_pnl(self) -> Iterator[tuple[slice, Floats]] | None:
-        if not self._valuer.replay.has_gaps:
-            return None
-        explained = replace(self._valuer, gaps=False)
-        return horizon_pnl(explained, self._markets, self._steps, self._elapsed)
+        has_gaps = self.outlook.replay.has_gaps
+        return self.outlook.pnl(self._valuation, gaps=False) if has_gaps else None
 
     def doubts(self) -> dict[str, Bools]:
-        marks, market, replay = self._valuation.marks, self._valuation.market, self._valuer.replay
+        marks, market, replay = self._valuation.marks, self._valuation.market, self.outlook.replay
         name, modelled = self.history.underlying, np.isin(marks.source, ["smile", "lattice"])
         doubts = {
             "Far outside the day's quotes, so valued on extrapolated volatilities: {}. Give a "
@@ -200,7 +182,7 @@ class QuotedExposure(Exposure):
 
     def _silent(self) -> tuple[Bools, Bools]:
         strike, expiry = self._outside(self.history.lattice)
-        near = self._valuer.replay.covers(self._valuation.marks, self._valuation.market)
+        near = self.outlook.replay.covers(self._valuation.marks, self._valuation.market)
         return strike & ~near[1], expiry & ~near[0]
 
 

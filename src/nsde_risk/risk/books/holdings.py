@@ -1,11 +1,12 @@
 """A book's positions on one underlying, as contracts on a given day."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from nsde_risk.arrays import Dates, Floats, Ints
+from nsde_risk.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.settlement import settlement
 from nsde_risk.errors import InputError
@@ -13,6 +14,8 @@ from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.risk.books.reader import Book
 from nsde_risk.risk.portfolios import Positions
 from nsde_risk.risk.valuation import Contracts, Convention, Kind
+
+_ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,26 +25,44 @@ class Holdings:
     Attributes:
         rows, contract, units: (n,) each one's place in the book, its contract, and its quantity
             times its multiplier.
+        portfolio: (n,) its place among the P of ``Book.sub_books``, whose first is the total.
         kind, strike, expiry: (C,) sorted by expiry, with the underlying last.
-        settles: (C,) ``Settles`` values.
+        settles, currency: (C,) as in ``Contracts``.
         price: (C,) the book's own prices, NaN where it has none; None unless they are used.
-        weights: (P, C) units in the total and in each portfolio, as in ``Book.sub_books``.
     """
 
     rows: Ints
     contract: Ints
     units: Floats
+    portfolio: Ints
+    portfolios: int
     kind: Ints
     strike: Floats
     expiry: Dates
-    weights: csr_array
     settles: Ints
+    currency: np.ndarray
     price: Floats | None
 
-    def contracts(self, date: np.datetime64, first: int = 0) -> Contracts:
-        """The contracts from ``first`` on, as seen from ``date``."""
-        tau = (self.expiry[first:] - date) / np.timedelta64(1, "D") / DAYS_PER_YEAR
-        return Contracts(self.kind[first:], self.strike[first:], tau, self.settles[first:])
+    @cached_property
+    def weights(self) -> csr_array:
+        """(P, C) units in the total and in each portfolio."""
+        return self.weights_of(np.ones(len(self.rows), bool))
+
+    def weights_of(self, chosen: Bools) -> csr_array:
+        """As ``weights``, of some of the positions."""
+        units, contract = self.units[chosen], self.contract[chosen]
+        shape = (self.portfolios, len(self.kind))
+        weights = csr_array((units, (np.zeros_like(contract), contract)), shape=shape)
+        if self.portfolios > 1:
+            weights += csr_array((units, (self.portfolio[chosen], contract)), shape=shape)
+        return weights
+
+    def contracts(self, date: np.datetime64, chosen: slice | Ints = _ALL) -> Contracts:
+        """As seen from ``date``."""
+        tau = (self.expiry[chosen] - date) / np.timedelta64(1, "D") / DAYS_PER_YEAR
+        return Contracts(
+            self.kind[chosen], self.strike[chosen], tau, self.settles[chosen], self.currency[chosen]
+        )
 
 
 def holdings(book: Book, underlying: str) -> Holdings:
@@ -50,56 +71,71 @@ def holdings(book: Book, underlying: str) -> Holdings:
         raise InputError(f"The book holds nothing on {underlying}.")
     held = book.positions.iloc[rows]
     held = held.assign(settles=settlement(held["root"], held["expiry"]))
-    keys = ["expiry", "strike", "type", "settles", *held.filter(["book_price"])]
+    keys = ["expiry", "strike", "type", "settles", "currency", *held.filter(["book_price"])]
     contract = held.groupby(keys, dropna=False).ngroup().to_numpy()
     distinct = held.iloc[np.unique(contract, return_index=True)[1]]
-    units = (held["quantity"] * held["multiplier"]).to_numpy()
     names, place = book.sub_books()
-    shape = (len(names), len(distinct))
-    weights = csr_array((units, (np.zeros_like(contract), contract)), shape=shape)
-    if len(names) > 1:
-        weights += csr_array((units, (place[rows], contract)), shape=shape)
     return Holdings(
         rows=rows,
         contract=contract,
-        units=units,
+        units=(held["quantity"] * held["multiplier"]).to_numpy(),
+        portfolio=place[rows],
+        portfolios=len(names),
         kind=np.array([Kind[name.upper()] for name in distinct["type"]], np.int64),
         strike=distinct["strike"].to_numpy(),
         expiry=distinct["expiry"].to_numpy("datetime64[D]"),
-        weights=weights,
         settles=distinct["settles"].to_numpy(),
+        currency=distinct["currency"].to_numpy(str),
         price=distinct["book_price"].to_numpy() if "book_price" in distinct else None,
     )
 
 
 @dataclass(frozen=True, eq=False)
 class BookPortfolios:
-    """A book on one underlying, held unchanged through a backtest, less what has expired."""
+    """A book on one underlying through a backtest, less what has expired.
+
+    Attributes:
+        kept: the portfolios that are tested, as rows of ``held.weights``.
+        listed_on: (n,) the day of each position, if the book changes; NaT for every day.
+        listings: the days on which the book lists anything. Each list stands until the next.
+    """
 
     names: tuple[str, ...]
     families: tuple[str, ...]
     held: Holdings
-    weights: csr_array
+    kept: list[int]
+    listed_on: Dates | None
+    listings: Dates
     two_sided: bool = False
     convention: Convention = Convention.MARKET
 
     def positions(self, history: SurfaceHistory) -> Positions:
-        today = history.dates[-1]
-        expired = int((self.held.expiry <= today).sum())
-        return Positions(self.held.contracts(today, expired), self.weights[:, expired:])
+        today, held = history.dates[-1], self.held
+        chosen = ~(held.expiry[held.contract] <= today)
+        if self.listed_on is not None:
+            latest = self.listings[self.listings <= today][-1:]
+            chosen &= np.isin(self.listed_on, latest) | np.isnat(self.listed_on)
+        alive = np.unique(held.contract[chosen])
+        return Positions(held.contracts(today, alive), held.weights_of(chosen)[self.kept][:, alive])
 
 
 def book_portfolios(
-    book: Book, underlying: str, convention: Convention = Convention.QUOTES
+    book: Book, underlying: str, convention: Convention = Convention.QUOTES, joint: bool = False
 ) -> BookPortfolios:
-    """The total on one underlying, and its portfolios if there are several."""
+    """The total on one underlying, and its portfolios if there are several.
+
+    Args:
+        joint: keep every portfolio of the book, so that underlyings can be added up.
+    """
     held, (names, place) = holdings(book, underlying), book.sub_books()
-    parts = np.unique(place[held.rows]).tolist()
+    parts = np.unique(place if joint else held.portfolio).tolist()
     kept = [0, *parts] if len(parts) > 1 else [0]
     return BookPortfolios(
         tuple(names[i] for i in kept),
         ("book",) * len(kept),
         held,
-        held.weights[kept],
+        kept,
+        book.dates[held.rows] if book.dates is not None and book.is_dated else None,
+        book.days,
         convention=convention,
     )

@@ -28,19 +28,20 @@ EXAMPLE = Path(__file__).with_name("example_book.csv")
 TOTAL, UNASSIGNED = "total", "unassigned"
 
 _COLUMNS = ["file", "row", "portfolio", "underlying", "type", "expiry", "strike", "quantity"]
-_COLUMNS += ["multiplier", "root"]
+_COLUMNS += ["multiplier", "root", "currency"]
 
 
 @dataclass(frozen=True, eq=False)
 class Book:
-    """Positions in one currency.
+    """Positions, each in its own currency.
 
     Attributes:
         positions: ``file, row, portfolio, underlying, type, expiry, strike, quantity, multiplier``.
             ``type`` is a ``Kind``'s name in lower case, and a short quantity is negative. Expiry
             and strike are missing where they do not apply. ``portfolio`` is empty in every row or
-            in none. ``root`` is the option root, such as SPXW, or empty. ``book_price`` is the
-            book's own price of one unit, or NaN; it is there only if prices were asked for.
+            in none. ``root`` is the option root, such as SPXW, and like ``currency`` may
+            be empty. ``book_price`` is the book's own price of one unit, or NaN; it is there only
+            if prices were asked for.
         warnings: what was assumed in reading. They have been logged already.
         dates: (n,) the day on which each position was held, if the file says.
     """
@@ -55,7 +56,7 @@ class Book:
 
     def on(self, date: np.datetime64) -> "Book":
         """The positions held on ``date``. A book of one date, or of none, serves for any."""
-        days, day = self._days(), np.datetime64(date).astype("datetime64[D]")
+        days, day = self.days, np.datetime64(date).astype("datetime64[D]")
         if self.dates is None or not len(days) or days.tolist() == [day.item()]:
             return self
         if len(days) == 1:
@@ -65,33 +66,37 @@ class Book:
                 f"{self._span('The book')}, but none of {day}. Set date to one of them or, if "
                 "they are the days on which positions were opened, set columns.date=''."
             )
-        held = (self.dates == day) | np.isnat(self.dates)
-        book = Book(self.positions[held].reset_index(drop=True), self.warnings, self.dates[held])
-        return book._warned(
+        return self._only((self.dates == day) | np.isnat(self.dates))._warned(
             f"{self._span('The book')}: only those of {day} are valued. If these are the days on "
             "which positions were opened, set columns.date='' to add them all."
         )
 
-    def of_one_date(self, key: str) -> "Book":
-        """Itself, for a use that has no valuation date; ``key`` names the book in the refusal."""
-        if len(self._days()) > 1:
-            raise InputError(
-                f"{self._span(key)}, and a backtest holds one book throughout. Give one day's "
-                "positions, or remove the date column if all are held together."
-            )
-        return self
+    @property
+    def is_dated(self) -> bool:
+        """Whether it lists the positions of several days."""
+        return len(self.days) > 1
+
+    def of(self, underlyings: Collection[str]) -> "Book":
+        """Its positions on these underlyings."""
+        return self._only(self.positions["underlying"].isin(underlyings).to_numpy())
+
+    def _only(self, rows: Bools) -> "Book":
+        dates = None if self.dates is None else self.dates[rows]
+        return Book(self.positions[rows].reset_index(drop=True), self.warnings, dates)
 
     def named(self, known: Collection[str]) -> "Book":
         """With its underlyings named as in ``known``, where a model names one by a root."""
         names = as_known(self.positions["underlying"], self.positions["root"], known)
         return replace(self, positions=self.positions.assign(underlying=names))
 
-    def _days(self) -> Dates:
+    @property
+    def days(self) -> Dates:
+        """The distinct dates of its positions."""
         dates = np.array([], "datetime64[D]") if self.dates is None else self.dates
         return np.unique(dates[~np.isnat(dates)])
 
     def _span(self, name: str) -> str:
-        days = self._days()
+        days = self.days
         return f"{name} has positions of {len(days):,} dates, from {days[0]} to {days[-1]}"
 
     def _warned(self, warning: str) -> "Book":
@@ -166,12 +171,6 @@ def book_of(exports: Sequence[Export], *, prices: bool, multiplier: float | None
     positions = pd.concat(parts, ignore_index=True)
     if (positions["portfolio"] != "").any():
         positions["portfolio"] = positions["portfolio"].replace("", UNASSIGNED)
-    currency = positions["currency"]
-    if (known := currency != "").any():
-        first = currency[known].iloc[0]
-        problem = f"is not {quoted(first)}. A book has one currency: give each its own."
-        Book(positions).refuse(known & (currency != first), "currency", problem)
-
     warnings = [warning for export in exports for warning in export.warnings]
     warnings += _unsized(positions) + _repeated(positions)
     dates = positions["date"].to_numpy("datetime64[D]")
@@ -188,7 +187,7 @@ def _positions(export: Export, prices: bool, multiplier: float | None) -> pd.Dat
         account=export.text("account"),
         quantity=sizes.read_quantities(export, stated),
         multiplier=sizes.complete_multipliers(export, contracts, stated, multiplier),
-        currency=export.text("currency").str.upper(),
+        currency=export.currencies(),
         date=_dates(export).astype("datetime64[s]"),
     )
     if prices:

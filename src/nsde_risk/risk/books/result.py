@@ -36,11 +36,12 @@ class Forecast:
     synthetic: bool
     marks: str
     calendar: str
+    currency: str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BookRisk:
-    """Amounts are in the book's currency. A loss is a positive VaR or ES, and a negative P&L.
+    """Amounts are in ``forecast.currency``. A loss is a positive VaR or ES, and a negative P&L.
 
     Attributes:
         var_error, es_error: standard errors, from drawing scenarios and from the finite history
@@ -179,7 +180,8 @@ class BookRisk:
     def _title(self) -> str:
         made = self.forecast
         label = " (synthetic market)" if made.synthetic else ""
-        return f"{made.horizon}-day {100 * made.level:g}% risk on {made.date}, {made.engine}{label}"
+        when = f"on {made.date}" + (f" in {made.currency}" if made.currency else "")
+        return f"{made.horizon}-day {100 * made.level:g}% risk {when}, {made.engine}{label}"
 
 
 def _amount(amount: float) -> str:

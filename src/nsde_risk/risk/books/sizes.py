@@ -90,7 +90,7 @@ def complete_multipliers(
     if default is not None:
         return np.where(np.isnan(values), default, values)
     name = export.columns.get("contract") or export.columns["underlying"]
-    in_dollars = export.text("currency").str.upper().isin(["", "USD"])
+    in_dollars = export.currencies().isin(["", "USD"])
     listed = np.isnan(values) & np.asarray((contracts["venue"] == "us") & in_dollars)
     problem = "has a root with a digit, as adjusted and mini contracts do. Give its multiplier."
     table.refuse(listed & np.asarray(contracts["root"].str.contains(r"\d")), name, problem)

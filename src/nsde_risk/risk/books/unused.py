@@ -42,7 +42,7 @@ def _check_currency_signs(export: Export) -> None:
     for column in export.table.cells:
         cells = export.table.cells[column].astype("str")
         found = [rows for sign in "$€£¥" if (rows := cells.str.contains(sign, regex=False)).any()]
-        problem = "is in a second currency, and a book has one. If not, set columns.currency=''."
+        problem = "is in a second currency. Add a currency column, or set columns.currency=''."
         for rows in found[1:]:
             export.table.refuse(np.asarray(rows & ~found[0]), column, problem)
 

@@ -26,7 +26,7 @@ class QuotedValuation:
     def __init__(
         self, contracts: Contracts, history: SurfaceHistory, own: Floats | None = None
     ) -> None:
-        self.history, self.market = history, history.market(-1)
+        self.contracts, self.history, self.market = contracts, history, history.market(-1)
         self.marks = mark(contracts, self.market, own)
         self.price = self.marks.price
         self.today = Surfaces(history.lattice, history.vols[-1][:, None])

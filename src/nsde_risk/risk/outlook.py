@@ -1,0 +1,158 @@
+"""One underlying at one horizon: an engine's scenarios, with all that is replayed beside them."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from nsde_risk.arrays import Dates, Floats, Ints
+from nsde_risk.data.calendars import Calendar
+from nsde_risk.data.exchange_rates import ExchangeRates
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.errors import InputError
+from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
+from nsde_risk.risk.quoted.replay import PastMoves, Replay
+from nsde_risk.risk.quoted.repricing import lattice_surfaces
+from nsde_risk.risk.quoted.valuation import QuotedValuation, Revaluation
+from nsde_risk.risk.valuation import Kind, Valuation
+from nsde_risk.scenarios.engine import Engine, Scenarios
+from nsde_risk.scenarios.filtering import HistoricalShocks
+
+_FX_DECAY = 0.95
+
+
+def horizon_date(history: SurfaceHistory, horizon: int) -> np.datetime64:
+    """``horizon`` trading days after the last day of ``history``."""
+    return (history.calendar or Calendar()).following(history.dates[-1], horizon)[-1]
+
+
+class Outlook:
+    """M markets, ``horizon`` trading days after the last day of ``history``.
+
+    Args:
+        engine: a fitted one.
+        rates: in whose currency P&L is given; by default each contract's own.
+        past: moves that earlier outlooks on this underlying have worked out.
+        scenarios: the engine's at this horizon, if it has been asked already.
+        end: the day on which the horizon ends; by default as the calendar says.
+    """
+
+    def __init__(
+        self,
+        history: SurfaceHistory,
+        engine: Engine,
+        horizon: int,
+        rates: ExchangeRates | None = None,
+        past: PastMoves | None = None,
+        scenarios: Scenarios | None = None,
+        end: np.datetime64 | None = None,
+    ) -> None:
+        self.history, self.engine, self.horizon = history, engine, horizon
+        self.rates, self.past = rates or ExchangeRates(), past or PastMoves()
+        self.scenarios = scenarios or engine.scenarios(history, [horizon])[horizon]
+        self.end = horizon_date(history, horizon) if end is None else end
+        self.elapsed = int((self.end - history.dates[-1]).astype(int))
+        self._markets = {horizon: self.scenarios}
+        self._fx: dict[str, Floats] = {}
+
+    @property
+    def count(self) -> int:
+        return len(self.scenarios.log_return)
+
+    @property
+    def dates(self) -> Dates | None:
+        """(M,) the day on which each scenario's first move began, if the engine says."""
+        return getattr(self.scenarios, "dates", None)
+
+    @cached_property
+    def replay(self) -> Replay:
+        return self.past.replay(self.history, self.scenarios, self.horizon)
+
+    def pnl(
+        self, valuation: Valuation | QuotedValuation, gaps: bool = True
+    ) -> Iterator[tuple[slice, Floats]]:
+        """Runs of contracts, and the (run, M) P&L of one unit of each.
+
+        Args:
+            gaps: whether quotes also move in the ways that no surface explains.
+        """
+        valuer: Valuation | QuotedValuation | Revaluation = valuation
+        if isinstance(valuer, QuotedValuation):
+            moved = lattice_surfaces(self.scenarios, valuer.today)
+            valuer = Revaluation(valuer, moved, self.replay, gaps)
+        steps = settlement_steps(valuation.contracts, self.history, self.horizon, self.elapsed)
+        for rows, pnl in horizon_pnl(valuer, self._paths(steps), steps, self.elapsed):
+            for currency, held in self._foreign(valuation, rows):
+                pnl[held] = self._converted(valuation, rows, held, pnl, self.fx(currency), currency)
+            yield rows, pnl
+
+    def realised(self, valuation: Valuation | QuotedValuation, change: Floats) -> Floats:
+        """(C,) changes of price up to ``end`` as P&L, at the exchange rates that really came."""
+        pnl, rows = change[:, None].copy(), slice(None)
+        for currency, held in self._foreign(valuation, rows):
+            later = self.rates.on(currency, np.array([self.end]))
+            pnl[held] = self._converted(valuation, rows, held, pnl, later, currency)
+        return pnl[:, 0]
+
+    def rate(self, currency: str) -> float:
+        """Today's worth of one unit of a currency."""
+        return float(self.rates.on(currency, self.history.dates[-1:])[0])
+
+    def fx(self, currency: str) -> Floats:
+        """(M,) its worth in each scenario."""
+        if currency not in self._fx:
+            self._fx[currency] = self.rate(currency) * np.exp(self._fx_moves(currency))
+        return self._fx[currency]
+
+    def _fx_moves(self, currency: str) -> Floats:
+        """(M,) log moves over each scenario's own days, at today's volatility as ``fhs_iv`` has."""
+        if (dates := self.dates) is None:
+            raise InputError(
+                "Exchange rates are drawn from the days that scenarios replay, and this engine "
+                "names none. Choose another, or pass dates to its SurfaceScenarios."
+            )
+        days = self.history[self.history.dates >= dates.min()]
+        changes = np.diff(np.log(self.rates.on(currency, days.dates)))[:, None]
+        decay = _FX_DECAY if getattr(self.engine, "filtered", True) else None
+        past = HistoricalShocks.of(days, changes, len(days), decay)
+        moves = (past.shocks * past.volatility[-1])[:, 0]
+        first = np.searchsorted(days.dates[past.day - 1], dates)
+        # As in the engines, a path that reaches the last day goes on with the first.
+        return np.asarray(sum(moves.take(first + day, mode="wrap") for day in range(self.horizon)))
+
+    def _paths(self, steps: Ints) -> dict[int, Scenarios]:
+        new = np.setdiff1d(steps, list(self._markets))
+        self._markets |= path_markets(self.engine, self.history, self.horizon, self.scenarios, new)
+        return self._markets
+
+    def _foreign(
+        self, valuation: Valuation | QuotedValuation, rows: slice
+    ) -> Iterator[tuple[str, Ints]]:
+        if (currencies := valuation.contracts.currency) is not None:
+            for currency in self.rates.routes:
+                if len(held := np.flatnonzero(currencies[rows] == currency)):
+                    yield currency, held
+
+    def _converted(
+        self,
+        valuation: Valuation | QuotedValuation,
+        rows: slice,
+        held: Ints,
+        pnl: Floats,
+        later: Floats,
+        currency: str,
+    ) -> Floats:
+        """The later value at the later rate, less today's at today's. A future is worth nothing."""
+        value = np.where(valuation.contracts.kind == Kind.FUTURE, 0.0, valuation.price)[rows][held]
+        return np.asarray(pnl[held] * later + np.outer(value, later - self.rate(currency)))
+
+
+def check_shared(outlooks: Sequence[Outlook]) -> None:
+    """Refuse to add up underlyings whose scenarios do not replay the same days."""
+    first = outlooks[0]
+    for other in outlooks[1:]:
+        if other.count != first.count or not np.array_equal(other.dates, first.dates):  # type: ignore[arg-type]
+            raise InputError(
+                f"The engine draws other days for {other.history.underlying} than for "
+                f"{first.history.underlying}, so their scenarios cannot be added."
+            )
