@@ -17,11 +17,11 @@ def inspect(words: Sequence[str]) -> None:
     values = parse_words([word for word in words if _KEY.match(word)])
     if (named := values.pop("input", None)) is not None:
         files += named if isinstance(named, list) else [named]
-    if not files:
-        raise InputError("Name a file, as in: nsde-risk inspect quotes.csv")
     arguments = bind(
         inspection.inspect, values | {"source": files[0] if len(files) == 1 else files}
     )
+    if not files:
+        raise InputError("Name a file, as in: nsde-risk inspect quotes.csv")
     found = inspection.inspect(**arguments)
     print(found.describe(), flush=True)
     if found.error is not None:

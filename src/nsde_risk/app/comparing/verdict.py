@@ -195,11 +195,9 @@ def _factor_table(variants: Sequence[Variant]) -> pd.DataFrame:
     rows = [
         {"variant": variant.name}
         | ({"data": data} if several else {})
-        | {
-            name.upper(): f"{next(iter(seeds.values())).metrics[f'factors/{name}']:.2%}"
-            for name in ("mape", "pda", "psas")
-        }
+        | {name.upper(): f"{metrics[f'factors/{name}']:.2%}" for name in ("mape", "pda", "psas")}
         for variant in variants
         for data, seeds in variant.runs.items()
+        if "factors/mape" in (metrics := next(iter(seeds.values())).metrics)
     ]
     return pd.DataFrame(rows)
