@@ -9,6 +9,7 @@ from nsde_risk.arbitrage.constraints import lattice_constraints
 from nsde_risk.data.prepare.histories import prepare_market, project_market
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.reader import read_quotes
+from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
 from nsde_risk.pricing.black import call_price
 from tests.data.made_up_market import (
@@ -183,8 +184,8 @@ def test_each_filter_is_recorded():
 
 
 def test_american_options_get_a_warning(caplog):
-    prepare_market(replace(read_quotes(MARKETS["closes"]), american=True), None)
-    assert "treated as European" in caplog.text
+    prepare_market(read_quotes(MARKETS["closes"], ReadSettings(american=True)), None)
+    assert "early exercise is taken out" in caplog.text
 
 
 def test_unusable_data_are_refused_with_the_cause():

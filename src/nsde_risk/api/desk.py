@@ -162,13 +162,14 @@ class Desk:
             request.dataset,
             request.calendar,
             self._engine.uses_model,
+            {name: style for book in reversed(books) for name, style in book.styles.items()},
         )
 
     def _warnings(self, histories: Mapping[str, SurfaceHistory]) -> Iterator[str]:
         forecast, saved = self.forecast, self._saved
         yield from engines.length_warnings(histories, forecast.horizon, forecast.level)
+        yield from curve_warnings(*histories.values())
         for history in histories.values():
-            yield from curve_warnings(history)
             end = np.datetime64(forecast.horizon_date)
             if history.calendar and not history.calendar.knows(end):
                 yield (

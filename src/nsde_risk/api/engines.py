@@ -32,7 +32,7 @@ def fitted_engine(
     has_days = is_trained and len(saved.training(history)) >= MIN_TRAINING_DAYS
     if engine.uses_model and (has_days or not serves_any(engine)):
         days = training_days(saved, history)
-    engine.fit(Training(days, saved.model, scenarios, seed))
+    engine.fit(Training(days.rolled(), saved.model, scenarios, seed))
     return engine
 
 

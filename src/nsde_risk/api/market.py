@@ -1,6 +1,6 @@
 """The market as of a date: a saved model's history, continued by the user's latest quotes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -11,6 +11,7 @@ from nsde_risk.api.arguments import Keys, day
 from nsde_risk.api.market_warnings import cut_warnings, hole_warnings, quality_warnings
 from nsde_risk.data.calendars import Calendar, calendar_name, choose_calendar
 from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days, shared_dates
+from nsde_risk.data.listings import Style, usual_style, with_held
 from nsde_risk.data.prepare.bad_days import note_gaps, screen
 from nsde_risk.data.prepare.findings import Findings, quality_table
 from nsde_risk.data.prepare.histories import prepare_market, project_market
@@ -51,11 +52,13 @@ def current_market(
     dataset: Keys,
     calendar: str | None = None,
     uses_model: bool = True,
+    held: Mapping[str, Style] | None = None,
 ) -> CurrentMarket:
     """The histories of ``names`` up to ``date``, or else to the last day that they share.
 
     An underlying that was not saved with the model takes its whole history from ``market``, on a
-    lattice of its own.
+    lattice of its own. ``held`` is the kind of options that a book holds on each, which the market
+    is taken to quote unless more is known.
     """
     wanted = None if date is None else day(date, "date")
     cleared: dict = dict.fromkeys(_ONE_INPUT_ONLY) | {"date": None if date is None else str(wanted)}
@@ -73,10 +76,11 @@ def current_market(
     trained = uses_model or bool(seen)
     if wanted is not None and trained:
         _check_after_training(wanted, saved)
-    if market is not None:
-        quotes = _read(saved, names, market, wanted, read)
+    quotes = None if market is None else _read(saved, names, market, wanted, read)
+    styles = {name: _style(name, read, quotes, histories, held or {}) for name in names}
+    if quotes is not None:
         quoted, quality = quoted_dates(quotes)[-1], quotes.quality
-        quotes = replace(quotes, quality=quality[:0])
+        quotes = replace(quotes, quality=quality[:0], styles=styles)
         for name in names:
             own = quotes.of([name])
             if name not in seen:
@@ -97,12 +101,12 @@ def current_market(
             since = max(len(history) - len(prepared.histories[name]) - 1, 0)
             usual = saved.training(saved.histories[name]) if name in seen else history
             warnings += hole_warnings(history[since:], usual)
-    elif dataset:
+    elif set(dataset or ()) - set(vars(Style())):
         raise InputError("dataset keys say how to read the market, but no market is given.")
     else:
         quoted = max(history.dates[-1] for history in histories.values())
 
-    histories = {name: histories[name] for name in names}
+    histories = {name: histories[name].styled(styles[name]) for name in names}
     today = _shared_days(histories, wanted)[-1]
     if trained:
         _check_after_training(today, saved)
@@ -125,6 +129,25 @@ def current_market(
         warnings += quality_warnings(quality, history)
     shared = on_shared_days(histories)
     return CurrentMarket(today, shared, quality, [*warnings, *cut_warnings(histories, shared)])
+
+
+def _style(
+    name: str,
+    read: ReadSettings,
+    quotes: Quotes | None,
+    saved: Mapping[str, SurfaceHistory],
+    held: Mapping[str, Style],
+) -> Style:
+    """From the first that knows: the keys, the market, the model, the name and the book."""
+    known = [
+        read.style(name),
+        quotes.style(name) if quotes else Style(),
+        saved[name].style if name in saved else Style(),
+        usual_style(name),
+    ]
+    has_chains = bool(quotes and (quotes.chains["underlying"] == name).any())
+    has_chains |= name in saved and bool(saved[name].listed.any())
+    return with_held(reduce(Style.otherwise, known), held.get(name, Style()), name, has_chains)
 
 
 def _on_calendar(saved: SavedModel, name: str, chosen: str | None) -> SurfaceHistory:
@@ -198,6 +221,7 @@ def _join(stored: SurfaceHistory, given: SurfaceHistory, warnings: list[str]) ->
         given,
         **arrays,
         calendar=calendar,
+        rolls=None,
         sessions=np.append(before.session_numbers, later),
         markets=np.append(markets, np.asarray(given.markets)),
     )

@@ -75,12 +75,18 @@ def cut_warnings(
         )
 
 
-def curve_warnings(history: SurfaceHistory) -> Iterator[str]:
+def curve_warnings(*histories: SurfaceHistory) -> Iterator[str]:
     """Preparation sets what it lacks to zero, which a backtest hardly feels but a value does."""
-    curves = {"carry": history.carry[-1], "interest rate": history.rate[-1]}
-    if zero := [what for what, curve in curves.items() if not curve.any()]:
+    lacking: dict[str, list[SurfaceHistory]] = {}
+    for history in histories:
+        curves = {"carry": history.carry[-1], "interest rate": history.rate[-1]}
+        if zero := [what for what, curve in curves.items() if not curve.any()]:
+            lacking.setdefault(" and zero ".join(zero), []).append(history)
+    for what, found in lacking.items():
+        names = ", ".join(history.underlying for history in found)
+        early = ", early exercise" if any(history.style.american for history in found) else ""
         yield (
-            f"{history.underlying} is valued with zero {' and zero '.join(zero)}. If the market's "
-            "differ, values and forwards are off: give a market with forward and rate columns, or "
-            "with dataset.forward_curve and dataset.zero_curve."
+            f"{names} {'are' if len(found) > 1 else 'is'} valued with zero {what}. If the market's "
+            f"differ, values{early} and forwards are off: give a market with forward and rate "
+            "columns, or with dataset.forward_curve and dataset.zero_curve."
         )

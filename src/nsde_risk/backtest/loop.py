@@ -154,7 +154,7 @@ def _open(
     if not held:
         return {}, {}
     # Always every horizon: which are due depends on later dates, which must not leak.
-    scenarios = leg.engine.scenarios(known, horizons)
+    scenarios = leg.engine.scenarios(known.rolled(), horizons)
     return held, {
         h: Outlook(known, leg.engine, h, rates, leg.past, scenarios[h], leg.history.dates[end])
         for h, end in later.items()

@@ -14,7 +14,7 @@ _DAY = np.timedelta64(1, "D")
 
 def days_before(history: SurfaceHistory, date: np.datetime64, count: int | None) -> SurfaceHistory:
     """The last ``count`` days before ``date``; all of them for None."""
-    known = history.until(date - _DAY).as_known()
+    known = history.until(date - _DAY).as_known().rolled()
     return known if count is None else known[-count:]
 
 

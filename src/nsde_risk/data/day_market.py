@@ -3,20 +3,26 @@
 The lattice is what engines move. This is what a contract is marked on, and settled by.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from nsde_risk.arrays import Bools, Floats, Ints
+from nsde_risk.data.listings import Style
 from nsde_risk.pricing.black import implied_total_vol
+from nsde_risk.pricing.early_exercise import TIMES, exercise_premium
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
 from nsde_risk.pricing.surface import Surfaces
 
 _KNOTS, _SAMPLES, _MOST_DEGREE = 15, 61, 8
 _SMILE_STRIKES = 3
 _SAME_DAY = 1e-6
+_ROUNDS = 2
+_LONGEST_QUARTER = 100
+_FAR_APART = 1e6
+"""Between expiries that lie end to end on one axis of ln(K / F)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +38,11 @@ class DayMarket:
     days: Floats
     carry: Floats
     rate: Floats
+    style: Style = field(default=Style(), kw_only=True)
 
     def forward(self, days: Floats) -> Floats:
+        if self.style.on_futures:  # before the first expiry there is no other future
+            days = np.where(days > 0, np.maximum(days, self.days[self.days > 0][0]), 0.0)
         return np.asarray(self.spot * np.exp(self._accrued(self.carry, days)))
 
     def discount(self, days: Floats) -> Floats:
@@ -41,7 +50,32 @@ class DayMarket:
 
     def aged(self, days: Floats, left: Floats) -> tuple[Floats, Floats]:
         """The forward and discount of these expiries with ``left`` days to go, if nothing moves."""
+        forward, discount = self._aged(days, left)
+        return self.forward(days) if self.style.on_futures else forward, discount
+
+    def _aged(self, days: Floats, left: Floats) -> tuple[Floats, Floats]:
         return self.forward(left), self.discount(left)
+
+    def premium(
+        self, is_call: Bools, on_future: Bools, days: Floats, left: Floats, m: Floats, vol: Floats
+    ) -> Floats:
+        """(C, M) what early exercise adds to C options, over ``D F``, on this day's curves.
+
+        Args:
+            days, left: (C,) to expiry, from today and from the day of the valuation.
+            m, vol: (C, M) ln(K / F) and volatility on that day.
+        """
+        _, first, path = np.unique(days + 1j * on_future, return_index=True, return_inverse=True)
+        whole, rest = (np.outer(each[first], TIMES).ravel() for each in (days, left))
+        forward, discount = (each.reshape(len(first), -1) for each in self.aged(whole, rest))
+        forward = forward * self._in_lumps(whole.reshape(len(first), -1))
+        growth = np.where(on_future[first, None], 1.0, forward / forward[:, -1:])
+        total = vol * np.sqrt(left / DAYS_PER_YEAR)[:, None]
+        return exercise_premium(is_call, m, total, path, growth, discount / discount[:, -1:])
+
+    def _in_lumps(self, days: Floats) -> Floats:
+        """(G, n) the forward on the way to G expiries, over what a smooth curve gives."""
+        return np.ones(days.shape)
 
     @property
     def smile(self) -> Surfaces:
@@ -84,7 +118,8 @@ class DayChain(DayMarket):
 
     Attributes:
         expiry: (n,) each option's place in ``days``.
-        price: (n,) the mid, or the last price where there is no bid and ask.
+        price: (n,) the mid, or the last price where there is no bid and ask; American if
+            ``style`` says so.
         firm: (n,) whether the quote has a bid and a spread that is not wide, or is a lone price.
     """
 
@@ -94,7 +129,7 @@ class DayChain(DayMarket):
     price: Floats
     firm: Bools
 
-    def aged(self, days: Floats, left: Floats) -> tuple[Floats, Floats]:
+    def _aged(self, days: Floats, left: Floats) -> tuple[Floats, Floats]:
         # Each expiry keeps its own carry: that of its neighbours is another contract's noise.
         share = np.divide(left, days, out=np.zeros(len(days)), where=days > 0)
         growth = self.forward(days) / self.spot
@@ -106,6 +141,18 @@ class DayChain(DayMarket):
         within = np.clip(days, knots[0], knots[-1])
         mean = np.interp(within, knots, curve[self.days > 0] * knots) / within
         return np.asarray(mean * days / DAYS_PER_YEAR)
+
+    def _in_lumps(self, days: Floats) -> Floats:
+        """Yield above the day's median is a cash dividend, paid midway between two expiries."""
+        knots = np.append(0.0, self.days[self.days > 0])
+        yields = -np.diff(np.log(self.forward(knots) * self.discount(knots))) / np.diff(knots)
+        excess = np.maximum(yields - max(np.median(yields), 0.0), 0.0)
+        span = np.clip(np.searchsorted(knots, days) - 1, 0, len(excess) - 1)
+        ends = np.minimum(np.append(knots[1:-1], np.inf)[span], days[:, -1:])
+        length = np.maximum(ends - knots[span], 1e-9)
+        period = length / np.ceil(length / _LONGEST_QUARTER)
+        phase = (days - knots[span]) / period
+        return np.asarray(np.exp(excess[span] * period * (phase - np.round(phase))))
 
     @cached_property
     def runs(self) -> Ints:
@@ -133,8 +180,38 @@ class DayChain(DayMarket):
     @cached_property
     def implied(self) -> Floats:
         """(n,) each quote's own implied volatility; NaN or zero where it has none."""
-        unit = (self.forward(self.days) * self.discount(self.days))[self.expiry]
-        total = implied_total_vol(self.m, self.price / unit, self.is_call)[0]
+        return self._implied(self.european)
+
+    @cached_property
+    def european(self) -> Floats:
+        """(n,) the prices without early exercise."""
+        prices = self.price
+        for _ in range(_ROUNDS if self.style.american else 0):
+            prices = self.price - self.quoted_premiums(prices)
+        return prices
+
+    def quoted_premiums(self, european: Floats) -> Floats:
+        """(n,) what early exercise adds to these prices. The quotes may be in any order.
+
+        Each is at the volatility out of the money, since that of a deep quote is mostly noise.
+        """
+        vols, place = self._implied(european), _FAR_APART * self.expiry + self.m
+        usable = vols > 0
+        outside = usable & (self.is_call == (self.m >= 0))
+        if not len(rows := np.flatnonzero(outside if outside.any() else usable)):
+            return np.zeros(len(vols))
+        rows = rows[np.argsort(place[rows])]
+        vols, days = np.interp(place, place[rows], vols[rows]), self.days[self.expiry]
+        on_future = np.full(len(vols), bool(self.style.on_futures))
+        shares = self.premium(self.is_call, on_future, days, days, self.m[:, None], vols[:, None])
+        return np.asarray(shares[:, 0] * self._unit * (days > 0))
+
+    @property
+    def _unit(self) -> Floats:
+        return np.asarray((self.forward(self.days) * self.discount(self.days))[self.expiry])
+
+    def _implied(self, prices: Floats) -> Floats:
+        total = implied_total_vol(self.m, prices / self._unit, self.is_call)[0]
         root = np.sqrt(np.where(self.days > 0, self.days, np.nan) / DAYS_PER_YEAR)
         return np.asarray(total / root[self.expiry])
 

@@ -1,8 +1,9 @@
 """One underlying's daily surfaces on the lattice: what every later stage consumes."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from nsde_risk.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.data.calendars import Calendar
 from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface
+from nsde_risk.data.listings import Style
 from nsde_risk.pricing.lattice import Lattice
 
 STEP = 1 / 365
@@ -25,7 +27,18 @@ MIN_TRAINING_DAYS = 250
 MIN_HISTORY_DAYS = 21
 """Fewer say nothing of a tail at any level: these give the 20 moves that 95% needs."""
 
-DAILY = ("dates", "spot", "prices", "vols", "carry", "rate", "sessions", "markets", "refuted")
+DAILY = (
+    "dates",
+    "spot",
+    "prices",
+    "vols",
+    "carry",
+    "rate",
+    "sessions",
+    "markets",
+    "refuted",
+    "rolls",
+)
 """The fields of a history that have a row for each day."""
 
 
@@ -44,6 +57,8 @@ class SurfaceHistory:
         sessions: (T,) a running number of trading days; None takes the dates for consecutive.
         markets: (T,) each day's own quotes, as a ``DayMarket`` or None.
         refuted: (T,) the later date that shows a day to be false, or NaT.
+        style: of its options; ``styled`` sets it.
+        rolls: (T,) for options on futures, the part of ln(spot) that came from changes of future.
     """
 
     underlying: str
@@ -58,6 +73,8 @@ class SurfaceHistory:
     sessions: Ints | None = None
     markets: np.ndarray | None = None
     refuted: Dates | None = None
+    style: Style = field(default=Style())
+    rolls: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.dates)
@@ -105,7 +122,34 @@ class SurfaceHistory:
             return own
         lattice, curves = self.lattice, (self.carry[day], self.rate[day])
         expiries, points = lattice.days[lattice.starts[:-1]], (lattice.days, lattice.m)
-        return DaySurface(self.spot[day], expiries, *curves, *points, self.vols[day], True)
+        quoted = (*curves, *points, self.vols[day])
+        return DaySurface(self.spot[day], expiries, *quoted, True, style=self.style)
+
+    def styled(self, style: Style) -> Self:
+        """With every day's options taken to be of this kind."""
+        markets = self.markets
+        if markets is not None:
+            kept = (
+                m if m is None or m.style == style else replace(m, style=style) for m in markets
+            )
+            markets = np.fromiter(kept, object, len(markets))
+        history = replace(self, style=style, markets=markets, rolls=None)
+        if not style.on_futures:
+            return history
+        days, steps = map(history.market, range(len(self))), np.diff(self.dates).astype(int)
+        jumps = [_roll(*pair, step) for pair, step in zip(pairwise(days), steps, strict=True)]
+        return replace(history, rolls=np.cumsum([0.0, *jumps]))
+
+    def rolled(self) -> Self:
+        """For engines, which read only its returns: the spot as a future that is held."""
+        if self.rolls is None or not len(self):
+            return self
+        return replace(self, spot=self.spot * np.exp(self.rolls[-1] - self.rolls), rolls=None)
+
+    def log_return(self, day: int, later: int) -> float:
+        """Of the underlying, as one who held it would have had it."""
+        rolled = 0.0 if self.rolls is None else self.rolls[later] - self.rolls[day]
+        return float(np.log(self.spot[later] / self.spot[day]) - rolled)
 
     @property
     def listed(self) -> Bools:
@@ -123,6 +167,15 @@ class SurfaceHistory:
 
     def _accrued(self, rates: Floats, tau: Floats) -> Floats:
         return np.asarray(np.interp(tau, self.lattice.expiry_tau, rates) * tau)
+
+
+def _roll(start: DayMarket, end: DayMarket, elapsed: int) -> float:
+    """The log return of spot, less that of the nearest future that both days quote."""
+    days = start.days[start.days > elapsed]
+    if isinstance(end, DayChain):
+        days = days[end.place(days - elapsed) >= 0]
+    held = end.forward(days[:1] - elapsed) / start.forward(days[:1])
+    return float(np.log(end.spot / start.spot / held).sum())
 
 
 def shared_dates(histories: Iterable[SurfaceHistory]) -> Dates:

@@ -45,7 +45,9 @@ def path_markets(
     earlier = [step for step in np.unique(steps).tolist() if 0 < step < horizon]
     batch = max(_ENGINE_CELLS // (count * len(history.lattice)), 1)
     for first in range(0, len(earlier), batch):
-        for step, early in engine.scenarios(history, earlier[first : first + batch]).items():
+        for step, early in engine.scenarios(
+            history.rolled(), earlier[first : first + batch]
+        ).items():
             # Historical simulation has more short paths than long ones; the first agree.
             markets[step] = replace(still, log_return=early.log_return[:count])
     return markets

@@ -49,7 +49,7 @@ class Outlook:
     ) -> None:
         self.history, self.engine, self.horizon = history, engine, horizon
         self.rates, self.past = rates or ExchangeRates(), past or PastMoves()
-        self.scenarios = scenarios or engine.scenarios(history, [horizon])[horizon]
+        self.scenarios = scenarios or engine.scenarios(history.rolled(), [horizon])[horizon]
         self.end = horizon_date(history, horizon) if end is None else end
         self.elapsed = int((self.end - history.dates[-1]).astype(int))
         self._markets = {horizon: self.scenarios}

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from nsde_risk.arrays import Bools, Floats, Ints, kernel
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.data.listings import Style
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
@@ -54,6 +55,9 @@ class Contracts:
         tau: (C,) years to expiry; not read for the underlying.
         settles: (C,) ``Settles`` values, where a date can hold two expiries.
         currency: (C,) in which each pays, where P&L is to be converted.
+        american: (C,) one or zero; NaN for an option of the kind that its market quotes.
+        lag: (C,) days from an option's expiry to that of the future that it is written on; NaN
+            for one of the kind that its market quotes.
     """
 
     kind: Ints
@@ -61,6 +65,8 @@ class Contracts:
     tau: Floats
     settles: Ints | None = None
     currency: np.ndarray | None = None
+    american: Floats | None = None
+    lag: Floats | None = None
 
     def __post_init__(self) -> None:
         if self.kind.ndim != 1 or not self.kind.shape == self.strike.shape == self.tau.shape:
@@ -83,6 +89,14 @@ class Contracts:
     @property
     def is_option(self) -> Bools:
         return np.asarray(self.kind <= Kind.PUT)
+
+    def is_american(self, market: Style) -> Bools:
+        stated = np.full(len(self), np.nan) if self.american is None else self.american
+        return self.is_option & (np.nan_to_num(stated, nan=bool(market.american)) > 0)
+
+    def on_future(self, market: Style) -> Bools:
+        stated = np.zeros(len(self), bool) if self.lag is None else ~np.isnan(self.lag)
+        return self.is_option & (stated | bool(market.on_futures))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from nsde_risk.backtest.loop import check_levels
 from nsde_risk.backtest.windows import Window, check_horizons, days_before, plan_windows
 from nsde_risk.data import limits
 from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days
+from nsde_risk.data.listings import with_held
 from nsde_risk.data.names import underlying_name
 from nsde_risk.errors import InputError
 from nsde_risk.risk.books.currencies import in_one_currency, with_currencies
@@ -155,6 +156,12 @@ def plan_backtest(
     book = book and with_currencies([book.named(histories)])[0]
     if book is None and (settings.currency is not None or settings.fx is not None):
         raise InputError("backtest.currency and backtest.fx are for a book: set backtest.book.")
+    if book is not None:
+        histories = {**histories} | {
+            name: h.styled(with_held(h.style, book.styles[name], name, bool(h.listed.any())))
+            for name, h in histories.items()
+            if name in book.styles
+        }
     chosen = [underlying_name(name) for name in settings.underlyings or ()]
     names = chosen or list(book.underlyings if book else histories)
     if unknown := [name for name in names if name not in histories]:

@@ -36,14 +36,19 @@ def priced_quotes(quotes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     return findings.drop(quotes, quotes.price <= 0, "zero_price", "a price of zero is no quote")
 
 
+def with_parity(quotes: pd.DataFrame) -> pd.DataFrame:
+    """The expiry table, with what the firm quotes imply where nothing is given."""
+    firm = quotes[~(quotes.bid <= 0) & ~(quotes.bid > quotes.ask)]
+    return imply_forwards(expiry_table(quotes), firm)
+
+
 def normalise_chains(quotes: pd.DataFrame, findings: Findings) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The quotes in normalised terms, and their completed expiry table.
 
     Adds ``k``, ``otm``, the price as a normalised ``call``, and its distances ``down`` to the bid
     and ``up`` to the ask.
     """
-    firm = quotes[~(quotes.bid <= 0) & ~(quotes.bid > quotes.ask)]
-    table = complete_curves(imply_forwards(expiry_table(quotes), firm), findings)
+    table = complete_curves(with_parity(quotes), findings)
     quotes = with_curves(quotes, table, findings)
     k, unit = quotes.strike / quotes.forward, quotes.forward * quotes.discount
     return quotes.assign(

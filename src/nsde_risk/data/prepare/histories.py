@@ -20,6 +20,7 @@ from nsde_risk.data.calendars import choose_calendar
 from nsde_risk.data.day_market import DayChain
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.market import Market
+from nsde_risk.data.prepare.american import split_exercise
 from nsde_risk.data.prepare.bad_days import note_gaps, screen, without_stale
 from nsde_risk.data.prepare.chain_days import chain_days
 from nsde_risk.data.prepare.day import Day, RepairedDay, repair_day, too_large
@@ -72,11 +73,6 @@ def project_market(
 
 
 def _repaired_days(quotes: Quotes, settings: PrepareSettings) -> _Underlyings:
-    if quotes.american:
-        logger.warning(
-            "American options are treated as European. The early-exercise premium distorts "
-            "forwards and volatilities, most for long expiries, high rates and large dividends."
-        )
     surfaces, chains = (
         dict(list(f.groupby("underlying"))) for f in (quotes.surfaces, quotes.chains)
     )
@@ -91,8 +87,15 @@ def _repaired_days(quotes: Quotes, settings: PrepareSettings) -> _Underlyings:
             if chain is not None:
                 twice = chain.date.isin(surface.date)
                 chain = findings.drop(chain, twice, "repeated_key", "the day has a surface too")
-        if chain is not None:
-            days += chain_days(chain, settings, findings)
+        if (european := chain) is not None:
+            if (style := quotes.style(name)).american:
+                logger.warning(
+                    "The options of %s are American%s, so early exercise is taken out of their "
+                    "volatilities and forwards. dataset.american=false turns that off.",
+                    *(name, " and on futures" if style.on_futures else ""),
+                )
+                chain, european = split_exercise(chain, name, style)
+            days += chain_days(european, settings, findings)
         days.sort(key=lambda day: day.date)
 
         known = {day.date for day in days} | {row.date for row in findings.dropped_days}
@@ -132,6 +135,7 @@ def _market(
     for (days, findings, chains), training in zip(underlyings, training_days, strict=True):
         history, arbitrage = _history(days, lattice, findings)
         history = replace(history, markets=day_markets(days, chains, len(lattice), training))
+        history = history.styled(quotes.style(history.underlying))
         if moneyness is not None:
             history = _in_time(history, training, settings, findings)
         histories[history.underlying] = history

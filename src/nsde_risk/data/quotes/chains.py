@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from nsde_risk.data.listings import Style, usual_style
 from nsde_risk.data.quotes import layouts, units
 from nsde_risk.data.quotes.checks.log import Log, refuse
 from nsde_risk.data.quotes.common import carry_columns, quote_frame
@@ -21,13 +22,10 @@ if TYPE_CHECKING:
 _PRICES = tuple(
     f"{side}{role}" for side in ("", "call_", "put_") for role in ("price", "bid", "ask")
 )
-_EUROPEAN_INDICES = frozenset(
-    {"SPX", "SPXW", "XSP", "NDX", "RUT", "DJX", "VIX", "XEO", "MXEA", "MXEF"}
-)
 _COINS = ("BTC", "ETH")
 _NO_PRICE = 9e18
 """Databento writes the largest 64-bit integer where there is no price."""
-_STYLES = {"american": True, "european": False, "a": True, "e": False, "?": False}
+_STYLES = {"american": 1.0, "european": 0.0, "a": 1.0, "e": 0.0, "?": np.nan}
 
 
 def kind_of(fields: Fields) -> str:
@@ -256,10 +254,16 @@ def _mid_rows(fields: Fields, quotes: pd.DataFrame) -> pd.DataFrame:
     return mids
 
 
-def is_american(fields: Fields, quotes: pd.DataFrame) -> bool:
-    """As the file says, else as is usual for the US listings that some layouts hold."""
+def stated_styles(fields: Fields, quotes: pd.DataFrame) -> dict[str, Style]:
+    """As most of an underlying's rows say, else as is usual for its name, or for the layout."""
+    american = pd.Series(np.nan, fields.table.rows)
     if fields.has("exercise"):
-        return bool(fields.table.choices(fields.columns["exercise"], _STYLES).any())
-    if fields.layout.american:
-        return any(n.split("_")[0] not in _EUROPEAN_INDICES for n in quotes["underlying"].unique())
-    return False
+        american[:] = fields.table.choices(fields.columns["exercise"], _STYLES)
+    shares = american[quotes["row"]].groupby(quotes["underlying"].to_numpy()).mean()
+    habit = Style(american=fields.layout.american or None)
+    return {
+        name: Style(None if np.isnan(share) else bool(share >= 0.5))
+        .otherwise(usual_style(name))
+        .otherwise(habit)
+        for name, share in shares.items()
+    }

@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from nsde_risk.data.listings import Style
 from nsde_risk.data.quotes import curves, layouts
-from nsde_risk.data.quotes.chains import is_american, kind_of, parse_chain, price_volatilities
+from nsde_risk.data.quotes.chains import kind_of, parse_chain, price_volatilities, stated_styles
 from nsde_risk.data.quotes.checks.files import check_levels, check_rate_units
 from nsde_risk.data.quotes.checks.log import Log
 from nsde_risk.data.quotes.checks.moments import one_moment
@@ -86,14 +87,18 @@ def interpret(
         if len(tables) > 1:
             check_levels([surface, chain], log)
     pairs = zip(files["surface"] + files["chain"], surfaces + chains, strict=True)
-    american = any(is_american(fields, quotes) for fields, quotes in pairs)
+    styles: dict[str, Style] = {}
+    for fields, quotes in pairs:
+        for name, style in stated_styles(fields, quotes).items():
+            styles[name] = styles.get(name, settings.style(name)).otherwise(style)
+    log.warnings += settings.unknown_names(styles)
 
     for fields in tables:
         for *finding, detail in fields.findings:
             log.rows.append((pd.NaT, "", *finding, f"{fields.table.name}: {detail}"))
         log.warnings += dict.fromkeys(fields.warnings)
     quality = _typed(log.rows, QUALITY_COLUMNS)
-    return Quotes(surface, chain, quality, american, settings.max_repair), log.warnings
+    return Quotes(surface, chain, quality, styles, settings.max_repair), log.warnings
 
 
 def _separator(source: Source, settings: ReadSettings, day: pd.DataFrame) -> str | None:

@@ -1,10 +1,11 @@
 """Parsed market quotes: what the readers hand to preparation."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from nsde_risk.data.listings import Style, usual_style
 from nsde_risk.data.names import as_known
 from nsde_risk.data.quotes.settings import MAX_REPAIR
 
@@ -64,15 +65,23 @@ class Quotes:
             in a chain that is quoted in volatilities.
         quality: ``QUALITY_COLUMNS``, one row a finding. ``date`` is NaT, and ``underlying`` empty,
             for a finding about a whole file.
-        american: whether any of the options have American exercise.
+        styles: by underlying, what the settings, the files or its name say of its options.
         max_repair: the setting of that name, for whoever repairs the quotes.
     """
 
     surfaces: pd.DataFrame
     chains: pd.DataFrame
     quality: pd.DataFrame
-    american: bool = False
+    styles: Mapping[str, Style] = field(default_factory=dict)
     max_repair: float = MAX_REPAIR
+
+    def style(self, underlying: str) -> Style:
+        return self.styles.get(underlying, Style()).otherwise(usual_style(underlying))
+
+    @property
+    def american(self) -> bool:
+        """Whether any of the options have American exercise."""
+        return any(self.style(name).american for name in self.underlyings)
 
     @property
     def underlyings(self) -> list[str]:

@@ -2,10 +2,11 @@
 
 import datetime as dt
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 
+from nsde_risk.data.listings import Style
 from nsde_risk.data.names import underlying_name
 from nsde_risk.data.quotes.layouts import ROLES
 from nsde_risk.errors import InputError
@@ -21,6 +22,7 @@ _CHOICES: dict[str, tuple[str | None, ...]] = {
     "delta_convention": (None, "forward", "spot", "forward_pa", "spot_pa"),
     "atm_convention": ("delta_neutral", "forward"),
 }
+_STYLE_KEYS = ("american", "on_futures")
 MAX_REPAIR = 0.01
 
 
@@ -42,6 +44,8 @@ class ReadSettings:
         atm_convention: ``delta_neutral`` or ``forward``, the strike of a quote labelled ATM.
         max_repair: how far beyond their spreads, as a share of the forward, a repair may move a
             fifth of a day's quotes.
+        american, on_futures: whether the options are of this kind, or the underlyings whose are.
+            None leaves it to the file, the underlying's name and the book.
     """
 
     columns: dict[str, str | None] = field(default_factory=dict)
@@ -65,8 +69,13 @@ class ReadSettings:
     delta_convention: str | None = None
     atm_convention: str = "delta_neutral"
     max_repair: float = MAX_REPAIR
+    american: bool | tuple[str, ...] | None = None
+    on_futures: bool | tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
+        for key in _STYLE_KEYS:
+            if isinstance(names := getattr(self, key), list | tuple):
+                object.__setattr__(self, key, tuple(underlying_name(str(n)) for n in names))
         self.spelling()
         if not isinstance(self.columns, Mapping):
             raise InputError("dataset.columns maps roles to headers, as in {iv: Sigma}.")
@@ -89,6 +98,19 @@ class ReadSettings:
         for key in ("date", "expiry"):
             if (value := getattr(self, key)) is not None and _day(value) is None:
                 raise InputError(f"dataset.{key}: write {value!r} like 2024-01-31.")
+
+    def style(self, underlying: str) -> Style:
+        """What the keys say of one underlying. A list says nothing of those that it leaves out."""
+        said = (getattr(self, key) for key in _STYLE_KEYS)
+        return Style(*((underlying in s or None) if isinstance(s, tuple) else s for s in said))
+
+    def unknown_names(self, underlyings: Collection[str]) -> list[str]:
+        """A warning for each list that names none of these, and so may be a slip."""
+        return [
+            f"dataset.{key} names {', '.join(names)}, but the quotes have none of them."
+            for key in _STYLE_KEYS
+            if isinstance(names := getattr(self, key), tuple) and not {*names} & {*underlyings}
+        ]
 
     def spelling(self) -> Spelling:
         return Spelling(self.day_first, self.decimal, self.encoding, self.sheet)

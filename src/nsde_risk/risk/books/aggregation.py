@@ -16,7 +16,15 @@ from nsde_risk.risk.sensitivities import stress_grid
 from nsde_risk.risk.uncertainty import independent_scenarios, origins, standard_errors
 
 _CASH_GREEKS = ["cash_delta", "cash_gamma", "vega", "theta"]
-_GAINED = ("root", "book_price", "currency", "fx_rate")
+_GAINED = (
+    "root",
+    "book_price",
+    "currency",
+    "fx_rate",
+    "future_expiry",
+    "exercise",
+    "exercise_premium",
+)
 _WORST = 20
 _FEW_IN_TAIL = 5
 
@@ -38,7 +46,7 @@ def book_risk(
     tail = tail_weights(pnl, level)
 
     marks = [_with_contributions(exposure, tail) for exposure in exposures.values()]
-    positions = book.positions.join(pd.concat(marks))
+    positions = book.positions.drop(columns="exercise").join(pd.concat(marks))
     # Columns that the book has gained go last, behind those that programs may read by place.
     positions = positions[sorted(positions, key=lambda name: name in _GAINED)]
     sums = ["value", "es_contribution", *_CASH_GREEKS, "es_unexplained"]

@@ -6,7 +6,7 @@ import pandas as pd
 from nsde_risk.data.names import is_other_root, underlying_name, underlying_of
 from nsde_risk.data.symbols import parse_symbols
 from nsde_risk.risk.books import layouts
-from nsde_risk.risk.books.export import Export
+from nsde_risk.risk.books.export import Export, listed_rows
 from nsde_risk.tables.dates import parse_date
 from nsde_risk.tables.text import keyword
 
@@ -18,7 +18,7 @@ _SATURDAY = np.timedelta64(1, "D")
 
 
 def read_contracts(export: Export) -> pd.DataFrame:
-    """``underlying, type, expiry, strike, root``, and the ``venue`` of a row's symbol."""
+    """The columns of ``Book.positions`` that say what a contract is, and its symbol's ``venue``."""
     symbols = _symbols(export)
     kind, on_future = _kinds(export, symbols)
     option, expires = np.isin(kind, _OPTIONS), kind != "underlying"
@@ -40,7 +40,34 @@ def read_contracts(export: Export) -> pd.DataFrame:
     underlying, root = _names(export, symbols)
     columns = {"underlying": underlying, "type": kind, "expiry": expiry, "strike": strike}
     venue = symbols["venue"].mask(on_future, "")
+    columns["exercise"] = pd.array(np.where(option, _exercise(export, option), ""), "str")
+    columns["future_expiry"] = _future_expiries(export, option, on_future, expiry)
     return pd.DataFrame(columns | {"root": root.where(option, ""), "venue": venue})
+
+
+def _exercise(export: Export, option: np.ndarray) -> np.ndarray:
+    if (column := export.columns.get("exercise")) is None:
+        return np.full(len(option), "")
+    styles = export.words(column).map(layouts.EXERCISE)
+    problem = "is not american or european. To ignore the column, set columns.exercise=''."
+    export.table.refuse(option & np.asarray(styles.isna()), column, problem)
+    return np.asarray(styles, object)
+
+
+def _future_expiries(
+    export: Export, option: np.ndarray, on_future: np.ndarray, expiry: np.ndarray
+) -> np.ndarray:
+    """Of the future that each option is written on; NaT if it is written on the underlying."""
+    dates = np.full(len(option), "NaT", "datetime64[s]")
+    if column := export.columns.get("future_expiry"):
+        dates[option] = export.table.dates(column, required=False)[option]
+        export.table.refuse(dates < expiry, column, "is before the option's own expiry.")
+    if (unsaid := on_future & np.isnat(dates)).any():
+        export.warn(
+            f"options on futures have no future_expiry ({listed_rows(export.table.rows[unsaid])}), "
+            "so each moves with the market's forward of its own expiry."
+        )
+    return np.where(unsaid, expiry, dates)
 
 
 def _symbols(export: Export) -> pd.DataFrame:

@@ -122,6 +122,7 @@ def open_export(table: Table, given: Mapping[str, str | None]) -> Export:
     for note in table.notes:
         export.warn(f"{note}.")
     _reassign_types(export)
+    _find_exercise(export)
     export.skip(_totals(export), "totals are")
     export.skip(_cash(export), "cash, with any currency risk that it has, is")
     export.skip(_repeated_lots(export), "lots that a summary row repeats are")
@@ -181,6 +182,14 @@ def _reassign_types(export: Export) -> None:
         for role in ("type", "asset_class"):
             if export.columns.get(role) == column:
                 del export.columns[role]
+
+
+def _find_exercise(export: Export) -> None:
+    """A column of nothing but ``American`` and ``European`` is the style, whatever its header."""
+    for column in export.unused if "exercise" not in (*export.given, *export.columns) else ():
+        styled = export.table.cells[column].astype("str").str.contains("american", case=False)
+        if styled.any() and export.vocabulary(column) <= layouts.STYLES:
+            export.columns["exercise"] = column
 
 
 def _is_account_type(words: set[str]) -> bool:

@@ -69,6 +69,7 @@ class Exposure:
         cash = amounts.columns.difference(["delta", "gamma"])
         amounts[cash] = amounts[cash].mul(self._rates, axis=0)
         vols, source = self._described()
+        styles = [self._contracts.is_american(self.history.style), self._contracts.is_option]
         table = pd.DataFrame({"price": price, "iv": np.where(self._live, vols, np.nan)})
         table = table.join(amounts).assign(
             settles=self._settles,
@@ -76,6 +77,8 @@ class Exposure:
             mark_source=pd.array(source, "str"),
             outside_history=_named(*self._silent()),
             fx_rate=self._rates,
+            exercise=pd.array(np.select(styles, ["american", "european"], ""), "str"),
+            exercise_premium=self._premiums(),
         )
         table = table.iloc[held.contract].set_axis(held.rows)
         table[amounts.columns] = table[amounts.columns].mul(held.units, axis=0) + 0.0
@@ -87,7 +90,15 @@ class Exposure:
             "Far outside the lattice, so valued on extrapolated volatilities: {}. See the "
             "positions' column outside_lattice."
         )
-        return {text: np.logical_or(*self._outside(self.history.lattice))}
+        contracts, style = self._contracts, self.history.style
+        plain = (
+            "marks=lattice values American options, and those on futures, as European ones on the "
+            "underlying: {}. Use marks=quotes."
+        )
+        return {
+            text: np.logical_or(*self._outside(self.history.lattice)),
+            plain: self._live & (contracts.is_american(style) | contracts.on_future(style)),
+        }
 
     def reference_vols(self) -> tuple[float, Floats]:
         """The 30-day at-the-money volatility today, and (M,) in the scenarios."""
@@ -101,6 +112,9 @@ class Exposure:
     @property
     def _live(self) -> Bools:
         return self._contracts.is_option & ~self._settled
+
+    def _premiums(self) -> Floats:
+        return np.zeros(len(self._contracts))
 
     def _points(self) -> tuple[Floats, Floats]:
         """(C,) tau and ln(K / F); what is not a live option sits at the money."""
@@ -176,6 +190,9 @@ class QuotedExposure(Exposure):
             far = pair[1] > _FAR_PRICE * pair[0] + _FAR_PRICE_OF_SPOT * market.spot
             doubts["Priced in the book far from the market; is the price for one unit? {}."] = far
         return doubts
+
+    def _premiums(self) -> Floats:
+        return self._valuation.marks.premium
 
     def _described(self) -> tuple[Floats, np.ndarray]:
         return self._valuation.marks.vol, self._valuation.marks.source

@@ -27,7 +27,7 @@ class Holdings:
             times its multiplier.
         portfolio: (n,) its place among the P of ``Book.sub_books``, whose first is the total.
         kind, strike, expiry: (C,) sorted by expiry, with the underlying last.
-        settles, currency: (C,) as in ``Contracts``.
+        settles, currency, american, lag: (C,) as in ``Contracts``.
         price: (C,) the book's own prices, NaN where it has none; None unless they are used.
     """
 
@@ -41,6 +41,8 @@ class Holdings:
     expiry: Dates
     settles: Ints
     currency: np.ndarray
+    american: Floats
+    lag: Floats
     price: Floats | None
 
     @cached_property
@@ -60,9 +62,8 @@ class Holdings:
     def contracts(self, date: np.datetime64, chosen: slice | Ints = _ALL) -> Contracts:
         """As seen from ``date``."""
         tau = (self.expiry[chosen] - date) / np.timedelta64(1, "D") / DAYS_PER_YEAR
-        return Contracts(
-            self.kind[chosen], self.strike[chosen], tau, self.settles[chosen], self.currency[chosen]
-        )
+        terms: tuple[np.ndarray, ...] = (self.settles, self.currency, self.american, self.lag)
+        return Contracts(self.kind[chosen], self.strike[chosen], tau, *(t[chosen] for t in terms))
 
 
 def holdings(book: Book, underlying: str) -> Holdings:
@@ -71,7 +72,8 @@ def holdings(book: Book, underlying: str) -> Holdings:
         raise InputError(f"The book holds nothing on {underlying}.")
     held = book.positions.iloc[rows]
     held = held.assign(settles=settlement(held["root"], held["expiry"]))
-    keys = ["expiry", "strike", "type", "settles", "currency", *held.filter(["book_price"])]
+    keys = ["expiry", "strike", "type", "settles", "currency", "exercise", "future_expiry"]
+    keys += list(held.filter(["book_price"]))
     contract = held.groupby(keys, dropna=False).ngroup().to_numpy()
     distinct = held.iloc[np.unique(contract, return_index=True)[1]]
     names, place = book.sub_books()
@@ -86,6 +88,8 @@ def holdings(book: Book, underlying: str) -> Holdings:
         expiry=distinct["expiry"].to_numpy("datetime64[D]"),
         settles=distinct["settles"].to_numpy(),
         currency=distinct["currency"].to_numpy(str),
+        american=distinct["exercise"].map({"american": 1.0, "european": 0.0}).to_numpy(float),
+        lag=(distinct["future_expiry"] - distinct["expiry"]).dt.days.to_numpy(float),
         price=distinct["book_price"].to_numpy() if "book_price" in distinct else None,
     )
 

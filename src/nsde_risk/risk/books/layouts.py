@@ -34,6 +34,8 @@ _SYNONYMS = {
     "root": " ".join(QUOTE_ROLES["root"]),
     "date": "report_date position_date as_of_date as_of valuation_date business_date cob_date "
     "statement_date snapshot_date",
+    "exercise": "exercise_style exercise_type option_style",
+    "future_expiry": "futures_expiry underlying_expiry future_expiration underlying_expiration",
     "detail": "level_of_detail data_discriminator",
     "account": "client_account_id account_number account_id",
 }
@@ -68,6 +70,7 @@ SIDES = _meanings(
 SIGNS = {"1": "long", "+1": "long", "+": "long", "-1": "short"}
 ACCOUNT_TYPES = frozenset({"cash", "margin", "short", "financing"})
 STYLES = frozenset({"european", "american"})
+EXERCISE = {"": ""} | _meanings(american="american a am amer", european="european e eu euro")
 DETAILS = _meanings(summary="summary", lot="lot lots tax_lot")
 
 CASH_LABEL = (

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.arrays import Bools, Dates, Floats, Ints
+from nsde_risk.data.listings import Style
 from nsde_risk.data.names import as_known
 from nsde_risk.errors import InputError
 from nsde_risk.risk.books import layouts, sizes
@@ -28,7 +29,7 @@ EXAMPLE = Path(__file__).with_name("example_book.csv")
 TOTAL, UNASSIGNED = "total", "unassigned"
 
 _COLUMNS = ["file", "row", "portfolio", "underlying", "type", "expiry", "strike", "quantity"]
-_COLUMNS += ["multiplier", "root", "currency"]
+_COLUMNS += ["multiplier", "root", "currency", "exercise", "future_expiry"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +42,17 @@ class Book:
             and strike are missing where they do not apply. ``portfolio`` is empty in every row or
             in none. ``root`` is the option root, such as SPXW, and like ``currency`` may
             be empty. ``book_price`` is the book's own price of one unit, or NaN; it is there only
-            if prices were asked for.
+            if prices were asked for. ``exercise`` is ``american``, ``european`` or empty, and
+            ``future_expiry`` is that of the future on which an option is written.
         warnings: what was assumed in reading. They have been logged already.
         dates: (n,) the day on which each position was held, if the file says.
+        styles: by underlying, the kind of options that the rows show.
     """
 
     positions: pd.DataFrame
     warnings: tuple[str, ...] = ()
     dates: Dates | None = None
+    styles: Mapping[str, Style] = field(default_factory=dict)
 
     @property
     def underlyings(self) -> tuple[str, ...]:
@@ -82,7 +86,7 @@ class Book:
 
     def _only(self, rows: Bools) -> "Book":
         dates = None if self.dates is None else self.dates[rows]
-        return Book(self.positions[rows].reset_index(drop=True), self.warnings, dates)
+        return replace(self, positions=self.positions[rows].reset_index(drop=True), dates=dates)
 
     def named(self, known: Collection[str]) -> "Book":
         """With its underlyings named as in ``known``, where a model names one by a root."""
@@ -173,9 +177,21 @@ def book_of(exports: Sequence[Export], *, prices: bool, multiplier: float | None
         positions["portfolio"] = positions["portfolio"].replace("", UNASSIGNED)
     warnings = [warning for export in exports for warning in export.warnings]
     warnings += _unsized(positions) + _repeated(positions)
-    dates = positions["date"].to_numpy("datetime64[D]")
+    dates, styles = positions["date"].to_numpy("datetime64[D]"), _styles(positions)
     positions = positions[_COLUMNS + ["book_price"] * prices].fillna({"multiplier": 1.0})
-    return Book(positions, tuple(warnings), None if np.isnat(dates).all() else dates)
+    return Book(positions, tuple(warnings), None if np.isnat(dates).all() else dates, styles)
+
+
+def _styles(positions: pd.DataFrame) -> dict[str, Style]:
+    """Options with a US symbol are American, unless their underlying is a known index."""
+    options = positions[positions["strike"].notna()]
+    listed = (options["exercise"] == "") & (options["venue"] == "us")
+    american = ((options["exercise"] == "american") | listed).groupby(options["underlying"]).any()
+    on_futures = options["future_expiry"].notna().groupby(options["underlying"]).all()
+    return {
+        name: Style(bool(american[name]) or None, bool(on_futures[name]) or None)
+        for name in american.index
+    }
 
 
 def _positions(export: Export, prices: bool, multiplier: float | None) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.pricing.surface import Surfaces
-from nsde_risk.risk.quoted.marks import Marks, black_value, later_prices, mark_expiries
+from nsde_risk.risk.quoted.marks import Marks, Terms, black_value, later_prices, mark_terms
 from nsde_risk.risk.quoted.repricing import reprice
 from nsde_risk.risk.valuation import Kind
 
@@ -70,33 +70,31 @@ def standardised(market: DayMarket, days: Floats, m: Floats) -> Floats:
 def past_move(history: SurfaceHistory, day: int, later: int) -> PastMove:
     start, end = history.market(day), history.market(later)
     elapsed = float((history.dates[later] - history.dates[day]).astype(int))
-    log_return = np.log(end.spot / start.spot)
+    log_return = history.log_return(day, later)
     listed = isinstance(start, DayChain) and isinstance(end, DayChain)
     # A surface's expiries stay as far away, so none of them runs out.
     days = start.days[start.days > elapsed] if listed else start.days + elapsed
-    curves = _curve_moves(start, end, days, elapsed)
+
+    def curve_moves(days: Floats, left: Floats) -> tuple[Floats, Floats]:
+        forward, discount = start.aged(days, left)
+        basis = end.forward(left) / forward / np.exp(log_return)
+        moves = np.log([basis, end.discount(left) / discount])[:, :, None]
+        moves = np.where(np.abs(moves) > 1e-12, moves, 0.0)
+        return moves[0], moves[1]
 
     gaps = None
     if (marks := _quoted(start, end, len(history.lattice))) is not None:
         outcome = later_prices(marks, history, day, later)
         today, moved = (Surfaces(history.lattice, history.vols[t][:, None]) for t in (day, later))
-        own = _curve_moves(start, end, np.unique(marks.days), elapsed)[:, :, None]
         move = np.array([log_return])
-        model = reprice(marks, start, today, moved, move, elapsed, (own[0], own[1]))[:, 0]
+        model = reprice(marks, start, today, moved, move, elapsed, curve_moves)[:, 0]
         expired, one = marks.left(elapsed) == 0, np.ones(1)
-        payoff = black_value(marks.kind, marks.strike, 0 * one, outcome.spot, one, one)
-        gap = (outcome.price - np.where(expired, payoff, np.maximum(model, 0))) / start.spot
+        payoff = black_value(marks.kind, marks.strike, 0 * one, outcome.forward, one, one)
+        gap = (outcome.price - np.where(expired, payoff, model)) / start.spot
         gaps = _sorted(marks, start, gap, elapsed)
     shock = log_return / max(float(history.vols[day].mean()), 0.01)
+    curves = np.array(curve_moves(days, days - elapsed))[:, :, 0]
     return PastMove(shock, days - elapsed, curves, listed, gaps)
-
-
-def _curve_moves(start: DayMarket, end: DayMarket, days: Floats, elapsed: float) -> Floats:
-    left = np.maximum(days - elapsed, 0.0)
-    forward, discount = start.aged(days, left)
-    basis = end.forward(left) / end.spot / (forward / start.spot)
-    moves = np.log([basis, end.discount(left) / discount])
-    return np.where(np.abs(moves) > 1e-12, moves, 0.0)
 
 
 def _quoted(start: DayMarket, end: DayMarket, nodes: int) -> Marks | None:
@@ -104,12 +102,13 @@ def _quoted(start: DayMarket, end: DayMarket, nodes: int) -> Marks | None:
     if isinstance(start, DayChain) and isinstance(end, DayChain):
         days = start.days[start.expiry]
         kind, live = np.where(start.is_call, Kind.CALL, Kind.PUT), days > 0
-        return mark_expiries(kind[live], start.strike[live], days[live], start)
+        return mark_terms(Terms.listed(kind, start.strike, days, start)[live], start)
     if isinstance(start, DaySurface) and isinstance(end, DaySurface):
         if len(start.vols) <= nodes or end.is_lattice:
             return None
         strike = np.exp(start.point_m) * start.forward(start.point_days)
-        return mark_expiries(np.full(len(strike), Kind.CALL), strike, start.point_days, start)
+        calls = np.full(len(strike), Kind.CALL)
+        return mark_terms(Terms.listed(calls, strike, start.point_days, start), start)
     return None
 
 

@@ -10,6 +10,7 @@ the lattice gets the scenario's own volatility.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -26,6 +27,9 @@ from nsde_risk.scenarios.engine import Scenarios
 EXPIRY_POWER = 0.4
 """Before the lattice's first expiry, moves of log volatility go as tau to minus this power. After
 its last they stay as large, since shrinking them too gives more breaches than are due."""
+
+CurveMoves = Callable[[Floats, Floats], tuple[Floats, Floats]]
+"""(E, M) moves of ln(F / S) and of ln D, from (E,) days to expiry before and after them."""
 
 _LARGEST_VOL = 10.0
 _LEAST_SHARE = 0.2
@@ -72,19 +76,23 @@ def reprice(
     moved: Surfaces,
     log_return: Floats,
     elapsed: float,
-    curves: tuple[Floats, Floats],
+    curves: CurveMoves,
+    add_gaps: Callable[[Floats], None] | None = None,
 ) -> Floats:
-    """(C, M) prices after ``elapsed`` calendar days, before any floor.
+    """(C, M) prices after ``elapsed`` calendar days. None is below zero, or what exercise gives.
 
     Args:
         today, moved: the lattice on the day of the marks, and in each scenario.
-        curves: (E, M) moves of ln(F / S) and of ln D, at ``np.unique(marks.days)``.
+        add_gaps: changes the prices in place, before those floors.
     """
-    days, expiry = np.unique(marks.days, return_inverse=True)
+    _, first, expiry = np.unique(marks.days + 1j * marks.lag, True, True)
     left = marks.left(elapsed)
-    ends = np.zeros(len(days))
-    ends[expiry] = left
-    forward, discount = market.aged(days, ends)
+    days, ends, lag = marks.days[first], left[first], marks.lag[first]
+    (forward, discount), (basis, rates) = market.aged(days, ends), curves(days, ends)
+    if lag.any():
+        delivery = days + lag, np.maximum(ends + lag, 0.0)
+        forward, basis = market.aged(*delivery)[0], curves(*delivery)[0]
+    move, discounts = log_return + basis, discount[:, None] * np.exp(rates)
     m = np.log(np.where(marks.is_option, marks.strike / forward[expiry], 1.0))
     live = marks.is_option & (left > 0)
     values = np.zeros((len(marks), len(log_return)))
@@ -92,20 +100,26 @@ def reprice(
         values[live] = _volatilities(
             marks[live], market.smile, today, moved, log_return, left[live], m[live]
         )
-    # What Black's formula does not explain is gone by the expiry.
+    early = np.flatnonzero(live & marks.american)
+    american, own, vols = marks[early], expiry[early], values[early]
+
+    # What the model does not explain is gone by the expiry.
     kept = np.divide(left, marks.days, out=np.ones(len(marks)), where=marks.days > 0)
-    _price(
-        np.ascontiguousarray(marks.kind),
-        m,
-        np.sqrt(left / DAYS_PER_YEAR),
-        marks.offset * kept,
-        expiry,
-        forward,
-        log_return + curves[0],
-        discount[:, None] * np.exp(curves[1]),
-        values,
-    )
-    return values
+    kind, root = np.ascontiguousarray(marks.kind), np.sqrt(left / DAYS_PER_YEAR)
+    _price(kind, m, root, marks.offset * kept, expiry, forward, move, discounts, values)
+    if add_gaps is not None:
+        add_gaps(values)
+    if len(early):
+        forwards = (forward[:, None] * np.exp(move))[own]
+        prices = values[early] + american.premiums(
+            market, left[early], forwards, discounts[own], vols
+        )
+        spot = market.spot * np.exp(log_return)
+        floor = american.payoff(np.where(american.on_future[:, None], forwards, spot))
+        # A book's own price may be below that floor, and no move must still be no P&L.
+        floor += np.minimum(american.price - american.at_once(market, american.forward), 0)[:, None]
+        values[early] = np.maximum(prices, floor)
+    return np.maximum(values, 0.0, out=values)
 
 
 def _volatilities(

@@ -1,6 +1,7 @@
 """The counterpart of ``risk.valuation.Valuation`` for contracts that are marked on quotes."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -38,15 +39,20 @@ class QuotedValuation:
             getattr(marks, name)[:, None]
             for name in ("kind", "strike", "days", "forward", "discount", "vol", "offset", "price")
         )
-        vol = np.maximum(vol + vol_move, 0.0)
-        value = black_value(kind, strike, days, forward * (1 + spot_move), discount, vol)
+        forward, vol = forward * (1 + spot_move), np.maximum(vol + vol_move, 0.0)
+        value = black_value(kind, strike, days, forward, discount, vol)
+        if (early := marks.american & (marks.days > 0)).any():
+            curves = (each[early] for each in (forward, discount, vol))
+            value[early] += marks[early].premiums(self.market, marks.days[early], *curves)
         return np.asarray(value + offset - price)
 
     def decay(self) -> Floats:
         """(C,) the P&L of one calendar day in which nothing moves."""
-        still = np.zeros((len(np.unique(self.marks.days)), 1))
-        market, today = self.market, self.today
-        later = reprice(self.marks, market, today, today, np.zeros(1), 1, (still, still))
+
+        def still(days: Floats, left: Floats) -> tuple[Floats, Floats]:
+            return np.zeros((len(days), 1)), np.zeros((len(days), 1))
+
+        later = reprice(self.marks, self.market, self.today, self.today, np.zeros(1), 1, still)
         return np.asarray(later[:, 0] - self.price)
 
     def under(self, scenarios: Scenarios, horizon: int, past: PastMoves) -> "Revaluation":
@@ -67,12 +73,16 @@ class Revaluation:
     def pnl(self, scenarios: Scenarios, elapsed: float, rows: slice = _ALL) -> Floats:
         """(C, M) P&L after ``elapsed`` calendar days, at the spot that ``scenarios`` have."""
         marks, market = self.valuation.marks[rows], self.valuation.market
-        left = marks.left(elapsed)[np.unique(marks.days, return_index=True)[1]]
-        curves, today = self.replay.curves(left), self.valuation.today
-        prices = reprice(marks, market, today, self.moved, scenarios.log_return, elapsed, curves)
-        if self.gaps:
-            self.replay.add_gaps(marks, market, elapsed, prices)
-        np.maximum(prices, 0.0, out=prices)
+        prices = reprice(
+            marks,
+            market,
+            self.valuation.today,
+            self.moved,
+            scenarios.log_return,
+            elapsed,
+            lambda days, left: self.replay.curves(left),
+            partial(self.replay.add_gaps, marks, market, elapsed) if self.gaps else None,
+        )
         prices -= marks.price[:, None]
         check_finite(prices, self.valuation.history, -1)
         return prices
