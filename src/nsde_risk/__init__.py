@@ -13,6 +13,7 @@ __all__ = [  # noqa: F405
     "InputError",
     "NumericalError",
     "fit",
+    "hedge",
     "inspect",
     "load_model",
     "market_sde",

@@ -1,6 +1,6 @@
 """The product's jobs as functions on data frames, with no Hydra or MLflow."""
 
-from nsde_risk.api.book import value_at_risk
+from nsde_risk.api.book import hedge, value_at_risk
 from nsde_risk.api.inspection import inspect
 from nsde_risk.api.paths import simulate
 from nsde_risk.api.quotes import repair, synthetic_market
@@ -13,6 +13,7 @@ __all__ = [
     "InputError",
     "NumericalError",
     "fit",
+    "hedge",
     "inspect",
     "load_model",
     "market_sde",

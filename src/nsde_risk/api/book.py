@@ -1,22 +1,19 @@
 """The risk of a user's book, from a saved model."""
 
-import logging
+import inspect
+import math
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
-from threadpoolctl import threadpool_limits
-
-from nsde_risk.api.arguments import Keys
-from nsde_risk.api.desk import Desk, Request
-from nsde_risk.risk.books.aggregation import book_risk
-from nsde_risk.risk.books.result import BookRisk
+from nsde_risk.api.answers import answer
+from nsde_risk.api.arguments import Keys, number
+from nsde_risk.api.desk import Request
+from nsde_risk.errors import InputError
+from nsde_risk.report.book_files import BookReport
 from nsde_risk.store.model import SavedModel
 from nsde_risk.tables.sources import Source
-from nsde_risk.warning_log import recorded_warnings
-
-logger = logging.getLogger(__name__)
+from nsde_risk.validation import parameters, refuse_unknown
 
 
 def value_at_risk(
@@ -41,7 +38,11 @@ def value_at_risk(
     multiplier: float | None = None,
     currency: str | None = None,
     fx: Source | None = None,
-) -> BookRisk:
+    stress_period: object = None,
+    replay: object = None,
+    shocks: Source | None = None,
+    what_if: Source | None = None,
+) -> BookReport:
     """Value a book and give its VaR and ES, with no retraining.
 
     Args:
@@ -63,18 +64,44 @@ def value_at_risk(
         multiplier: for contracts that the book gives none.
         currency, fx: the currency of the results, and a history of ``date, pair, rate`` that turns
             the book's others into it.
+        stress_period: a first and a last date, or ``"worst"`` for this book's worst year.
+        replay: past days, whose moves are applied to today's market.
+        shocks: the user's own scenarios, with ``name, underlying, spot, vol, skew, term, date``.
+        what_if: trades, as a book, whose effect on VaR and ES is wanted.
 
     Raises:
         InputError: naming the argument, or the file and row, that cannot be used.
     """
-    request = Request(**locals())
-    # Whatever any layer warns of on the way belongs to the result. One thread, as in a backtest,
-    # so that the numbers do not depend on the machine's cores.
-    with recorded_warnings() as logged, threadpool_limits(1, user_api="blas"):
-        desk = Desk(request)
-        exposures = desk.exposures(desk.book)
-        risk = book_risk(desk.book, exposures, desk.forecast, desk.market.quality, desk.warnings)
-    for warning in risk.warnings:
-        logger.warning("%s", warning)
-    every = [*desk.book.warnings, *(record.getMessage() for record in logged), *risk.warnings]
-    return replace(risk, warnings=tuple(dict.fromkeys(every)))
+    return answer(Request(**locals()))
+
+
+def hedge(
+    model: SavedModel | str | Path,
+    book: Source,
+    instruments: Source,
+    market: Source | None = None,
+    *,
+    max_cost: float | None = None,
+    **keys: Any,
+) -> BookReport:
+    """The trades in ``instruments`` that minimise the book's ES plus their cost.
+
+    Args:
+        instruments: contracts as in a book, without quantities. Each may have a ``cost`` for one
+            contract, and a ``min`` and a ``max`` for its trade.
+        max_cost: the most that all trades together may cost.
+        keys: the other arguments of ``value_at_risk``.
+
+    Returns:
+        The risk of the book as it is, with the trades and the risk that they leave in ``hedge``.
+
+    Raises:
+        InputError: as ``value_at_risk`` does, and if no trades meet the limits.
+    """
+    refuse_unknown(keys, parameters(value_at_risk))
+    budget = math.inf if max_cost is None else number(max_cost, "max_cost", 1000)
+    if not budget >= 0:
+        raise InputError(f"max_cost must be zero or more, not {max_cost!r}.")
+    arguments = inspect.signature(value_at_risk).bind(model, book, market, **keys)
+    arguments.apply_defaults()
+    return answer(Request(**arguments.arguments), instruments, budget)

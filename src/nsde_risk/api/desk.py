@@ -53,6 +53,10 @@ class Request:
     multiplier: float | None
     currency: str | None
     fx: Source | None
+    stress_period: object
+    replay: object
+    shocks: Source | None
+    what_if: Source | None
 
     @property
     def spelling(self) -> Spelling:

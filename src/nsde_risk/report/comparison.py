@@ -98,7 +98,7 @@ def write_comparison(verdict: Verdict, path: Path) -> None:
     # matplotlib is slow to import, and the terminal needs none of it
     from nsde_risk.report.charts.drawing import Chart, render
     from nsde_risk.report.charts.interval_charts import Estimates, intervals
-    from nsde_risk.report.html import write_page
+    from nsde_risk.report.pages import write_page
 
     parts = []
     for ranking in verdict.rankings:

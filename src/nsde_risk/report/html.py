@@ -5,15 +5,13 @@ import logging
 from collections.abc import Iterator
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
 from nsde_risk.report import sections
 from nsde_risk.report.charts.drawing import render
 from nsde_risk.report.diagnostics.collect import Diagnostics
 from nsde_risk.report.headline import headlines
 from nsde_risk.report.inputs import Study
+from nsde_risk.report.pages import write_file, write_page
 from nsde_risk.study.runner import Progress
-from nsde_risk.tables.staging import staged
 
 logger = logging.getLogger(__name__)
 
@@ -37,7 +35,7 @@ def write_report(
             logger.warning("%s", failures[-1])
             logger.info("Its traceback:", exc_info=True)
         else:
-            _write(folder / "figures" / f"{chart.name}.png", image)
+            write_file(folder / "figures" / f"{chart.name}.png", image)
             images[chart.name] = base64.b64encode(image).decode()
         if progress:
             progress("figures", done, len(charts))
@@ -65,19 +63,6 @@ def write_report(
     return folder / "report.html"
 
 
-def write_page(path: Path, template: str, **content: object) -> None:
-    """Fill one of this package's templates, escaping all text."""
-    templates = Environment(
-        loader=PackageLoader("nsde_risk.report", "."),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    # A file name that is not valid text can reach a parameter or a warning.
-    _write(path, templates.get_template(template).render(content).encode(errors="replace"))
-
-
 def _title(study: Study) -> str:
     names = ", ".join(study.featured[:4]) + (" and others" if len(study.featured) > 4 else "")
     if not (runs := study.forecasts):
@@ -93,8 +78,3 @@ def _facts(study: Study) -> Iterator[str]:
     yield f"{', '.join(study.training)} on {len(factors.lattice)} nodes."
     yield f"Primary factors: {', '.join(factors.kinds)}; secondary: {factors.secondary}."
     yield f"Model figures and diagnostics are of the paper's model, fitted on {first} to {last}."
-
-
-def _write(path: Path, content: bytes) -> None:
-    with staged(path.parent, path.name) as scratch:
-        (scratch / path.name).write_bytes(content)

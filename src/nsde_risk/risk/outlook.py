@@ -10,6 +10,8 @@ from nsde_risk.data.calendars import Calendar
 from nsde_risk.data.exchange_rates import ExchangeRates
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError
+from nsde_risk.pricing.lattice import DAYS_PER_YEAR
+from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
 from nsde_risk.risk.quoted.replay import PastMoves, Replay
 from nsde_risk.risk.quoted.repricing import lattice_surfaces
@@ -93,6 +95,14 @@ class Outlook:
             later = self.rates.on(currency, np.array([self.end]))
             pnl[held] = self._converted(valuation, rows, held, pnl, later, currency)
         return pnl[:, 0]
+
+    def vol_moves(self) -> Floats:
+        """(M,) changes of the 30-day at-the-money volatility; NaN if the engine has no surface."""
+        history, point = self.history, (np.array([30 / DAYS_PER_YEAR]), np.zeros(1))
+        if (surfaces := getattr(self.scenarios, "surfaces", None)) is None:
+            return np.full(self.count, np.nan)
+        today = Surfaces(history.lattice, history.vols[-1][:, None])
+        return np.asarray(surfaces.volatility(*point)[0] - today.volatility(*point)[0])
 
     def rate(self, currency: str) -> float:
         """Today's worth of one unit of a currency."""

@@ -1,10 +1,13 @@
 """Greeks and stress tests. When spot moves, each strike keeps its implied volatility."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from nsde_risk.arrays import Floats
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.risk.quoted.valuation import QuotedValuation
 from nsde_risk.risk.valuation import Valuation
 
@@ -46,8 +49,31 @@ def stress_grid() -> pd.DataFrame:
     return pairs.to_frame(index=False)
 
 
-def stress_pnl(valuation: Valuation | QuotedValuation, rows: slice) -> Floats:
-    """(C, G) the instant P&L of one unit of these contracts at each row of ``stress_grid``."""
-    grid = stress_grid()
-    pnl = valuation.shocked(np.append(grid["spot_move"], 0), np.append(grid["vol_move"], 0), rows)
+class Moves(NamedTuple):
+    """G instant moves of one underlying, as fractions.
+
+    Attributes:
+        spot: (G,) relative. Forwards move with it.
+        vol: (G,) added to every volatility.
+        skew: added for each 10% by which the strike is below the forward, up to 30% either way.
+        term: added up to 30 days, and fading as ``sqrt(30 / days)`` beyond.
+    """
+
+    spot: Floats
+    vol: Floats
+    skew: Floats | float = 0.0
+    term: Floats | float = 0.0
+
+    def of_volatility(self, tau: Floats, m: Floats) -> Floats:
+        """(C, G) at these years to expiry and ln(K / F)."""
+        below = np.clip(-np.expm1(m) / 0.1, -3, 3)[:, None]
+        near = np.sqrt(np.minimum(30 / (tau * DAYS_PER_YEAR), 1))[:, None]
+        return np.asarray(self.vol + self.skew * below + self.term * near)
+
+
+def instant_pnl(
+    valuation: Valuation | QuotedValuation, spot_move: Floats, vol_move: Floats, rows: slice
+) -> Floats:
+    """(C, G) of one unit of these contracts, from (G,) moves of spot and (C, G) of volatility."""
+    pnl = valuation.shocked(np.append(spot_move, 0), np.pad(vol_move, [(0, 0), (0, 1)]), rows)
     return pnl[:, :-1] - pnl[:, -1:]

@@ -144,11 +144,13 @@ class Valuation:
 
     def shocked(self, spot_move: Floats, vol_move: Floats, rows: slice = _ALL) -> Floats:
         """(C, M) the instant P&L of relative moves of spot and absolute moves of volatility."""
+        if vol_move.ndim == 2:  # a row for each contract, of which only options are priced
+            vol_move = vol_move[self.contracts.is_option[rows]]
         return self.pnl(Shocks.of(self._history[: self._day + 1], spot_move, vol_move), 0, rows)
 
-    def decay(self) -> Floats:
-        """(C,) the P&L of one calendar day in which nothing moves."""
-        return self.pnl(Shocks.of(self._history[: self._day + 1], [0], [0]), 1)[:, 0]
+    def decay(self, days: int = 1) -> Floats:
+        """(C,) the P&L of calendar days in which nothing moves."""
+        return self.pnl(Shocks.of(self._history[: self._day + 1], [0], [0]), days)[:, 0]
 
     def elapsed(self, later: int) -> int:
         """Calendar days from today to day ``later`` of the history."""

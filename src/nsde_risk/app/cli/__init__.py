@@ -23,6 +23,7 @@ commands:
   compare   one table across runs
   ui        MLflow's UI on the runs
   var       the risk of your book, from a saved model
+  hedge     the trades that minimise its expected shortfall
   simulate  arbitrage-free market paths, from a saved model
   repair    find and repair static arbitrage in quotes
   inspect   how a file of quotes or positions is understood
@@ -36,6 +37,7 @@ _COMMANDS = {
     "compare": "compare",
     "ui": "ui",
     "var": "api_commands",
+    "hedge": "api_commands",
     "simulate": "api_commands",
     "repair": "api_commands",
     "inspect": "inspect",

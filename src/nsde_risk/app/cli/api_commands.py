@@ -1,4 +1,4 @@
-"""The commands that need no Hydra: ``var``, ``simulate`` and ``repair`` over the Python API."""
+"""The commands that need no Hydra: ``var``, ``hedge``, ``simulate`` and ``repair``."""
 
 import re
 import tempfile
@@ -20,17 +20,26 @@ _RUN_ID = re.compile(r"[0-9a-f]{32}")
 
 
 def var(words: Sequence[str]) -> None:
-    arguments, out, locations = _read(api.value_at_risk, words)
+    _book_command(words, api.value_at_risk)
+
+
+def hedge(words: Sequence[str]) -> None:
+    _book_command(words, api.hedge, api.value_at_risk)
+
+
+def _book_command(words: Sequence[str], *jobs: Callable[..., Any]) -> None:
+    arguments, out, locations = _read(words, *jobs)
     if out.exists() and not out.is_dir():
         raise InputError(f"out={out} is a file; give a folder.")
     with logging_to(), _model_folder(arguments.pop("model"), locations) as model:
-        risk = api.value_at_risk(model, **arguments)
+        risk = jobs[0](model, **arguments)
         risk.write(out)
-    print(f"{risk}\n\nWrote {shown(out / 'risk.json')} and its tables.")
+    files = "trades.csv, risk.json" if risk.hedge else "risk.json"
+    print(f"{risk}\n\nWrote {shown(out / 'report.html')}, with {files} and the tables beside it.")
 
 
 def simulate(words: Sequence[str]) -> None:
-    arguments, out, locations = _read(api.simulate, words)
+    arguments, out, locations = _read(words, api.simulate)
     check_output(out)
     with logging_to(), _model_folder(arguments.pop("model"), locations) as model:
         paths = api.simulate(model, **arguments)
@@ -40,7 +49,7 @@ def simulate(words: Sequence[str]) -> None:
 
 
 def repair(words: Sequence[str]) -> None:
-    arguments, out, _ = _read(_repair, words)
+    arguments, out, _ = _read(words, _repair)
     check_output(out)
     with logging_to():
         result = _repair(**arguments)
@@ -59,13 +68,18 @@ def _repair(input: Any, use_spreads: bool = True, dataset: Any = None) -> Any:
     return api.repair(input, use_spreads=use_spreads, dataset=dataset)
 
 
-def _read(job: Callable[..., Any], words: Sequence[str]) -> tuple[dict[str, Any], Path, Locations]:
-    """A command's keys are the arguments of its function, ``out``, and where the runs are."""
+def _read(
+    words: Sequence[str], *jobs: Callable[..., Any]
+) -> tuple[dict[str, Any], Path, Locations]:
+    """A command's keys are the arguments of its functions, ``out``, and where the runs are."""
     values = parse_words(words)
-    refuse_unknown(values, [*parameters(job), "out", *parameters(Locations)])
+    keys = dict.fromkeys(key for job in jobs for key in parameters(job))
+    refuse_unknown(values, [*keys, "out", *parameters(Locations)])
     locations = build(Locations, {k: values.pop(k) for k in parameters(Locations) if k in values})
     out = values.pop("out", None)
-    arguments = bind(job, values)
+    arguments: dict[str, Any] = {}
+    for job in jobs:
+        arguments |= bind(job, {key: values[key] for key in parameters(job) if key in values})
     if out is None:
         raise InputError("out=... is required.")
     return arguments, Path(convert(out, str, "out")).expanduser(), locations

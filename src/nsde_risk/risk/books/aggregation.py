@@ -11,7 +11,9 @@ from nsde_risk.errors import NumericalError
 from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.reader import Book
 from nsde_risk.risk.books.result import BookRisk, Forecast
+from nsde_risk.risk.books.vega import vega_table
 from nsde_risk.risk.measures import check_scenarios, portfolio_risk, tail_weights
+from nsde_risk.risk.outlook import Outlook
 from nsde_risk.risk.sensitivities import stress_grid
 from nsde_risk.risk.uncertainty import independent_scenarios, origins, standard_errors
 
@@ -38,10 +40,8 @@ def book_risk(
 ) -> BookRisk:
     """Measure a book, given its exposure to each underlying under shared draws."""
     level, (names, place) = forecast.level, book.sub_books()
-    returns = np.array([exposure.scenarios.log_return for exposure in exposures.values()])
-    check_scenarios(returns.shape[1], level)
-    by_portfolio = np.zeros((len(names), returns.shape[1]))
-    by_underlying = np.array([_add_pnl(exposure, by_portfolio) for exposure in exposures.values()])
+    check_scenarios(next(iter(exposures.values())).outlook.count, level)
+    by_portfolio, by_underlying = book_pnl(exposures)
     pnl = by_portfolio[0].copy()
     tail = tail_weights(pnl, level)
 
@@ -61,16 +61,8 @@ def book_risk(
     underlyings = _with_risk(underlyings.loc[list(exposures)], by_underlying, level)
     underlyings.insert(0, "spot", [exposure.history.spot[-1] for exposure in exposures.values()])
 
-    scenarios = {"scenario": np.arange(1, len(pnl) + 1), "pnl": pnl}
-    for (name, exposure), own, move in zip(exposures.items(), by_underlying, returns, strict=True):
-        today, later = exposure.reference_vols()
-        scenarios[f"pnl_{name}"] = own
-        scenarios[f"spot_move_{name}"] = np.expm1(move)
-        scenarios[f"vol_move_{name}"] = later - today
-    outlook = exposure.outlook
-    for currency in outlook.rates.routes:
-        scenarios[f"fx_move_{currency}"] = outlook.fx(currency) / outlook.rate(currency) - 1
-    table = pd.DataFrame(scenarios)
+    outlooks = {name: exposure.outlook for name, exposure in exposures.items()}
+    table = scenario_table(outlooks, by_underlying).assign(pnl=pnl)
     labels = np.array([origins(exposure.scenarios) for exposure in exposures.values()])
     worst_first = np.argsort(pnl, kind="stable")
     repeats = pd.DataFrame(labels.T).iloc[worst_first].duplicated().sort_index()
@@ -88,22 +80,60 @@ def book_risk(
         scenarios=table,
         worst=table[~repeats].nsmallest(_WORST, "pnl").reset_index(drop=True),
         stress=stress_grid().assign(pnl=sum(e.stress() for e in exposures.values())),
+        drivers=_drivers(exposures.values(), tail, portfolios.iloc[0]),
+        vega=vega_table(positions, underlyings["spot"], forecast.date),
         quality=quality,
         flags={name: dict(exposure.scenarios.flags) for name, exposure in exposures.items()},
         warnings=(*warnings, *_cautions(positions, exposures.values(), draws * (1 - level))),
     )
 
 
-def _add_pnl(exposure: Exposure, by_portfolio: Floats) -> Floats:
-    """Add to each portfolio's (P, M) P&L, and return the (M,) total on this underlying."""
-    weights, total = exposure.held.weights.tocsc(), np.zeros(by_portfolio.shape[1])
-    for rows, pnl in exposure.pnl():
-        part = weights[:, rows].tocsr()
-        touched = np.union1d([0], np.flatnonzero(np.diff(part.indptr)))
-        amounts = part[touched] @ pnl
-        by_portfolio[touched] += amounts
-        total += amounts[0]
-    return total
+def book_pnl(
+    exposures: Mapping[str, Exposure], outlooks: Mapping[str, Outlook] | None = None
+) -> tuple[Floats, Floats]:
+    """(P, M) P&L of the total and each portfolio, and (U, M) of each underlying.
+
+    Args:
+        outlooks: by underlying, in place of the exposures' own.
+    """
+    outlooks = outlooks or {name: exposure.outlook for name, exposure in exposures.items()}
+    name, exposure = next(iter(exposures.items()))
+    by_portfolio = np.zeros((exposure.held.portfolios, outlooks[name].count))
+    by_underlying = np.zeros((len(exposures), outlooks[name].count))
+    for total, (name, exposure) in zip(by_underlying, exposures.items(), strict=True):
+        weights = exposure.held.weights.tocsc()
+        for rows, pnl in exposure.pnl(outlooks[name]):
+            part = weights[:, rows].tocsr()
+            touched = np.union1d([0], np.flatnonzero(np.diff(part.indptr)))
+            amounts = part[touched] @ pnl
+            by_portfolio[touched] += amounts
+            total += amounts[0]
+    return by_portfolio, by_underlying
+
+
+def scenario_table(outlooks: Mapping[str, Outlook], by_underlying: Floats) -> pd.DataFrame:
+    """Each scenario's P&L and moves, and the first day whose move it replays."""
+    pnl = by_underlying.sum(axis=0)
+    table = {"scenario": np.arange(1, len(pnl) + 1), "pnl": pnl}
+    for (name, outlook), own in zip(outlooks.items(), by_underlying, strict=True):
+        table[f"pnl_{name}"] = own
+        table[f"spot_move_{name}"] = np.expm1(outlook.scenarios.log_return)
+        table[f"vol_move_{name}"] = outlook.vol_moves()
+    for currency in outlook.rates.routes:
+        table[f"fx_move_{currency}"] = outlook.fx(currency) / outlook.rate(currency) - 1
+    dates, known = np.full(len(pnl), "NaT", "datetime64[s]"), outlook.history.dates
+    if outlook.dates is not None:
+        dates[:] = known[np.searchsorted(known, outlook.dates, side="right")]
+    return pd.DataFrame(table | {"date": dates})
+
+
+def _drivers(exposures: Iterable[Exposure], tail: Floats, total: pd.Series) -> pd.DataFrame:
+    """ES by what moves. Volatility is the rest, and so takes in curves and all joint effects."""
+    parts = pd.DataFrame([exposure.drivers(tail) for exposure in exposures]).sum()
+    parts["unexplained"] = total["es_unexplained"]
+    parts["volatility"] = total["es"] - parts.sum()
+    parts = parts[["spot", "volatility", "time", "fx", "unexplained"]] + 0.0
+    return parts.rename_axis("driver").reset_index(name="es_contribution")
 
 
 def _with_contributions(exposure: Exposure, tail: Floats) -> pd.DataFrame:
@@ -126,7 +156,8 @@ def _with_risk(table: pd.DataFrame, pnl: Floats, level: float) -> pd.DataFrame:
     return table
 
 
-def _cautions(positions: pd.DataFrame, exposures: Iterable[Exposure], in_tail: float) -> list[str]:
+def position_doubts(positions: pd.DataFrame, exposures: Iterable[Exposure]) -> list[str]:
+    """A warning for each kind of doubt about some positions, with their count and the first."""
     doubted: dict[str, list[int]] = {}
     for exposure in exposures:
         for text, contracts in exposure.doubts().items():
@@ -141,6 +172,11 @@ def _cautions(positions: pd.DataFrame, exposures: Iterable[Exposure], in_tail: f
             cautions.append(
                 text.replace("{}", f"{len(rows):,} of {len(positions):,} positions, {where}")
             )
+    return cautions
+
+
+def _cautions(positions: pd.DataFrame, exposures: Iterable[Exposure], in_tail: float) -> list[str]:
+    cautions = position_doubts(positions, exposures)
     if round(in_tail, 7) < _FEW_IN_TAIL:
         cautions.append(
             f"The tail rests on about {in_tail:.1f} independent scenarios, so VaR, ES and their "

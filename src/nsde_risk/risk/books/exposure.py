@@ -1,6 +1,6 @@
 """The part of a book that is on one underlying: its marks today, and its P&L at a horizon."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,11 @@ from nsde_risk.risk.books.holdings import Holdings
 from nsde_risk.risk.outlook import Outlook
 from nsde_risk.risk.quoted.marks import mark, quotes
 from nsde_risk.risk.quoted.valuation import QuotedValuation
-from nsde_risk.risk.sensitivities import greeks, stress_pnl
+from nsde_risk.risk.sensitivities import Moves, greeks, instant_pnl, stress_grid
 from nsde_risk.risk.valuation import Convention, Kind, Valuation
 
-_STRESS_CONTRACTS = 10_000
-"""Contracts that are stressed at once."""
+_STRESS_CELLS = 1_000_000
+"""Contracts times moves that are stressed at once."""
 _FAR_EXPIRY = 1.5
 """An expiry is far outside the lattice beyond this factor from its first or last one."""
 _REFERENCE_TAU = 30 / DAYS_PER_YEAR
@@ -53,19 +53,53 @@ class Exposure:
         """As ``pnl``, from surfaces and curves alone; None if that is all there is."""
         return None
 
+    def shocked(self, moves: Moves, fx: Mapping[str, Floats] | None = None) -> Floats:
+        """(G,) the instant P&L of all the holdings. ``fx`` has (G,) relative moves by currency."""
+        units, values, (tau, m) = self._units, self._values, self._points()
+        total, size = np.zeros(len(moves.spot)), max(_STRESS_CELLS // len(moves.spot), 1)
+        for first in range(0, len(units), size):
+            rows = slice(first, first + size)
+            vol_moves = moves.of_volatility(tau[rows], m[rows])
+            pnl = instant_pnl(self._valuation, moves.spot, vol_moves, rows)
+            pnl[self._settled[rows]] = 0.0
+            for currency, move in (fx or {}).items():
+                held = self.held.currency[rows] == currency
+                pnl[held] += (pnl[held] + values[rows][held, None]) * move
+            total += units[rows] @ pnl
+        return total
+
     def stress(self) -> Floats:
         """(G,) the P&L of all the holdings at each row of the stress grid."""
-        units = self.held.weights[[0]].toarray()[0] * ~self._settled * self._rates
-        size = _STRESS_CONTRACTS
-        runs = [slice(first, first + size) for first in range(0, len(units), size)]
-        return np.sum([units[rows] @ stress_pnl(self._valuation, rows) for rows in runs], axis=0)
+        return self.shocked(Moves(*stress_grid().to_numpy().T))
+
+    def drivers(self, tail: Floats) -> dict[str, float]:
+        """The mean loss under (M,) weights if spot alone moved, or time, or exchange rates."""
+        outlook, worst = self.outlook, np.flatnonzero(tail)
+        spot = self.shocked(Moves(np.expm1(self.scenarios.log_return[worst]), np.zeros(len(worst))))
+        worth = self._units * self._values
+        fx = sum(
+            worth[self.held.currency == name].sum()
+            * (1 - outlook.fx(name) @ tail / outlook.rate(name))
+            for name in outlook.rates.routes
+        )
+        time = self._units @ (self._valuation.decay(outlook.elapsed) * ~self._settled)
+        return {"spot": float(-spot @ tail[worst]), "time": float(-time), "fx": float(fx)}
+
+    @property
+    def _units(self) -> Floats:
+        """(C,) what the whole book gains from one point on each contract."""
+        return np.asarray(self.held.weights[[0]].toarray()[0] * self._rates)
+
+    @property
+    def _values(self) -> Floats:
+        # A future is margined daily, so it is worth nothing, whatever its price.
+        return np.where(self.held.kind == Kind.FUTURE, 0.0, self._valuation.price)
 
     def marks(self) -> pd.DataFrame:
         """By position: its price and where that came from, its value, its Greeks and its flags."""
         price, held = self._valuation.price, self.held
         amounts = greeks(self._valuation, self.history).mul(~self._settled, axis=0)
-        # A future is margined daily, so it is worth nothing, whatever its price.
-        amounts.insert(0, "value", np.where(held.kind == Kind.FUTURE, 0.0, price))
+        amounts.insert(0, "value", self._values)
         cash = amounts.columns.difference(["delta", "gamma"])
         amounts[cash] = amounts[cash].mul(self._rates, axis=0)
         vols, source = self._described()
@@ -99,15 +133,6 @@ class Exposure:
             text: np.logical_or(*self._outside(self.history.lattice)),
             plain: self._live & (contracts.is_american(style) | contracts.on_future(style)),
         }
-
-    def reference_vols(self) -> tuple[float, Floats]:
-        """The 30-day at-the-money volatility today, and (M,) in the scenarios."""
-        tau, m = np.array([_REFERENCE_TAU]), np.zeros(1)
-        today = float(self._today().volatility(tau, m)[0, 0])
-        surfaces = getattr(self.scenarios, "surfaces", None)
-        if surfaces is None:  # the engine prices calls without a surface
-            return today, np.full(len(self.scenarios.log_return), np.nan)
-        return today, surfaces.volatility(tau, m)[0]
 
     @property
     def _live(self) -> Bools:

@@ -128,6 +128,14 @@ class Book:
         return (total, *names), place + 1
 
 
+def contract_names(positions: pd.DataFrame) -> pd.Series:
+    """Such as ``SPX 2020-06-19 3100 put``."""
+    expiry = positions["expiry"].dt.strftime(" %F").fillna("")
+    strike = positions["strike"].map(lambda strike: "" if np.isnan(strike) else f" {strike:.10g}")
+    kind = (" " + positions["type"]).mask(positions["type"] == "underlying", "")
+    return positions["underlying"] + expiry + strike + kind
+
+
 def read_book(
     source: Source,
     spelling: Spelling | None = None,

@@ -1,23 +1,12 @@
-"""The risk of a book as tables, as text and as a folder of files."""
+"""The risk of a book as tables and as text."""
 
-import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from nsde_risk.errors import InputError
-from nsde_risk.tables.staging import staged
-from nsde_risk.tables.writing import write_table
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-SUMMARY, CHART = "risk.json", "pnl.png"
-TABLES = ("positions", "portfolios", "underlyings", "scenarios", "worst", "stress", "quality")
+from nsde_risk.risk.books.reader import contract_names
 
 _SHOWN = 20
 
@@ -39,6 +28,33 @@ class Forecast:
     currency: str
 
 
+@dataclass(frozen=True, eq=False)
+class Stressed:
+    """The risk over a past period, from ``start`` to ``end``, and its table of scenarios."""
+
+    start: str
+    end: str
+    var: float
+    es: float
+    scenarios: pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Hedge:
+    """Trades, as a book with the ``price`` and ``cost`` of each, and the risk that they leave.
+
+    Attributes:
+        es_held_out: the ES when each scenario is hedged as other days would have it.
+        cost: of all the trades. It is not part of VaR or ES.
+    """
+
+    trades: pd.DataFrame
+    var: float
+    es: float
+    es_held_out: float
+    cost: float
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class BookRisk:
     """Amounts are in ``forecast.currency``. A loss is a positive VaR or ES, and a negative P&L.
@@ -51,11 +67,15 @@ class BookRisk:
         portfolios: the total and then each portfolio, with its stand-alone ``var`` and ``es``.
         underlyings: the same by underlying.
         scenarios: ``pnl`` in each, and by underlying ``pnl_*``, ``spot_move_*`` and
-            ``vol_move_*``, the change of the 30-day at-the-money volatility.
+            ``vol_move_*``, the change of the 30-day at-the-money volatility; by foreign
+            currency ``fx_move_*``; and the ``date`` of the first move that it replays.
         worst: the worst distinct scenarios.
         stress: ``spot_move, vol_move, pnl``, for the same instant move of every underlying.
+        drivers: ES in parts, by what moves.
+        vega: by underlying, expiry and strike.
         quality: what cleaning found in the market that was given, and bad days in the history.
         flags: the engine's flags by underlying, such as the share of scenarios repaired.
+        stressed, shocks, what_if, hedge: None unless they were asked for.
     """
 
     forecast: Forecast
@@ -68,9 +88,15 @@ class BookRisk:
     scenarios: pd.DataFrame
     worst: pd.DataFrame
     stress: pd.DataFrame
+    drivers: pd.DataFrame
+    vega: pd.DataFrame
     quality: pd.DataFrame
     flags: Mapping[str, Mapping[str, float]]
     warnings: tuple[str, ...]
+    stressed: Stressed | None = None
+    shocks: pd.DataFrame | None = None
+    what_if: pd.DataFrame | None = None
+    hedge: Hedge | None = None
 
     @property
     def value(self) -> float:
@@ -100,46 +126,13 @@ class BookRisk:
             "mark_sources": self.positions["mark_source"].value_counts().to_dict(),
             "es_unexplained": self._total("es_unexplained"),
             "es_unexplained_share": self._total("es_unexplained") / self.es if self.es else 0.0,
+            "drivers": dict(self.drivers.itertuples(index=False)),
+            **self._answers(),
             "underlyings": self.underlyings.set_index("underlying").to_dict("index"),
             "flags": self.flags,
             "quality": self._findings(),
             "warnings": list(self.warnings),
         }
-
-    def write(self, folder: str | Path) -> None:
-        """Write each table as CSV, the chart, and last of all ``risk.json``."""
-        folder = Path(folder).expanduser()
-        self._check_inputs_survive(folder)
-        with staged(folder, last=SUMMARY) as scratch:
-            for name in TABLES:
-                write_table(getattr(self, name), scratch / f"{name}.csv")
-            self.chart().savefig(scratch / CHART, dpi=130)
-            text = json.dumps(self.summary, indent=2, allow_nan=False)
-            (scratch / SUMMARY).write_text(text + "\n", encoding="utf-8")
-
-    def chart(self) -> "Figure":
-        """A histogram of scenario P&L, with VaR and ES marked."""
-        from matplotlib.figure import Figure
-
-        figure = Figure(figsize=(8, 4.2), layout="constrained")
-        axes, pnl = figure.subplots(), self.scenarios["pnl"].to_numpy()
-        # A book without risk still needs bins of some width.
-        margin = max(0.01 * np.ptp(pnl), 1e-6 * np.abs(pnl).max(), 0.01)
-        edges = np.linspace(pnl.min() - margin, pnl.max() + margin, 81)
-        beyond = pnl < -self.var
-        colours = ["#c0392b", "#7f9db9"]
-        axes.hist(
-            [pnl[beyond], pnl[~beyond]], edges.tolist(), stacked=True, color=colours, log=True
-        )
-        for name, style in ("VaR", "--"), ("ES", ":"):
-            label = f"{name} {self._with_error(name.lower())}"
-            axes.axvline(-self._total(name.lower()), color="black", linestyle=style, label=label)
-        axes.set(xlabel="P&L", ylabel="scenarios", title=self._title(), ylim=(0.7, None))
-        axes.xaxis.set_major_formatter("{x:,.10g}")
-        axes.yaxis.set_major_formatter("{x:,g}")
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.legend(loc="best")
-        return figure
 
     def __repr__(self) -> str:
         shown = self.portfolios.head(_SHOWN).drop(columns="es_unexplained")
@@ -147,14 +140,52 @@ class BookRisk:
         apart = (
             f", {share:.0%} of it from moves that no surface explains" if round(share, 2) else ""
         )
-        table = shown.to_string(index=False, float_format=_amount)
+        table = shown.to_string(index=False, float_format=amount)
         hidden = len(self.portfolios) - _SHOWN
         return (
-            f"{self._title()}\n"
-            f"value {_amount(self.value)}, VaR {self._with_error('var')}, "
+            f"{self.title}\n"
+            f"value {amount(self.value)}, VaR {self._with_error('var')}, "
             f"ES {self._with_error('es')}{apart}\n\n{table}"
             + (f"\nand {hidden:,} more portfolios" if hidden > 0 else "")
+            + "".join(f"\n\n{text}" for text in self._answer_texts())
         )
+
+    def _answers(self) -> dict[str, Any]:
+        """The part of ``risk.json`` that is there only if it was asked for."""
+        answers: dict[str, Any] = {}
+        if stressed := self.stressed:
+            answers |= {"stressed_var": stressed.var, "stressed_es": stressed.es}
+            answers |= {"stress_period": [stressed.start, stressed.end]}
+            answers |= {"stressed_scenarios": len(stressed.scenarios)}
+        if self.shocks is not None:
+            answers["shocks"] = dict(self.shocks[["name", "pnl"]].itertuples(index=False))
+        if self.what_if is not None:
+            answers["what_if"] = self.what_if.drop(columns="proposal").iloc[0].to_dict()
+        if hedge := self.hedge:
+            answers["hedge"] = {k: getattr(hedge, k) for k in ("var", "es", "es_held_out", "cost")}
+        return answers
+
+    def _answer_texts(self) -> Iterator[str]:
+        def shown(table: pd.DataFrame) -> str:
+            more = f"\nand {len(table) - _SHOWN:,} more" * (len(table) > _SHOWN)
+            return f"{table.head(_SHOWN).to_string(index=False, float_format=amount)}{more}"
+
+        if stressed := self.stressed:
+            yield (
+                f"On the moves of {stressed.start} to {stressed.end}: "
+                f"VaR {amount(stressed.var)}, ES {amount(stressed.es)}"
+            )
+        if self.shocks is not None:
+            yield shown(self.shocks[["name", "pnl"]])
+        if self.what_if is not None:
+            yield shown(self.what_if)
+        if hedge := self.hedge:
+            trades = hedge.trades.assign(trade=contract_names(hedge.trades)).query("quantity != 0")
+            yield (
+                f"Hedged at a cost of {amount(hedge.cost)}: VaR {amount(hedge.var)}, ES "
+                f"{amount(hedge.es)}, and on days held out {amount(hedge.es_held_out)}"
+            )
+            yield shown(trades[["trade", "quantity", "cost"]]) if len(trades) else "No trade pays."
 
     def _findings(self) -> list[dict[str, Any]]:
         """The quality table by kind of finding, with the date and the detail of the latest."""
@@ -165,24 +196,19 @@ class BookRisk:
         latest = {"last_date": ("date", "last"), "detail": ("detail", "last")}
         return list(kinds.agg(count=("count", "sum"), **latest).to_dict("records"))
 
-    def _check_inputs_survive(self, folder: Path) -> None:
-        targets = {(folder / f"{name}.csv").resolve() for name in TABLES}
-        for file in self.positions["file"].unique():
-            if Path(file).resolve() in targets:
-                raise InputError(f"Writing to {folder} would replace {file}. Use another folder.")
-
     def _total(self, column: str) -> float:
         return float(self.portfolios[column].iloc[0])
 
     def _with_error(self, measure: str) -> str:
-        return f"{_amount(self._total(measure))} ± {_amount(getattr(self, f'{measure}_error'))}"
+        return f"{amount(self._total(measure))} ± {amount(getattr(self, f'{measure}_error'))}"
 
-    def _title(self) -> str:
+    @property
+    def title(self) -> str:
         made = self.forecast
         label = " (synthetic market)" if made.synthetic else ""
         when = f"on {made.date}" + (f" in {made.currency}" if made.currency else "")
         return f"{made.horizon}-day {100 * made.level:g}% risk {when}, {made.engine}{label}"
 
 
-def _amount(amount: float) -> str:
-    return f"{amount:,.0f}" if abs(amount) >= 1000 else f"{round(amount, 2) + 0.0:.2f}"
+def amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 2) + 0.0:.2f}"

@@ -40,15 +40,18 @@ class PastMoves:
     def __init__(self) -> None:
         self._moves: dict[tuple[int, np.datetime64], PastMove] = {}
 
-    def replay(self, history: SurfaceHistory, scenarios: Scenarios, horizon: int) -> "Replay":
-        """For scenarios that start from the last day of ``history``."""
-        later = history.later(horizon)
-        days = np.flatnonzero(later >= 0)[-WINDOW:]
-        keys = [(horizon, date) for date in history.dates[days]]
+    def moves(self, history: SurfaceHistory, days: Ints, horizon: int) -> list[PastMove]:
+        """From each of these days, which must have one ``horizon`` trading days later."""
+        later, keys = history.later(horizon), [(horizon, date) for date in history.dates[days]]
         for key, day in zip(keys, days.tolist(), strict=True):
             if key not in self._moves:
                 self._moves[key] = past_move(history, day, later[day])
-        moves = [self._moves[key] for key in keys]
+        return [self._moves[key] for key in keys]
+
+    def replay(self, history: SurfaceHistory, scenarios: Scenarios, horizon: int) -> "Replay":
+        """For scenarios that start from the last day of ``history``."""
+        days = np.flatnonzero(history.later(horizon) >= 0)[-WINDOW:]
+        moves = self.moves(history, days, horizon)
         # Surfaces know nothing of the noise of quotes, so chains go first if there are enough.
         chains = np.array([move.listed for move in moves], bool)
         if chains.sum() >= LEAST_MOVES:
@@ -70,12 +73,16 @@ class _Pool:
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """W past moves of ``horizon`` trading days, which began on ``dates``."""
+    """W past moves of ``horizon`` trading days, which began on ``dates``.
+
+    Unless they are ``rescaled``, they count as they were, and however few they are.
+    """
 
     dates: Dates
     moves: list[PastMove]
     scenarios: Scenarios
     horizon: int
+    rescaled: bool = True
 
     def curves(self, left: Floats) -> tuple[Floats, Floats]:
         """(E, M) moves of ln(F / S) and of ln D, for expiries with these days left."""
@@ -137,7 +144,7 @@ class Replay:
     def _curves(self) -> tuple[Ints, Ints, Floats, Floats, Floats, Bools] | None:
         usable = np.flatnonzero([len(move.left) for move in self.moves])
         moves = [self.moves[w] for w in usable]
-        if len(moves) < LEAST_MOVES:
+        if len(moves) < self._least:
             return None
         starts = np.append(0, np.cumsum([len(move.left) for move in moves]))
         left, curves = (
@@ -147,13 +154,13 @@ class Replay:
         if not curves.any():
             return None
         sizes = np.add.reduceat(np.abs(curves), starts[:-1], axis=1) / np.diff(starts)
-        scale = np.array([_rescaling(size, self.horizon) for size in sizes])
+        scale = np.array([self._scale(size) for size in sizes])
         listed = np.array([move.listed for move in moves])
         return self._draw(usable), starts, left, curves, scale, listed
 
     @cached_property
     def _alive(self) -> _Pool | None:
-        return self._pool(lambda left: left[-1] > 0, LEAST_MOVES)
+        return self._pool(lambda left: left[-1] > 0, self._least)
 
     @cached_property
     def _expired(self) -> _Pool | None:
@@ -165,7 +172,7 @@ class Replay:
         usable = np.flatnonzero([serves(gaps.left) for _, gaps in known])
         if len(usable) < least:
             return None
-        scale = _rescaling(np.array([gaps.size for _, gaps in known]), self.horizon)
+        scale = self._scale(np.array([gaps.size for _, gaps in known]))
         days = [known[place][1] for place in usable]
         return _Pool(
             drawn=self._draw(np.array([known[place][0] for place in usable])),
@@ -175,6 +182,13 @@ class Replay:
             points=np.concatenate([gaps.points for gaps in days]),
             scale=scale[usable],
         )
+
+    @property
+    def _least(self) -> int:
+        return LEAST_MOVES if self.rescaled else 1
+
+    def _scale(self, sizes: Floats) -> Floats:
+        return _rescaling(sizes, self.horizon) if self.rescaled else np.ones(len(sizes))
 
     def _draw(self, usable: Ints) -> Ints:
         """(M,) each scenario's place in ``usable``: its day, or one whose return ranks alike."""

@@ -46,13 +46,13 @@ class QuotedValuation:
             value[early] += marks[early].premiums(self.market, marks.days[early], *curves)
         return np.asarray(value + offset - price)
 
-    def decay(self) -> Floats:
-        """(C,) the P&L of one calendar day in which nothing moves."""
+    def decay(self, days: int = 1) -> Floats:
+        """(C,) the P&L of calendar days in which nothing moves."""
 
-        def still(days: Floats, left: Floats) -> tuple[Floats, Floats]:
-            return np.zeros((len(days), 1)), np.zeros((len(days), 1))
+        def still(before: Floats, after: Floats) -> tuple[Floats, Floats]:
+            return np.zeros((len(after), 1)), np.zeros((len(after), 1))
 
-        later = reprice(self.marks, self.market, self.today, self.today, np.zeros(1), 1, still)
+        later = reprice(self.marks, self.market, self.today, self.today, np.zeros(1), days, still)
         return np.asarray(later[:, 0] - self.price)
 
     def under(self, scenarios: Scenarios, horizon: int, past: PastMoves) -> "Revaluation":

@@ -1,0 +1,25 @@
+"""Fill a template, and write a file whole or not at all."""
+
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from nsde_risk.tables.staging import staged
+
+
+def write_page(path: Path, template: str, **content: object) -> None:
+    """Fill one of this package's templates, escaping all text."""
+    templates = Environment(
+        loader=PackageLoader("nsde_risk.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    # A file name that is not valid text can reach a parameter or a warning.
+    write_file(path, templates.get_template(template).render(content).encode(errors="replace"))
+
+
+def write_file(path: Path, content: bytes) -> None:
+    with staged(path.parent, path.name) as scratch:
+        (scratch / path.name).write_bytes(content)

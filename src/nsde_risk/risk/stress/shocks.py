@@ -1,0 +1,128 @@
+"""The user's own scenarios: instant shocks to the market, and named days to replay."""
+
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.data.names import underlying_name, underlying_of
+from nsde_risk.errors import InputError
+from nsde_risk.risk.books.exposure import Exposure
+from nsde_risk.risk.sensitivities import Moves
+from nsde_risk.risk.stress.past import day_before, replayed
+from nsde_risk.tables.columns import Spelling, Table
+from nsde_risk.tables.sources import Source, read_tables
+from nsde_risk.tables.text import quoted
+
+logger = logging.getLogger(__name__)
+
+_SIZES = {
+    "spot": ("spot", "spot_move", "spot_shock"),
+    "vol": ("vol", "vol_move", "vol_shock", "volatility"),
+    "skew": ("skew", "skew_move", "skew_shock"),
+    "term": ("term", "term_move", "term_shock", "term_structure"),
+}
+_HEADERS = {"name": ("name", "scenario"), "underlying": ("underlying",), "date": ("date",)} | _SIZES
+
+
+def read_shocks(source: Source, spelling: Spelling) -> pd.DataFrame:
+    """``name, underlying, date, spot, vol, skew, term``, with sizes as fractions."""
+    known = [name for names in _HEADERS.values() for name in names]
+    tables = read_tables(source, known, spelling, all_columns=True)
+    return pd.concat([_rows(table) for table in tables if len(table)], ignore_index=True)
+
+
+def named_days(dates: Iterable[np.datetime64]) -> pd.DataFrame:
+    """The rows of ``read_shocks`` that replay these days."""
+    days = np.array(list(dict.fromkeys(dates)), "datetime64[D]")
+    rows = {"name": days.astype(str), "underlying": "", "date": days.astype("datetime64[s]")}
+    return pd.DataFrame(rows | dict.fromkeys(_SIZES, 0.0))
+
+
+def _rows(table: Table) -> pd.DataFrame:
+    columns = {role: column for role, names in _HEADERS.items() if (column := table.find(*names))}
+    # A misspelt header would leave out its shock, and the loss would still look right.
+    for column in table.cells.columns.difference(list(columns.values())):
+        cells = table.cells[column].astype("str")
+        if cells.str.fullmatch(r"\s*[-+\u2212]?[\d.,]+\s*%?\s*").any():
+            raise InputError(
+                f"{table.name}: the column {quoted(column)} has numbers, but is none of "
+                f"{', '.join(_HEADERS)}. Rename it or remove it."
+            )
+    if not columns.keys() & {*_SIZES, "date"}:
+        raise InputError(
+            f"{table.name} needs a column spot, vol, skew, term or date. {table.describe_header()}"
+        )
+    rows = pd.DataFrame({"name": "", "underlying": "", "date": pd.NaT}, range(len(table)))
+    if "date" in columns:
+        rows["date"] = table.dates(columns["date"], required=False)
+    rows["date"] = rows["date"].astype("datetime64[s]")
+    if "name" in columns:
+        rows["name"] = table.labels(columns["name"])
+    if "underlying" in columns:
+        rows["underlying"] = table.labels(columns["underlying"], spell=underlying_name)
+    for role in _SIZES:
+        rows[role] = _sizes(table, columns[role]) if role in columns else 0.0
+    if "spot" in columns:
+        table.refuse(np.asarray(rows["spot"] <= -1), columns["spot"], "is a fall of 100% or more.")
+    dated = rows["date"].notna()
+    if "date" in columns:
+        mixed = dated & (rows[list(_SIZES)].any(axis=1) | (rows["underlying"] != ""))
+        problem = "replays that day for the whole book, so its row takes no underlying or shock."
+        table.refuse(np.asarray(mixed), columns["date"], problem)
+    unnamed = rows["date"].dt.strftime("%F").fillna(pd.Series([f"row {n}" for n in table.rows]))
+    return rows.assign(name=rows["name"].mask(rows["name"] == "", unnamed))
+
+
+def _sizes(table: Table, column: str) -> np.ndarray:
+    values = np.nan_to_num(table.numbers(column, percent=True))
+    if table.in_percent(column):
+        return values / 100
+    problem = "is too large for a fraction. Write ten percent, or ten points, as 0.1 or as 10%."
+    table.refuse(np.abs(values) >= 1, column, problem)
+    return values
+
+
+def shock_pnl(exposures: Mapping[str, Exposure], shocks: pd.DataFrame) -> pd.DataFrame:
+    """``name, date, pnl`` and each underlying's ``pnl_*``, a row for each scenario, in order."""
+    outlook = next(iter(exposures.values())).outlook
+    shocks = _for_book(shocks, list(exposures), list(outlook.rates.routes))
+    table = shocks.drop_duplicates("name").set_index("name")[["date"]]
+    names, parts = table.index[table["date"].isna()], [f"pnl_{name}" for name in exposures]
+    table[parts] = 0.0
+
+    def sizes(underlying: str) -> pd.DataFrame:
+        return shocks[shocks["underlying"] == underlying].set_index("name")[list(_SIZES)]
+
+    if len(names):
+        fx = {
+            c: sizes(c)["spot"].reindex(names, fill_value=0.0).to_numpy()
+            for c in outlook.rates.routes
+        }
+        for name, exposure in exposures.items():
+            own = sizes(name).combine_first(sizes("")).reindex(names, fill_value=0.0)
+            moves = Moves(*own[list(_SIZES)].to_numpy(float).T)
+            table.loc[names, f"pnl_{name}"] = exposure.shocked(moves, fx)
+    for name, date in table["date"].dropna().items():
+        day = day_before(outlook, np.datetime64(date, "D"))
+        table.loc[name, parts] = replayed(exposures, day)[parts].to_numpy()[0]
+    table.insert(1, "pnl", table[parts].sum(axis=1))
+    return table.reset_index()
+
+
+def _for_book(shocks: pd.DataFrame, held: Sequence[str], foreign: Sequence[str]) -> pd.DataFrame:
+    """With underlyings named as in the book, and each scenario saying one thing of each."""
+    names = shocks["underlying"].map(lambda name: name if name in held else underlying_of(name))
+    shocks = shocks.assign(underlying=names)
+    replays = shocks["date"].notna().groupby(shocks["name"]).transform("any")
+    twice = shocks.duplicated(["name", "underlying"]) | (replays & shocks.duplicated("name"))
+    for row in shocks[twice].head(1).itertuples():
+        raise InputError(
+            f"shocks: the scenario {quoted(row.name)} has two rows for "
+            f"{row.underlying or 'the whole book'}. Give each scenario a name of its own."
+        )
+    if others := sorted(set(names) - {"", *held, *foreign}):
+        text = "shocks names %s, which the book does not hold, so those rows change nothing."
+        logger.warning(text, ", ".join(others))
+    return shocks

@@ -1,0 +1,1 @@
+"""What proposed trades do to the risk of a book, and which would do most."""
