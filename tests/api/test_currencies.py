@@ -156,6 +156,16 @@ def test_the_whole_book_is_tested_on_the_days_that_its_underlyings_share():
     }
 
 
+def test_one_underlying_in_two_currencies_is_tested_only_as_a_whole():
+    held = MIXED.assign(underlying="SYN1")
+    rows = backtest(held, currency="USD", fx=rates(1.25))
+    assert list(rows.index.unique("underlying")) == ["book"]
+    moves = spots().SYN1.diff().shift(-1)
+    np.testing.assert_allclose(rows.pnl, -0.25 * moves[rows.loc["book"].index])
+    with pytest.raises(InputError, match="'EUR' is not USD"):
+        backtest(held)
+
+
 def test_without_rates_only_the_parts_are_tested(caplog):
     assert set(backtest(MIXED).index.unique("underlying")) == {"SYN1", "SYN2"}
     assert "not as a whole" in caplog.text and "backtest.fx" in caplog.text

@@ -108,6 +108,13 @@ def test_a_period_beyond_the_history_is_cut_with_a_warning():
     assert "stress_period is cut" in " ".join(result.warnings)
 
 
+def test_the_worst_year_says_what_it_could_not_search():
+    one, two = saved().histories.values()
+    model = replace(saved(), histories={"SYN1": one, "SYN2": two[60:]})
+    result = value_at_risk(model, BOOK, engine="fhs_iv", stress_period="worst")
+    assert f"sought from {two.dates[60]} on, and not from 2016-01" in " ".join(result.warnings)
+
+
 def table(**columns):
     return {"shocks": pd.DataFrame(columns)}
 
@@ -126,6 +133,7 @@ def table(**columns):
         (table(spot=[-10]), "row 1, column 'spot'.*too large for a fraction"),
         (table(spot=["-100%"]), "fall of 100%"),
         (table(spot=[0.1], vola=[0.1]), "'vola' has numbers"),
+        (table(spot=["0.1", "#REF!"]), "row 2, column 'spot'"),
         (table(name=["a"]), "needs a column spot"),
         (table(name=["a", "a"], spot=[0.1, 0.2]), "'a' has two rows"),
         (table(date=["2016-03-04"], spot=[0.1]), "takes no underlying or shock"),

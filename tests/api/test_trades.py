@@ -107,6 +107,7 @@ def test_a_hedge_that_fits_noise_says_so():
     [
         ({"min": 3, "max": 2}, {}, "row 1, column 'min'.*infeasible"),
         ({"min": 3}, {"max_cost": 50}, r"infeasible.*force cost 66\.00.*max_cost is 50\.00"),
+        ({"max": "#N/A"}, {}, "row 1, column 'max'"),
         ({"cost": -1}, {}, "column 'cost'.*negative"),
         ({"expiry": "2017-01-20"}, {}, "has expired"),
         ({"underlying": "SPX"}, {}, "not an underlying of the model"),

@@ -1,5 +1,6 @@
 """American options and options on futures, from quotes to risk."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -7,6 +8,11 @@ import pandas as pd
 import pytest
 
 from nsde_risk import InputError, run_backtest, value_at_risk
+from nsde_risk.data.prepare.histories import prepare_market
+from nsde_risk.data.quotes.reader import read_quotes
+from nsde_risk.data.quotes.settings import ReadSettings
+from nsde_risk.risk.quoted.marks import mark
+from nsde_risk.risk.valuation import Contracts, Kind
 from tests.frozen_model import LAST_DAY, book, saved, surfaces
 from tests.listed.market import black, book_of
 from tests.pricing.american_reference import price
@@ -94,6 +100,27 @@ def test_each_style_is_priced_on_quotes_of_the_other():
         held = book_of(wanted).assign(exercise="E" if american else "A")
         result = risk(held, chain(american=american), dataset={"american": american})
         np.testing.assert_allclose(result.positions.price, wanted.price, rtol=0.004)
+
+
+def test_the_runs_key_holds_for_its_own_underlyings_only():
+    model = replace(saved(), read_settings=ReadSettings(american=True))
+    market = surfaces("2016-01-01").replace({"underlying": {"SYN2": "NEW"}})
+    held = book(*((name, "put", "2018-06-29", 2400.0, 1) for name in ("SYN1", "NEW")))
+    result = value_at_risk(model, held, market, engine="hs_iv")
+    assert result.positions.exercise.tolist() == ["american", "european"]
+
+
+def test_no_mark_of_a_real_chain_is_below_what_exercise_gives(shared_data):
+    quotes = read_quotes(shared_data / "layouts/optionsdx.txt", ReadSettings(underlying="AAPL"))
+    day = prepare_market(quotes, None).histories["AAPL"].market(-1)
+    days = day.days[day.expiry]
+    # A cent off each strike, so that the smile and the premium mark them too.
+    for strike in day.strike, day.strike + 0.01:
+        marks = mark(Contracts(np.where(day.is_call, Kind.CALL, Kind.PUT), strike, days / 365), day)
+        payoff = np.where(day.is_call, 1, -1) * (day.spot - strike)
+        assert len(marks) > 1000 and (marks.price >= payoff - 1e-9).all()
+    # Apple paid 0.57 on 5 May 2016, between the expiries at 25 and at 32 days.
+    assert -np.diff(day.forward(np.array([25.0, 32.0]))) == pytest.approx(0.57, abs=0.15)
 
 
 def test_the_lattice_says_that_it_leaves_early_exercise_out():

@@ -58,7 +58,7 @@ def _answer(request: Request, instruments: Source | None, max_cost: float) -> tu
     risk = book_risk(desk.book, exposures, desk.forecast, desk.market.quality, desk.warnings)
     pnl, answers = risk.scenarios["pnl"].to_numpy(), dict[str, Any]()
     if period is not None:
-        answers["stressed"] = stressed_risk(exposures, period, level)
+        answers["stressed"] = stressed_risk(exposures, period, level, desk.market.earliest)
     if shocks is not None:
         answers["shocks"] = shock_pnl(exposures, shocks)
     for question, book in zip(lists, desk.others, strict=True):

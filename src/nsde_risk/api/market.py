@@ -24,7 +24,8 @@ from nsde_risk.store.model import SavedModel
 from nsde_risk.tables.sources import Source
 from nsde_risk.validation import updated
 
-_ONE_INPUT_ONLY = ("date", "expiry", "spot", "sheet", "zero_curve", "forward_curve")
+_STYLE_KEYS = tuple(vars(Style()))
+_ONE_INPUT_ONLY = ("date", "expiry", "spot", "sheet", "zero_curve", "forward_curve", *_STYLE_KEYS)
 """Read settings that described the training files, and say nothing about a later one."""
 _LATTICE_KEYS = ("lattice_days", "lattice_deltas")
 _VOL_RANGE = 5.0
@@ -42,6 +43,8 @@ class CurrentMarket:
     histories: dict[str, SurfaceHistory]
     quality: pd.DataFrame
     warnings: list[str]
+    earliest: np.datetime64
+    """The first day of any history, before they were cut to those that they share."""
 
 
 def current_market(
@@ -77,7 +80,7 @@ def current_market(
     if wanted is not None and trained:
         _check_after_training(wanted, saved)
     quotes = None if market is None else _read(saved, names, market, wanted, read)
-    styles = {name: _style(name, read, quotes, histories, held or {}) for name in names}
+    styles = {name: _style(name, read, quotes, saved, held or {}) for name in names}
     if quotes is not None:
         quoted, quality = quoted_dates(quotes)[-1], quotes.quality
         quotes = replace(quotes, quality=quality[:0], styles=styles)
@@ -101,7 +104,7 @@ def current_market(
             since = max(len(history) - len(prepared.histories[name]) - 1, 0)
             usual = saved.training(saved.histories[name]) if name in seen else history
             warnings += hole_warnings(history[since:], usual)
-    elif set(dataset or ()) - set(vars(Style())):
+    elif set(dataset or ()) - set(_STYLE_KEYS):
         raise InputError("dataset keys say how to read the market, but no market is given.")
     else:
         quoted = max(history.dates[-1] for history in histories.values())
@@ -128,25 +131,30 @@ def current_market(
     for history in histories.values():
         warnings += quality_warnings(quality, history)
     shared = on_shared_days(histories)
-    return CurrentMarket(today, shared, quality, [*warnings, *cut_warnings(histories, shared)])
+    warnings += cut_warnings(histories, shared)
+    return CurrentMarket(
+        today, shared, quality, warnings, min(h.dates[0] for h in histories.values())
+    )
 
 
 def _style(
     name: str,
     read: ReadSettings,
     quotes: Quotes | None,
-    saved: Mapping[str, SurfaceHistory],
+    saved: SavedModel,
     held: Mapping[str, Style],
 ) -> Style:
     """From the first that knows: the keys, the market, the model, the name and the book."""
+    history = saved.histories.get(name)
     known = [
         read.style(name),
+        Style() if history is None else saved.read_settings.style(name),
         quotes.style(name) if quotes else Style(),
-        saved[name].style if name in saved else Style(),
+        Style() if history is None else history.style,
         usual_style(name),
     ]
     has_chains = bool(quotes and (quotes.chains["underlying"] == name).any())
-    has_chains |= name in saved and bool(saved[name].listed.any())
+    has_chains |= history is not None and bool(history.listed.any())
     return with_held(reduce(Style.otherwise, known), held.get(name, Style()), name, has_chains)
 
 

@@ -135,6 +135,12 @@ class Table:
         self.refuse(np.isnan(values) & required, column, "is missing; a number is needed.")
         return values
 
+    def numbers_or(self, column: str, blank: float, *, percent: bool = False) -> Floats:
+        """As ``numbers``, where an empty cell means ``blank``, and ``#REF!`` or ``n/a`` fails."""
+        written = self.cells[column].astype("str").str.contains(r"\w").to_numpy(bool)
+        values = self.numbers(column, required=written, percent=percent)
+        return np.where(np.isnan(values), blank, values)
+
     def in_percent(self, column: str, *, header: bool = True) -> bool:
         """Whether the cells carry a percent sign, or the ``header`` says percent."""
         # Cells with and without the sign cannot mix, so one that is not zero speaks for all.

@@ -97,15 +97,26 @@ def day_before(outlook: Outlook, date: np.datetime64) -> Ints:
     raise InputError(f"{date} cannot be replayed: {problem}.")
 
 
-def stressed_risk(exposures: Mapping[str, Exposure], period: Period, level: float) -> Stressed:
-    """VaR and ES over every move of the horizon's length that lies within ``period``."""
+def stressed_risk(
+    exposures: Mapping[str, Exposure], period: Period, level: float, earliest: np.datetime64
+) -> Stressed:
+    """VaR and ES over every move of the horizon's length that lies within ``period``.
+
+    Args:
+        earliest: the first day of any underlying, from which a user expects the worst to be sought.
+    """
     outlook = next(iter(exposures.values())).outlook
     history, later = outlook.history, outlook.history.later(outlook.horizon)
     first = np.flatnonzero(later >= 0)
     if isinstance(period, str):
-        if (since := outlook.rates.first_date()) is not None and since > history.dates[0]:
-            logger.warning("The worst year is sought from %s on, where fx begins.", since)
-            first = first[history.dates[first] >= since]
+        since = max(history.dates[0], outlook.rates.first_date() or earliest)
+        first = first[history.dates[first] >= since]
+        if since - earliest > MAX_GAP_DAYS:
+            logger.warning(
+                "The worst year is sought from %s on, and not from %s: only since then is there a "
+                "history of every underlying and exchange rate.",
+                *(since, earliest),
+            )
         _check_count(len(first), level, "worst", history)
         first = first[_worst_year(replayed(exposures, first), level)]
     else:

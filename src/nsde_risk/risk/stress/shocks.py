@@ -76,7 +76,7 @@ def _rows(table: Table) -> pd.DataFrame:
 
 
 def _sizes(table: Table, column: str) -> np.ndarray:
-    values = np.nan_to_num(table.numbers(column, percent=True))
+    values = table.numbers_or(column, 0.0, percent=True)
     if table.in_percent(column):
         return values / 100
     problem = "is too large for a fraction. Write ten percent, or ten points, as 0.1 or as 10%."

@@ -62,10 +62,11 @@ def _open(table: Table) -> tuple[Export, Floats]:
     table = table.only(np.isin(table.rows, export.table.rows))
 
     def term(role: str, blank: float) -> Floats:
-        values = table.numbers(found[role]) if role in found else np.full(len(table), np.nan)
-        if role in ("cost", "limit") and role in found:
-            table.refuse(values < 0, found[role], "is negative.")
-        return np.where(np.isnan(values), blank, values)
+        if role not in found:
+            return np.full(len(table), blank)
+        values = table.numbers_or(found[role], blank)
+        table.refuse((values < 0) & (role in ("cost", "limit")), found[role], "is negative.")
+        return values
 
     limit = term("limit", np.inf)
     least, most = (
