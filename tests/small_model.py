@@ -8,9 +8,8 @@ from nsde_risk.data.prepare.histories import prepare_market
 from nsde_risk.data.quotes.reader import read_quotes
 from nsde_risk.data.synthetic import SMALL, synthetic_surfaces
 from nsde_risk.dynamics.settings import DynamicsSettings
-from nsde_risk.dynamics.training import train_dynamics
 from nsde_risk.factors.decode import FactorSettings, decode_factors
-from nsde_risk.scenarios.adaptive.ensemble import ensemble_jobs
+from nsde_risk.study.runner import ModelSettings, Runner
 
 TEST_START = np.datetime64("2019-01-01")
 TWO = ("statistical", "static")
@@ -37,6 +36,4 @@ def trained(kinds=TWO, joint=False):
     settings = DynamicsSettings(
         joint=joint, epochs=40, width=32, index_width=16, learning_rate=0.01, dropout=0.0
     )
-    return train_dynamics(
-        factors(kinds), training(), settings, 0, ensemble=ensemble_jobs(training(), settings)
-    )
+    return Runner(ModelSettings(dynamics=settings)).train(factors(kinds), training())

@@ -3,3 +3,4 @@ _target_: nsde_risk.scenarios.adaptive.AdaptiveSde
 floor: 0.85
 response: 0.3
 covariance_weight: 0.4
+network_weight: 0.4

@@ -18,14 +18,12 @@ from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.dynamics.training import train_dynamics
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.factors.polytope import Polytope
-from nsde_risk.scenarios.adaptive.ensemble import ensemble_jobs
 from tests import small_model
 
 TINY = DynamicsSettings(epochs=8, width=16, index_width=8, ensemble=1)
 
 
 def train(settings=TINY, seed=0, **options):
-    options["ensemble"] = ensemble_jobs(small_model.training(), settings)
     return train_dynamics(small_model.factors(), small_model.training(), settings, seed, **options)
 
 

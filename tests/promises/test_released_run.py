@@ -79,6 +79,9 @@ def test_the_same_job_gives_the_released_numbers_and_fingerprint(home, old):
     today = run_today(home, "again")
     then, now = metrics(old[0]), metrics(today)
     for name, value in then.items():
+        if name.startswith("loss/adaptive_"):  # they now learn every coefficient, by another loss
+            assert name in now
+            continue
         # Training is in single precision, whose last bits depend on the processor.
         trained = "/nsde/" in name or name.startswith("loss/")
         assert now[name] == pytest.approx(value, rel=1e-3 if trained else 1e-6, abs=1e-9), name

@@ -9,19 +9,17 @@ from nsde_risk.data.prepare.histories import prepare_market
 from nsde_risk.data.quotes.reader import read_quotes
 from nsde_risk.data.synthetic import SMALL, synthetic_surfaces
 from nsde_risk.dynamics.settings import DynamicsSettings
-from nsde_risk.dynamics.training import train_dynamics
 from nsde_risk.factors.decode import FactorSettings, decode_factors
 from nsde_risk.factors.metrics import factor_metrics
 from nsde_risk.report.diagnostics.collect import diagnose
 from nsde_risk.report.inputs import Study
-from nsde_risk.scenarios.adaptive.ensemble import ensemble_jobs
 from nsde_risk.scenarios.fhs_heston import HestonFhs
 from nsde_risk.scenarios.historical import HistoricalIv
 from nsde_risk.scenarios.nsde import NeuralSde
 from nsde_risk.scenarios.registry import EngineSpec
 from nsde_risk.study.backtesting import Backtester
 from nsde_risk.study.plan import BacktestSettings, plan_backtest
-from nsde_risk.study.runner import Runner
+from nsde_risk.study.runner import ModelSettings, Runner
 
 ODD = "_$\\FRAC{A$ <B>/沪深"
 """Broken mathtext, a tag, a path, a hidden legend label and letters that the font lacks."""
@@ -52,8 +50,7 @@ def trained(study, joint=False):
     settings = DynamicsSettings(
         joint=joint, epochs=30, width=16, index_width=8, learning_rate=0.01, dropout=0.0
     )
-    ensemble = ensemble_jobs(study.training, settings)
-    trained = train_dynamics(study.factors, study.training, settings, 0, ensemble=ensemble)
+    trained = Runner(ModelSettings(dynamics=settings)).train(study.factors, study.training)
     return replace(study, trained=trained)
 
 

@@ -10,9 +10,10 @@ from nsde_risk.pricing import black
 from nsde_risk.scenarios.adaptive import AdaptiveSde
 from nsde_risk.scenarios.adaptive.activity import Activity, atm_weights
 from nsde_risk.scenarios.adaptive.procyclicality import controlled_volatility
-from nsde_risk.scenarios.adaptive.vol_shocks import VolShocks
+from nsde_risk.scenarios.adaptive.sde import TodaysSde
 from nsde_risk.scenarios.engine import Training
 from tests import small_model
+from tests.scenarios.markets import history_of
 from tests.scenarios.test_nsde import lattice_prices, least_slack
 
 PLAIN = {
@@ -79,13 +80,28 @@ def test_the_filter_follows_a_change_of_covariance_and_finds_quote_noise():
     rng = np.random.default_rng(0)
     index, level, noise = rng.normal(size=(3, 1000))
     level[-100:] *= 4
-    moves = np.outer(level - 2 * index, [1, 1]) + np.outer(np.diff(noise, prepend=0), [0.1, -0.1])
-    shocks = VolShocks.of(index, moves, count=2, weight=0.95, decay=0.97, reversal=True)
-    today = np.column_stack([shocks.index, shocks.components]) @ shocks.loadings
-    unexplained = today.mean(axis=1) - np.polyval(np.polyfit(index, today.mean(axis=1), 1), index)
-    assert unexplained.std() == pytest.approx(4, rel=0.2)
-    np.testing.assert_allclose(shocks.loadings[0], -2, atol=0.15)
-    np.testing.assert_allclose(shocks.reversal, [0, -0.5], atol=0.15)
+    smile = np.tile([1, -1, 0, -1, 1], 3)
+    log_vols = 0.003 * (np.cumsum(level - 2 * index)[:, None] + 0.1 * np.outer(noise, smile))
+    vols = 0.2 * np.exp(np.vstack([np.zeros(15), log_vols]))
+    market = history_of(index * vols[:-1, 2] / 252**0.5, vols)
+    arguments = PLAIN | {"covariance_weight": 0.95, "covariance_decay": 0.97, "reversal": True}
+    day = scenarios(market, components=2, **arguments)[1]
+    moves = np.log(day.surfaces.vols[2] / vols[-1, 2]) / 0.003
+    z = day.log_return / (vols[-1, 2] / 252**0.5)
+    assert (moves - np.polyval(np.polyfit(z, moves, 1), z)).std() == pytest.approx(4, rel=0.2)
+    filtered = TodaysSde.of(market, small_model.trained().model, AdaptiveSde(**arguments)).filtered
+    np.testing.assert_allclose(filtered.factors.loadings[0] / 0.003, -2, atol=0.15)
+    np.testing.assert_allclose(filtered.reversal[-1], [0, 0, -0.5], atol=0.15)
+
+
+@pytest.mark.parametrize("moment", [2, 4])
+def test_smoothing_keeps_the_moment_that_it_is_told_to(moment):
+    sharp, smooth = (
+        scenarios(history(), count=25_000, window=250, **PLAIN | {"smoothing": s}, moment=moment)[1]
+        for s in (0, 0.25)
+    )
+    ratio = np.mean(smooth.log_return**moment) / np.mean(sharp.log_return**moment)
+    assert ratio == pytest.approx(1, abs=0.04)
 
 
 def test_scenarios_are_free_of_arbitrage_even_after_wild_data():
@@ -117,7 +133,7 @@ def test_feedback_skews_longer_horizons_and_leaves_one_day_alone():
 
 def test_the_networks_change_the_forecast_and_are_required_for_it():
     with_networks, without = scenarios(history())[1], scenarios(history(), network_weight=0)[1]
-    assert 0 < np.abs(np.log(with_networks.log_return / without.log_return)).max() < 1
+    assert 0 < abs(np.log(with_networks.log_return.std() / without.log_return.std())) < 0.5
     bare = replace(small_model.trained().model, ensemble=())
     with pytest.raises(InputError, match=r"dynamics\.ensemble"):
         AdaptiveSde().fit(Training(history(), bare, 1000, 0))

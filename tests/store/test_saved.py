@@ -11,6 +11,7 @@ import pytest
 import safetensors.numpy
 
 from nsde_risk import InputError, load_model, save_model, value_at_risk
+from nsde_risk.data.listings import Style
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.scenarios.engine import Training
@@ -238,3 +239,12 @@ def test_quotes_that_do_not_fit_are_refused(tmp_path, key, change):
     rewrite(folder, lambda _, arrays: arrays.update({key: change(arrays[key])}))
     with pytest.raises(InputError, match=f"damaged: {key}"):
         load_model(folder)
+
+
+def test_the_kind_of_options_is_kept(tmp_path):
+    saved, style = load_model(FORMAT_2), Style(american=True, on_futures=True)
+    history = saved.histories["SYN1"].styled(style)
+    save_model(replace(saved, histories={"SYN1": history}), tmp_path)
+    loaded = load_model(tmp_path).histories["SYN1"]
+    assert loaded.style == loaded.market(-1).style == style
+    np.testing.assert_array_equal(loaded.rolls, history.rolls)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,9 @@ from nsde_risk.data.calendars import Calendar
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.pricing import black
-from nsde_risk.scenarios.paths import Paths, simulate_paths
+from nsde_risk.scenarios.engine import Training
+from nsde_risk.scenarios.paths import Paths
+from nsde_risk.scenarios.registry import engine_names
 from nsde_risk.store.model import SavedModel
 from nsde_risk.tables.limits import check_rows
 from nsde_risk.tables.sources import Source
@@ -36,10 +39,12 @@ def simulate(
     underlyings: str | Sequence[str] | None = None,
     seed: int | None = None,
     dataset: Keys = None,
+    engine: str = "nsde",
 ) -> pd.DataFrame:
     """Arbitrage-free surfaces on the ``days`` trading days after the last day, or ``date``.
 
-    ``model``, ``market``, ``date`` and ``dataset`` are as in ``value_at_risk``.
+    ``model``, ``market``, ``date`` and ``dataset`` are as in ``value_at_risk``. ``engine``
+    is ``nsde``, the paper's model, or ``nsde_adaptive`` or ``nsde_stable``.
 
     Returns:
         ``date, underlying, path, spot, days, moneyness, iv, forward, discount``. With several
@@ -48,6 +53,9 @@ def simulate(
     saved = as_model(model)
     days, paths = whole(days, "days", 1, limits.MAX_SIMULATED_DAYS), whole(paths, "paths", 1)
     seed = whole(saved.seed if seed is None else seed, "seed", 0)
+    if not hasattr(saved.engine(engine), "paths"):
+        able = [name for name in engine_names() if hasattr(saved.engine(name), "paths")]
+        raise InputError(f"engine={engine} simulates no paths. Choose from {', '.join(able)}.")
     known = saved.model.underlyings
     names = known if underlyings is None else tuple(dict.fromkeys(underlying_names(underlyings)))
     if not names or not set(names) <= set(known):
@@ -60,9 +68,10 @@ def simulate(
         logger.warning("%s", warning)
     frames = []
     for name, history in current.histories.items():
-        since = history[history.dates >= training_days(saved, history).dates[0]]
+        fitted: Any = saved.engine(engine)
         with threadpool_limits(1, user_api="blas"):
-            simulated = simulate_paths(saved.model, since, days, paths, seed)
+            fitted.fit(Training(training_days(saved, history), saved.model, paths, seed))
+            simulated = fitted.paths(history.rolled(), days, paths, seed)
         shares = ", ".join(f"{share:.2%} {flag}" for flag, share in simulated.flags.items())
         logger.info("%s: simulated days: %s.", name, shares)
         frames.append(surface_table(simulated, history))

@@ -19,7 +19,12 @@ from nsde_risk.warning_log import recorded_warnings
 logger = logging.getLogger(__name__)
 
 # The last layer whose code a stage runs. Whatever else is cached may depend on every layer.
-_STAGE_LAYER = {"market": "data", "factors": "factors", "dynamics": "dynamics"}
+_STAGE_LAYER = {
+    "market": "data",
+    "factors": "factors",
+    "dynamics": "dynamics",
+    "ensemble": "scenarios",
+}
 _CHECKPOINTS, _ATTACHMENTS = ".checkpoints", ".files"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 

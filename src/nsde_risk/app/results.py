@@ -106,7 +106,7 @@ class Results(Observer):
 
     def add_training(self, trained: Trained) -> None:
         self._send_losses(trained.losses[["model", "epoch", "train", "val"]].to_numpy().tolist())
-        metrics = {}
+        metrics = {f"factors/adaptive/{name}": value for name, value in trained.metrics.items()}
         for model, row in trained.summary.iterrows():
             name = self._networks.get(str(model), model)
             metrics[f"sparsity/{name}"] = row["sparsity"]

@@ -1,7 +1,7 @@
 """Daily moves as Lightning's data module, in units of a standard move."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pytorch_lightning as pl
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
+from nsde_risk.arrays import Bools
 from nsde_risk.data.history import STEP
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.moves import Moves
@@ -20,8 +21,26 @@ _DRIFT_SHARE = 0.1
 """One unit of drift output is this share of a typical daily move: drifts are small and noisy."""
 
 
-class MovesData(pl.LightningDataModule):
-    """All that depends on the data alone. It stays in memory, and a batch is one look-up.
+class RowsData(pl.LightningDataModule):
+    """Named arrays with a row for each move. They stay in memory, and a batch is one look-up."""
+
+    def __init__(self, arrays: Mapping[str, np.ndarray], held_out: Bools, batch_size: int) -> None:
+        super().__init__()
+        self.batch_size = batch_size
+        self.training, self.validation = (
+            _Rows({name: torch.tensor(values[part]).float() for name, values in arrays.items()})
+            for part in (~held_out, held_out)
+        )
+
+    def train_dataloader(self) -> DataLoader:
+        return _loader(self.training, _Shuffled(len(self.training), self.batch_size))
+
+    def val_dataloader(self) -> DataLoader:
+        return _loader(self.validation, [slice(None)])
+
+
+class MovesData(RowsData):
+    """All of the paper's likelihood that depends on the data alone.
 
     With a ``boundary``, the last d coordinates of the moves are the primary factors: they get a
     drift and both boundary conditions.
@@ -33,8 +52,7 @@ class MovesData(pl.LightningDataModule):
     """
 
     def __init__(self, moves: Moves, boundary: Boundary | None, batch_size: int) -> None:
-        super().__init__()
-        self.batch_size, self.size = batch_size, moves.changes.shape[1]
+        self.size = moves.changes.shape[1]
         self.drifts = moves.points.shape[1] if boundary else 0
         self.normals = None
         free, train = self.size - self.drifts, ~moves.held_out
@@ -63,17 +81,7 @@ class MovesData(pl.LightningDataModule):
                 "weight": weight,
                 "inward": inward / self.drift_scale,
             }
-        tensors = {name: torch.tensor(values).float() for name, values in arrays.items()}
-        self.training, self.validation = (
-            _Rows({name: values[torch.as_tensor(part)] for name, values in tensors.items()})
-            for part in (train, moves.held_out)
-        )
-
-    def train_dataloader(self) -> DataLoader:
-        return _loader(self.training, _Shuffled(len(self.training), self.batch_size))
-
-    def val_dataloader(self) -> DataLoader:
-        return _loader(self.validation, [slice(None)])
+        super().__init__(arrays, moves.held_out, batch_size)
 
 
 class _Rows(Dataset):

@@ -1,4 +1,4 @@
-"""The Lightning module that fits an SDE to daily moves by the Euler Gaussian likelihood."""
+"""The Lightning modules: what all pruned networks share, and the paper's Gaussian likelihood."""
 
 import math
 from typing import Any
@@ -16,12 +16,12 @@ from nsde_risk.dynamics.network import DIAGONAL_FLOOR, Network
 from nsde_risk.dynamics.pruning import linear_layers
 from nsde_risk.dynamics.recipe import Recipe
 from nsde_risk.dynamics.settings import DynamicsSettings
-from nsde_risk.dynamics.tracing import trace
+from nsde_risk.dynamics.tracing import Traced, trace
 from nsde_risk.errors import NumericalError
 
 
-class SdeModule(pl.LightningModule):
-    """The factor SDE, an index's SDE or the joint one, according to the data that it is built for.
+class PrunedModule(pl.LightningModule):
+    """A network that keeps its best fully pruned epoch. A subclass gives ``loss`` and ``export``.
 
     It logs ``train_loss`` and ``val_loss`` each epoch, for callbacks and schedulers to monitor.
 
@@ -29,54 +29,35 @@ class SdeModule(pl.LightningModule):
         curve: both losses of each epoch so far.
     """
 
-    normals: Tensor
-
     def __init__(
-        self, data: MovesData, settings: DynamicsSettings, recipe: Recipe, seed: int
+        self,
+        inputs: int,
+        outputs: int,
+        width: int,
+        settings: DynamicsSettings,
+        recipe: Recipe,
+        seed: int,
     ) -> None:
         super().__init__()
-        self.settings, self.recipe, self.seed, self.drifts = settings, recipe, seed, data.drifts
+        self.settings, self.recipe, self.seed = settings, recipe, seed
         # Only weights at full sparsity may be kept, so this epoch also ends pruning.
         self.first_kept = min(settings.prune_epochs, settings.epochs // 2)
         self.curve: list[tuple[float, float]] = []
         self.best_epoch = -1
         self.best_state: dict[str, Tensor] = {}
-        self.register_buffer("normals", data.normals, persistent=False)
 
         torch.manual_seed(seed)
-        rows, columns = np.tril_indices(data.size)
-        width = settings.width if self.drifts else settings.index_width
-        sizes = len(data.centre), self.drifts + len(rows), width, settings.depth
-        self.layers = build_layers(recipe, *sizes, settings.dropout)
+        self.layers = build_layers(recipe, inputs, outputs, width, settings.depth, settings.dropout)
         head = linear_layers(self.layers)[-1]
-        with torch.no_grad():
-            # Start close to constant coefficients: softplus(ln(e - 1)) is one.
+        with torch.no_grad():  # start close to outputs of zero
             head.weight *= 0.1
             head.bias[:] = 0
-            head.bias[self.drifts :] = torch.as_tensor((rows == columns) * math.log(math.e - 1))
-
-    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The raw drift (B, d or 0) and the raw lower triangle of L, for (B, d) standard inputs."""
-        outputs = self.layers(inputs)
-        return outputs[:, : self.drifts], outputs[:, self.drifts :]
 
     def loss(self, batch: Batch) -> Tensor:
-        """The mean negative log-likelihood of some moves."""
-        (raw, triangle), shocks = self(batch["inputs"]), batch["shocks"]
-        if self.drifts:
-            terms = (batch[name] for name in ("allowance", "weight", "inward"))
-            drift = turn_inward(raw, self.normals, *terms)
-            shocks = shocks - (batch["drift_to_shock"] * drift[:, None]).sum(2)
-        # Forward substitution: for a few coordinates it beats a batched triangular solve.
-        entries, total = iter(triangle.unbind(1)), batch["log_volume"]
-        residuals: list[Tensor] = []
-        for shock in shocks.unbind(1):
-            for residual in residuals:
-                shock = shock - next(entries) * residual
-            diagonal = nn.functional.softplus(next(entries)) + DIAGONAL_FLOOR
-            residuals.append(shock / diagonal)
-            total = total + diagonal.log() + 0.5 * residuals[-1] ** 2
-        return total.mean()
+        raise NotImplementedError
+
+    def export(self, data: Any) -> Network:
+        raise NotImplementedError
 
     def configure_optimizers(self) -> Any:
         return optimisation(self.recipe, self.layers, self.settings.learning_rate)
@@ -125,12 +106,60 @@ class SdeModule(pl.LightningModule):
         # Lightning forgets an early stop, and would train on where an unbroken run did not.
         self.trainer.should_stop = checkpoint["stopped"]
 
-    def export(self, data: MovesData) -> Network:
+    def best_arrays(self, inputs: Tensor) -> Traced:
         """The best weights with their masks made permanent; this ends training."""
         self.load_state_dict(self.best_state)
         for layer in linear_layers(self.cpu()):
             prune.remove(layer, "weight")
-        weights, biases, program = trace(self.layers, data.validation[:]["inputs"])
+        return trace(self.layers, inputs)
+
+
+class SdeModule(PrunedModule):
+    """The factor SDE, an index's SDE or the joint one, according to the data it is built for."""
+
+    normals: Tensor
+
+    def __init__(
+        self, data: MovesData, settings: DynamicsSettings, recipe: Recipe, seed: int
+    ) -> None:
+        rows, columns = np.tril_indices(data.size)
+        width = settings.width if data.drifts else settings.index_width
+        super().__init__(len(data.centre), data.drifts + len(rows), width, settings, recipe, seed)
+        self.drifts = data.drifts
+        self.register_buffer("normals", data.normals, persistent=False)
+        with torch.no_grad():  # constant coefficients: softplus(ln(e - 1)) is one
+            diagonal = torch.as_tensor((rows == columns) * math.log(math.e - 1))
+            linear_layers(self.layers)[-1].bias[self.drifts :] = diagonal
+
+    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The raw drift (B, d or 0) and the raw lower triangle of L, for (B, d) standard inputs."""
+        outputs = self.layers(inputs)
+        return outputs[:, : self.drifts], outputs[:, self.drifts :]
+
+    def loss(self, batch: Batch) -> Tensor:
+        """The mean negative log-likelihood of some moves under one Euler step.
+
+        With shocks ``x = Omega^-1 (move - drift dt) / sqrt(dt)``, a move's is
+        ``|L^-1 x|^2 / 2 + ln det L``, and ``log_volume``, which no weight changes.
+        """
+        (raw, triangle), shocks = self(batch["inputs"]), batch["shocks"]
+        if self.drifts:
+            terms = (batch[name] for name in ("allowance", "weight", "inward"))
+            drift = turn_inward(raw, self.normals, *terms)
+            shocks = shocks - (batch["drift_to_shock"] * drift[:, None]).sum(2)
+        # Forward substitution: for a few coordinates it beats a batched triangular solve.
+        entries, total = iter(triangle.unbind(1)), batch["log_volume"]
+        residuals: list[Tensor] = []
+        for shock in shocks.unbind(1):
+            for residual in residuals:
+                shock = shock - next(entries) * residual
+            diagonal = nn.functional.softplus(next(entries)) + DIAGONAL_FLOOR
+            residuals.append(shock / diagonal)
+            total = total + diagonal.log() + 0.5 * residuals[-1] ** 2
+        return total.mean()
+
+    def export(self, data: MovesData) -> Network:
+        weights, biases, program = self.best_arrays(data.validation[:]["inputs"])
         scales = data.centre, data.spread, data.drift_scale, data.noise_scale
         return Network(weights, biases, *scales, program)
 

@@ -16,9 +16,9 @@ from lightning_fabric.plugins.environments import LightningEnvironment
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 
-from nsde_risk.dynamics.data_module import MovesData
+from nsde_risk.dynamics.data_module import RowsData
 from nsde_risk.dynamics.layers import build_layers
-from nsde_risk.dynamics.lightning_module import SdeModule, optimisation
+from nsde_risk.dynamics.lightning_module import PrunedModule, optimisation
 from nsde_risk.dynamics.pruning import MagnitudePruning
 from nsde_risk.dynamics.recipe import Recipe
 from nsde_risk.dynamics.settings import DynamicsSettings
@@ -32,8 +32,8 @@ _LOGGED = ("val_loss", "train_loss")
 
 
 def fit(
-    module: SdeModule,
-    data: MovesData,
+    module: PrunedModule,
+    data: RowsData,
     checkpoint: Path | None = None,
     on_epoch: Callable[[int, float, float], None] = lambda epoch, train, validation: None,
 ) -> None:

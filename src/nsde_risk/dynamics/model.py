@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.secondary import Autoregression
+from nsde_risk.dynamics.settings import AdaptiveSettings
 from nsde_risk.errors import InputError
 from nsde_risk.factors.model import FactorModel
 
@@ -27,9 +28,10 @@ class MarketModel:
 
     Attributes:
         networks: ``joint`` alone, or ``factors`` and ``index_<underlying>`` for each index.
-        ensemble: the adaptive engine's networks, from recent activity to the index's volatility.
+        ensemble: the adaptive engine's networks, which correct its filters.
         index_drift: the constant drift of ln S for each underlying, a year.
         train_end: the last date that any part of the model has seen.
+        adaptive: how those networks were set up; None for the kind in a model of format 1.
     """
 
     factors: FactorModel
@@ -39,6 +41,7 @@ class MarketModel:
     index_drift: Mapping[str, float]
     secondary: Autoregression
     train_end: np.datetime64
+    adaptive: AdaptiveSettings | None = None
 
     @property
     def underlyings(self) -> tuple[str, ...]:
@@ -82,12 +85,14 @@ class Trained:
     Attributes:
         losses: columns ``model, epoch, train, val``.
         summary: by network, ``sparsity, best_epoch, val`` and ``constant_val``, the validation
-            loss of constant coefficients.
+            loss of constant coefficients or, for the ensemble, of the filters alone.
+        metrics: of the adaptive engine's factors.
     """
 
     model: MarketModel
     losses: pd.DataFrame
     summary: pd.DataFrame
+    metrics: Mapping[str, float] = field(default_factory=dict)
 
 
 @kernel

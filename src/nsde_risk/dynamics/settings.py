@@ -1,9 +1,54 @@
 """How the neural SDEs are built and trained."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal, get_args
 
 from nsde_risk.errors import InputError
+
+InputGroup = Literal["own", "index", "volatility", "calendar"]
+Coefficient = Literal["drift", "scale", "correlation"]
+
+
+@dataclass(frozen=True)
+class AdaptiveSettings:
+    """The SDE of the adaptive engine. Each field is a ``dynamics.adaptive.*`` config key.
+
+    Attributes:
+        factors: principal components of log volatility, beside the index.
+        joint: a full covariance for the index and the factors, instead of independent noises.
+        inputs: what the networks read: a coordinate's own recent moves, the index's, the level and
+            slope of volatility, and the days on which the market is closed.
+        learn: the coefficients that the networks correct.
+        degrees: of freedom of Student's likelihood.
+        shrinkage: the penalty on how much corrections vary, over the number of training days.
+        width: units in each network's one hidden layer.
+        epochs: at most ``dynamics.epochs`` are used.
+    """
+
+    factors: int = 16
+    joint: bool = True
+    inputs: tuple[InputGroup, ...] = get_args(InputGroup)
+    learn: tuple[Coefficient, ...] = get_args(Coefficient)
+    likelihood: Literal["student", "gaussian"] = "student"
+    degrees: float = 6.0
+    shrinkage: float = 10.0
+    width: int = 16
+    epochs: int = 30
+
+    def __post_init__(self) -> None:
+        for name, holds, wanted in (
+            ("factors", 0 <= self.factors <= 100, "from 0 to 100"),
+            ("inputs", 0 < len(self.inputs) == len(set(self.inputs)), "distinct, and not empty"),
+            ("learn", 0 < len(self.learn) == len(set(self.learn)), "distinct, and not empty"),
+            ("degrees", 2 < self.degrees < math.inf, "above 2"),
+            ("shrinkage", 0 <= self.shrinkage < math.inf, "0 or more"),
+            ("width", self.width >= 1, "at least 1"),
+            ("epochs", self.epochs >= 1, "at least 1"),
+        ):
+            if not holds:
+                value = getattr(self, name)
+                raise InputError(f"dynamics.adaptive.{name} must be {wanted}, not {value}.")
 
 
 @dataclass(frozen=True)
@@ -32,6 +77,7 @@ class DynamicsSettings:
     width: int = 256
     index_width: int = 128
     ensemble: int = 4
+    adaptive: AdaptiveSettings = field(default_factory=AdaptiveSettings)
 
     def __post_init__(self) -> None:
         for name in ("epochs", "prune_epochs", "batch_size", "depth", "width", "index_width"):

@@ -2,9 +2,9 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,18 @@ from nsde_risk.data.history import STEP, SurfaceHistory
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.model import MarketModel, Trained, index_network
 from nsde_risk.dynamics.moves import Moves
-from nsde_risk.dynamics.recipe import Recipe, TrainerSettings
+from nsde_risk.dynamics.network import Network
+from nsde_risk.dynamics.recipe import Recipe
 from nsde_risk.dynamics.secondary import Autoregression
-from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.dynamics.settings import AdaptiveSettings, DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.factors.model import FactorModel
 
-logger = logging.getLogger(__name__)
+if TYPE_CHECKING:
+    from nsde_risk.dynamics.data_module import RowsData
+    from nsde_risk.dynamics.lightning_module import PrunedModule
 
-NetworkJob = tuple[Moves, Boundary | None, DynamicsSettings]
+logger = logging.getLogger(__name__)
 
 _MIN_MOVES = 50
 _DIVERGED = 1.0
@@ -40,28 +43,62 @@ class Epoch:
     val: float
 
 
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A network and the record of its training.
+
+    Attributes:
+        curve: the training and validation loss of each epoch.
+        constant: the validation loss with no network.
+    """
+
+    network: Network
+    curve: list[tuple[float, float]]
+    best_epoch: int
+    constant: float
+
+    @property
+    def val(self) -> float:
+        return self.curve[self.best_epoch][1]
+
+
+def train_network(
+    name: str,
+    module: "PrunedModule",
+    data: "RowsData",
+    constant: float,
+    checkpoint: Path | None,
+    on_epoch: Callable[[Epoch], None],
+) -> Fitted:
+    """Train and prune one module, and refuse it if it has diverged."""
+    from nsde_risk.dynamics.lightning_trainer import fit
+
+    start, total = module.loss(data.training[:]).item(), module.settings.epochs
+    fit(module, data, checkpoint, lambda *losses: on_epoch(Epoch(name, total, *losses)))
+    if (kept := module.curve[module.best_epoch][0]) > start + _DIVERGED:
+        raise module.diverged(f"the loss of {name!r} rose from {start:.4g} to {kept:.4g}")
+    return Fitted(module.export(data), module.curve, module.best_epoch, constant)
+
+
 def train_dynamics(
     factors: FactorModel,
     histories: Mapping[str, SurfaceHistory],
     settings: DynamicsSettings,
     seed: int,
     *,
-    ensemble: Mapping[str, NetworkJob] | None = None,
     recipe: Recipe | None = None,
     checkpoint_dir: Path | None = None,
     on_epoch: Callable[[Epoch], None] = lambda epoch: None,
 ) -> Trained:
-    """Fit the neural SDEs and the secondary factors' AR(1) to training histories.
+    """Fit the paper's SDEs and the secondary factors' AR(1) to training histories.
 
     Args:
-        ensemble: further networks to train, by name, which an engine has set up.
-        recipe: of the other networks; the ensemble shares only its accelerator.
         checkpoint_dir: a folder for these inputs alone, from which a killed run resumes.
     """
     # Importing torch takes seconds, which a job that finds its model in the cache can skip.
     from nsde_risk.dynamics.data_module import MovesData
     from nsde_risk.dynamics.lightning_module import SdeModule
-    from nsde_risk.dynamics.lightning_trainer import fit, isolated_torch
+    from nsde_risk.dynamics.lightning_trainer import isolated_torch
 
     d = factors.primary
     scores = {name: factors.encode(history.prices) for name, history in histories.items()}
@@ -74,53 +111,57 @@ def train_dynamics(
         pairs.append(np.stack([scores[name][:-1, d:], scores[name][1:, d:]])[:, history.is_move])
 
     pooled = Moves.pool(list(moves.values()))
-    jobs: dict[str, NetworkJob] = {"joint": (pooled, boundary, settings)}
+    jobs: dict[str, tuple[Moves, Boundary | None]] = {"joint": (pooled, boundary)}
     if not settings.joint:
-        jobs = {"factors": (pooled.only(slice(1, None)), boundary, settings)}
-        jobs |= {index_network(u): (m.only(slice(1)), None, settings) for u, m in moves.items()}
-    members = dict(ensemble or {})
-    jobs |= members
+        jobs = {"factors": (pooled.only(slice(1, None)), boundary)}
+        jobs |= {index_network(u): (m.only(slice(1)), None) for u, m in moves.items()}
 
-    networks, curves, summary = {}, [], {}
-    # The ensemble keeps its seeds under `joint`, or their noise would pass for an effect of it.
-    first_member = 1 + len(histories)
-    drawn = np.random.SeedSequence(seed).generate_state(first_member + len(members)).tolist()
-    seeds = drawn[: len(jobs) - len(members)] + drawn[first_member:]
-    recipe = recipe or Recipe()
-    standard = Recipe(trainer=TrainerSettings(recipe.trainer.accelerator))
-
-    def report(name: str, total: int, number: int, train: float, val: float) -> None:
-        on_epoch(Epoch(name, total, number, train, val))
-
-    for number, (name, (sample, region, own)) in enumerate(jobs.items()):
-        checkpoint = checkpoint_dir / f"network{number}.ckpt" if checkpoint_dir else None
+    fitted, seeds = {}, np.random.SeedSequence(seed).generate_state(len(jobs)).tolist()
+    for number, (name, (sample, region)) in enumerate(jobs.items()):
+        checkpoint = checkpoint_dir and checkpoint_dir / f"network{number}.ckpt"
         with isolated_torch():
-            data = MovesData(sample, region, own.batch_size)
-            module = SdeModule(data, own, standard if name in members else recipe, seeds[number])
-            start = module.loss(data.training[:]).item()
-            fit(module, data, checkpoint, partial(report, name, own.epochs))
-        kept = module.curve[module.best_epoch][0]
-        if kept > start + _DIVERGED:
-            raise module.diverged(f"the loss of {name!r} rose from {start:.4g} to {kept:.4g}")
-        networks[name], constant = module.export(data), sample.constant_loss(module.drifts)
-        # The ensemble only corrects a good forecast, so a member often ties with the constant.
-        if module.best_loss >= constant and name not in members:
+            data = MovesData(sample, region, settings.batch_size)
+            module = SdeModule(data, settings, recipe or Recipe(), seeds[number])
+            constant = sample.constant_loss(module.drifts)
+            fitted[name] = train_network(name, module, data, constant, checkpoint, on_epoch)
+        if fitted[name].val >= constant:
             logger.warning(
                 "The network %r does not beat constant coefficients on the validation days "
                 "(loss %.3f against %.3f).",
-                *(name, module.best_loss, constant),
+                *(name, fitted[name].val, constant),
             )
-        curves += [(name, epoch, *losses) for epoch, losses in enumerate(module.curve)]
-        summary[name] = (networks[name].sparsity, module.best_epoch, module.best_loss, constant)
 
-    extra = tuple(networks.pop(name) for name in members)
+    networks = {name: each.network for name, each in fitted.items()}
     secondary = Autoregression.fit(*np.concatenate(pairs, axis=1))
     train_end = max(history.dates[-1] for history in histories.values())
+    model = MarketModel(factors, boundary, networks, (), index_drift, secondary, train_end)
+    return Trained(model, *_record(fitted))
+
+
+def with_ensemble(
+    trained: Trained,
+    members: Mapping[str, Fitted],
+    settings: AdaptiveSettings,
+    metrics: Mapping[str, float],
+) -> Trained:
+    """The same with the adaptive engine's networks, and the ``metrics`` of its factors."""
+    ensemble = tuple(member.network for member in members.values())
+    losses, summary = trained.losses, trained.summary
+    if members:
+        curves, rows = _record(members)
+        losses, summary = pd.concat([losses, curves], ignore_index=True), pd.concat([summary, rows])
+    model = replace(trained.model, ensemble=ensemble, adaptive=settings)
+    return Trained(model, losses, summary, metrics)
+
+
+def _record(fitted: Mapping[str, Fitted]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The ``losses`` and the ``summary`` of ``Trained``."""
+    curves = [(k, epoch, *both) for k, v in fitted.items() for epoch, both in enumerate(v.curve)]
+    rows = {k: (v.network.sparsity, v.best_epoch, v.val, v.constant) for k, v in fitted.items()}
     columns = ["sparsity", "best_epoch", "val", "constant_val"]
-    return Trained(
-        MarketModel(factors, boundary, networks, extra, index_drift, secondary, train_end),
+    return (
         pd.DataFrame(curves, columns=["model", "epoch", "train", "val"]),
-        pd.DataFrame.from_dict(summary, orient="index", columns=columns).rename_axis("model"),
+        pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("model"),
     )
 
 

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arbitrage.constraints import lattice_constraints
+from nsde_risk.arbitrage.constraints import Constraints, lattice_constraints
+from nsde_risk.arrays import Floats
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.factors.drift import no_arbitrage_drift
 from nsde_risk.factors.model import FactorModel
@@ -29,16 +30,27 @@ def factor_metrics(factors: FactorModel, histories: Mapping[str, SurfaceHistory]
     scores, lengths = factors.encode(prices), np.linalg.norm(factors.basis, axis=1)
     spanned = np.cumsum(np.sum((z @ factors.basis.T / lengths) ** 2, axis=0)) / np.sum(z**2)
     ranges = np.ptp(scores, axis=0) * lengths
-    constraints, priced = lattice_constraints(factors.lattice), prices > _WORTHLESS
+    constraints = lattice_constraints(factors.lattice)
     rows = []
     for count in range(factors.primary, len(factors.basis) + 1):
-        rebuilt = factors.decode(scores[:, :count])
+        fit = reconstruction_metrics(prices, factors.decode(scores[:, :count]), constraints)
         rows.append(
             {
-                "mape": np.mean(np.abs(rebuilt[priced] / prices[priced] - 1)),
+                "mape": fit["mape"],
                 "pda": max(1 - spanned[count - 1], 0.0),
-                "psas": constraints.violated(np.ascontiguousarray(rebuilt.T)).mean(),
+                "psas": fit["psas"],
                 "magnitude": ranges[count - 1] / ranges[0],
             }
         )
     return pd.DataFrame(rows).rename_axis("secondary")
+
+
+def reconstruction_metrics(
+    prices: Floats, rebuilt: Floats, constraints: Constraints
+) -> dict[str, float]:
+    """``mape`` and ``psas`` of (T, N) rebuilt prices."""
+    priced = prices > _WORTHLESS
+    return {
+        "mape": float(np.mean(np.abs(rebuilt[priced] / prices[priced] - 1))),
+        "psas": float(constraints.violated(np.ascontiguousarray(rebuilt.T)).mean()),
+    }

@@ -16,6 +16,7 @@ from nsde_risk.pricing import black, heston
 from nsde_risk.pricing.heston_calibration import LOWER, UPPER, HestonFit, Status, calibrate_days
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.scenarios.bounds import Bounds
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
 from nsde_risk.scenarios.filtering import (
     DECAYS,
@@ -106,7 +107,7 @@ class HestonFhs:
         days = self._catch_up(history)
         today, lattice = self._fits[-1], days.lattice
         shocks, eta_in_logs = self._shocks(days)
-        scale = days.vols[-1][:, None] / _heston_vols(lattice, today.parameters[:, None])
+        fitted, bounds = _heston_vols(lattice, today.parameters[:, None]), Bounds(history)
         result: dict[int, Scenarios] = {}
         for horizon, move in shocks.moves(horizons).items():
             moved = _move(today.parameters, move[1:], eta_in_logs)
@@ -117,11 +118,20 @@ class HestonFhs:
                 "poor_fit": float(today.status is Status.POOR_FIT),
             }
             dates = days.dates[shocks.day[: move.shape[1]] - 1]
+            change = np.log(_heston_vols(lattice, parameters) / fitted)
+            wanted = change.copy()
+            log_return, bounded = bounds.apply(horizon, move[0], change)
             if self.anchor:
-                surfaces = Surfaces(lattice, scale * _heston_vols(lattice, parameters))
-                result[horizon] = SurfaceScenarios(move[0], surfaces, flags, dates=dates)
-            else:
-                result[horizon] = HestonScenarios(move[0], parameters, flags, dates)
+                surfaces = Surfaces(lattice, days.vols[-1][:, None] * np.exp(change))
+                result[horizon] = SurfaceScenarios(
+                    log_return, surfaces, flags | bounded, dates=dates
+                )
+                continue
+            # Here a scenario is its parameters, so those go only part of the way.
+            share = np.divide(change, wanted, out=np.ones(change.shape), where=change != wanted)
+            moved = _move(today.parameters, move[1:] * share.min(axis=0), eta_in_logs)
+            parameters = np.clip(moved, _LOWEST, _HIGHEST)
+            result[horizon] = HestonScenarios(log_return, parameters, flags | bounded, dates)
         return result
 
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.scenarios.bounds import Bounds
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
 from nsde_risk.scenarios.filtering import HistoricalShocks, check_decay, check_history, check_window
 from nsde_risk.scenarios.vols import vol_changes, zero_volatility
@@ -43,15 +44,23 @@ class HistoricalIv:
         check_history(history)
         changes = np.column_stack([np.diff(np.log(history.spot)), vol_changes(history.vols)])
         decay = self.decay if self.filtered else None
-        shocks = HistoricalShocks.of(history, changes, self.window, decay)
-        today = history.vols[-1][:, None]
-        flags = {"zero_volatility": zero_volatility(today)}
-        return {
-            horizon: SurfaceScenarios(
-                move[0],
-                Surfaces(history.lattice, today * np.exp(move[1:])),
-                flags,
-                dates=history.dates[shocks.day[: move.shape[1]] - 1],
-            )
-            for horizon, move in shocks.moves(horizons).items()
-        }
+        return replayed(
+            history, HistoricalShocks.of(history, changes, self.window, decay), horizons
+        )
+
+
+def replayed(
+    history: SurfaceHistory, shocks: HistoricalShocks, horizons: Sequence[int]
+) -> dict[int, Scenarios]:
+    """Today's market after shocks to ln S and to the log volatility of each node."""
+    today, bounds = history.vols[-1][:, None], Bounds(history)
+    result: dict[int, Scenarios] = {}
+    for horizon, move in shocks.moves(horizons).items():
+        log_return, flags = bounds.apply(horizon, move[0], move[1:])
+        result[horizon] = SurfaceScenarios(
+            log_return,
+            Surfaces(history.lattice, today * np.exp(move[1:])),
+            {"zero_volatility": zero_volatility(today), **flags},
+            dates=history.dates[shocks.day[: move.shape[1]] - 1],
+        )
+    return result

@@ -11,8 +11,11 @@ from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.residuals import residuals
 from nsde_risk.pricing import black
 from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.scenarios.bounds import Bounds
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
 from nsde_risk.scenarios.euler import State, tamed_step
+from nsde_risk.scenarios.paths import Paths, simulate_paths
+from nsde_risk.scenarios.vols import repair_vols
 
 
 class NeuralSde:
@@ -29,7 +32,7 @@ class NeuralSde:
         self.anchor, self.repair = anchor, repair
 
     def fit(self, training: Training) -> None:
-        self._model = training.require_model()
+        self._model, self._since = training.require_model(), training.history.dates[0]
         self._pool = residuals(self._model, training.history)
         starts = draw_starts(len(self._pool), training.scenarios, training.seed)
         self._dates = training.history.dates[:-1][training.history.is_move][starts]
@@ -44,6 +47,7 @@ class NeuralSde:
         if self.anchor:
             base = today - state.factors[0] @ factors.loadings
         result: dict[int, Scenarios] = {}
+        bounds = Bounds(history)
         for day in range(1, max(horizons) + 1):
             shocks = self._pool.take(self._starts + day - 1, axis=0, mode="wrap")
             state = tamed_step(self._model, history.underlying, state, shocks)
@@ -51,14 +55,18 @@ class NeuralSde:
                 prices = factors.loadings.T @ state.factors.T
                 prices += base[:, None]
                 flags = {"start_moved": float(moved), "reflected": self._share(state.reflected)}
-                result[day] = self._priced(history, state.log_return, prices, flags)
+                result[day] = self._priced(bounds, day, state.log_return, prices, flags)
         return result
 
+    def paths(self, history: SurfaceHistory, days: int, count: int, seed: int) -> Paths:
+        """Every day of ``count`` long paths, which are never anchored and always repaired."""
+        return simulate_paths(self._model, history[history.dates >= self._since], days, count, seed)
+
     def _priced(
-        self, history: SurfaceHistory, log_return: Floats, prices: Floats, flags: dict[str, float]
+        self, bounds: Bounds, day: int, log_return: Floats, prices: Floats, flags: dict[str, float]
     ) -> SurfaceScenarios:
         """Scenarios from the (N, paths) simulated prices, which are repaired in place."""
-        lattice = history.lattice
+        history, lattice = bounds.history, bounds.history.lattice
         constraints = lattice_constraints(lattice)
         if self.repair:
             flags["repaired"] = self._share(repair_surfaces(constraints, prices))
@@ -67,8 +75,13 @@ class NeuralSde:
             # Outside these bounds a price has no volatility, and so could not be interpolated.
             np.clip(prices, black.intrinsic(lattice.m)[:, None], 1 - HEADROOM, out=prices)
         vols = Surfaces.from_prices(lattice, prices, history.vols[-1]).vols
+        capped = bounds.cap(day, vols)
+        if self.repair and capped.any():
+            repair_vols(lattice, vols, history.vols[-1])
+        log_return, cut = bounds.apply(day, log_return[self._copies])
+        flags["bounded"] = max(cut["bounded"], self._share(capped))
         surfaces = Surfaces(lattice, vols.take(self._copies, axis=1))
-        return SurfaceScenarios(log_return[self._copies], surfaces, flags, dates=self._dates)
+        return SurfaceScenarios(log_return, surfaces, flags, dates=self._dates)
 
     def _share(self, paths: Bools) -> float:
         return float(paths[self._copies].mean())

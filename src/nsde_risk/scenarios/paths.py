@@ -12,7 +12,11 @@ from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.dynamics.residuals import residuals
 from nsde_risk.errors import InputError
+from nsde_risk.pricing import black
 from nsde_risk.scenarios.euler import State, tamed_step
+
+_LEAST_TIME_VALUE = 1e-7
+"""Of the forward: above the tolerance of a repair."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +25,9 @@ class Paths:
 
     Attributes:
         spot: (P, D + 1) index points.
-        factors: (P, D + 1, d + q) as simulated, before any repair.
+        factors: (P, D + 1, d + q) the paper's, before any repair; none from another engine.
         prices: (P, D + 1, N) normalised calls, free of static arbitrage.
-        flags: the shares of days ``reflected`` at a face and ``repaired``.
+        flags: shares of days, such as those ``reflected`` at a face and ``repaired``.
     """
 
     spot: Floats
@@ -58,10 +62,30 @@ def simulate_paths(
         reflections += int(state.reflected.sum())
         state.reflected[:] = False
     prices = np.ascontiguousarray(model.factors.decode(factors.reshape(-1, factors.shape[2])).T)
-    repaired = repair_surfaces(lattice_constraints(history.lattice), prices)
+    flags = tradable(history, prices)
     return Paths(
         history.spot[-1] * np.exp(log_return),
         factors,
         prices.T.reshape(paths, days + 1, -1),
-        {"reflected": reflections / (days * paths), "repaired": float(repaired.mean())},
+        {"reflected": reflections / (days * paths), **flags},
     )
+
+
+def tradable(history: SurfaceHistory, prices: Floats) -> dict[str, float]:
+    """Repair (N, M) prices in place, and leave every node some time value.
+
+    A repair can put a node at intrinsic value, where it has no volatility. Such a surface is mixed
+    with just enough of the history's mean one; a mix of two surfaces free of arbitrage is so too.
+    """
+    lattice = history.lattice
+    repaired = repair_surfaces(lattice_constraints(lattice), prices)
+    intrinsic, mean = black.intrinsic(lattice.m), history.prices.mean(axis=0)
+    low = 0.5 * np.quantile(history.vols, 0.05, axis=0) * np.sqrt(lattice.tau)
+    least = np.maximum(black.call_price(lattice.m, low), intrinsic + _LEAST_TIME_VALUE)
+    least = np.minimum(least, (intrinsic + mean) / 2)[:, None]
+    lifted = (prices < least).any(axis=0)
+    thin = prices[:, lifted]
+    room = np.maximum(mean[:, None] - thin, 1e-300)
+    share = np.where(thin < least, np.minimum((least - thin), room) / room, 0).max(axis=0)
+    prices[:, lifted] = thin + share * (mean[:, None] - thin)
+    return {"repaired": float(repaired.mean()), "lifted": float(lifted.mean())}

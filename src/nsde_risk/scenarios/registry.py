@@ -17,6 +17,7 @@ from nsde_risk.data.synthetic import SyntheticSettings
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.scenarios.adaptive import AdaptiveSde
+from nsde_risk.scenarios.adaptive.parameters import AS_IN_FORMAT_1
 from nsde_risk.scenarios.engine import Engine
 from nsde_risk.validation import as_mapping, bind, import_class, type_hints
 
@@ -88,6 +89,12 @@ def built_in(name: str, overrides: Mapping[str, Any] | None = None) -> EngineSpe
     if "_target_" in (overrides := as_mapping(overrides or {}, f"engine.{name}")):
         raise InputError(f"engine.{name}._target_ cannot be changed here.")
     return load_engine(name, {**_configs()[name], **overrides})
+
+
+def as_stored(name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored engine's arguments, with what it did for those that did not exist yet."""
+    adaptive = name in engine_names() and built_in(name).engine is AdaptiveSde
+    return (AS_IN_FORMAT_1 if adaptive else {}) | dict(arguments)
 
 
 def engine_names() -> list[str]:

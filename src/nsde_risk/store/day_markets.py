@@ -1,4 +1,4 @@
-"""What format 2 adds to each history: its calendar, and each day's own quotes.
+"""What format 2 adds to each history: its calendar, its kind of options, and each day's own quotes.
 
 Every field is named here, so that renaming one in the code cannot change the format.
 """
@@ -12,6 +12,8 @@ import numpy as np
 from nsde_risk.data.calendars import Calendar
 from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.data.listings import Style
+from nsde_risk.validation import build
 
 Arrays = dict[str, np.ndarray]
 
@@ -44,7 +46,11 @@ def pack_days(histories: Mapping[str, SurfaceHistory]) -> tuple[dict[str, Any], 
             for column, dtype in (dict.fromkeys(_CURVES, np.float64) | columns).items():
                 parts = [getattr(day, column) for day in days.values()]
                 arrays[f"{key}.{column}"] = np.concatenate(parts).astype(dtype)
-    return {"calendars": calendars}, arrays
+    styles = [
+        {"american": history.style.american, "on_futures": history.style.on_futures}
+        for history in histories.values()
+    ]
+    return {"calendars": calendars, "styles": styles}, arrays
 
 
 def unpack_days(
@@ -56,8 +62,8 @@ def unpack_days(
         KeyError, TypeError, ValueError: a part is missing, or does not fit the others.
     """
     result = {}
-    for i, (calendar, history) in enumerate(
-        zip(manifest["calendars"], histories.values(), strict=True)
+    for i, (calendar, style, history) in enumerate(
+        zip(manifest["calendars"], manifest["styles"], histories.values(), strict=True)
     ):
         sessions = _take(arrays, f"histories.{i}.sessions", len(history), np.int64)
         if (np.diff(sessions) < 1).any():
@@ -73,7 +79,7 @@ def unpack_days(
             and Calendar(str(calendar["name"]), tuple(map(int, calendar["closed"]))),
             sessions=sessions,
             markets=markets,
-        )
+        ).styled(build(Style, style, "styles."))
     return result
 
 

@@ -16,7 +16,7 @@ from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.errors import InputError
 from nsde_risk.scenarios.engine import Engine
-from nsde_risk.scenarios.registry import built_in, engine_names
+from nsde_risk.scenarios.registry import as_stored, built_in, engine_names
 from nsde_risk.store.day_markets import pack_days, unpack_days
 from nsde_risk.store.packing import pack, unpack
 from nsde_risk.tables.limits import MAX_FILE_BYTES
@@ -132,7 +132,7 @@ def _assemble(manifest: dict[str, Any], data: bytes) -> SavedModel:
         histories,
         read_settings=ReadSettings(**manifest["read"]),
         prepare_settings=PrepareSettings(**manifest["prepare"]),
-        engines={name: dict(arguments) for name, arguments in manifest["engines"].items()},
+        engines={name: as_stored(name, given) for name, given in manifest["engines"].items()},
         scenarios=manifest["scenarios"],
         seed=manifest["seed"],
         train_days=manifest["train_days"],

@@ -17,10 +17,14 @@ from nsde_risk.dynamics.model import MarketModel, index_network
 from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.program import OPERATIONS, Program
 from nsde_risk.dynamics.secondary import Autoregression
+from nsde_risk.dynamics.settings import AdaptiveSettings
 from nsde_risk.factors.model import FactorModel
 from nsde_risk.factors.polytope import Polytope
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.scenarios.adaptive.activity import FEATURES
+from nsde_risk.scenarios.adaptive.coefficients import OUTPUTS
+from nsde_risk.scenarios.adaptive.inputs import INPUTS
+from nsde_risk.validation import build, plain
 
 Arrays = dict[str, np.ndarray]
 
@@ -57,6 +61,7 @@ def pack(
         "index_drift": {name: float(drift) for name, drift in model.index_drift.items()},
         "networks": [{"name": k, **_entry(v)} for k, v in model.networks.items()],
         "ensemble": [_entry(network) for network in model.ensemble],
+        "adaptive": model.adaptive and plain(model.adaptive),
         "histories": list(histories),
     }
     return description, {key: np.ascontiguousarray(array) for key, array in arrays.items()}
@@ -93,8 +98,12 @@ def unpack(
         name: _network(take, f"networks.{i}", entry, d, *outputs[name])
         for i, (name, entry) in enumerate(zip(names, manifest["networks"], strict=True))
     }
+    adaptive, sizes = None, (FEATURES, 0, 1)
+    if manifest.get("adaptive") is not None:
+        adaptive = build(AdaptiveSettings, manifest["adaptive"], "adaptive.")
+        sizes = sum(INPUTS[group] for group in adaptive.inputs), OUTPUTS, 0
     ensemble = tuple(
-        _network(take, f"networks.{i}", entry, FEATURES, 0, 1)
+        _network(take, f"networks.{i}", entry, *sizes)
         for i, entry in enumerate(manifest["ensemble"], start=len(networks))
     )
     train_end = np.datetime64(datetime.date.fromisoformat(manifest["train_end"]), "D")
@@ -116,6 +125,7 @@ def unpack(
             *(take(f"secondary.{name}", q) for name in ("intercept", "persistence", "scale"))
         ),
         train_end=train_end,
+        adaptive=adaptive,
     )
     return model, histories
 

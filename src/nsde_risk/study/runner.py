@@ -1,7 +1,7 @@
 """The stages that fit a model, through a cache."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +11,14 @@ from threadpoolctl import threadpool_limits
 
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.model import Trained
-from nsde_risk.dynamics.recipe import Recipe
-from nsde_risk.dynamics.settings import DynamicsSettings
-from nsde_risk.dynamics.training import Epoch, train_dynamics
+from nsde_risk.dynamics.recipe import Recipe, TrainerSettings
+from nsde_risk.dynamics.settings import AdaptiveSettings, DynamicsSettings
+from nsde_risk.dynamics.training import Epoch, Fitted, train_dynamics, with_ensemble
 from nsde_risk.errors import InputError
 from nsde_risk.factors.decode import FactorSettings, decode_factors
 from nsde_risk.factors.metrics import factor_metrics
 from nsde_risk.factors.model import FactorModel
-from nsde_risk.scenarios.adaptive.ensemble import ensemble_jobs
+from nsde_risk.scenarios.adaptive.ensemble import adaptive_metrics, member_settings, train_ensemble
 
 Histories = Mapping[str, SurfaceHistory]
 Progress = Callable[[str, int, int], None]
@@ -79,27 +79,36 @@ class Runner:
     ) -> Trained:
         """``listen`` hears of each epoch that is trained now, and not of a cached one."""
         dynamics, seed, recipe = self.settings.dynamics, self.settings.seed, self.settings.recipe
-        ensemble = ensemble_jobs(training, dynamics)
-        key = (factors, training, dynamics, ensemble, seed, recipe)
+        # Each kind of network is cached by its own settings, so a sweep of one keeps the other.
+        paper = replace(dynamics, ensemble=0, adaptive=AdaptiveSettings())
+        small, trainer = member_settings(dynamics), TrainerSettings(recipe.trainer.accelerator)
+        key, small_key = (factors, training, paper, seed, recipe), (training, small, seed, trainer)
 
         def on_epoch(epoch: Epoch) -> None:
             listen(epoch)
             self.progress(f"network {epoch.network}", epoch.number + 1, epoch.total)
 
         def build() -> Trained:
+            folder = self.cache.checkpoints("dynamics", key)
             return train_dynamics(
                 factors,
                 training,
-                dynamics,
+                paper,
                 seed,
-                ensemble=ensemble,
                 recipe=recipe,
-                checkpoint_dir=self.cache.checkpoints("dynamics", key),
+                checkpoint_dir=folder,
                 on_epoch=on_epoch,
             )
 
+        def build_ensemble() -> tuple[dict[str, Fitted], dict[str, float]]:
+            folder = self.cache.checkpoints("ensemble", small_key)
+            members = train_ensemble(training, small, seed, trainer, folder, on_epoch)
+            return members, adaptive_metrics(training, small.adaptive)
+
         with one_blas_thread():
-            return self.cache("dynamics", key, build)
+            trained = self.cache("dynamics", key, build)
+            members, metrics = self.cache("ensemble", small_key, build_ensemble)
+        return with_ensemble(trained, members, dynamics.adaptive, metrics)
 
     def fit(self, training: Histories) -> Trained:
         """Decode and train."""

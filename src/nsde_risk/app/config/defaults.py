@@ -8,7 +8,7 @@ from typing import Any
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.data.synthetic import SyntheticSettings
-from nsde_risk.scenarios.registry import built_in, engine_names
+from nsde_risk.scenarios.registry import as_stored, built_in, engine_names
 from nsde_risk.study.plan import BacktestSettings
 from nsde_risk.study.runner import ModelSettings
 from nsde_risk.validation import flatten, plain
@@ -40,6 +40,8 @@ def _defaults(files: bool, engines: tuple[str, ...]) -> dict[str, str]:
         "dynamics": plain(model.dynamics),
         "dataset": plain(PrepareSettings()) | plain(source),
         "backtest": plain(BacktestSettings()),
-        "engine": {name: plain(built_in(name).all_arguments) for name in engines},
+        "engine": {
+            name: plain(built_in(name).all_arguments) | as_stored(name, {}) for name in engines
+        },
     }
     return {key: as_text(value) for key, value in flatten(tree).items()}

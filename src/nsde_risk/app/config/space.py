@@ -27,8 +27,9 @@ DEFAULT_SEARCH = {
     "dynamics.dropout": "interval(0,0.3)",
 }
 _OF_THE_MODEL = re.compile(r"(factors|secondary|dynamics|network|optimizer|trainer)\.")
+_ONLY_ADAPTIVE = ("dynamics.ensemble", "dynamics.adaptive.")
 _OF_THE_ENSEMBLE = (
-    "dynamics.ensemble",
+    *_ONLY_ADAPTIVE,
     "dynamics.epochs",
     "dynamics.sparsity",
     "trainer.accelerator",
@@ -108,9 +109,9 @@ def readers(job: Job, parameter: str) -> list[str]:
         if parameter == "dynamics.index_width" and job.model.dynamics.joint:
             return False
         if spec.engine is AdaptiveSde:
-            return parameter in _OF_THE_ENSEMBLE or not _OF_THE_MODEL.match(parameter)
+            return parameter.startswith(_OF_THE_ENSEMBLE) or not _OF_THE_MODEL.match(parameter)
         built_in = spec.engine.__module__.startswith("nsde_risk.")
-        return spec.uses_model and not (built_in and parameter == "dynamics.ensemble")
+        return spec.uses_model and not (built_in and parameter.startswith(_ONLY_ADAPTIVE))
 
     return list(filter(reads, job.engines))
 

@@ -28,6 +28,7 @@ _ENGINES = {
     "nsde_adaptive": ("#D55E00", "D"),
     "nsde_stable": ("#CC79A7", "P"),
     "fhs_iv": ("#009E73", "s"),
+    "fhs_scaled": ("#117733", "*"),
     "fhs_heston": ("#E69F00", "^"),
     "hs_iv": ("#56B4E9", "v"),
     "oracle": ("#000000", "X"),

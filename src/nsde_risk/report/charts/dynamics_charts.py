@@ -42,8 +42,8 @@ def charts(study: Study, diagnostics: Diagnostics) -> Iterator[Chart]:
         yield Chart(
             "losses_adaptive",
             "Losses of the adaptive engine's networks",
-            "Each corrects a forecast that is good already, and validates on other months, so a "
-            "member often ties with constant coefficients. The engine uses their average.",
+            "Each corrects the filters, and validates on other months. The engine uses their "
+            "average, and the training loss includes a penalty.",
             partial(_losses, trained, members),
         )
     yield Chart(
@@ -94,9 +94,8 @@ def _losses(trained: Trained, networks: list[str]) -> Figure:
         curve = trained.losses[trained.losses["model"] == name]
         ax.plot(curve["epoch"], curve["train"], color=GREY, label="training")
         ax.plot(curve["epoch"], curve["val"], color=MODEL, label="validation")
-        ax.axhline(
-            row["constant_val"], color=INK, ls="--", label="validation, constant coefficients"
-        )
+        without = "constant coefficients" if name in trained.model.networks else "filters alone"
+        ax.axhline(row["constant_val"], color=INK, ls="--", label=f"validation, {without}")
         ax.plot(row["best_epoch"], row["val"], "o", color=ACCENT, label="weights kept")
         ax.set(
             title=drawing.short(str(name)),

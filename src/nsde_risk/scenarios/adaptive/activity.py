@@ -18,8 +18,6 @@ from nsde_risk.pricing.lattice import Lattice
 
 LEAST_VOL = 0.01
 """A node repaired to intrinsic value has no volatility; logarithms see this one instead."""
-RESPONSE = 0.5
-"""The power of recent realised over implied volatility that the networks' output multiplies."""
 
 _DAY = math.sqrt(1 / 252)
 _TYPICAL_VOL_MOVE = 0.04
@@ -32,14 +30,20 @@ FEATURES = 1 + len(_DECAYS)
 
 
 def _signals(z: Floats, vol_change: Floats) -> Floats:
+    """(T, 10) what is averaged. A series appears once for each decay at which it is averaged.
+
+    Args:
+        z: (T,) returns in units of implied volatility.
+        vol_change: (T,) of log at-the-money volatility.
+    """
     v = vol_change / _TYPICAL_VOL_MOVE
-    zz, vv = z * z, v * v
-    return np.column_stack([zz * (1 - _FALLS * np.sign(z)), zz, zz, zz, vv, vv, z, z, v, v])
+    squares = [z * z * (1 - _FALLS * np.sign(z)), *[z * z] * 3, *[v * v] * 2]
+    return np.column_stack([*squares, z, z, v, v])
 
 
-def atm_weights(lattice: Lattice) -> Floats:
-    """(N,) weights that interpolate to the forward, on the first expiry of four weeks or more."""
-    nodes = next((s for s in lattice.slices if lattice.days[s.start] >= 28), lattice.slices[-1])
+def atm_weights(lattice: Lattice, days: int = 28) -> Floats:
+    """(N,) weights that interpolate to the forward, on the first expiry of ``days`` or more."""
+    nodes = next((s for s in lattice.slices if lattice.days[s.start] >= days), lattice.slices[-1])
     weights, m = np.zeros(len(lattice)), lattice.m[nodes]
     weights[nodes] = [np.interp(0.0, m, unit) for unit in np.eye(len(m))]
     return weights
@@ -89,7 +93,12 @@ class Activity:
         return np.sqrt(self.averages[:, 0] + 0.02)
 
     @property
+    def vol_trend(self) -> Floats:
+        """(T,) the mean of recent moves of volatility, in units of a typical one."""
+        return self.averages[:, 8]
+
+    @property
     def features(self) -> Floats:
-        """(T, 11) the adaptive networks' inputs."""
+        """(T, 11) the inputs of the networks in a model of format 1."""
         squares, signed = self.averages[:, :_SQUARES], self.averages[:, _SQUARES:]
         return np.column_stack([self.log_atm, np.log(squares + 0.02), signed])

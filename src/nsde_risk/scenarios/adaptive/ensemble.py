@@ -1,50 +1,133 @@
-"""The adaptive engine's networks: what they train on, and the correction that they give."""
+"""The adaptive engine's networks: their training, and the corrections that they give."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+from nsde_risk.arbitrage.constraints import lattice_constraints
 from nsde_risk.arrays import Floats
 from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.dynamics.moves import Moves
 from nsde_risk.dynamics.network import Network
-from nsde_risk.dynamics.settings import DynamicsSettings
-from nsde_risk.dynamics.training import NetworkJob
-from nsde_risk.scenarios.adaptive.activity import RESPONSE, Activity
+from nsde_risk.dynamics.recipe import Recipe, TrainerSettings
+from nsde_risk.dynamics.settings import AdaptiveSettings, DynamicsSettings
+from nsde_risk.dynamics.training import Epoch, Fitted, train_network
+from nsde_risk.factors.metrics import reconstruction_metrics
+from nsde_risk.pricing import black
+from nsde_risk.scenarios.adaptive.activity import LEAST_VOL, Activity
+from nsde_risk.scenarios.adaptive.filters import Filtered
+from nsde_risk.scenarios.adaptive.inputs import Inputs
+from nsde_risk.scenarios.adaptive.parameters import Parameters
+
+_RUN_IN = 20
+"""Moves that only start the filters."""
+_MONTH = 20
 
 
-def ensemble_jobs(
-    histories: Mapping[str, SurfaceHistory], settings: DynamicsSettings
-) -> dict[str, NetworkJob]:
-    """Small networks for what the adaptive engine's plain volatility forecast leaves unexplained.
+def member_settings(settings: DynamicsSettings) -> DynamicsSettings:
+    """All of ``dynamics.*`` that the ensemble depends on."""
+    return DynamicsSettings(
+        sparsity=settings.sparsity,
+        epochs=min(settings.epochs, settings.adaptive.epochs),
+        prune_epochs=8,
+        batch_size=256,
+        learning_rate=0.01,
+        dropout=0.1,
+        depth=1,
+        ensemble=settings.ensemble,
+        adaptive=settings.adaptive,
+    )
+
+
+def train_ensemble(
+    histories: Mapping[str, SurfaceHistory],
+    settings: DynamicsSettings,
+    seed: int,
+    trainer: TrainerSettings | None = None,
+    checkpoint_dir: Path | None = None,
+    on_epoch: Callable[[Epoch], None] = lambda epoch: None,
+) -> dict[str, Fitted]:
+    """Small networks that correct the default filters, on the days of all underlyings.
 
     There is little to learn and much to overfit, so each holds out a different quarter of the
     months, from all over the training period.
     """
-    features, shocks = [], []
+    if not settings.ensemble:
+        return {}
+    from nsde_risk.dynamics.data_module import RowsData
+    from nsde_risk.dynamics.lightning_trainer import isolated_torch
+    from nsde_risk.scenarios.adaptive.lightning_module import CorrectionModule
+
+    settings, recipe = member_settings(settings), Recipe(trainer=trainer or TrainerSettings())
+    rows, mix = training_rows(histories, settings.adaptive)
+    months, members = np.arange(len(rows["errors"])) // _MONTH, {}
+    seeds = np.random.SeedSequence([seed, 1]).generate_state(settings.ensemble).tolist()
+    for number, own_seed in enumerate(seeds, start=1):
+        name = f"adaptive_{number}"
+        with isolated_torch():
+            data = RowsData(rows, (months + number) % 4 == 1, settings.batch_size)
+            module = CorrectionModule(data, mix, settings, recipe, own_seed)
+            constant = module.filters_loss(data.validation[:])
+            checkpoint = checkpoint_dir and checkpoint_dir / f"{name}.ckpt"
+            members[name] = train_network(name, module, data, constant, checkpoint, on_epoch)
+    return members
+
+
+def training_rows(
+    histories: Mapping[str, SurfaceHistory], settings: AdaptiveSettings
+) -> tuple[dict[str, np.ndarray], Floats]:
+    """The batches of ``CorrectionModule``, a row a day, and the filter's mix of covariances."""
+    every = {name: _filtered(history, settings) for name, history in histories.items()}
+    size, parts = min(filtered.errors.shape[1] for filtered in every.values()), []
+    for name, filtered in every.items():
+        inputs, days = Inputs.of(histories[name], filtered, settings.inputs), slice(_RUN_IN, -1)
+        errors = filtered.errors[_RUN_IN:, :size]
+        parts.append(
+            {
+                "inputs": inputs.values[days, :size],
+                "terms": inputs.terms[days, :size],
+                "errors": errors,
+                # Single precision needs room for factors that have been still for long.
+                "covariances": filtered.covariances[days, :, :size, :size] + 1e-4 * np.eye(size),
+                "leverage": np.tile(filtered.factors.leverage_scores[: size - 1], (len(errors), 1)),
+            }
+        )
+    rows = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    return rows, filtered.mix
+
+
+def adaptive_metrics(
+    histories: Mapping[str, SurfaceHistory], settings: AdaptiveSettings
+) -> dict[str, float]:
+    """MAPE and PSAS of surfaces rebuilt from the factors alone, with no remainder and no repair."""
+    scores = []
     for history in histories.values():
-        activity, z = Activity.of(history)
-        features.append(activity.features[:-1])
-        shocks.append(z / activity.realised_ratio[:-1] ** RESPONSE)
-    points, changes = np.vstack(features), np.concatenate(shocks)[:, None]
-    months = np.arange(len(points)) // 20
-    small = DynamicsSettings(
-        sparsity=settings.sparsity,
-        epochs=min(settings.epochs, 60),
-        prune_epochs=10,
-        learning_rate=3e-3,
-        dropout=0.2,
-        depth=1,
-        index_width=32,
-    )
-    return {
-        f"adaptive_{k}": (Moves(points, changes, (months + k) % 4 == 1), None, small)
-        for k in range(1, settings.ensemble + 1)
-    }
+        lattice, factors = history.lattice, _filtered(history, settings).factors
+        vols = np.exp(factors.project(np.log(np.maximum(history.vols, LEAST_VOL))))
+        rebuilt = black.call_price(lattice.m, vols * np.sqrt(lattice.tau))
+        scores.append(reconstruction_metrics(history.prices, rebuilt, lattice_constraints(lattice)))
+    days = [len(history) for history in histories.values()]
+    return {str(k): float(np.average(v, weights=days)) for k, v in pd.DataFrame(scores).items()}
 
 
-def volatility_correction(ensemble: Sequence[Network], activity: Activity) -> Floats:
-    """(T,) the ensemble's geometric mean volatility, over the constant it started from."""
+def _filtered(history: SurfaceHistory, settings: AdaptiveSettings) -> Filtered:
+    parameters, (activity, z) = Parameters(), Activity.of(history)
+    parameters = replace(parameters, window=max(len(history), parameters.window))
+    relative = activity.realised_ratio**parameters.response
+    return Filtered.of(history, activity, z, relative, parameters, settings)
+
+
+def corrections(ensemble: Sequence[Network], inputs: Inputs) -> Floats:
+    """(W + 1, n, 15) the members' mean outputs."""
+    flat = inputs.values.reshape(-1, inputs.values.shape[2])
+    mean = sum(network.forward(flat) for network in ensemble) * ensemble[0].drift_scale
+    return np.asarray(mean / len(ensemble)).reshape(*inputs.values.shape[:2], -1)
+
+
+def format_1_correction(ensemble: Sequence[Network], activity: Activity) -> Floats:
+    """(T,) a multiple of the index's volatility, which is all that format 1's networks give."""
     features, total = activity.features, np.zeros(len(activity.log_atm))
     for network in ensemble:
         # A network knows nothing about markets far from those it was trained on.

@@ -1,0 +1,140 @@
+"""The adaptive engine's networks, on markets whose law is known."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from nsde_risk import load_model, save_model
+from nsde_risk.dynamics.data_module import RowsData
+from nsde_risk.dynamics.recipe import Recipe
+from nsde_risk.dynamics.settings import AdaptiveSettings, DynamicsSettings
+from nsde_risk.errors import InputError
+from nsde_risk.scenarios.adaptive import AdaptiveSde
+from nsde_risk.scenarios.adaptive.coefficients import DRIFT, OUTPUTS, diffusion, standardised
+from nsde_risk.scenarios.adaptive.ensemble import adaptive_metrics, train_ensemble, training_rows
+from nsde_risk.scenarios.adaptive.lightning_module import CorrectionModule
+from nsde_risk.scenarios.adaptive.sde import TodaysSde
+from nsde_risk.scenarios.engine import Training
+from nsde_risk.store.model import SavedModel
+from tests import small_model
+from tests.scenarios.markets import history_of
+
+SMILE = np.tile([1.0, -1, 0, -1, 1], 3)
+
+
+@cache
+def weekend_market():
+    """Over a weekend returns are twice as large, and the smile gains 2% that it then gives back."""
+    rng = np.random.default_rng(0)
+    weekend = np.arange(1500) % 5 == 4
+    returns = rng.normal(0, 0.01, 1500) * (1 + weekend)
+    level = np.cumsum(rng.normal(0, 0.003, 1500))
+    smile = np.cumsum(rng.normal(0, 0.005, 1500) + 0.025 * (weekend - 0.2))
+    log_vols = np.vstack([np.zeros(15), level[:, None] + np.outer(smile, SMILE) / 10])
+    return history_of(returns, 0.2 * np.exp(log_vols))
+
+
+def model_of(history, epochs=30, **keys):
+    settings = DynamicsSettings(epochs=epochs, ensemble=1, adaptive=AdaptiveSettings(**keys))
+    members = train_ensemble({"TEST": history}, settings, 0)
+    networks = tuple(member.network for member in members.values())
+    return replace(small_model.trained().model, ensemble=networks, adaptive=settings.adaptive)
+
+
+def one_day(model, history, **arguments):
+    engine = AdaptiveSde(**arguments)
+    engine.fit(Training(history, model, 2000, 0))
+    return engine.scenarios(history, [1])[1]
+
+
+def weekend_effects(model, **arguments):
+    """Friday's forecast against Wednesday's: of the index's deviation, and of the smile's move."""
+    market, ratios, drifts = weekend_market(), [], []
+    for friday in range(1404, 1500, 15):
+        days = [market[: friday + 1], market[: friday - 1]]
+        late, early = (one_day(model, known, **arguments) for known in days)
+        ratios.append(late.log_return.std() / early.log_return.std())
+        moves = [
+            10 * SMILE @ np.log(day.surfaces.vols / known.vols[-1][:, None]).mean(axis=1) / 12
+            for day, known in zip((late, early), days, strict=True)
+        ]
+        drifts.append(moves[0] - moves[1])
+    return np.mean(ratios), np.mean(drifts)
+
+
+def test_the_networks_learn_a_scale_and_a_drift_that_the_filters_miss():
+    model = model_of(weekend_market()[:1400])
+    ratio, drift = weekend_effects(model)
+    assert ratio == pytest.approx(2, rel=0.2) and drift == pytest.approx(0.025, rel=0.3)
+    ratio, drift = weekend_effects(model, network_weight=0)
+    assert ratio < 1.05 and drift < 0.01
+
+
+def test_what_is_not_an_input_or_not_learnt_stays_unseen():
+    blind = model_of(weekend_market()[:1400], 6, inputs=("volatility",))
+    assert weekend_effects(blind)[0] < 1.1
+    sde = TodaysSde.of(
+        weekend_market(), model_of(weekend_market(), 2, learn=("drift",)), AdaptiveSde()
+    )
+    assert sde.outputs[..., DRIFT].any() and not np.delete(sde.outputs, DRIFT, axis=2).any()
+
+
+@pytest.mark.parametrize("likelihood", ["gaussian", "student"])
+def test_the_loss_is_the_likelihood_of_the_coefficients_that_forecasts_use(likelihood):
+    adaptive = AdaptiveSettings(factors=3, likelihood=likelihood)
+    rows, mix = training_rows({"SYN1": small_model.training()["SYN1"]}, adaptive)
+    data = RowsData(
+        rows, np.ones(len(rows["errors"]), bool) ^ (np.arange(len(rows["errors"])) == 0), 64
+    )
+    module = CorrectionModule(data, mix, DynamicsSettings(adaptive=adaptive), Recipe(), 0)
+    rows = {name: values[1:] for name, values in rows.items()}
+    outputs = np.random.default_rng(0).normal(0, 0.2, (*rows["errors"].shape, OUTPUTS))
+
+    roots = diffusion(outputs, 1.0, rows["covariances"], mix, rows["leverage"][0])
+    errors = rows["errors"] - (outputs[..., DRIFT] * rows["terms"]).sum(axis=2)
+    shocks = standardised(roots, errors)
+    np.testing.assert_allclose(np.einsum("tij,tj->ti", roots, shocks), errors, atol=1e-12)
+    law = stats.norm() if likelihood == "gaussian" else stats.t(6, scale=(4 / 6) ** 0.5)
+    each = np.log(np.einsum("tii->ti", roots)) - law.logpdf(shocks)
+    expected = np.average(each.mean(axis=0), weights=[3, 1, 2**-0.5, 3**-0.5])
+    found = module.negative_log_likelihood(torch.tensor(outputs).float(), data.validation[:])
+    assert float(found) == pytest.approx(expected, rel=1e-4)
+
+
+def test_independent_noise_has_no_leverage_in_its_diffusion_and_keeps_it_in_its_shocks():
+    history = small_model.training()["SYN1"]
+
+    def correlation(joint):
+        sde = TodaysSde.of(history, model_of(history, 2, joint=joint), AdaptiveSde())
+        return np.abs(np.corrcoef(sde.first[:, :2].T)[0, 1]), sde.filtered.factors.loadings[0]
+
+    (together, leverage), (apart, none) = correlation(True), correlation(False)
+    assert together < 0.15 and apart > 0.5 and (leverage < 0).all() and not none.any()
+
+
+@pytest.mark.parametrize("keys", [{"factors": 0}, {"factors": 2, "inputs": ("own", "calendar")}])
+def test_other_structures_train_save_and_forecast_alike(tmp_path, keys):
+    history = small_model.training()["SYN1"]
+    model = model_of(history, 2, **keys)
+    save_model(SavedModel(model, small_model.training()), tmp_path)
+    before, after = (one_day(each, history) for each in (model, load_model(tmp_path).model))
+    np.testing.assert_array_equal(before.surfaces.vols, after.surfaces.vols)
+    assert len(TodaysSde.of(history, model, AdaptiveSde()).drift) == 1 + keys["factors"]
+    assert [float((w == 0).mean()) for w in model.ensemble[0].weights] == [0.5, 0.5]
+
+
+def test_factors_rebuild_a_market_exactly_once_there_are_enough():
+    one, two = (
+        adaptive_metrics({"": weekend_market()}, AdaptiveSettings(k, False)) for k in (1, 2)
+    )
+    assert one["mape"] > 1e-3 and two == {"mape": pytest.approx(0, abs=1e-6), "psas": 0}
+
+
+@pytest.mark.parametrize("keys", [{"factors": -1}, {"inputs": ()}, {"degrees": 2}, {"learn": ()}])
+def test_bad_settings_are_named(keys):
+    with pytest.raises(InputError, match=f"dynamics.adaptive.{next(iter(keys))}"):
+        AdaptiveSettings(**keys)
