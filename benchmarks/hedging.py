@@ -3,7 +3,7 @@
 Each test day, eight small books are struck afresh and hedged in the underlying, and then also in
 the nearest at-the-money call. P&L is that of the next day's quotes, and trading is free.
 
-    python examples/hedge_backtest.py surfaces.csv 2015-01-01
+    python -m benchmarks.hedging surfaces.csv 2015-01-01
 """
 
 import argparse
