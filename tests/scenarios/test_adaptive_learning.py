@@ -138,3 +138,16 @@ def test_factors_rebuild_a_market_exactly_once_there_are_enough():
 def test_bad_settings_are_named(keys):
     with pytest.raises(InputError, match=f"dynamics.adaptive.{next(iter(keys))}"):
         AdaptiveSettings(**keys)
+
+
+def test_every_member_has_days_to_validate_on_in_the_shortest_history():
+    members = train_ensemble({"TEST": weekend_market()[:51]}, DynamicsSettings(epochs=2), 0)
+    assert len(members) == 4 and all(np.isfinite(member.val) for member in members.values())
+
+
+def test_a_surface_that_never_moves_has_no_factors_and_no_risk():
+    returns = np.random.default_rng(0).normal(0, 0.01, 299)
+    still = history_of(returns, np.full((300, 15), 0.2))
+    day = one_day(model_of(still, 2), still)
+    np.testing.assert_allclose(day.surfaces.vols, 0.2)
+    assert day.log_return.std() == pytest.approx(0.01, rel=0.3)

@@ -62,7 +62,8 @@ def train_ensemble(
 
     settings, recipe = member_settings(settings), Recipe(trainer=trainer or TrainerSettings())
     rows, mix = training_rows(histories, settings.adaptive)
-    months, members = np.arange(len(rows["errors"])) // _MONTH, {}
+    count, members = len(rows["errors"]), {}
+    months = np.arange(count) // min(_MONTH, count // 4)  # each member needs days to hold out
     seeds = np.random.SeedSequence([seed, 1]).generate_state(settings.ensemble).tolist()
     for number, own_seed in enumerate(seeds, start=1):
         name = f"adaptive_{number}"
