@@ -5,6 +5,7 @@ import pytest
 
 from nsde_risk.app.comparing.runs import Result
 from nsde_risk.app.comparing.table import FORMATS, line_up
+from nsde_risk.app.comparing.verdict import judge
 from nsde_risk.app.tracking.store import CODE_TAG, DATA_TAG, WINDOW_TAG
 from nsde_risk.errors import InputError
 
@@ -68,3 +69,7 @@ def test_each_format_keeps_awkward_text_as_text():
     assert r"=a\_b\textbar{}c\& & SPX" in FORMATS["latex"](comparison)
     assert r"0.9800 $\pm$ 0.0141 \\" in FORMATS["latex"](comparison)
     assert pd.read_csv(io.StringIO(FORMATS["csv"](comparison))).name.tolist() == ["'=a_b|c&", "x"]
+
+
+def test_a_run_with_neither_forecasts_nor_factors_has_no_verdict():
+    assert judge([Result({}, {}, {})], {}, "backtest").answer.finding == "No verdict"

@@ -29,7 +29,7 @@ def test_a_run_killed_in_each_stage_in_turn_ends_with_the_undisturbed_result(
     assert [result.built for result in (*killed, last)] == [
         ["market"],
         ["market", "factors", "dynamics"],
-        ["dynamics", "forecasts", "forecasts"],
+        ["dynamics", "ensemble", "forecasts", "forecasts"],
         ["forecasts"],
     ]
     assert killed[2].log.count("Resuming training") == 2

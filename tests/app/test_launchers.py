@@ -62,7 +62,9 @@ def test_parallel_jobs_on_a_fresh_store_and_cache_match_serial_ones(cli, referen
     assert jobs[1].metrics == cli.run(*TINY, "seed=1").check().metrics
     # One market, one set of factors and one baseline between them; a model and its forecasts each.
     built = sorted(jobs[0].built + jobs[1].built)
-    assert built == ["dynamics"] * 2 + ["factors"] + ["forecasts"] * 3 + ["market"]
+    assert built == ["dynamics"] * 2 + ["ensemble"] * 2 + ["factors"] + ["forecasts"] * 3 + [
+        "market"
+    ]
 
 
 def test_submitit_jobs_report_to_a_server(cli, reference, server):

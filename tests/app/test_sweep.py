@@ -167,9 +167,3 @@ def test_a_sweep_in_which_every_job_fails_fails_too(cli):
     swept = cli.run("-m", *TINY, *words)
     assert swept.status == 1 and "0 of 2 jobs finished" in swept.out
     assert {run.info.status for run in cli.store.latest("failing", 9)} == {"FAILED"}
-
-
-def test_a_lone_baseline_with_no_factors_has_no_verdict(cli):
-    alone = cli.run(*TINY, "engines=[fhs_iv]", "report.enabled=false").check()
-    assert "factors/mape" not in alone.metrics
-    assert "No verdict" in cli("compare", f"runs=[{alone.folder}]").check().out
