@@ -6,6 +6,7 @@ from packaging.version import Version
 from tests.lower_bounds import lower_bounds
 
 FIRST_THAT_WORKS = {
+    "exchange-calendars": "4.13.4",  # 4.13 lacks XEUR
     "filelock": "3.14",  # FileLock(blocking=)
     "mlflow": "3.16",  # earlier ones ask for pandas below 3
     "pydantic": "2.9",  # MLflow's server asks for it
