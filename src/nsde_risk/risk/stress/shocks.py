@@ -45,7 +45,7 @@ def _rows(table: Table) -> pd.DataFrame:
     # A misspelt header would leave out its shock, and the loss would still look right.
     for column in table.cells.columns.difference(list(columns.values())):
         cells = table.cells[column].astype("str")
-        if cells.str.fullmatch(r"\s*[-+\u2212]?[\d.,]+\s*%?\s*").any():
+        if cells.str.fullmatch("\\s*[-+\u2212]?[\\d.,]+\\s*%?\\s*").any():
             raise InputError(
                 f"{table.name}: the column {quoted(column)} has numbers, but is none of "
                 f"{', '.join(_HEADERS)}. Rename it or remove it."
