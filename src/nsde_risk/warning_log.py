@@ -1,19 +1,20 @@
 """Collect the warnings that the product logs, for results that must carry them."""
 
 import logging
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+_listening: ContextVar[tuple[logging.Handler, ...]] = ContextVar("listening", default=())
 
 
 class _Recorder(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
-        self.thread = threading.get_ident()
         self.records: list[logging.LogRecord] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.thread == self.thread:
+        if self in _listening.get():
             self.records.append(record)
         # Any handler silences Python's last resort, which a caller with no logging relies on.
         product = logging.getLogger("nsde_risk")
@@ -23,10 +24,12 @@ class _Recorder(logging.Handler):
 
 @contextmanager
 def recorded_warnings() -> Iterator[list[logging.LogRecord]]:
-    """This thread's warnings so far. They still reach every other handler."""
+    """The warnings so far of this thread and its ``ordered_map``. They reach other handlers too."""
     recorder, product = _Recorder(), logging.getLogger("nsde_risk")
     product.addHandler(recorder)
+    token = _listening.set((*_listening.get(), recorder))
     try:
         yield recorder.records
     finally:
+        _listening.reset(token)
         product.removeHandler(recorder)

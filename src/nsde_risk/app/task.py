@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 import sys
 import time
 from collections.abc import Iterator
@@ -37,6 +36,7 @@ from nsde_risk.app.tracking.store import (
     order_tag,
 )
 from nsde_risk.errors import NsdeRiskError
+from nsde_risk.parallel import usable_cores
 from nsde_risk.validation import flatten
 
 logger = logging.getLogger(__name__)
@@ -119,7 +119,7 @@ class Task:
             groups = {group: hydra.runtime.choices[group] for group in ("dataset", "experiment")}
             run.log_params(groups | flatten(job.parameters))
             folder = RunFolder(path, run.id)
-            threads = options.threads or max(_cores() // self.parallel, 1)
+            threads = options.threads or max(usable_cores() // self.parallel, 1)
             verdict, objective = run_job(job, name, threads, folder, run, reporter, self.scored)
             run.set_tags({NOTE_TAG: description(options.tracking.notes, typed, verdict)})
             if objective is None:  # a trial's model lacks the last training days
@@ -172,12 +172,6 @@ def closing(run: TrackedRun, folder: Path) -> Iterator[None]:
             f"{str(error).rstrip('.')}. The results in {shown(folder)} are whole, but MLflow's "
             "record is not. Once that is put right, the same command records them from the cache."
         ) from error
-
-
-def _cores() -> int:
-    """The cores that this process may use, which under Slurm are those of its allocation."""
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(usable or 1, int(os.environ.get("SLURM_CPUS_PER_TASK", sys.maxsize)))
 
 
 def _explain(error: BaseException, folder: Path) -> str:
