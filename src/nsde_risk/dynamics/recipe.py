@@ -54,7 +54,11 @@ class Part:
 
 @dataclass(frozen=True)
 class TrainerSettings:
-    """Arguments of Lightning's ``Trainer``. Each is a ``trainer.*`` config key."""
+    """Arguments of Lightning's ``Trainer``. Each is a ``trainer.*`` config key.
+
+    Attributes:
+        accelerator, gradient_clip_val, accumulate_grad_batches: passed to Lightning's ``Trainer``.
+    """
 
     accelerator: Literal["auto", "cpu", "cuda", "gpu", "mps", "tpu"] = "cpu"
     gradient_clip_val: float | None = None
@@ -68,7 +72,15 @@ class TrainerSettings:
 
 @dataclass(frozen=True)
 class Recipe:
-    """How the factor, index and joint networks are built and trained."""
+    """How the factor, index and joint networks are built and trained.
+
+    Attributes:
+        network: the class of the networks' body.
+        activation: also ``leaky_relu``, ``elu``, ``gelu``, ``silu``, ``softplus`` or ``tanh``.
+        optimizer: any torch optimiser, and its arguments.
+        scheduler: a torch scheduler's ``_target_`` and arguments; it is stepped once an epoch.
+        callbacks: Lightning callbacks by name, each a ``_target_`` and its arguments.
+    """
 
     network: Part = field(default_factory=lambda: Part(PERCEPTRON))
     activation: Activation = "relu"

@@ -20,10 +20,10 @@ class AdaptiveSettings:
         inputs: what the networks read: a coordinate's own recent moves, the index's, the level and
             slope of volatility, and the days on which the market is closed.
         learn: the coefficients that the networks correct.
-        degrees: of freedom of Student's likelihood.
+        likelihood, degrees: ``student`` or ``gaussian``, and Student's degrees of freedom.
         shrinkage: the penalty on how much corrections vary, over the number of training days.
         width: units in each network's one hidden layer.
-        epochs: at most ``dynamics.epochs`` are used.
+        epochs: of training; at most ``dynamics.epochs`` are used.
     """
 
     factors: int = 16
@@ -58,10 +58,11 @@ class DynamicsSettings:
     Attributes:
         joint: one SDE for (ln S, xi) with a full covariance, instead of independent noises.
         sparsity: the share of each layer's weights that pruning sets to zero.
+        epochs, batch_size, learning_rate, dropout: of training.
         prune_epochs: how long sparsity takes to rise; at most half of ``epochs`` is used.
         validation: the last share of each underlying's moves, which picks the best epoch.
-        width: units in each hidden layer of the factor or joint network.
-        index_width: the same for each index's network.
+        depth, width, index_width: hidden layers, and their units in the factor or joint network and
+            in each index's.
         ensemble: how many small networks the adaptive engine gets.
     """
 

@@ -26,8 +26,13 @@ _TIE_BREAK_DAYS = 500
 
 @dataclass(frozen=True)
 class FactorSettings:
-    """The kinds of the primary factors in order, the number of secondary ones, and the seed of
-    the search for static-arbitrage factors."""
+    """The factors of the paper's model.
+
+    Attributes:
+        kinds: the primary factors in order, from ``statistical``, ``dynamic`` and ``static``.
+        secondary: the number of secondary factors.
+        seed: of the search for static factors; apart from the job's, so that seeds share factors.
+    """
 
     kinds: tuple[str, ...] = ("statistical", "static")
     secondary: int = 13

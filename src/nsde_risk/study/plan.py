@@ -35,14 +35,16 @@ class BacktestSettings:
     """Each field is a ``backtest.*`` config key.
 
     Attributes:
-        underlyings: None for all of them, or with a book for all that it holds.
+        underlyings: those to test; None is all, or all in the book. The model learns from every
+            underlying with 250 training days.
         horizons: in trading days.
+        levels: of VaR, as fractions.
         scenarios: how many a model-based engine draws.
         refit_every: trading days between walk-forward fits; None fits once.
         window: trading days in a rolling training window; None lets it expand.
         listed: also test strategies in listed contracts; None does if the data are chains, and
             there is no book.
-        marks: where a book's prices and P&L come from.
+        marks: where a book's prices and P&L come from: ``quotes`` or ``lattice``.
         currency, fx: the currency in which a whole book is tested, and the rates of its others.
     """
 

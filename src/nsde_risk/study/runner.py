@@ -42,6 +42,12 @@ class Cache:
 
 @dataclass(frozen=True)
 class ModelSettings:
+    """All that decides a trained model, apart from the data.
+
+    Attributes:
+        seed: of training and of scenario draws.
+    """
+
     factors: FactorSettings = field(default_factory=FactorSettings)
     dynamics: DynamicsSettings = field(default_factory=DynamicsSettings)
     seed: int = 0

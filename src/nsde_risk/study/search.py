@@ -23,7 +23,8 @@ class SearchSettings:
             portfolios of that loss at the highest level, ``coverage`` the distance of the mean
             breach rate from its target there, and ``fz`` the Fissler-Ziegel loss of VaR and ES.
         engine: the one that is scored; None is the first that reads a searched key.
-        validation_days: None is a fifth of the training days, or 252 if that is less.
+        validation_days: the last training days, which score a trial; None is a fifth, at most 252.
+        trials: how many jobs are run.
     """
 
     objective: Literal["pinball", "coverage", "fz"] = "pinball"

@@ -39,16 +39,35 @@ _RECIPE = ("network", "optimizer", "trainer")
 
 @dataclass(frozen=True)
 class Sources:
+    """The user's own data.
+
+    Attributes:
+        paths: files, folders or patterns, relative to the working directory.
+    """
+
     paths: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class CacheOptions:
+    """The ``cache.*`` keys.
+
+    Attributes:
+        dir: the stage cache; None is ``outputs/cache`` under ``home``.
+    """
+
     dir: str | None = None
 
 
 @dataclass(frozen=True)
 class ReportOptions:
+    """The ``report.*`` keys.
+
+    Attributes:
+        enabled: false leaves out diagnostics, figures and ``report.html``.
+        steps: the length of the simulated path that diagnostics compare with the data.
+    """
+
     enabled: bool = True
     steps: int = parameters(diagnose)["steps"].default
 
@@ -58,7 +77,13 @@ class ReportOptions:
 
 @dataclass(frozen=True)
 class RunTracking(Tracking):
-    """The ``tracking.*`` keys of ``run``. In a sweep, ``name`` is that of the parent run."""
+    """The ``tracking.*`` keys of ``run``.
+
+    Attributes:
+        name: of the run, or of a sweep's parent run; None takes it from the overrides.
+        notes: the start of the run's description.
+        tags: further tags, as in ``tracking.tags.desk=equity``.
+    """
 
     experiment: str | None = DEFAULT_EXPERIMENT
     name: str | None = None
@@ -77,7 +102,11 @@ class RunTracking(Tracking):
 
 @dataclass(frozen=True, kw_only=True)
 class Options(Locations):
-    """Where and how a job runs, as opposed to what it computes."""
+    """Where and how a job runs, as opposed to what it computes.
+
+    Attributes:
+        threads: how many run at once; None is the job's share of the cores.
+    """
 
     tracking: RunTracking = field(default_factory=RunTracking)
     cache: CacheOptions = field(default_factory=CacheOptions)
@@ -106,7 +135,9 @@ class Job:
     """One job's settings.
 
     Attributes:
-        engines: those that the job backtests.
+        book: a file of positions to backtest in place of the standard portfolios.
+        engines: those to backtest. A model is trained and saved only if one of them uses it, and
+            ``[]`` stops after the factors.
         parameters: all that decides the results, defaults included, by config key.
     """
 

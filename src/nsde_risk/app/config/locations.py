@@ -28,7 +28,13 @@ def absolute(path: str | Path) -> Path:
 
 @dataclass(frozen=True)
 class Tracking:
-    """The ``tracking.*`` keys."""
+    """The ``tracking.*`` keys.
+
+    Attributes:
+        uri: an MLflow server, ``databricks``, a database URI or a folder; None is
+            ``$MLFLOW_TRACKING_URI``, else ``mlruns`` under ``home``.
+        experiment: the MLflow experiment.
+    """
 
     uri: str | None = None
     experiment: str | None = None
@@ -40,7 +46,12 @@ class Tracking:
 
 @dataclass(frozen=True, kw_only=True)
 class Locations:
-    """The keys with which every command finds the runs."""
+    """The keys with which every command finds the runs.
+
+    Attributes:
+        home: holds ``outputs/`` and ``mlruns/``. It is ``$NSDE_RISK_HOME``, else the checkout, else
+            the working directory.
+    """
 
     home: str = field(default_factory=default_home)
     tracking: Tracking = field(default_factory=Tracking)

@@ -24,7 +24,8 @@ class Period:
     """Each field is a ``dataset.*`` config key, a date like 2019-01-01.
 
     Attributes:
-        test_start: None holds out the last fifth of the days, or the last 252 if that is less.
+        test_start: the first test day; all is fitted on earlier ones. None holds out the last fifth
+            of the days, at most 252.
         test_end: later quotes are not used; None keeps them all.
     """
 

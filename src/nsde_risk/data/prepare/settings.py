@@ -13,8 +13,8 @@ class PrepareSettings:
 
     Attributes:
         min_days, max_days: listed options outside this range of days to expiry are left out.
-        max_spread: so are quotes whose ask minus bid exceeds this multiple of the mid,
-        min_delta: and options further out of the money than this absolute delta.
+        max_spread: the widest spread that is kept, as a multiple of the mid.
+        min_delta: the smallest absolute delta that is kept.
         smoothing: for chains with no bids and asks, the bandwidth over which each smile is
             smoothed, in at-the-money standard deviations; zero turns it off.
         fill_days: a missing point of a surface is filled for at most this many days in a row.

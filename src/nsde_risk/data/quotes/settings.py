@@ -34,7 +34,8 @@ class ReadSettings:
         columns: the file's header for a role, as in ``{"iv": "Sigma"}``; an empty name hides a
             column that would be misunderstood.
         date, underlying, spot, expiry: stand in for a column that the file lacks.
-        day_first, decimal, encoding, sheet: see ``Spelling``.
+        day_first: whether 02/03/2020 is in March.
+        decimal, encoding, sheet: ``point`` or ``comma``, the text encoding, and the worksheet.
         iv_unit, rate_unit, dividend_unit: ``auto``, ``fraction`` or ``percent``.
         zero_curve, forward_curve: a file or a folder of curves.
         price_unit: ``auto``, ``currency``, or ``coin`` for premiums in units of the underlying.
@@ -44,7 +45,7 @@ class ReadSettings:
         atm_convention: ``delta_neutral`` or ``forward``, the strike of a quote labelled ATM.
         max_repair: how far beyond their spreads, as a share of the forward, a repair may move a
             fifth of a day's quotes.
-        american, on_futures: whether the options are of this kind, or the underlyings whose are.
+        american, on_futures: true, false, or the underlyings whose options are of this kind.
             None leaves it to the file, the underlying's name and the book.
     """
 

@@ -37,7 +37,8 @@ class ChainSettings(SyntheticSettings):
     """``days`` and ``deltas`` bound what is listed: the longest expiry, and the outer deltas.
 
     Attributes:
-        strike_step, tick: index points. Expiries beyond two months have every second strike.
+        strike_step, tick: the spacing of a chain's strikes and prices, in index points. Expiries
+            beyond two months have every second strike.
     """
 
     start: str = "2016-01-01"

@@ -28,7 +28,8 @@ class SyntheticSettings:
         underlyings: any of SYN1, SYN2, SYN3 and so on.
         days: calendar days to each expiry.
         deltas: forward call deltas quoted at each expiry.
-        seed: the default draws two crises of ordinary length, from late 2004 and late 2012.
+        seed: the market's own. The default was picked for drawing two crises of ordinary length,
+            from late 2004 and late 2012.
     """
 
     start: str = "2002-01-01"

@@ -38,7 +38,7 @@ class Parameters:
         reversion: the share of the gap to the recent average surface that closes in a day.
         feedback: let volatility react to the moves of its own path.
         smoothing: the spread of a log-normal scale on each path, which fills in the tails.
-        floor, stress_weight, buffer: the controls of ``controlled_volatility``.
+        floor, stress_weight, buffer: controls of procyclicality, which raise a calm volatility.
         standardise: measure each node in units of its own volatility.
         moment: the moment of the shocks that smoothing keeps. Two keeps their variance and widens
             their tails; their tail index, of about three, keeps those.
