@@ -136,17 +136,15 @@ def count_violations(tau: Floats, k: Floats, prices: Floats) -> tuple[Ints, Ints
     """(6,) rows and (6,) violated rows of each family, for chains too large to store them."""
     if prices.shape != k.shape:
         raise InputError(f"Expected {len(k)} prices, got the shape {prices.shape}.")
-    tally = _enumerate(
-        expiry_ranks(tau, k), np.array(k, float), np.array(prices, float), *_blank(0)
-    )
+    expiry, k = expiry_ranks(tau, k), np.array(k, float)
+    tally = _tally(expiry, k, np.argsort(k, kind="stable"), np.array(prices, float))
     return tally[0], tally[1]
 
 
 def build_constraints(tau: Floats, k: Floats) -> Constraints:
     """All rows for quotes at ``tau`` years and ``k = K / F``, sorted by expiry, then strike."""
-    expiry, k, unpriced = expiry_ranks(tau, k), np.array(k, float), np.zeros(len(k))
-    arrays = _blank(_enumerate(expiry, k, unpriced, *_blank(0))[0].sum())
-    _enumerate(expiry, k, unpriced, *arrays)
+    arrays = _blank(count_violations(tau, k, np.zeros(np.shape(k)))[0].sum())
+    _enumerate(expiry_ranks(tau, k), np.array(k, float), *arrays)
     return Constraints(*arrays, size=len(k))
 
 
@@ -167,35 +165,93 @@ def chord(k: Floats, left: int, p: int, right: int) -> tuple[int, float, float, 
 
 
 @kernel
+def _tally(expiry: Ints, k: Floats, by_strike: Ints, c: Floats) -> Ints:
+    """(2, 6) the rows of ``_enumerate`` and their violations, without forming any chord.
+
+    A quote lies above a chord if the slope into it exceeds the slope out of it. So only the ends
+    that overlap the other side's range of slopes need to be paired.
+    """
+    size = len(k)
+    tally = np.zeros((2, 6), np.int64)
+    into, out = np.empty(size + 1), np.empty(size + 1)
+    # The quotes of later expiries, by strike.
+    later, strike, price, count = by_strike.copy(), np.empty(size), np.empty(size), size
+
+    def add(kind: int, value: float, low: float) -> None:
+        tally[0, kind] += 1
+        tally[1, kind] += value < low - TOLERANCE
+
+    start = 0
+    for p in range(size):
+        first = p == 0 or expiry[p - 1] != expiry[p]
+        last = p == size - 1 or expiry[p + 1] != expiry[p]
+        if first:
+            start, kept = 0, 0
+            for q in later[:count]:
+                if expiry[q] > expiry[p]:
+                    later[kept], strike[kept], price[kept] = q, k[q], c[q]
+                    kept += 1
+            count = kept
+            add(VERTICAL, c[p], 1.0 - k[p])
+            add(VERTICAL, -c[p], min(HEADROOM, k[p] / 2) - 1.0)
+        else:
+            add(VERTICAL, c[p - 1] - c[p], 0.0)
+        level, lefts, rights = c[p] - TOLERANCE, 1, 0
+        into[0] = (level - 1.0) / k[p] if first else (level - c[p - 1]) / (k[p] - k[p - 1])
+        if last:
+            add(OUTRIGHT, c[p], 0.0)
+        else:
+            out[0], rights = (c[p + 1] - level) / (k[p + 1] - k[p]), 1
+        while start < count and strike[start] < k[p]:
+            add(CALENDAR_VERTICAL, price[start] - c[p], 0.0)
+            into[lefts] = (level - price[start]) / (k[p] - strike[start])
+            lefts, start = lefts + 1, start + 1
+        while start < count and strike[start] == k[p]:
+            add(CALENDAR, price[start] - c[p], 0.0)
+            start += 1
+        for i in range(start, count):
+            if not last and strike[i] >= k[p + 1]:
+                break
+            out[rights] = (price[i] - level) / (strike[i] - k[p])
+            rights += 1
+
+        lowest, above = np.inf, 0
+        for j in range(rights):
+            lowest = min(lowest, out[j])
+        for i in range(lefts):
+            for j in range(rights if into[i] > lowest else 0):
+                above += into[i] > out[j]
+        own = np.int64(not last and into[0] > out[0])
+        tally[0, BUTTERFLY] += not last
+        tally[1, BUTTERFLY] += own
+        tally[0, CALENDAR_BUTTERFLY] += lefts * rights - (not last)
+        tally[1, CALENDAR_BUTTERFLY] += above - own
+    return tally
+
+
+@kernel
 def _enumerate(
     expiry: Ints,
     k: Floats,
-    prices: Floats,
     nodes: NDArray[np.uint32],
     weights: Floats,
     bound: Floats,
     family: NDArray[np.int8],
     implied: Bools,
-) -> Ints:
-    """Store the rows, or if there is no room, tally them and their violations by family."""
-    size, store = len(k), len(bound) > 0
-    tally = np.zeros((2, 6), np.int64)
-    row = np.zeros(1, np.int64)
+) -> None:
+    """Write every row, into arrays of the length that ``_tally`` gives."""
+    size, row = len(k), np.zeros(1, np.int64)
     left, right = np.empty(size + 1, np.int64), np.empty(size + 1, np.int64)
     inner = np.zeros(size + 1, np.int64)
 
     def emit(
         kind: int, a: int, wa: float, p: int, wp: float, b: int, wb: float, low: float, spare: bool
     ) -> None:
-        if store:
-            i = row[0]
-            nodes[i, 0], nodes[i, 1], nodes[i, 2] = a, p, b
-            weights[i, 0], weights[i, 1], weights[i, 2] = wa, wp, wb
-            bound[i], family[i], implied[i] = low, kind, spare
-            row[0] = i + 1
-        else:
-            tally[0, kind] += 1
-            tally[1, kind] += wa * prices[a] + wp * prices[p] + wb * prices[b] < low - TOLERANCE
+        i = row[0]
+        nodes[i, 0], nodes[i, 1], nodes[i, 2] = a, p, b
+        weights[i, 0], weights[i, 1], weights[i, 2] = wa, wp, wb
+        bound[i], family[i], implied[i] = low, kind, spare
+        row[0] = i + 1
 
     for p in range(size):
         first = p == 0 or expiry[p - 1] != expiry[p]
@@ -227,7 +283,7 @@ def _enumerate(
 
         # A chord is implied if it spans another quote that expires no later than both its ends.
         # For each end, ``inner`` is the first later expiry with a strike between it and p.
-        for j in range(rights if store else 0):
+        for j in range(rights):
             inner[j] = same
             for other in range(0 if last else 1, rights):
                 if k[right[other]] < k[right[j]]:
@@ -235,7 +291,7 @@ def _enumerate(
                     break
         for i in range(lefts):
             spanned = same
-            for other in range(1, lefts if store and i > 0 else 0):
+            for other in range(1, lefts if i > 0 else 0):
                 if k[left[other]] > k[left[i]]:
                     spanned = min(same, expiry[left[other]])
                     break
@@ -245,7 +301,6 @@ def _enumerate(
                 kind = BUTTERFLY if i == 0 and expiry[b] == expiry[p] else CALENDAR_BUTTERFLY
                 spare = min(spanned, inner[j]) <= min(expiry[a], expiry[b])
                 emit(kind, a, wa, p, -1.0, b, wb, low, spare)
-    return tally
 
 
 @kernel

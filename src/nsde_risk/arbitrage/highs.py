@@ -38,23 +38,25 @@ def solve(solver: highspy.Highs) -> bool:
     return bool(solver.getModelStatus() == highspy.HighsModelStatus.kOptimal)
 
 
-def _segments(size: int, spreads: Spreads | None) -> tuple[Floats, Floats, Floats]:
-    """The cost of a move in linear pieces: (S,) directions, (S, N) slopes and (S, N) lengths.
+def inner_costs(size: int, spreads: Spreads | None) -> tuple[Floats, Floats]:
+    """(2, N) how far each price can fall and rise inside its spread, and (2, N) at what cost.
 
     A move costs 1 a unit outside the spread. Inside, reaching any bid or ask costs the same
     small amount, so wide quotes give way first.
     """
-    slopes, lengths = np.ones((2, size)), np.full((2, size), np.inf)
     room = np.zeros((2, size)) if spreads is None else np.nan_to_num(np.array(spreads))
     inside = room > TOLERANCE
-    if not inside.any():
+    edge_cost = room[inside].min(initial=1 / size)
+    return np.where(inside, room, 0.0), edge_cost / np.where(inside, room, edge_cost)
+
+
+def _segments(size: int, spreads: Spreads | None) -> tuple[Floats, Floats, Floats]:
+    """The cost of a move in linear pieces: (S,) directions, (S, N) slopes and (S, N) lengths."""
+    slopes, lengths = np.ones((2, size)), np.full((2, size), np.inf)
+    room, cheap = inner_costs(size, spreads)
+    if not room.any():
         return np.array([-1.0, 1.0]), slopes, lengths
-    edge_cost = min(1 / size, room[inside].min())
-    return (
-        np.array([-1.0, 1.0, -1.0, 1.0]),
-        np.vstack([slopes, edge_cost / np.where(inside, room, edge_cost)]),
-        np.vstack([lengths, np.where(inside, room, 0.0)]),
-    )
+    return np.array([-1.0, 1.0, -1.0, 1.0]), np.vstack([slopes, cheap]), np.vstack([lengths, room])
 
 
 def least_repair(

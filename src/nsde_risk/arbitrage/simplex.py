@@ -25,10 +25,10 @@ logger = logging.getLogger(__name__)
 
 _CLEAN, _REPAIRED, _UNSOLVED = 0, 1, 2
 _STEPS_A_NODE = 50
-_MIN_PIVOT = 1e-9
-_DUAL_SLACK = 1e-10  # Multipliers may pass their bounds by this much, to allow a larger pivot.
-_ROUNDING = 1e-14
-_MAX_GAP = 1e-8
+MIN_PIVOT = 1e-9
+DUAL_SLACK = 1e-10  # Multipliers may pass their bounds by this much, to allow a larger pivot.
+ROUNDING = 1e-14
+MAX_GAP = 1e-8
 
 
 def repair_surfaces(constraints: Constraints, prices: Floats) -> Bools:
@@ -159,9 +159,9 @@ def _repair_all(
         """Harris's rule: of the slots that block the step almost first, the largest pivot."""
         limit = np.inf
         for p in range(used):
-            if abs(alpha[p]) > _MIN_PIVOT:
-                limit = min(limit, (room(p, sign * alpha[p]) + _DUAL_SLACK) / abs(alpha[p]))
-        slot, step, largest = -1, np.inf, _MIN_PIVOT
+            if abs(alpha[p]) > MIN_PIVOT:
+                limit = min(limit, (room(p, sign * alpha[p]) + DUAL_SLACK) / abs(alpha[p]))
+        slot, step, largest = -1, np.inf, MIN_PIVOT
         for p in range(used):
             if abs(alpha[p]) > largest:
                 reach = room(p, sign * alpha[p]) / abs(alpha[p])
@@ -173,7 +173,7 @@ def _repair_all(
         """Relax a slot until the entering constraint, now short by ``shortfall``, is tight."""
         scale = 1.0 / alpha[slot]
         for j in range(used):
-            if abs(inverse[j, slot]) > _ROUNDING:
+            if abs(inverse[j, slot]) > ROUNDING:
                 entry = inverse[j, slot] * scale
                 for p in range(used):
                     inverse[j, p] -= entry * alpha[p]
@@ -196,17 +196,17 @@ def _repair_all(
         feasible = True
         for j in range(used):
             move = c[node_of[j]] - given[node_of[j]]
-            feasible &= abs(residual[j]) <= 1.0 + _MAX_GAP
+            feasible &= abs(residual[j]) <= 1.0 + MAX_GAP
             cost += abs(move)
             gap += abs(move) - residual[j] * move
-        return feasible and gap <= _MAX_GAP * cost + MARGIN
+        return feasible and gap <= MAX_GAP * cost + MARGIN
 
     def solve(waiting: int) -> tuple[bool, int]:
         """Repair ``c`` from its queued rows; returns success and the count of touched nodes."""
         used, solved = 0, False
         for _ in range(max_steps):
             row, worst, waiting = worst_row(waiting)
-            wrong, worst = -1, max(worst, _ROUNDING)
+            wrong, worst = -1, max(worst, ROUNDING)
             for j in range(used):
                 backwards = pull[j] * (c[node_of[j]] - given[node_of[j]])
                 if backwards > worst:
@@ -265,6 +265,6 @@ def _repair_all(
             status[start + lane] = _REPAIRED if success else _UNSOLVED
             for j in range(touched):
                 number[node_of[j]] = 0
-                if success and abs(c[node_of[j]] - given[node_of[j]]) > _ROUNDING:
+                if success and abs(c[node_of[j]] - given[node_of[j]]) > ROUNDING:
                     prices[node_of[j], start + lane] = c[node_of[j]]
     return status

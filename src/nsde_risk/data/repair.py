@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from nsde_risk.arbitrage.chain import repair_chain
 from nsde_risk.arbitrage.constraints import FAMILIES, TOLERANCE, count_violations
-from nsde_risk.arbitrage.hull import repair_chain
 from nsde_risk.data.limits import check_strikes
 from nsde_risk.data.prepare.chain_days import normalise_chains, priced_quotes
 from nsde_risk.data.prepare.day import beyond_spreads, date_slices, overreach, too_large

@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from nsde_risk.arbitrage.chain import repair_chain
 from nsde_risk.arbitrage.constraints import TOLERANCE, build_constraints, count_violations
 from nsde_risk.arbitrage.highs import Spreads
-from nsde_risk.arbitrage.hull import repair_chain
 from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.arrays import Dates, Floats
 from nsde_risk.data.limits import check_strikes
