@@ -83,7 +83,7 @@ def test_bad_settings_are_refused_before_any_work(settings, message):
         run_backtest(surfaces("2017-06-29"), "2017-06-30", **{"engines": "fhs_iv"} | settings)
 
 
-@pytest.mark.parametrize("page", ["api.md", "model-format.md"])
+@pytest.mark.parametrize("page", ["guides/python.md", "reference/model-format.md"])
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     blocks = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL)
     assert blocks

@@ -13,7 +13,11 @@ from nsde_risk.data.synthetic import synthetic_surfaces
 from nsde_risk.pricing import black
 from tests.app.helpers import BOOK, MARKET, ROOT, TINY, TINY_MARKET, TINY_MODEL
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The tutorials bring their own files, and tests/manual runs them in order.
+PAGES = [
+    ROOT / "README.md",
+    *(page for page in sorted((ROOT / "docs").rglob("*.md")) if page.parent.name != "tutorials"),
+]
 BLOCK = re.compile(r"(?:<!-- ([a-z ]+) -->\n)?```(?:sh|bash|shell)\n(.*?)```", re.DOTALL)
 PROGRAMS = {"scripts/run": ["run"], "nsde-risk": [], ".venv/bin/nsde-risk": []}
 # Where and how large: the smoke run brings its own.
@@ -29,7 +33,7 @@ def commands(page):
             program = line.split()[0] if line.split() else None
             if program in PROGRAMS and mark != "not run":
                 words = PROGRAMS[program] + shlex.split(line, comments=True)[1:]
-                elsewhere = re.search(r"\.\./shared|hydra/launcher", line) or words[0] == "ui"
+                elsewhere = "hydra/launcher" in line or words[0] == "ui"
                 runs = not (mark == "check only" or elsewhere)
                 yield pytest.param(words, runs, id=f"{page.name}: {' '.join(words)[:60]}")
 

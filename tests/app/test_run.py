@@ -10,6 +10,8 @@ import pytest
 from nsde_risk.data.synthetic import synthetic_surfaces
 from tests.app.helpers import BOOK, MARKET, ROOT, TINY, TINY_MODEL
 
+EXTENDING = ROOT / "docs" / "guides" / "extending.md"
+
 ENGINES = sorted(file.stem for file in (ROOT / "conf" / "engine").glob("*.yaml"))
 KEY = ["date", "underlying", "engine", "horizon", "level", "portfolio", "side"]
 
@@ -196,7 +198,7 @@ def test_a_folder_of_the_users_own_is_not_overwritten(cli, tmp_path):
 
 
 def test_the_network_in_the_manual_plugs_in_and_its_model_needs_no_code(cli, tmp_path):
-    page = (ROOT / "docs" / "networks.md").read_text().split("## Your own network")[1]
+    page = EXTENDING.read_text("utf-8").split("## Your own network")[1]
     source, config = (page.split(f"```{kind}\n")[1].split("```")[0] for kind in ("python", "yaml"))
     (tmp_path / "network").mkdir()
     (tmp_path / "network" / "residual.yaml").write_text(config)
@@ -218,7 +220,7 @@ def test_the_network_in_the_manual_plugs_in_and_its_model_needs_no_code(cli, tmp
 
 
 def test_the_engine_in_the_manual_plugs_in_through_a_config_dir(cli, tmp_path, monkeypatch):
-    page = (ROOT / "docs" / "architecture.md").read_text()
+    page = EXTENDING.read_text("utf-8").split("## Your own engine")[1]
     source, config = (page.split(f"```{kind}\n")[1].split("```")[0] for kind in ("python", "yaml"))
     (tmp_path / "engine").mkdir()
     (tmp_path / "engine" / "spot_only.yaml").write_text(config)
