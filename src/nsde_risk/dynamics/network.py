@@ -1,16 +1,18 @@
 """A trained network as plain arrays, so that forecasts need no torch."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nsde_risk.arrays import Floats
-from nsde_risk.dynamics.program import Program
+from nsde_risk.dynamics.program import Program, Singles
 
 DIAGONAL_FLOOR = 1e-3
 """Added to the standardised diagonal of L, to keep it invertible."""
 _BLOCK = 512
+_FEW_INPUTS = 3
+"""Up to this many, a block of points that is sorted by the first is small in every direction."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +31,8 @@ class Network:
         program: how the layers are joined; None is one after another, with ReLU between them.
     """
 
-    weights: tuple[NDArray[np.float32], ...]
-    biases: tuple[NDArray[np.float32], ...]
+    weights: tuple[Singles, ...]
+    biases: tuple[Singles, ...]
     centre: Floats
     spread: Floats
     drift_scale: Floats
@@ -53,19 +55,48 @@ class Network:
         )
         return outputs[:, :drifts] * self.drift_scale, lower * self.noise_scale[:, None]
 
-    def forward(self, inputs: NDArray[np.float32]) -> NDArray[np.float32]:
+    def forward(self, inputs: Singles) -> Singles:
         """The last layer's outputs for standardised inputs, in blocks that stay in cache."""
         outputs = np.empty((len(inputs), len(self.biases[-1])), np.float32)
-        for first in range(0, len(inputs), _BLOCK):
-            hidden = inputs[first : first + _BLOCK]
-            if self.program:
-                outputs[first : first + _BLOCK] = self.program.run(
-                    hidden, self.weights, self.biases
-                )
-                continue
-            for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
-                hidden = hidden @ weight.T
-                hidden += bias
-                np.maximum(hidden, 0, out=hidden)
-            outputs[first : first + _BLOCK] = hidden @ self.weights[-1].T + self.biases[-1]
+        count, size = inputs.shape
+        if not self.program and size <= _FEW_INPUTS and count >= _BLOCK:
+            for rows in np.array_split(np.argsort(inputs[:, 0]), -(-count // (2 * _BLOCK))):
+                outputs[rows] = self._forward_near(inputs[rows])
+            return outputs
+        for first in range(0, count, _BLOCK):
+            outputs[first : first + _BLOCK] = self._forward(inputs[first : first + _BLOCK])
         return outputs
+
+    def _forward(self, hidden: Singles) -> Singles:
+        if self.program:
+            return self.program.run(hidden, self.weights, self.biases)
+        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
+            hidden = hidden @ weight.T
+            hidden += bias
+            np.maximum(hidden, 0, out=hidden)
+        return hidden @ self.weights[-1].T + self.biases[-1]
+
+    def _forward_near(self, inputs: Singles) -> Singles:
+        """The same for points that lie close together, with about a fifth of the arithmetic.
+
+        Most ReLUs are then on at every point or off at every point, and so are linear. Each layer
+        is kept as ``mix.T @ basis``, where the basis is one, the inputs, and the few other units.
+        """
+        basis = np.vstack([np.ones(len(inputs), np.float32), inputs.T])
+        mix = np.vstack([self.biases[0], self.weights[0].T])
+        for weight, bias in zip(self._transposed[1:], self.biases[1:], strict=True):
+            # The box round the basis settles most units, and only the rest are worked out.
+            low, high = basis.min(axis=1), basis.max(axis=1)
+            middle, reach = (low + high) @ mix, (high - low) @ np.abs(mix)
+            on, unsure = middle >= reach, np.flatnonzero(np.abs(middle) < reach)
+            values = mix[:, unsure].T @ basis
+            on[unsure] = values.min(axis=1) >= 0
+            bends = ~on[unsure] & (values.max(axis=1) > 0)
+            basis = np.vstack([basis, np.maximum(values[bends], 0)])
+            mix = np.vstack([mix[:, on] @ weight[on], weight[unsure[bends]]])
+            mix[0] += bias
+        return basis.T @ mix
+
+    @cached_property
+    def _transposed(self) -> list[Singles]:
+        return [np.ascontiguousarray(weight.T) for weight in self.weights]
