@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 import nsde_risk as nr
+from nsde_risk.dynamics import lightning_trainer
 from nsde_risk.dynamics.layers import build_layers
 from nsde_risk.dynamics.recipe import Activation, read_recipe
 from nsde_risk.dynamics.settings import DynamicsSettings
@@ -138,3 +139,29 @@ def test_early_stopping_waits_for_pruning_and_holds_on_a_resumed_run(tmp_path, p
     first, again = (train(settings, groups, checkpoint_dir=tmp_path) for _ in range(2))
     assert len(first.losses) == epochs and again.losses.equals(first.losses)
     assert first.model.networks["joint"].sparsity == 0.5
+
+
+def test_patience_ends_the_same_training_sooner_and_holds_on_a_resumed_run(tmp_path, monkeypatch):
+    settings = replace(TINY, epochs=40, prune_epochs=5, learning_rate=0.1, patience=None)
+    whole = train(settings).losses
+    best = whole.val[5:].cummin()
+    expected = best.index[best == best.shift(3)][0] + 1
+    assert len(whole) == 40 > expected
+    assert train(replace(settings, patience=3)).losses.equals(whole)  # too few batches
+
+    monkeypatch.setattr(lightning_trainer, "_PATIENT_BATCHES", 0)
+    for _ in range(2):
+        stopped = train(replace(settings, patience=3), checkpoint_dir=tmp_path)
+        assert stopped.losses.equals(whole[:expected])
+        assert stopped.summary.best_epoch["joint"] == expected - 4
+
+    steady = {"_target_": "torch.optim.lr_scheduler.ExponentialLR", "gamma": 1.0}
+    assert (
+        len(train(replace(settings, patience=3), {"optimizer": {"scheduler": steady}}).losses) == 40
+    )
+
+
+def test_only_a_recipe_of_library_classes_may_leave_the_process():
+    assert read_recipe({"optimizer": {"_target_": "torch.optim.SGD"}}).is_portable
+    assert not read_recipe({"network": {"_target_": Gated}}).is_portable
+    assert not read_recipe({"trainer": {"callbacks": {"rates": {"_target_": Rates}}}}).is_portable

@@ -15,7 +15,7 @@ from nsde_risk.dynamics.settings import AdaptiveSettings, DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.scenarios.adaptive import AdaptiveSde
 from nsde_risk.scenarios.adaptive.coefficients import DRIFT, OUTPUTS, diffusion, standardised
-from nsde_risk.scenarios.adaptive.ensemble import adaptive_metrics, train_ensemble, training_rows
+from nsde_risk.scenarios.adaptive.ensemble import filter_history, train_ensemble, training_rows
 from nsde_risk.scenarios.adaptive.lightning_module import CorrectionModule
 from nsde_risk.scenarios.adaptive.sde import TodaysSde
 from nsde_risk.scenarios.engine import Training
@@ -40,7 +40,7 @@ def weekend_market():
 
 def model_of(history, epochs=30, **keys):
     settings = DynamicsSettings(epochs=epochs, ensemble=1, adaptive=AdaptiveSettings(**keys))
-    members = train_ensemble({"TEST": history}, settings, 0)
+    members, _ = train_ensemble({"TEST": history}, settings, 0)
     networks = tuple(member.network for member in members.values())
     return replace(small_model.trained().model, ensemble=networks, adaptive=settings.adaptive)
 
@@ -86,7 +86,8 @@ def test_what_is_not_an_input_or_not_learnt_stays_unseen():
 @pytest.mark.parametrize("likelihood", ["gaussian", "student"])
 def test_the_loss_is_the_likelihood_of_the_coefficients_that_forecasts_use(likelihood):
     adaptive = AdaptiveSettings(factors=3, likelihood=likelihood)
-    rows, mix = training_rows({"SYN1": small_model.training()["SYN1"]}, adaptive)
+    history = small_model.training()["SYN1"]
+    rows, mix = training_rows([(history, filter_history(history, adaptive))], adaptive)
     data = RowsData(
         rows, np.ones(len(rows["errors"]), bool) ^ (np.arange(len(rows["errors"])) == 0), 64
     )
@@ -129,7 +130,8 @@ def test_other_structures_train_save_and_forecast_alike(tmp_path, keys):
 
 def test_factors_rebuild_a_market_exactly_once_there_are_enough():
     one, two = (
-        adaptive_metrics({"": weekend_market()}, AdaptiveSettings(k, False)) for k in (1, 2)
+        train_ensemble({"": weekend_market()}, DynamicsSettings(ensemble=0, adaptive=each), 0)[1]
+        for each in (AdaptiveSettings(1, False), AdaptiveSettings(2, False))
     )
     assert one["mape"] > 1e-3 and two == {"mape": pytest.approx(0, abs=1e-6), "psas": 0}
 
@@ -141,7 +143,7 @@ def test_bad_settings_are_named(keys):
 
 
 def test_every_member_has_days_to_validate_on_in_the_shortest_history():
-    members = train_ensemble({"TEST": weekend_market()[:51]}, DynamicsSettings(epochs=2), 0)
+    members, _ = train_ensemble({"TEST": weekend_market()[:51]}, DynamicsSettings(epochs=2), 0)
     assert len(members) == 4 and all(np.isfinite(member.val) for member in members.values())
 
 

@@ -92,7 +92,10 @@ class _Rows(Dataset):
         return len(self._tensors["inputs"])
 
     def __getitem__(self, rows: Tensor | slice) -> Batch:
-        return {name: values[rows] for name, values in self._tensors.items()}
+        if isinstance(rows, slice):
+            return {name: values[rows] for name, values in self._tensors.items()}
+        # Several times as fast as indexing.
+        return {name: values.index_select(0, rows) for name, values in self._tensors.items()}
 
 
 class _Shuffled(Sampler):

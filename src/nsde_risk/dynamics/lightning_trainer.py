@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import pytorch_lightning as pl
 import torch
@@ -28,6 +29,8 @@ from nsde_risk.errors import InputError
 logger = logging.getLogger(__name__)
 
 _CHECKPOINT_EPOCHS = 10
+_PATIENT_BATCHES = 300
+"""A short history has few batches an epoch, and often improves again after fifty epochs."""
 _LOGGED = ("val_loss", "train_loss")
 
 
@@ -46,6 +49,10 @@ def fit(
         ),
         *_callbacks(module.recipe),
     ]
+    # A schedule is meant to run its course, and a user's own rule must not be cut short by ours.
+    ruled = module.recipe.scheduler or any(isinstance(each, EarlyStopping) for each in callbacks)
+    if module.settings.patience and not ruled:
+        callbacks.append(_Patience())
     if checkpoint:
         callbacks.append(
             ModelCheckpoint(
@@ -86,6 +93,16 @@ def fit(
             signal.signal(signal.SIGINT, on_interrupt)
             raise KeyboardInterrupt from None
         raise
+
+
+class _Patience(pl.Callback):
+    """Lightning's ``EarlyStopping`` would count from an epoch too dense to be kept."""
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+        waited = trainer.current_epoch - module.best_epoch
+        enough = max(module.settings.patience, _PATIENT_BATCHES / trainer.num_training_batches)
+        if module.best_epoch >= 0 and waited >= enough:
+            trainer.should_stop = True
 
 
 def rehearse(recipe: Recipe, settings: DynamicsSettings) -> None:

@@ -29,7 +29,7 @@ class Moves:
 
     def only(self, columns: slice) -> Self:
         """The same moves of some coordinates."""
-        return replace(self, changes=self.changes[:, columns])
+        return replace(self, changes=self.changes[:, columns].copy())
 
     def constant_loss(self, drifts: int) -> float:
         """Validation loss of constant coefficients; the last ``drifts`` columns have a drift."""

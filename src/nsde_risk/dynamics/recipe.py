@@ -89,6 +89,14 @@ class Recipe:
     trainer: TrainerSettings = field(default_factory=TrainerSettings)
     callbacks: Mapping[str, Part] = field(default_factory=dict)
 
+    @property
+    def is_portable(self) -> bool:
+        """Whether another process can train by it. A user's class may not be found there, or may
+        keep a record that its owner expects to read."""
+        parts = self.network, self.optimizer, self.scheduler, *self.callbacks.values()
+        packages = {part.loaded.__module__.split(".")[0] for part in parts if part and part.loaded}
+        return packages <= {"nsde_risk", "pytorch_lightning", "torch"}
+
     def check(self, settings: DynamicsSettings) -> None:
         """Refuse, before any training, what cannot be built, or saved as arrays."""
         if replace(self, trainer=TrainerSettings()) != Recipe():

@@ -64,6 +64,8 @@ class DynamicsSettings:
         depth, width, index_width: hidden layers, and their units in the factor or joint network and
             in each index's.
         ensemble: how many small networks the adaptive engine gets.
+        patience: stop a network after this many epochs with no better validation loss, and no
+            fewer than 300 batches. It is off if null, or with a scheduler or ``EarlyStopping``.
     """
 
     joint: bool = False
@@ -79,12 +81,14 @@ class DynamicsSettings:
     index_width: int = 128
     ensemble: int = 4
     adaptive: AdaptiveSettings = field(default_factory=AdaptiveSettings)
+    patience: int | None = 20
 
     def __post_init__(self) -> None:
         for name in ("epochs", "prune_epochs", "batch_size", "depth", "width", "index_width"):
             self._require(name, getattr(self, name) >= 1, "at least 1")
         for name in ("sparsity", "dropout"):
             self._require(name, 0 <= getattr(self, name) < 1, "a fraction from 0 to below 1")
+        self._require("patience", self.patience is None or self.patience >= 1, "null or at least 1")
         self._require("ensemble", 0 <= self.ensemble <= 100, "from 0 to 100")
         self._require("validation", 0 < self.validation <= 0.5, "above 0 and at most 0.5")
         self._require("learning_rate", 0 < self.learning_rate < math.inf, "positive")

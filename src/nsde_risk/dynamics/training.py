@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,7 @@ from nsde_risk.dynamics.secondary import Autoregression
 from nsde_risk.dynamics.settings import AdaptiveSettings, DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.factors.model import FactorModel
+from nsde_risk.workers import Workers
 
 if TYPE_CHECKING:
     from nsde_risk.dynamics.data_module import RowsData
@@ -89,17 +91,14 @@ def train_dynamics(
     recipe: Recipe | None = None,
     checkpoint_dir: Path | None = None,
     on_epoch: Callable[[Epoch], None] = lambda epoch: None,
+    workers: Workers | None = None,
 ) -> Trained:
     """Fit the paper's SDEs and the secondary factors' AR(1) to training histories.
 
     Args:
         checkpoint_dir: a folder for these inputs alone, from which a killed run resumes.
+        workers: train the networks side by side. The result is the same without.
     """
-    # Importing torch takes seconds, which a job that finds its model in the cache can skip.
-    from nsde_risk.dynamics.data_module import MovesData
-    from nsde_risk.dynamics.lightning_module import SdeModule
-    from nsde_risk.dynamics.lightning_trainer import isolated_torch
-
     d = factors.primary
     scores = {name: factors.encode(history.prices) for name, history in histories.items()}
     boundary = Boundary.fit(factors.polytope, np.vstack([s[:, :d] for s in scores.values()]))
@@ -111,24 +110,24 @@ def train_dynamics(
         pairs.append(np.stack([scores[name][:-1, d:], scores[name][1:, d:]])[:, history.is_move])
 
     pooled = Moves.pool(list(moves.values()))
-    jobs: dict[str, tuple[Moves, Boundary | None]] = {"joint": (pooled, boundary)}
+    samples: dict[str, tuple[Moves, Boundary | None]] = {"joint": (pooled, boundary)}
     if not settings.joint:
-        jobs = {"factors": (pooled.only(slice(1, None)), boundary)}
-        jobs |= {index_network(u): (m.only(slice(1)), None) for u, m in moves.items()}
+        samples = {"factors": (pooled.only(slice(1, None)), boundary)}
+        samples |= {index_network(u): (m.only(slice(1)), None) for u, m in moves.items()}
 
-    fitted, seeds = {}, np.random.SeedSequence(seed).generate_state(len(jobs)).tolist()
-    for number, (name, (sample, region)) in enumerate(jobs.items()):
-        checkpoint = checkpoint_dir and checkpoint_dir / f"network{number}.ckpt"
-        with isolated_torch():
-            data = MovesData(sample, region, settings.batch_size)
-            module = SdeModule(data, settings, recipe or Recipe(), seeds[number])
-            constant = sample.constant_loss(module.drifts)
-            fitted[name] = train_network(name, module, data, constant, checkpoint, on_epoch)
-        if fitted[name].val >= constant:
+    jobs = []
+    seeds = network_seeds(seed, len(samples))
+    for number, (name, (sample, region)) in enumerate(samples.items()):
+        checkpoint = checkpoint_dir and checkpoint_dir.absolute() / f"network{number}.ckpt"
+        how = settings, recipe or Recipe(), seeds[number], checkpoint
+        jobs.append(partial(_train_sde, name, sample, region, *how))
+    fitted = dict(zip(samples, (workers or Workers()).map(jobs, on_epoch), strict=True))
+    for name, each in fitted.items():
+        if each.val >= each.constant:
             logger.warning(
                 "The network %r does not beat constant coefficients on the validation days "
                 "(loss %.3f against %.3f).",
-                *(name, fitted[name].val, constant),
+                *(name, each.val, each.constant),
             )
 
     networks = {name: each.network for name, each in fitted.items()}
@@ -136,6 +135,36 @@ def train_dynamics(
     train_end = max(history.dates[-1] for history in histories.values())
     model = MarketModel(factors, boundary, networks, (), index_drift, secondary, train_end)
     return Trained(model, *_record(fitted))
+
+
+def network_seeds(seed: int | list[int], count: int) -> list[int]:
+    """A seed for each network, so that none depends on which were trained before it, or where.
+
+    ``seed + number`` would not do: the second network of seed 0 would start as the first of seed 1.
+    """
+    return list(np.random.SeedSequence(seed).generate_state(count).tolist())
+
+
+def _train_sde(
+    name: str,
+    moves: Moves,
+    boundary: Boundary | None,
+    settings: DynamicsSettings,
+    recipe: Recipe,
+    seed: int,
+    checkpoint: Path | None,
+    on_epoch: Callable[[Epoch], None],
+) -> Fitted:
+    # Importing torch takes seconds, which only a process that trains should spend.
+    from nsde_risk.dynamics.data_module import MovesData
+    from nsde_risk.dynamics.lightning_module import SdeModule
+    from nsde_risk.dynamics.lightning_trainer import isolated_torch
+
+    with isolated_torch():
+        data = MovesData(moves, boundary, settings.batch_size)
+        module = SdeModule(data, settings, recipe, seed)
+        constant = moves.constant_loss(module.drifts)
+        return train_network(name, module, data, constant, checkpoint, on_epoch)
 
 
 def with_ensemble(

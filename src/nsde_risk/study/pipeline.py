@@ -79,6 +79,9 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
     with observer.stage("Preparing arbitrage-free surfaces"):
         for name, spec in design.engines.items():
             spec.check(name, runner.settings.dynamics)
+        trains = design.goal == "model" or any(s.uses_model for s in design.engines.values())
+        if trains:
+            runner.warm_up(backtests=design.goal != "model")
         book = None if design.book is None else dataset.read_book(design.book)
         market, test_start = dataset.load(runner.cache)
         observer.add_market(market, test_start)
@@ -89,7 +92,6 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
             observer.add_plan(plan)
         training = training_histories(market.histories, test_start, settings.window)
 
-    trains = design.goal == "model" or (plan is not None and plan.uses_model)
     if trains or design.goal == "report":
         with observer.stage("Decoding factors"):
             factors = runner.decode(training)

@@ -1,6 +1,8 @@
 """The stages that fit a model, through a cache."""
 
+import threading
 from collections.abc import Callable, Mapping
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -18,11 +20,19 @@ from nsde_risk.errors import InputError
 from nsde_risk.factors.decode import FactorSettings, decode_factors
 from nsde_risk.factors.metrics import factor_metrics
 from nsde_risk.factors.model import FactorModel
-from nsde_risk.scenarios.adaptive.ensemble import adaptive_metrics, member_settings, train_ensemble
+from nsde_risk.parallel import ordered_map
+from nsde_risk.scenarios.adaptive.ensemble import member_settings, train_ensemble
+from nsde_risk.study.warm_up import compile_kernels, import_lightning
+from nsde_risk.workers import Workers, shared_workers
 
 Histories = Mapping[str, SurfaceHistory]
 Progress = Callable[[str, int, int], None]
 """Called, from any thread, with a task's name, its steps done and its steps in all."""
+
+_MANY_EPOCHS = 20
+"""Fewer are over before another process has imported torch."""
+_MOST_WORKERS = 8
+"""The default model has seven networks, and each process holds about 0.5 GB."""
 
 
 class Cache:
@@ -90,31 +100,51 @@ class Runner:
         small, trainer = member_settings(dynamics), TrainerSettings(recipe.trainer.accelerator)
         key, small_key = (factors, training, paper, seed, recipe), (training, small, seed, trainer)
 
+        workers, turns, over = self._workers, threading.Lock(), threading.Event()
+        own = workers if recipe.is_portable else Workers()
+
         def on_epoch(epoch: Epoch) -> None:
-            listen(epoch)
-            self.progress(f"network {epoch.network}", epoch.number + 1, epoch.total)
+            with turns:
+                if over.is_set():
+                    raise CancelledError
+                listen(epoch)
+                self.progress(f"network {epoch.network}", epoch.number + 1, epoch.total)
 
         def build() -> Trained:
             folder = self.cache.checkpoints("dynamics", key)
             return train_dynamics(
-                factors,
-                training,
-                paper,
-                seed,
+                *(factors, training, paper, seed),
                 recipe=recipe,
                 checkpoint_dir=folder,
                 on_epoch=on_epoch,
+                workers=own,
             )
 
         def build_ensemble() -> tuple[dict[str, Fitted], dict[str, float]]:
             folder = self.cache.checkpoints("ensemble", small_key)
-            members = train_ensemble(training, small, seed, trainer, folder, on_epoch)
-            return members, adaptive_metrics(training, small.adaptive)
+            return train_ensemble(training, small, seed, trainer, folder, on_epoch, workers)
 
-        with one_blas_thread():
-            trained = self.cache("dynamics", key, build)
-            members, metrics = self.cache("ensemble", small_key, build_ensemble)
+        stages = [("dynamics", key, build), ("ensemble", small_key, build_ensemble)]
+        try:
+            with one_blas_thread():
+                trained, (members, metrics) = ordered_map(
+                    lambda stage: self.cache(*stage), stages, own.count
+                )
+        finally:
+            over.set()  # after a failure or Ctrl-C, the other networks stop at their next epoch
         return with_ensemble(trained, members, dynamics.adaptive, metrics)
+
+    def warm_up(self, backtests: bool) -> None:
+        """Have the workers get ready for training, and for the backtest, in the background."""
+        workers = self._workers
+        workers.warm_up([*[import_lightning] * workers.count, *[compile_kernels] * backtests])
+
+    @property
+    def _workers(self) -> Workers:
+        settings = self.settings
+        pays = settings.dynamics.epochs >= _MANY_EPOCHS
+        on_cpu = settings.recipe.trainer.accelerator == "cpu"
+        return shared_workers(min(self.threads, _MOST_WORKERS) if pays and on_cpu else 1)
 
     def fit(self, training: Histories) -> Trained:
         """Decode and train."""

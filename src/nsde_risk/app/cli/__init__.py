@@ -1,5 +1,6 @@
 """The ``nsde-risk`` command. It imports a command's libraries only once that command is chosen."""
 
+import gc
 import importlib
 import os
 import sys
@@ -72,6 +73,8 @@ def dispatch(arguments: Sequence[str]) -> int:
 def main() -> NoReturn:
     # Jobs bring their own threads. BLAS reads this as it loads, and then starts no idle pool.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Libraries make a million objects as they load; looking for cycles would add a fifth to that.
+    gc.set_threshold(100_000)
     status = dispatch(sys.argv[1:])
     if status == INTERRUPTED:
         # A normal exit would wait for worker threads that are deep in a compiled kernel.

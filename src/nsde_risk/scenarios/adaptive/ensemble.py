@@ -2,24 +2,26 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
-from nsde_risk.arrays import Floats
+from nsde_risk.arrays import Bools, Floats
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.recipe import Recipe, TrainerSettings
 from nsde_risk.dynamics.settings import AdaptiveSettings, DynamicsSettings
-from nsde_risk.dynamics.training import Epoch, Fitted, train_network
+from nsde_risk.dynamics.training import Epoch, Fitted, network_seeds, train_network
 from nsde_risk.factors.metrics import reconstruction_metrics
 from nsde_risk.pricing import black
 from nsde_risk.scenarios.adaptive.activity import LEAST_VOL, Activity
 from nsde_risk.scenarios.adaptive.filters import Filtered
 from nsde_risk.scenarios.adaptive.inputs import Inputs
 from nsde_risk.scenarios.adaptive.parameters import Parameters
+from nsde_risk.workers import Workers
 
 _RUN_IN = 20
 """Moves that only start the filters."""
@@ -38,6 +40,7 @@ def member_settings(settings: DynamicsSettings) -> DynamicsSettings:
         depth=1,
         ensemble=settings.ensemble,
         adaptive=settings.adaptive,
+        patience=None,
     )
 
 
@@ -48,42 +51,64 @@ def train_ensemble(
     trainer: TrainerSettings | None = None,
     checkpoint_dir: Path | None = None,
     on_epoch: Callable[[Epoch], None] = lambda epoch: None,
-) -> dict[str, Fitted]:
+    workers: Workers | None = None,
+) -> tuple[dict[str, Fitted], dict[str, float]]:
     """Small networks that correct the default filters, on the days of all underlyings.
 
     There is little to learn and much to overfit, so each holds out a different quarter of the
     months, from all over the training period.
+
+    Returns:
+        The networks by name, and the MAPE and PSAS of the factors that they work on.
     """
+    settings, recipe = member_settings(settings), Recipe(trainer=trainer or TrainerSettings())
+    filtered = [(h, filter_history(h, settings.adaptive)) for h in histories.values()]
+    metrics = _factor_metrics(filtered)
     if not settings.ensemble:
-        return {}
+        return {}, metrics
+    rows, mix = training_rows(filtered, settings.adaptive)
+    count, jobs = len(rows["errors"]), {}
+    months = np.arange(count) // min(_MONTH, count // 4)  # each member needs days to hold out
+    # The 1 keeps these seeds apart from those of the paper's networks.
+    for number, own_seed in enumerate(network_seeds([seed, 1], settings.ensemble), start=1):
+        name, held_out = f"adaptive_{number}", (months + number) % 4 == 1
+        checkpoint = checkpoint_dir and checkpoint_dir.absolute() / f"{name}.ckpt"
+        how = settings, recipe, own_seed, checkpoint
+        jobs[name] = partial(_train_member, name, rows, held_out, mix, *how)
+    members = (workers or Workers()).map(jobs.values(), on_epoch)
+    return dict(zip(jobs, members, strict=True)), metrics
+
+
+def _train_member(
+    name: str,
+    rows: Mapping[str, np.ndarray],
+    held_out: Bools,
+    mix: Floats,
+    settings: DynamicsSettings,
+    recipe: Recipe,
+    seed: int,
+    checkpoint: Path | None,
+    on_epoch: Callable[[Epoch], None],
+) -> Fitted:
     from nsde_risk.dynamics.data_module import RowsData
     from nsde_risk.dynamics.lightning_trainer import isolated_torch
     from nsde_risk.scenarios.adaptive.lightning_module import CorrectionModule
 
-    settings, recipe = member_settings(settings), Recipe(trainer=trainer or TrainerSettings())
-    rows, mix = training_rows(histories, settings.adaptive)
-    count, members = len(rows["errors"]), {}
-    months = np.arange(count) // min(_MONTH, count // 4)  # each member needs days to hold out
-    seeds = np.random.SeedSequence([seed, 1]).generate_state(settings.ensemble).tolist()
-    for number, own_seed in enumerate(seeds, start=1):
-        name = f"adaptive_{number}"
-        with isolated_torch():
-            data = RowsData(rows, (months + number) % 4 == 1, settings.batch_size)
-            module = CorrectionModule(data, mix, settings, recipe, own_seed)
-            constant = module.filters_loss(data.validation[:])
-            checkpoint = checkpoint_dir and checkpoint_dir / f"{name}.ckpt"
-            members[name] = train_network(name, module, data, constant, checkpoint, on_epoch)
-    return members
+    with isolated_torch():
+        data = RowsData(rows, held_out, settings.batch_size)
+        module = CorrectionModule(data, mix, settings, recipe, seed)
+        constant = module.filters_loss(data.validation[:])
+        return train_network(name, module, data, constant, checkpoint, on_epoch)
 
 
 def training_rows(
-    histories: Mapping[str, SurfaceHistory], settings: AdaptiveSettings
+    every: Sequence[tuple[SurfaceHistory, Filtered]], settings: AdaptiveSettings
 ) -> tuple[dict[str, np.ndarray], Floats]:
     """The batches of ``CorrectionModule``, a row a day, and the filter's mix of covariances."""
-    every = {name: _filtered(history, settings) for name, history in histories.items()}
-    size, parts = min(filtered.errors.shape[1] for filtered in every.values()), []
-    for name, filtered in every.items():
-        inputs, days = Inputs.of(histories[name], filtered, settings.inputs), slice(_RUN_IN, -1)
+    size = min(filtered.errors.shape[1] for _, filtered in every)
+    parts: list[dict[str, np.ndarray]] = []
+    for history, filtered in every:
+        inputs, days = Inputs.of(history, filtered, settings.inputs), slice(_RUN_IN, -1)
         errors = filtered.errors[_RUN_IN:, :size]
         parts.append(
             {
@@ -95,25 +120,24 @@ def training_rows(
                 "leverage": np.tile(filtered.factors.leverage_scores[: size - 1], (len(errors), 1)),
             }
         )
-    rows = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    rows = {key: np.concatenate([p[key] for p in parts], dtype=np.float32) for key in parts[0]}
     return rows, filtered.mix
 
 
-def adaptive_metrics(
-    histories: Mapping[str, SurfaceHistory], settings: AdaptiveSettings
-) -> dict[str, float]:
+def _factor_metrics(every: Sequence[tuple[SurfaceHistory, Filtered]]) -> dict[str, float]:
     """MAPE and PSAS of surfaces rebuilt from the factors alone, with no remainder and no repair."""
     scores = []
-    for history in histories.values():
-        lattice, factors = history.lattice, _filtered(history, settings).factors
+    for history, filtered in every:
+        lattice, factors = history.lattice, filtered.factors
         vols = np.exp(factors.project(np.log(np.maximum(history.vols, LEAST_VOL))))
         rebuilt = black.call_price(lattice.m, vols * np.sqrt(lattice.tau))
         scores.append(reconstruction_metrics(history.prices, rebuilt, lattice_constraints(lattice)))
-    days = [len(history) for history in histories.values()]
+    days = [len(history) for history, _ in every]
     return {str(k): float(np.average(v, weights=days)) for k, v in pd.DataFrame(scores).items()}
 
 
-def _filtered(history: SurfaceHistory, settings: AdaptiveSettings) -> Filtered:
+def filter_history(history: SurfaceHistory, settings: AdaptiveSettings) -> Filtered:
+    """Every day of it, through the default filters."""
     parameters, (activity, z) = Parameters(), Activity.of(history)
     parameters = replace(parameters, window=max(len(history), parameters.window))
     relative = activity.realised_ratio**parameters.response

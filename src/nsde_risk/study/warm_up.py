@@ -1,0 +1,23 @@
+"""What idle workers do while the market is prepared, so that later stages need not wait for it."""
+
+from importlib import import_module
+
+import numpy as np
+
+from nsde_risk.pricing.heston import heston_calls
+from nsde_risk.pricing.lattice import Lattice
+from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.risk.measures import value_at_risk
+from nsde_risk.workers import Listener
+
+
+def import_lightning(_: Listener) -> None:
+    import_module("nsde_risk.dynamics.lightning_trainer")
+
+
+def compile_kernels(_: Listener) -> None:
+    """Leave the backtest's largest kernels in numba's cache on disk, if they are not there yet."""
+    lattice = Lattice(np.full(2, 30.0), np.array([-0.1, 0.1]), ("", ""))
+    model = np.array([[0.04, 1.0, 0.04, 0.5, -0.5]]).T
+    surfaces = Surfaces.from_prices(lattice, heston_calls(model, lattice.tau, lattice.m))
+    value_at_risk(surfaces.calls(lattice.tau, lattice.m)[:, 0], 0.5)

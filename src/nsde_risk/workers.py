@@ -1,0 +1,167 @@
+"""Python processes for work that threads cannot share, such as training.
+
+Torch has one random state a process, and Lightning holds the GIL. The standard library's pools
+would run a user's script again in each process, and pass on nothing until a job has ended.
+"""
+
+import atexit
+import gc
+import logging
+import logging.handlers
+import os
+import pickle
+import subprocess
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from functools import cache
+from queue import SimpleQueue
+from types import SimpleNamespace
+from typing import IO, Any, TypeVar, cast
+
+from nsde_risk.errors import NsdeRiskError
+from nsde_risk.parallel import ordered_map
+
+_Result = TypeVar("_Result")
+Listener = Callable[[Any], None]
+Job = Callable[[Listener], _Result]
+"""Work that can be pickled. It is called with a function to which it may report its progress."""
+
+# Ctrl-C is for the caller to act on. The path is the caller's, so that both run the same code.
+_START = (
+    "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); sys.path[:] = sys.argv[1:]; "
+    f"from {__name__} import _serve; _serve()"
+)
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Workers:
+    """Runs ``count`` jobs at a time, for any number of threads. With one, the caller does them."""
+
+    def __init__(self, count: int = 1) -> None:
+        self.count, self._warm = count, False
+        self._idle = SimpleQueue[_Process]()
+        for _ in range(count):
+            self._idle.put(_Process())
+
+    def map(self, jobs: Iterable[Job[_Result]], listen: Listener) -> list[_Result]:
+        """Each job's result. ``listen`` is called on any thread, and may raise to stop its job."""
+        if self.count == 1:
+            return [job(listen) for job in jobs]
+        return list(ordered_map(lambda job: self._run(job, listen), jobs, self.count))
+
+    def warm_up(self, jobs: Sequence[Job[None]]) -> None:
+        """Once, in the background and on one core fewer: jobs that only make later ones quicker."""
+
+        def run(share: Sequence[Job[None]]) -> None:
+            for job in share:
+                with suppress(Exception):  # the work itself will meet the same fault, and report it
+                    self._run(job, lambda _: None)
+
+        for first in range(0 if self._warm else self.count - 1):
+            threading.Thread(target=run, args=[jobs[first :: self.count - 1]], daemon=True).start()
+        self._warm = True
+
+    def _run(self, job: Job[_Result], listen: Listener) -> _Result:
+        process = self._idle.get()
+        try:
+            return process.run(job, listen)
+        finally:
+            self._idle.put(process)
+
+
+@cache
+def shared_workers(count: int) -> Workers:
+    """The same ones for every job of a sweep, since a process takes seconds to import torch."""
+    return Workers(count)
+
+
+class _Process:
+    """Started by its first job, and again after one that was cut short."""
+
+    def __init__(self) -> None:
+        self._child: subprocess.Popen[bytes] | None = None
+
+    def run(self, job: Job[_Result], listen: Listener) -> _Result:
+        try:
+            self._send(job)
+            while (message := self._receive())[0] in ("progress", "log"):
+                (listen if message[0] == "progress" else _log)(message[1])
+        except BaseException:
+            self._stop()
+            raise
+        if message[0] == "error":
+            raise message[1]
+        return cast(_Result, message[1])
+
+    def _send(self, job: Job[Any]) -> None:
+        if self._child is None or self._child.poll() is not None:
+            self._stop()
+            command, pipe = [sys.executable, "-c", _START, *map(str, sys.path)], subprocess.PIPE
+            self._child = subprocess.Popen(
+                command, stdin=pipe, stdout=pipe, env=os.environ | _ONE_THREAD
+            )
+            atexit.register(self._kill)
+        with suppress(BrokenPipeError):  # reading its answer then tells how it ended
+            _write(cast(IO[bytes], self._child.stdin), job)
+
+    def _receive(self) -> tuple[str, Any]:
+        child = cast(subprocess.Popen[bytes], self._child)
+        try:
+            return cast(tuple[str, Any], pickle.load(cast(IO[bytes], child.stdout)))
+        except (EOFError, pickle.UnpicklingError):
+            raise NsdeRiskError(
+                f"A worker process ended with status {child.wait()}, perhaps for lack of memory. "
+                "With threads=1 everything runs in one process."
+            ) from None
+
+    def _kill(self) -> None:
+        if self._child is not None:
+            self._child.kill()
+
+    def _stop(self) -> None:
+        if self._child is not None:
+            atexit.unregister(self._kill)
+            with suppress(BrokenPipeError), self._child:  # closes the pipes, and waits
+                self._kill()
+            self._child = None
+
+
+def _log(record: logging.LogRecord) -> None:
+    if (logger := logging.getLogger(record.name)).isEnabledFor(record.levelno):
+        logger.handle(record)
+
+
+def _write(pipe: IO[bytes], value: object) -> None:
+    pipe.write(pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
+    pipe.flush()
+
+
+def _serve() -> None:
+    """Do the jobs that come on standard input, until the caller has gone."""
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # a library's print must not pass for an answer
+    gc.set_threshold(100_000)
+
+    def send(kind: str, value: object) -> None:
+        try:
+            _write(answers, (kind, value))
+        except BrokenPipeError:
+            os._exit(0)
+
+    records: Any = SimpleNamespace(put_nowait=lambda record: send("log", record))
+    logging.root.addHandler(logging.handlers.QueueHandler(records))
+    logging.getLogger(__package__).setLevel(logging.INFO)
+    logging.captureWarnings(True)
+    while True:
+        try:
+            job = pickle.load(sys.stdin.buffer)
+        except (EOFError, pickle.UnpicklingError):
+            os._exit(0)
+        try:
+            send("result", job(lambda progress: send("progress", progress)))
+        except Exception as error:
+            error.add_note(f"In a worker process:\n{traceback.format_exc()}")
+            send("error", error)

@@ -1,0 +1,86 @@
+import logging
+import os
+import subprocess
+import sys
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.errors import InputError, NsdeRiskError
+from nsde_risk.study.runner import ModelSettings, Runner
+from nsde_risk.warning_log import recorded_warnings
+from nsde_risk.workers import Workers
+from tests import small_model
+from tests.worker_job import run
+
+
+def job(code):
+    return partial(run, code)
+
+
+@pytest.fixture(scope="module")
+def workers():
+    return Workers(2)
+
+
+def test_jobs_run_in_other_processes_and_report_as_they_go(workers):
+    heard = []
+    jobs = [job(f"report({n}); print('noise'); result = {n}, os.getpid()") for n in range(5)]
+    numbers, processes = zip(*workers.map(jobs, heard.append), strict=True)
+    assert list(numbers) == sorted(heard) == [0, 1, 2, 3, 4]
+    assert len(set(processes)) == 2 and os.getpid() not in processes
+
+
+def test_a_jobs_warnings_and_errors_reach_the_caller(workers):
+    code = "logging.getLogger('nsde_risk.x').warning('%d%% odd', 5); raise InputError('bad')"
+    with recorded_warnings() as records, pytest.raises(InputError) as raised:
+        workers.map([job(code)], print)
+    assert str(raised.value) == "bad"
+    assert [(r.levelno, r.getMessage()) for r in records] == [(logging.WARNING, "5% odd")]
+
+
+def test_a_process_that_dies_is_reported_and_replaced(workers):
+    with pytest.raises(NsdeRiskError, match=r"status 9.*threads=1"):
+        workers.map([job("os._exit(9)")], print)
+    assert workers.map([job("result = 1")] * 2, print) == [1, 1]
+
+
+def test_a_listener_that_raises_ends_the_job(workers):
+    def stop(process):
+        raise InterruptedError(process)
+
+    with pytest.raises(InterruptedError) as raised:
+        workers.map([job("while True: report(os.getpid())")], stop)
+    with pytest.raises(ProcessLookupError):
+        os.kill(raised.value.args[0], 0)
+
+
+def test_a_script_needs_no_main_guard_and_its_workers_die_with_it(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        f"import functools, os, sys; sys.path[:0] = {sys.path!r}\n"
+        "from nsde_risk.workers import Workers; from tests.worker_job import run\n"
+        "print('started', flush=True, file=sys.stderr)\n"
+        "Workers(2).map([functools.partial(run, 'while True: report(0)')], os._exit)\n"
+    )
+    # The worker shares the script's standard error, so this returns only once both have ended.
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120)
+    assert done.stderr == "started\n"
+
+
+@pytest.mark.slow
+def test_networks_trained_side_by_side_equal_those_trained_in_turn():
+    dynamics = DynamicsSettings(epochs=20, width=16, index_width=8, ensemble=2)
+    heard, data = ([], []), (small_model.factors(), small_model.training())
+    alone, shared = (
+        Runner(ModelSettings(dynamics=dynamics), threads=threads).train(*data, epochs.append)
+        for threads, epochs in zip((1, 2), heard, strict=True)
+    )
+    pd.testing.assert_frame_equal(shared.losses, alone.losses, check_exact=True)
+    assert set(heard[0]) == set(heard[1]) and len(heard[1]) == len(alone.losses)
+    networks = ([*each.model.networks.values(), *each.model.ensemble] for each in (alone, shared))
+    for ours, theirs in zip(*networks, strict=True):
+        assert all(map(np.array_equal, ours.weights, theirs.weights))
