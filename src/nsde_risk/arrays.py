@@ -24,6 +24,7 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 # Fused multiply-add is the only liberty taken, so NaN and infinity keep their meaning.
 # NumPy's error model drops the zero-division branch that would stop loops from vectorising.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS["no_cfunc_wrapper"] = True  # nothing calls a kernel from C, and each wrapper takes time
 _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(rf"^(?:from|import) {_PACKAGE.name}\b([\w.]*)(?: import (\([^)]*|.*))?", re.M)
 
@@ -41,8 +42,9 @@ def kernel(function: _F) -> _F:
 
 
 def inline(function: _F) -> _F:
-    """Compile a scalar helper into its callers, so that their loops can vectorise."""
-    return cast(_F, numba.njit(forceinline=True, **_OPTIONS)(function))
+    """Compile a helper into its callers, so that their loops can vectorise. It cannot allocate."""
+    # Without numba's runtime, an array that is passed in costs no atomic reference count.
+    return cast(_F, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
 @cache

@@ -14,6 +14,7 @@ from nsde_risk.api.market import CurrentMarket, current_market
 from nsde_risk.api.market_warnings import curve_warnings
 from nsde_risk.data import limits
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.parallel import usable_cores
 from nsde_risk.risk.books.currencies import in_one_currency, with_currencies
 from nsde_risk.risk.books.exposure import Exposure, QuotedExposure
 from nsde_risk.risk.books.holdings import holdings
@@ -106,7 +107,9 @@ class Desk:
         self.outlooks: dict[str, Outlook] = {}
         for name, history in histories.items():
             engine = engines.fitted_engine(saved, request.engine, history, count, seed)
-            self.outlooks[name] = outlook = Outlook(history, engine, horizon, self.rates)
+            self.outlooks[name] = outlook = Outlook(
+                history, engine, horizon, self.rates, threads=usable_cores()
+            )
         check_shared(list(self.outlooks.values()))
         if outlook.dates is not None:
             self.rates.warn(history.dates[history.dates >= outlook.dates.min()])

@@ -5,7 +5,8 @@ linear in tau between expiries at fixed x, and volatility is flat beyond them. O
 strikes a smile goes on with its last slope: a rising wing no faster than in proportion to |x|
 or than Lee's moment bound, a falling wing levelling off above zero.
 
-Arrays keep the scenario axis last, so that the kernels vectorise along it.
+Arrays keep the scenario axis last, so that the kernels vectorise along it. They are quickest
+when neighbouring scenarios have like returns, and so meet few pieces of a spline.
 """
 
 import math
@@ -21,6 +22,8 @@ from nsde_risk.pricing.black import solve_total_vol
 from nsde_risk.pricing.lattice import Lattice
 
 _BLOCK = 256
+_X, _SMILE, _VARIANCE, _SHRINK = range(4)
+"""The rows of a block's working array."""
 WING_DROP = 0.9
 """The share of its last variance that a falling wing can lose."""
 _NO_TIME_VALUE = 1e-14
@@ -78,9 +81,15 @@ class Surfaces:
         if shift.shape != (count,) or np.ndim(m) != 1 or np.shape(tau) != np.shape(m):
             raise ValueError("Expected (C,) expiries and moneynesses, and (M,) shifts.")
         out = np.empty((len(m), count))
-        knots = lattice.m / np.sqrt(lattice.tau)
-        grid = (knots, lattice.starts, lattice.expiry_tau)
-        _interpolate(*grid, _dense(self.vols), _dense(tau), _dense(m), shift, as_price, flat, out)
+        starts, expiries = lattice.starts, lattice.expiry_tau
+        if count > 1 and len(tau):  # fit only the smiles that these calls lie between
+            low, high = np.searchsorted(expiries, [np.min(tau), np.max(tau)])
+            low = max(low - 1, 0)
+            starts, expiries = starts[low : high + 2], expiries[low : high + 1]
+        nodes = slice(starts[0], starts[-1])
+        grid = lattice.m[nodes] / np.sqrt(lattice.tau[nodes]), starts - starts[0], expiries
+        vols = _dense(self.vols[nodes])
+        _interpolate(*grid, vols, _dense(tau), _dense(m), shift, as_price, flat, out)
         return out
 
 
@@ -198,42 +207,44 @@ def _fit_splines(
             right[i] = min(right[i], spline[high, 0, i] * reach_high, lee)
 
 
-@kernel
+@inline
 def _add_smile(
     knots: Floats,
     spline: Floats,
     wings: Floats,
-    x: Floats,
-    x_low: float,
-    x_high: float,
+    nodes: tuple[int, int, int],
+    span: tuple[float, float],
     weight: float,
-    smile: Floats,
-    variance: Floats,
+    work: Floats,
+    size: int,
 ) -> None:
-    """Add ``weight`` times one expiry's variance at ``x_low <= x <= x_high`` to ``variance``."""
-    last, size = len(knots) - 1, len(x)
-    j = 0
-    while j < last and knots[j + 1] <= x_low:
+    """Add ``weight`` times one expiry's variance at ``work[_X]`` to ``work[_VARIANCE]``.
+
+    ``nodes`` is the expiry, its first node and its last, and every x lies within ``span``. Arrays
+    come whole, since a slice costs more than one scenario does.
+    """
+    e, first, last = nodes
+    j = first
+    while j < last and knots[j + 1] <= span[0]:
         j += 1
-    value = spline[j, 0]
     for i in range(size):
-        smile[i] = value[i]
+        work[_SMILE, i] = spline[j, 0, i]
     # Summing each piece's rise up to x needs no search, so it vectorises.
-    while j < last and knots[j] < x_high:
+    while j < last and knots[j] < span[1]:
         knot, width = knots[j], knots[j + 1] - knots[j]
-        slope, bend, twist = spline[j, 1], spline[j, 2], spline[j, 3]
         for i in range(size):
-            u = min(max(x[i] - knot, 0.0), width)
-            smile[i] += u * (slope[i] + u * (bend[i] + u * twist[i]))
+            u = min(max(work[_X, i] - knot, 0.0), width)
+            work[_SMILE, i] += u * (spline[j, 1, i] + u * (spline[j, 2, i] + u * spline[j, 3, i]))
         j += 1
-    if x_low < knots[0] or x_high > knots[last]:
-        left, right, low, high = wings[0], wings[1], knots[0], knots[last]
+    low, high = knots[first], knots[last]
+    if span[0] < low or span[1] > high:
         for i in range(size):
-            rise = left[i] * max(low - x[i], 0.0) + right[i] * max(x[i] - high, 0.0)
-            room = WING_DROP * max(smile[i], 0.0) + 1e-150
-            smile[i] += rise * room / math.sqrt(room * room + min(rise, 0.0) ** 2)
+            x = work[_X, i]
+            rise = wings[e, 0, i] * max(low - x, 0.0) + wings[e, 1, i] * max(x - high, 0.0)
+            room = WING_DROP * max(work[_SMILE, i], 0.0) + 1e-150
+            work[_SMILE, i] += rise * room / math.sqrt(room * room + min(rise, 0.0) ** 2)
     for i in range(size):
-        variance[i] += weight * max(smile[i], 0.0)
+        work[_VARIANCE, i] += weight * max(work[_SMILE, i], 0.0)
 
 
 @kernel
@@ -251,33 +262,25 @@ def _interpolate(
 ) -> None:
     block = min(_BLOCK, len(shift))
     spline, wings = np.empty((len(knots), 4, block)), np.empty((len(expiries), 2, block))
-    points, smile, variance, shrink = (
-        np.empty(block),
-        np.empty(block),
-        np.empty(block),
-        np.empty(block),
-    )
+    work = np.empty((4, block))
     for first in range(0, len(shift), _BLOCK):
         move = shift[first : first + _BLOCK]
         size = len(move)
-        x = points[:size]
         for node in range(len(knots)):
-            source, value = vols[node, first : first + size], spline[node, 0]
+            source = vols[node, first : first + size]
             for i in range(size):
-                value[i] = source[i] * source[i]
+                spline[node, 0, i] = source[i] * source[i]
         _fit_splines(knots, starts, expiries, spline, wings, size)
-        if flat:
-            wings.fill(0.0)
         lowest = highest = move[0]
         for i in range(size):
             lowest, highest = min(lowest, move[i]), max(highest, move[i])
-            shrink[i] = fastmath.exp(-move[i])
+            work[_SHRINK, i] = fastmath.exp(-move[i])
         for c in range(len(m)):
             left, centre = max(tau[c], 0.0), m[c]
             scale = 1 / math.sqrt(max(left, 1e-12))
             for i in range(size):
-                x[i] = (centre - move[i]) * scale
-                variance[i] = 0.0
+                work[_X, i] = (centre - move[i]) * scale
+                work[_VARIANCE, i] = 0.0
             far = 0
             while far < len(expiries) - 1 and expiries[far] < left:
                 far += 1
@@ -285,18 +288,19 @@ def _interpolate(
             if far > 0 and left < expiries[far]:
                 share = (left - expiries[far - 1]) / (expiries[far] - expiries[far - 1])
                 share *= expiries[far] / left
-            span = ((centre - highest) * scale, (centre - lowest) * scale)
+            low, high = (centre - highest) * scale, (centre - lowest) * scale
             for e in range(far - (share < 1), far + 1):
-                a, b, weight = starts[e], starts[e + 1], share if e == far else 1 - share
-                _add_smile(knots[a:b], spline[a:b], wings[e], x, *span, weight, smile, variance)
+                a, b, weight = starts[e], starts[e + 1] - 1, share if e == far else 1 - share
+                span = (max(low, knots[a]), min(high, knots[b])) if flat else (low, high)
+                _add_smile(knots, spline, wings, (e, a, b), span, weight, work, size)
             result = out[c, first : first + size]
             if as_price:
                 strike = math.exp(centre)
                 for i in range(size):
-                    k = strike * shrink[i]
-                    s = math.sqrt(variance[i] * left + 1e-200)
+                    k = strike * work[_SHRINK, i]
+                    s = math.sqrt(work[_VARIANCE, i] * left + 1e-200)
                     extra = max(otm_call(abs(centre - move[i]), s)[0], 0.0)
                     result[i] = max(1 - k, 0.0) + min(k, 1.0) * extra
             else:
                 for i in range(size):
-                    result[i] = math.sqrt(variance[i])
+                    result[i] = math.sqrt(work[_VARIANCE, i])

@@ -1,6 +1,6 @@
 """P&L at a horizon, where a contract that expires on the way settles on its own day."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +8,13 @@ import numpy as np
 from nsde_risk.arrays import Floats, Ints
 from nsde_risk.data.calendars import Calendar
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.parallel import ordered_map
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.risk.quoted.valuation import Revaluation
 from nsde_risk.risk.valuation import Contracts, Kind, Shocks, Valuation
 from nsde_risk.scenarios.engine import Engine, Scenarios
 
-_CELLS = 4_000_000
+_CELLS = 1_000_000
 """Contracts times scenarios that are revalued at once."""
 _ENGINE_CELLS = 20_000_000
 """Nodes times scenarios times horizons that an engine is asked for at once."""
@@ -54,7 +55,11 @@ def path_markets(
 
 
 def horizon_pnl(
-    valuation: Valuation | Revaluation, markets: dict[int, Scenarios], steps: Ints, elapsed: int
+    valuation: Valuation | Revaluation,
+    markets: Mapping[int, Scenarios],
+    steps: Ints,
+    elapsed: int,
+    threads: int = 1,
 ) -> Iterator[tuple[slice, Floats]]:
     """Runs of contracts, and the (run, M) P&L of one unit of each.
 
@@ -64,7 +69,13 @@ def horizon_pnl(
     """
     size = max(_CELLS // max(len(markets[max(markets)].log_return), 1), 1)
     starts = np.flatnonzero(np.diff(steps, prepend=-1)).tolist()
-    for start, stop in zip(starts, [*starts[1:], len(steps)], strict=True):
-        for first in range(start, stop, size):
-            rows = slice(first, min(first + size, stop))
-            yield rows, valuation.pnl(markets[int(steps[start])], elapsed, rows)
+    runs = [
+        slice(first, min(first + size, stop))
+        for start, stop in zip(starts, [*starts[1:], len(steps)], strict=True)
+        for first in range(start, stop, size)
+    ]
+
+    def revalue(rows: slice) -> tuple[slice, Floats]:
+        return rows, valuation.pnl(markets[int(steps[rows.start])], elapsed, rows)
+
+    return ordered_map(revalue, runs, min(threads, len(runs)))

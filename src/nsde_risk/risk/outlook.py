@@ -1,7 +1,9 @@
 """One underlying at one horizon: an engine's scenarios, with all that is replayed beside them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from nsde_risk.risk.quoted.replay import PastMoves, Replay
 from nsde_risk.risk.quoted.repricing import lattice_surfaces
 from nsde_risk.risk.quoted.valuation import QuotedValuation, Revaluation
 from nsde_risk.risk.valuation import Kind, Valuation
-from nsde_risk.scenarios.engine import Engine, Scenarios
+from nsde_risk.scenarios.engine import Engine, Scenarios, SurfaceScenarios
 from nsde_risk.scenarios.filtering import HistoricalShocks
 
 _FX_DECAY = 0.95
@@ -37,6 +39,7 @@ class Outlook:
         past: moves that earlier outlooks on this underlying have worked out.
         scenarios: the engine's at this horizon, if it has been asked already.
         end: the day on which the horizon ends; by default as the calendar says.
+        threads: that share a large book. No number depends on them.
     """
 
     def __init__(
@@ -48,13 +51,14 @@ class Outlook:
         past: PastMoves | None = None,
         scenarios: Scenarios | None = None,
         end: np.datetime64 | None = None,
+        threads: int = 1,
     ) -> None:
         self.history, self.engine, self.horizon = history, engine, horizon
         self.rates, self.past = rates or ExchangeRates(), past or PastMoves()
         self.scenarios = scenarios or engine.scenarios(history.rolled(), [horizon])[horizon]
         self.end = horizon_date(history, horizon) if end is None else end
         self.elapsed = int((self.end - history.dates[-1]).astype(int))
-        self._markets = {horizon: self.scenarios}
+        self.threads, self._markets = threads, {horizon: self.scenarios}
         self._fx: dict[str, Floats] = {}
 
     @property
@@ -70,23 +74,44 @@ class Outlook:
     def replay(self) -> Replay:
         return self.past.replay(self.history, self.scenarios, self.horizon)
 
+    @cached_property
+    def by_return(self) -> Ints:
+        """(M,) the scenarios in the order in which they are revalued most quickly."""
+        return np.argsort(self.scenarios.log_return, kind="stable")
+
     def pnl(
-        self, valuation: Valuation | QuotedValuation, gaps: bool = True
+        self, valuation: Valuation | QuotedValuation, gaps: bool = True, chosen: Ints | None = None
     ) -> Iterator[tuple[slice, Floats]]:
         """Runs of contracts, and the (run, M) P&L of one unit of each.
 
         Args:
             gaps: whether quotes also move in the ways that no surface explains.
+            chosen: the scenarios that are wanted, best as they come in ``by_return``.
         """
+        if chosen is None and isinstance(valuation, QuotedValuation):
+            back = np.argsort(self.by_return)
+            for rows, pnl in self.pnl(valuation, gaps, self.by_return):
+                yield rows, pnl.take(back, axis=1)
+            return
+        steps = settlement_steps(valuation.contracts, self.history, self.horizon, self.elapsed)
+        markets = self._paths(steps)
+        if chosen is not None:
+            markets = {step: _Chosen(market, chosen) for step, market in markets.items()}
         valuer: Valuation | QuotedValuation | Revaluation = valuation
         if isinstance(valuer, QuotedValuation):
-            moved = lattice_surfaces(self.scenarios, valuer.today)
-            valuer = Revaluation(valuer, moved, self.replay, gaps)
-        steps = settlement_steps(valuation.contracts, self.history, self.horizon, self.elapsed)
-        for rows, pnl in horizon_pnl(valuer, self._paths(steps), steps, self.elapsed):
+            moved = _some_surfaces(self._surfaces, cast(Ints, chosen))
+            valuer = Revaluation(valuer, moved, self.replay, gaps, chosen)
+        for rows, pnl in horizon_pnl(valuer, markets, steps, self.elapsed, self.threads):
             for currency, held in self._foreign(valuation, rows):
-                pnl[held] = self._converted(valuation, rows, held, pnl, self.fx(currency), currency)
+                later = self.fx(currency) if chosen is None else self.fx(currency)[chosen]
+                pnl[held] = self._converted(valuation, rows, held, pnl, later, currency)
             yield rows, pnl
+
+    @cached_property
+    def _surfaces(self) -> Surfaces:
+        return lattice_surfaces(
+            self.scenarios, Surfaces(self.history.lattice, self.history.vols[-1][:, None])
+        )
 
     def realised(self, valuation: Valuation | QuotedValuation, change: Floats) -> Floats:
         """(C,) changes of price up to ``end`` as P&L, at the exchange rates that really came."""
@@ -155,6 +180,37 @@ class Outlook:
         """The later value at the later rate, less today's at today's. A future is worth nothing."""
         value = np.where(valuation.contracts.kind == Kind.FUTURE, 0.0, valuation.price)[rows][held]
         return np.asarray(pnl[held] * later + np.outer(value, later - self.rate(currency)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Chosen:
+    """Some of the scenarios ``every``, in a given order."""
+
+    every: Scenarios
+    chosen: Ints
+
+    @cached_property
+    def log_return(self) -> Floats:
+        return np.asarray(self.every.log_return)[self.chosen]
+
+    @property
+    def flags(self) -> Mapping[str, float]:
+        return self.every.flags
+
+    def calls(self, tau: Floats, m: Floats) -> Floats:
+        if self._surfaces is None:  # such scenarios can only be priced all together
+            return np.take(self.every.calls(tau, m), self.chosen, axis=1)
+        return self._surfaces.calls(tau, m, self.log_return)
+
+    @cached_property
+    def _surfaces(self) -> Surfaces | None:
+        if type(self.every) is not SurfaceScenarios:
+            return None
+        return _some_surfaces(self.every.surfaces, self.chosen)
+
+
+def _some_surfaces(surfaces: Surfaces, chosen: Ints) -> Surfaces:
+    return Surfaces(surfaces.lattice, surfaces.vols.take(chosen, axis=1))
 
 
 def check_shared(outlooks: Sequence[Outlook]) -> None:

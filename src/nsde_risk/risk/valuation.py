@@ -217,7 +217,7 @@ class Valuation:
 
 def check_finite(pnl: Floats, history: SurfaceHistory, day: int) -> None:
     """Refuse (C, M) P&L from that day of the history, unless all of it is finite."""
-    if not np.isfinite(pnl.sum()):
+    if not np.isfinite(np.einsum("ij->", pnl)):  # a sum, at twice the speed of the pairwise one
         broken = int((~np.isfinite(pnl)).any(axis=0).sum())
         raise NumericalError(
             f"{broken:,} of {pnl.shape[1]:,} scenarios for {history.underlying} on "

@@ -28,6 +28,7 @@ _GAINED = (
     "exercise_premium",
 )
 _WORST = 20
+_FEW_PORTFOLIOS = 16
 _FEW_IN_TAIL = 5
 
 
@@ -101,11 +102,14 @@ def book_pnl(
     by_portfolio = np.zeros((exposure.held.portfolios, outlooks[name].count))
     by_underlying = np.zeros((len(exposures), outlooks[name].count))
     for total, (name, exposure) in zip(by_underlying, exposures.items(), strict=True):
-        weights = exposure.held.weights.tocsc()
-        for rows, pnl in exposure.pnl(outlooks[name]):
+        weights, order = exposure.held.weights.tocsc(), outlooks[name].by_return
+        back = np.argsort(order)
+        for rows, pnl in exposure.pnl(outlooks[name], order):
             part = weights[:, rows].tocsr()
             touched = np.union1d([0], np.flatnonzero(np.diff(part.indptr)))
-            amounts = part[touched] @ pnl
+            # A dense product is several times as fast, until most of it is zeros.
+            units = part[touched].toarray() if len(touched) <= _FEW_PORTFOLIOS else part[touched]
+            amounts = (units @ pnl).take(back, axis=1)
             by_portfolio[touched] += amounts
             total += amounts[0]
     return by_portfolio, by_underlying
@@ -138,15 +142,17 @@ def _drivers(exposures: Iterable[Exposure], tail: Floats, total: pd.Series) -> p
 
 def _with_contributions(exposure: Exposure, tail: Floats) -> pd.DataFrame:
     """The marks, each position's mean loss in the book's tail, and the part no surface explains."""
+    order = exposure.outlook.by_return
+    worst = order[tail[order] > 0]
 
-    def losses(runs: Iterable[tuple[slice, Floats]]) -> Floats:
-        # Revaluing again is cheaper than storing.
-        loss = np.concatenate([-pnl @ tail for _, pnl in runs])
+    def losses(gaps: bool) -> Floats:
+        # Revaluing the tail is cheaper than storing every scenario.
+        loss = np.concatenate([-pnl @ tail[worst] for _, pnl in exposure.pnl(None, worst, gaps)])
         return exposure.held.units * loss[exposure.held.contract]
 
-    marks, total, explained = exposure.marks(), losses(exposure.pnl()), exposure.explained_pnl()
+    marks, total = exposure.marks(), losses(gaps=True)
     marks.insert(marks.columns.get_loc("mark_source"), "es_contribution", total)
-    return marks.assign(es_unexplained=0.0 if explained is None else total - losses(explained))
+    return marks.assign(es_unexplained=total - losses(gaps=False) if exposure.has_gaps else 0.0)
 
 
 def _with_risk(table: pd.DataFrame, pnl: Floats, level: float) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Bools, Floats
+from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.data.day_market import DayChain
 from nsde_risk.data.settlement import MORNING, Settles
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, FAR_STRIKE, Lattice
@@ -45,13 +45,16 @@ class Exposure:
     def _value(self) -> Valuation | QuotedValuation:
         return Valuation(self._contracts, self.history, -1, Convention.MARKET)
 
-    def pnl(self, outlook: Outlook | None = None) -> Iterator[tuple[slice, Floats]]:
-        """Runs of contracts, and the (run, M) P&L of one unit of each, by default in its own."""
-        return (outlook or self.outlook).pnl(self._valuation)
+    def pnl(
+        self, outlook: Outlook | None = None, chosen: Ints | None = None, gaps: bool = True
+    ) -> Iterator[tuple[slice, Floats]]:
+        """As ``Outlook.pnl``, by default in the exposure's own."""
+        return (outlook or self.outlook).pnl(self._valuation, gaps, chosen)
 
-    def explained_pnl(self) -> Iterator[tuple[slice, Floats]] | None:
-        """As ``pnl``, from surfaces and curves alone; None if that is all there is."""
-        return None
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some of its P&L comes from moves that no surface or curve explains."""
+        return False
 
     def shocked(self, moves: Moves, fx: Mapping[str, Floats] | None = None) -> Floats:
         """(G,) the instant P&L of all the holdings. ``fx`` has (G,) relative moves by currency."""
@@ -178,9 +181,9 @@ class QuotedExposure(Exposure):
     def _value(self) -> QuotedValuation:
         return QuotedValuation(self._contracts, self.history, self.held.price)
 
-    def explained_pnl(self) -> Iterator[tuple[slice, Floats]] | None:
-        has_gaps = self.outlook.replay.has_gaps
-        return self.outlook.pnl(self._valuation, gaps=False) if has_gaps else None
+    @property
+    def has_gaps(self) -> bool:
+        return self.outlook.replay.has_gaps
 
     def doubts(self) -> dict[str, Bools]:
         marks, market, replay = self._valuation.marks, self._valuation.market, self.outlook.replay

@@ -87,7 +87,7 @@ def past_move(history: SurfaceHistory, day: int, later: int) -> PastMove:
         outcome = later_prices(marks, history, day, later)
         today, moved = (Surfaces(history.lattice, history.vols[t][:, None]) for t in (day, later))
         move = np.array([log_return])
-        model = reprice(marks, start, today, moved, move, elapsed, curve_moves)[:, 0]
+        model = marks.price + reprice(marks, start, today, moved, move, elapsed, curve_moves)[:, 0]
         expired, one = marks.left(elapsed) == 0, np.ones(1)
         payoff = black_value(marks.kind, marks.strike, 0 * one, outcome.forward, one, one)
         gap = (outcome.price - np.where(expired, payoff, model)) / start.spot

@@ -84,12 +84,12 @@ class Replay:
     horizon: int
     rescaled: bool = True
 
-    def curves(self, left: Floats) -> tuple[Floats, Floats]:
-        """(E, M) moves of ln(F / S) and of ln D, for expiries with these days left."""
+    def curves(self, left: Floats, chosen: slice | Ints) -> tuple[Floats, Floats]:
+        """(E, M) moves of ln(F / S) and of ln D, with these days left, in some scenarios."""
         if self._curves is None:
-            still = np.zeros((len(left), len(self.scenarios.log_return)))
+            still = np.zeros((len(left), len(self.scenarios.log_return[chosen])))
             return still, still
-        moves = _interpolate_curves(left, *self._curves[1:])[:, :, self._curves[0]]
+        moves = _interpolate_curves(left, *self._curves[1:]).take(self._curves[0][chosen], axis=2)
         return moves[0], moves[1]
 
     @property
@@ -104,8 +104,10 @@ class Replay:
     def has_chains(self) -> bool:
         return sum(move.listed for move in self.moves) >= LEAST_MOVES
 
-    def add_gaps(self, marks: Marks, market: DayMarket, elapsed: float, prices: Floats) -> None:
-        """Add to (C, M) scenario prices the gap of each option's nearest counterpart."""
+    def add_gaps(
+        self, marks: Marks, market: DayMarket, elapsed: float, chosen: slice | Ints, prices: Floats
+    ) -> None:
+        """Add to (C, M) prices in the ``chosen`` scenarios the gap of each option's nearest counterpart."""
         left, options = marks.left(elapsed), marks.is_option & (marks.days > 0)
         for expires in False, True:
             rows = np.flatnonzero(options & ((left == 0) == expires))
@@ -120,7 +122,7 @@ class Replay:
                 past = (pool.expiries, pool.left, pool.runs, pool.points, pool.scale * market.spot)
                 listed, ranges = _listed(part, market)
                 gaps = _counterparts(own, part.kind == Kind.CALL, listed, ranges, *past)
-                prices[rows] += gaps[:, pool.drawn]
+                prices[rows] += gaps.take(pool.drawn[chosen], axis=1)
 
     def covers(self, marks: Marks, market: DayMarket) -> tuple[Bools, Bools]:
         """(C,) whether enough past days have quotes near each option's expiry, and its strike."""

@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nsde_risk.arrays import Floats, Ints, kernel
+from nsde_risk.arrays import Floats, Ints, inline, kernel
 from nsde_risk.data.day_market import DayMarket
 from nsde_risk.pricing import black, fastmath
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
@@ -37,6 +37,7 @@ _LEAST_SHARE = 0.2
 _POINTS = 129
 _GRID = np.linspace(-1, 1, _POINTS + 2)[1:-1]
 _CALL_GRID = 25
+_BLOCK = 256
 
 
 def expiry_scale(lattice: Lattice, days: Floats) -> Floats:
@@ -79,7 +80,10 @@ def reprice(
     curves: CurveMoves,
     add_gaps: Callable[[Floats], None] | None = None,
 ) -> Floats:
-    """(C, M) prices after ``elapsed`` calendar days. None is below zero, or what exercise gives.
+    """(C, M) changes of price over ``elapsed`` calendar days.
+
+    No price falls below zero, or below what exercise gives. It is quickest with contracts in order
+    of expiry, and scenarios in order of return.
 
     Args:
         today, moved: the lattice on the day of the marks, and in each scenario.
@@ -92,34 +96,34 @@ def reprice(
     if lag.any():
         delivery = days + lag, np.maximum(ends + lag, 0.0)
         forward, basis = market.aged(*delivery)[0], curves(*delivery)[0]
-    move, discounts = log_return + basis, discount[:, None] * np.exp(rates)
     m = np.log(np.where(marks.is_option, marks.strike / forward[expiry], 1.0))
-    live = marks.is_option & (left > 0)
-    values = np.zeros((len(marks), len(log_return)))
-    if live.any():
-        values[live] = _volatilities(
-            marks[live], market.smile, today, moved, log_return, left[live], m[live]
-        )
+    live, moves = marks.is_option & (left > 0), (market.smile, today, moved, log_return)
+    if len(live) and live.all():
+        values = _volatilities(marks, *moves, left, m)
+    else:
+        values = np.zeros((len(marks), len(log_return)))
+        if live.any():
+            values[live] = _volatilities(marks[live], *moves, left[live], m[live])
     early = np.flatnonzero(live & marks.american)
     american, own, vols = marks[early], expiry[early], values[early]
 
     # What the model does not explain is gone by the expiry.
     kept = np.divide(left, marks.days, out=np.ones(len(marks)), where=marks.days > 0)
-    kind, root = np.ascontiguousarray(marks.kind), np.sqrt(left / DAYS_PER_YEAR)
-    _price(kind, m, root, marks.offset * kept, expiry, forward, move, discounts, values)
+    terms = marks.kind, m, left, forward[expiry], discount[expiry], marks.offset * kept
+    price_in_place(values, *terms, expiry, log_return + basis, rates)
     if add_gaps is not None:
         add_gaps(values)
     if len(early):
-        forwards = (forward[:, None] * np.exp(move))[own]
-        prices = values[early] + american.premiums(
-            market, left[early], forwards, discounts[own], vols
-        )
+        forwards = (forward[:, None] * np.exp(log_return + basis))[own]
+        discounts = (discount[:, None] * np.exp(rates))[own]
+        prices = values[early] + american.premiums(market, left[early], forwards, discounts, vols)
         spot = market.spot * np.exp(log_return)
         floor = american.payoff(np.where(american.on_future[:, None], forwards, spot))
         # A book's own price may be below that floor, and no move must still be no P&L.
         floor += np.minimum(american.price - american.at_once(market, american.forward), 0)[:, None]
         values[early] = np.maximum(prices, floor)
-    return np.maximum(values, 0.0, out=values)
+    _less(np.ascontiguousarray(marks.price), values)
+    return values
 
 
 def _volatilities(
@@ -185,51 +189,127 @@ def _scale(
 ) -> None:
     """Turn the lattice's (C, M) volatilities into the contracts' own, in place."""
     count, points = len(log_return), tables.shape[1]
-    slide, aged, beta = np.empty(count + 1), np.empty(count + 1), np.empty(count + 1)
-    for c in range(len(m)):
-        table, row = tables[expiry[c]], vols[c]
-        # The last entry is no move, at which the tables are corrected to their exact values.
-        for i in range(count + 1):
-            point = m[c] - (log_return[i] if i < count else 0.0)
-            place = (point / (abs(point) + width[c]) + 1) * (points + 1) / 2 - 1
-            j = min(max(int(place), 0), points - 2)
-            share = min(max(place - j, 0.0), 1.0)
-            slide[i] = table[j, 0] + share * (table[j + 1, 0] - table[j, 0])
-            aged[i] = table[j, 1] + share * (table[j + 1, 1] - table[j, 1])
-            beta[i] = table[j, 2] + share * (table[j + 1, 2] - table[j, 2])
-        shift, base = exact[c, 0] - slide[count], exact[c, 1] - aged[count]
-        own, most = vol[c], max(vol[c], _LARGEST_VOL)
-        for i in range(count):
-            shock = fastmath.log(max(row[i], least)) - aged[i] - base
-            moved = min(own * fastmath.exp(slide[i] + shift + beta[i] * shock), most)
-            row[i] = moved + 0.0 * row[i]  # an engine's NaN must not pass for a volatility
+    place, slide, aged, beta = (
+        np.empty(_BLOCK),
+        np.empty(_BLOCK),
+        np.empty(_BLOCK),
+        np.empty(_BLOCK),
+    )
+    for first in range(0, count, _BLOCK):
+        move = log_return[first : first + _BLOCK]
+        size, lowest, highest = len(move), move[0], move[0]
+        for i in range(size):
+            lowest, highest = min(lowest, move[i]), max(highest, move[i])
+        for c in range(len(m)):
+            e, centre, unit, row = expiry[c], m[c], width[c], vols[c, first : first + size]
+            # At no move, the tables are corrected to their exact values.
+            j, share = _cell(centre, unit, points)
+            shift = exact[c, 0] - tables[e, j, 0] - share * (tables[e, j + 1, 0] - tables[e, j, 0])
+            base = exact[c, 1] - tables[e, j, 1] - share * (tables[e, j + 1, 1] - tables[e, j, 1])
+            low, high = (
+                _cell(centre - highest, unit, points)[0],
+                _cell(centre - lowest, unit, points)[0],
+            )
+            a, b, d = tables[e, low, 0] + shift, tables[e, low, 1] + base, tables[e, low, 2]
+            for i in range(size):
+                place[i], slide[i], aged[i], beta[i] = (
+                    _place(centre - move[i], unit, points),
+                    a,
+                    b,
+                    d,
+                )
+            # As in the splines, summing each cell's rise needs no look-up, so it vectorises.
+            for j in range(low, high + 1):
+                a = tables[e, j + 1, 0] - tables[e, j, 0]
+                b = tables[e, j + 1, 1] - tables[e, j, 1]
+                d = tables[e, j + 1, 2] - tables[e, j, 2]
+                for i in range(size):
+                    share = min(max(place[i] - j, 0.0), 1.0)
+                    slide[i] += share * a
+                    aged[i] += share * b
+                    beta[i] += share * d
+            own, most = vol[c], max(vol[c], _LARGEST_VOL)
+            for i in range(size):
+                slide[i] += beta[i] * (fastmath.log(max(row[i], least)) - aged[i])
+            for i in range(size):
+                # An engine's NaN must not pass for a volatility.
+                row[i] = min(own * fastmath.exp(slide[i]), most) + 0.0 * row[i]
+
+
+@inline
+def _place(m: float, width: float, points: int) -> float:
+    """Where ln(K / F) lies on the tables' grid, counted in cells."""
+    return (m / (abs(m) + width) + 1) * ((points + 1) / 2) - 1
+
+
+@inline
+def _cell(m: float, width: float, points: int) -> tuple[int, float]:
+    """The cell of that place, and how far into it the place is."""
+    place = _place(m, width, points)
+    j = min(max(int(place), 0), points - 2)
+    return j, min(max(place - j, 0.0), 1.0)
+
+
+def price_in_place(
+    values: Floats,
+    kind: Ints,
+    m: Floats,
+    days: Floats,
+    forward: Floats,
+    discount: Floats,
+    offset: Floats,
+    curve: Ints,
+    forward_moves: Floats,
+    discount_moves: Floats,
+) -> None:
+    """Turn (C, M) volatilities into Black's prices plus ``offset``, from (C,) terms.
+
+    Args:
+        curve: (C,) each contract's row in the (E, M) moves of ln F and of ln D. Neighbours with
+            one row share its exponentials.
+    """
+    terms = np.stack([m, np.sqrt(days / DAYS_PER_YEAR), forward, discount, offset], axis=1)
+    moves = (np.require(each, np.float64, ["C", "W"]) for each in (forward_moves, discount_moves))
+    _price(np.ascontiguousarray(kind), terms, curve, *moves, values)
 
 
 @kernel
 def _price(
-    kind: Ints,
-    m: Floats,
-    root: Floats,
-    offset: Floats,
-    expiry: Ints,
-    forward: Floats,
-    move: Floats,
-    discount: Floats,
-    values: Floats,
+    kind: Ints, terms: Floats, curve: Ints, moves: Floats, rates: Floats, values: Floats
 ) -> None:
-    """Turn (C, M) volatilities into prices, in place. ``move`` is (E, M), that of ln F."""
-    growth = np.exp(move)
+    count, known = values.shape[1], -1
+    grown, factor = np.empty(count), np.empty(count)
     for c in range(len(kind)):
-        e, row, cash = expiry[c], values[c], offset[c]
-        shift, grown, factor, level = move[e], growth[e], discount[e], forward[e]
+        e, row = curve[c], values[c]
+        centre, root, level, discount, cash = (
+            terms[c, 0],
+            terms[c, 1],
+            terms[c, 2],
+            terms[c, 3],
+            terms[c, 4],
+        )
+        if e != known:
+            known = e
+            for i in range(count):
+                grown[i], factor[i] = fastmath.exp(moves[e, i]), fastmath.exp(rates[e, i])
         if kind[c] > Kind.PUT:
-            for i in range(len(row)):
+            for i in range(count):
                 row[i] = level * grown[i] + cash
             continue
-        sign, centre, scale = 1.0 if kind[c] == Kind.CALL else -1.0, m[c], root[c]
-        strike = level * math.exp(centre)
-        for i in range(len(row)):
+        sign, strike = 1.0 if kind[c] == Kind.CALL else -1.0, level * math.exp(centre)
+        for i in range(count):
             moved = level * grown[i]
-            extra = max(otm_call(abs(centre - shift[i]), row[i] * scale + 1e-100)[0], 0.0)
+            extra = max(otm_call(abs(centre - moves[e, i]), row[i] * root + 1e-100)[0], 0.0)
             payoff = max(sign * (moved - strike), 0.0)
-            row[i] = factor[i] * (payoff + min(strike, moved) * extra) + cash + 0.0 * row[i]
+            row[i] = (
+                discount * factor[i] * (payoff + min(strike, moved) * extra) + cash + 0.0 * row[i]
+            )
+
+
+@kernel
+def _less(price: Floats, values: Floats) -> None:
+    """``max(values, 0) - price`` in place, in one pass. A NaN stays."""
+    for c in range(len(price)):
+        today = price[c]
+        for i in range(values.shape[1]):
+            values[c, i] = (0.0 if values[c, i] < 0 else values[c, i]) - today

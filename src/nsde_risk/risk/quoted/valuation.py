@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from nsde_risk.arrays import Floats
+from nsde_risk.arrays import Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.pricing.surface import Surfaces
-from nsde_risk.risk.quoted.marks import black_value, mark
+from nsde_risk.risk.quoted.marks import mark
 from nsde_risk.risk.quoted.replay import PastMoves, Replay
-from nsde_risk.risk.quoted.repricing import lattice_surfaces, reprice
+from nsde_risk.risk.quoted.repricing import lattice_surfaces, price_in_place, reprice
 from nsde_risk.risk.valuation import Contracts, check_finite
 from nsde_risk.scenarios.engine import Scenarios
 
@@ -35,16 +35,16 @@ class QuotedValuation:
     def shocked(self, spot_move: Floats, vol_move: Floats, rows: slice = _ALL) -> Floats:
         """(C, M) the instant P&L of relative moves of spot and absolute moves of volatility."""
         marks = self.marks[rows]
-        kind, strike, days, forward, discount, vol, offset, price = (
-            getattr(marks, name)[:, None]
-            for name in ("kind", "strike", "days", "forward", "discount", "vol", "offset", "price")
-        )
-        forward, vol = forward * (1 + spot_move), np.maximum(vol + vol_move, 0.0)
-        value = black_value(kind, strike, days, forward, discount, vol)
-        if (early := marks.american & (marks.days > 0)).any():
-            curves = (each[early] for each in (forward, discount, vol))
-            value[early] += marks[early].premiums(self.market, marks.days[early], *curves)
-        return np.asarray(value + offset - price)
+        values = np.maximum(marks.vol[:, None] + vol_move, 0.0, order="C")
+        early = np.flatnonzero(marks.american & (marks.days > 0))
+        american, vols, move = marks[early], values[early], np.log1p(spot_move)[None]
+        terms = marks.kind, marks.m, marks.days, marks.forward, marks.discount
+        one_curve = np.zeros(len(marks), np.int64), move, np.zeros(move.shape)
+        price_in_place(values, *terms, marks.offset - marks.price, *one_curve)
+        if len(early):
+            curves = np.outer(american.forward, 1 + spot_move), american.discount[:, None], vols
+            values[early] += american.premiums(self.market, american.days, *curves)
+        return values
 
     def decay(self, days: int = 1) -> Floats:
         """(C,) the P&L of calendar days in which nothing moves."""
@@ -52,8 +52,8 @@ class QuotedValuation:
         def still(before: Floats, after: Floats) -> tuple[Floats, Floats]:
             return np.zeros((len(after), 1)), np.zeros((len(after), 1))
 
-        later = reprice(self.marks, self.market, self.today, self.today, np.zeros(1), days, still)
-        return np.asarray(later[:, 0] - self.price)
+        pnl = reprice(self.marks, self.market, self.today, self.today, np.zeros(1), days, still)
+        return pnl[:, 0]
 
     def under(self, scenarios: Scenarios, horizon: int, past: PastMoves) -> "Revaluation":
         """Join an engine's scenarios at ``horizon`` with the past moves that go with them."""
@@ -63,26 +63,32 @@ class QuotedValuation:
 
 @dataclass(frozen=True, eq=False)
 class Revaluation:
-    """Marked contracts in M scenarios. Without ``gaps``, only surfaces and curves move."""
+    """Marked contracts in M scenarios. Without ``gaps``, only surfaces and curves move.
+
+    Attributes:
+        moved: the lattice in those scenarios.
+        chosen: (M,) which of the replay's scenarios they are; by default all.
+    """
 
     valuation: QuotedValuation
     moved: Surfaces
     replay: Replay
     gaps: bool = True
+    chosen: Ints | None = None
 
     def pnl(self, scenarios: Scenarios, elapsed: float, rows: slice = _ALL) -> Floats:
         """(C, M) P&L after ``elapsed`` calendar days, at the spot that ``scenarios`` have."""
         marks, market = self.valuation.marks[rows], self.valuation.market
-        prices = reprice(
+        replay, chosen = self.replay, _ALL if self.chosen is None else self.chosen
+        pnl = reprice(
             marks,
             market,
             self.valuation.today,
             self.moved,
             scenarios.log_return,
             elapsed,
-            lambda days, left: self.replay.curves(left),
-            partial(self.replay.add_gaps, marks, market, elapsed) if self.gaps else None,
+            lambda days, left: replay.curves(left, chosen),
+            partial(replay.add_gaps, marks, market, elapsed, chosen) if self.gaps else None,
         )
-        prices -= marks.price[:, None]
-        check_finite(prices, self.valuation.history, -1)
-        return prices
+        check_finite(pnl, self.valuation.history, -1)
+        return pnl

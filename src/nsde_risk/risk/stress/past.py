@@ -61,7 +61,8 @@ class PastOutlook(Outlook):
     """As ``usual``, but on the moves from the days ``first``, with nothing rescaled."""
 
     def __init__(self, usual: Outlook, first: Ints) -> None:
-        super().__init__(usual.history, _AsItWas(first), usual.horizon, usual.rates, usual.past)
+        shared = usual.horizon, usual.rates, usual.past
+        super().__init__(usual.history, _AsItWas(first), *shared, threads=usual.threads)
         self._first = first
 
     @cached_property
