@@ -44,7 +44,8 @@ def kernel(function: _F) -> _F:
 def inline(function: _F) -> _F:
     """Compile a helper into its callers, so that their loops can vectorise. It cannot allocate."""
     # Without numba's runtime, an array that is passed in costs no atomic reference count.
-    return cast(_F, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
+    options: dict[str, Any] = {**_OPTIONS, "forceinline": True, "_nrt": False}
+    return cast(_F, numba.njit(**options)(function))
 
 
 @cache

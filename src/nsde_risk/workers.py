@@ -38,30 +38,34 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 
 class Workers:
-    """Runs ``count`` jobs at a time, for any number of threads. With one, the caller does them."""
+    """``count`` processes, which any number of threads may use. With none, the caller works."""
 
-    def __init__(self, count: int = 1) -> None:
+    def __init__(self, count: int = 0) -> None:
         self.count, self._warm = count, False
         self._idle = SimpleQueue[_Process]()
         for _ in range(count):
             self._idle.put(_Process())
 
-    def map(self, jobs: Iterable[Job[_Result]], listen: Listener) -> list[_Result]:
+    def map(self, jobs: Iterable[Job[_Result]], listen: Listener = lambda _: None) -> list[_Result]:
         """Each job's result. ``listen`` is called on any thread, and may raise to stop its job."""
-        if self.count == 1:
+        if not self.count:
             return [job(listen) for job in jobs]
         return list(ordered_map(lambda job: self._run(job, listen), jobs, self.count))
 
-    def warm_up(self, jobs: Sequence[Job[None]]) -> None:
-        """Once, in the background and on one core fewer: jobs that only make later ones quicker."""
+    def warm_up(self, jobs: Sequence[Job[object]]) -> None:
+        """Once, in the background: jobs that only make later ones quicker.
 
-        def run(share: Sequence[Job[None]]) -> None:
+        The processes take them in turn, and one fewer work at once, to leave the caller a core.
+        """
+
+        def run(share: Sequence[Job[object]]) -> None:
             for job in share:
                 with suppress(Exception):  # the work itself will meet the same fault, and report it
                     self._run(job, lambda _: None)
 
-        for first in range(0 if self._warm else self.count - 1):
-            threading.Thread(target=run, args=[jobs[first :: self.count - 1]], daemon=True).start()
+        lanes = max(self.count - 1, 1)
+        for lane in range(lanes if self.count and not self._warm else 0):
+            threading.Thread(target=run, args=[jobs[lane::lanes]], daemon=True).start()
         self._warm = True
 
     def _run(self, job: Job[_Result], listen: Listener) -> _Result:

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from scipy.special import ndtri
-from scipy.stats import binom, norm
 
 from nsde_risk.arrays import Bools, Floats, Ints
 
@@ -24,7 +24,7 @@ _BATCHES, _BATCH_SERIES = 20, 100
 def breach_distribution(days: int, level: float, horizon: int) -> Floats:
     """(days + 1,) the probability of each number of breaches."""
     if horizon == 1:
-        return np.asarray(binom.pmf(np.arange(days + 1), days, 1 - level))
+        return np.asarray(scipy.stats.binom.pmf(np.arange(days + 1), days, 1 - level))
     # Years are all but independent, and convolving them reaches further into the tail than
     # the path's few long windows would.
     times, _ = _breaches(level, horizon)
@@ -47,7 +47,7 @@ def shortfall_sample(days: int, level: float, horizon: int) -> Floats:
     first, stop = _windows(times, days, stride=128)
     total = np.append(0.0, np.cumsum(losses))
     # The tail probability times the Gaussian ES is the density at the quantile.
-    return np.sort(1 - (total[stop] - total[first]) / (days * norm.pdf(ndtri(level))))
+    return np.sort(1 - (total[stop] - total[first]) / (days * scipy.stats.norm.pdf(ndtri(level))))
 
 
 def independent_series(days: int, level: float) -> Iterator[tuple[Bools, Floats]]:

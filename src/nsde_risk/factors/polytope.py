@@ -5,8 +5,7 @@ from typing import Self
 
 import highspy
 import numpy as np
-from scipy.optimize import nnls
-from scipy.spatial import ConvexHull, QhullError
+import scipy
 
 from nsde_risk.arbitrage.highs import new_solver, solve
 from nsde_risk.arrays import Floats
@@ -36,8 +35,8 @@ class Polytope:
             faces = np.array([dual.argmin(), dual.argmax()])
         else:
             try:
-                faces = np.sort(ConvexHull(dual).vertices)
-            except QhullError as error:
+                faces = np.sort(scipy.spatial.ConvexHull(dual).vertices)
+            except scipy.spatial.QhullError as error:
                 raise NumericalError(
                     "The arbitrage-free region of the factors is flat. Use fewer primary "
                     "factors, or other factors.kinds."
@@ -58,7 +57,7 @@ class Polytope:
         for t in np.flatnonzero(shortfall.max(axis=1) > 0):
             # Lawson and Hanson's least-distance problem, as non-negative least squares.
             system = np.vstack([self.normals.T, shortfall[t]])
-            residual = system @ nnls(system, target)[0] - target
+            residual = system @ scipy.optimize.nnls(system, target)[0] - target
             moved[t] -= residual[:-1] / residual[-1]
         return moved
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from nsde_risk.arrays import Floats
 from nsde_risk.errors import InputError, NumericalError
@@ -110,7 +110,7 @@ def calibrate(
         return np.vstack([slopes, np.diag(penalty)])
 
     try:
-        result = least_squares(
+        result = scipy.optimize.least_squares(
             residuals, start, jacobian, _BOUNDS, ftol=1e-5, xtol=1e-6, max_nfev=_MAX_EVALUATIONS
         )
         converged = result.success

@@ -1,18 +1,21 @@
 """The risk of a book as a folder of files."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from nsde_risk.errors import InputError
 from nsde_risk.report.book_page import write_book_page
-from nsde_risk.risk.books.result import BookRisk
+from nsde_risk.report.pnl_chart import PnlChart
+from nsde_risk.risk.books.result import BookRisk, amount
 from nsde_risk.tables.staging import staged
 from nsde_risk.tables.writing import write_table
+from nsde_risk.workers import Workers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,52 +42,48 @@ class BookReport(BookRisk):
 
     def write(self, folder: str | Path) -> None:
         """Write each table as CSV, the chart, the page, and last of all ``risk.json``."""
-        folder, tables = Path(folder).expanduser(), self._tables()
-        targets = {(folder / name).resolve() for name in tables}
-        for file in self.inputs:
-            if file.resolve() in targets:
-                raise InputError(f"Writing to {folder} would replace {file}. Use another folder.")
-        with staged(folder, last=SUMMARY) as scratch:
-            for name, table in tables.items():
-                if table is None:  # an earlier answer would pass for this one's
-                    (folder / name).unlink(missing_ok=True)
-                else:
-                    write_table(table, scratch / name)
-            self.chart().savefig(scratch / CHART, dpi=130)
-            write_book_page(self, scratch / PAGE)
-            text = json.dumps(self.summary, indent=2, allow_nan=False)
-            (scratch / SUMMARY).write_text(text + "\n", encoding="utf-8")
+        write_report(self, Path(folder).expanduser(), Workers())
 
     def chart(self) -> "Figure":
         """A histogram of scenario P&L, with VaR and ES marked."""
-        from matplotlib.figure import Figure
+        return _chart(self).figure()
 
-        figure = Figure(figsize=(8, 4.2), layout="constrained")
-        axes, pnl = figure.subplots(), self.scenarios["pnl"].to_numpy()
-        # A book without risk still needs bins of some width.
-        margin = max(0.01 * np.ptp(pnl), 1e-6 * np.abs(pnl).max(), 0.01)
-        edges = np.linspace(pnl.min() - margin, pnl.max() + margin, 81)
-        beyond = pnl < -self.var
-        colours = ["#c0392b", "#7f9db9"]
-        axes.hist(
-            [pnl[beyond], pnl[~beyond]], edges.tolist(), stacked=True, color=colours, log=True
-        )
-        for name, style in ("VaR", "--"), ("ES", ":"):
-            label = f"{name} {self._with_error(name.lower())}"
-            axes.axvline(-self._total(name.lower()), color="black", linestyle=style, label=label)
-        axes.set(xlabel="P&L", ylabel="scenarios", title=self.title, ylim=(0.7, None))
-        axes.xaxis.set_major_formatter("{x:,.10g}")
-        axes.yaxis.set_major_formatter("{x:,g}")
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.legend(loc="best")
-        return figure
 
-    def _tables(self) -> dict[str, pd.DataFrame | None]:
-        tables = {name: getattr(self, name) for name in _ALWAYS} | {
-            "stressed_scenarios": self.stressed and self.stressed.scenarios,
-            "shock_pnl": self.shocks,
-            "what_if_risk": self.what_if,
-        }
-        if self.hedge:  # otherwise an earlier one stays, as it may be tried by what_if
-            tables["trades"] = self.hedge.trades
-        return {f"{name}.csv": table for name, table in tables.items()}
+def write_report(risk: BookReport, folder: Path, workers: Workers) -> None:
+    """``risk.write``, with the chart drawn by a worker while the rest is written."""
+    tables = _tables(risk)
+    targets = {(folder / name).resolve() for name in tables}
+    for file in risk.inputs:
+        if file.resolve() in targets:
+            raise InputError(f"Writing to {folder} would replace {file}. Use another folder.")
+    with staged(folder, last=SUMMARY) as scratch, ThreadPoolExecutor(1) as background:
+        job = partial(workers.map, [_chart(risk).png])
+        drawn = background.submit(job).result if workers.count else job
+        for name, table in tables.items():
+            if table is None:  # an earlier answer would pass for this one's
+                (folder / name).unlink(missing_ok=True)
+            else:
+                write_table(table, scratch / name)
+        write_book_page(risk, scratch / PAGE)
+        text = json.dumps(risk.summary, indent=2, allow_nan=False)
+        (scratch / SUMMARY).write_text(text + "\n", encoding="utf-8")
+        (scratch / CHART).write_bytes(drawn()[0])
+
+
+def _chart(risk: BookRisk) -> PnlChart:
+    losses = {
+        f"VaR {amount(risk.var)} ± {amount(risk.var_error)}": risk.var,
+        f"ES {amount(risk.es)} ± {amount(risk.es_error)}": risk.es,
+    }
+    return PnlChart(risk.title, risk.scenarios["pnl"].tolist(), losses)
+
+
+def _tables(risk: BookRisk) -> dict[str, pd.DataFrame | None]:
+    tables = {name: getattr(risk, name) for name in _ALWAYS} | {
+        "stressed_scenarios": risk.stressed and risk.stressed.scenarios,
+        "shock_pnl": risk.shocks,
+        "what_if_risk": risk.what_if,
+    }
+    if risk.hedge:  # otherwise an earlier one stays, as it may be tried by what_if
+        tables["trades"] = risk.hedge.trades
+    return {f"{name}.csv": table for name, table in tables.items()}

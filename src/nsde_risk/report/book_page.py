@@ -129,19 +129,25 @@ def _parts(risk: BookRisk) -> Iterator[Table]:
         yield _largest(risk.portfolios[1:][["portfolio", *_RISK]], "Portfolios", note)
         note = ""
     yield _largest(risk.underlyings[["underlying", *_RISK]], "Underlyings", note)
-    positions = risk.positions.assign(position=contract_names(risk.positions))
     named = ["portfolio"] * (len(risk.portfolios) > 2)
     columns = ["position", *named, "quantity", "value", "es_contribution", "cash_delta", "vega"]
-    yield _largest(positions[columns], "Positions", "")
+    yield _largest(
+        risk.positions, "Positions", "", lambda rows: rows.assign(position=contract_names)[columns]
+    )
 
 
-def _largest(frame: pd.DataFrame, title: str, note: str) -> Table:
+def _largest(
+    frame: pd.DataFrame,
+    title: str,
+    note: str,
+    shown: Callable[[pd.DataFrame], pd.DataFrame] = lambda rows: rows,
+) -> Table:
     """By part of ES. Of many rows, those that add most and those that hedge most."""
     frame = frame.sort_values("es_contribution", ascending=False, kind="stable")
     if len(frame) <= 2 * _ROWS:
-        return _table(frame, title, note)
+        return _table(shown(frame), title, note)
     note += f" The {_ROWS} largest and smallest of {len(frame):,}; {title.lower()}.csv has all."
-    return _table(pd.concat([frame[:_ROWS], frame[-_ROWS:]]), title, note, breaks={_ROWS})
+    return _table(shown(pd.concat([frame[:_ROWS], frame[-_ROWS:]])), title, note, breaks={_ROWS})
 
 
 def _trades(risk: BookRisk) -> Iterator[Table]:

@@ -142,9 +142,9 @@ class Runner:
     @property
     def _workers(self) -> Workers:
         settings = self.settings
-        pays = settings.dynamics.epochs >= _MANY_EPOCHS
+        pays = self.threads > 1 and settings.dynamics.epochs >= _MANY_EPOCHS
         on_cpu = settings.recipe.trainer.accelerator == "cpu"
-        return shared_workers(min(self.threads, _MOST_WORKERS) if pays and on_cpu else 1)
+        return shared_workers(min(self.threads, _MOST_WORKERS) if pays and on_cpu else 0)
 
     def fit(self, training: Histories) -> Trained:
         """Decode and train."""

@@ -5,12 +5,16 @@ from contextlib import nullcontext
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from nsde_risk.errors import InputError
 from nsde_risk.tables.staging import staged
 from nsde_risk.tables.text import guard_formula
 
 _OUTPUTS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz", ".parquet")
+_ROWS = 50_000
+"""Turned into text at once."""
 
 
 def check_output(path: str | Path) -> Path:
@@ -43,14 +47,44 @@ def _write_text(frame: pd.DataFrame, path: Path, separator: str, compress: bool)
         # No name or time in the gzip header, so that equal tables give equal files.
         gzip.GzipFile("", "wb", 5, file, mtime=0) if compress else nullcontext(file) as stream,
     ):
-        # A lone CR would end the row in a spreadsheet, and is quoted only under CRLF line ends.
-        texts = (cells.astype("str") for _, cells in frame.items() if _is_text(cells))
+        # A lone CR would end the row in a spreadsheet, which expects one only under CRLF line ends.
+        texts = (_distinct(cells) for _, cells in frame.items() if _is_text(cells))
         has_cr = any(cells.str.contains("\r", regex=False).any() for cells in texts)
-        frame.to_csv(stream, sep=separator, index=False, lineterminator="\r\n" if has_cr else "\n")
+        end = "\r\n" if has_cr else "\n"
+        stream.write(frame[:0].to_csv(sep=separator, index=False, lineterminator=end).encode())
+        # How a time is written depends on its whole column, so that is settled first.
+        columns = [c if c.dtype.kind in "iufb" else c.astype("str") for _, c in frame.items()]
+        for first in range(0, len(frame) if columns else 0, _ROWS):
+            cells = [_cells(column.iloc[first : first + _ROWS], separator) for column in columns]
+            lines = pc.binary_join_element_wise(*cells, separator)
+            if len(cells) == 1:  # an empty line is no row
+                lines = pc.if_else(pc.equal(lines, ""), '""', lines)
+            stream.write((end.join(lines.to_pylist()) + end).encode())
+
+
+def _cells(column: pd.Series, separator: str) -> pa.Array:
+    """As pandas would write them, but several times as fast. Arrow's writer quotes all text."""
+    texts = pc.cast(pa.array(column, from_pandas=True), pa.string())
+    if column.dtype.kind == "f":  # so that a column of whole amounts is not read back as integers
+        whole = pc.ascii_is_decimal(pc.ascii_ltrim(texts, "-"))
+        texts = pc.if_else(whole, pc.binary_join_element_wise(texts, ".0", ""), texts)
+    elif column.dtype.kind == "b":
+        texts = pc.ascii_capitalize(texts)
+    elif column.dtype.kind not in "iu":
+        marks = f'["\\r\\n{separator}]'
+        if pc.any(pc.match_substring_regex(pc.unique(texts), marks)).as_py():
+            special = pc.match_substring_regex(texts, marks)
+            doubled = pc.replace_substring(texts, '"', '""')
+            texts = pc.if_else(special, pc.binary_join_element_wise('"', doubled, '"', ""), texts)
+    return pc.fill_null(texts, "")
 
 
 def _is_text(cells: pd.Series) -> bool:
     return cells.dtype.kind not in "iufbmM"
+
+
+def _distinct(cells: pd.Series) -> pd.Series:
+    return cells.astype("str").drop_duplicates()
 
 
 def _guarded(frame: pd.DataFrame) -> pd.DataFrame:
@@ -59,7 +93,7 @@ def _guarded(frame: pd.DataFrame) -> pd.DataFrame:
 
     frame = frame.rename(columns=guard)
     for place, (_, cells) in enumerate(list(frame.items())):
-        if _is_text(cells) and cells.astype("str").str.match(r"[\s'=+\-@]|[^ -~]").any():
+        if _is_text(cells) and _distinct(cells).str.match(r"[\s'=+\-@]|[^ -~]").any():
             frame.isetitem(place, cells.astype(object).map(guard))
     return frame
 

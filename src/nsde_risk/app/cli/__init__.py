@@ -5,12 +5,14 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 from importlib.resources import files
 from typing import NoReturn
 
 from nsde_risk.app.messages import describe
 from nsde_risk.errors import InputError, NsdeRiskError
+from nsde_risk.parallel import usable_cores
+from nsde_risk.report.pnl_chart import REHEARSAL
+from nsde_risk.workers import Workers, shared_workers
 
 INTERRUPTED = 130
 
@@ -45,6 +47,11 @@ _COMMANDS = {
 }
 
 
+def chart_workers() -> Workers:
+    """A second core, if there is one, loads matplotlib while this one loads all else."""
+    return shared_workers(min(usable_cores() - 1, 1))
+
+
 def dispatch(arguments: Sequence[str]) -> int:
     """Run one command line and return its exit status."""
     if not arguments or arguments[0] in ("-h", "--help"):
@@ -52,6 +59,8 @@ def dispatch(arguments: Sequence[str]) -> int:
         return 0
     name, *rest = arguments
     if name == "--version":
+        from importlib.metadata import version
+
         print("nsde-risk", version("nsde-risk"))
         return 0
     try:
@@ -60,6 +69,8 @@ def dispatch(arguments: Sequence[str]) -> int:
         if "-h" in rest or "--help" in rest:
             print((files(__name__) / "help" / f"{name}.txt").read_text(encoding="utf-8"), end="")
             return 0
+        if name in ("var", "hedge"):
+            chart_workers().warm_up([REHEARSAL.png])
         module = importlib.import_module(f"{__name__}.{_COMMANDS[name]}")
         return int(getattr(module, name)(rest) or 0)
     except (NsdeRiskError, OSError) as error:
@@ -80,4 +91,5 @@ def main() -> NoReturn:
         # A normal exit would wait for worker threads that are deep in a compiled kernel.
         sys.stdout.flush()
         os._exit(status)
+    gc.freeze()  # or Python would look through them all on its way out
     sys.exit(status)

@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from nsde_risk import api
+from nsde_risk.app.cli import chart_workers
 from nsde_risk.app.config.locations import Locations
 from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.console import logging_to, render, shown
 from nsde_risk.app.tracking.store import Store
 from nsde_risk.errors import InputError
+from nsde_risk.report.book_files import write_report
 from nsde_risk.tables.writing import check_output, write_table
 from nsde_risk.validation import bind, build, convert, parameters, refuse_unknown
 
@@ -33,7 +35,7 @@ def _book_command(words: Sequence[str], *jobs: Callable[..., Any]) -> None:
         raise InputError(f"out={out} is a file; give a folder.")
     with logging_to(), _model_folder(arguments.pop("model"), locations) as model:
         risk = jobs[0](model, **arguments)
-        risk.write(out)
+        write_report(risk, out, chart_workers())
     files = "trades.csv, risk.json" if risk.hedge else "risk.json"
     print(f"{risk}\n\nWrote {shown(out / 'report.html')}, with {files} and the tables beside it.")
 

@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import median_filter
+import scipy
 
 from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.data.prepare.day import date_slices
@@ -168,7 +168,7 @@ def _pool_rates(table: pd.DataFrame, rate: Floats, variance: Floats) -> Floats:
         # An expiry whose in-the-money quotes are all stale fits a line well, but the wrong one.
         seen = day.start + np.flatnonzero(precision)
         if len(seen) > _NEIGHBOURS:
-            usual = median_filter(rate[seen], _NEIGHBOURS, mode="mirror")
+            usual = scipy.ndimage.median_filter(rate[seen], _NEIGHBOURS, mode="mirror")
             odd = (np.abs(rate[seen] - usual) > _RATE_OUTLIER) & (variance[seen] > _EXACT**2)
             rate[seen[odd]] = usual[odd]
         posterior = 1 / (1 / doubt + precision.sum())

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
+import scipy
 from scipy.special import ndtr
 
 from nsde_risk.arrays import Dates, Floats
@@ -69,7 +69,10 @@ def _chains(settings: ChainSettings, underlying: str) -> pd.DataFrame:
     dates, states = settings.dates, true_states(settings, underlying)
     slow, quick = np.random.default_rng([settings.seed, 7, index_number(underlying)]).spawn(2)
     shocks = slow.standard_normal((len(dates), len(_PERSISTENCE))) * _DAILY_DEVIATION
-    series = [lfilter([1], [1, -keep], s) for keep, s in zip(_PERSISTENCE, shocks.T, strict=True)]
+    series = [
+        scipy.signal.lfilter([1], [1, -keep], s)
+        for keep, s in zip(_PERSISTENCE, shocks.T, strict=True)
+    ]
     days = [
         _day(settings, date, states[:, [t]], [float(s[t]) for s in series], quick)
         for t, date in enumerate(dates)

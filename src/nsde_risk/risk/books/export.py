@@ -1,6 +1,6 @@
 """One table of positions, with a column for each role and without the rows that hold none."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -17,6 +17,8 @@ from nsde_risk.tables.headers import is_total_label
 from nsde_risk.tables.text import is_missing, keyword, tidy
 
 _LARGEST = 1e15
+_AMOUNT = r"(-?[0-9]+(\.[0-9]+)?)?"
+"""Or nothing. Such cells are many, and need no tidying."""
 
 
 @dataclass(eq=False)
@@ -33,6 +35,7 @@ class Export:
     given: Mapping[str, str | None]
     columns: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    _read: dict[object, pd.Series] = field(default_factory=dict, init=False, repr=False)
 
     def warn(self, text: str) -> None:
         self.warnings.append(f"{self.table.name}: {text}")
@@ -47,6 +50,15 @@ class Export:
 
     def text(self, role: str) -> pd.Series:
         """Empty where a cell is missing, and throughout if the role has no column."""
+        return self._once(("text", role, self.columns.get(role)), lambda: self._text(role))
+
+    def _once(self, key: object, read: Callable[[], pd.Series]) -> pd.Series:
+        """Many checks read the same columns."""
+        if key not in self._read:
+            self._read[key] = read()
+        return self._read[key].copy(deep=False)
+
+    def _text(self, role: str) -> pd.Series:
         if role not in self.columns:
             return pd.Series("", range(len(self.table)), dtype="str")
         if role in ("underlying", "portfolio"):  # NA is a ticker, and North America
@@ -54,6 +66,11 @@ class Export:
         if role in ("description", "account"):  # never shown, so any encoding will do
             codes, texts = pd.factorize(self._cells(self.columns[role]))
             return pd.Series(pd.array(list(map(_unless_missing, texts)), dtype="str").take(codes))
+        if (
+            role == "strike"
+            and (cells := self._cells(self.columns[role])).str.fullmatch(_AMOUNT).all()
+        ):
+            return cells
         return pd.Series(self.table.labels(self.columns[role], spell=_unless_missing))
 
     def currencies(self) -> pd.Series:
@@ -65,8 +82,11 @@ class Export:
 
     def words(self, column: str) -> pd.Series:
         """A column's cells as keywords, whatever their encoding; empty where missing."""
+        return self._once(("words", column), lambda: self._words(column))
+
+    def _words(self, column: str) -> pd.Series:
         cells = self._cells(column)
-        plain = cells.str.fullmatch(r"-?\d+(\.\d+)?")  # amounts are many, and need no tidying
+        plain = cells.str.fullmatch(_AMOUNT)
         codes, texts = pd.factorize(cells.mask(plain, ""))
         words = pd.array([keyword(_unless_missing(text)) for text in texts], dtype="str")
         return pd.Series(words.take(codes)).mask(plain, cells)
@@ -109,6 +129,7 @@ class Export:
         if rows.any():
             self.warn(f"{what} skipped: {listed_rows(self.table.rows[rows])}.")
             self.table = self.table.only(~rows)
+            self._read.clear()
 
 
 def listed_rows(rows: np.ndarray) -> str:

@@ -107,7 +107,7 @@ class Replay:
     def add_gaps(
         self, marks: Marks, market: DayMarket, elapsed: float, chosen: slice | Ints, prices: Floats
     ) -> None:
-        """Add to (C, M) prices in the ``chosen`` scenarios the gap of each option's nearest counterpart."""
+        """Add to (C, M) prices in some scenarios the gap of each option's nearest counterpart."""
         left, options = marks.left(elapsed), marks.is_option & (marks.days > 0)
         for expires in False, True:
             rows = np.flatnonzero(options & ((left == 0) == expires))

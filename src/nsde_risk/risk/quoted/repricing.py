@@ -269,8 +269,8 @@ def price_in_place(
             one row share its exponentials.
     """
     terms = np.stack([m, np.sqrt(days / DAYS_PER_YEAR), forward, discount, offset], axis=1)
-    moves = (np.require(each, np.float64, ["C", "W"]) for each in (forward_moves, discount_moves))
-    _price(np.ascontiguousarray(kind), terms, curve, *moves, values)
+    moves, rates = map(np.ascontiguousarray, (forward_moves, discount_moves))
+    _price(np.ascontiguousarray(kind), terms, curve, moves, rates, values)
 
 
 @kernel

@@ -5,8 +5,8 @@ in the tail bind, so scenarios join the programme as they are found to matter.
 """
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.optimize import linprog
 
 from nsde_risk.arrays import Floats
 from nsde_risk.errors import InputError, NumericalError
@@ -53,7 +53,7 @@ def least_shortfall(
         losses = [-gains, gains, -np.ones((n, 1)), np.zeros((n, 1)), -sparse.eye_array(n)]
         shortfall = np.concatenate([np.zeros(2 * count), [1, -1], np.full(n, 1 / tail)])
         spent = np.concatenate([price, np.zeros(n + 2)])
-        solved = linprog(
+        solved = scipy.optimize.linprog(
             np.concatenate([price + _TIE_BREAK, [0, 1], np.zeros(n)]),
             sparse.vstack([sparse.hstack(losses), shortfall[None], spent[None]]),
             np.append(base[rows], [0, min(max_cost / scale, 1e20)]),

@@ -1,0 +1,50 @@
+"""The histogram of a book's P&L. It imports little, so that a worker can draw it without delay."""
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class PnlChart:
+    """Each scenario's P&L, and the losses that are marked: VaR and then ES, by their labels."""
+
+    title: str
+    pnl: Sequence[float]
+    losses: Mapping[str, float]
+
+    def figure(self) -> "Figure":
+        import numpy as np
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(8, 4.2), layout="constrained")
+        axes, pnl = figure.subplots(), np.array(self.pnl)
+        # A book without risk still needs bins of some width.
+        margin = max(0.01 * np.ptp(pnl), 1e-6 * np.abs(pnl).max(), 0.01)
+        edges = np.linspace(pnl.min() - margin, pnl.max() + margin, 81)
+        beyond = pnl < -next(iter(self.losses.values()))
+        for shown, colour in (pnl, "#7f9db9"), (pnl[beyond], "#c0392b"):
+            axes.stairs(np.histogram(shown, edges)[0], edges, fill=True, color=colour, linewidth=0)
+        for (label, loss), style in zip(self.losses.items(), ("--", ":"), strict=True):
+            axes.axvline(-loss, color="black", linestyle=style, label=label)
+        axes.set(yscale="log", xlabel="P&L", ylabel="scenarios", title=self.title, ylim=(0.7, None))
+        axes.xaxis.set_major_formatter("{x:,.10g}")
+        axes.yaxis.set_major_formatter("{x:,g}")
+        axes.yaxis.set_minor_formatter("")
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.legend(loc="best")
+        return figure
+
+    def png(self, _: object = None) -> bytes:
+        """A job for ``Workers``."""
+        buffer = io.BytesIO()
+        self.figure().savefig(buffer, format="png", dpi=130)
+        return buffer.getvalue()
+
+
+REHEARSAL = PnlChart("P&L", (-1.0, 0.0, 1.0), {"VaR": 0.5, "ES": 1.0})
+"""Drawing it loads matplotlib and its fonts, which takes longer than a small book's risk."""
