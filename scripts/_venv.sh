@@ -50,6 +50,7 @@ install() {
     echo "Installing into $venv from constraints.txt; this takes a few minutes, once."
     touch "$venv/.installing"
     "$venv/bin/python" -m pip install -qq --constraint "$root/constraints.txt" --editable "$root[dev]"
+    "$venv/bin/python" -m compileall -q "$root/src" # as pip does for the libraries
     rm "$venv/.installing"
 }
 

@@ -1,4 +1,5 @@
 import datetime
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
@@ -6,6 +7,7 @@ from typing import Literal
 import numpy as np
 import pytest
 
+from nsde_risk import validation
 from nsde_risk.errors import InputError
 from nsde_risk.validation import convert
 
@@ -54,3 +56,24 @@ def test_a_value_takes_the_declared_type(value, hint, expected):
 def test_another_is_refused_with_the_key_and_what_it_takes(value, hint, expected):
     with pytest.raises(InputError, match=f"^key must be {expected}"):
         convert(value, hint, "key")
+
+
+@pytest.mark.parametrize(
+    "hint",
+    [int, float, str, bool, float | str, int | None, Literal["a", "1"], tuple[float, ...]],
+    ids=str,
+)
+def test_the_short_cut_for_exact_types_agrees_with_pydantic(hint, monkeypatch):
+    values = [1, 1.0, 1.5, "1", "a", "b", True, "true", None, "null", [1, 2.5], [True], [], 10**400]
+    values += [math.nan, math.inf, "1e3"]
+
+    def outcomes():
+        for value in values:
+            try:
+                yield repr(validation.convert(value, hint, "key"))
+            except (InputError, OverflowError) as error:
+                yield str(error)
+
+    quick = list(outcomes())
+    monkeypatch.setattr(validation, "_as_it_stands", lambda *_: validation._UNFIT)
+    assert quick == list(outcomes())

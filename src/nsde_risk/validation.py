@@ -7,19 +7,21 @@ import json
 import math
 import pkgutil
 import sys
+import types
 import typing
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
-from pydantic import TypeAdapter, ValidationError
-from pydantic_core import ErrorDetails
 
 from nsde_risk.errors import InputError
+
+if TYPE_CHECKING:
+    from pydantic_core import ErrorDetails
 
 _T = TypeVar("_T")
 _EXPECTED = {
@@ -31,6 +33,7 @@ _EXPECTED = {
     "list_type": "a list",
     "tuple_type": "a list",
 }
+_UNFIT = object()
 _WORDS = {"null": None, "true": True, "false": False}
 
 
@@ -128,6 +131,10 @@ def convert(value: Any, hint: Any, key: str) -> Any:
         return value if isinstance(value, hint) else build(hint, as_mapping(value, key), f"{key}.")
     if not _is_plain(hint):  # it promises nothing, or names a class such as a data frame
         return str(value) if isinstance(value, Path) else value
+    if (first := _as_it_stands(next(_readings(value)), hint)) is not _UNFIT:
+        return first
+    from pydantic import ValidationError
+
     adapter = _adapter(hint)
     errors: list[ErrorDetails] = []
     for reading in _readings(value):
@@ -154,7 +161,24 @@ def as_mapping(value: Any, key: str) -> Mapping[str, Any]:
     return value
 
 
-_adapter = cache(TypeAdapter)
+@cache
+def _adapter(hint: Any) -> Any:
+    from pydantic import TypeAdapter
+
+    return TypeAdapter(hint)
+
+
+def _as_it_stands(reading: Any, hint: Any) -> Any:
+    """A value of the very type wanted. Most are, and pydantic is slow to load."""
+    if typing.get_origin(hint) is tuple and hint.__args__[-1] is ... and type(reading) is list:
+        items = tuple(_as_it_stands(item, hint.__args__[0]) for item in reading)
+        return _UNFIT if _UNFIT in items else items
+    is_union = typing.get_origin(hint) in (typing.Union, types.UnionType)
+    options, kind = typing.get_args(hint) if is_union else (hint,), type(reading)
+    words = [w for each in options if typing.get_origin(each) is Literal for w in each.__args__]
+    if kind in options or (kind is str and reading in words):
+        return reading
+    return float(reading) if kind is int and float in options and abs(reading) < 2**53 else _UNFIT
 
 
 def _is_plain(hint: Any) -> bool:
@@ -201,7 +225,7 @@ def _as_text(value: Any) -> Any:
     return str(value) if type(value) in (int, float) else value
 
 
-def _expected(error: ErrorDetails) -> str:
+def _expected(error: "ErrorDetails") -> str:
     if error["type"] == "literal_error":
         return "one of " + error["ctx"]["expected"].replace("'", "").replace(" or ", ", ")
     return _EXPECTED.get(error["type"], error["msg"].removeprefix("Input should be "))

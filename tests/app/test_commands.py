@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from nsde_risk import api
-from tests.app.helpers import BOOK, TINY, TINY_MODEL
+from tests.app.helpers import BOOK, ROOT, TINY, TINY_MODEL
 
 
 @pytest.fixture
@@ -117,3 +117,17 @@ def test_a_wrong_command_line_is_refused(cli, reference, tmp_path, monkeypatch, 
 def test_ui_names_a_port_that_is_taken(cli, reference):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert "in use" in cli("ui", f"port={taken.getsockname()[1]}").refusal()
+
+
+@pytest.mark.slow
+def test_var_loads_no_library_that_it_does_not_use(tmp_path):
+    model = ROOT / "tests" / "store" / "frozen_2"
+    code = (
+        "import sys; from nsde_risk.app.cli import dispatch; assert not dispatch(sys.argv[1:]); "
+        "print(*sys.modules)"
+    )
+    words = "var", f"model={model}", f"book={model / 'book.csv'}", f"out={tmp_path}"
+    done = subprocess.run([sys.executable, "-c", code, *words], capture_output=True, text=True)
+    assert (tmp_path / "pnl.png").read_bytes().startswith(b"\x89PNG"), done.stderr
+    heavy = "torch mlflow hydra pydantic statsmodels scipy.stats scipy.optimize scipy.signal"
+    assert not set(heavy.split()) & set(done.stdout.split())

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk.dynamics.ewma import exponential_average
 from nsde_risk.errors import InputError
+from nsde_risk.ewma import exponential_average
 from nsde_risk.pricing import black
 from nsde_risk.scenarios.adaptive import AdaptiveSde
 from nsde_risk.scenarios.adaptive.activity import Activity, atm_weights

@@ -165,11 +165,10 @@ def test_text_that_looks_like_a_formula_stays_text_and_reads_back(tmp_path):
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     path = write(tmp_path, "old")
 
-    def fill_the_disk(self, stream, **options):
-        stream.write(b"half")
+    def fill_the_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(pd.DataFrame, "to_csv", fill_the_disk)
+    monkeypatch.setattr("nsde_risk.tables.writing._cells", fill_the_disk)
     with pytest.raises(InputError, match="No space left"):
         write_table(surface(), path)
     assert list(tmp_path.iterdir()) == [path]

@@ -10,16 +10,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rich import box
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
-from rich.table import Table
-from rich.text import Text
-
 from nsde_risk.app.interrupts import stop_if_interrupted
 
 if TYPE_CHECKING:
     import pandas as pd
+    from rich.progress import Progress, TaskID
 
 logger = logging.getLogger(__name__)
 
@@ -42,6 +37,11 @@ def shown(path: str | Path) -> str:
 
 def render(frame: "pd.DataFrame", width: int = 100_000) -> str:
     """A frame of text as an aligned table. Long text is folded to fit ``width``, never cut."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for name, cells in frame.items():
         numeric = all(not cell or cell.lstrip("-")[:1].isdigit() for cell in cells)
@@ -122,11 +122,16 @@ class Reporter:
         self._started = self._last_line = time.monotonic()
         self._lock = threading.Lock()
         self._tasks: dict[str, TaskID] = {}
-        self._bars = None
+        self._bars: Progress | None = None
         if bars and sys.stderr.isatty():
-            columns = TextColumn("{task.description}", markup=False), BarColumn()
+            from rich import progress
+            from rich.console import Console
+
+            columns = progress.TextColumn("{task.description}", markup=False), progress.BarColumn()
             console = Console(stderr=True)
-            self._bars = Progress(*columns, MofNCompleteColumn(), console=console, transient=True)
+            self._bars = progress.Progress(
+                *columns, progress.MofNCompleteColumn(), console=console, transient=True
+            )
 
     @contextmanager
     def stage(self, title: str) -> Iterator[None]:

@@ -1,7 +1,7 @@
 """The drift ``z`` that the absence of dynamic arbitrage asks of normalised prices."""
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 
 from nsde_risk.arrays import Floats
 from nsde_risk.data.history import STEP, SurfaceHistory
@@ -33,5 +33,5 @@ def _index_variance(history: SurfaceHistory) -> Floats:
     def profile_loss(power: float) -> float:
         return float(np.log(np.mean(squares / before**power)) + power * np.mean(np.log(before)))
 
-    power = minimize_scalar(profile_loss, bounds=(0, 4), method="bounded").x
+    power = scipy.optimize.minimize_scalar(profile_loss, bounds=(0, 4), method="bounded").x
     return np.asarray(np.mean(squares / before**power) * level**power)

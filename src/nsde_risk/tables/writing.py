@@ -9,12 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nsde_risk.errors import InputError
+from nsde_risk.parallel import ordered_map, usable_cores
 from nsde_risk.tables.staging import staged
 from nsde_risk.tables.text import guard_formula
 
 _OUTPUTS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz", ".parquet")
-_ROWS = 50_000
-"""Turned into text at once."""
+_ROWS, _FEW_ROWS = 50_000, 10_000
+"""The most that are turned into text at once, and the most that one thread takes alone."""
 
 
 def check_output(path: str | Path) -> Path:
@@ -55,7 +56,9 @@ def _write_text(frame: pd.DataFrame, path: Path, separator: str, compress: bool)
         # How a time is written depends on its whole column, so that is settled first.
         columns = [c if c.dtype.kind in "iufb" else c.astype("str") for _, c in frame.items()]
         for first in range(0, len(frame) if columns else 0, _ROWS):
-            cells = [_cells(column.iloc[first : first + _ROWS], separator) for column in columns]
+            part = [column.iloc[first : first + _ROWS] for column in columns]
+            threads = usable_cores() if len(part[0]) > _FEW_ROWS else 1
+            cells = list(ordered_map(lambda column: _cells(column, separator), part, threads))
             lines = pc.binary_join_element_wise(*cells, separator)
             if len(cells) == 1:  # an empty line is no row
                 lines = pc.if_else(pc.equal(lines, ""), '""', lines)

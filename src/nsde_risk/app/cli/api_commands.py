@@ -12,7 +12,6 @@ from nsde_risk.app.cli import chart_workers
 from nsde_risk.app.config.locations import Locations
 from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.console import logging_to, render, shown
-from nsde_risk.app.tracking.store import Store
 from nsde_risk.errors import InputError
 from nsde_risk.report.book_files import write_report
 from nsde_risk.tables.writing import check_output, write_table
@@ -94,6 +93,8 @@ def _model_folder(model: Any, locations: Locations) -> Iterator[Path]:
     if folder.exists() or not _RUN_ID.fullmatch(model):
         yield folder
         return
+    from nsde_risk.app.tracking.store import Store
+
     store = Store(locations.uri)
     with tempfile.TemporaryDirectory() as scratch:
         yield store.download_model(model, scratch)

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from nsde_risk.data.day_market import DayChain
 from nsde_risk.data.history import BREAK, MAX_GAP_DAYS, SurfaceHistory
@@ -12,6 +11,7 @@ from nsde_risk.data.prepare.day import Day
 from nsde_risk.data.prepare.day_markets import adjustment
 from nsde_risk.data.prepare.findings import Findings
 from nsde_risk.data.prepare.settings import PrepareSettings
+from nsde_risk.ewma import exponential_average
 
 _LEVERAGE = 2.0
 _BREADTH = 3.0
@@ -19,6 +19,8 @@ _BREADTH = 3.0
 more than ``_BREADTH`` times the median node's move: real news moves the whole surface."""
 _NOISE_MULTIPLE = 6.0
 """A spike is also this many times the node's recent mean daily move."""
+_NOISE_DECAY, _NOISE_DAYS = 0.5 ** (1 / 60), 10
+"""That mean has a half-life of 60 days, and counts once it has ten."""
 _SPOT_SIGMAS = 8.0
 """A spot move of this many implied daily deviations is suspect, if volatility ignores it."""
 _ROUND_TRIP_SIGMAS, _IGNORED_SIGMAS = 5.0, 3.5
@@ -80,6 +82,9 @@ def screen(
     refuted = np.full(len(history), "NaT", "datetime64[D]")
     before, t = first - 1, first
     while t < len(history):
+        if before == t - 1 and judge.quiet[before]:
+            before, t = t, t + 1
+            continue
         detail, count, false_days, undone = judge(before, t)
         if false_days:
             shown, days = t + false_days, slice(t, t + false_days)
@@ -113,12 +118,21 @@ class _Judge:
     def __init__(self, history: SurfaceHistory, settings: PrepareSettings) -> None:
         self.history, self.size = history, settings.spike_size
         self.vols, self.spot = np.maximum(history.vols, _LOW_VOL), np.log(history.spot)
-        moves = pd.DataFrame(np.abs(np.diff(np.log(self.vols), axis=0, prepend=np.nan)))
-        noise = moves.ewm(halflife=60, min_periods=10).mean().fillna(0.0).to_numpy()
+        moves = np.abs(np.diff(np.log(self.vols), axis=0))
+        weights = 1 - _NOISE_DECAY ** np.arange(len(self.vols))
+        weights[:_NOISE_DAYS] = np.inf
+        noise = exponential_average(moves, _NOISE_DECAY, 0.0) / weights[:, None]
         self.threshold = np.maximum(self.size, _NOISE_MULTIPLE * noise)
-        self.root, self.level = np.sqrt(history.lattice.tau), np.median(self.vols, axis=1)
+        self.root, nodes = np.sqrt(history.lattice.tau), len(history.lattice)
+        # The median; a vectorised sort is several times as fast as NumPy's selection.
+        self.level = np.sort(self.vols, axis=1)[:, [(nodes - 1) // 2, nodes // 2]].mean(axis=1)
         self.adjacent = np.append(np.diff(history.dates).astype(int) <= MAX_GAP_DAYS, False)
         self.steps = np.minimum(history.steps, np.diff(history.dates).astype(int))
+        # Most days can be cleared all at once: no node jumps, spot is calm, and nothing is listed.
+        allowed = self.threshold[:-1] * np.minimum(self.vols[1:], self.vols[:-1])
+        calm = _IGNORED_SIGMAS * self.level[:-1] * np.sqrt(self.steps / 252)
+        self.quiet = (np.abs(np.diff(self.vols, axis=0)) <= allowed).all(axis=1)
+        self.quiet &= (np.abs(np.diff(self.spot)) < calm) & ~history.listed[1:]
 
     def __call__(self, before: int, t: int) -> tuple[str, int, int, int]:
         """What jumped on day t, at how many nodes, how many days are false, and nodes undone."""

@@ -8,6 +8,7 @@ from scipy.sparse import eye_array
 
 from nsde_risk.arrays import Floats
 from nsde_risk.errors import NumericalError
+from nsde_risk.parallel import ordered_map
 from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.reader import Book
 from nsde_risk.risk.books.result import BookRisk, Forecast
@@ -46,7 +47,11 @@ def book_risk(
     pnl = by_portfolio[0].copy()
     tail = tail_weights(pnl, level)
 
-    marks = [_with_contributions(exposure, tail) for exposure in exposures.values()]
+    def details(exposure: Exposure) -> tuple[pd.DataFrame, Floats, dict[str, float]]:
+        return _with_contributions(exposure, tail), exposure.stress(), exposure.drivers(tail)
+
+    threads = min(exposure.outlook.threads for exposure in exposures.values())
+    marks, stress, drivers = zip(*ordered_map(details, exposures.values(), threads), strict=True)
     positions = book.positions.drop(columns="exercise").join(pd.concat(marks))
     # Columns that the book has gained go last, behind those that programs may read by place.
     positions = positions[sorted(positions, key=lambda name: name in _GAINED)]
@@ -80,8 +85,8 @@ def book_risk(
         underlyings=underlyings.reset_index(),
         scenarios=table,
         worst=table[~repeats].nsmallest(_WORST, "pnl").reset_index(drop=True),
-        stress=stress_grid().assign(pnl=sum(e.stress() for e in exposures.values())),
-        drivers=_drivers(exposures.values(), tail, portfolios.iloc[0]),
+        stress=stress_grid().assign(pnl=sum(stress)),
+        drivers=_drivers(drivers, portfolios.iloc[0]),
         vega=vega_table(positions, underlyings["spot"], forecast.date),
         quality=quality,
         flags={name: dict(exposure.scenarios.flags) for name, exposure in exposures.items()},
@@ -131,9 +136,9 @@ def scenario_table(outlooks: Mapping[str, Outlook], by_underlying: Floats) -> pd
     return pd.DataFrame(table | {"date": dates})
 
 
-def _drivers(exposures: Iterable[Exposure], tail: Floats, total: pd.Series) -> pd.DataFrame:
+def _drivers(by_underlying: Sequence[Mapping[str, float]], total: pd.Series) -> pd.DataFrame:
     """ES by what moves. Volatility is the rest, and so takes in curves and all joint effects."""
-    parts = pd.DataFrame([exposure.drivers(tail) for exposure in exposures]).sum()
+    parts = pd.DataFrame(list(by_underlying)).sum()
     parts["unexplained"] = total["es_unexplained"]
     parts["volatility"] = total["es"] - parts.sum()
     parts = parts[["spot", "volatility", "time", "fx", "unexplained"]] + 0.0

@@ -83,7 +83,9 @@ def holdings(book: Book, underlying: str) -> Holdings:
         units=(held["quantity"] * held["multiplier"]).to_numpy(),
         portfolio=place[rows],
         portfolios=len(names),
-        kind=np.array([Kind[name.upper()] for name in distinct["type"]], np.int64),
+        kind=distinct["type"]
+        .map({kind.name.lower(): kind.value for kind in Kind})
+        .to_numpy(np.int64),
         strike=distinct["strike"].to_numpy(),
         expiry=distinct["expiry"].to_numpy("datetime64[D]"),
         settles=distinct["settles"].to_numpy(),

@@ -19,6 +19,7 @@ from nsde_risk.risk.quoted.marks import Marks, Terms, black_value, later_prices,
 from nsde_risk.risk.quoted.repricing import reprice
 from nsde_risk.risk.valuation import Kind
 
+_ROUNDING, _LEAST_VOL = 1e-12, 0.01
 _NEIGHBOURS = 6.0
 """Strikes over which a gap is averaged to find its smooth part."""
 
@@ -79,7 +80,7 @@ def past_move(history: SurfaceHistory, day: int, later: int) -> PastMove:
         forward, discount = start.aged(days, left)
         basis = end.forward(left) / forward / np.exp(log_return)
         moves = np.log([basis, end.discount(left) / discount])[:, :, None]
-        moves = np.where(np.abs(moves) > 1e-12, moves, 0.0)
+        moves = np.where(np.abs(moves) > _ROUNDING, moves, 0.0)
         return moves[0], moves[1]
 
     gaps = None
@@ -92,9 +93,21 @@ def past_move(history: SurfaceHistory, day: int, later: int) -> PastMove:
         payoff = black_value(marks.kind, marks.strike, 0 * one, outcome.forward, one, one)
         gap = (outcome.price - np.where(expired, payoff, model)) / start.spot
         gaps = _sorted(marks, start, gap, elapsed)
-    shock = log_return / max(float(history.vols[day].mean()), 0.01)
+    shock = log_return / max(float(history.vols[day].mean()), _LEAST_VOL)
     curves = np.array(curve_moves(days, days - elapsed))[:, :, 0]
     return PastMove(shock, days - elapsed, curves, listed, gaps)
+
+
+def lattice_moves(history: SurfaceHistory, days: Ints, later: Ints) -> list[PastMove]:
+    """``past_move`` of many days at once, where only the lattice is known and spot is no future."""
+    lattice = history.lattice
+    rates = [history.carry[later] - history.carry[days], history.rate[days] - history.rate[later]]
+    curves = np.stack(rates, axis=1) * lattice.expiry_tau
+    curves[np.abs(curves) <= _ROUNDING] = 0.0
+    shocks = np.log(history.spot[later] / history.spot[days])
+    shocks /= np.maximum(history.vols[days].mean(axis=1), _LEAST_VOL)
+    left = lattice.days[lattice.starts[:-1]].astype(float)
+    return [PastMove(s, left, c, False, None) for s, c in zip(shocks.tolist(), curves, strict=True)]
 
 
 def _quoted(start: DayMarket, end: DayMarket, nodes: int) -> Marks | None:

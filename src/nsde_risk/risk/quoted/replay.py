@@ -13,9 +13,9 @@ import numpy as np
 from nsde_risk.arrays import Bools, Dates, Floats, Ints, kernel
 from nsde_risk.data.day_market import DayChain, DayMarket
 from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.dynamics.ewma import exponential_average
+from nsde_risk.ewma import exponential_average
 from nsde_risk.risk.quoted.marks import Marks, black_value
-from nsde_risk.risk.quoted.past_moves import PastMove, past_move, standardised
+from nsde_risk.risk.quoted.past_moves import PastMove, lattice_moves, past_move, standardised
 from nsde_risk.risk.valuation import Kind
 from nsde_risk.scenarios.engine import Scenarios
 
@@ -43,9 +43,14 @@ class PastMoves:
     def moves(self, history: SurfaceHistory, days: Ints, horizon: int) -> list[PastMove]:
         """From each of these days, which must have one ``horizon`` trading days later."""
         later, keys = history.later(horizon), [(horizon, date) for date in history.dates[days]]
-        for key, day in zip(keys, days.tolist(), strict=True):
-            if key not in self._moves:
-                self._moves[key] = past_move(history, day, later[day])
+        new = days[np.array([key not in self._moves for key in keys], bool)]
+        plain = np.full(len(new), not history.style.on_futures)
+        if (markets := history.markets) is not None:
+            plain &= np.array([markets[d] is None and markets[later[d]] is None for d in new], bool)
+        moves = lattice_moves(history, new[plain], later[new[plain]])
+        moves += [past_move(history, day, later[day]) for day in new[~plain].tolist()]
+        dates = history.dates[np.append(new[plain], new[~plain])]
+        self._moves.update({(horizon, date): move for date, move in zip(dates, moves, strict=True)})
         return [self._moves[key] for key in keys]
 
     def replay(self, history: SurfaceHistory, scenarios: Scenarios, horizon: int) -> "Replay":

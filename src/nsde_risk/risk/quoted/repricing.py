@@ -219,16 +219,23 @@ def _scale(
                     d,
                 )
             # As in the splines, summing each cell's rise needs no look-up, so it vectorises.
+            plain = d == 1
             for j in range(low, high + 1):
                 a = tables[e, j + 1, 0] - tables[e, j, 0]
                 b = tables[e, j + 1, 1] - tables[e, j, 1]
                 d = tables[e, j + 1, 2] - tables[e, j, 2]
+                plain &= d == 0
                 for i in range(size):
                     share = min(max(place[i] - j, 0.0), 1.0)
                     slide[i] += share * a
                     aged[i] += share * b
                     beta[i] += share * d
             own, most = vol[c], max(vol[c], _LARGEST_VOL)
+            if plain:  # the shock itself is the factor, with no logarithm
+                for i in range(size):
+                    level = own * max(row[i], least) * fastmath.exp(slide[i] - aged[i])
+                    row[i] = min(level, most) + 0.0 * row[i]
+                continue
             for i in range(size):
                 slide[i] += beta[i] * (fastmath.log(max(row[i], least)) - aged[i])
             for i in range(size):

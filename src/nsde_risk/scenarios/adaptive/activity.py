@@ -13,7 +13,7 @@ import numpy as np
 
 from nsde_risk.arrays import Floats
 from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.dynamics.ewma import exponential_average
+from nsde_risk.ewma import exponential_average
 from nsde_risk.pricing.lattice import Lattice
 
 LEAST_VOL = 0.01

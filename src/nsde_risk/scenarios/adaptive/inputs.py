@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from nsde_risk.arrays import Floats
 from nsde_risk.data.calendars import Calendar
 from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.dynamics.ewma import exponential_average as average
+from nsde_risk.ewma import exponential_average as average
 from nsde_risk.scenarios.adaptive.activity import LEAST_VOL, atm_weights
 from nsde_risk.scenarios.adaptive.filters import Filtered, lagged
 

@@ -1,0 +1,68 @@
+"""The short cuts of a book's revaluation give what the long way does."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from nsde_risk.risk import horizon
+from nsde_risk.risk.outlook import Outlook
+from nsde_risk.risk.quoted.past_moves import lattice_moves, past_move
+from nsde_risk.risk.quoted.valuation import QuotedValuation
+from nsde_risk.risk.valuation import Contracts, Convention, Valuation
+from nsde_risk.scenarios.historical import HistoricalIv
+from tests import small_model
+
+
+@pytest.fixture(scope="module")
+def history():
+    """With curves that move."""
+    history, rng = small_model.training()["SYN1"], np.random.default_rng(0)
+    carry, rate = 0.02 + rng.normal(0, 1e-4, (2, *history.carry.shape)).cumsum(axis=1)
+    return replace(history, carry=carry, rate=rate, markets=None)
+
+
+@pytest.fixture(scope="module")
+def contracts(history):
+    rng = np.random.default_rng(1)
+    days = np.sort(rng.choice([1, 2, 9, 45, 200, 900], 80))
+    return Contracts(
+        rng.integers(0, 3, 80), history.spot[-1] * rng.uniform(0.5, 1.6, 80), days / 365
+    )
+
+
+def stacked(runs):
+    return np.vstack([pnl for _, pnl in runs])
+
+
+@pytest.mark.parametrize("quoted", [True, False])
+def test_a_scenarios_pnl_depends_on_neither_the_others_nor_the_threads(
+    history, contracts, quoted, monkeypatch
+):
+    lattice = Valuation(contracts, history, -1, Convention.MARKET)
+    valuation = QuotedValuation(contracts, history) if quoted else lattice
+    outlook = Outlook(history, HistoricalIv(), 5)
+    whole = stacked(outlook.pnl(valuation))
+    assert whole.shape == (80, outlook.count) and whole.std(axis=1).max() > 10
+
+    order = outlook.by_return
+    for chosen in order[:1], order[-1:], order[::-7], np.arange(outlook.count):
+        found = stacked(outlook.pnl(valuation, chosen=chosen))
+        np.testing.assert_allclose(found, whole[:, chosen], rtol=0, atol=1e-9)
+
+    monkeypatch.setattr(horizon, "_CELLS", 7 * outlook.count)
+    one, three = (
+        stacked(Outlook(history, HistoricalIv(), 5, threads=n).pnl(valuation)) for n in (1, 3)
+    )
+    np.testing.assert_array_equal(three, one)
+    np.testing.assert_allclose(one, whole, rtol=0, atol=1e-9)
+
+
+def test_past_moves_of_the_lattice_taken_at_once_equal_those_taken_one_by_one(history):
+    days = np.arange(0, 100, 7)
+    for day, quick in zip(days, lattice_moves(history, days, days + 2), strict=True):
+        slow = past_move(history, day, day + 2)
+        assert quick.shock == pytest.approx(slow.shock) and slow.gaps is None
+        np.testing.assert_allclose(quick.left, slow.left)
+        np.testing.assert_allclose(quick.curves, slow.curves, rtol=0, atol=1e-14)
+        assert np.abs(slow.curves).max() > 1e-6
