@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from nsde_risk.data.prepare.findings import Findings
 from nsde_risk.data.prepare.surface_days import normalise_surfaces
+from nsde_risk.data.quotes.history import QuoteHistory
 from nsde_risk.data.symbols import parse_symbols
 from nsde_risk.errors import InputError
 from tests.data.flat_market import DATE, assert_same_quotes, black, chain, occ
@@ -157,9 +158,9 @@ def test_last_prices_of_earlier_days_are_no_quotes():
 
 
 def test_a_model_that_is_named_by_a_root_keeps_its_quotes():
-    quotes = read(VENDORS["polygon"], date=DATE)
-    assert set(quotes.named(["SPXW"]).chains.underlying) == {"SPXW"}
-    assert set(quotes.named(["SPX"]).chains.underlying) == {"SPX"}
+    quotes = QuoteHistory.holding(read(VENDORS["polygon"], date=DATE))
+    assert quotes.named(["SPXW"]).underlyings == ["SPXW"]
+    assert quotes.named(["SPX"]).underlyings == ["SPX"]
 
 
 SMILE = {"date": DATE, "pair": "USDJPY", "spot": 108.5, "tenor": "1Y"}

@@ -11,6 +11,7 @@ import pytest
 import safetensors.numpy
 
 from nsde_risk import InputError, load_model, save_model, value_at_risk
+from nsde_risk.data import day_market
 from nsde_risk.data.listings import Style
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.settings import ReadSettings
@@ -248,3 +249,21 @@ def test_the_kind_of_options_is_kept(tmp_path):
     loaded = load_model(tmp_path).histories["SYN1"]
     assert loaded.style == loaded.market(-1).style == style
     np.testing.assert_array_equal(loaded.rolls, history.rolls)
+
+
+def test_packed_chains_are_saved_as_they_are_and_checked_when_opened(tmp_path, monkeypatch):
+    monkeypatch.setattr(day_market, "_PACK_FROM", 1)
+    saved = load_model(FORMAT_2)
+    plain = saved.histories["SYN1"]
+    markets = [m.packed() if isinstance(m, day_market.DayChain) else m for m in plain.markets]
+    history = replace(plain, markets=np.array(markets, object))
+    save_model(replace(saved, histories={"SYN1": history}), tmp_path)
+    loaded = load_model(tmp_path).histories["SYN1"]
+    assert isinstance(loaded.markets[-1], day_market.PackedChain)
+    for day in np.flatnonzero(plain.listed):
+        np.testing.assert_equal(vars(loaded.market(day)), vars(plain.market(day)))
+
+    key = "histories.0.packed_chains.size"
+    rewrite(tmp_path, lambda _, arrays: arrays.update({key: arrays[key] + 1}))
+    with pytest.raises(InputError, match="quotes are damaged"):
+        load_model(tmp_path).histories["SYN1"].market(-1)

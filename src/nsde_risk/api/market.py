@@ -1,6 +1,8 @@
 """The market as of a date: a saved model's history, continued by the user's latest quotes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -12,14 +14,16 @@ from nsde_risk.api.market_warnings import cut_warnings, hole_warnings, quality_w
 from nsde_risk.data.calendars import Calendar, calendar_name, choose_calendar
 from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days, shared_dates
 from nsde_risk.data.listings import Style, usual_style, with_held
+from nsde_risk.data.pieces import Cached, Work
 from nsde_risk.data.prepare.bad_days import note_gaps, screen
 from nsde_risk.data.prepare.findings import Findings, quality_table
 from nsde_risk.data.prepare.histories import prepare_market, project_market
-from nsde_risk.data.prepare.period import quoted_dates, quotes_until
-from nsde_risk.data.quotes.reader import read_quotes
-from nsde_risk.data.quotes.schema import QUALITY_COLUMNS, Quotes
+from nsde_risk.data.quotes.history import QuoteHistory
+from nsde_risk.data.quotes.piecewise import read_history
+from nsde_risk.data.quotes.schema import QUALITY_COLUMNS
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
+from nsde_risk.parallel import usable_cores
 from nsde_risk.store.model import SavedModel
 from nsde_risk.tables.sources import Source
 from nsde_risk.validation import updated
@@ -33,6 +37,17 @@ _LARGE_RETURN = 0.2
 _SCREENED_DAYS = 1250
 """As far back as the engines' windows reach."""
 _SPARSE = 0.1
+_cache: ContextVar[Cached] = ContextVar("cache", default=Work().cache)
+
+
+@contextmanager
+def cached_markets(cache: Cached) -> Iterator[None]:
+    """Inside, the days of chains that ``cache`` has seen are not prepared again."""
+    token = _cache.set(cache)
+    try:
+        yield
+    finally:
+        _cache.reset(token)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,20 +94,23 @@ def current_market(
     trained = uses_model or bool(seen)
     if wanted is not None and trained:
         _check_after_training(wanted, saved)
-    quotes = None if market is None else _read(saved, names, market, wanted, read)
+    work = Work(_cache.get(), usable_cores())
+    quotes = None if market is None else _read(saved, names, market, wanted, read, work)
     styles = {name: _style(name, read, quotes, saved, held or {}) for name in names}
     if quotes is not None:
-        quoted, quality = quoted_dates(quotes)[-1], quotes.quality
+        quoted, quality = quotes.dates[-1], quotes.quality
         quotes = replace(quotes, quality=quality[:0], styles=styles)
         for name in names:
             own = quotes.of([name])
             if name not in seen:
                 chosen: dict = {key: () for key in _LATTICE_KEYS if key not in (dataset or {})}
-                own = quotes_until(own, _last_shared(quotes), "date")
-                prepared = prepare_market(own, None, replace(prepare, calendar=calendar, **chosen))
+                own = own.until(_last_shared(quotes), "date")
+                prepared = prepare_market(
+                    own, None, replace(prepare, calendar=calendar, **chosen), work
+                )
                 histories[name] = prepared.histories[name]
             elif own.underlyings:
-                prepared = project_market(own, saved.model.factors.lattice, prepare)
+                prepared = project_market(own, saved.model.factors.lattice, prepare, work)
                 histories[name] = _join(histories[name], prepared.histories[name], warnings)
             elif wanted is not None and wanted in histories[name].dates:
                 warnings.append(f"The market has no quotes of {name}: the saved ones are used.")
@@ -140,7 +158,7 @@ def current_market(
 def _style(
     name: str,
     read: ReadSettings,
-    quotes: Quotes | None,
+    quotes: QuoteHistory | None,
     saved: SavedModel,
     held: Mapping[str, Style],
 ) -> Style:
@@ -153,7 +171,7 @@ def _style(
         Style() if history is None else history.style,
         usual_style(name),
     ]
-    has_chains = bool(quotes and (quotes.chains["underlying"] == name).any())
+    has_chains = bool(quotes and any(part.underlying == name for part in quotes.chains))
     has_chains |= history is not None and bool(history.listed.any())
     return with_held(reduce(Style.otherwise, known), held.get(name, Style()), name, has_chains)
 
@@ -188,26 +206,27 @@ def _read(
     market: Source,
     date: np.datetime64 | None,
     read: ReadSettings,
-) -> Quotes:
+    work: Work,
+) -> QuoteHistory:
     """The quotes of ``names`` up to ``date``. Only a saved underlying may have none."""
-    every = read_quotes(market, read).named(saved.histories)
+    every = read_history(market, read, work).named(saved.histories)
     absent = [name for name in names if name not in every.underlyings]
     if len(absent) == len(names):
         raise _not_quoted(absent, every)
-    quotes = every.of(names) if date is None else quotes_until(every.of(names), date, "date")
+    quotes = every.of(names) if date is None else every.of(names).until(date, "date")
     if unknown := set(names) - {*saved.histories, *quotes.underlyings}:
         raise _not_quoted(sorted(unknown), every if unknown & set(absent) else quotes)
     return quotes
 
 
-def _not_quoted(names: Sequence[str], quotes: Quotes) -> InputError:
+def _not_quoted(names: Sequence[str], quotes: QuoteHistory) -> InputError:
     present = ", ".join(quotes.underlyings[:20])
     return InputError(f"The market has no quotes of {', '.join(names)}, only of {present}.")
 
 
-def _last_shared(quotes: Quotes) -> np.datetime64:
+def _last_shared(quotes: QuoteHistory) -> np.datetime64:
     """No valuation date is later, so no lattice may be chosen on later days."""
-    dates = reduce(np.intersect1d, (quoted_dates(quotes.of([n])) for n in quotes.underlyings))
+    dates = reduce(np.intersect1d, (quotes.of([n]).dates for n in quotes.underlyings))
     if not len(dates):
         raise InputError(f"{', '.join(quotes.underlyings)} have no day in common.")
     return np.datetime64(dates[-1], "D")

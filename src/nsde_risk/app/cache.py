@@ -6,6 +6,7 @@ import os
 import pickle
 import shutil
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,10 @@ from nsde_risk.warning_log import recorded_warnings
 
 logger = logging.getLogger(__name__)
 
+_PIECES = ("file days", "piece lengths", "checked days", "repaired days")
+"""A long history has thousands of these, which are not worth a line of the log each."""
 # The last layer whose code a stage runs. Whatever else is cached may depend on every layer.
-_STAGE_LAYER = {
+_STAGE_LAYER = dict.fromkeys(_PIECES, "data") | {
     "market": "data",
     "factors": "factors",
     "dynamics": "dynamics",
@@ -36,21 +39,28 @@ class StageCache(Cache):
     """
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
+        self.folder, self._warned = folder, False
 
     def __call__(self, name: str, key: object, build: Callable[[], Any]) -> Any:
         """``build()``, or its result from an earlier job, with the warnings that it logged."""
-        entry = self._entry(name, key)
-        entry.parent.mkdir(parents=True, exist_ok=True)
-        # The system releases this lock when its holder dies, so a killed job blocks nobody.
-        with FileLock(entry.with_suffix(".lock")):
+        entry, level = self._entry(name, key), logging.DEBUG if name in _PIECES else logging.INFO
+        with ExitStack() as stack:
+            try:
+                entry.parent.mkdir(parents=True, exist_ok=True)
+                # The system releases this lock when its holder dies, so a killed job blocks nobody.
+                stack.enter_context(FileLock(entry.with_suffix(".lock")))
+            except OSError as error:
+                if name not in _PIECES:
+                    raise
+                self._warn_once(error)
+                return build()
             if payload := _read(entry):
-                logger.info("Took %s from the cache (%s).", name, entry.stem)
+                logger.log(level, "Took %s from the cache (%s).", name, entry.stem)
                 result, warnings = pickle.loads(payload)
                 for source, message in warnings:
                     logging.getLogger(source).warning("%s", message)
                 return result
-            logger.info("Building %s (%s).", name, entry.stem)
+            logger.log(level, "Building %s (%s).", name, entry.stem)
             entry.unlink(missing_ok=True)
             shutil.rmtree(entry.with_suffix(_ATTACHMENTS), ignore_errors=True)
             # A warning, such as that carry is taken as zero, is true of a cached result too.
@@ -58,7 +68,7 @@ class StageCache(Cache):
                 result = build()
             warnings = [(r.name, r.getMessage()) for r in records if r.name != logger.name]
             payload = pickle.dumps((result, warnings), pickle.HIGHEST_PROTOCOL)
-            if _write(entry, payload):
+            if _write(entry, payload, durable=name not in _PIECES):
                 shutil.rmtree(entry.with_suffix(_CHECKPOINTS), ignore_errors=True)
         # The builder too gets the stored copy: memory layout can move the last bit of a product.
         return pickle.loads(payload)[0]
@@ -68,6 +78,11 @@ class StageCache(Cache):
 
     def attachments(self, name: str, key: object) -> Path:
         return self._entry(name, key).with_suffix(_ATTACHMENTS)
+
+    def _warn_once(self, error: OSError) -> None:
+        if not self._warned:
+            self._warned = True
+            logger.warning("Going on without a cache in %s: %s.", self.folder, describe(error))
 
     def _entry(self, name: str, key: object) -> Path:
         code = code_version(_STAGE_LAYER[name]) if name in _STAGE_LAYER else code_version()
@@ -92,14 +107,15 @@ def _read(entry: Path) -> bytes | None:
     return None
 
 
-def _write(entry: Path, payload: bytes) -> bool:
+def _write(entry: Path, payload: bytes, durable: bool) -> bool:
     partial = entry.with_suffix(".partial")
     try:
         with partial.open("wb") as file:
             file.write(_checksum(entry, payload))
             file.write(payload)
-            file.flush()
-            os.fsync(file.fileno())
+            if durable:  # a piece is soon built again, if its checksum shows it to be cut short
+                file.flush()
+                os.fsync(file.fileno())
         partial.replace(entry)
     except OSError as error:
         partial.unlink(missing_ok=True)

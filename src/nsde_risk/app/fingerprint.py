@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
+import pyarrow as pa
 
 import nsde_risk
 
@@ -33,6 +33,7 @@ _LIBRARIES = (
     "numba",
     "numpy",
     "pandas",
+    "pyarrow",
     "pytorch-lightning",
     "scipy",
     "statsmodels",
@@ -53,12 +54,20 @@ def _chunks(value: Any) -> Iterator[bytes]:
     if isinstance(value, np.ndarray):
         yield f"array {value.dtype} {value.shape}".encode()
         yield from _chunks(value.tolist()) if value.dtype == object else [value.tobytes()]
-    elif isinstance(value, str | bytes | int | float | np.generic | range | Path | None):
+    elif isinstance(value, bytes):
+        yield from (b"bytes", value)
+    elif isinstance(value, str | int | float | np.generic | range | Path | None):
         yield repr(value).encode()
     elif isinstance(value, pd.DataFrame):
         rows = pd.util.hash_pandas_object(value).to_numpy()
         yield from _chunks(("frame", list(map(str, value.columns)), rows))
-    elif scipy.sparse.issparse(value):
+    elif isinstance(value, pa.Table):
+        yield from (b"table", value.schema.serialize().to_pybytes())
+        yield from (batch.serialize().to_pybytes() for batch in value.to_batches())
+        for column in value.columns:  # a batch has only the codes of these
+            if pa.types.is_dictionary(column.type):
+                yield from _chunks([chunk.dictionary.to_pylist() for chunk in column.chunks])
+    elif hasattr(value, "tocsr"):  # SciPy's sparse arrays, which are slow to import
         matrix = value.tocsr()
         yield from _chunks(("sparse", matrix.shape, matrix.indptr, matrix.indices, matrix.data))
     elif isinstance(value, Mapping):

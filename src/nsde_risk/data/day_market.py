@@ -4,13 +4,15 @@ The lattice is what engines move. This is what a contract is marked on, and sett
 """
 
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
+import pyarrow as pa
 
 from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.data.listings import Style
+from nsde_risk.errors import InputError
 from nsde_risk.pricing.black import implied_total_vol
 from nsde_risk.pricing.early_exercise import TIMES, exercise_premium
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
@@ -23,6 +25,11 @@ _ROUNDS = 2
 _LONGEST_QUARTER = 100
 _FAR_APART = 1e6
 """Between expiries that lie end to end on one axis of ln(K / F)."""
+_PACK_FROM = 2_000
+"""The quotes from which a chain is worth keeping compressed."""
+_UNPACKED_DAYS = 24
+"""Enough for the days around a backtest's forecast day, which are opened again and again."""
+_COLUMNS = {"strike": "<f8", "price": "<f8", "expiry": "<i4", "is_call": "?", "firm": "?"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +46,10 @@ class DayMarket:
     carry: Floats
     rate: Floats
     style: Style = field(default=Style(), kw_only=True)
+
+    def unpacked(self) -> "DayMarket":
+        """This market with its quotes at hand; see ``PackedChain``."""
+        return self
 
     def forward(self, days: Floats) -> Floats:
         if self.style.on_futures:  # before the first expiry there is no other future
@@ -128,6 +139,14 @@ class DayChain(DayMarket):
     is_call: Bools
     price: Floats
     firm: Bools
+
+    def packed(self) -> "DayChain | PackedChain":
+        """As a history keeps it."""
+        if len(self.price) < _PACK_FROM:
+            return self
+        data = b"".join(getattr(self, name).astype(t).tobytes() for name, t in _COLUMNS.items())
+        quotes = len(self.price), pa.compress(data, "zstd", asbytes=True)
+        return PackedChain(self.spot, self.days, self.carry, self.rate, *quotes, style=self.style)
 
     def _aged(self, days: Floats, left: Floats) -> tuple[Floats, Floats]:
         # Each expiry keeps its own carry: that of its neighbours is another contract's noise.
@@ -252,6 +271,35 @@ class DayChain(DayMarket):
                 wing = vols[own] / super().volatility(days[own], held)
                 vols[own] = np.interp(held, knots, self.implied[rows]) * wing
         return vols
+
+
+@dataclass(frozen=True, eq=False)
+class PackedChain(DayMarket):
+    """A ``DayChain`` of ``size`` quotes, compressed to a seventh with nothing lost.
+
+    ``data`` is saved with a model: its columns, one after the other, in Zstandard.
+    """
+
+    size: int
+    data: bytes
+
+    @lru_cache(maxsize=_UNPACKED_DAYS)  # noqa: B019 (it keeps only so many days alive)
+    def unpacked(self) -> DayChain:
+        """Raises ``InputError`` if the data, which may come from a file, are not a chain."""
+        widths = [np.dtype(kind).itemsize * self.size for kind in _COLUMNS.values()]
+        damaged = InputError("A day's saved quotes are damaged. Train the model again.")
+        try:
+            data = np.frombuffer(pa.decompress(self.data, sum(widths), "zstd"), np.uint8)
+        except (OSError, pa.ArrowException):
+            raise damaged from None
+        parts = zip(np.split(data, np.cumsum(widths)[:-1]), _COLUMNS.values(), strict=True)
+        strike, price, expiry, is_call, firm = (part.view(kind).copy() for part, kind in parts)
+        if not np.isfinite(strike + price).all() or not 0 <= expiry.min() <= expiry.max() < len(
+            self.days
+        ):
+            raise damaged
+        quotes = expiry.astype(np.int64), strike, is_call, price, firm
+        return DayChain(self.spot, self.days, self.carry, self.rate, *quotes, style=self.style)
 
 
 def _smooth(m: Floats, vols: Floats, days: float) -> tuple[Floats, Floats]:

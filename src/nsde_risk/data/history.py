@@ -10,7 +10,7 @@ import numpy as np
 
 from nsde_risk.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.data.calendars import Calendar
-from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface
+from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface, PackedChain
 from nsde_risk.data.listings import Style
 from nsde_risk.pricing.lattice import Lattice
 
@@ -55,7 +55,7 @@ class SurfaceHistory:
         rate: (T, E) -ln(D) / tau, a year.
         calendar: the days on which the market is open; None if that is not known.
         sessions: (T,) a running number of trading days; None takes the dates for consecutive.
-        markets: (T,) each day's own quotes, as a ``DayMarket`` or None.
+        markets: (T,) each day's own quotes, as a ``DayMarket`` or None; ``market`` unpacks them.
         refuted: (T,) the later date that shows a day to be false, or NaT.
         style: of its options; ``styled`` sets it.
         rolls: (T,) for options on futures, the part of ln(spot) that came from changes of future.
@@ -119,7 +119,7 @@ class SurfaceHistory:
     def market(self, day: int) -> DayMarket:
         """One day's own quotes or, where they were not kept, its lattice."""
         if self.markets is not None and (own := self.markets[day]) is not None:
-            return own
+            return own.unpacked()
         lattice, curves = self.lattice, (self.carry[day], self.rate[day])
         expiries, points = lattice.days[lattice.starts[:-1]], (lattice.days, lattice.m)
         quoted = (*curves, *points, self.vols[day])
@@ -155,7 +155,7 @@ class SurfaceHistory:
     def listed(self) -> Bools:
         """(T,) the days that have a chain of listed contracts."""
         markets = [None] * len(self) if self.markets is None else self.markets
-        return np.array([isinstance(market, DayChain) for market in markets], bool)
+        return np.array([isinstance(market, DayChain | PackedChain) for market in markets], bool)
 
     def forward_ratio(self, day: int, tau: Floats) -> Floats:
         """F / S on one day for any expiries ``tau``, in years."""

@@ -9,6 +9,9 @@ MAX_NODES = 2_000
 MAX_STRIKES = 50_000
 """Strikes of one underlying on one day, over all expiries; a full S&P 500 chain has 10,000."""
 
+MAX_QUOTES = 100 * MAX_STRIKES
+"""Of one saved day, with calls, puts and all that the filters leave out."""
+
 MAX_SCENARIOS = 1_000_000
 MAX_HORIZON = 250
 """Trading days of a book's VaR."""

@@ -12,6 +12,7 @@ from nsde_risk.data.limits import check_strikes
 from nsde_risk.data.prepare.chain_days import normalise_chains, priced_quotes
 from nsde_risk.data.prepare.day import beyond_spreads, date_slices, overreach, too_large
 from nsde_risk.data.prepare.findings import Findings, quality_table
+from nsde_risk.data.prepare.forwards import Earlier
 from nsde_risk.data.prepare.surface_days import normalise_surfaces
 from nsde_risk.data.quotes.reader import read_quotes, read_rows
 from nsde_risk.data.quotes.schema import Quotes
@@ -89,7 +90,7 @@ def _normalised(quotes: Quotes) -> list[tuple[pd.DataFrame, Findings]]:
     parts = []
     for name, chain in quotes.chains.groupby("underlying"):
         findings = Findings(str(name))
-        rows = normalise_chains(priced_quotes(chain, findings), findings)[0]
+        rows = normalise_chains(priced_quotes(chain, findings), findings, Earlier())[0]
         if rows.given_iv.notna().any():
             rows = rows.assign(iv=rows.given_iv, m=np.log(rows.k))
         parts.append((rows, findings))

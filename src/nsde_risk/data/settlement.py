@@ -29,5 +29,9 @@ def settlement(root: pd.Series, expiry: pd.Series) -> np.ndarray:
 def settles_in_the_morning(root: pd.Series, expiry: pd.Series) -> pd.Series:
     """For each contract. Some vendors give the weeklies the monthly root too, hence the dates."""
     # The third Friday, the day before if that is a holiday, or the Saturday of old listings.
-    friday = expiry.dt.day + 4 - expiry.dt.day_of_week
-    return root.isin(_MORNING_ROOTS) & expiry.dt.day_of_week.between(3, 5) & friday.between(15, 21)
+    days = expiry.to_numpy("datetime64[D]")
+    codes, distinct = pd.factorize(days.view(np.int64))
+    dates = pd.DatetimeIndex(distinct.view(days.dtype))
+    weekday, friday = dates.day_of_week, dates.day + 4 - dates.day_of_week
+    monthly = (weekday >= 3) & (weekday <= 5) & (friday >= 15) & (friday <= 21)
+    return root.isin(_MORNING_ROOTS) & monthly[codes]

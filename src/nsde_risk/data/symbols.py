@@ -1,5 +1,7 @@
 """Contract symbols, as exchanges, vendors and brokers spell them."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +26,7 @@ class _Spelling:
     per_unit: int = 1
 
 
+_OCC_DIGITS = 8
 _ROOT = r"(?:O:|[-+.$] ?)?(?P<root>[A-Z][A-Z0-9./]{0,5}?)"
 _TYPE = r"(?P<type>[CP])(?:ALL|UT)?"
 _STRIKE = r"\$?(?P<strike>\d[\d,]{0,6}(?:\.\d+)?)"
@@ -76,32 +79,51 @@ def parse_symbols(symbols: pd.Series) -> pd.DataFrame:
     >>> parse_symbols(pd.Series(["SPXW  200619P03100000"])).astype("str").iloc[0].tolist()
     ['SPXW', '2020-06-19', '3100.0', 'P', 'us']
     """
-    codes, distinct = pd.factorize(symbols.astype("str").fillna(""))
-    texts = pc.utf8_upper(pa.array(distinct, pa.large_string()))
+    texts = pa.array(symbols.astype("str").fillna(""), pa.large_string())
+    texts = texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts
+    # The OCC's symbols of one expiry and type differ only in their last digits, so a whole chain
+    # has few stems to parse.
+    digits = pc.utf8_slice_codeunits(texts, -_OCC_DIGITS)
+    if pc.all(pc.ascii_is_decimal(digits)).as_py():
+        stems = pc.utf8_replace_slice(texts, -_OCC_DIGITS, 2**31, "0" * _OCC_DIGITS)
+        parsed = _parse(stems, _SPELLINGS[:1])
+        if not parsed["expiry"].hasnans:
+            return parsed.assign(strike=np.asarray(pc.cast(digits, pa.int64())) / 1000)
+    return _parse(texts, _SPELLINGS)
+
+
+def _parse(cells: pa.Array, spellings: Sequence[_Spelling]) -> pd.DataFrame:
+    coded = cells.dictionary_encode()
+    texts = pc.utf8_upper(coded.dictionary)
     texts = pc.utf8_trim(pc.replace_substring_regex(texts, r"[\p{Z}\p{C}]+", " "), " '")
     words = {name: np.full(len(texts), "", object) for name in ("root", "type", "venue")}
     expiry, strike = np.full(len(texts), "NaT", "datetime64[s]"), np.full(len(texts), np.nan)
     possible = np.asarray(pc.match_substring_regex(texts, r"[A-Z].*\d\d"))
-    for spelling in _SPELLINGS:
+    for spelling in spellings:
         if not len(left := np.flatnonzero(np.isnat(expiry) & possible)):
             break
         found = pc.extract_regex(texts.take(left), f"^{spelling.pattern}$")
-        rows = left[np.asarray(found.is_valid())]
+        rows, parts = left[np.asarray(found.is_valid())], found.drop_null()
         if not len(rows):
             continue
-        parts = pa.Table.from_struct_array(found.drop_null()).to_pandas()
-        padded = parts["date"].str.replace(r"(^|\D)(\d)(\D)", r"\g<1>0\2\3", regex=True)
-        dates = padded.str.replace(r"[ ,']", "", regex=True)
-        expiry[rows] = pd.to_datetime(dates, format=spelling.date, errors="coerce")
-        digits = parts["strike"].str.replace(",", "").str.replace("D", ".")
-        strike[rows] = digits.astype(float) / spelling.per_unit
-        words["root"][rows], words["type"][rows] = parts["root"], parts["type"]
+        dates = parts.field("date").dictionary_encode()
+        padded = (re.sub(r"(^|\D)(\d)(\D)", r"\g<1>0\2\3", d) for d in dates.dictionary.to_pylist())
+        bare = [re.sub(r"[ ,']", "", date) for date in padded]
+        distinct = pd.to_datetime(bare, format=spelling.date, errors="coerce")
+        expiry[rows] = distinct.to_numpy()[np.asarray(dates.indices)]
+        number = pc.replace_substring(
+            pc.replace_substring(parts.field("strike"), ",", ""), "D", "."
+        )
+        strike[rows] = np.asarray(pc.cast(number, pa.float64())) / spelling.per_unit
+        for name in "root", "type":
+            words[name][rows] = parts.field(name).to_numpy(zero_copy_only=False)
         words["venue"][rows] = spelling.venue
-    valid = ~np.isnat(expiry)
-    root, kind, venue = (pd.array(np.where(valid, w, ""), dtype="str") for w in words.values())
-    columns = {"root": root, "expiry": expiry, "strike": np.where(valid, strike, np.nan)}
-    parsed = pd.DataFrame(columns | {"type": kind, "venue": venue})
-    return parsed.take(codes).reset_index(drop=True)
+    valid, codes = ~np.isnat(expiry), np.asarray(coded.indices)
+    root, kind, venue = (
+        pd.array(np.where(valid, each, ""), dtype="str").take(codes) for each in words.values()
+    )
+    numbers = {"expiry": expiry[codes], "strike": np.where(valid, strike, np.nan)[codes]}
+    return pd.DataFrame({"root": root, **numbers, "type": kind, "venue": venue}, copy=False)
 
 
 def holds_symbols(cells: pd.Series) -> bool:

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from nsde_risk.data.calendars import Calendar
-from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface
+from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface, PackedChain
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.data.limits import MAX_QUOTES
 from nsde_risk.data.listings import Style
 from nsde_risk.validation import build
 
@@ -25,6 +26,7 @@ _KINDS: dict[str, tuple[type[DayMarket], dict[str, type]]] = {
         {"expiry": np.int32, "strike": np.float64, "is_call": np.bool_, "price": np.float64}
         | {"firm": np.bool_},
     ),
+    "packed_chains": (PackedChain, {"data": np.uint8}),
 }
 
 
@@ -44,13 +46,19 @@ def pack_days(histories: Mapping[str, SurfaceHistory]) -> tuple[dict[str, Any], 
             rows = [(t, len(day.days), len(getattr(day, first))) for t, day in days.items()]
             arrays[f"{key}.index"] = np.array(rows, np.int64)
             for column, dtype in (dict.fromkeys(_CURVES, np.float64) | columns).items():
-                parts = [getattr(day, column) for day in days.values()]
-                arrays[f"{key}.{column}"] = np.concatenate(parts).astype(dtype)
+                parts = [_array(getattr(day, column)) for day in days.values()]
+                arrays[f"{key}.{column}"] = np.concatenate(parts).astype(dtype, copy=False)
+            if kind is PackedChain:
+                arrays[f"{key}.size"] = np.array([vars(d)["size"] for d in days.values()], np.int64)
     styles = [
         {"american": history.style.american, "on_futures": history.style.on_futures}
         for history in histories.values()
     ]
     return {"calendars": calendars, "styles": styles}, arrays
+
+
+def _array(column: np.ndarray | bytes) -> np.ndarray:
+    return np.frombuffer(column, np.uint8) if isinstance(column, bytes) else column
 
 
 def unpack_days(
@@ -88,7 +96,7 @@ def _days(arrays: Arrays, key: str, history: SurfaceHistory) -> dict[int, DayMar
     day, expiries, quotes = arrays[f"{key}.index"].astype(np.int64, casting="no").T
     if day.min() < 0 or day.max() >= len(history) or min(expiries.min(), quotes.min()) < 1:
         raise ValueError(f"{key}.index does not fit the history")
-    parts = {}
+    parts: dict[str, list] = {}
     for names, sizes in (dict.fromkeys(_CURVES, np.float64), expiries), (columns, quotes):
         for name, dtype in names.items():
             values = _take(arrays, f"{key}.{name}", int(sizes.sum()), dtype)
@@ -96,6 +104,11 @@ def _days(arrays: Arrays, key: str, history: SurfaceHistory) -> dict[int, DayMar
                 raise ValueError(f"{key}.expiry names an expiry that its day lacks")
             wide = values.astype(np.int64) if name == "expiry" else values
             parts[name] = np.split(wide, np.cumsum(sizes)[:-1])
+    if kind is PackedChain:
+        counts = _take(arrays, f"{key}.size", len(day), np.int64)
+        if not 0 < counts.min() <= counts.max() <= MAX_QUOTES:
+            raise ValueError(f"{key}.size is out of range")
+        parts |= {"size": counts.tolist(), "data": [part.tobytes() for part in parts["data"]]}
     return {
         t: kind(float(history.spot[t]), **{name: part[row] for name, part in parts.items()})
         for row, t in enumerate(day.tolist())

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.data.market import Market
+from nsde_risk.data.pieces import Work
 from nsde_risk.data.prepare.period import Period, prepare_period
 from nsde_risk.data.prepare.settings import PrepareSettings
-from nsde_risk.data.quotes.reader import read_quotes
+from nsde_risk.data.quotes.piecewise import read_history
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.data.synthetic import SyntheticSettings, synthetic_quotes
 from nsde_risk.risk.books.reader import Book, read_book
@@ -42,13 +43,13 @@ class Dataset:
         """All that the prepared market depends on. A cache on disk needs the files' content."""
         return self
 
-    def load(self, cache: Cache) -> tuple[Market, np.datetime64]:
+    def load(self, cache: Cache, threads: int = 1) -> tuple[Market, np.datetime64]:
         """The prepared market, and the first day of its test window."""
 
         def build() -> tuple[Market, np.datetime64]:
             source = synthetic_quotes(self.synthetic) if self.synthetic else self.source
-            quotes = read_quotes(source, self.read)
-            return prepare_period(quotes, self.period, self.prepare, self.hold_out)
+            quotes = read_history(source, self.read, work := Work(cache, threads))
+            return prepare_period(quotes, self.period, self.prepare, self.hold_out, work)
 
         with one_blas_thread():
             return cache("market", self.cache_key, build)

@@ -6,7 +6,7 @@ import codecs
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,16 @@ from nsde_risk.tables.text import is_missing, keyword, quoted, says_percent, tid
 if TYPE_CHECKING:  # the module loads numba, which reading does not need
     from nsde_risk.arrays import Bools, Dates, Floats, Ints
 
+_T = TypeVar("_T")
 _MARKS = {"point": ".", "comma": ","}
+
+
+class Doubt(InputError):
+    """An error that the rest of a ``file`` may settle, where only some of its rows were read."""
+
+    def __init__(self, message: str, file: str = "") -> None:
+        super().__init__(message)
+        self.file = file
 
 
 @dataclass(frozen=True)
@@ -71,6 +80,9 @@ class Table:
         likely_encoding: a guess to offer, if some bytes could not be decoded.
         notes: what was skipped or assumed while loading, for the caller to report.
         titles: the lines of text above the header, and a file's last line if it is prose.
+        top: the cells of the file's first row, where these are only some of its rows.
+        readings: what has been concluded from whole columns. Parts of one file that agree in
+            these were read as the whole would be.
     """
 
     name: str
@@ -81,6 +93,8 @@ class Table:
     likely_encoding: str | None = None
     notes: tuple[str, ...] = ()
     titles: tuple[str, ...] = ()
+    top: Mapping[str, object] | None = None
+    readings: dict[str, object] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -92,6 +106,15 @@ class Table:
     def only(self, rows: Bools) -> Table:
         """These rows, under their own numbers."""
         return self if rows.all() else replace(self, cells=self.cells[rows])
+
+    def first(self, column: str) -> Any:
+        """The cell of the file's first row."""
+        return self.cells[column].iloc[0] if self.top is None else self.top[column]
+
+    def concluded(self, what: str, value: _T) -> _T:
+        """Record one of the ``readings``."""
+        self.readings[what] = value
+        return value
 
     def find(self, *names: str) -> str | None:
         """The column with the first of ``names``, whatever its case, spacing and punctuation."""
@@ -114,10 +137,10 @@ class Table:
         text = f"Its columns are {shown}{', ...' if len(self.header) > 20 else ''}."
         return f"{text} {self._encoding_advice()}" if "\ufffd" in shown else text
 
-    def refuse(self, bad: Bools, column: str, problem: str) -> None:
+    def refuse(self, bad: Bools, column: str, problem: str, *, doubt: bool = False) -> None:
         """Raise for the first row where ``bad``; ``problem`` follows the cell's value."""
         if bad.any():
-            self.fail(bad, column, problem)
+            self.fail(bad, column, problem, doubt=doubt)
 
     def numbers(
         self, column: str, *, required: bool | Bools = False, percent: bool = False
@@ -147,7 +170,8 @@ class Table:
         texts = self._texts(column)
         for sample in (texts.head(256), texts):
             for text in sample[sample.str.contains("[1-9\uff11-\uff19]")].head(1):
-                return "%" in tidy(text) or (header and says_percent(column))
+                signed = self.concluded(f"the percent signs of {quoted(column)}", "%" in tidy(text))
+                return signed or (header and says_percent(column))
         return header and says_percent(column)
 
     def dates(
@@ -209,16 +233,15 @@ class Table:
                 cells.loc[texts.index, column] = texts.map(unguard_formula)
         return cells
 
-    def fail(self, bad: Bools, column: str, problem: str) -> NoReturn:
-        """As ``refuse``, where some row is known to be ``bad``."""
+    def fail(self, bad: Bools, column: str, problem: str, *, doubt: bool = False) -> NoReturn:
+        """As ``refuse``, where some row is known to be ``bad``; as a ``Doubt`` if ``doubt``."""
         first, others = int(bad.argmax()), int(bad.sum()) - 1
         value = self.cells[column].iloc[first]
         shown = "the value" if _as_text(value).strip() == "" else quoted(value)
         more = f" ({others:,} more like it.)" if others else ""
-        raise InputError(
-            f"{self.name}, row {self.cells.index[first]}, column {quoted(column)}: "
-            f"{shown} {problem}{more}"
-        )
+        where = f"{self.name}, row {self.cells.index[first]}, column {quoted(column)}"
+        message = f"{where}: {shown} {problem}{more}"
+        raise Doubt(message, self.name) if doubt else InputError(message)
 
     def _distinct(self, column: str) -> tuple[Ints, list[Any]]:
         """Each distinct cell once, so that it is parsed once, and every row's place among them."""
@@ -233,7 +256,7 @@ class Table:
         """The cells of a column that are text, as opposed to typed numbers and dates."""
         cells = self.cells[column]
         if isinstance(cells.dtype, pd.StringDtype):
-            return cells.dropna().astype("str")
+            return (cells.dropna() if cells.hasnans else cells).astype("str")
         if cells.dtype.kind in "iufbmM":
             return pd.Series([], dtype="str")
         return cells[np.array([isinstance(cell, str) for cell in cells])].astype("str")
@@ -265,25 +288,26 @@ class Table:
         """The mark that the column proves, else the table, else the format."""
         if self.spelling.decimal is not None:
             return _MARKS[self.spelling.decimal]
-        marks = decimal_marks(texts)
+        marks, what = decimal_marks(texts), f"the decimal mark of {quoted(column)}"
         if len(marks) == 2:  # the rarer mark is the mistake, and is refused by row
-            return max(".,", key=lambda mark: texts.str.contains(mark, regex=False).sum())
+            marks = {max(".,", key=lambda mark: texts.str.contains(mark, regex=False).sum())}
         if marks:
-            return marks.pop()
+            return self.concluded(what, marks.pop())
         doubtful = texts[texts.str.contains(r"\d[.,]\d\d\d(?:\D|$)")]
         if doubtful.empty:
             return "."
         marks = set().union(*(decimal_marks(self._texts(other)) for other in self.cells))
         if len(marks) == 1:
-            return marks.pop()
+            return self.concluded(what, marks.pop())
         if not marks and self.usual_mark and not doubtful.str.contains(",").any():
-            return self.usual_mark
+            return self.concluded(what, self.usual_mark)
         key = f"{self.spelling.prefix}decimal"
         self.fail(
             self.cells.index.isin(doubtful.index),
             column,
             "may have a decimal mark or a thousands separator. "
             f"Set {key}=point if 1.5 is one and a half in this file, or {key}=comma if 1,5 is.",
+            doubt=True,
         )
 
     def _day_first(self, column: str, codes: Ints, values: list[Any], habit: bool | None) -> bool:
@@ -291,25 +315,26 @@ class Table:
         if self.spelling.day_first is not None:
             return self.spelling.day_first
         texts = [value if isinstance(value, str) else "" for value in values]
-        proofs = day_first_proofs(texts)
+        proofs, what = day_first_proofs(texts), f"the order of day and month in {quoted(column)}"
         if len(proofs) == 2:  # the first proof stands, and its opposite is refused by row
-            return next(proof for text in texts for proof in day_first_proofs([text]))
+            proofs = {next(proof for text in texts for proof in day_first_proofs([text]))}
         doubtful = np.array([is_ambiguous(text) for text in texts])
         if not proofs and doubtful.any():
             for other in self.cells:
                 cells = self._texts(other)
                 proofs |= day_first_proofs(cells[cells.str.contains(r"\d[-/ ]\d+[-/ ]\d")].unique())
         if len(proofs) == 1:
-            return proofs.pop()
+            return self.concluded(what, proofs.pop())
         if not doubtful.any():
             return True
         if habit is not None:
-            return habit
+            return self.concluded(what, habit)
         key = f"{self.spelling.prefix}day_first"
         self.fail(
             doubtful[codes],
             column,
             f"may have the day or the month first. Set {key}=true or {key}=false.",
+            doubt=True,
         )
 
     def _refuse_undecoded(self, column: str, codes: Ints, texts: list[str]) -> None:

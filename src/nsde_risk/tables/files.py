@@ -7,6 +7,8 @@ import io
 import logging
 import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +18,7 @@ from nsde_risk.tables.columns import Spelling
 
 logger = logging.getLogger(__name__)
 
+GZIP = b"\x1f\x8b"
 _SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".ods")
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -62,14 +65,25 @@ def _folder(path: Path) -> list[Path]:
     return files
 
 
+@contextmanager
+def file_errors(path: Path) -> Iterator[None]:
+    """Turn what goes wrong in reading and decompressing a file into an ``InputError``."""
+    try:
+        yield
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is a damaged or incomplete gzip file: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
+
+
 def read_bytes(path: Path) -> bytes:
     """The content of a file, decompressed if it is gzip, whatever its name says."""
-    try:
+    with file_errors(path):
         limits.check_bytes(path.stat().st_size, str(path))
         with path.open("rb") as stream:
             # A pipe or a device has no size to check beforehand.
             data = stream.read() if path.is_file() else _drain(stream, str(path))
-        if not data.startswith(b"\x1f\x8b"):
+        if not data.startswith(GZIP):
             return data
         # Deflate shrinks at most 1,032 times. Where that could pass the limit, a first pass
         # counts without keeping anything, so that a refusal costs no memory.
@@ -78,10 +92,6 @@ def read_bytes(path: Path) -> bytes:
                 size = unpacked.seek(limits.MAX_FILE_BYTES + 1)
             limits.check_bytes(size, f"{path}, once decompressed,")
         return gzip.decompress(data)
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is a damaged or incomplete gzip file: {error}") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
 
 
 def _drain(stream: io.BufferedReader, name: str) -> bytes:

@@ -15,6 +15,7 @@ Known = Callable[[str], bool]
 
 HEADER_SEARCH_ROWS = 100
 _UNIT = re.compile(r"-|%|[$€£¥]|days|years|points|pts|usd|eur|gbp|jpy|[(\[]\D*[)\]]", re.IGNORECASE)
+_BLANKS = " \t\r\n\xa0\x00\x1a"
 _TOTALS = ("total", "totals", "grandtotal", "sum")
 _TOTAL_LABEL = re.compile(r"(^|[ _-])(sub-?)?totals?($|[ :(])|^sum$", re.IGNORECASE)
 
@@ -95,36 +96,42 @@ def is_remark(texts: Sequence[str], *, below: bool) -> bool:
     return texts[0].startswith("#") or (below and is_prose)
 
 
-def drop_non_data(cells: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+def drop_non_data(
+    cells: pd.DataFrame, *, top: bool = True, bottom: bool = True
+) -> tuple[pd.DataFrame, list[str]]:
     """Without blank rows, comments, repeated headers, units on top and totals or notes below.
 
-    Returns the rest, and a note on each row dropped that was not blank.
+    Returns the rest, and a note on each row dropped that was not blank. Cells from the middle of a
+    file have no ``top`` and no ``bottom``.
     """
-    blank = cells
-    for column in cells:  # each column narrows the search, and the first nearly ends it
+    if cells.empty:
+        return cells, []
+    # The first column nearly ends each search, and often has few values, such as dates.
+    codes, values = pd.factorize(cells.iloc[:, 0].astype("str"), use_na_sentinel=False)
+    first = _stripped(pd.Series(values))
+    blank = cells[(first == "").to_numpy()[codes]]
+    for column in cells if len(blank) else ():
         blank = blank[_stripped(blank[column]) == ""]
-        if blank.empty:
-            break
+    suspects = first.str.startswith("#") | (first.str.lower() == cells.columns[0].lower())
+    suspect_rows = cells.index[suspects.to_numpy()[codes]].difference(blank.index)
     cells = cells.drop(blank.index) if len(blank) else cells
     if cells.empty:
         return cells, []
 
     def filled(row: int) -> list[str]:
-        return [text for text in _stripped(cells.loc[row].astype(object)) if text]
+        texts = ("" if pd.isna(cell) else str(cell).strip(_BLANKS) for cell in cells.loc[row])
+        return list(filter(None, texts))
 
     skipped: dict[int, str] = {}
-    first = _stripped(cells.iloc[:, 0])
     header = [keyword(column) for column in cells]
-    suspects = first.str.startswith("#") | (first.str.lower() == cells.columns[0].lower())
-    for row in cells.index[suspects]:
+    for row in suspect_rows:
         if [keyword(str(cell)) for cell in cells.loc[row]][:2] == header[:2]:
             skipped[row] = "repeats the header"
         elif is_remark(filled(row), below=False):
             skipped[row] = "is a comment"
-    top = filled(cells.index[0])
-    if all(_UNIT.fullmatch(text) for text in top):
+    if top and all(_UNIT.fullmatch(text) for text in filled(cells.index[0])):
         skipped[cells.index[0]] = "holds units"
-    for row in cells.index[: -HEADER_SEARCH_ROWS - 1 : -1]:
+    for row in cells.index[: -HEADER_SEARCH_ROWS - 1 : -1] if bottom else ():
         texts = filled(row)
         if _is_total(texts, len(header)):
             skipped[row] = "holds totals"
@@ -142,4 +149,4 @@ def _is_total(texts: list[str], width: int) -> bool:
 
 
 def _stripped(cells: pd.Series) -> pd.Series:
-    return cells.astype("str").fillna("").str.strip(" \t\r\n\xa0\x00\x1a")
+    return cells.astype("str").fillna("").str.strip(_BLANKS)

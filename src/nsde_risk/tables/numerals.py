@@ -56,7 +56,7 @@ def _proves(texts: pd.Series, mark: str, other: str) -> bool:
     )
     pattern = rf"[^\w.,]*({'|'.join(forms)})[^\w.,]*"
     # The head usually settles it, which spares a pass over a long column.
-    head = texts.head(256).tolist()
+    head = texts.array[:256].to_numpy()
     if any(
         re.fullmatch(pattern, text, re.ASCII)
         for text in head

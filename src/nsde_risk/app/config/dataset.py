@@ -22,13 +22,13 @@ class JobDataset(Dataset):
 
     search: SearchSettings | None = None
 
-    def load(self, cache: Cache) -> tuple[Market, np.datetime64]:
+    def load(self, cache: Cache, threads: int = 1) -> tuple[Market, np.datetime64]:
         if self.search is None:
-            return super().load(cache)
+            return super().load(cache, threads)
         whole = replace(self, search=None)
         # Prepared afresh, so that the lattice too is chosen without the validation days.
-        period = validation_period(*whole.load(cache), self.search.validation_days)
-        return replace(whole, period=period).load(cache)
+        period = validation_period(*whole.load(cache, threads), self.search.validation_days)
+        return replace(whole, period=period).load(cache, threads)
 
     @property
     def fingerprint(self) -> str:

@@ -8,7 +8,7 @@ from nsde_risk.data.listings import Style
 from nsde_risk.data.prepare.chain_days import STRIKE, priced_quotes, with_parity
 from nsde_risk.data.prepare.day import date_slices
 from nsde_risk.data.prepare.findings import Findings
-from nsde_risk.data.prepare.forwards import EXPIRY, complete_curves, day_curves, with_curves
+from nsde_risk.data.prepare.forwards import EXPIRY, Memory, complete_curves, day_curves, with_curves
 
 _CLOSE, _LEAST_PAIRS = 0.35, 3
 """The cheaper of a pair over the dearer, about 0.4 of a standard deviation from the money."""
@@ -17,7 +17,7 @@ _ROUNDS = 8
 
 
 def split_exercise(
-    chain: pd.DataFrame, underlying: str, style: Style
+    chain: pd.DataFrame, underlying: str, style: Style, memory: Memory
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """One underlying's chains at American prices and at European ones, both with their curves.
 
@@ -33,8 +33,9 @@ def split_exercise(
     near = _near_the_money(quotes)
     for later_rounds in reversed(range(_ROUNDS)):
         european = quotes.assign(price=quotes.price - premium * included)
-        implied = with_parity(european.assign(price=european.price.where(near)))
-        table = complete_curves(implied, unreported)
+        earlier = memory[f"{later_rounds} rounds left"]
+        implied = with_parity(european.assign(price=european.price.where(near)), earlier)
+        table = complete_curves(implied, unreported, earlier)
         # Until the curves have settled, only the pairs behind them matter.
         known = with_curves(european[near | (later_rounds < 2)], table, unreported)
         premium[known.index] = _premiums(known, table, style)

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsde_risk.data.day_market import DayChain
+from nsde_risk.data.day_market import DayChain, PackedChain
 from nsde_risk.data.history import BREAK, MAX_GAP_DAYS, SurfaceHistory
-from nsde_risk.data.prepare.day import Day
+from nsde_risk.data.prepare.day import RepairedDay
 from nsde_risk.data.prepare.day_markets import adjustment
 from nsde_risk.data.prepare.findings import Findings
 from nsde_risk.data.prepare.settings import PrepareSettings
@@ -34,12 +34,12 @@ _LOW_VOL = 0.01
 
 
 def without_stale(
-    days: Iterable[Day], settings: PrepareSettings, findings: Findings
-) -> Iterator[Day]:
+    days: Iterable[RepairedDay], settings: PrepareSettings, findings: Findings
+) -> Iterator[RepairedDay]:
     """Drop days that repeat the day before, as vendors' files do on holidays."""
     last = None
     for day in days:
-        repeats = last is not None and np.array_equal(day.given, last.given)
+        repeats = last is not None and day.given == last.given
         if last is not None and repeats and day.spot == last.spot:
             action = "day dropped" if settings.drop_stale else "kept"
             findings.add(day.date, "stale_day", action, 1, "spot and quotes repeat the day before")
@@ -179,8 +179,8 @@ class _Judge:
         if self.history.markets is not None:
             old, new = self.history.markets[[before, t]]
             elapsed = int((self.history.dates[t] - self.history.dates[before]).astype(int))
-            listed = isinstance(old, DayChain) and isinstance(new, DayChain)
-            if listed and (factor := adjustment(old, new, elapsed)):
+            listed = all(isinstance(market, DayChain | PackedChain) for market in (old, new))
+            if listed and (factor := adjustment(old.unpacked(), new.unpacked(), elapsed)):
                 return "adjustment", f"the strikes were restated by a factor of {factor:.4f}"
         return None
 

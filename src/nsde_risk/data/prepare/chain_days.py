@@ -1,14 +1,17 @@
 """From one underlying's listed calls and puts to normalised days."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
+from nsde_risk.arrays import Bools
+from nsde_risk.data.groups import Groups
 from nsde_risk.data.prepare.day import Day, date_slices
 from nsde_risk.data.prepare.findings import Findings
 from nsde_risk.data.prepare.forwards import (
     EXPIRY,
+    Earlier,
     complete_curves,
     day_curves,
     expiry_table,
@@ -30,25 +33,31 @@ def priced_quotes(quotes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     # A time to expiry that is given with its hours has the morning in it already.
     early = settles_in_the_morning(quotes.root, quotes.expiry) & (days % 1 == 0)
     quotes = quotes.assign(days=(days - MORNING * early).round(9))
-    quotes = findings.drop(quotes, ~(quotes.days >= 0), "expired", "the expiry has passed")
     empty = quotes.price.isna() | ~(quotes.strike > 0) | (quotes.ask <= 0)
-    quotes = findings.drop(quotes, empty, "missing_quote", "no price or no strike")
-    return findings.drop(quotes, quotes.price <= 0, "zero_price", "a price of zero is no quote")
+    return findings.drop_each(
+        quotes,
+        (~(quotes.days >= 0), "expired", "the expiry has passed"),
+        (empty, "missing_quote", "no price or no strike"),
+        (quotes.price <= 0, "zero_price", "a price of zero is no quote"),
+    )
 
 
-def with_parity(quotes: pd.DataFrame) -> pd.DataFrame:
+def with_parity(quotes: pd.DataFrame, earlier: Earlier) -> pd.DataFrame:
     """The expiry table, with what the firm quotes imply where nothing is given."""
-    firm = quotes[~(quotes.bid <= 0) & ~(quotes.bid > quotes.ask)]
-    return imply_forwards(expiry_table(quotes), firm)
+    columns = [*STRIKE, "is_call", "price"]
+    firm = quotes.loc[~(quotes.bid <= 0) & ~(quotes.bid > quotes.ask), columns]
+    return imply_forwards(expiry_table(quotes), firm, earlier)
 
 
-def normalise_chains(quotes: pd.DataFrame, findings: Findings) -> tuple[pd.DataFrame, pd.DataFrame]:
+def normalise_chains(
+    quotes: pd.DataFrame, findings: Findings, earlier: Earlier
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The quotes in normalised terms, and their completed expiry table.
 
     Adds ``k``, ``otm``, the price as a normalised ``call``, and its distances ``down`` to the bid
     and ``up`` to the ask.
     """
-    table = complete_curves(with_parity(quotes), findings)
+    table = complete_curves(with_parity(quotes, earlier), findings, earlier)
     quotes = with_curves(quotes, table, findings)
     k, unit = quotes.strike / quotes.forward, quotes.forward * quotes.discount
     return quotes.assign(
@@ -62,33 +71,64 @@ def normalise_chains(quotes: pd.DataFrame, findings: Findings) -> tuple[pd.DataF
 
 def _filter(quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings) -> pd.DataFrame:
     outside = ~quotes.days.between(settings.min_days, settings.max_days)
-    quotes = findings.drop(quotes, outside, "expiry_range", "outside dataset.min_days to max_days")
-    unbid = quotes.bid <= 0
-    quotes = findings.drop(quotes, unbid, "zero_bid", "no positive bid or price")
-    quotes = findings.drop(quotes, quotes.bid > quotes.ask, "crossed", "the bid is above the ask")
     wide = quotes.ask - quotes.bid > settings.max_spread * quotes.price
-    return findings.drop(quotes, wide, "wide_spread", "wider than dataset.max_spread")
+    return findings.drop_each(
+        quotes,
+        (outside, "expiry_range", "outside dataset.min_days to max_days"),
+        (quotes.bid <= 0, "zero_bid", "no positive bid or price"),
+        (quotes.bid > quotes.ask, "crossed", "the bid is above the ask"),
+        (wide, "wide_spread", "wider than dataset.max_spread"),
+    )
+
+
+def grouped(quotes: pd.DataFrame, keys: Sequence[str]) -> Groups:
+    """By these numeric columns."""
+    return Groups(*(quotes[name].to_numpy() for name in keys))
+
+
+def of_main_root(quotes: pd.DataFrame, strikes: Groups) -> Bools:
+    """Of the quotes at each of the ``strikes``, those of the root that lists most of its expiry."""
+    roots = grouped(quotes.assign(root=pd.factorize(quotes.root)[0]), [*EXPIRY, "root"])
+    listed = roots.sizes[roots.number]
+    return np.asarray(listed == strikes.largest(listed)[strikes.number])
+
+
+def medians(quotes: pd.DataFrame, keys: Sequence[str], columns: Sequence[str]) -> pd.DataFrame:
+    """One row for each value of the ``keys``, in their order, with the medians of ``columns``."""
+    groups = grouped(quotes, keys)
+    values = {name: quotes[name].to_numpy()[groups.first] for name in keys}
+    return pd.DataFrame(values | {name: groups.median(quotes[name].to_numpy()) for name in columns})
 
 
 def _one_quote_a_strike(quotes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     """Take the out-of-the-money side, or the other where a wing has nothing else."""
-    wing = quotes.otm.groupby([quotes.date, quotes.days, quotes.k >= 1]).transform("any")
-    quotes = findings.drop(quotes, wing & ~quotes.otm, "in_the_money", "used for parity only")
-    repeated = quotes.duplicated(STRIKE)
-    detail = "the expiry's main root, then the median"
-    findings.add_each(quotes.date[repeated], "repeated_key", "median taken", detail)
-    listed = quotes.groupby([*EXPIRY, "root"]).strike.transform("size")
-    main = listed == listed.groupby([quotes[name] for name in STRIKE]).transform("max")
     columns = ["spot", "price", "k", "call", "down", "up"]
-    return quotes[main].groupby(STRIKE, as_index=False)[columns].median()
+    wings = grouped(quotes.assign(upper=quotes.k >= 1), [*EXPIRY, "upper"])
+    inside = wings.largest(quotes.otm.to_numpy())[wings.number] & ~quotes.otm
+    quotes = quotes[[*STRIKE, "root", *columns]]
+    quotes = findings.drop(quotes, inside, "in_the_money", "used for parity only")
+    strikes = grouped(quotes, STRIKE)
+    repeated = quotes.date.iloc[np.repeat(strikes.first, strikes.sizes - 1)]
+    detail = "the expiry's main root, then the median"
+    findings.add_each(repeated, "repeated_key", "median taken", detail)
+    return medians(quotes[of_main_root(quotes, strikes)], STRIKE, columns)
 
 
 def chain_days(
-    quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings
+    quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings, earlier: Earlier
 ) -> Iterator[Day]:
-    """The days in order, each with the quotes that pass the filters."""
+    """The days in order, each with the quotes that pass the filters.
+
+    ``earlier`` is up to date at once. The rest of the work waits for the first day to be taken.
+    """
     quotes = _filter(priced_quotes(quotes, findings), settings, findings)
-    quotes, table = normalise_chains(quotes, findings)
+    quotes, table = normalise_chains(quotes, findings, earlier)
+    return _days(quotes, table, settings, findings)
+
+
+def _days(
+    quotes: pd.DataFrame, table: pd.DataFrame, settings: PrepareSettings, findings: Findings
+) -> Iterator[Day]:
     quotes = _one_quote_a_strike(quotes, findings)
 
     m = np.log(quotes.k)

@@ -1,5 +1,6 @@
 """One day of one underlying's normalised quotes, and the arbitrage-free surface through them."""
 
+import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -47,19 +48,46 @@ class Day:
 
 @dataclass(frozen=True, eq=False)
 class RepairedDay:
-    """A day's surface, and the count of rows, the count violated and the cost of its repair.
+    """What is kept of a day until the lattice is known: little more than its n volatilities.
 
-    ``overreach`` is how far the repair went beyond the spreads: see the function of that name.
+    Attributes:
+        curves: as in ``Day``.
+        given: a digest of the numbers as they were quoted.
+        expiries, quotes: the days to each expiry before the repair, and how many quotes there were.
+        points: (3, quotes) days, point and ln(K / F) of each; None if all are plain strikes.
+        smiles: (2, S) the days to each expiry that kept some time value, and its number of strikes.
+        m, vols: (n,) their ln(K / F) and repaired volatilities. There may be none.
+        arbitrage: the count of rows, the count violated and the cost of the repair.
+        overreach: how far the repair went beyond the spreads; see the function of that name.
     """
 
-    quotes: Day
-    surface: Surfaces
+    date: np.datetime64
+    spot: float
+    curves: Floats
+    given: bytes
+    expiries: Floats
+    quotes: int
+    points: Floats | None
+    smiles: Floats
+    m: Floats
+    vols: Floats
     arbitrage: tuple[int, int, float]
-    overreach: float = 0.0
+    overreach: float
+
+    @property
+    def days(self) -> Floats:
+        """(n,) to each strike's expiry."""
+        return np.repeat(self.smiles[0], self.smiles[1].astype(np.int64))
+
+    def nodes(self) -> Lattice:
+        return Lattice(self.days, self.m, ("",) * len(self.m))
+
+    def surface(self) -> Surfaces:
+        return Surfaces(self.nodes(), self.vols[:, None])
 
 
-def date_slices(dates: Dates) -> Iterator[slice]:
-    """The runs of equal values in sorted dates."""
+def date_slices(dates: Dates | Floats) -> Iterator[slice]:
+    """The runs of equal values in sorted dates, or in sorted days to expiry."""
     edges = [0, *(np.flatnonzero(np.diff(dates)) + 1).tolist(), len(dates)]
     return (slice(a, b) for a, b in pairwise(edges) if b > a)
 
@@ -88,8 +116,8 @@ def too_large(size: float, limit: float) -> str:
     )
 
 
-def repair_day(day: Day) -> RepairedDay | None:
-    """Repair a day's quotes; None if no quote has any time value left."""
+def repair_day(day: Day) -> RepairedDay:
+    """Repair a day's quotes, and keep those that have some time value left."""
     check_strikes(len(day.m))
     tau, k = day.days / DAYS_PER_YEAR, np.exp(day.m)
     rows, violated = (int(count.sum()) for count in count_violations(tau, k, day.prices))
@@ -105,16 +133,26 @@ def repair_day(day: Day) -> RepairedDay | None:
         # A price pushed to its intrinsic value says nothing of the smile, and would dent it.
         vols[moved & (prices <= intrinsic(day.m) + TOLERANCE)] = np.nan
     kept = np.isfinite(vols)
-    if not kept.any():
-        return None
-    nodes = Lattice(day.days[kept], day.m[kept], ("",) * int(kept.sum()))
-    vols, cost = vols[kept], float(np.abs(prices - day.prices).sum())
-    for smile in nodes.slices if day.smoothing else ():
-        vols[smile] = _smooth(
-            nodes.m[smile] / np.sqrt(nodes.tau[smile]), vols[smile], day.smoothing
-        )
-    reach = overreach(beyond_spreads(prices - day.prices, day.spreads)) if violated else 0.0
-    return RepairedDay(day, Surfaces(nodes, vols[:, None]), (rows, violated, cost), reach)
+    days, m, vols = day.days[kept], day.m[kept], vols[kept]
+    smiles = list(date_slices(days))
+    for smile in smiles if day.smoothing else ():
+        x = m[smile] / np.sqrt(days[smile] / DAYS_PER_YEAR)
+        vols[smile] = _smooth(x, vols[smile], day.smoothing)
+    change = prices - day.prices
+    return RepairedDay(
+        day.date,
+        day.spot,
+        day.curves.copy(),
+        given=hashlib.sha256(day.given.tobytes()).digest(),
+        expiries=np.unique(day.days),
+        quotes=len(day.m),
+        points=None if np.isnan(day.points).all() else np.array([day.days, day.points, day.m]),
+        smiles=np.array([[days[s.start] for s in smiles], [s.stop - s.start for s in smiles]]),
+        m=m,
+        vols=vols,
+        arbitrage=(rows, violated, float(np.abs(change).sum())),
+        overreach=overreach(beyond_spreads(change, day.spreads)) if violated else 0.0,
+    )
 
 
 def _smooth(x: Floats, vols: Floats, bandwidth: float) -> Floats:

@@ -1,17 +1,24 @@
 """Keep each day's quotes beside its lattice, with none of the filters that the lattice needs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from nsde_risk.arrays import Floats
-from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface
-from nsde_risk.data.prepare.chain_days import STRIKE, normalise_chains, priced_quotes
+from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface, PackedChain
+from nsde_risk.data.prepare.chain_days import (
+    STRIKE,
+    grouped,
+    medians,
+    normalise_chains,
+    of_main_root,
+    priced_quotes,
+)
 from nsde_risk.data.prepare.day import RepairedDay, date_slices
 from nsde_risk.data.prepare.findings import Findings
-from nsde_risk.data.prepare.forwards import EXPIRY
+from nsde_risk.data.prepare.forwards import EXPIRY, Earlier
 from nsde_risk.data.settlement import MORNING, settles_in_the_morning
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
@@ -19,24 +26,26 @@ _STRIKE_ROUNDING = 5e-4
 _ADJUSTED_SHARE = 0.8
 
 
-def listed_days(chain: pd.DataFrame, underlying: str) -> dict[np.datetime64, DayChain]:
-    """One underlying's chains by date. Of a contract's repeated quotes the median stands."""
+def listed_quotes(chain: pd.DataFrame, underlying: str, earlier: Earlier) -> pd.DataFrame:
+    """One underlying's priced quotes, with the curves that they all imply."""
     unreported = Findings(underlying)  # the lattice's preparation reports the same
     quotes = priced_quotes(chain, unreported)
     quotes = quotes[(quotes.price > 0) & ~(quotes.bid > quotes.ask)]
     # A contract is known by its expiry date, whatever hours a vendor adds to its time left.
     whole = (quotes.expiry - quotes.date).dt.days
     early = settles_in_the_morning(quotes.root, quotes.expiry) & (whole > 0)
-    quotes = normalise_chains(quotes.assign(days=whole - MORNING * early), unreported)[0]
+    return normalise_chains(quotes.assign(days=whole - MORNING * early), unreported, earlier)[0]
+
+
+def listed_days(quotes: pd.DataFrame) -> dict[np.datetime64, DayChain | PackedChain]:
+    """``listed_quotes`` by date. Of a contract's repeated quotes the median stands."""
     if quotes.empty:
         return {}
 
-    listed = quotes.groupby([*EXPIRY, "root"]).strike.transform("size")
-    keys = [*EXPIRY, "is_call", "strike"]
-    quotes = quotes[listed == listed.groupby([quotes[name] for name in STRIKE]).transform("max")]
     firm = ~(quotes.bid <= 0) & ~(quotes.ask - quotes.bid > quotes.price)
-    columns = ["spot", "forward", "discount", "price", "firm"]
-    quotes = quotes.assign(firm=firm * 1.0).groupby(keys, as_index=False)[columns].median()
+    keys, columns = [*EXPIRY, "is_call", "strike"], ["spot", "forward", "discount", "price", "firm"]
+    main = of_main_root(quotes, grouped(quotes, STRIKE))
+    quotes = medians(quotes.assign(firm=firm).loc[main, keys + columns], keys, columns)
 
     arrays, result = {name: quotes[name].to_numpy() for name in quotes}, {}
     for rows in date_slices(arrays["date"]):
@@ -55,13 +64,23 @@ def listed_days(chain: pd.DataFrame, underlying: str) -> dict[np.datetime64, Day
                 price=day["price"],
                 firm=day["firm"] > 0,
             )
-            if (replace(market).implied > 0).any():  # on a copy, which keeps the result unstored
-                result[day["date"][0]] = market
+            if _has_volatility(market):
+                result[day["date"][0]] = market.packed()
     return result
 
 
+def _has_volatility(chain: DayChain) -> bool:
+    """A sample nearly always shows it. Copies are asked, so that the chain stores no answer."""
+    columns = ("expiry", "strike", "is_call", "price", "firm")
+    samples: Iterator[dict] = ({n: getattr(chain, n)[::step] for n in columns} for step in (50, 1))
+    return any((replace(chain, **sample).implied > 0).any() for sample in samples)
+
+
 def day_markets(
-    days: Sequence[RepairedDay], chains: dict[np.datetime64, DayChain], nodes: int, training: int
+    days: Sequence[RepairedDay],
+    chains: dict[np.datetime64, DayChain | PackedChain],
+    nodes: int,
+    training: int,
 ) -> np.ndarray:
     """(T,) each day's own market, or None where the lattice says all that is needed.
 
@@ -70,16 +89,15 @@ def day_markets(
     """
     markets: list[DayMarket | None] = []
     for t, day in enumerate(days):
-        spot, points = float(day.quotes.spot), day.surface.lattice
-        if (chain := chains.get(day.quotes.date)) is not None:
+        spot = float(day.spot)
+        if (chain := chains.get(day.date)) is not None:
             # Where spot is implied, the two preparations can take it from different expiries.
             tau = np.where(chain.days > 0, chain.days, np.inf) / DAYS_PER_YEAR
             carry = chain.carry + np.log(chain.spot / spot) / tau
             markets.append(replace(chain, spot=spot, carry=carry))
-        elif len(points) > nodes or t >= training - 1:
-            expiries, carry, rate = np.array(day.quotes.curves)
-            vols = day.surface.vols[:, 0].copy()
-            markets.append(DaySurface(spot, expiries, carry, rate, points.days, points.m, vols))
+        elif len(day.m) > nodes or t >= training - 1:
+            expiries, carry, rate = np.array(day.curves)
+            markets.append(DaySurface(spot, expiries, carry, rate, day.days, day.m, day.vols))
         else:
             markets.append(None)
     return np.array(markets, object)

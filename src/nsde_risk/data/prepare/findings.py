@@ -19,6 +19,10 @@ class Finding(NamedTuple):
     size: int
     detail: str
 
+    @property
+    def is_zero_curve(self) -> bool:
+        return self.action == "set to zero"
+
 
 @dataclass(frozen=True)
 class Findings:
@@ -43,10 +47,16 @@ class Findings:
 
     def drop(self, rows: pd.DataFrame, bad: pd.Series, check: str, detail: str) -> pd.DataFrame:
         """The rows that are not bad; the others are recorded."""
-        if not bad.any():
-            return rows
-        self.add_each(rows.date[bad], check, "dropped", detail)
-        return rows[~bad]
+        return self.drop_each(rows, (bad, check, detail))
+
+    def drop_each(self, rows: pd.DataFrame, *tests: tuple[pd.Series, str, str]) -> pd.DataFrame:
+        """As ``drop`` for each (bad, check, detail) in turn, but copying the rows only once."""
+        kept = np.ones(len(rows), bool)
+        for bad, check, detail in tests:
+            if (lost := kept & np.asarray(bad)).any():
+                self.add_each(rows.date[lost], check, "dropped", detail)
+                kept &= ~lost
+        return rows if kept.all() else rows[kept]
 
 
 def quality_table(earlier: pd.DataFrame, findings: list[Findings]) -> pd.DataFrame:

@@ -1,17 +1,17 @@
 """A forward and a discount factor for every expiry: given, implied by parity, or filled in."""
 
-import logging
+from collections import defaultdict
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 import scipy
 
 from nsde_risk.arrays import Bools, Floats, Ints
+from nsde_risk.data.groups import Groups
 from nsde_risk.data.prepare.day import date_slices
 from nsde_risk.data.prepare.findings import Findings
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-
-logger = logging.getLogger(__name__)
 
 EXPIRY = ["date", "days"]
 
@@ -25,10 +25,33 @@ _EXACT = 1e-7
 """A rate with a smaller standard error comes from prices that satisfy parity exactly."""
 
 
+@dataclass
+class Earlier:
+    """What curves take from earlier days. It is updated in place as the days go by.
+
+    Attributes:
+        level, doubt, informed: the tracked interest rate, its variance, and whether any quote has
+            spoken of it.
+        last: by curve, the (2, E) days and values of the last day that had any.
+    """
+
+    level: float = 0.0
+    doubt: float = _RATE_PRIOR**2
+    informed: bool = False
+    last: dict[str, Floats] = field(default_factory=dict)
+
+
+Memory = defaultdict[str, Earlier]
+"""One for each pass that preparation makes over an underlying's days."""
+
+
 def expiry_table(quotes: pd.DataFrame) -> pd.DataFrame:
     """Spot, forward and discount as given, indexed by ``EXPIRY``; a day has one spot."""
-    table = quotes.groupby(EXPIRY)[["spot", "forward", "discount"]].median()
-    return table.assign(spot=table.spot.groupby("date").transform("median"))
+    expiries = Groups(*(quotes[name].to_numpy() for name in EXPIRY))
+    index = pd.MultiIndex.from_frame(quotes[EXPIRY].iloc[expiries.first])
+    medians = {n: expiries.median(quotes[n].to_numpy()) for n in ("spot", "forward", "discount")}
+    days = Groups(quotes.date.to_numpy()[expiries.first])
+    return pd.DataFrame(medians | {"spot": days.median(medians["spot"])[days.number]}, index)
 
 
 def _years(table: pd.DataFrame) -> Floats:
@@ -36,33 +59,32 @@ def _years(table: pd.DataFrame) -> Floats:
     return np.asarray(np.where(days > 0, days, 1.0) / DAYS_PER_YEAR)
 
 
-def complete_curves(table: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+def complete_curves(table: pd.DataFrame, findings: Findings, earlier: Earlier) -> pd.DataFrame:
     """Fill the gaps of an expiry table, and add ``carry`` and ``rate``.
 
     Spot and forward stay NaN only on days that have neither.
     """
     tau = _years(table)
-    rate = _fill(-np.log(table.discount) / tau, "rate", findings)
+    rate = _fill(-np.log(table.discount) / tau, "rate", findings, earlier)
     discount = table.discount.fillna(np.exp(-rate * tau))
     spot = table.spot.fillna((table.forward * discount).groupby("date").transform("first"))
     guessed = table.index.get_level_values("date")[table.spot.isna() & spot.notna()].unique()
     findings.add_each(guessed.to_series(), "no_spot", "filled", "the nearest forward, discounted")
-    carry = _fill(np.log(table.forward / spot) / tau, "carry", findings)
+    carry = _fill(np.log(table.forward / spot) / tau, "carry", findings, earlier)
     forward = table.forward.fillna(spot * np.exp(carry * tau))
     return table.assign(spot=spot, forward=forward, discount=discount, carry=carry, rate=rate)
 
 
-def _fill(curve: pd.Series, name: str, findings: Findings) -> pd.Series:
+def _fill(curve: pd.Series, name: str, findings: Findings, earlier: Earlier) -> pd.Series:
     """Fill from the day's other expiries, or else the last day that had any, or else with zero."""
-    if curve.notna().all():
-        return curve
     dates, days = (curve.index.get_level_values(level).to_numpy() for level in EXPIRY)
-    values, last, zeros = curve.to_numpy(copy=True), None, 0
-    for day in date_slices(dates):
+    values, last, zeros = curve.to_numpy(float, copy=True), earlier.last.get(name), 0
+    every = list(date_slices(dates))
+    for day in every[-1:] if np.isfinite(values).all() else every:
         today = values[day]
         known = np.isfinite(today)
         if known.any():
-            last = days[day][known], today[known]
+            earlier.last[name] = last = np.array([days[day][known], today[known]])
         if last is None:
             today[:], zeros = 0.0, zeros + 1
         elif not known.all():
@@ -71,25 +93,14 @@ def _fill(curve: pd.Series, name: str, findings: Findings) -> pd.Series:
             findings.add(dates[day.start], f"no_{name}", "filled", (~known).sum(), source)
     if zeros:
         lacking = "forwards or rates" if name == "carry" else "interest rates"
-        logger.info(
-            "%s has no %s on %d days: %s is zero.", findings.underlying, lacking, zeros, name
-        )
         findings.add(dates[0], f"no_{name}", "set to zero", zeros, f"days with no {lacking}")
     return pd.Series(values, curve.index)
 
 
-def imply_forwards(table: pd.DataFrame, quotes: pd.DataFrame) -> pd.DataFrame:
+def imply_forwards(table: pd.DataFrame, quotes: pd.DataFrame, earlier: Earlier) -> pd.DataFrame:
     """Fill the gaps of an expiry table from put-call parity, ``C - P = D (F - K)``."""
-    sides = quotes.groupby([*EXPIRY, "strike", "is_call"]).price.median().unstack()
-    pairs = sides.reindex(columns=[True, False]).dropna()
-    pairs = pairs[(pairs > 0).all(axis=1)]
-    if pairs.empty:
-        return table
-    call, put = pairs.to_numpy().T
-    strike = pairs.index.get_level_values("strike").to_numpy(float)
-    found, group = np.unique(
-        table.index.get_indexer(pairs.index.droplevel("strike")), return_inverse=True
-    )
+    place, strike, call, put = _parity_pairs(table, quotes)
+    found, group = np.unique(place, return_inverse=True)
     # Far from the money, one leg is deep in it: wide, stale or exercised early.
     fits = _Pairs(group, strike, closeness=np.minimum(call, put) / np.maximum(call, put))
     slope, error = fits.slope(call - put)
@@ -98,7 +109,7 @@ def imply_forwards(table: pd.DataFrame, quotes: pd.DataFrame) -> pd.DataFrame:
     usable = (np.bincount(group) >= _MIN_PAIRS) & (slope < 0)
     rate[found[usable]] = -np.log(-slope[usable]) / tau[found[usable]]
     variance[found[usable]] = (error[usable] / slope[usable] / tau[found[usable]]) ** 2
-    rate = _pool_rates(table, rate, variance)
+    rate = _pool_rates(table, rate, variance, earlier)
     discount = table.discount.fillna(pd.Series(np.exp(-rate * tau), table.index))
 
     implied = strike + (call - put) / discount.fillna(1.0).to_numpy()[found][group]
@@ -107,21 +118,45 @@ def imply_forwards(table: pd.DataFrame, quotes: pd.DataFrame) -> pd.DataFrame:
     return table.assign(forward=table.forward.fillna(forward.where(forward > 0)), discount=discount)
 
 
+def _parity_pairs(table: pd.DataFrame, quotes: pd.DataFrame) -> tuple[Ints, Floats, Floats, Floats]:
+    """The strikes that have a call and a put: their expiries' places, they, and both prices."""
+    place, strike, is_call = (
+        places(table, quotes),
+        quotes.strike.to_numpy(),
+        quotes.is_call.to_numpy(),
+    )
+    sides = Groups(place, strike, is_call)
+    price = sides.median(quotes.price.to_numpy())
+    place, strike = place[sides.first], strike[sides.first]
+    puts = np.flatnonzero((np.diff(place) == 0) & (np.diff(strike) == 0))
+    puts = puts[(price[puts] > 0) & (price[puts + 1] > 0)]
+    return place[puts], strike[puts], price[puts + 1], price[puts]
+
+
+def places(table: pd.DataFrame, quotes: pd.DataFrame) -> Ints:
+    """(n,) each quote's row in an expiry table, which must have them all."""
+    expiries = Groups(*(quotes[name].to_numpy() for name in EXPIRY))
+    rows = table.index.get_indexer(pd.MultiIndex.from_frame(quotes[EXPIRY].iloc[expiries.first]))
+    return np.asarray(rows[expiries.number])
+
+
 class _Pairs:
     """Robust fits, one for each expiry, to call-put pairs sorted by expiry (group) and strike."""
 
     def __init__(self, group: Ints, strike: Floats, closeness: Floats) -> None:
         self.group, self.strike, self.closeness = group, strike, closeness
-        ranks = pd.Series(closeness).groupby(group).rank(ascending=False).to_numpy()
-        self.near = (closeness > 0.02) | (ranks <= 2 * _MIN_PAIRS)
+        self.near = closeness > 0.02
+        if (few := (self._sum(self.near) < 2 * _MIN_PAIRS)[group]).any():
+            ranks = pd.Series(closeness[few]).groupby(group[few]).rank(ascending=False)
+            self.near[few] |= ranks.to_numpy() <= 2 * _MIN_PAIRS
+        self._expiries = Groups(group)
 
     def _sum(self, values: Floats | Bools) -> Floats:
         return np.asarray(np.bincount(self.group, values), float)
 
     def _median(self, values: Floats) -> Floats:
         """For each pair, its expiry's median. The far wings, often most strikes, have no say."""
-        medians = pd.Series(values).where(self.near).groupby(self.group).median()
-        return np.asarray(medians.to_numpy()[self.group])
+        return self._expiries.median(np.where(self.near, values, np.nan))[self.group]
 
     def _weights(self, residual: Floats) -> Floats:
         """Tukey's biweight."""
@@ -154,13 +189,13 @@ class _Pairs:
         return slope, np.where(freedom > 0, error, np.inf)
 
 
-def _pool_rates(table: pd.DataFrame, rate: Floats, variance: Floats) -> Floats:
+def _pool_rates(table: pd.DataFrame, rate: Floats, variance: Floats, earlier: Earlier) -> Floats:
     """Shrink each expiry's rate to a level that a Kalman filter tracks from day to day.
 
     A narrow range of strikes says little about the discount factor, while a full chain pins it
     down and is left as it is. NaN until there has been some evidence.
     """
-    level, doubt, informed = 0.0, _RATE_PRIOR**2, False
+    level, doubt, informed = earlier.level, earlier.doubt, earlier.informed
     rate, pooled = rate.copy(), np.full(len(rate), np.nan)
     for day in date_slices(table.index.get_level_values("date").to_numpy()):
         precision = 1 / (variance[day] + _RATE_SPREAD**2)
@@ -172,10 +207,11 @@ def _pool_rates(table: pd.DataFrame, rate: Floats, variance: Floats) -> Floats:
             odd = (np.abs(rate[seen] - usual) > _RATE_OUTLIER) & (variance[seen] > _EXACT**2)
             rate[seen[odd]] = usual[odd]
         posterior = 1 / (1 / doubt + precision.sum())
-        level = posterior * (level / doubt + precision @ rate[day])
+        level = posterior * (level / doubt + (precision * rate[day]).sum())
         doubt = posterior + _RATE_STEP**2
         if informed:
             pooled[day] = level + _RATE_SPREAD**2 * precision * (rate[day] - level)
+    earlier.level, earlier.doubt, earlier.informed = float(level), float(doubt), informed
     return pooled
 
 
@@ -189,5 +225,6 @@ def day_curves(table: pd.DataFrame) -> dict[np.datetime64, Floats]:
 def with_curves(quotes: pd.DataFrame, table: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     """The quotes with their expiry's spot, forward and discount; those with none are dropped."""
     columns = ["spot", "forward", "discount"]
-    quotes = quotes.drop(columns=columns).join(table[columns], on=EXPIRY)
+    rows = places(table, quotes)
+    quotes = quotes.assign(**{name: table[name].to_numpy()[rows] for name in columns})
     return findings.drop(quotes, quotes.forward.isna(), "no_spot", "neither spot nor a forward")

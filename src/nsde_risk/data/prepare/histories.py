@@ -6,7 +6,7 @@ on no test day.
 """
 
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,18 +17,18 @@ from nsde_risk.arbitrage.constraints import TOLERANCE, lattice_constraints
 from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.arrays import Floats
 from nsde_risk.data.calendars import choose_calendar
-from nsde_risk.data.day_market import DayChain
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.market import Market
-from nsde_risk.data.prepare.american import split_exercise
+from nsde_risk.data.pieces import Work
 from nsde_risk.data.prepare.bad_days import note_gaps, screen, without_stale
-from nsde_risk.data.prepare.chain_days import chain_days
-from nsde_risk.data.prepare.day import Day, RepairedDay, repair_day, too_large
-from nsde_risk.data.prepare.day_markets import day_markets, listed_days
+from nsde_risk.data.prepare.chain_pieces import Chains, repaired_chains
+from nsde_risk.data.prepare.day import RepairedDay, repair_day, too_large
+from nsde_risk.data.prepare.day_markets import day_markets
 from nsde_risk.data.prepare.findings import Findings, quality_table
 from nsde_risk.data.prepare.lattice_choice import EXPIRY_REACH, choose_lattice
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.prepare.surface_days import surface_days
+from nsde_risk.data.quotes.history import QuoteHistory
 from nsde_risk.data.quotes.schema import Quotes
 from nsde_risk.errors import InputError
 from nsde_risk.pricing.black import call_price, implied_total_vol, intrinsic
@@ -39,20 +39,24 @@ logger = logging.getLogger(__name__)
 _DEFAULTS = PrepareSettings()
 _MANY_GAPS = 0.02
 
-_Underlyings = list[tuple[list[RepairedDay], Findings, dict[np.datetime64, DayChain]]]
+_Underlyings = list[tuple[list[RepairedDay], Findings, Chains]]
 
 
 def prepare_market(
-    quotes: Quotes, test_start: np.datetime64 | None, settings: PrepareSettings = _DEFAULTS
+    quotes: Quotes | QuoteHistory,
+    test_start: np.datetime64 | None,
+    settings: PrepareSettings = _DEFAULTS,
+    work: Work | None = None,
 ) -> Market:
     """Prepare every day, on the lattice of the days before ``test_start`` (None: of all days)."""
-    underlyings = _repaired_days(quotes, settings)
+    quotes = QuoteHistory.holding(quotes)
+    underlyings = _repaired_days(quotes, settings, work or Work())
     training = [
-        [day for day in days if test_start is None or day.quotes.date < test_start]
+        [day for day in days if test_start is None or day.date < test_start]
         for days, *_ in underlyings
     ]
     if not any(training):
-        first = min(days[0].quotes.date for days, *_ in underlyings).astype("datetime64[D]")
+        first = min(days[0].date for days, *_ in underlyings).astype("datetime64[D]")
         raise InputError(
             f"There are no training days: the data begin on {first}, and dataset.test_start is "
             f"{test_start}. Set a later dataset.test_start."
@@ -62,69 +66,78 @@ def prepare_market(
 
 
 def project_market(
-    quotes: Quotes, lattice: Lattice, settings: PrepareSettings = _DEFAULTS
+    quotes: Quotes | QuoteHistory,
+    lattice: Lattice,
+    settings: PrepareSettings = _DEFAULTS,
+    work: Work | None = None,
 ) -> Market:
     """Prepare each day by itself, on a given lattice. ``moneyness`` is left empty.
 
     The days continue another history, so calendars and spikes are left to whoever joins the two.
     """
-    underlyings = _repaired_days(quotes, settings)
+    quotes = QuoteHistory.holding(quotes)
+    underlyings = _repaired_days(quotes, settings, work or Work())
     return _market(quotes, underlyings, [0] * len(underlyings), lattice, None, settings)
 
 
-def _repaired_days(quotes: Quotes, settings: PrepareSettings) -> _Underlyings:
-    surfaces, chains = (
-        dict(list(f.groupby("underlying"))) for f in (quotes.surfaces, quotes.chains)
-    )
-    if not surfaces and not chains:
+def _repaired_days(quotes: QuoteHistory, settings: PrepareSettings, work: Work) -> _Underlyings:
+    surfaces, parts = dict(list(quotes.surfaces.groupby("underlying"))), defaultdict(list)
+    for part in quotes.chains:
+        parts[part.underlying].append(part)
+    if not surfaces and not parts:
         raise InputError("The market data hold no quotes.")
     underlyings = []
-    for name in sorted(surfaces | chains):
-        findings, days = Findings(name), list[Day]()
-        surface, chain = surfaces.get(name), chains.get(name)
-        if surface is not None:
-            days += surface_days(surface, settings, findings)
-            if chain is not None:
-                twice = chain.date.isin(surface.date)
-                chain = findings.drop(chain, twice, "repeated_key", "the day has a surface too")
-        if (european := chain) is not None:
+    for name in sorted({*surfaces, *parts}):
+        findings, days, chains = Findings(name), list[RepairedDay](), Chains()
+        dates = np.zeros(0, "datetime64[D]")
+        if (surface := surfaces.get(name)) is not None:
+            days += map(repair_day, surface_days(surface, settings, findings))
+            dates = np.asarray(surface.date.unique(), "datetime64[D]")
+        if own := parts[name]:
             if (style := quotes.style(name)).american:
                 logger.warning(
                     "The options of %s are American%s, so early exercise is taken out of their "
                     "volatilities and forwards. dataset.american=false turns that off.",
                     *(name, " and on futures" if style.on_futures else ""),
                 )
-                chain, european = split_exercise(chain, name, style)
-            days += chain_days(european, settings, findings)
-        days.sort(key=lambda day: day.date)
-
-        known = {day.date for day in days} | {row.date for row in findings.dropped_days}
-        for frame in (surface, chain):
-            for date in set() if frame is None else set(np.unique(frame.date)) - known:
-                findings.add(date, "empty_day", "day dropped", 1, "too few usable quotes")
-        repaired = []
-        for day in without_stale(days, settings, findings):
-            if (result := repair_day(day)) is None:
-                findings.add(day.date, "empty_day", "day dropped", 1, "no time value after repair")
-            elif result.overreach > quotes.max_repair:
-                detail = too_large(result.overreach, quotes.max_repair)
-                findings.add(day.date, "large_repair", "day dropped", 1, detail)
-            else:
-                repaired.append(result)
-        misread = [row for row in findings.rows if row.check == "large_repair"]
-        if not repaired:
-            causes = {row.detail: None for row in findings.rows if row.action == "dropped"}
-            text = misread[0].detail if misread else "; ".join(causes)
-            raise InputError(f"No day of {name} has usable quotes: {text.rstrip('.')}.")
-        if misread:
-            first = misread[0].date.astype("datetime64[D]"), misread[0].detail.rstrip(".")
-            logger.warning("%s: %d days are left out, first %s: %s.", name, len(misread), *first)
-        underlyings.append((repaired, findings, {} if chain is None else listed_days(chain, name)))
+            listed, chains = repaired_chains(own, dates, style, settings, findings, work)
+            days = sorted(days + listed, key=lambda day: day.date)
+            dates = np.concatenate([dates, *(part.dates for part in own)])
+        for row in filter(lambda row: row.is_zero_curve, findings.rows):
+            logger.info("%s has %d %s: %s is zero.", name, row.size, row.detail, row.check[3:])
+        known = [day.date for day in days] + [row.date for row in findings.dropped_days]
+        for date in np.setdiff1d(dates, np.array(known, "datetime64[D]")):
+            findings.add(date, "empty_day", "day dropped", 1, "too few usable quotes")
+        underlyings.append((_usable(days, quotes.max_repair, settings, findings), findings, chains))
     return underlyings
 
 
+def _usable(
+    days: Sequence[RepairedDay], max_repair: float, settings: PrepareSettings, findings: Findings
+) -> list[RepairedDay]:
+    """Without the days that are stale, worthless after their repair, or misread."""
+    usable, name = [], findings.underlying
+    for day in without_stale(days, settings, findings):
+        if not len(day.m):
+            findings.add(day.date, "empty_day", "day dropped", 1, "no time value after repair")
+        elif day.overreach > max_repair:
+            detail = too_large(day.overreach, max_repair)
+            findings.add(day.date, "large_repair", "day dropped", 1, detail)
+        else:
+            usable.append(day)
+    misread = [row for row in findings.rows if row.check == "large_repair"]
+    if not usable:
+        causes = {row.detail: None for row in findings.rows if row.action == "dropped"}
+        text = misread[0].detail if misread else "; ".join(causes)
+        raise InputError(f"No day of {name} has usable quotes: {text.rstrip('.')}.")
+    if misread:
+        first = misread[0].date.astype("datetime64[D]"), misread[0].detail.rstrip(".")
+        logger.warning("%s: %d days are left out, first %s: %s.", name, len(misread), *first)
+    return usable
+
+
 def _market(
-    quotes: Quotes,
+    quotes: QuoteHistory,
     underlyings: _Underlyings,
     training_days: Sequence[int],
     lattice: Lattice,
@@ -169,18 +182,18 @@ def _in_time(
 
 def _lattice_vols(day: RepairedDay, lattice: Lattice, findings: Findings) -> Floats:
     """(N,) the day's volatilities at the nodes; those far outside its quotes are recorded."""
-    nodes = day.surface.lattice
-    if np.array_equal(nodes.days, lattice.days) and np.abs(nodes.m - lattice.m).max() < 1e-14:
-        return day.surface.vols[:, 0]
+    if np.array_equal(day.days, lattice.days) and np.abs(day.m - lattice.m).max() < 1e-14:
+        return day.vols
+    nodes = (surface := day.surface()).lattice
     far = nodes.beyond_strikes(lattice.tau, lattice.m, FAR_STRIKE)
     far |= nodes.beyond_expiries(lattice.tau, EXPIRY_REACH)
     if far.any():
         detail = "nodes far outside the day's expiries or strikes"
-        findings.add(day.quotes.date, "outside_quotes", "extrapolated", far.sum(), detail)
-    return day.surface.volatility(lattice.tau, lattice.m)[:, 0]
+        findings.add(day.date, "outside_quotes", "extrapolated", far.sum(), detail)
+    return surface.volatility(lattice.tau, lattice.m)[:, 0]
 
 
-def _lattice_curves(day: Day, expiries: Floats) -> list[Floats]:
+def _lattice_curves(day: RepairedDay, expiries: Floats) -> list[Floats]:
     """Carry and rate at these days: ln F and ln D are linear between quoted expiries."""
     quoted = day.curves[0]
     within = np.minimum(np.maximum(expiries, quoted[0]), quoted[-1])
@@ -202,10 +215,10 @@ def _history(
     node = np.nonzero(changed)[1]
     vols[changed] = implied_total_vol(lattice.m[node], prices[changed])[0] / root[node]
 
-    dates = np.array([day.quotes.date for day in days], "datetime64[D]")
-    spot = np.array([day.quotes.spot for day in days], float)
+    dates = np.array([day.date for day in days], "datetime64[D]")
+    spot = np.array([day.spot for day in days], float)
     expiries = np.unique(lattice.days)
-    carry, rate = np.stack([_lattice_curves(day.quotes, expiries) for day in days], axis=1)
+    carry, rate = np.stack([_lattice_curves(day, expiries) for day in days], axis=1)
     history = SurfaceHistory(findings.underlying, lattice, dates, spot, prices, vols, carry, rate)
 
     columns = ["constraints", "violated", "cost"]

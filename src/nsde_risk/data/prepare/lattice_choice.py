@@ -51,15 +51,15 @@ def _quoted_points(training: Training) -> pd.DataFrame | None:
     """Each day's ``days, point, m`` at the points all underlyings quote; None if too few do."""
     frames, shares = [], []
     for days in training:
-        fields = {"days": "days", "point": "points", "m": "m"}
-        frame = pd.DataFrame(
-            {key: np.concatenate([getattr(d.quotes, f) for d in days]) for key, f in fields.items()}
-        )
+        quoted = [day.points for day in days if day.points is not None]
+        if not quoted:
+            return None
+        frame = pd.DataFrame(np.hstack(quoted).T, columns=["days", "point", "m"])
         frames.append(frame)
         shares.append(frame.groupby(["days", "point"]).size() / len(days))
     share = pd.concat(shares, axis=1)
     common = share.index[(share >= SUPPORT).all(axis=1)]
-    usual = min(np.median([len(day.quotes.m) for day in days]) for days in training)
+    usual = min(np.median([day.quotes for day in days]) for days in training)
     if 2 * len(common) < usual:
         return None
     return pd.concat(frames).merge(common.to_frame(index=False))
@@ -73,7 +73,7 @@ def _supported(training: Training, hits: Bools) -> Bools:
 
 def _expiries(training: Training) -> Floats:
     """The expiries that are quoted day after day, or else the standard ones that are spanned."""
-    quoted = [np.unique(day.quotes.days) for days in training for day in days]
+    quoted = [day.expiries for days in training for day in days]
     values, counts = np.unique(np.concatenate(quoted), return_counts=True)
     values = values[counts >= SUPPORT * len(quoted)]
     fixed = values[_supported(training, np.array([np.isin(values, day) for day in quoted]))]
@@ -98,9 +98,9 @@ def _expiries(training: Training) -> Floats:
 
 
 def _moneyness_at(day: RepairedDay, tau: Floats, deltas: Floats) -> Floats:
-    m = np.zeros(len(tau))
+    m, surface = np.zeros(len(tau)), day.surface()
     for _ in range(8):
-        m = moneyness_from_delta(deltas, day.surface.volatility(tau, m)[:, 0] * np.sqrt(tau))
+        m = moneyness_from_delta(deltas, surface.volatility(tau, m)[:, 0] * np.sqrt(tau))
     return m
 
 
@@ -113,7 +113,7 @@ def _resampled_points(training: Training, settings: PrepareSettings) -> pd.DataF
     days = [day for days in training for day in days]
     expiries = np.unique(settings.lattice_days) if settings.lattice_days else _expiries(training)
     choices = [0.5 + step * np.arange(-3, 4) for step in _DELTA_STEPS]
-    strikes = np.median([np.median(np.diff(day.surface.lattice.starts)) for day in days])
+    strikes = np.median([np.median(day.smiles[1]) for day in days])
     if strikes >= 26:
         choices.insert(0, np.linspace(0.2, 0.8, 13))
     if settings.lattice_deltas:
@@ -125,7 +125,7 @@ def _resampled_points(training: Training, settings: PrepareSettings) -> pd.DataF
         tau = maturity / DAYS_PER_YEAR
         m = np.array([_moneyness_at(day, tau, deltas) for day in days])
         median = np.median(m, axis=0)
-        beyond = [day.surface.lattice.beyond_strikes(tau, median, _STRIKE_REACH) for day in days]
+        beyond = [day.nodes().beyond_strikes(tau, median, _STRIKE_REACH) for day in days]
         if _supported(training, ~np.array(beyond)).all():
             break
     columns = {"days": maturity, "point": -deltas.round(6)}

@@ -2,16 +2,15 @@
 
 import datetime
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from nsde_risk.arrays import Dates
 from nsde_risk.data.market import Market
+from nsde_risk.data.pieces import Work
 from nsde_risk.data.prepare.histories import prepare_market
 from nsde_risk.data.prepare.settings import PrepareSettings
-from nsde_risk.data.quotes.schema import Quotes
+from nsde_risk.data.quotes.history import QuoteHistory
 from nsde_risk.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -50,21 +49,25 @@ class Period:
 
 
 def prepare_period(
-    quotes: Quotes, period: Period, settings: PrepareSettings, hold_out: bool = True
+    quotes: QuoteHistory,
+    period: Period,
+    settings: PrepareSettings,
+    hold_out: bool = True,
+    work: Work | None = None,
 ) -> tuple[Market, np.datetime64]:
     """The market up to the end of the test window, and the day on which that window starts.
 
     With no ``test_start`` and no ``hold_out``, every day trains.
     """
     if (end := period.end) is not None:
-        quotes = quotes_until(quotes, end)
+        quotes = quotes.until(end, "dataset.test_end")
     if (start := period.start) is None and not hold_out:
-        start = quoted_dates(quotes)[-1] + np.timedelta64(1, "D")
+        start = quotes.dates[-1] + np.timedelta64(1, "D")
     elif start is None:
-        dates = quoted_dates(quotes)
+        dates = quotes.dates
         start = dates[-min(max(int(_TEST_SHARE * len(dates)), 1), _MOST_TEST_DAYS)]
         logger.warning("dataset.test_start is not set, so the test window starts on %s.", start)
-    return prepare_market(quotes, start, settings), start
+    return prepare_market(quotes, start, settings, work), start
 
 
 def _date(text: str | None, key: str) -> np.datetime64 | None:
@@ -72,26 +75,3 @@ def _date(text: str | None, key: str) -> np.datetime64 | None:
         return None if text is None else np.datetime64(datetime.date.fromisoformat(text), "D")
     except ValueError:
         raise InputError(f"{key} must be a date like 2019-01-01, not {text!r}.") from None
-
-
-def quoted_dates(quotes: Quotes) -> Dates:
-    """The distinct days with a quote, in order."""
-    days = [frame["date"].to_numpy("datetime64[D]") for frame in (quotes.surfaces, quotes.chains)]
-    return np.unique(np.concatenate(days))
-
-
-def quotes_until(quotes: Quotes, end: np.datetime64, key: str = "dataset.test_end") -> Quotes:
-    """The quotes up to and including ``end``, which the setting ``key`` gave."""
-    if (first := quoted_dates(quotes)[0]) > end:
-        raise InputError(f"{key} ({end}) is before the first day of the data ({first}).")
-
-    def cut(frame: pd.DataFrame) -> pd.DataFrame:
-        # A finding about a whole file has no date, and stays.
-        return frame[~(pd.to_datetime(frame["date"]) > end)].reset_index(drop=True)
-
-    return replace(
-        quotes,
-        surfaces=cut(quotes.surfaces),
-        chains=cut(quotes.chains),
-        quality=cut(quotes.quality),
-    )

@@ -13,6 +13,7 @@ from nsde_risk.data.prepare.day import Day, date_slices
 from nsde_risk.data.prepare.findings import Findings
 from nsde_risk.data.prepare.forwards import (
     EXPIRY,
+    Earlier,
     complete_curves,
     day_curves,
     expiry_table,
@@ -37,7 +38,7 @@ def normalise_surfaces(
     placed = (quotes.strike > 0) | (quotes.moneyness > 0) | quotes.delta.notna()
     usable = (quotes.iv > 0) & (quotes.iv <= MAX_VOL) & placed
     quotes = findings.drop(quotes, ~usable, "missing_quote", "no usable volatility or strike")
-    table = complete_curves(expiry_table(quotes), findings)
+    table = complete_curves(expiry_table(quotes), findings, Earlier())
     quotes = with_curves(quotes, table, findings)
     by_delta = moneyness_from_delta(quotes.delta, quotes.iv * np.sqrt(quotes.days / DAYS_PER_YEAR))
     k = (quotes.strike / quotes.forward).where(quotes.strike > 0)

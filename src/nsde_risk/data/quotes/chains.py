@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.listings import Style, usual_style
 from nsde_risk.data.quotes import layouts, units
 from nsde_risk.data.quotes.checks.log import Log, refuse
 from nsde_risk.data.quotes.common import carry_columns, quote_frame
 from nsde_risk.data.quotes.fields import Fields
+from nsde_risk.tables.columns import Doubt
 from nsde_risk.tables.dates import parse_date
 from nsde_risk.tables.text import keyword
 
@@ -25,19 +25,18 @@ _PRICES = tuple(
 _COINS = ("BTC", "ETH")
 _NO_PRICE = 9e18
 """Databento writes the largest 64-bit integer where there is no price."""
-_STYLES = {"american": 1.0, "european": 0.0, "a": 1.0, "e": 0.0, "?": np.nan}
 
 
 def kind_of(fields: Fields) -> str:
     """``surface``, ``chain``, ``zero curve`` or ``forward curve``."""
     if fields.layout in (layouts.BLOOMBERG, layouts.LABELLED):
         return "surface"
-    if fields.has("call_iv", "put_iv") or (
-        fields.has_symbols and fields.has("iv", "bid_iv", *_PRICES)
-    ):
-        return "chain"
     on_grid = fields.has("iv") and (fields.has("delta", "moneyness") or not fields.has("type"))
     if fields.has(*_PRICES) and (fields.has("expiry") or not on_grid):
+        return "chain"
+    if fields.has("call_iv", "put_iv") or (
+        fields.has("iv", "bid_iv", *_PRICES) and fields.has_symbols
+    ):
         return "chain"
     if not fields.has("iv", "strike", "delta", "moneyness", "type", "spot"):
         if fields.has("forward"):
@@ -105,11 +104,13 @@ def _options_and_futures(fields: Fields) -> tuple[Fields, Fields | None]:
     else:
         return fields, None
     option, future = np.asarray(kind.isna()), np.asarray(kind == "future")
-    if option.all() or not option.any():
+    if not option.any():
+        raise Doubt(f"{fields.table.name} has no rows of options.", fields.table.name)
+    if option.all():
         return fields, None
     options, futures = (replace(fields, table=fields.table.only(rows)) for rows in (option, future))
     expiries = futures.table.labels(fields.columns["expiry"]) if fields.has("expiry") else [""]
-    if "" in expiries:
+    if bool(future.any()) and fields.table.concluded("the expiries of futures", "" in expiries):
         future = np.zeros_like(future)
     fields.note(
         "not_options", "skipped", "rows that are not options", int((~option & ~future).sum())
@@ -170,7 +171,7 @@ def _sides(fields: Fields, dates: Any, names: Any) -> list[dict[str, Any]]:
             quoted = dict.fromkeys(("price", "bid", "ask"), np.full(len(dates), np.nan))
             quoted["given_iv"] = units.volatilities(view, dates, names)
         else:
-            quoted = _current(fields, _prices(fields, side), dates, names)
+            quoted = _current(fields, _prices(fields, side), dates, names, side)
         found.append({"is_call": is_call, "given_iv": np.nan, **quoted})
     return found
 
@@ -192,15 +193,16 @@ def _prices(fields: Fields, side: str) -> dict[str, Floats]:
 
 
 def _current(
-    fields: Fields, quoted: dict[str, Floats], dates: Any, names: Any
+    fields: Fields, quoted: dict[str, Floats], dates: Any, names: Any, side: str
 ) -> dict[str, Floats]:
     """Last prices where a day has no market, as after hours, but only that day's trades."""
     price, bid, ask = quoted.values()
+    of_side = f" of {side[:-1]}s" if side else ""
     unquoted = (ask == 0) & (bid == 0) & (price > 0)
     if unquoted.any():
         share = pd.Series(unquoted).where(price > 0).astype(float)
         closed = unquoted & (share.groupby([dates, names]).transform("mean").to_numpy() >= 0.8)
-        detail = "bids and asks are zero, as after hours, so the last prices are used"
+        detail = f"bids and asks{of_side} are zero, as after hours, so the last prices are used"
         fields.warn("no_market", "last price", detail, int(closed.sum()))
         bid, ask = np.where(closed, np.nan, bid), np.where(closed, np.nan, ask)
     by_last = np.isnan(bid + ask) & (price > 0)
@@ -212,9 +214,8 @@ def _current(
         # For futures options the header may mean the expiry, which is never in the past.
         latest = pd.Series(traded).where(traded <= dates).groupby([dates, names]).transform("max")
         old = by_last & (traded < latest.to_numpy())
-        fields.warn(
-            "old_trade", "dropped", "last prices of earlier days are no quotes", int(old.sum())
-        )
+        detail = f"last prices{of_side} of earlier days are no quotes"
+        fields.warn("old_trade", "dropped", detail, int(old.sum()))
         price = np.where(old, np.nan, price)
     return {"price": price, "bid": bid, "ask": ask}
 
@@ -228,7 +229,8 @@ def price_volatilities(chains: pd.DataFrame, log: Log) -> pd.DataFrame:
 
     forward, discount = rows.forward.fillna(rows.spot), rows.discount.fillna(1.0)
     if forward.isna().all():
-        refuse(rows, "volatilities give no prices without a spot or a forward. Set dataset.spot.")
+        problem = "volatilities give no prices without a spot or a forward. Set dataset.spot."
+        refuse(rows, problem, doubt=True)
     detail = "volatilities come without forwards or rates, so the forward is the spot"
     log.warn(rows[rows.forward.isna()], "carry", "set to zero", detail)
     m = np.log(rows.strike / forward)
@@ -252,18 +254,3 @@ def _mid_rows(fields: Fields, quotes: pd.DataFrame) -> pd.DataFrame:
     detail = "bid and ask rows at other strikes than the mid rows"
     fields.note("bid_ask", "ignored", detail, max(unused, 0))
     return mids
-
-
-def stated_styles(fields: Fields, quotes: pd.DataFrame) -> dict[str, Style]:
-    """As most of an underlying's rows say, else as is usual for its name, or for the layout."""
-    american = pd.Series(np.nan, fields.table.rows)
-    if fields.has("exercise"):
-        american[:] = fields.table.choices(fields.columns["exercise"], _STYLES)
-    shares = american[quotes["row"]].groupby(quotes["underlying"].to_numpy()).mean()
-    habit = Style(american=fields.layout.american or None)
-    return {
-        name: Style(None if np.isnan(share) else bool(share >= 0.5))
-        .otherwise(usual_style(name))
-        .otherwise(habit)
-        for name, share in shares.items()
-    }

@@ -34,6 +34,7 @@ def check_scale(fields: Fields, role: str, values: Floats, spot: Floats) -> None
             role,
             f"is not on the scale of the spot: the median ratio is {np.median(ratio[known]):.3g}."
             + (advice if role == "strike" else ""),
+            doubt=True,
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,12 +11,41 @@ import pandas as pd
 from nsde_risk.data.quotes.fields import Fields
 from nsde_risk.data.quotes.units import rates_and_yields
 from nsde_risk.errors import InputError
+from nsde_risk.tables.columns import Doubt
 
 if TYPE_CHECKING:
-    from nsde_risk.arrays import Floats
+    from nsde_risk.arrays import Bools, Dates, Floats
 
 MAX_CURVE_AGE_DAYS = 7
 """A day without a curve takes the latest earlier one, if that is no older than this."""
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """All points of the zero curves and of the forward curves, as from ``read_curve``."""
+
+    zero: pd.DataFrame | None
+    forward: pd.DataFrame | None
+
+    def around(self, dates: Dates) -> Curves:
+        """With only the points that quotes of these increasing dates can use."""
+
+        def cut(points: pd.DataFrame | None) -> pd.DataFrame | None:
+            if points is None:
+                return None
+            recent = points["date"].between(dates[0] - MAX_CURVE_AGE_DAYS, dates[-1])
+            # An underlying that has a curve of its own never takes the common one.
+            return points[recent | ~points["underlying"].duplicated()].reset_index(drop=True)
+
+        return Curves(cut(self.zero), cut(self.forward))
+
+    def may_begin(self, dates: Dates) -> Bools:
+        """(T,) the days that can begin a piece: an old forward curve needs its own day's spot."""
+        if self.forward is None:
+            return np.ones(len(dates), bool)
+        curves = self.forward.groupby("date")["underlying"].nunique()
+        whole = curves.index[curves == self.forward["underlying"].nunique()]
+        return np.isin(dates, whole.to_numpy("datetime64[D]"))
 
 
 def read_curve(fields: Fields, role: str) -> pd.DataFrame:
@@ -101,13 +131,12 @@ def _interpolate(
     day = np.searchsorted(days, wanted, side="right") - 1
     age = (wanted - days[day]).astype(np.int64) if len(days) else np.zeros(len(wanted))
     if (uncovered := (day < 0) | (age > MAX_CURVE_AGE_DAYS)).any():
-        raise InputError(
+        raise (Doubt if "forward" in key else InputError)(
             f"{key} has no curve on {wanted[uncovered].min()} or in the {MAX_CURVE_AGE_DAYS} days "
             "before. Extend it, or leave those quotes out."
         )
-    # The curves lie end to end on one axis, so that a single call interpolates them all.
-    knots = points["tau"].to_numpy()
-    span = np.ceil(knots.max()) + 1
-    axis = np.repeat(np.arange(len(days)), counts) * span + knots
-    within = np.clip(tau, knots[starts][day], knots[starts + counts - 1][day])
-    return np.interp(day * span + within, axis, points["value"].to_numpy()), int((age > 0).sum())
+    knots, values, result = points["tau"].to_numpy(), points["value"].to_numpy(), np.empty(len(tau))
+    for number, rows in pd.Series(day).groupby(day).indices.items():
+        curve = slice(starts[number], starts[number] + counts[number])
+        result[rows] = np.interp(tau[rows], knots[curve], values[curve])
+    return result, int((age > 0).sum())

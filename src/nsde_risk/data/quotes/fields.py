@@ -49,6 +49,11 @@ class Fields:
     findings: list[tuple[str, str, int, str]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     units: dict[str, str] = field(default_factory=dict)
+    assumed: set[str] = field(default_factory=set)
+
+    def readings(self) -> dict[str, object]:
+        """The table's ``readings``, with whatever was ``assumed`` of all its rows."""
+        return self.table.readings | {"what is assumed of all rows": self.assumed}
 
     def has(self, *roles: str) -> bool:
         """Whether any of ``roles`` has a column."""
@@ -59,6 +64,9 @@ class Fields:
         return self.has("iv") or (self.has("bid_iv") and self.has("ask_iv"))
 
     def note(self, check: str, action: str, detail: str, count: int | None = None) -> None:
+        """Without a ``count``, the finding is about all the rows."""
+        if count is None:
+            self.assumed.add(detail)
         finding = (check, action, len(self.table) if count is None else count, detail)
         if finding[2] and finding not in self.findings:
             self.findings.append(finding)
@@ -74,9 +82,9 @@ class Fields:
             f"If one of them holds it, set dataset.columns.{role} to its name{remedy}."
         )
 
-    def refuse(self, bad: Bools, role: str, problem: str) -> None:
+    def refuse(self, bad: Bools, role: str, problem: str, *, doubt: bool = False) -> None:
         if bad.any():
-            self.table.refuse(bad, self.columns[role], problem)
+            self.table.refuse(bad, self.columns[role], problem, doubt=doubt)
 
     def numbers(self, role: str, *, required: bool = False, percent: bool = False) -> Floats:
         """All NaN if the role has no column."""
@@ -127,10 +135,11 @@ class Fields:
             top, is_serial = plain.max(), plain.min() >= 20_000 and (plain % 1 > 0).any()
             if top <= 240_000 and not is_serial:  # a share of a day, hours, 1545 or 154500
                 seconds = 86_400 if top <= 1 else 3600 if top <= 24 else 36 if top <= 2400 else 0.36
-                times = np.asarray(plain * seconds)
+                times = np.asarray(plain * self.table.concluded("the unit of times", seconds))
             elif np.isnan(times).all() and "time" in self.settings.columns:
                 self.refuse(np.isnan(times), "time", "is not a time such as 15:45.")
-        if np.isnan(times).all() and self.has("date"):
+        lacking = self.table.concluded("whether times are given", bool(np.isnan(times).all()))
+        if lacking and self.has("date"):
             times = self.table.times(self.columns["date"])
         return times
 
@@ -146,7 +155,9 @@ class Fields:
             role, days = "days", self.numbers("days", required=True)
             if days.max() <= 10 and role not in self.settings.columns:
                 advice = "Set dataset.columns.tau (years) or dataset.columns.days to its name."
-                self.refuse(days % 1 != 0, role, f"looks like years, not days. {advice}")
+                self.refuse(
+                    days % 1 != 0, role, f"looks like years, not days. {advice}", doubt=True
+                )
         elif self.has("tau"):
             role, days = "tau", self.numbers("tau", required=True) * 365
         elif self.has("tenor"):
@@ -161,6 +172,7 @@ class Fields:
         else:
             remedy = " (or expiry for dates, or tau for years); for one expiry, set dataset.expiry"
             self.lacks("days", "the expiry", f"{remedy}=YYYY-MM-DD")
+        self.table.concluded("the column of expiries", role)
         self.refuse(days > _LONGEST_EXPIRY, role, "is more than 50 years ahead.")
         if role in ("days", "tau", "tenor"):
             self.refuse(days < 0, role, "is negative.")
@@ -168,7 +180,7 @@ class Fields:
 
     def _expiry_is_vague(self) -> bool:
         """Whether the symbols give the expiries, and the column only the likes of "March 20"."""
-        first = self.table.cells[self.columns["expiry"]].iloc[0]
+        first = self.table.first(self.columns["expiry"])
         unclear = is_ambiguous(first) or not (parse_date(first, True) or parse_date(first, False))
         return unclear and self.has_symbols and not self.symbols["expiry"].hasnans
 
@@ -214,7 +226,9 @@ class Fields:
 
     @cached_property
     def has_symbols(self) -> bool:
-        return self.has(self.symbol_role) and bool((self.symbols["type"] != "").any())
+        if not self.has(self.symbol_role):
+            return False
+        return self.table.concluded("its symbols", bool((self.symbols["type"] != "").any()))
 
     def symbol_part(self, part: str) -> np.ndarray:
         """A part that every row's symbol must give."""
@@ -245,6 +259,7 @@ class Fields:
             yields = keyword(column) in map(keyword, ("id", "secid", *OTHER_NAMES))
             if name is None or not yields or len(names.unique()) > 1:
                 return names
+            self.table.concluded("the underlying", names[0])
         codes, roots = pd.factorize(self.roots())
         families = _families([root for root in roots if root])
         found = sorted(set(families.values()))
@@ -280,6 +295,7 @@ class Fields:
                 f"dataset.spot is one number, but {self.table.name} has several dates or "
                 "underlyings. Add a spot column."
             )
+        self.table.concluded("the day of dataset.spot", (dates[0], names[0]))
         self.note("spot", "assumed", f"no spot column; dataset.spot gives {self.settings.spot:g}")
         return np.full(len(self.table), float(self.settings.spot))
 

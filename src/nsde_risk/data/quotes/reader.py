@@ -2,37 +2,37 @@
 
 import logging
 from collections import defaultdict
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.listings import Style
-from nsde_risk.data.quotes import curves, layouts
-from nsde_risk.data.quotes.chains import kind_of, parse_chain, price_volatilities, stated_styles
-from nsde_risk.data.quotes.checks.files import check_levels, check_rate_units
+from nsde_risk.data.quotes.accounts import Account, FileAccount, conclude
+from nsde_risk.data.quotes.chains import kind_of, parse_chain, price_volatilities
+from nsde_risk.data.quotes.checks.files import daily_levels
 from nsde_risk.data.quotes.checks.log import Log
-from nsde_risk.data.quotes.checks.moments import one_moment
+from nsde_risk.data.quotes.checks.moments import Separator, one_moment
 from nsde_risk.data.quotes.checks.scale import on_one_scale
 from nsde_risk.data.quotes.checks.stale import without_stale
+from nsde_risk.data.quotes.curves import Curves, apply_forward_curve, apply_zero_curve, read_curve
 from nsde_risk.data.quotes.deltas import place_deltas
 from nsde_risk.data.quotes.fields import Fields
-from nsde_risk.data.quotes.schema import CHAIN_COLUMNS, QUALITY_COLUMNS, SURFACE_COLUMNS, Quotes
+from nsde_risk.data.quotes.roles import assigned, named_curves, wanted
+from nsde_risk.data.quotes.schema import CHAIN_COLUMNS, SURFACE_COLUMNS, Quotes, typed
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.data.quotes.surfaces import parse_surface
 from nsde_risk.errors import InputError
+from nsde_risk.tables.blocks import tables_with
 from nsde_risk.tables.columns import Table
-from nsde_risk.tables.headers import Wanted
-from nsde_risk.tables.sources import Source, read_tables
-from nsde_risk.tables.text import keyword
+from nsde_risk.tables.sources import Source, list_source, read_part, read_tables, refuse_empty
 
 logger = logging.getLogger(__name__)
 
 _MAX_WARNINGS = 20
-_DTYPES = {"date": "datetime64[s]", "expiry": "datetime64[s]", "is_call": bool}
-_DTYPES |= dict.fromkeys(("underlying", "root", "file", "check", "action", "detail"), "str")
-_DTYPES |= dict.fromkeys(("row", "count"), "int64")
+# Absurd magnitudes overflow to infinity, which the range checks then refuse.
+_unchecked = np.errstate(over="ignore", invalid="ignore", divide="ignore")
 
 
 def read_quotes(
@@ -48,147 +48,173 @@ def read_quotes(
     """
     settings = settings or ReadSettings()
     quotes, warnings = interpret(classify(source, settings), source, settings, dated=dated)
+    report(quotes.quality, warnings)
+    return quotes
+
+
+def report(quality: pd.DataFrame, warnings: Sequence[str]) -> None:
+    """Log the first of the findings."""
     for warning in warnings[:_MAX_WARNINGS]:
         logger.warning("%s", warning)
     if len(warnings) > _MAX_WARNINGS:
         logger.warning("%d more findings are in the quality table.", len(warnings) - _MAX_WARNINGS)
-    for detail in quotes.quality.detail.head(10):
+    for detail in quality.detail.head(10):
         logger.info("%s", detail)
-    return quotes
 
 
 def interpret(
     files: dict[str, list[Fields]], source: Source, settings: ReadSettings, *, dated: bool
 ) -> tuple[Quotes, list[str]]:
     """The quotes of classified ``files``, and the warnings about them."""
-    log, tables = Log(), [fields for kind in files.values() for fields in kind]
-    separator = partial(_separator, source, settings)
-    # Absurd magnitudes overflow to infinity, which the range checks then refuse.
-    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        surfaces = [parse_surface(fields) for fields in files["surface"]]
-        chains = [parse_chain(fields, dated=dated) for fields in files["chain"]]
-        zero = [curves.read_curve(fields, "rate") for fields in files["zero curve"]]
-        forward = [curves.read_curve(fields, "forward") for fields in files["forward curve"]]
-        check_rate_units(tables, log)
-        surface, chain = _typed([], SURFACE_COLUMNS), _typed([], CHAIN_COLUMNS)
-        if surfaces:
-            surface = pd.concat(surfaces, ignore_index=True)
-            surface = _with_carry(
-                one_moment(surface, settings.repeats, separator, log), zero, forward, log
-            )
-            surface = place_deltas(surface, settings.atm_convention, log)[list(SURFACE_COLUMNS)]
-        if chains:
-            chain = one_moment(
-                pd.concat(chains, ignore_index=True), settings.repeats, separator, log
-            )
-            chain = without_stale(*on_one_scale(chain, settings, log), log)
-            chain = price_volatilities(_with_carry(chain, zero, forward, log), log)
-            chain = chain[list(CHAIN_COLUMNS)]
-        if len(tables) > 1:
-            check_levels([surface, chain], log)
-    pairs = zip(files["surface"] + files["chain"], surfaces + chains, strict=True)
-    styles: dict[str, Style] = {}
-    for fields, quotes in pairs:
-        for name, style in stated_styles(fields, quotes).items():
-            styles[name] = styles.get(name, settings.style(name)).otherwise(style)
-    log.warnings += settings.unknown_names(styles)
-
-    for fields in tables:
-        for *finding, detail in fields.findings:
-            log.rows.append((pd.NaT, "", *finding, f"{fields.table.name}: {detail}"))
-        log.warnings += dict.fromkeys(fields.warnings)
-    quality = _typed(log.rows, QUALITY_COLUMNS)
-    return Quotes(surface, chain, quality, styles, settings.max_repair), log.warnings
+    curves, of_curves = read_curves(files)
+    rest = curves, settings, separator_in(source, settings), sum(map(len, files.values())) > 1
+    surfaces, of_surfaces = read_surfaces(files["surface"], *rest)
+    chains, of_chains = read_chains(files["chain"], *rest, dated=dated)
+    quality, styles, warnings = conclude([of_surfaces, of_chains, of_curves], settings)
+    return Quotes(surfaces, chains, quality, styles, settings.max_repair), warnings
 
 
-def _separator(source: Source, settings: ReadSettings, day: pd.DataFrame) -> str | None:
-    """The column of fewest values, among those without a role, that tells a day's rows apart."""
-    found = {}
-    for table in _tables(source, settings, all_columns=True):
-        rows = day[day.file == table.name]
-        used = _fields(table, settings, strict=False).columns.values()
-        for column in table.cells.columns.difference(list(used)) if len(rows) else []:
-            values = rows.assign(value=table.cells.loc[rows.row, column].astype("str").to_numpy())
-            one_spot = values.groupby("value").spot.nunique().max() <= 1
-            if (
-                1 < values.value.nunique() <= len(rows) / 3
-                and one_spot
-                and not values.duplicated(["contract", "value"]).any()
-            ):
-                found[column] = values.value.nunique()
-    return min(found, key=found.__getitem__, default=None)
+@_unchecked
+def read_curves(files: dict[str, list[Fields]]) -> tuple[Curves, Account]:
+    """The curves among classified ``files``."""
+    zero, forward = files["zero curve"], files["forward curve"]
+    points = (
+        pd.concat([read_curve(fields, role) for fields in kind], ignore_index=True)
+        if kind
+        else None
+        for kind, role in ((zero, "rate"), (forward, "forward"))
+    )
+    curves = Curves(*points)
+    # One file can be named as both curves.
+    return curves, Account({str(n): FileAccount.of(f) for n, f in enumerate(zero + forward)})
+
+
+@_unchecked
+def read_surfaces(
+    files: Sequence[Fields],
+    curves: Curves,
+    settings: ReadSettings,
+    separator: Separator,
+    several: bool,
+) -> tuple[pd.DataFrame, Account]:
+    """The frame of ``Quotes.surfaces``; ``several`` says that the input has several tables."""
+    if not files:
+        return typed([], SURFACE_COLUMNS), Account()
+    parts, log = [parse_surface(fields) for fields in files], Log()
+    quotes = one_moment(pd.concat(parts, ignore_index=True), settings.repeats, separator, log)
+    quotes = place_deltas(_with_carry(quotes, curves, log), settings.atm_convention, log)
+    return quotes[list(SURFACE_COLUMNS)], _account(files, parts, quotes, log, several)
+
+
+@_unchecked
+def read_chains(
+    files: Sequence[Fields],
+    curves: Curves,
+    settings: ReadSettings,
+    separator: Separator,
+    several: bool = True,
+    *,
+    dated: bool = True,
+    log: Log | None = None,
+) -> tuple[pd.DataFrame, Account]:
+    """The frame of ``Quotes.chains``, from tables that have all the rows of their days."""
+    if not files:
+        return typed([], CHAIN_COLUMNS), Account()
+    parts, log = [parse_chain(fields, dated=dated) for fields in files], log or Log()
+    quotes = one_moment(pd.concat(parts, ignore_index=True), settings.repeats, separator, log)
+    if len(quotes):
+        quotes = without_stale(*on_one_scale(quotes, settings, log), log)
+    quotes = price_volatilities(_with_carry(quotes, curves, log), log)
+    return quotes[list(CHAIN_COLUMNS)], _account(files, parts, quotes, log, several)
+
+
+def _account(
+    files: Sequence[Fields],
+    parts: Sequence[pd.DataFrame],
+    quotes: pd.DataFrame,
+    log: Log,
+    several: bool,
+) -> Account:
+    accounts = {}
+    for fields, part in zip(files, parts, strict=True):
+        accounts[fields.table.name] = FileAccount.of(fields, part)
+        log.readings |= {(fields.table.name, what): v for what, v in fields.readings().items()}
+    return Account(accounts, log, daily_levels(quotes) if several else None)
+
+
+def separator_in(source: Source, settings: ReadSettings) -> Separator:
+    """Finds the column of fewest values, among those without a role, that tells rows apart."""
+
+    def tables(day: pd.DataFrame) -> Iterator[Table]:
+        how, files = (wanted(settings, all_columns=True), settings.spelling()), day.file.unique()
+        for part in list_source(source):
+            if not isinstance(part, Path):
+                yield from read_part(part, *how)
+            elif own := [name for name in files if name.startswith(str(part))]:
+                yield from tables_with(day.row[day.file.isin(own)].to_numpy(), part, *how)
+
+    def separator(day: pd.DataFrame) -> str | None:
+        found = {}
+        for table in tables(day):
+            rows = day[day.file == table.name]
+            used = assigned(table, settings, strict=False).columns.values()
+            for column in table.cells.columns.difference(list(used)) if len(rows) else []:
+                cells = table.cells.loc[rows.row, column].astype("str").to_numpy()
+                values = rows.assign(value=cells)
+                one_spot = values.groupby("value").spot.nunique().max() <= 1
+                if (
+                    1 < values.value.nunique() <= len(rows) / 3
+                    and one_spot
+                    and not values.duplicated(["contract", "value"]).any()
+                ):
+                    found[column] = values.value.nunique()
+        return min(found, key=found.__getitem__, default=None)
+
+    return separator
 
 
 def read_rows(source: Source, settings: ReadSettings | None = None) -> pd.DataFrame:
     """The user's own rows with all their columns, indexed by the (file, row) of ``Quotes``."""
     settings = settings or ReadSettings()
-    curve_files = {table.name for _, table in _named_curves(settings)}
+    curve_files = {table.name for _, table in named_curves(settings)}
     rows = {
         table.name: table.as_written()
-        for table in _tables(source, settings, all_columns=True)
-        if table.name not in curve_files and "curve" not in kind_of(_fields(table, settings))
+        for table in read_tables(source, wanted(settings, all_columns=True), settings.spelling())
+        if table.name not in curve_files and "curve" not in kind_of(assigned(table, settings))
     }
     if not rows:
         raise InputError("The input holds curves, but no option quotes.")
     return pd.concat(rows, names=["file", "row"])
 
 
-def _tables(source: Source, settings: ReadSettings, all_columns: bool = False) -> list[Table]:
-    mapped = {keyword(str(name)) for name in settings.columns.values() if name}
-
-    def known(header: str) -> bool:
-        return layouts.is_known(header) or (bool(mapped) and keyword(header) in mapped)
-
-    return read_tables(source, Wanted(known, all_columns, layouts.name_sides), settings.spelling())
-
-
-def _named_curves(settings: ReadSettings) -> list[tuple[str, Table]]:
-    # dataset.sheet is about the quotes' workbook.
-    plain = replace(settings, sheet=None)
-    named = {"zero curve": settings.zero_curve, "forward curve": settings.forward_curve}
-    return [
-        (kind, table)
-        for kind, source in named.items()
-        if source is not None
-        for table in _tables(source, plain)
-    ]
-
-
-def _fields(table: Table, settings: ReadSettings, *, strict: bool = True) -> Fields:
-    layout = layouts.recognise(table)
-    present = {r: name for r, name in settings.columns.items() if not name or table.find(str(name))}
-    fields = Fields(table, layout, layouts.assign_roles(table, layout, present), settings)
-    # One mapping serves files of several layouts, so a role found by its usual name will do.
-    if strict and "curve" not in kind_of(fields):
-        for role in settings.columns.keys() - present.keys() - fields.columns.keys():
-            raise InputError(
-                f"{table.name} has no column {settings.columns[role]!r}, which "
-                f"dataset.columns.{role} names. {table.describe_header()}"
-            )
-    for note in table.notes:
-        fields.note("file", "skipped" if note.endswith("skipped") else "assumed", note, 1)
-    return fields
-
-
 def classify(source: Source, settings: ReadSettings) -> dict[str, list[Fields]]:
     """The tables of ``source`` and the named curves, with their roles, by ``kind_of``."""
+    return by_kind(read_tables(source, wanted(settings), settings.spelling()), settings)
+
+
+def by_kind(
+    tables: Sequence[Table], settings: ReadSettings, *, has_chains: bool = False
+) -> dict[str, list[Fields]]:
+    """As ``classify``. With ``has_chains``, the input has chains besides ``tables``."""
+    if not has_chains:
+        refuse_empty(tables)
     files: dict[str, list[Fields]] = defaultdict(list)
-    named = _named_curves(settings)
+    named = named_curves(settings)
     for kind, table in named:
         if len(table):
-            files[kind].append(_fields(table, settings, strict=False))
+            files[kind].append(assigned(table, settings, strict=False))
     curve_files = {table.name for _, table in named} - {"data frame"}
-    for table in _tables(source, settings):
+    for table in tables:
         if not len(table):
             logger.warning("%s has no rows of data.", table.name)
         elif table.name not in curve_files:
-            fields = _fields(table, settings)
+            fields = assigned(table, settings)
             kind = kind_of(fields)
             logger.debug(
                 "%s: %s (%s), columns %s", table.name, kind, fields.layout.name, fields.columns
             )
             files[kind].append(fields)
-    if not files["surface"] and not files["chain"]:
+    if not (files["surface"] or files["chain"] or has_chains):
         curve = (files["zero curve"] + files["forward curve"])[0].table
         raise InputError(
             f"{curve.name} holds a curve, but no option quotes. {curve.describe_header()} "
@@ -197,22 +223,20 @@ def classify(source: Source, settings: ReadSettings) -> dict[str, list[Fields]]:
     return files
 
 
-def _with_carry(
-    quotes: pd.DataFrame, zero: list[pd.DataFrame], forward: list[pd.DataFrame], log: Log
-) -> pd.DataFrame:
+def _with_carry(quotes: pd.DataFrame, curves: Curves, log: Log) -> pd.DataFrame:
     """With forwards and discounts from the curves where the files gave none."""
     tau = (quotes["tau"] if "tau" in quotes else quotes["days"] / 365).to_numpy()
     note = partial(log.note, "carry")
-    for column, pieces, apply in (
-        ("discount", zero, curves.apply_zero_curve),
-        ("forward", forward, curves.apply_forward_curve),
+    for column, points, apply in (
+        ("discount", curves.zero, apply_zero_curve),
+        ("forward", curves.forward, apply_forward_curve),
     ):
         lacking = quotes[column].isna().to_numpy()
-        if pieces and lacking.any():
-            values, stale = apply(
-                quotes[lacking], tau[lacking], pd.concat(pieces, ignore_index=True)
-            )
+        if points is not None and lacking.any():
+            values, stale = apply(quotes[lacking], tau[lacking], points)
             quotes.loc[lacking, column] = values
+            if column == "forward" and (points["underlying"] == "").any():
+                log.readings["", "whose forward curve it is"] = quotes.underlying[lacking].iloc[0]
             note("filled", stale, f"no curve on the day; the {column} is from an earlier curve")
 
     implied = quotes["forward"].isna() & quotes["discount"].notna() & quotes["spot"].notna()
@@ -235,8 +259,3 @@ def _has_parity(chains: pd.DataFrame) -> pd.Series:
     expiry = [chains[name] for name in ("date", "underlying", "tau")]
     paired = chains["is_call"].groupby([*expiry, chains["strike"]]).transform("nunique") == 2
     return paired.groupby(expiry).transform("any")
-
-
-def _typed(rows: list[tuple], columns: tuple[str, ...]) -> pd.DataFrame:
-    frame = pd.DataFrame(rows, columns=list(columns))
-    return frame.astype({column: _DTYPES.get(column, "float64") for column in columns})

@@ -1,12 +1,11 @@
 """Parsed market quotes: what the readers hand to preparation."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from nsde_risk.data.listings import Style, usual_style
-from nsde_risk.data.names import as_known
 from nsde_risk.data.quotes.settings import MAX_REPAIR
 
 SURFACE_COLUMNS = (
@@ -43,6 +42,15 @@ CHAIN_COLUMNS = (
     "row",
 )
 QUALITY_COLUMNS = ("date", "underlying", "check", "action", "count", "detail")
+_DTYPES = {"date": "datetime64[s]", "expiry": "datetime64[s]", "is_call": bool}
+_DTYPES |= dict.fromkeys(("underlying", "root", "file", "check", "action", "detail"), "str")
+_DTYPES |= dict.fromkeys(("row", "count"), "int64")
+
+
+def typed(rows: list[tuple], columns: tuple[str, ...]) -> pd.DataFrame:
+    """A frame of some of the columns above, of their types even if it is empty."""
+    frame = pd.DataFrame(rows, columns=list(columns))
+    return frame.astype({column: _DTYPES.get(column, "float64") for column in columns})
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +94,3 @@ class Quotes:
     @property
     def underlyings(self) -> list[str]:
         return sorted({*self.surfaces["underlying"].unique(), *self.chains["underlying"].unique()})
-
-    def of(self, names: Collection[str]) -> "Quotes":
-        """The quotes of these underlyings alone."""
-        surfaces, chains = (f[f["underlying"].isin(names)] for f in (self.surfaces, self.chains))
-        return replace(self, surfaces=surfaces, chains=chains)
-
-    def named(self, known: Collection[str]) -> "Quotes":
-        """With the underlyings of chains named as in ``known``, where that names one by a root."""
-        names = as_known(self.chains["underlying"], self.chains["root"], known)
-        return replace(self, chains=self.chains.assign(underlying=names))

@@ -45,8 +45,8 @@ def volatilities(
             _ask(fields, values >= median, "iv", "iv_unit", "may be a percentage or a fraction")
         unit = "percent" if median >= _IV_PERCENT_FROM else "fraction"
         if unit == "percent":
-            fields.note("unit", "divided by 100", f"iv is in percent (median {median:.4g})")
-    fields.units["iv"] = unit
+            fields.note("unit", "divided by 100", "iv is in percent")
+    fields.units["iv"] = fields.table.concluded(f"the unit of {fields.columns['iv']!r}", unit)
     values = values / 100 if unit == "percent" else values
 
     low, high = _IV_DAY_RANGE
@@ -59,6 +59,7 @@ def volatilities(
             "iv",
             f"and the rest of its day cannot be read as {unit}. Use one unit throughout the file, "
             "and state it by dataset.iv_unit.",
+            doubt=inferred,
         )
     return values
 
@@ -81,7 +82,8 @@ def rates_and_yields(fields: Fields) -> tuple[Floats, Floats]:
             values[role] = values[role] / 100
         if nonzero.any():
             assumed = units[role] == "fraction" and not stated[role]
-            fields.units[role] = "assumed fraction" if assumed else units[role]
+            unit = "assumed fraction" if assumed else units[role]
+            fields.units[role] = fields.table.concluded(f"dataset.{key}", unit)
         too_large = np.abs(values[role]) > 1
         fields.refuse(too_large, role, f"is more than 100% a year. Check dataset.{key}.")
     return values["rate"], values["dividend_yield"]
@@ -168,4 +170,4 @@ def _stated_unit(fields: Fields, role: str, key: str) -> str | None:
 
 def _ask(fields: Fields, rows: Bools, role: str, key: str, cause: str) -> NoReturn:
     advice = f"Set dataset.{key}=percent or dataset.{key}=fraction."
-    fields.table.fail(rows, fields.columns[role], f"{cause}. {advice}")
+    fields.table.fail(rows, fields.columns[role], f"{cause}. {advice}", doubt=True)

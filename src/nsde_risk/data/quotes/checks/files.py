@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -17,36 +18,56 @@ _SPLIT, _OTHER_UNIT = 3.0, 60.0
 """Steps in an underlying's level from one file to the next, to warn and to refuse."""
 
 
-def check_rate_units(files: Sequence[Fields], log: Log) -> None:
+@dataclass(frozen=True)
+class FileUnits:
+    """How a table's rates were read.
+
+    Attributes:
+        rates: by role, the unit and the keyword of the header.
+        has_quotes: as opposed to a curve.
+    """
+
+    name: str
+    rows: int
+    rates: dict[str, tuple[str, str]]
+    has_quotes: bool
+
+    @classmethod
+    def of(cls, fields: Fields) -> "FileUnits":
+        roles = [role for role in _KEYS if role in fields.units]
+        rates = {role: (fields.units[role], keyword(fields.columns[role])) for role in roles}
+        return cls(fields.table.name, len(fields.table), rates, fields.has("strike", "iv"))
+
+
+def check_rate_units(files: Sequence[FileUnits], log: Log) -> None:
     """A rate of 0.10 is taken as a fraction for want of evidence, which another file may give."""
     for role, key in _KEYS.items():
         units = defaultdict(list)
-        for fields in files:
-            units[fields.units.get(role)].append(fields)
+        for file in files:
+            units[file.rates.get(role, ("", ""))[0]].append(file)
         for low in units["assumed fraction"] if units["percent"] else []:
-            header = keyword(low.columns[role])
-            alike = [f for f in units["percent"] if keyword(f.columns[role]) == header]
+            alike = [f for f in units["percent"] if f.rates[role][1] == low.rates[role][1]]
             cause = (
-                f"{low.table.name}: the {role} may be a fraction, but in "
-                f"{(alike or units['percent'])[0].table.name} it is in percent."
+                f"{low.name}: the {role} may be a fraction, but in "
+                f"{(alike or units['percent'])[0].name} it is in percent."
             )
-            if any(f.has("strike", "iv") == low.has("strike", "iv") for f in alike):
+            if any(f.has_quotes == low.has_quotes for f in alike):
                 raise InputError(
                     f"{cause} Set dataset.{key}=percent if both are, or else give them one unit."
                 )
-            log.note("unit", "assumed", len(low.table), f"{cause} It is read as a fraction")
-            log.warnings.append(f"{cause} It is read as a fraction unless dataset.{key}=percent.")
+            log.note("unit", "assumed", low.rows, f"{cause} It is read as a fraction")
+            log.remarks.append(f"{cause} It is read as a fraction unless dataset.{key}=percent.")
 
 
-def check_levels(parts: Sequence[pd.DataFrame], log: Log) -> None:
+def daily_levels(quotes: pd.DataFrame) -> pd.Series:
+    """By underlying, date and file: the spot, or else the middle strike."""
+    levels = quotes.groupby(["underlying", "date", "file"])[["spot", "strike"]].median()
+    return levels.spot.fillna(levels.strike).dropna()
+
+
+def check_levels(levels: pd.Series, log: Log) -> None:
     """Pence after pounds would count as a return of 9,900%."""
-    columns = ["underlying", "date", "file", "spot", "strike"]
-    rows = pd.concat([part[columns] for part in parts])
-    if rows.file.nunique() < 2:
-        return
-    levels = rows.groupby(columns[:3]).median()
-    days = levels.spot.fillna(levels.strike).dropna().items()
-    for ((name, _, file), before), ((same, date, other), after) in pairwise(days):
+    for ((name, _, file), before), ((same, date, other), after) in pairwise(levels.items()):
         step = np.exp(abs(np.log(after / before)))
         if name == same and file != other and step > _SPLIT:
             cause = (
@@ -56,4 +77,4 @@ def check_levels(parts: Sequence[pd.DataFrame], log: Log) -> None:
             if step > _OTHER_UNIT:
                 raise InputError(f"{cause}: convert one, or give it another dataset.underlying.")
             log.note("unit", "kept", 1, cause)
-            log.warnings.append(f"{cause}, or a split lies between them.")
+            log.remarks.append(f"{cause}, or a split lies between them.")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.data.names import is_volatility_index
-from nsde_risk.data.quotes.checks.log import DAY, Log
+from nsde_risk.data.quotes.checks.log import DAY, Log, first_case
 
 _SNAPSHOT_SECONDS = 900
 """Where each quote has its own time, how long before the day's last one it may be."""
@@ -24,6 +24,7 @@ def one_moment(quotes: pd.DataFrame, repeats: str, separator: Separator, log: Lo
         InputError: as ``Log.reject``, for days whose rows still disagree, unless ``repeats``
             says what to do.
     """
+    log.count_days(quotes)
     day = quotes.groupby(DAY).ngroup()
     quotes = quotes.assign(day=day, contract=_contracts(quotes, day))
     if quotes.time.nunique() > 1:
@@ -89,7 +90,7 @@ def _check_repeats(quotes: pd.DataFrame, separator: Separator, log: Log) -> None
         cause = "many contracts are quoted more than once, at different prices"
         problem = _two_markets(cause, quotes[quotes.day == days[0]], separator)
         bad = quotes[quotes.day.isin(days) & quotes.contract.duplicated()]
-        log.reject(bad, quotes, "mixed_rows", problem)
+        log.reject(bad, quotes, "mixed_rows", problem, "repeats")
 
 
 def _check_spots(quotes: pd.DataFrame, separator: Separator, log: Log) -> None:
@@ -104,9 +105,9 @@ def _check_spots(quotes: pd.DataFrame, separator: Separator, log: Log) -> None:
         quotes.underlying
     )
     if len(bad := log.accepted(quotes[clash])):
-        rows = quotes[quotes.day == bad.day.iloc[0]]
+        rows = quotes[quotes.day == first_case(bad).day]
         cause = f"a day has spots from {rows.spot.min():g} to {rows.spot.max():g}"
-        log.reject(bad, quotes, "mixed_rows", _two_markets(cause, rows, separator))
+        log.reject(bad, quotes, "mixed_rows", _two_markets(cause, rows, separator), "spots")
     detail = "the spot differs by over 1% within one expiry, so the quotes are not of one moment"
     log.warn(quotes[within > _SPOT_DRIFT], "spot_differs", "median taken", detail)
 

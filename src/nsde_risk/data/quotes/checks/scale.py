@@ -28,8 +28,8 @@ def on_one_scale(
     """
     fitted = parity(chains)
     evidence = _evidence(chains, fitted)
-    thousandths = _marked(chains, evidence, _in_thousandths(evidence, settings))
-    coin = _marked(chains, evidence, _in_coin(evidence, settings))
+    thousandths = _marked(chains, evidence, _in_thousandths(evidence, settings), "strikes", log)
+    coin = _marked(chains, evidence, _in_coin(evidence, settings), "prices", log)
     coin |= (settings.price_unit == "coin") & chains.price.notna()
     if thousandths.any() or coin.any():
         chains = chains.assign(strike=chains.strike.mask(thousandths, chains.strike / 1000))
@@ -85,15 +85,20 @@ def _slopes_at_the_money(chains: pd.DataFrame, expiry: np.ndarray, level: pd.Ser
     return near.max().where(near.max() < 1, near.median())
 
 
-def _marked(chains: pd.DataFrame, evidence: pd.DataFrame, shown: pd.Series) -> pd.Series:
+def _marked(
+    chains: pd.DataFrame, evidence: pd.DataFrame, shown: pd.Series, what: str, log: Log
+) -> pd.Series:
     """The quotes of each file and underlying in which all the evidence is ``shown``, or none."""
-    if not shown.any():
+    keys, marked = ["file", "underlying"], []
+    if shown.any():
+        days = shown.groupby([evidence[name] for name in (*keys, "date")]).mean() > 0.5
+        agreed = days.groupby(keys).all()
+        marked = list(agreed.index[agreed])
+    for file, name in log.sources:
+        log.readings[file, f"the unit of the {what} of {name}"] = (file, name) in marked
+    if not marked:
         return pd.Series(False, chains.index)
-    keys = ["file", "underlying"]
-    days = shown.groupby([evidence[name] for name in (*keys, "date")]).mean() > 0.5
-    agreed = days.groupby(keys).all()
-    marked = pd.MultiIndex.from_frame(chains[keys]).isin(agreed.index[agreed])
-    return pd.Series(marked, chains.index)
+    return pd.Series(pd.MultiIndex.from_frame(chains[keys]).isin(marked), chains.index)
 
 
 def _in_thousandths(evidence: pd.DataFrame, settings: ReadSettings) -> pd.Series:
@@ -138,6 +143,7 @@ def _check_strikes(chains: pd.DataFrame) -> None:
             f"the strike is not on the scale of the spot: the median ratio is {median:.3g}. If the "
             f"strikes are in another unit, set dataset.strike_scale={_round(1 / median):g}; if the "
             "spot is, correct it or set dataset.columns.spot=''.",
+            doubt=True,
         )
 
 
@@ -162,7 +168,13 @@ def _check_slopes(
             "with the strike as they must"
         )
         if settings.price_scale == 1:
-            log.warn(rows, "scale", "kept", f"{cause}, but dataset.price_scale=1 keeps them")
+            log.warn(
+                rows,
+                "scale",
+                "kept",
+                f"{cause}, but dataset.price_scale=1 keeps them",
+                f"accepted {keep}",
+            )
             continue
         prices = _round((settings.price_scale or 1) / ratio)
         strikes = _round((settings.strike_scale or 1) * ratio)
@@ -171,7 +183,7 @@ def _check_slopes(
             "dataset.price_unit=coin for units of the underlying. If the strikes are, set "
             f"dataset.strike_scale={strikes:g}. All files and days must share these units."
         )
-        log.reject(rows, chains, "scale", problem, keep)
+        log.reject(rows, chains, "scale", problem, f"ratio {keep}", keep)
 
 
 def _check_levels(chains: pd.DataFrame, evidence: pd.DataFrame, log: Log) -> None:
@@ -190,6 +202,7 @@ def _check_levels(chains: pd.DataFrame, evidence: pd.DataFrame, log: Log) -> Non
             f"put-call parity gives a forward of {first.implied:.6g}, which is not on the scale "
             f"of the spot or forward, {first.level:.6g}. Correct that, or set dataset.price_scale "
             "and dataset.strike_scale, or ignore it by dataset.columns.spot=''.",
+            "forward",
         )
     # A forward that is given is taken at its word, so it must be closer than a spot.
     allowed = np.where(rows.forward.notna(), 0.02, 0.1 + 0.2 * rows.tau)

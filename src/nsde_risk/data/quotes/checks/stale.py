@@ -31,6 +31,7 @@ def without_stale(chains: pd.DataFrame, fitted: Parity, log: Log) -> pd.DataFram
             f"{other.forward.median():.6g}. If these are two underlyings, set "
             "dataset.columns.underlying to the column that names them. If some contracts are "
             "stale, from before a split, give the spot by a column or by dataset.spot.",
+            "two forwards",
         )
     stale[pairs.call], stale[pairs.put] = True, True
     apart = _other_expiries(chains, fitted)
@@ -42,14 +43,14 @@ def without_stale(chains: pd.DataFrame, fitted: Parity, log: Log) -> pd.DataFram
     stale |= apart[fitted.expiry]
     stale |= _impossible(chains, fitted, stale)
     rows = chains[stale]
-    for _, named in rows.groupby("underlying"):
-        strikes = named.strike[named.date == named.date.iloc[0]]
+    for name, named in log.accepted(rows).groupby("underlying"):
+        strikes = named.strike[named.date == named.date.min()]
         detail = (
             "stale contracts, priced off another level of the underlying as before a split, are "
             "left out"
         )
         span = f": strikes {strikes.min():g} to {strikes.max():g}"
-        log.warn(named, "stale_contract", "dropped", detail + span * (named.date.nunique() == 1))
+        log.warn(named, "stale_contract", "dropped", detail, str(name), span)
     return log.accepted(chains[~stale]).reset_index(drop=True)
 
 

@@ -1,0 +1,179 @@
+"""No result depends on the pieces in which a history is read and prepared."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nsde_risk.data import day_market
+from nsde_risk.data.groups import Groups
+from nsde_risk.data.pieces import Work
+from nsde_risk.data.quotes.piecewise import read_history
+from nsde_risk.errors import InputError
+from nsde_risk.tables import blocks
+from tests.data.long_history import assert_same, at_once, daily_files, in_pieces, noisy_chain
+from tests.data.made_up_market import DATES, surface
+
+CHAIN = noisy_chain(6)
+
+
+@pytest.fixture(autouse=True)
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 2**14)
+    monkeypatch.setattr(blocks, "BLOCK_ROWS", 300)
+
+
+def on(day, frame=CHAIN):
+    return frame.date == DATES[day]
+
+
+def written(frame, folder, name="quotes.csv", **options):
+    frame.to_csv(folder / name, index=False, **options)
+    return folder / name
+
+
+@pytest.mark.parametrize("work", [Work(rows=1), Work(rows=500, threads=3), Work()])
+def test_any_size_of_pieces_and_any_threads(tmp_path, work):
+    folder = daily_files(CHAIN, tmp_path / "days")
+    expected = at_once(folder)
+    assert expected[0].arbitrage.violated.sum() > 5
+    assert_same(in_pieces(folder, work), expected)
+
+
+@pytest.mark.parametrize("name", ["quotes.csv.gz", "quotes.parquet", "quotes.xlsx", None])
+def test_one_unsorted_file_of_two_underlyings(tmp_path, name):
+    other = CHAIN[~on(0) & ~on(3)].assign(underlying="TWO")
+    source = pd.concat([CHAIN, other]).sample(frac=1, random_state=0)
+    if name:
+        write = {"gz": source.to_csv, "parquet": source.to_parquet, "xlsx": source.to_excel}
+        write[name.rpartition(".")[2]](source := tmp_path / name, index=False)
+    assert_same(in_pieces(source, Work(rows=600, threads=2)), at_once(source))
+
+
+def test_a_day_in_several_files(tmp_path):
+    files = [written(side, tmp_path, f"{kind}.csv") for kind, side in CHAIN.groupby("type")]
+    assert_same(in_pieces(files), at_once(files))
+
+
+def test_early_exercise_leans_on_earlier_pieces():
+    assert_same(in_pieces(CHAIN, american=True), at_once(CHAIN, american=True))
+
+
+def test_curves_and_stale_days_lean_on_earlier_pieces():
+    frame = CHAIN[~((on(0) | on(1) | on(3)) & (CHAIN.type == "put")) & ~on(5)]
+    frame = pd.concat([frame, frame[on(4, frame)].assign(date=DATES[5])])
+    found = in_pieces(frame)
+    assert_same(found, at_once(frame))
+    rows = found[0].quality.set_index(["check", "action"])["count"]
+    assert rows["no_carry", "set to zero"] == 2
+    assert {("no_carry", "filled"), ("stale_day", "day dropped")} <= set(rows.index)
+
+
+def test_later_days_change_no_earlier_one():
+    short, long = (in_pieces(frame)[0].histories["IDX"] for frame in (CHAIN[~on(5)], CHAIN))
+    assert np.array_equal(short.market(-1).rate, long.market(-2).rate)
+
+
+def test_curves_that_miss_a_day_and_a_surface_among_chains():
+    points = (
+        CHAIN.loc[~on(2), ["date", "spot"]]
+        .drop_duplicates()
+        .merge(pd.DataFrame({"days": [30, 365]}), how="cross")
+    )
+    forward = points.assign(forward=points.pop("spot") * np.exp(0.02 * points.days / 365))
+    curves = {"zero_curve": points.assign(rate=0.03), "forward_curve": forward}
+    source = [CHAIN, surface("delta").query("date == @DATES[4]")]
+    assert_same(in_pieces(source, **curves), at_once(source, **curves))
+
+
+def test_bad_days_make_one_warning_and_half_of_them_an_error(tmp_path):
+    def scaled(*days):
+        factor = np.where(CHAIN.date.isin(DATES[list(days)]), 100 + CHAIN.date.dt.day, 1)
+        return written(CHAIN.assign(bid=CHAIN.bid * factor, ask=CHAIN.ask * factor), tmp_path)
+
+    found = in_pieces(scaled(1, 4))
+    assert_same(found, at_once(scaled(1, 4)))
+    assert "and 1 more days: left out" in found[1][0]
+    with pytest.raises(InputError, match="on 2021-01-05: prices and strikes are not on one scale"):
+        read_history(scaled(1, 3, 4), work=Work(rows=1))
+
+
+def test_mixed_rows_are_told_apart_by_a_column_of_a_later_block(tmp_path):
+    twin = CHAIN[on(4)].assign(bid=CHAIN.bid * 1.5, ask=CHAIN.ask * 1.5, desk="b")
+    file = written(pd.concat([CHAIN.assign(desk="a"), twin]), tmp_path)
+    found = in_pieces(file)
+    assert_same(found, at_once(file))
+    assert "'desk' tells them apart" in found[1][0]
+
+
+FILES_READ_WHOLE = {
+    "low rates in percent": CHAIN.assign(rate=np.where(on(0), 0.05, np.where(on(1), 0.5, 3.0))),
+    "rates that look like fractions": CHAIN.assign(rate=np.where(on(0), 0.05, 3.0)),
+    "a day that alone shows the order": CHAIN.assign(
+        date=(CHAIN.date + pd.Timedelta(days=2)).dt.strftime("%d/%m/%Y"),
+        days=(CHAIN.expiry - CHAIN.date).dt.days,
+    ).drop(columns="expiry"),
+    "a cell of two lines": CHAIN.assign(remark=np.where(CHAIN.index == 900, "a\nb", "")),
+    "a code page": CHAIN.assign(remark=np.where(CHAIN.index == 900, "é", "")),
+    "thousandths with a day of no evidence": CHAIN.assign(strike=1000 * CHAIN.strike)[
+        ~on(2) | (CHAIN.type == "call")
+    ],
+}
+
+
+@pytest.mark.parametrize("case", FILES_READ_WHOLE)
+def test_what_only_the_whole_file_shows(tmp_path, case, caplog):
+    caplog.set_level(logging.DEBUG, "nsde_risk")
+    file = written(FILES_READ_WHOLE[case], tmp_path, encoding="cp1252")
+    assert_same(in_pieces(file), at_once(file))
+    assert "is read whole" in caplog.text
+
+
+def test_a_doubt_of_every_piece_is_an_error(tmp_path):
+    with pytest.raises(InputError, match=r"row 2, column 'rate'.*Set dataset.rate_unit"):
+        read_history(written(CHAIN.assign(rate=0.5), tmp_path), work=Work(rows=1))
+
+
+def test_titles_repeated_headers_and_totals_keep_their_rows(tmp_path, caplog):
+    caplog.set_level(logging.DEBUG, "nsde_risk")
+    days = "".join(
+        day.to_csv(index=False, lineterminator="\r\n") for _, day in CHAIN.groupby("date")
+    )
+    (file := tmp_path / "quotes.csv").write_bytes(f"\ufeffExport\r\n{days}Total,1\r\n".encode())
+    found = in_pieces(file)
+    assert_same(found, at_once(file))
+    assert (found[0].quality.action == "skipped").sum() == 6
+    assert "is read whole" not in caplog.text
+
+
+def test_a_bad_cell_of_a_late_block_is_named_by_its_row(tmp_path):
+    file = written(CHAIN.assign(bid=CHAIN.bid.astype(str).mask(CHAIN.index == 1000, "x")), tmp_path)
+    with pytest.raises(InputError, match="row 1002, column 'bid': 'x' is not a number"):
+        read_history(file, work=Work(rows=1))
+
+
+def test_a_gzip_file_that_is_cut_short(tmp_path):
+    file = written(CHAIN, tmp_path, "quotes.csv.gz")
+    file.write_bytes(file.read_bytes()[:-500])
+    with pytest.raises(InputError, match="damaged or incomplete gzip"):
+        read_history(file)
+
+
+def test_packed_chains_lose_nothing(monkeypatch):
+    plain = in_pieces(CHAIN)[0].histories["IDX"]
+    monkeypatch.setattr(day_market, "_PACK_FROM", 1)
+    packed = in_pieces(CHAIN)[0].histories["IDX"]
+    assert packed.listed.all()
+    assert all(isinstance(market, day_market.PackedChain) for market in packed.markets)
+    for t in range(len(plain)):
+        np.testing.assert_equal(vars(packed.market(t)), vars(plain.market(t)))
+
+
+def test_groups_agree_with_pandas():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"a": rng.integers(-3, 3, 200), "b": rng.choice([0.5, 0.1, 9.0], 200)})
+    frame = frame.assign(c=rng.random(200) < 0.5, x=rng.choice([np.nan, 1, 2, 2.5, 7], 200))
+    groups, expected = Groups(*(frame[key].to_numpy() for key in "abc")), frame.groupby([*"abc"]).x
+    np.testing.assert_equal(groups.median(frame.x.to_numpy()), expected.median().to_numpy())
+    np.testing.assert_equal(groups.number, expected.ngroup().to_numpy())
