@@ -83,7 +83,7 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
         if trains:
             runner.warm_up(backtests=design.goal != "model")
         book = None if design.book is None else dataset.read_book(design.book)
-        market, test_start = dataset.load(runner.cache)
+        market, test_start = dataset.load(runner.cache, runner.threads)
         observer.add_market(market, test_start)
         # Whatever the data can rule out is refused here, before any training.
         if design.engines and design.goal != "model":

@@ -3,13 +3,13 @@
 import re
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 from nsde_risk import api
 from nsde_risk.app.cli import chart_workers
-from nsde_risk.app.config.locations import Locations
+from nsde_risk.app.config.locations import Locations, absolute
 from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.console import logging_to, render, shown
 from nsde_risk.errors import InputError
@@ -32,7 +32,11 @@ def _book_command(words: Sequence[str], *jobs: Callable[..., Any]) -> None:
     arguments, out, locations = _read(words, *jobs)
     if out.exists() and not out.is_dir():
         raise InputError(f"out={out} is a file; give a folder.")
-    with logging_to(), _model_folder(arguments.pop("model"), locations) as model:
+    with (
+        logging_to(),
+        _days_cached(arguments, locations),
+        _model_folder(arguments.pop("model"), locations) as model,
+    ):
         risk = jobs[0](model, **arguments)
         write_report(risk, out, chart_workers())
     files = "trades.csv, risk.json" if risk.hedge else "risk.json"
@@ -42,7 +46,11 @@ def _book_command(words: Sequence[str], *jobs: Callable[..., Any]) -> None:
 def simulate(words: Sequence[str]) -> None:
     arguments, out, locations = _read(words, api.simulate)
     check_output(out)
-    with logging_to(), _model_folder(arguments.pop("model"), locations) as model:
+    with (
+        logging_to(),
+        _days_cached(arguments, locations),
+        _model_folder(arguments.pop("model"), locations) as model,
+    ):
         paths = api.simulate(model, **arguments)
     write_table(paths, out)
     names, days = paths["underlying"].nunique(), paths["date"].nunique()
@@ -84,6 +92,16 @@ def _read(
     if out is None:
         raise InputError("out=... is required.")
     return arguments, Path(convert(out, str, "out")).expanduser(), locations
+
+
+def _days_cached(arguments: dict[str, Any], locations: Locations) -> AbstractContextManager[None]:
+    """The days of a market's chains are kept where runs keep theirs by default."""
+    if arguments.get("market") is None:
+        return nullcontext()
+    from nsde_risk.api.market import cached_markets
+    from nsde_risk.app.cache import StageCache
+
+    return cached_markets(StageCache(absolute(locations.home) / "outputs" / "cache"))
 
 
 @contextmanager
