@@ -1,0 +1,51 @@
+"""Prepare a folder of chains in a process of its own, and print the seconds and the peak memory.
+
+Arguments: a small file on which to load the kernels, the folder, and the cache's folder. The
+release, which has no cache of days, takes no third one.
+"""
+
+import json
+import logging
+import re
+import resource
+import sys
+import time
+from pathlib import Path
+
+
+def by_release(source: str) -> int:
+    from nsde_risk.data.read import read_quotes
+
+    from nsde_risk.data.prepare import prepare_market
+
+    return sum(map(len, prepare_market(read_quotes(source), None).histories.values()))
+
+
+def as_a_run_does(source: str, cache: str) -> int:
+    from nsde_risk.app.cache import StageCache
+    from nsde_risk.app.config.dataset import JobDataset
+    from nsde_risk.data.prepare.period import Period
+    from nsde_risk.data.prepare.settings import PrepareSettings
+    from nsde_risk.parallel import usable_cores
+
+    dataset = JobDataset(Period(), PrepareSettings(), source=[source], hold_out=False)
+    market, _ = dataset.load(StageCache(Path(cache)), usable_cores())
+    return sum(map(len, market.histories.values()))
+
+
+def main(first: str, source: str, cache: str | None = None) -> None:
+    logging.disable(logging.WARNING)
+    if cache is None:
+        by_release(first)
+    else:
+        as_a_run_does(first, f"{cache}/unused {time.time_ns()}")
+    start = time.perf_counter()
+    days = by_release(source) if cache is None else as_a_run_does(source, cache)
+    seconds = time.perf_counter() - start
+    own = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    peak = 1024 * (own + resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+    print(json.dumps({"days": days, "seconds": seconds, "peak": peak}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
