@@ -3,9 +3,11 @@
 import contextvars
 import os
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 _Item = TypeVar("_Item")
@@ -36,3 +38,34 @@ def ordered_map(
             yield waiting.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Turns:
+    """Lets ``count`` threads work at once, in the order in which they asked.
+
+    A semaphore would not do: a thread that releases one and asks again goes ahead of those waiting.
+    """
+
+    def __init__(self, count: int) -> None:
+        self._count, self._line = count, deque[object]()
+        self._moved = threading.Condition()
+
+    @contextmanager
+    def taken(self) -> Iterator[Callable[[], None]]:
+        """Wait for a turn. The function given lets every waiting thread go first."""
+        ticket = object()
+
+        def queue(again: bool = True) -> None:
+            with self._moved:
+                if ticket in self._line:
+                    self._line.remove(ticket)
+                    self._moved.notify_all()
+                if again:
+                    self._line.append(ticket)
+                    self._moved.wait_for(lambda: self._line.index(ticket) < self._count)
+
+        try:
+            queue()
+            yield queue
+        finally:
+            queue(again=False)

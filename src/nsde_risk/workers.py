@@ -5,6 +5,7 @@ would run a user's script again in each process, and pass on nothing until a job
 """
 
 import atexit
+import copy
 import gc
 import logging
 import logging.handlers
@@ -19,10 +20,10 @@ from contextlib import suppress
 from functools import cache
 from queue import SimpleQueue
 from types import SimpleNamespace
-from typing import IO, Any, TypeVar, cast
+from typing import IO, Any, Self, TypeVar, cast
 
 from nsde_risk.errors import NsdeRiskError
-from nsde_risk.parallel import ordered_map
+from nsde_risk.parallel import Turns, ordered_map
 
 _Result = TypeVar("_Result")
 Listener = Callable[[Any], None]
@@ -41,16 +42,25 @@ class Workers:
     """``count`` processes, which any number of threads may use. With none, the caller works."""
 
     def __init__(self, count: int = 0) -> None:
-        self.count, self._warm = count, False
+        self.count, self._warm, self._turns = count, False, Turns(max(count, 1))
         self._idle = SimpleQueue[_Process]()
         for _ in range(count):
             self._idle.put(_Process())
 
     def map(self, jobs: Iterable[Job[_Result]], listen: Listener = lambda _: None) -> list[_Result]:
         """Each job's result. ``listen`` is called on any thread, and may raise to stop its job."""
-        if not self.count:
-            return [job(listen) for job in jobs]
-        return list(ordered_map(lambda job: self._run(job, listen), jobs, self.count))
+
+        def run(job: Job[_Result]) -> _Result:
+            with self._turns.taken():
+                return self._run(job, listen) if self.count else job(listen)
+
+        return list(ordered_map(run, jobs, self.count))
+
+    def sharing(self, turns: Turns) -> Self:
+        """The same processes, whose jobs take turns with the caller's other work."""
+        shared = copy.copy(self)
+        shared._turns = turns
+        return shared
 
     def warm_up(self, jobs: Sequence[Job[object]]) -> None:
         """Once, in the background: jobs that only make later ones quicker.

@@ -120,3 +120,11 @@ def test_a_price_with_no_volatility_is_refused(price):
     lattice = delta_lattice([30], 3)
     with pytest.raises(NumericalError, match="no implied volatility"):
         Surfaces.from_prices(lattice, np.array([[0.06], [0.02], [price]]))
+
+
+def test_prices_at_the_nodes_are_blacks():
+    lattice = Lattice(np.repeat([7.0, 400.0], 3), np.tile([-0.5, 0.0, 0.3], 2), ("",) * 6)
+    vols = np.random.default_rng(0).uniform(0.05, 2, (6, 40))
+    vols[:, 0] = 0.0
+    expected = black.call_price(lattice.m[:, None], vols * np.sqrt(lattice.tau)[:, None])
+    np.testing.assert_allclose(Surfaces(lattice, vols).prices(), expected, rtol=0, atol=1e-14)

@@ -3,20 +3,21 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from nsde_risk.api.arguments import Keys, as_model, underlying_names, whole
-from nsde_risk.api.market import current_market, training_days
+from nsde_risk.api.engines import fitted_engine
+from nsde_risk.api.market import current_market
 from nsde_risk.data import limits
 from nsde_risk.data.calendars import Calendar
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.pricing import black
-from nsde_risk.scenarios.engine import Training
+from nsde_risk.scenarios.engine import Simulates
 from nsde_risk.scenarios.paths import Paths
 from nsde_risk.scenarios.registry import engine_names
 from nsde_risk.store.model import SavedModel
@@ -53,8 +54,8 @@ def simulate(
     saved = as_model(model)
     days, paths = whole(days, "days", 1, limits.MAX_SIMULATED_DAYS), whole(paths, "paths", 1)
     seed = whole(saved.seed if seed is None else seed, "seed", 0)
-    if not hasattr(saved.engine(engine), "paths"):
-        able = [name for name in engine_names() if hasattr(saved.engine(name), "paths")]
+    if not isinstance(saved.engine(engine), Simulates):
+        able = [name for name in engine_names() if isinstance(saved.engine(name), Simulates)]
         raise InputError(f"engine={engine} simulates no paths. Choose from {', '.join(able)}.")
     known = saved.model.underlyings
     names = known if underlyings is None else tuple(dict.fromkeys(underlying_names(underlyings)))
@@ -68,9 +69,8 @@ def simulate(
         logger.warning("%s", warning)
     frames = []
     for name, history in current.histories.items():
-        fitted: Any = saved.engine(engine)
         with threadpool_limits(1, user_api="blas"):
-            fitted.fit(Training(training_days(saved, history), saved.model, paths, seed))
+            fitted = cast(Simulates, fitted_engine(saved, engine, history, paths, seed))
             simulated = fitted.paths(history.rolled(), days, paths, seed)
         shares = ", ".join(f"{share:.2%} {flag}" for flag, share in simulated.flags.items())
         logger.info("%s: simulated days: %s.", name, shares)

@@ -143,9 +143,10 @@ class Reporter:
             return
         with self._bars:
             yield
-            for task in self._tasks.values():
-                self._bars.remove_task(task)
-            self._tasks.clear()
+            with self._lock:
+                for task in self._tasks.values():
+                    self._bars.remove_task(task)
+                self._tasks.clear()
 
     def progress(self, task: str, done: int, total: int) -> None:
         """Safe on any thread."""

@@ -57,6 +57,12 @@ class Surfaces:
             )
         return cls(lattice, vols)
 
+    def prices(self) -> Floats:
+        """(N, M) normalised calls at the nodes: the inverse of ``from_prices``."""
+        prices = np.empty(self.vols.shape)
+        _node_prices(_dense(self.lattice.m), self.lattice.tau, _dense(self.vols), prices)
+        return prices
+
     def calls(self, tau: Floats, m: Floats, shift: Floats | None = None) -> Floats:
         """(C, M) normalised calls with (C,) years ``tau`` and log-moneyness ``m - shift``.
 
@@ -105,6 +111,15 @@ def otm_call(x: float, s: float) -> tuple[float, float]:
     density = fastmath.exp(-0.5 * z * z) * (1 / math.sqrt(2 * math.pi))
     near, far = fastmath.mills(abs(z)), fastmath.mills(z + s)
     return (1 - density * (near + far) if z < 0 else density * (near - far)), density
+
+
+@kernel
+def _node_prices(m: Floats, tau: Floats, vols: Floats, prices: Floats) -> None:
+    for node in range(len(m)):
+        x, k, root = abs(m[node]), math.exp(m[node]), math.sqrt(tau[node])
+        for i in range(vols.shape[1]):
+            extra = max(otm_call(x, vols[node, i] * root + 1e-100)[0], 0.0)
+            prices[node, i] = max(1 - k, 0.0) + min(k, 1.0) * extra
 
 
 @kernel

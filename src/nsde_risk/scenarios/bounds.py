@@ -31,21 +31,27 @@ _NARROWING = 2.5
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """The limits on moves from the last day of ``history``. Its own moves all lie within them."""
+    """The limits on moves from the last day of ``history``. Its daily moves all lie within them."""
 
     history: SurfaceHistory
 
     def apply(
-        self, horizon: int, log_return: Floats, change: Floats | None = None, scale: float = 1.0
+        self,
+        horizon: int,
+        log_return: Floats,
+        change: Floats | None = None,
+        scale: float = 1.0,
+        capped: Bools | bool = False,
     ) -> tuple[Floats, dict[str, float]]:
         """(M,) log returns within their bounds, and the flag ``bounded``.
 
         Args:
             change: (N, M) of log volatility, which is clipped in place.
             scale: of the implied deviation that long horizons tend to.
+            capped: (M,) the scenarios that ``cap`` has changed, for an engine that moves prices.
         """
         most = self._return * scale * math.sqrt(horizon)
-        cut = np.abs(log_return) > most
+        cut = (np.abs(log_return) > most) | capped
         if change is not None and max(change.max(), -change.min()) > _VOL_MOVE * horizon**0.25:
             limit = self.vol_move(horizon)
             cut |= (np.abs(change) > limit).any(axis=0)

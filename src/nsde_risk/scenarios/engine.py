@@ -13,6 +13,7 @@ from nsde_risk.pricing.surface import Surfaces
 
 if TYPE_CHECKING:
     from nsde_risk.dynamics.model import MarketModel
+    from nsde_risk.scenarios.paths import Paths
 
 
 class Scenarios(Protocol):
@@ -106,6 +107,14 @@ class Engine(Protocol):
         Scenario i is the same path at every horizon, and in every call on one date, so that a
         contract that expires on the way can settle on its own day.
         """
+
+
+@runtime_checkable
+class Simulates(Protocol):
+    """An engine that ``simulate`` can use."""
+
+    def paths(self, history: SurfaceHistory, days: int, count: int, seed: int) -> "Paths":
+        """Every day of ``count`` long paths from the last day of ``history``."""
 
 
 @runtime_checkable

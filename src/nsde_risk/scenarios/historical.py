@@ -10,7 +10,7 @@ from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.bounds import Bounds
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
 from nsde_risk.scenarios.filtering import HistoricalShocks, check_decay, check_history, check_window
-from nsde_risk.scenarios.vols import vol_changes, zero_volatility
+from nsde_risk.scenarios.vols import market_changes, zero_volatility
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class HistoricalIv:
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
         check_history(history)
-        changes = np.column_stack([np.diff(np.log(history.spot)), vol_changes(history.vols)])
+        changes = market_changes(history)
         decay = self.decay if self.filtered else None
         return replayed(
             history, HistoricalShocks.of(history, changes, self.window, decay), horizons

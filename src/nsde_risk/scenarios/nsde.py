@@ -77,11 +77,12 @@ class NeuralSde:
         vols = Surfaces.from_prices(lattice, prices, history.vols[-1]).vols
         capped = bounds.cap(day, vols)
         if self.repair and capped.any():
-            repair_vols(lattice, vols, history.vols[-1])
-        log_return, cut = bounds.apply(day, log_return[self._copies])
-        flags["bounded"] = max(cut["bounded"], self._share(capped))
+            lowered = vols[:, capped]
+            repair_vols(lattice, lowered, history.vols[-1])
+            vols[:, capped] = lowered
+        log_return, cut = bounds.apply(day, log_return[self._copies], capped=capped[self._copies])
         surfaces = Surfaces(lattice, vols.take(self._copies, axis=1))
-        return SurfaceScenarios(log_return, surfaces, flags, dates=self._dates)
+        return SurfaceScenarios(log_return, surfaces, flags | cut, dates=self._dates)
 
     def _share(self, paths: Bools) -> float:
         return float(paths[self._copies].mean())

@@ -10,7 +10,7 @@ from nsde_risk.scenarios.adaptive.activity import Activity
 from nsde_risk.scenarios.engine import Scenarios, Training
 from nsde_risk.scenarios.filtering import HistoricalShocks, check_history, check_window
 from nsde_risk.scenarios.historical import replayed
-from nsde_risk.scenarios.vols import vol_changes
+from nsde_risk.scenarios.vols import market_changes
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class HistoricalScaled:
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
         check_history(history)
-        changes = np.column_stack([np.diff(np.log(history.spot)), vol_changes(history.vols)])
+        changes = market_changes(history)
         plain = HistoricalShocks.of(history, changes, self.window, None)
         activity = Activity.of(history)[0][-len(plain.volatility) :]
         volatility = plain.volatility * np.sqrt(activity.realised_ratio)[:, None]

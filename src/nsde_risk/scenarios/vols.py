@@ -5,6 +5,7 @@ import numpy as np
 from nsde_risk.arbitrage.constraints import lattice_constraints
 from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.arrays import Floats
+from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.surface import Surfaces
 
@@ -28,12 +29,17 @@ def vol_changes(vols: Floats) -> Floats:
     return np.where(known, changes, mean[:, None])
 
 
+def market_changes(history: SurfaceHistory) -> Floats:
+    """(T - 1, 1 + N) log changes of spot, and then of each node's volatility."""
+    return np.column_stack([np.diff(np.log(history.spot)), vol_changes(history.vols)])
+
+
 def repair_vols(lattice: Lattice, vols: Floats, guess: Floats) -> float:
     """Remove static arbitrage from (N, M) volatilities in place, and return the share repaired.
 
     ``guess`` is (N,) volatilities from which to start inverting the repaired prices.
     """
-    prices = Surfaces(lattice, vols).calls(lattice.tau, lattice.m)
+    prices = Surfaces(lattice, vols).prices()
     repaired = repair_surfaces(lattice_constraints(lattice), prices)
     if repaired.any():
         vols[:, repaired] = Surfaces.from_prices(lattice, prices[:, repaired], guess).vols

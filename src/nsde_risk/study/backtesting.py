@@ -86,30 +86,39 @@ class Backtester:
 
     def backtest(self, plan: Plan, model: MarketModel | None = None) -> Backtest:
         """Run every engine on every underlying. ``model``, if given, serves the first window."""
-        tally = _Tally(plan, self.runner.progress)
-        tasks: list[tuple[tuple[str, str], Future[_Piece]]] = []
-        with one_blas_thread(), _pool(self.runner.threads, tally.cancelled) as pool:
+        with self.started(plan) as finish:
+            return finish(model)
+
+    @contextmanager
+    def started(self, plan: Plan) -> Iterator[Callable[[MarketModel | None], Backtest]]:
+        """``backtest`` in two steps. Engines that need no model use idle cores in between."""
+        tally, threads = _Tally(plan, self.runner.progress), self.runner.threads
+        tasks: dict[tuple[Window, tuple[str, str]], Future[_Piece]] = {}
+
+        def submit(window: Window, pair: tuple[str, str], model: MarketModel | None) -> None:
+            if (window, pair) not in tasks:
+                tasks[window, pair] = pool.submit(self._forecast, plan, window, pair, model, tally)
+
+        def finish(model: MarketModel | None) -> Backtest:
             for window in plan.windows:
-                for _, task in tasks:
+                for task in tasks.values():
                     if task.done():
                         task.result()  # a failure should not wait for the remaining refits
                 if plan.uses_model and (model is None or window is not plan.first):
                     model = self.runner.fit(plan.training(window)).model
                 for pair in plan.pairs:
-                    task = pool.submit(self._forecast, plan, window, pair, model, tally)
-                    tasks.append((pair, task))
-            for task in as_completed(task for _, task in tasks):
+                    submit(window, pair, model)
+            for task in as_completed(tasks.values()):
                 task.result()
-            pieces = [task.result().forecasts for _, task in tasks]
-            standard = _evaluated(pieces, STANDARD)
-            listed = _evaluated(pieces, LISTED) if plan.listed else None
-        tables = {
-            pair: _join([task.result().tables for owner, task in tasks if owner == pair])
-            for pair in plan.pairs
-        }
-        return replace(
-            standard, engine_tables={p: t for p, t in tables.items() if t}, listed=listed
-        )
+            return _joined(plan, {key: task.result() for key, task in tasks.items()})
+
+        # More engines are under way than there are cores. They take turns by the day, and so end
+        # together, where the last of a queue would run alone.
+        with one_blas_thread(), _pool(2 * threads if threads > 1 else 1, tally.cancelled) as pool:
+            for pair in plan.pairs if threads > 1 else ():
+                if not plan.engines[pair[1]].uses_model:
+                    submit(plan.first, pair, None)
+            yield finish
 
     def _forecast(
         self,
@@ -136,12 +145,17 @@ class Backtester:
         folder = self.runner.cache.attachments("forecasts", key)
         counted = 0
 
-        def on_day() -> None:
-            nonlocal counted
-            counted += 1
-            tally.add(pair, 1)
-
         def build() -> _Piece:
+            with self.runner.turns.taken() as give_way:
+                return run(give_way)
+
+        def run(give_way: Callable[[], None]) -> _Piece:
+            def on_day() -> None:
+                nonlocal counted
+                counted += 1
+                tally.add(pair, 1)
+                give_way()
+
             legs = [
                 Leg(self._fitted(plan, name, window.training(history), model), history, own)
                 for history, own in held
@@ -179,6 +193,18 @@ class Backtester:
 class _Piece:
     forecasts: dict[str, list[Forecasts]]
     tables: dict[str, pd.DataFrame]
+
+
+def _joined(plan: Plan, done: Mapping[tuple[Window, tuple[str, str]], _Piece]) -> Backtest:
+    pieces = [done[window, pair].forecasts for window in plan.windows for pair in plan.pairs]
+    tables = {
+        pair: _join([done[window, pair].tables for window in plan.windows]) for pair in plan.pairs
+    }
+    return replace(
+        _evaluated(pieces, STANDARD),
+        engine_tables={pair: own for pair, own in tables.items() if own},
+        listed=_evaluated(pieces, LISTED) if plan.listed else None,
+    )
 
 
 def _evaluated(pieces: Sequence[Mapping[str, list[Forecasts]]], name: str) -> Backtest:

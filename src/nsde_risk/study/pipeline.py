@@ -96,14 +96,15 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
         with observer.stage("Decoding factors"):
             factors = runner.decode(training)
             observer.add_factors(factors[1])
-    if trains and factors:
-        with observer.stage("Training the neural SDEs"):
-            trained = runner.train(factors[0], training, observer.add_epoch)
-            observer.add_training(trained)
-    if plan:
-        with observer.stage("Backtesting"):
-            backtest = Backtester(runner).backtest(plan, trained.model if trained else None)
-            observer.add_backtest(backtest)
+    with Backtester(runner).started(plan) if plan else nullcontext() as finish:
+        if trains and factors:
+            with observer.stage("Training the neural SDEs"):
+                trained = runner.train(factors[0], training, observer.add_epoch)
+                observer.add_training(trained)
+        if finish:
+            with observer.stage("Backtesting"):
+                backtest = finish(trained.model if trained else None)
+                observer.add_backtest(backtest)
 
     model = _saved_model(design, trained, market, runner.settings.seed) if trained else None
     return Outcome(market, test_start, training, factors, trained, backtest, model)

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from nsde_risk.errors import InputError
 from nsde_risk.factors.decode import FactorSettings, decode_factors
 from nsde_risk.factors.metrics import factor_metrics
 from nsde_risk.factors.model import FactorModel
-from nsde_risk.parallel import ordered_map
+from nsde_risk.parallel import Turns, ordered_map
 from nsde_risk.scenarios.adaptive.ensemble import member_settings, train_ensemble
 from nsde_risk.study.warm_up import compile_kernels, import_lightning
 from nsde_risk.workers import Workers, shared_workers
@@ -77,6 +78,11 @@ class Runner:
     progress: Progress = lambda task, done, total: None
     threads: int = 1
 
+    @cached_property
+    def turns(self) -> Turns:
+        """Networks and days of the backtest take these, so that ``threads`` cores are busy."""
+        return Turns(self.threads)
+
     def decode(self, training: Histories) -> tuple[FactorModel, pd.DataFrame]:
         """The factors, and their metrics by number of secondary factors."""
 
@@ -100,11 +106,11 @@ class Runner:
         small, trainer = member_settings(dynamics), TrainerSettings(recipe.trainer.accelerator)
         key, small_key = (factors, training, paper, seed, recipe), (training, small, seed, trainer)
 
-        workers, turns, over = self._workers, threading.Lock(), threading.Event()
-        own = workers if recipe.is_portable else Workers()
+        workers, lock, over = self._workers.sharing(self.turns), threading.Lock(), threading.Event()
+        own = workers if recipe.is_portable else Workers().sharing(self.turns)
 
         def on_epoch(epoch: Epoch) -> None:
-            with turns:
+            with lock:
                 if over.is_set():
                     raise CancelledError
                 listen(epoch)

@@ -20,4 +20,4 @@ def compile_kernels(_: Listener) -> None:
     lattice = Lattice(np.full(2, 30.0), np.array([-0.1, 0.1]), ("", ""))
     model = np.array([[0.04, 1.0, 0.04, 0.5, -0.5]]).T
     surfaces = Surfaces.from_prices(lattice, heston_calls(model, lattice.tau, lattice.m))
-    value_at_risk(surfaces.calls(lattice.tau, lattice.m)[:, 0], 0.5)
+    value_at_risk(surfaces.calls(lattice.tau, lattice.m)[:, 0] + surfaces.prices()[:, 0], 0.5)
