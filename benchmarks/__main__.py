@@ -1,7 +1,9 @@
-"""Time each stage beside its peer in one run, and print the ratios with their spread."""
+"""Time each stage beside its peer, and whole jobs beside the release, and print the ratios."""
 
 import argparse
 import json
+import math
+import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from scipy.linalg import LinAlgWarning
 
-from benchmarks import networks, pricing, scaling
+from benchmarks import books, chains, networks, pricing, release, scaling
 from benchmarks.timing import race
 from benchmarks.workload import Workload
 from nsde_risk.scenarios.adaptive import AdaptiveSde
@@ -18,13 +20,23 @@ from nsde_risk.scenarios.fhs_heston import HestonFhs
 from nsde_risk.scenarios.historical import HistoricalIv
 from nsde_risk.scenarios.nsde import NeuralSde
 
-TARGETS = {
+STAGES = {
     pricing.revaluation_vs_rbf: 50,
     pricing.repair_vs_full_lp: 20,
     pricing.heston_vs_quantlib: 30,
     networks.training_vs_bare_torch: 0.8,
+    books.book_vs_numpy_black: 1 / 3,
+    books.book_vs_compiled_black: None,
+    books.book_vs_quantlib: None,
+    pricing.highs_repair_vs_full_lp: None,
 }
-CONTEXT = (pricing.highs_repair_vs_full_lp, networks.network_vs_matmul)
+"""Each with the least ratio of its peer's time to ours, if it has a target."""
+JOBS = {
+    release.default_run_vs_release: (2, 9),
+    release.example_var_vs_release: (2, 1),
+    release.large_var_vs_release: (3, 2),
+}
+"""Each with its target, and the number by which the rounds are divided."""
 
 
 def scenario_times(work: Workload, rounds: int) -> Iterator[str]:
@@ -42,35 +54,59 @@ def scenario_times(work: Workload, rounds: int) -> Iterator[str]:
         yield f"{name:26} {times.mean():6.1f} us a scenario, standard deviation {times.std():.1f}"
 
 
+def against_peers(rounds: int, scale: bool) -> dict[str, float]:
+    """Each stage on one thread."""
+    print("Training a model of the synthetic market...", flush=True)
+    work, medians = Workload.build(), {}
+    for compare, target in STAGES.items():
+        result = compare(work, rounds)
+        print(result.line(compare.__name__, target), flush=True)
+        if target:
+            medians[compare.__name__] = float(np.median(result.ratios))
+    print("", *scenario_times(work, rounds), sep="\n", flush=True)
+    if scale:
+        print("", *scaling.growth(work, min(rounds, 3)), sep="\n", flush=True)
+    return medians
+
+
+def against_the_release(rounds: int) -> dict[str, float]:
+    """Whole jobs on all cores. The run takes minutes, and gets one round in nine."""
+    print(f"Timing whole jobs beside the release, {release.RELEASE}...", flush=True)
+    medians = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        today = release.Version.of(Path(scratch) / "today", None)
+        released = release.Version.of(Path(scratch) / "release", release.RELEASE)
+        for compare, (target, share) in JOBS.items():
+            result = compare(today, released, math.ceil(rounds / share))
+            print(result.line(compare.__name__, target), flush=True)
+            medians[compare.__name__] = float(np.median(result.ratios))
+        figures = chains.full_chain_figures(released.source, rounds=math.ceil(rounds / 3))
+    print(*figures.lines(), sep="\n", flush=True)
+    return medians | {
+        "chains_vs_release": figures.speed_ratio,
+        "chains_memory_for_10x_days": figures.memory_ratio,
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("--json", type=Path, metavar="F", help="write the median ratios to F")
     parser.add_argument("--rounds", type=int, default=9, help="timed rounds of each comparison")
-    parser.add_argument("--scaling", action="store_true", help="also time larger jobs (Linux)")
+    parser.add_argument("--only", choices=["peers", "release"], help="one of the two parts")
+    parser.add_argument("--scaling", action="store_true", help="also time larger backtests")
     options = parser.parse_args()
     # The radial basis peer is ill-conditioned on this lattice; its answers are checked anyway.
     warnings.filterwarnings("ignore", category=LinAlgWarning)
     if options.rounds < 1:
         parser.error("--rounds must be at least 1")
 
-    print("Training a model of the synthetic market...", flush=True)
-    work, medians = Workload.build(), {}
-    for compare in (*TARGETS, *CONTEXT):
-        result = compare(work, options.rounds)
-        low, median, high = np.quantile(result.ratios, [0, 0.5, 1])
-        line = f"{compare.__name__:26} {median:7.2f}x ({low:.2f} to {high:.2f})"
-        if compare in TARGETS:
-            medians[compare.__name__] = float(median)
-            line += (
-                f", target {TARGETS[compare]} {'met' if median >= TARGETS[compare] else 'MISSED'}"
-            )
-        ours, peer = 1e3 * np.median(result.seconds, axis=1)
-        print(f"{line}; {ours:.3g} ms against {peer:.3g} ms; {result.agreement}", flush=True)
+    medians = {}
+    if options.only != "release":
+        medians |= against_peers(options.rounds, options.scaling)
+    if options.only != "peers":
+        medians |= against_the_release(options.rounds)
     if options.json:
         options.json.write_text(json.dumps(medians, indent=2) + "\n")
-    print("", *scenario_times(work, options.rounds), sep="\n", flush=True)
-    if options.scaling:
-        print("", *scaling.growth(work, min(options.rounds, 3)), scaling.large_book(work), sep="\n")
 
 
 if __name__ == "__main__":

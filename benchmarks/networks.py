@@ -1,4 +1,4 @@
-"""Training against a bare torch loop, and inference against the machine's matrix products."""
+"""Training against a bare torch loop."""
 
 import tempfile
 from pathlib import Path
@@ -19,7 +19,7 @@ from nsde_risk.dynamics.recipe import Recipe
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.dynamics.training import daily_moves
 
-_SETTINGS = DynamicsSettings(epochs=40)
+_SETTINGS = DynamicsSettings(epochs=40, patience=None)
 
 
 def training_vs_bare_torch(work: Workload, rounds: int) -> Comparison:
@@ -67,13 +67,3 @@ def training_vs_bare_torch(work: Workload, rounds: int) -> Comparison:
         seconds = race(rounds, (ours, _SETTINGS.epochs), (peer, _SETTINGS.epochs))
         run.close("FINISHED")
     return Comparison(seconds, agree("final loss gap", abs(losses["ours"] - losses["peer"]), 0.1))
-
-
-def network_vs_matmul(work: Workload, rounds: int) -> Comparison:
-    """Time for one multiply-add: in the factor network, and in a large float32 product."""
-    network, rng = work.saved.model.networks["factors"], np.random.default_rng(0)
-    points = rng.normal(network.centre, network.spread, (5000, len(network.centre)))
-    square = rng.normal(size=(1024, 1024)).astype(np.float32)
-    products = len(points) * sum(weight.size for weight in network.weights)
-    seconds = race(rounds, (lambda: network(points), products), (lambda: square @ square, 1024**3))
-    return Comparison(seconds, f"product at {2e-9 / np.median(seconds[1]):.0f} GFLOP/s")

@@ -1,9 +1,6 @@
-"""How a backtest's time and memory grow, and what a large book costs."""
+"""How a backtest's time and memory grow."""
 
-import subprocess
-import sys
 import tempfile
-import time
 import tracemalloc
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,22 +8,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-import nsde_risk
 from benchmarks.timing import race
 from benchmarks.workload import Workload
 from nsde_risk.backtest.loop import forecast
 from nsde_risk.risk.portfolios import standard_portfolios
 from nsde_risk.scenarios.adaptive import AdaptiveSde
 from nsde_risk.scenarios.nsde import NeuralSde
-
-_PEAK_MEMORY = (
-    "import sys; from nsde_risk.app.cli import main\n"
-    "try: main()\n"
-    "finally: print(*(line for line in open('/proc/self/status') if 'VmHWM' in line))"
-)
 
 
 def growth(work: Workload, rounds: int) -> Iterator[str]:
@@ -60,27 +49,3 @@ def growth(work: Workload, rounds: int) -> Iterator[str]:
             f"scenarios, x{portfolios:.1f} for 10x portfolios; "
             f"peak memory x{peaks[1] / peaks[0]:.2f} for 10x days"
         )
-
-
-def large_book(work: Workload) -> str:
-    """``nsde-risk var`` on 10,000 distinct options with 5,000 scenarios, in a new process."""
-    rng, history, size = np.random.default_rng(0), work.history, 10_000
-    book = {
-        "underlying": rng.choice(["SYN1", "SYN2"], size),
-        "type": rng.choice(["call", "put"], size),
-        "expiry": history.dates[-1] + rng.integers(5, 730, size),
-        "strike": (history.spot[-1] * rng.uniform(0.7, 1.3, size)).round(2),
-        "quantity": rng.integers(1, 50, size) * rng.choice([-1, 1], size),
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        pd.DataFrame(book).to_csv(Path(folder) / "book.csv", index=False)
-        nsde_risk.save_model(replace(work.saved, scenarios=5000), Path(folder) / "model")
-        command = [sys.executable, "-c", _PEAK_MEMORY, "var", "model=model", "book=book.csv"]
-        for out in ("warm_up", "timed"):
-            start = time.perf_counter()
-            done = subprocess.run(
-                [*command, f"out={out}"], cwd=folder, capture_output=True, text=True, check=True
-            )
-            seconds = time.perf_counter() - start
-    megabytes = int(done.stdout.split()[-2]) / 1024
-    return f"var on {size:,} positions: {seconds:.1f} s and {megabytes:.0f} MB, with start-up"

@@ -20,16 +20,28 @@ class Comparison:
     def ratios(self) -> Floats:
         return self.seconds[1] / self.seconds[0]
 
+    def line(self, name: str, target: float | None = None) -> str:
+        low, median, high = np.quantile(self.ratios, [0, 0.5, 1])
+        aim = f", target {target:.3g} {'met' if median >= target else 'MISSED'}" if target else ""
+        ours, peer = map(_duration, np.median(self.seconds, axis=1))
+        ratio = f"{median:7.2f}x ({low:.2f} to {high:.2f})"
+        return f"{name:26} {ratio}{aim}; {ours} against {peer}; {self.agreement}"
 
-def race(rounds: int, *rivals: tuple[Callable[[], object], int]) -> Floats:
+
+def _duration(seconds: float) -> str:
+    power = int(np.clip(np.ceil(-np.log10(seconds) / 3), 0, 3))
+    return f"{seconds * 1000**power:.3g} {('s', 'ms', 'us', 'ns')[power]}"
+
+
+def race(rounds: int, *rivals: tuple[Callable[[], object], int], warm_up: bool = True) -> Floats:
     """(rivals, rounds) seconds a unit, after one warm-up of each (work, units it does)."""
-    seconds = np.empty((len(rivals), rounds + 1))
-    for turn in range(rounds + 1):
+    seconds = np.empty((len(rivals), rounds + warm_up))
+    for turn in range(rounds + warm_up):
         for rival, (work, units) in enumerate(rivals):
             start = time.perf_counter()
             work()
             seconds[rival, turn] = (time.perf_counter() - start) / units
-    return seconds[:, 1:]
+    return seconds[:, -rounds:]
 
 
 def agree(what: str, difference: float, limit: float) -> str:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 import nsde_risk
 from nsde_risk.data.history import SurfaceHistory
@@ -11,6 +12,20 @@ from nsde_risk.scenarios.engine import Engine, Training
 from nsde_risk.store.model import SavedModel
 
 TEST_START = np.datetime64("2019-01-01")
+
+
+def random_book(history: SurfaceHistory, size: int) -> pd.DataFrame:
+    """Options on both indices that hardly ever share a strike, expiring on any day of two years."""
+    rng = np.random.default_rng(0)
+    return pd.DataFrame(
+        {
+            "underlying": rng.choice(["SYN1", "SYN2"], size),
+            "type": rng.choice(["call", "put"], size),
+            "expiry": history.dates[-1] + rng.integers(5, 730, size),
+            "strike": (history.spot[-1] * rng.uniform(0.7, 1.3, size)).round(4),
+            "quantity": rng.integers(1, 50, size) * rng.choice([-1, 1], size),
+        }
+    )
 
 
 @dataclass(frozen=True)
