@@ -1,9 +1,11 @@
 """Check what callers pass, so that a slip in a notebook gets the product's own error."""
 
-from collections.abc import Mapping, Sequence
+import datetime
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -11,9 +13,29 @@ from nsde_risk.data.names import underlying_name
 from nsde_risk.errors import InputError
 from nsde_risk.store.model import SavedModel, load_model
 from nsde_risk.tables.dates import day_first_proofs, is_ambiguous, parse_date
+from nsde_risk.validation import parameters, refuse_unknown
 
 Keys = Mapping[str, Any] | None
 """Config keys of one group without its prefix, such as ``{"day_first": True}``."""
+Day: TypeAlias = str | datetime.date | np.datetime64
+"""Such as ``"2024-01-31"``. A ``pandas.Timestamp`` is a ``datetime.date``."""
+StressPeriod: TypeAlias = Sequence[Day] | Literal["worst"]
+Model: TypeAlias = SavedModel | str | Path
+"""A fitted model, its folder, or the run folder that holds it."""
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def names_checked(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """A misspelt argument raises ``InputError``, which suggests the nearest."""
+
+    @wraps(function)
+    def checked(*given: _P.args, **named: _P.kwargs) -> _T:
+        refuse_unknown(named, parameters(function))
+        return function(*given, **named)
+
+    return checked
 
 
 def whole(value: object, key: str, least: int, most: int | None = None) -> int:
@@ -44,7 +66,7 @@ def underlying_names(names: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(underlying_name(str(n)) for n in ([names] if isinstance(names, str) else names))
 
 
-def as_model(model: SavedModel | str | Path) -> SavedModel:
+def as_model(model: Model) -> SavedModel:
     if not isinstance(model, SavedModel | str | Path):
         raise InputError(f"model is a fitted model or its folder, not {type(model).__name__}.")
     return model if isinstance(model, SavedModel) else load_model(model)

@@ -1,27 +1,23 @@
 """The risk of a user's book, from a saved model."""
 
-import inspect
 import math
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
 from nsde_risk.api.answers import answer
-from nsde_risk.api.arguments import Keys, number
+from nsde_risk.api.arguments import Day, Keys, Model, StressPeriod, names_checked, number
 from nsde_risk.api.desk import Request
 from nsde_risk.errors import InputError
 from nsde_risk.report.book_files import BookReport
-from nsde_risk.store.model import SavedModel
 from nsde_risk.tables.sources import Source
-from nsde_risk.validation import parameters, refuse_unknown
 
 
 def value_at_risk(
-    model: SavedModel | str | Path,
+    model: Model,
     book: Source,
     market: Source | None = None,
     *,
-    date: object = None,
+    date: Day | None = None,
     horizon: int = 1,
     level: float = 0.99,
     engine: str = "nsde_adaptive",
@@ -38,12 +34,16 @@ def value_at_risk(
     multiplier: float | None = None,
     currency: str | None = None,
     fx: Source | None = None,
-    stress_period: object = None,
-    replay: object = None,
+    stress_period: StressPeriod | None = None,
+    replay: Day | Sequence[Day] | None = None,
     shocks: Source | None = None,
     what_if: Source | None = None,
 ) -> BookReport:
     """Value a book and give its VaR and ES, with no retraining.
+
+    Every contract is revalued in full in M scenarios (the paper's sections 4.1 and 4.2). With
+    ``n = M (1 - level)``, VaR is the ``floor(n) + 1``-th largest loss, and ES the mean of the
+    worst n. Both are positive for a loss.
 
     Args:
         model: a fitted model, its folder, or a run folder.
@@ -69,39 +69,88 @@ def value_at_risk(
         shocks: the user's own scenarios, with ``name, underlying, spot, vol, skew, term, date``.
         what_if: trades, as a book, whose effect on VaR and ES is wanted.
 
+    Returns:
+        ``value``, ``var`` and ``es``, and tables such as ``positions`` (a row for each) and
+        ``scenarios`` (M rows). ``write`` saves them with the book's page.
+
     Raises:
         InputError: naming the argument, or the file and row, that cannot be used.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> market = nr.synthetic_market(small=True, underlyings=["SYN1"])
+        >>> model = nr.fit(market, dynamics={"epochs": 2})  # too few for real use
+        >>> import pandas as pd
+        >>> sold = {"contract": ["SYN1 191220P2000"], "quantity": -10, "multiplier": 100}
+        >>> risk = nr.value_at_risk(model, pd.DataFrame(sold), horizon=5)
+        >>> risk.value < 0 < risk.var < risk.es
+        True
+        >>> len(risk.scenarios)
+        5000
     """
     return answer(Request(**locals()))
 
 
+@names_checked
 def hedge(
-    model: SavedModel | str | Path,
+    model: Model,
     book: Source,
     instruments: Source,
     market: Source | None = None,
     *,
     max_cost: float | None = None,
-    **keys: Any,
+    date: Day | None = None,
+    horizon: int = 1,
+    level: float = 0.99,
+    engine: str = "nsde_adaptive",
+    scenarios: int | None = None,
+    seed: int | None = None,
+    dataset: Keys = None,
+    day_first: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    marks: Literal["quotes", "book", "lattice"] = "quotes",
+    calendar: str | None = None,
+    columns: Mapping[str, str | None] | None = None,
+    multiplier: float | None = None,
+    currency: str | None = None,
+    fx: Source | None = None,
+    stress_period: StressPeriod | None = None,
+    replay: Day | Sequence[Day] | None = None,
+    shocks: Source | None = None,
+    what_if: Source | None = None,
 ) -> BookReport:
     """The trades in ``instruments`` that minimise the book's ES plus their cost.
+
+    With X the book's P&L and Y_k that of one contract of instrument k, in the same scenarios, the
+    trades x minimise ``ES(X + sum_k x_k Y_k) + sum_k cost_k |x_k|``. That is a linear programme
+    (Rockafellar and Uryasev). Arguments that are not listed here are those of ``value_at_risk``.
 
     Args:
         instruments: contracts as in a book, without quantities. Each may have a ``cost`` for one
             contract, and a ``min`` and a ``max`` for its trade.
         max_cost: the most that all trades together may cost.
-        keys: the other arguments of ``value_at_risk``.
 
     Returns:
         The risk of the book as it is, with the trades and the risk that they leave in ``hedge``.
 
     Raises:
         InputError: as ``value_at_risk`` does, and if no trades meet the limits.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> market = nr.synthetic_market(small=True, underlyings=["SYN1"])
+        >>> model = nr.fit(market, dynamics={"epochs": 2})  # too few for real use
+        >>> import pandas as pd
+        >>> index = pd.DataFrame({"underlying": ["SYN1"], "type": "underlying"})
+        >>> hedged = nr.hedge(model, index.assign(quantity=30), instruments=index).hedge
+        >>> round(float(hedged.trades["quantity"].item())), round(hedged.es)
+        (-30, 0)
     """
-    refuse_unknown(keys, parameters(value_at_risk))
+    request = dict(locals())
+    del request["instruments"], request["max_cost"]
     budget = math.inf if max_cost is None else number(max_cost, "max_cost", 1000)
     if not budget >= 0:
         raise InputError(f"max_cost must be zero or more, not {max_cost!r}.")
-    arguments = inspect.signature(value_at_risk).bind(model, book, market, **keys)
-    arguments.apply_defaults()
-    return answer(Request(**arguments.arguments), instruments, budget)
+    return answer(Request(**request), instruments, budget)

@@ -3,13 +3,12 @@
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from nsde_risk.api import engines
-from nsde_risk.api.arguments import Keys, as_model, day, number, whole
+from nsde_risk.api.arguments import Day, Keys, Model, StressPeriod, as_model, day, number, whole
 from nsde_risk.api.market import CurrentMarket, current_market
 from nsde_risk.api.market_warnings import curve_warnings
 from nsde_risk.data import limits
@@ -22,7 +21,6 @@ from nsde_risk.risk.books.reader import Book, read_book
 from nsde_risk.risk.books.result import Forecast
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.risk.outlook import Outlook, check_shared
-from nsde_risk.store.model import SavedModel
 from nsde_risk.tables.columns import Spelling
 from nsde_risk.tables.sources import Source
 from nsde_risk.validation import convert, type_hints, updated
@@ -34,10 +32,10 @@ logger = logging.getLogger(__name__)
 class Request:
     """The arguments of ``value_at_risk``, as they were given."""
 
-    model: SavedModel | str | Path
+    model: Model
     book: Source
     market: Source | None
-    date: object
+    date: Day | None
     horizon: int
     level: float
     engine: str
@@ -54,8 +52,8 @@ class Request:
     multiplier: float | None
     currency: str | None
     fx: Source | None
-    stress_period: object
-    replay: object
+    stress_period: StressPeriod | None
+    replay: Day | Sequence[Day] | None
     shocks: Source | None
     what_if: Source | None
 

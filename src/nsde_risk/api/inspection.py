@@ -93,6 +93,13 @@ def inspect(
 
     Raises:
         InputError: if ``source`` holds no table at all, or a key is wrong.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> import pandas as pd
+        >>> book = pd.DataFrame({"Symbol": ["SPXW  240216P04500000"], "Qty": -3})
+        >>> nr.inspect(book).rows.loc[0, ["underlying", "type", "root"]].tolist()
+        ['SPX', 'put', 'SPXW']
     """
     if kind not in ("auto", "quotes", "book"):
         raise InputError(f"kind is auto, quotes or book, not {kind!r}.")

@@ -2,14 +2,13 @@
 
 import logging
 from collections.abc import Sequence
-from pathlib import Path
 from typing import cast
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from nsde_risk.api.arguments import Keys, as_model, underlying_names, whole
+from nsde_risk.api.arguments import Day, Keys, Model, as_model, underlying_names, whole
 from nsde_risk.api.engines import fitted_engine
 from nsde_risk.api.market import current_market
 from nsde_risk.data import limits
@@ -20,7 +19,6 @@ from nsde_risk.pricing import black
 from nsde_risk.scenarios.engine import Simulates
 from nsde_risk.scenarios.paths import Paths
 from nsde_risk.scenarios.registry import engine_names
-from nsde_risk.store.model import SavedModel
 from nsde_risk.tables.limits import check_rows
 from nsde_risk.tables.sources import Source
 
@@ -31,12 +29,12 @@ _LEAST_VOL = 1e-8
 
 
 def simulate(
-    model: SavedModel | str | Path,
+    model: Model,
     days: int,
     paths: int = 1,
     *,
     market: Source | None = None,
-    date: object = None,
+    date: Day | None = None,
     underlyings: str | Sequence[str] | None = None,
     seed: int | None = None,
     dataset: Keys = None,
@@ -44,12 +42,23 @@ def simulate(
 ) -> pd.DataFrame:
     """Arbitrage-free surfaces on the ``days`` trading days after the last day, or ``date``.
 
+    Each path takes daily steps of the engine's SDE on past days' residuals, as in the paper's
+    section 3.6.
+
     ``model``, ``market``, ``date`` and ``dataset`` are as in ``value_at_risk``. ``engine``
     is ``nsde``, the paper's model, or ``nsde_adaptive`` or ``nsde_stable``.
 
     Returns:
         ``date, underlying, path, spot, days, moneyness, iv, forward, discount``. With several
         paths each is an underlying of its own, such as ``SPX_1``, so that they can be read back.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> market = nr.synthetic_market(small=True, underlyings=["SYN1"])
+        >>> model = nr.fit(market, dynamics={"epochs": 2})  # too few for real use
+        >>> table = nr.simulate(model, days=20, paths=2)
+        >>> table.groupby("underlying")["date"].nunique().to_dict()
+        {'SYN1_1': 20, 'SYN1_2': 20}
     """
     saved = as_model(model)
     days, paths = whole(days, "days", 1, limits.MAX_SIMULATED_DAYS), whole(paths, "paths", 1)

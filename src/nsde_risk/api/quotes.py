@@ -1,10 +1,10 @@
 """Tables of quotes: make one up, or take the arbitrage out of one."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import pandas as pd
 
-from nsde_risk.api.arguments import Keys
+from nsde_risk.api.arguments import Keys, names_checked
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.data.repair import RepairResult, repair_quotes
 from nsde_risk.data.synthetic import (
@@ -17,14 +17,42 @@ from nsde_risk.tables.sources import Source
 from nsde_risk.validation import updated
 
 
-def synthetic_market(*, small: bool = False, chains: bool = False, **settings: Any) -> pd.DataFrame:
-    """The surfaces of the ``synthetic`` data set, or of ``synthetic_small``.
+@names_checked
+def synthetic_market(
+    *,
+    small: bool = False,
+    chains: bool = False,
+    start: str | None = None,
+    end: str | None = None,
+    underlyings: Sequence[str] | None = None,
+    days: Sequence[int] | None = None,
+    deltas: Sequence[float] | None = None,
+    seed: int | None = None,
+    strike_step: float | None = None,
+    tick: float | None = None,
+) -> pd.DataFrame:
+    """Made-up quotes from a known law: the surfaces of the data set ``synthetic``.
 
     Args:
-        chains: give the listed calls and puts of ``synthetic_chains`` instead.
-        settings: any of ``start, end, underlyings, days, deltas, seed``; with ``chains``, also
-            ``strike_step`` and ``tick``.
+        small, chains: give ``synthetic_small``, or the calls and puts of ``synthetic_chains``.
+            Each has its own defaults for the other arguments.
+        start, end: the first and last date, as YYYY-MM-DD.
+        underlyings: any of SYN1 to SYN99.
+        days, deltas: calendar days to each expiry, and the call deltas quoted at each.
+        strike_step, tick: the spacing of a chain's strikes and prices, in index points.
+
+    Returns:
+        A row for each date, underlying, expiry and delta or strike.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> week = nr.synthetic_market(start="2019-01-07", end="2019-01-11")
+        >>> week.groupby("underlying")["date"].nunique().to_dict()
+        {'SYN1': 5, 'SYN2': 5}
     """
+    given = dict(locals())
+    del given["small"], given["chains"]
+    settings = {key: value for key, value in given.items() if value is not None}
     usual = ChainSettings() if chains else SMALL if small else SyntheticSettings()
     (chosen,) = updated([usual], settings, "dataset")
     quotes = synthetic_quotes(chosen)
@@ -35,9 +63,21 @@ def synthetic_market(*, small: bool = False, chains: bool = False, **settings: A
 def repair(quotes: Source, *, use_spreads: bool = True, dataset: Keys = None) -> RepairResult:
     """Make each day of surfaces or chains arbitrage-free, with the least change.
 
+    It finds the e of least ``sum |e|`` with ``A (c + e) >= b``, where c are the day's normalised
+    calls and the rows of A rule out static arbitrage (the paper's section 2.2 and appendix A).
+
     Args:
         use_spreads: prefer changes that stay between bid and ask.
         dataset: ``dataset.*`` keys for reading, such as ``{"columns": {"iv": "Sigma"}}``.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> import pandas as pd
+        >>> calls = pd.DataFrame({"strike": [95, 100, 105], "price": [6.0, 4.0, 1.0]}).assign(
+        ...     date="2024-01-02", expiry="2024-02-16", type="call", spot=100, forward=100, rate=0
+        ... )
+        >>> nr.repair(calls).frame["repaired_price"].round(6).tolist()  # the butterfly cost -1
+        [6.0, 3.5, 1.0]
     """
     (settings,) = updated([ReadSettings()], dataset, "dataset")
     return repair_quotes(quotes, settings, use_spreads=use_spreads)

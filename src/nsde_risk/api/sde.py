@@ -2,14 +2,13 @@
 
 import logging
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsde_risk.api.arguments import Keys, as_model, underlying_names, whole
+from nsde_risk.api.arguments import Keys, Model, as_model, underlying_names, whole
 from nsde_risk.api.market import current_market
 from nsde_risk.arrays import Bools, Floats
 from nsde_risk.data import limits
@@ -89,7 +88,7 @@ class MarketSde:
             result[:, day, 0], result[:, day, 1:] = state.log_return, state.primary
         return result
 
-    def torch(self) -> Any:
+    def torch(self) -> "_TorchSde":
         """An object with ``f`` and ``g`` for ``torchsde.sdeint``. It passes no gradients."""
         return _TorchSde(self)
 
@@ -137,8 +136,24 @@ def _as_array(tensor: Any) -> Floats:
     return np.asarray(tensor.cpu())
 
 
-def market_sde(model: SavedModel | str | Path, underlying: str | None = None) -> MarketSde:
-    """The SDE that a model has learnt. ``underlying`` may be left out if it knows only one."""
+def market_sde(model: Model, underlying: str | None = None) -> MarketSde:
+    """The SDE that a model has learnt, the paper's section 2.1.
+
+    ``d ln S = a dt + gamma(xi) dW_0`` and ``d xi = mu(xi) dt + sigma(xi) dW``, for the d primary
+    factors xi. ``underlying`` may be left out if the model knows only one.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> market = nr.synthetic_market(small=True, underlyings=["SYN1"])
+        >>> model = nr.fit(market, dynamics={"epochs": 2})  # too few for real use
+        >>> sde = nr.market_sde(model)
+        >>> today = sde.factors().iloc[-1]
+        >>> sde.names, sde.drift(today).shape, sde.diffusion(today).shape
+        (['log_spot', 'xi1', 'xi2'], (3,), (3, 3))
+        >>> paths = sde.paths(days=10, paths=100)
+        >>> paths.shape, bool(sde.inside(paths).all())
+        ((100, 11, 3), True)
+    """
     saved = as_model(model)
     known = saved.model.underlyings
     names = known if underlying is None else underlying_names(underlying)

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Literal, cast
 
 import pandas as pd
 
-from nsde_risk.api.arguments import Keys, day, underlying_names, whole
+from nsde_risk.api.arguments import Day, Keys, day, names_checked, underlying_names, whole
 from nsde_risk.backtest.forecasts import Forecasts
 from nsde_risk.data.prepare.period import Period
 from nsde_risk.data.prepare.settings import PrepareSettings
@@ -23,7 +23,7 @@ from nsde_risk.study.pipeline import Design, run_study
 from nsde_risk.study.plan import BacktestSettings
 from nsde_risk.study.runner import ModelSettings, Runner
 from nsde_risk.tables.sources import Source
-from nsde_risk.validation import updated
+from nsde_risk.validation import parameters, updated
 
 Engines = str | Sequence[str] | Mapping[str, Keys]
 """Names of built-in engines, or names with the arguments that differ from their defaults."""
@@ -69,7 +69,7 @@ class BacktestResult:
 
 def fit(
     market: Source,
-    test_start: object = None,
+    test_start: Day | None = None,
     *,
     dataset: Keys = None,
     factors: Keys = None,
@@ -82,12 +82,23 @@ def fit(
 ) -> SavedModel:
     """Prepare a market, decode its factors and train their dynamics.
 
+    Prices are written as ``G_0 + sum_i G_i xi_i`` (the paper's section 3.2), and networks learn the
+    SDE of the factors xi and of each index by maximum likelihood (sections 3.3 and 3.4). The
+    adaptive engine's networks are trained too.
+
     Args:
         market: surfaces or chains, as data frames or files.
         test_start: train on the days before it; by default on all days.
         dataset, factors, dynamics: config keys of these groups, such as ``{"epochs": 50}``.
         network, optimizer, trainer: the same; a ``_target_`` may be the class itself.
         engines: arguments to keep with the model, such as ``{"fhs_iv": {"decay": 0.97}}``.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> market = nr.synthetic_market(small=True, underlyings=["SYN1"])
+        >>> model = nr.fit(market, dynamics={"epochs": 2})  # too few for real use
+        >>> model.model.underlyings, model.model.factors.primary
+        (('SYN1',), 2)
     """
     data = replace(_dataset(market, test_start, None, dataset), hold_out=False)
     design = Design(data, _engines(engines), goal="model")
@@ -95,10 +106,11 @@ def fit(
     return cast(SavedModel, run_study(design, runner).model)
 
 
+@names_checked
 def run_backtest(
     market: Source,
-    test_start: object,
-    test_end: object = None,
+    test_start: Day,
+    test_end: Day | None = None,
     *,
     engines: Engines = ("nsde_adaptive", "fhs_iv"),
     book: Source | None = None,
@@ -110,30 +122,59 @@ def run_backtest(
     trainer: Keys = None,
     seed: int = 0,
     threads: int = 1,
-    **settings: Any,
+    horizons: Sequence[int] = BacktestSettings.horizons,
+    levels: Sequence[float] = BacktestSettings.levels,
+    scenarios: int = BacktestSettings.scenarios,
+    underlyings: str | Sequence[str] | None = None,
+    refit_every: int | None = None,
+    window: int | None = None,
+    listed: bool | None = None,
+    marks: Literal["quotes", "lattice"] = "quotes",
+    currency: str | None = None,
+    fx: Source | None = None,
 ) -> BacktestResult:
     """Train on the days before ``test_start``, and test each engine's forecasts from it on.
 
+    A day is a breach if its P&L is below minus the VaR forecast before it. The paper's section 4.4
+    tests how often breaches come, and whether they cluster. Engines are ranked by pinball loss,
+    ``(1 - level - breach) (P&L + VaR)``. Arguments that are not listed here are those of ``fit``.
+
     Args:
         book: positions to test in place of the standard portfolios.
-        settings: ``horizons``, ``levels``, ``scenarios``, ``underlyings``, ``refit_every``,
-            ``window``, ``listed``, ``marks``, ``currency`` and ``fx``, as in the config. The other
-            arguments are as in ``fit``.
+        threads: cores for training and forecasts. No result depends on it.
+        horizons, levels: trading days, and confidence levels as fractions.
+        scenarios: how many a model-based engine draws.
+        underlyings: those to test; by default all, or all in the book.
+        refit_every, window: trading days between fits, and in a rolling training window. By
+            default there is one fit, on all earlier days.
+        listed: also test strategies in listed contracts; by default for chains with no book.
+        marks, currency, fx: for a book, as in ``value_at_risk``.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> market = nr.synthetic_market(small=True, underlyings=["SYN1"])
+        >>> result = nr.run_backtest(
+        ...     market, "2019-03-01", engines=["fhs_iv", "hs_iv"], horizons=[1], levels=[0.99]
+        ... )
+        >>> result.verdict[["engine", "horizon", "level"]].to_numpy().tolist()
+        [['fhs_iv', 1, 0.99], ['hs_iv', 1, 0.99]]
     """
+    given = locals()
+    settings = {key: given[key] for key in parameters(BacktestSettings)}
     runner = _runner(factors, dynamics, seed, network=network, optimizer=optimizer, trainer=trainer)
     runner = replace(runner, threads=whole(threads, "threads", 1))
     if not (specs := _engines(engines)):
         raise InputError("engines is empty, so there is nothing to backtest.")
-    if settings.get("underlyings") is not None:
-        settings["underlyings"] = underlying_names(settings["underlyings"])
+    if underlyings is not None:
+        settings["underlyings"] = underlying_names(underlyings)
     (chosen,) = updated([BacktestSettings()], settings, "backtest")
     data = _dataset(market, day(test_start, "test_start"), test_end, dataset)
 
     outcome = run_study(Design(data, specs, chosen, book, goal="backtest"), runner)
     result = cast(Backtest, outcome.backtest)
     tables = {**result.tables, "quality": outcome.market.quality}
-    listed = result.listed.forecasts if result.listed else ()
-    return BacktestResult(result.metrics, tables, outcome.model, result.forecasts, listed)
+    on_quotes = result.listed.forecasts if result.listed else ()
+    return BacktestResult(result.metrics, tables, outcome.model, result.forecasts, on_quotes)
 
 
 def _runner(factors: Keys, dynamics: Keys, seed: int, **groups: Keys) -> Runner:

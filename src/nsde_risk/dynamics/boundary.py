@@ -1,6 +1,8 @@
 """Friedman and Pinsky's conditions, which keep the primary factors inside their polytope.
 
-On a face the drift must not point out, and noise must not cross.
+On a face with inward normal w, the drift must not point out, ``w . mu >= 0``, and noise must not
+cross, ``sigma.T @ w = 0``. The networks' outputs are transformed to meet both: the paper's sections
+2.3 and 3.3.
 """
 
 import math
@@ -27,6 +29,14 @@ class Boundary:
         kappa: variance towards a face at distance rho shrinks by ``1 - 1 / (1 + kappa rho)``.
         margin: a market closer to a face than this, or beyond it, is simulated from the
             nearest point at this distance, since its risk would otherwise collapse.
+
+    Example:
+        >>> interval = Polytope.around_origin(np.array([[1.0], [-1.0]]), np.ones(2))
+        >>> boundary, points = Boundary(interval, kappa=3.0, margin=0.01), np.array([[0.0], [1.0]])
+        >>> (boundary.shrinkage(points) ** 2).ravel().round(6).tolist()  # no noise on a face
+        [0.75, 0.0]
+        >>> boundary.correct_drift(points, raw=np.ones((2, 1))).ravel().tolist()  # nor a way out
+        [1.0, 0.0]
     """
 
     polytope: Polytope

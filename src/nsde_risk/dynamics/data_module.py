@@ -15,7 +15,7 @@ from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.moves import Moves
 
 Batch = dict[str, Tensor]
-"""B moves: ``inputs`` (B, d), ``shocks`` (B, n), and what the likelihood needs beside them."""
+"""Arrays by name, with a row for each of B moves."""
 
 _DRIFT_SHARE = 0.1
 """One unit of drift output is this share of a typical daily move: drifts are small and noisy."""
@@ -43,7 +43,13 @@ class MovesData(RowsData):
     """All of the paper's likelihood that depends on the data alone.
 
     With a ``boundary``, the last d coordinates of the moves are the primary factors: they get a
-    drift and both boundary conditions.
+    drift and both boundary conditions. A batch of B moves holds:
+
+    - ``inputs`` (B, d): the factors before the move, standardised;
+    - ``shocks`` (B, n): ``Omega^-1 move / sqrt(dt)``, in units of ``noise_scale``;
+    - ``log_volume`` (B,): the terms of the loss that no weight changes;
+    - with a boundary, ``drift_to_shock`` (B, n, d): what one unit of drift takes off the shocks,
+      and ``allowance``, ``weight`` and ``inward`` for ``turn_inward``.
 
     Attributes:
         size, drifts: the number n of coordinates, and how many of them have a drift.

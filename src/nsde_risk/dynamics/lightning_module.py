@@ -137,31 +137,48 @@ class SdeModule(PrunedModule):
         return outputs[:, : self.drifts], outputs[:, self.drifts :]
 
     def loss(self, batch: Batch) -> Tensor:
-        """The mean negative log-likelihood of some moves under one Euler step.
+        """The mean negative log-likelihood of B Euler steps: the paper's section 3.3.
 
-        With shocks ``x = Omega^-1 (move - drift dt) / sqrt(dt)``, a move's is
-        ``|L^-1 x|^2 / 2 + ln det L``, and ``log_volume``, which no weight changes.
+        A move is normal, with mean ``mu dt`` and covariance ``Omega L (Omega L).T dt``. Omega
+        shrinks noise near the faces and has no weights, so ``MovesData`` divides by it once::
+
+            x    = Omega^-1 (move - mu dt) / sqrt(dt)
+            loss = |L^-1 x|^2 / 2 + ln det L + log_volume
         """
-        (raw, triangle), shocks = self(batch["inputs"]), batch["shocks"]
+        raw_drift, triangle = self(batch["inputs"])
+        x = batch["shocks"]
         if self.drifts:
-            terms = (batch[name] for name in ("allowance", "weight", "inward"))
-            drift = turn_inward(raw, self.normals, *terms)
-            shocks = shocks - (batch["drift_to_shock"] * drift[:, None]).sum(2)
-        # Forward substitution: for a few coordinates it beats a batched triangular solve.
-        entries, total = iter(triangle.unbind(1)), batch["log_volume"]
-        residuals: list[Tensor] = []
-        for shock in shocks.unbind(1):
-            for residual in residuals:
-                shock = shock - next(entries) * residual
-            diagonal = nn.functional.softplus(next(entries)) + DIAGONAL_FLOOR
-            residuals.append(shock / diagonal)
-            total = total + diagonal.log() + 0.5 * residuals[-1] ** 2
-        return total.mean()
+            near_faces = batch["allowance"], batch["weight"], batch["inward"]
+            drift = turn_inward(raw_drift, self.normals, *near_faces)
+            x = x - (batch["drift_to_shock"] * drift[:, None]).sum(2)
+        loss = batch["log_volume"]
+        for diagonal, residual in _solve_lower(triangle, x):
+            loss = loss + diagonal.log() + 0.5 * residual**2
+        return loss.mean()
 
     def export(self, data: MovesData) -> Network:
         weights, biases, program = self.best_arrays(data.validation[:]["inputs"])
         scales = data.centre, data.spread, data.drift_scale, data.noise_scale
         return Network(weights, biases, *scales, program)
+
+
+def _solve_lower(triangle: Tensor, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """For each coordinate i, the (B,) ``L[i, i]`` and the (B,) i-th entry of ``L^-1 x``.
+
+    For so few coordinates, forward substitution beats a batched triangular solve.
+
+    Args:
+        triangle: (B, n (n + 1) / 2) the rows of L end to end, the diagonal before its softplus.
+        x: (B, n).
+    """
+    entries, solved = triangle.unbind(1), list[tuple[Tensor, Tensor]]()
+    for i, rest in enumerate(x.unbind(1)):
+        row = entries[i * (i + 1) // 2 :]
+        for j, (_, residual) in enumerate(solved):
+            rest = rest - row[j] * residual
+        diagonal = nn.functional.softplus(row[i]) + DIAGONAL_FLOOR
+        solved.append((diagonal, rest / diagonal))
+    return solved
 
 
 def optimisation(recipe: Recipe, layers: nn.Module, rate: float) -> dict[str, Any]:

@@ -26,12 +26,23 @@ def index_network(underlying: str) -> str:
 class MarketModel:
     """Factor dynamics that all underlyings share, and each one's index dynamics.
 
+    ``d ln S = a dt + gamma(xi) dW_0`` and ``d xi = mu(xi) dt + sigma(xi) dW``: the paper's
+    section 2.1. With a ``joint`` network the two noises are correlated, as in its appendix B.2.
+
     Attributes:
         networks: ``joint`` alone, or ``factors`` and ``index_<underlying>`` for each index.
         ensemble: the adaptive engine's networks, which correct its filters.
         index_drift: the constant drift of ln S for each underlying, a year.
         train_end: the last date that any part of the model has seen.
         adaptive: how those networks were set up; None for the kind in a model of format 1.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> market = nr.synthetic_market(small=True, underlyings=["SYN1"])
+        >>> model = nr.fit(market, dynamics={"epochs": 2})  # too few for real use
+        >>> drift, diffusion = model.model.coefficients("SYN1", np.zeros((4, 2)))
+        >>> drift.shape, diffusion.shape
+        ((4, 3), (4, 3, 3))
     """
 
     factors: FactorModel

@@ -12,6 +12,7 @@ from nsde_risk.dynamics.model import MarketModel
 def residuals(model: MarketModel, history: SurfaceHistory) -> Floats:
     """(moves, 1 + d + q) residuals of ln S, the primary and the secondary factors.
 
+    Each is ``sigma^-1 (move - mu dt) / sqrt(dt)``, as in the paper's section 3.5.
     There is a row for each true entry of ``history.is_move``. A correct model gives them unit
     variance; the paper's Z is these times the root of the time step.
     """

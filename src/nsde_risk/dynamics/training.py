@@ -95,6 +95,9 @@ def train_dynamics(
 ) -> Trained:
     """Fit the paper's SDEs and the secondary factors' AR(1) to training histories.
 
+    One network learns mu and sigma from the pooled moves of the factors (the paper's section 3.3),
+    and one for each index its gamma (section 3.4). With ``joint``, one network learns them all.
+
     Args:
         checkpoint_dir: a folder for these inputs alone, from which a killed run resumes.
         workers: train the networks side by side. The result is the same without.

@@ -53,7 +53,12 @@ class FactorSettings:
 def decode_factors(
     histories: Mapping[str, SurfaceHistory], settings: FactorSettings
 ) -> FactorModel:
-    """Fit one price basis to the pooled training days of all underlyings."""
+    """Fit one price basis to the pooled training days of all underlyings: the paper's section 3.2.
+
+    Each primary factor is a unit direction in the (T, N) residual that the earlier ones leave:
+    ``statistical`` minimises the error of prices, ``dynamic`` the drift that the basis cannot span,
+    and ``static`` the days with arbitrage. Secondary factors are principal components of the rest.
+    """
     lattice = next(iter(histories.values())).lattice
     prices = np.vstack([history.prices for history in histories.values()])
     vols = np.vstack([history.vols for history in histories.values()])

@@ -1,4 +1,4 @@
-"""The drift ``z`` that the absence of dynamic arbitrage asks of normalised prices."""
+"""The drift ``z`` that no dynamic arbitrage asks of normalised prices: the paper's section 2.2."""
 
 import numpy as np
 import scipy

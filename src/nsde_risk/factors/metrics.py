@@ -1,4 +1,8 @@
-"""How well factors reconstruct prices: MAPE, PDA and PSAS."""
+"""How well factors reconstruct prices, by the three measures of the paper's section 3.2.
+
+MAPE is the mean absolute percentage error, PDA the proportion of dynamic arbitrage, and PSAS the
+proportion of statically arbitrageable samples.
+"""
 
 from collections.abc import Mapping
 

@@ -12,7 +12,10 @@ from nsde_risk.pricing.lattice import Lattice
 
 @dataclass(frozen=True, eq=False)
 class FactorModel:
-    """``c / vega = mean + factors @ basis``, with d primary factors and then q secondary ones.
+    """``c / vega = mean + factors @ basis``: the paper's sections 2.1 and 3.2.
+
+    ``c`` is the (N,) normalised calls on the lattice. There are d primary factors, which follow the
+    neural SDE, and then q secondary ones.
 
     Attributes:
         kinds: how each primary factor was chosen.
@@ -20,6 +23,16 @@ class FactorModel:
         mean: (N,) mean vega-weighted price, the paper's G0.
         basis: (d + q, N) orthogonal rows, scaled to give each factor a training range of 0.1.
         polytope: where the primary factors alone give arbitrage-free prices.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> market = nr.synthetic_market(small=True, underlyings=["SYN1"])
+        >>> model = nr.fit(market, dynamics={"epochs": 2})  # too few for real use
+        >>> factors, prices = model.model.factors, model.histories["SYN1"].prices
+        >>> factors.encode(prices[-5:]).shape  # five days, and 2 + 13 factors
+        (5, 15)
+        >>> bool(abs(factors.decode(factors.encode(prices)) - prices).max() < 1e-3)
+        True
     """
 
     lattice: Lattice

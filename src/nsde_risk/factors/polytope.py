@@ -16,10 +16,18 @@ from nsde_risk.errors import NumericalError
 class Polytope:
     """``{xi : normals @ xi >= offsets}`` in d dimensions, with F faces and none redundant.
 
+    It is the constraints ``A c >= b`` on prices, written in the factors: the paper's section 2.2.
+
     Attributes:
         normals: (F, d) inward unit normals.
         offsets: (F,).
         centre: (d,) the centre of the largest ball inside.
+
+    Example:
+        >>> rows = np.array([[1.0, 0], [-1, 0], [0, 1], [0, -1], [1, 1]])
+        >>> square = Polytope.around_origin(rows, slack=np.array([1, 1, 1, 1, 5.0]))
+        >>> square.distances(np.array([[0.5, 0.0]])).tolist()  # the last row was redundant
+        [[1.5, 0.5, 1.0, 1.0]]
     """
 
     normals: Floats

@@ -33,7 +33,14 @@ _PRICE_TOLERANCE = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Surfaces:
-    """M surfaces on one lattice; ``vols`` is (N, M), annualised."""
+    """M surfaces on one lattice; ``vols`` is (N, M), annualised.
+
+    Example:
+        >>> lattice = Lattice(np.array([365.0, 365.0]), np.array([-0.1, 0.1]), ("", ""))
+        >>> flat = Surfaces(lattice, np.full((2, 1), 0.2))
+        >>> flat.calls(tau=np.array([0.5]), m=np.zeros(1)).round(6).tolist()  # Black's formula
+        [[0.056372]]
+    """
 
     lattice: Lattice
     vols: Floats

@@ -42,7 +42,22 @@ class State:
 
 
 def tamed_step(model: MarketModel, underlying: str, state: State, shocks: Floats) -> State:
-    """Move one day on, given (M, 1 + d + q) shocks of unit variance."""
+    """Move one day on, given (M, 1 + d + q) shocks Z of unit variance: the paper's section 3.6.
+
+    ``xi' = xi + tame(mu) dt + tame(sigma) Z sqrt(dt)``, with ``tame(f) = f / (1 + |f| sqrt(dt))``,
+    which bounds a step wherever a network gives wild values. Only the diffusion of ln S is tamed.
+    A step that would leave the polytope is reflected.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> market = nr.synthetic_market(small=True, underlyings=["SYN1"])
+        >>> model = nr.fit(market, dynamics={"epochs": 2})  # too few for real use
+        >>> today = State.start(model.model, model.histories["SYN1"].prices[-1])
+        >>> shocks = np.random.default_rng(0).normal(size=(1000, 16))
+        >>> tomorrow = tamed_step(model.model, "SYN1", today, shocks)
+        >>> tomorrow.log_return.shape, tomorrow.primary.shape, tomorrow.secondary.shape
+        ((1000,), (1000, 2), (1000, 13))
+    """
     size = 1 + model.factors.primary
     drift, diffusion = model.coefficients(underlying, state.primary)
     for part in (drift[:, 1:], diffusion[:, :1], diffusion[:, 1:]):

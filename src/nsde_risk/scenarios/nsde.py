@@ -21,9 +21,22 @@ from nsde_risk.scenarios.vols import repair_vols
 class NeuralSde:
     """Tamed Euler steps on joint historical residuals, with the same draws on every date.
 
+    As in the paper's section 4.2, it decodes today's factors, steps them and the index to the
+    horizon, and rebuilds prices as ``G_0 + G.T xi``.
+
     Args:
         anchor: add today's reconstruction error to each scenario, so that no move is no P&L.
         repair: remove the static arbitrage that secondary factors and anchoring can bring.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> market = nr.synthetic_market(small=True, underlyings=["SYN1"])
+        >>> model = nr.fit(market, dynamics={"epochs": 2})  # too few for real use
+        >>> engine, history = NeuralSde(), model.histories["SYN1"]
+        >>> engine.fit(Training(history, model.model, scenarios=1000, seed=0))
+        >>> week = engine.scenarios(history, horizons=[5])[5]
+        >>> week.calls(tau=np.array([0.25, 0.5]), m=np.zeros(2)).shape  # two calls at the money
+        (2, 1000)
     """
 
     uses_model = True

@@ -65,7 +65,16 @@ class SavedModel:
 
 
 def save_model(saved: SavedModel, folder: str | Path) -> None:
-    """Write ``manifest.json`` and ``arrays.safetensors``, in place of any earlier model."""
+    """Write ``manifest.json`` and ``arrays.safetensors``, in place of any earlier model.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> market = nr.synthetic_market(small=True, underlyings=["SYN1"])
+        >>> model = nr.fit(market, dynamics={"epochs": 2})  # too few for real use
+        >>> nr.save_model(model, "my-model")
+        >>> nr.load_model("my-model").model.train_end == model.model.train_end
+        np.True_
+    """
     folder = Path(folder).expanduser()
     if (folder / MANIFEST).is_file() and not (folder / ARRAYS).exists():
         raise InputError(f"{folder / MANIFEST} is not part of a model. Choose another folder.")
@@ -98,6 +107,8 @@ def save_model(saved: SavedModel, folder: str | Path) -> None:
 
 def load_model(folder: str | Path) -> SavedModel:
     """Read a model's folder, or the run folder that holds it. No code is run from the files.
+
+    ``save_model`` has an example.
 
     Raises:
         InputError: the model is missing, incomplete, damaged or from a newer release.

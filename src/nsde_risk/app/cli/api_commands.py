@@ -25,11 +25,11 @@ def var(words: Sequence[str]) -> None:
 
 
 def hedge(words: Sequence[str]) -> None:
-    _book_command(words, api.hedge, api.value_at_risk)
+    _book_command(words, api.hedge)
 
 
-def _book_command(words: Sequence[str], *jobs: Callable[..., Any]) -> None:
-    arguments, out, locations = _read(words, *jobs)
+def _book_command(words: Sequence[str], job: Callable[..., Any]) -> None:
+    arguments, out, locations = _read(words, job)
     if out.exists() and not out.is_dir():
         raise InputError(f"out={out} is a file; give a folder.")
     with (
@@ -37,7 +37,7 @@ def _book_command(words: Sequence[str], *jobs: Callable[..., Any]) -> None:
         _days_cached(arguments, locations),
         _model_folder(arguments.pop("model"), locations) as model,
     ):
-        risk = jobs[0](model, **arguments)
+        risk = job(model, **arguments)
         write_report(risk, out, chart_workers())
     files = "trades.csv, risk.json" if risk.hedge else "risk.json"
     print(f"{risk}\n\nWrote {shown(out / 'report.html')}, with {files} and the tables beside it.")
@@ -77,18 +77,13 @@ def _repair(input: Any, use_spreads: bool = True, dataset: Any = None) -> Any:
     return api.repair(input, use_spreads=use_spreads, dataset=dataset)
 
 
-def _read(
-    words: Sequence[str], *jobs: Callable[..., Any]
-) -> tuple[dict[str, Any], Path, Locations]:
-    """A command's keys are the arguments of its functions, ``out``, and where the runs are."""
+def _read(words: Sequence[str], job: Callable[..., Any]) -> tuple[dict[str, Any], Path, Locations]:
+    """A command's keys are the arguments of its function, ``out``, and where the runs are."""
     values = parse_words(words)
-    keys = dict.fromkeys(key for job in jobs for key in parameters(job))
-    refuse_unknown(values, [*keys, "out", *parameters(Locations)])
+    refuse_unknown(values, [*parameters(job), "out", *parameters(Locations)])
     locations = build(Locations, {k: values.pop(k) for k in parameters(Locations) if k in values})
     out = values.pop("out", None)
-    arguments: dict[str, Any] = {}
-    for job in jobs:
-        arguments |= bind(job, {key: values[key] for key in parameters(job) if key in values})
+    arguments = bind(job, values)
     if out is None:
         raise InputError("out=... is required.")
     return arguments, Path(convert(out, str, "out")).expanduser(), locations

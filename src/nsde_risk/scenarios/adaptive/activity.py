@@ -23,22 +23,36 @@ _DAY = math.sqrt(1 / 252)
 _TYPICAL_VOL_MOVE = 0.04
 _FALLS = 0.7
 """In recent variance a fall counts ``1 + _FALLS`` times, and a rise ``1 - _FALLS`` times."""
-_SQUARES = 6
-_DECAYS = np.array([0.88, 0.7, 0.93, 0.99, 0.7, 0.93, 0.5, 0.9, 0.9, 0.99])
-"""One for each column of ``_signals``; the first ``_SQUARES`` columns are squares."""
-FEATURES = 1 + len(_DECAYS)
+_AVERAGES = (
+    ("lopsided_z2", 0.88),
+    ("z2", 0.7),
+    ("z2", 0.93),
+    ("z2", 0.99),
+    ("v2", 0.7),
+    ("v2", 0.93),
+    ("z", 0.5),
+    ("z", 0.9),
+    ("v", 0.9),
+    ("v", 0.99),
+)
+"""The series and the decay of each average. Today's engine reads two, and format 1 all."""
+_DECAYS = np.array([decay for _, decay in _AVERAGES])
+_IS_SQUARE = np.array([name.endswith("2") for name, _ in _AVERAGES])
+_REALISED, _TREND = _AVERAGES.index(("lopsided_z2", 0.88)), _AVERAGES.index(("v", 0.9))
+FEATURES = 1 + len(_AVERAGES)
 
 
 def _signals(z: Floats, vol_change: Floats) -> Floats:
-    """(T, 10) what is averaged. A series appears once for each decay at which it is averaged.
+    """(T, 10) a day's value of the series behind each of ``_AVERAGES``.
 
     Args:
         z: (T,) returns in units of implied volatility.
-        vol_change: (T,) of log at-the-money volatility.
+        vol_change: (T,) of log at-the-money volatility. The series v is this over a typical one.
     """
     v = vol_change / _TYPICAL_VOL_MOVE
-    squares = [z * z * (1 - _FALLS * np.sign(z)), *[z * z] * 3, *[v * v] * 2]
-    return np.column_stack([*squares, z, z, v, v])
+    series = {"z": z, "v": v, "z2": z * z, "v2": v * v}
+    series["lopsided_z2"] = series["z2"] * (1 - _FALLS * np.sign(z))
+    return np.column_stack([series[name] for name, _ in _AVERAGES])
 
 
 def atm_weights(lattice: Lattice, days: int = 28) -> Floats:
@@ -70,8 +84,7 @@ class Activity:
         log_atm = np.log(np.maximum(history.vols[:, used], LEAST_VOL)) @ weights[used]
         z = (np.diff(np.log(history.spot)) / (np.exp(log_atm[:-1]) * _DAY))[is_move]
         signals = _signals(z, np.diff(log_atm)[is_move])
-        start = np.where(np.arange(len(_DECAYS)) < _SQUARES, 1.0, 0.0)
-        averages = exponential_average(signals, _DECAYS, start)
+        averages = exponential_average(signals, _DECAYS, np.where(_IS_SQUARE, 1.0, 0.0))
         return cls(log_atm[np.append(is_move, True)], averages), z
 
     def __getitem__(self, rows: slice) -> "Activity":
@@ -90,15 +103,15 @@ class Activity:
     @property
     def realised_ratio(self) -> Floats:
         """(T,) recent realised over implied volatility; the offset guards against stale spot."""
-        return np.sqrt(self.averages[:, 0] + 0.02)
+        return np.sqrt(self.averages[:, _REALISED] + 0.02)
 
     @property
     def vol_trend(self) -> Floats:
         """(T,) the mean of recent moves of volatility, in units of a typical one."""
-        return self.averages[:, 8]
+        return self.averages[:, _TREND]
 
     @property
     def features(self) -> Floats:
         """(T, 11) the inputs of the networks in a model of format 1."""
-        squares, signed = self.averages[:, :_SQUARES], self.averages[:, _SQUARES:]
+        squares, signed = self.averages[:, _IS_SQUARE], self.averages[:, ~_IS_SQUARE]
         return np.column_stack([self.log_atm, np.log(squares + 0.02), signed])

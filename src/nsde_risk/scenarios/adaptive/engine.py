@@ -27,7 +27,20 @@ from nsde_risk.scenarios.vols import repair_vols, zero_volatility
 
 @dataclass
 class AdaptiveSde(Parameters):
-    """The engine; ``Parameters`` describes its arguments."""
+    """The default engine for books. It is not in the paper.
+
+    ``TodaysSde`` has its equations, and ``Parameters`` describes its arguments.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> market = nr.synthetic_market(small=True, underlyings=["SYN1"])
+        >>> model = nr.fit(market, dynamics={"epochs": 2})  # too few for real use
+        >>> engine, history = AdaptiveSde(), model.histories["SYN1"]
+        >>> engine.fit(Training(history, model.model, scenarios=1000, seed=0))
+        >>> by_horizon = engine.scenarios(history, horizons=[1, 10])
+        >>> bool(by_horizon[10].log_return.std() > 2 * by_horizon[1].log_return.std())
+        True
+    """
 
     uses_model = True
 
@@ -46,37 +59,30 @@ class AdaptiveSde(Parameters):
         self.check_ensemble(len(self._model.ensemble))
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
-        """Each path replays the shocks of consecutive past days, through today's coefficients."""
+        """Each path replays the shocks of consecutive past days, through today's coefficients.
+
+        After h days, a path with the scale ``size`` has moved by::
+
+            ln S:   size * (the sum of its daily returns)
+            ln vol: size * (the sum of its factors' moves and remainders) + reversion
+        """
         check_history(history)
         sde, bounds = TodaysSde.of(history, self._model, self), Bounds(history)
-        filtered, state = sde.filtered, sde.start
-        dates = history.dates[filtered.days[:-1]]
+        dates = history.dates[sde.filtered.days[:-1]]
         starts, size = self._draws(dates)
         size *= sde.control
 
-        # Sums over the days so far. The remainder's depends on the first day alone.
-        log_return, total = np.zeros(self._count), np.zeros((self._count, len(sde.drift)))
-        remainder = np.zeros(filtered.remainder.T.shape)
         result: dict[int, Scenarios] = {}
-        for day in range(1, max(horizons) + 1):
-            scores = sde.scores(day, state, (starts + day - 1) % len(dates))
-            step = scores * state.relative[:, None]
-            z = filtered.unit * step[:, 0]
-            log_return += z * state.activity.implied
-            total += step
-            remainder += np.roll(filtered.remainder.T, 1 - day, axis=1)
-            if day in horizons:
-                change = filtered.factors.loadings.T @ total.T
-                change += (filtered.relative[-1] * remainder)[:, starts]
-                change *= size
-                change += (filtered.gaps[-1] * (1 - (1 - self.reversion) ** day))[:, None]
-                returns, flags = bounds.apply(day, size * log_return, change, sde.control)
-                surfaces, repaired = _repaired(history, change)
-                result[day] = SurfaceScenarios(
-                    returns, surfaces, repaired | flags, starts, dates[starts]
-                )
-            if day < max(horizons):
-                state = sde.after(state, scores, z, step @ sde.to_atm)
+        for day, moved in enumerate(sde.walk(starts, max(horizons)), start=1):
+            if day not in horizons:
+                continue
+            change = sde.surface_change(moved, starts)
+            change *= size
+            change += (sde.filtered.gaps[-1] * (1 - (1 - self.reversion) ** day))[:, None]
+            returns, bounded = bounds.apply(day, size * moved.log_return, change, sde.control)
+            surfaces, repaired = _repaired(history, change)
+            flags = repaired | bounded
+            result[day] = SurfaceScenarios(returns, surfaces, flags, starts, dates[starts])
         return result
 
     def paths(self, history: SurfaceHistory, days: int, count: int, seed: int) -> Paths:

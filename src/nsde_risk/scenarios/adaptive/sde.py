@@ -1,7 +1,7 @@
 """The adaptive SDE as it stands on one day: its coefficients, its shocks and its daily step."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -41,6 +41,21 @@ class State:
     activity: Activity
     relative: Floats
     scores: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Moved:
+    """Sums over the days so far, before any scale of a path's own.
+
+    Attributes:
+        log_return: (M,).
+        scores: (M, n), each day's times its relative volatility.
+        remainder: (N, W) for a path from each day of the window, since nothing else affects it.
+    """
+
+    log_return: Floats
+    scores: Floats
+    remainder: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +125,30 @@ class TodaysSde:
     def start(self) -> State:
         filtered = self.filtered
         return State(filtered.activity[-1:], filtered.relative[-1:], filtered.factors.scores[-1:])
+
+    def walk(self, starts: Ints, days: int) -> Iterator[Moved]:
+        """After each day, M paths that begin with the shocks of the window's days ``starts``."""
+        filtered, state, window = self.filtered, self.start, len(self.first)
+        moved = Moved(np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1)))
+        for day in range(1, days + 1):
+            # A path that reaches the window's last day goes on with its first.
+            scores = self.scores(day, state, (starts + day - 1) % window)
+            step = scores * state.relative[:, None]
+            z = filtered.unit * step[:, 0]  # the return, in units of implied volatility
+            moved = Moved(
+                moved.log_return + z * state.activity.implied,
+                moved.scores + step,
+                moved.remainder + np.roll(filtered.remainder.T, 1 - day, axis=1),
+            )
+            yield moved
+            if day < days:
+                state = self.after(state, scores, z, step @ self.to_atm)
+
+    def surface_change(self, moved: Moved, starts: Ints) -> Floats:
+        """(N, M) the change of log volatility that the factors and the remainder give."""
+        change = self.filtered.factors.loadings.T @ moved.scores.T
+        change += (self.filtered.relative[-1] * moved.remainder).take(starts, axis=1)
+        return change
 
     def scores(self, day: int, state: State, rows: Ints) -> Floats:
         """(M, n) on the ``day``-th day from now, from the shocks of the window's days ``rows``."""
