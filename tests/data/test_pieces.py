@@ -15,6 +15,8 @@ from nsde_risk.tables import blocks
 from tests.data.long_history import assert_same, at_once, daily_files, in_pieces, noisy_chain
 from tests.data.made_up_market import DATES, surface
 
+pytestmark = pytest.mark.slow
+
 CHAIN = noisy_chain(6)
 
 
@@ -114,6 +116,10 @@ FILES_READ_WHOLE = {
         date=(CHAIN.date + pd.Timedelta(days=2)).dt.strftime("%d/%m/%Y"),
         days=(CHAIN.expiry - CHAIN.date).dt.days,
     ).drop(columns="expiry"),
+    "dotted dates with the month first": CHAIN.assign(
+        date=(CHAIN.date + pd.Timedelta(days=2)).dt.strftime("%m.%d.%Y"),
+        days=(CHAIN.expiry - CHAIN.date).dt.days,
+    ).drop(columns="expiry"),
     "a cell of two lines": CHAIN.assign(remark=np.where(CHAIN.index == 900, "a\nb", "")),
     "a code page": CHAIN.assign(remark=np.where(CHAIN.index == 900, "é", "")),
     "thousandths with a day of no evidence": CHAIN.assign(strike=1000 * CHAIN.strike)[
@@ -128,6 +134,27 @@ def test_what_only_the_whole_file_shows(tmp_path, case, caplog):
     file = written(FILES_READ_WHOLE[case], tmp_path, encoding="cp1252")
     assert_same(in_pieces(file), at_once(file))
     assert "is read whole" in caplog.text
+
+
+def test_a_name_stands_for_an_id_only_if_the_whole_file_has_one(tmp_path):
+    frame = pd.concat([CHAIN.assign(secid=7), CHAIN[on(4) | on(5)].assign(secid=8)])
+    file = written(frame.drop(columns="underlying").sort_values("date", kind="stable"), tmp_path)
+    found = in_pieces(file, underlying="IDX")
+    assert_same(found, at_once(file, underlying="IDX"))
+    assert {name: len(days) for name, days in found[0].histories.items()} == {"7": 6, "8": 2}
+
+
+def test_times_that_only_later_days_have(tmp_path):
+    file = written(CHAIN.assign(stamp=np.where(on(0), "", "15:45")), tmp_path)
+    columns = {"time": "stamp"}
+    assert_same(in_pieces(file, columns=columns), at_once(file, columns=columns))
+
+
+def test_a_named_curve_in_the_folder_of_the_quotes(tmp_path):
+    folder = daily_files(CHAIN, tmp_path / "days")
+    points = CHAIN[["date", "expiry", "spot"]].drop_duplicates()
+    curve = str(written(points.assign(forward=1.001 * points.spot), folder, "forwards.csv"))
+    assert_same(in_pieces(folder, forward_curve=curve), at_once(folder, forward_curve=curve))
 
 
 def test_a_doubt_of_every_piece_is_an_error(tmp_path):

@@ -157,6 +157,16 @@ def test_last_prices_of_earlier_days_are_no_quotes():
     assert_same_quotes(read(frame).chains, CLEAN[CLEAN.strike > 2800])
 
 
+def test_the_days_of_last_trades_follow_the_files_order():
+    traded = np.where(CLEAN.strike == 2800, "01/02/2020", "02/03/2020")
+    frame = CLEAN.assign(bid=0.0, ask=0.0, lastPrice=MID, lastTradeDate=traded, date="02/03/2020")
+    kept = read(frame.assign(lastTradeDate=np.char.replace(traded, "01/02", "28/02"))).chains
+    assert set(kept.strike[kept.price > 0]) == set(CLEAN.strike) - {2800}
+    frame["lastTradeDate"] = np.where(CLEAN.strike == 2800, "02/02/2020", "01/03/2020")
+    kept = read(frame.assign(date="01/03/2020"), day_first=True).chains
+    assert set(kept.strike[kept.price > 0]) == set(CLEAN.strike) - {2800}
+
+
 def test_a_model_that_is_named_by_a_root_keeps_its_quotes():
     quotes = QuoteHistory.holding(read(VENDORS["polygon"], date=DATE))
     assert quotes.named(["SPXW"]).underlyings == ["SPXW"]

@@ -14,7 +14,7 @@ from nsde_risk.api.market_warnings import cut_warnings, hole_warnings, quality_w
 from nsde_risk.data.calendars import Calendar, calendar_name, choose_calendar
 from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days, shared_dates
 from nsde_risk.data.listings import Style, usual_style, with_held
-from nsde_risk.data.pieces import Cached, Work
+from nsde_risk.data.pieces import Cached, Work, uncached
 from nsde_risk.data.prepare.bad_days import note_gaps, screen
 from nsde_risk.data.prepare.findings import Findings, quality_table
 from nsde_risk.data.prepare.histories import prepare_market, project_market
@@ -37,7 +37,7 @@ _LARGE_RETURN = 0.2
 _SCREENED_DAYS = 1250
 """As far back as the engines' windows reach."""
 _SPARSE = 0.1
-_cache: ContextVar[Cached] = ContextVar("cache", default=Work().cache)
+_cache: ContextVar[Cached] = ContextVar("cache", default=uncached)
 
 
 @contextmanager

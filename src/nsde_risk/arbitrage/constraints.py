@@ -114,12 +114,22 @@ def expiry_ranks(tau: Floats, k: Floats) -> Ints:
     """(N,) the number of each quote's expiry, after checking that the quotes are in order."""
     if tau.ndim != 1 or tau.shape != k.shape or not len(k):
         raise InputError("Arbitrage constraints need one expiry and one strike for each quote.")
-    later, higher = np.diff(tau), np.diff(k)
-    if not (
-        ((later > 0) | ((later == 0) & (higher > 0))).all() and 0 < k.min() <= k.max() < np.inf
-    ):
+    ranks = _ranks(np.array(tau, float), np.array(k, float))
+    if not len(ranks):
         raise InputError("Quotes need positive, distinct strikes, sorted by expiry then strike.")
-    return np.concatenate(([0], np.cumsum(later > 0)))
+    return ranks
+
+
+@kernel
+def _ranks(tau: Floats, k: Floats) -> Ints:
+    """Empty if the quotes are out of order."""
+    ranks = np.zeros(len(k), np.int64)
+    for i in range(len(k)):
+        follows = i == 0 or tau[i] > tau[i - 1] or (tau[i] == tau[i - 1] and k[i] > k[i - 1])
+        if not (follows and 0 < k[i] < np.inf):
+            return ranks[:0]
+        ranks[i] = ranks[i - 1] + (tau[i] > tau[i - 1]) if i else 0
+    return ranks
 
 
 def _blank(rows: int) -> tuple[NDArray[np.uint32], Floats, Floats, NDArray[np.int8], Bools]:

@@ -3,6 +3,7 @@
 The lattice is what engines move. This is what a contract is marked on, and settled by.
 """
 
+import statistics
 from dataclasses import dataclass, field
 from functools import cache, cached_property, lru_cache
 from itertools import pairwise
@@ -10,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
-from nsde_risk.arrays import Bools, Floats, Ints
+from nsde_risk.arrays import Bools, Floats, Ints, inline, kernel
 from nsde_risk.data.listings import Style
 from nsde_risk.errors import InputError
 from nsde_risk.pricing.black import implied_total_vol
@@ -156,22 +157,18 @@ class DayChain(DayMarket):
 
     def _accrued(self, curve: Floats, days: Floats) -> Floats:
         # ln F is linear between expiries, or a day's noise in the carry would count for months.
-        knots = self.days[self.days > 0]
-        within = np.clip(days, knots[0], knots[-1])
-        mean = np.interp(within, knots, curve[self.days > 0] * knots) / within
-        return np.asarray(mean * days / DAYS_PER_YEAR)
+        live, times = self.days > 0, np.array(days, float, order="C")
+        if not live.any():
+            raise ValueError("A chain needs an expiry with some time left.")
+        _accrue(self.days[live].astype(float), curve[live], times.reshape(-1))
+        return times
 
     def _in_lumps(self, days: Floats) -> Floats:
         """Yield above the day's median is a cash dividend, paid midway between two expiries."""
         knots = np.append(0.0, self.days[self.days > 0])
         yields = -np.diff(np.log(self.forward(knots) * self.discount(knots))) / np.diff(knots)
-        excess = np.maximum(yields - max(np.median(yields), 0.0), 0.0)
-        span = np.clip(np.searchsorted(knots, days) - 1, 0, len(excess) - 1)
-        ends = np.minimum(np.append(knots[1:-1], np.inf)[span], days[:, -1:])
-        length = np.maximum(ends - knots[span], 1e-9)
-        period = length / np.ceil(length / _LONGEST_QUARTER)
-        phase = (days - knots[span]) / period
-        return np.asarray(np.exp(excess[span] * period * (phase - np.round(phase))))
+        excess = np.maximum(yields - max(statistics.median(yields), 0.0), 0.0)
+        return np.exp(_lumps(knots, excess, np.array(days, float, order="C")))
 
     @cached_property
     def runs(self) -> Ints:
@@ -283,6 +280,9 @@ class PackedChain(DayMarket):
     size: int
     data: bytes
 
+    def _accrued(self, curve: Floats, days: Floats) -> Floats:
+        raise TypeError("A packed chain has no forwards or discounts until it is unpacked.")
+
     @lru_cache(maxsize=_UNPACKED_DAYS)  # noqa: B019 (it keeps only so many days alive)
     def unpacked(self) -> DayChain:
         """Raises ``InputError`` if the data, which may come from a file, are not a chain."""
@@ -300,6 +300,46 @@ class PackedChain(DayMarket):
             raise damaged
         quotes = expiry.astype(np.int64), strike, is_call, price, firm
         return DayChain(self.spot, self.days, self.carry, self.rate, *quotes, style=self.style)
+
+
+@inline
+def _place(knots: Floats, value: float, start: int) -> int:
+    """As ``np.searchsorted``, for a value near the one that was found at ``start``."""
+    while start > 0 and knots[start - 1] >= value:
+        start -= 1
+    while start < len(knots) and knots[start] < value:
+        start += 1
+    return start
+
+
+@kernel
+def _accrue(knots: Floats, rates: Floats, days: Floats) -> None:
+    """Replace ``days`` by what accrues until then, at the yearly rates to these expiries."""
+    j = 0
+    for i in range(len(days)):
+        j = _place(knots, days[i], j)
+        mean = rates[min(j, len(knots) - 1)]
+        if 0 < j < len(knots):
+            before, after = rates[j - 1] * knots[j - 1], rates[j] * knots[j]
+            slope = (after - before) / (knots[j] - knots[j - 1])
+            mean = (before + slope * (days[i] - knots[j - 1])) / days[i]
+        days[i] = mean * days[i] / DAYS_PER_YEAR
+
+
+@kernel
+def _lumps(knots: Floats, excess: Floats, days: Floats) -> Floats:
+    """(G, n) the logarithm of ``_in_lumps``, from the ``excess`` yield between the knots."""
+    j, last, out = 0, len(excess) - 1, np.empty(days.shape)
+    for g in range(days.shape[0]):
+        for i in range(days.shape[1]):
+            j = _place(knots, days[g, i], j)
+            span = min(max(j - 1, 0), last)
+            end = days[g, -1] if span == last else min(knots[span + 1], days[g, -1])
+            length = max(end - knots[span], 1e-9)
+            period = length / np.ceil(length / _LONGEST_QUARTER)
+            phase = (days[g, i] - knots[span]) / period
+            out[g, i] = excess[span] * period * (phase - np.rint(phase))
+    return out
 
 
 def _smooth(m: Floats, vols: Floats, days: float) -> tuple[Floats, Floats]:

@@ -1,18 +1,25 @@
-"""Rows grouped by several numeric keys.
+"""Rows grouped by several keys, faster than ``groupby`` on what quote files look like.
 
-Most groups of a chain are one quote, and for so many small groups ``groupby`` is slow.
+Dates, names and expiries come in long runs, of which only the first row needs looking up. And
+most groups need no median worked out, being one quote or one repeated spot.
 """
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Bools, Floats, Ints, kernel
+if TYPE_CHECKING:  # the module loads numba, which reading does not need
+    from nsde_risk.arrays import Floats, Ints
+
+Column: TypeAlias = np.ndarray | pd.Series
 
 
 class Groups:
-    """G groups of n rows, in the order of their keys, of which none may be NaN.
+    """G groups of n rows, in the order of their keys. NaN is a key like any other, and the last.
 
     Attributes:
         first: (G,) each group's first row.
@@ -24,63 +31,55 @@ class Groups:
         (array([2, 0, 2, 1]), array([2., 4., 2.]))
     """
 
-    def __init__(self, *keys: np.ndarray) -> None:
-        self._order = _order(keys)
-        new = np.zeros(len(self._order), bool)
-        new[:1] = True
+    def __init__(self, *keys: Column) -> None:
+        combined = np.zeros(len(keys[0]), np.int64)
         for key in keys:
-            ordered = key[self._order]
-            new[1:] |= ordered[1:] != ordered[:-1]
-        self._starts = np.append(np.flatnonzero(new), len(new))
-        self.first, self.sizes = self._order[self._starts[:-1]], np.diff(self._starts)
+            # Ranks are at most n, so this keeps the product below the largest integer.
+            combined = _ranks(combined) if combined.max(initial=0) > 2**31 else combined
+            ranks = _ranks(key)
+            combined = combined * (ranks.max(initial=0) + 1) + ranks
+        self._order = np.argsort(combined, kind="stable")
+        self._starts = _run_starts(combined[self._order])
+        self.first = self._order[self._starts]
+        self.sizes = np.diff(self._starts, append=len(combined))
 
-    @property
+    @cached_property
     def number(self) -> Ints:
         """(n,) each row's group."""
         number = np.empty(len(self._order), np.int64)
         number[self._order] = np.repeat(np.arange(len(self.sizes)), self.sizes)
         return number
 
-    def median(self, values: Floats | Bools) -> Floats:
+    def median(self, values: Column) -> Floats:
         """(G,) of the values that are not NaN, or else NaN."""
-        return _medians(np.asarray(values, float)[self._order], self._starts)
+        ordered = np.asarray(values, float)[self._order]
+        if len(ordered) == len(self.sizes):
+            return ordered
+        low, high = (extreme.reduceat(ordered, self._starts) for extreme in (np.fmin, np.fmax))
+        if len(varied := np.flatnonzero(low < high)):
+            codes = np.repeat(np.arange(len(varied)), self.sizes[varied])
+            rows = pd.Series(ordered[np.repeat(low < high, self.sizes)])
+            low[varied] = rows.groupby(codes).median()
+        return np.asarray(low)
 
-    def largest(self, values: np.ndarray) -> np.ndarray:
-        """(G,)."""
-        return np.maximum.reduceat(values[self._order], self._starts[:-1])
-
-
-def _order(keys: Sequence[np.ndarray]) -> Ints:
-    """A stable order. Files are mostly sorted already, which NumPy's sort of one key exploits."""
-    combined = np.zeros(len(keys[0]), np.int64)
-    for key in keys:
-        codes = _ranks(key.view(np.int64) if key.dtype.kind == "M" else key)
-        span = int(codes.max(initial=0)) + 1
-        if int(combined.max(initial=0)) * span > 2**62:
-            return np.lexsort(keys[::-1])
-        combined = combined * span + codes
-    return np.argsort(combined, kind="stable")
+    def largest(self, values: Column) -> np.ndarray:
+        """(G,) the greatest value of each."""
+        return np.maximum.reduceat(np.asarray(values)[self._order], self._starts)
 
 
-def _ranks(key: np.ndarray) -> Ints:
-    """Small whole numbers in the order of the key's values."""
-    if key.dtype.kind in "bi" and key.min(initial=0) >= 0 and key.max(initial=0) <= len(key):
-        return key.astype(np.int64)
-    # Dates and expiries come in long runs, and only the first of each needs looking up.
-    starts = np.flatnonzero(np.append(True, key[1:] != key[:-1]))[: len(key)]
-    return np.repeat(pd.factorize(key[starts], sort=True)[0], np.diff(starts, append=len(key)))
+def _run_starts(values: Any) -> Ints:
+    return np.flatnonzero(np.append(True, values[1:] != values[:-1]))[: len(values)]
 
 
-@kernel
-def _medians(values: Floats, starts: Ints) -> Floats:
-    medians = np.empty(len(starts) - 1)
-    for group in range(len(medians)):
-        first = stop = starts[group]
-        alike = True
-        for i in range(first, starts[group + 1]):
-            if not np.isnan(values[i]):
-                values[stop] = values[i]
-                alike &= values[stop] == values[first]
-                stop += 1
-        medians[group] = values[first] if alike else np.median(values[first:stop])
-    return medians
+def _ranks(key: Column) -> Ints:
+    """Whole numbers from 0 to n, in the order of the key's values."""
+    values: Any = pd.array(key) if isinstance(key.dtype, pd.StringDtype) else np.asarray(key)
+    if (
+        values.dtype.kind in "bi"
+        and values.min(initial=0) >= 0
+        and values.max(initial=0) <= len(key)
+    ):
+        return np.asarray(values, np.int64)
+    starts = _run_starts(values)
+    ranks = pd.factorize(values[starts], sort=True, use_na_sentinel=False)[0]
+    return np.repeat(ranks, np.diff(starts, append=len(values)))

@@ -13,6 +13,7 @@ from nsde_risk.data.calendars import Calendar
 from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface, PackedChain
 from nsde_risk.data.listings import Style
 from nsde_risk.pricing.lattice import Lattice
+from nsde_risk.pricing.surface import Surfaces
 
 STEP = 1 / 365
 """Model time between two observations, in years, whatever the calendar says."""
@@ -124,6 +125,10 @@ class SurfaceHistory:
         expiries, points = lattice.days[lattice.starts[:-1]], (lattice.days, lattice.m)
         quoted = (*curves, *points, self.vols[day])
         return DaySurface(self.spot[day], expiries, *quoted, True, style=self.style)
+
+    def surface(self, day: int) -> Surfaces:
+        """One day's lattice, as a batch of one."""
+        return Surfaces(self.lattice, self.vols[day][:, None])
 
     def styled(self, style: Style) -> Self:
         """With every day's options taken to be of this kind."""

@@ -15,7 +15,8 @@ _Summary = TypeVar("_Summary")
 _Bulk = TypeVar("_Bulk")
 
 
-def _uncached(name: str, key: object, build: Callable[[], Any]) -> Any:
+def uncached(name: str, key: object, build: Callable[[], Any]) -> Any:
+    """The stand-in for the stage cache: always build."""
     return build()
 
 
@@ -27,7 +28,7 @@ class Work:
         rows: the quotes at which a piece ends, with the day that reaches them.
     """
 
-    cache: Cached = _uncached
+    cache: Cached = uncached
     threads: int = 1
     rows: int = 80_000
 

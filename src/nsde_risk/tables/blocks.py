@@ -17,14 +17,14 @@ import pyarrow as pa
 from nsde_risk.tables import limits, workbooks
 from nsde_risk.tables.columns import Doubt, Spelling, Table
 from nsde_risk.tables.delimited import Span, header_of, read_delimited
-from nsde_risk.tables.files import GZIP, file_errors
+from nsde_risk.tables.files import GZIP, file_errors, unzipped
 from nsde_risk.tables.headers import Wanted
-from nsde_risk.tables.sources import PARQUET, from_arrow, opened_parquet, read_file
+from nsde_risk.tables.sources import PARQUET, from_arrow, opened_parquet, read_content, read_part
 
 BLOCK_BYTES, BLOCK_ROWS = 2**22, 2**16
-"""Of text, and of Parquet."""
+"""The size of a block: bytes of text, and rows of Parquet."""
 _PACKING = 8
-"""Text shrinks about so many times, in gzip or in Parquet."""
+"""Text shrinks about so many times, so a file this much under a block is one even if packed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +43,10 @@ class Block:
 
 
 def read_blocks(path: Path, wanted: Wanted, spelling: Spelling) -> Iterator[Block]:
-    """A small file or a workbook is one block.
+    """A small file is one block.
 
     Raises:
-        Doubt: for a pipe, which cannot be read a second time.
+        Doubt: for a workbook, text that is not UTF-8, or a pipe, which cannot be read twice.
     """
     if not path.is_file():
         raise Doubt(f"{path} is no plain file.", str(path))
@@ -54,13 +54,18 @@ def read_blocks(path: Path, wanted: Wanted, spelling: Spelling) -> Iterator[Bloc
         limits.check_bytes(size := path.stat().st_size, str(path))
         start = stream.read(4096)
         stream.seek(0)
-        if size <= BLOCK_BYTES // _PACKING or start.startswith(workbooks.SIGNATURES):
-            yield Block(stream.read(), partial(read_file, path, wanted, spelling))
+        if start.startswith(workbooks.SIGNATURES):
+            raise Doubt(f"{path} is a workbook.", str(path))
+        if size <= BLOCK_BYTES // _PACKING:
+            data = stream.read()
+            yield Block(
+                data, lambda: read_content(unzipped(data, path), str(path), wanted, spelling)
+            )
         elif start.startswith(PARQUET):
             yield from _parquet_blocks(stream, str(path), wanted, spelling)
         else:
             text = gzip.GzipFile(fileobj=stream) if start.startswith(GZIP) else stream
-            yield from _text_blocks(text, path, wanted, spelling)
+            yield from _text_blocks(text, str(path), wanted, spelling)
 
 
 def tables_with(rows: np.ndarray, path: Path, wanted: Wanted, spelling: Spelling) -> list[Table]:
@@ -75,7 +80,7 @@ def tables_with(rows: np.ndarray, path: Path, wanted: Wanted, spelling: Spelling
             if ((rows >= block.rows.start) & (rows < block.rows.stop)).any():
                 found += [table.only(np.isin(table.rows, rows)) for table in block.read()]
     except Doubt:
-        return read_file(path, wanted, spelling)
+        return read_part(path, wanted, spelling)
     return [replace(found[0], cells=pd.concat(table.cells for table in found))]
 
 
@@ -94,12 +99,12 @@ def _parquet_blocks(
             raise Doubt(f"{name} has no rows.", name)
 
 
-def _text_blocks(stream: Any, path: Path, wanted: Wanted, spelling: Spelling) -> Iterator[Block]:
-    name, margin = str(path), BLOCK_BYTES // 64
+def _text_blocks(stream: Any, name: str, wanted: Wanted, spelling: Spelling) -> Iterator[Block]:
     # The margin keeps totals and notes at the end of the file together in its last block.
+    margin = BLOCK_BYTES // 64
     data, header, skipped = stream.read(BLOCK_BYTES + margin), b"", 0
     if len(data) < BLOCK_BYTES + margin:
-        yield Block(data, partial(read_file, path, wanted, spelling))
+        yield Block(data, partial(read_content, data, name, wanted, spelling))
         return
     if b"\x00" in data[:4096] or data.startswith((PARQUET, *workbooks.SIGNATURES)):
         raise Doubt(f"{name} is not UTF-8 text.", name)

@@ -80,7 +80,6 @@ class Table:
         likely_encoding: a guess to offer, if some bytes could not be decoded.
         notes: what was skipped or assumed while loading, for the caller to report.
         titles: the lines of text above the header, and a file's last line if it is prose.
-        top: the cells of the file's first row, where these are only some of its rows.
         readings: what has been concluded from whole columns. Parts of one file that agree in
             these were read as the whole would be.
     """
@@ -93,7 +92,6 @@ class Table:
     likely_encoding: str | None = None
     notes: tuple[str, ...] = ()
     titles: tuple[str, ...] = ()
-    top: Mapping[str, object] | None = None
     readings: dict[str, object] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -106,10 +104,6 @@ class Table:
     def only(self, rows: Bools) -> Table:
         """These rows, under their own numbers."""
         return self if rows.all() else replace(self, cells=self.cells[rows])
-
-    def first(self, column: str) -> Any:
-        """The cell of the file's first row."""
-        return self.cells[column].iloc[0] if self.top is None else self.top[column]
 
     def concluded(self, what: str, value: _T) -> _T:
         """Record one of the ``readings``."""
@@ -194,6 +188,12 @@ class Table:
         dates = np.array(parsed, dtype="datetime64[D]")[codes]
         self.refuse(np.isnat(dates) & required, column, "is missing; a date is needed.")
         return dates
+
+    def any_dates(self, column: str, day_first: bool) -> Dates:
+        """As ``dates``, but NaT for any cell that is no date."""
+        codes, values = self._distinct(column)
+        order = self._day_first(column, codes, values, day_first)
+        return np.array([parse_date(value, order) for value in values], "datetime64[D]")[codes]
 
     def times(self, column: str) -> Floats:
         """Seconds since midnight, NaN where a cell has no time of day."""
@@ -325,8 +325,9 @@ class Table:
                 proofs |= day_first_proofs(cells[cells.str.contains(r"\d[-/ ]\d+[-/ ]\d")].unique())
         if len(proofs) == 1:
             return self.concluded(what, proofs.pop())
-        if not doubtful.any():
-            return True
+        if not doubtful.any():  # dots mean day first, unless another part of the file denies it
+            matters = any(parse_date(text, True) != parse_date(text, False) for text in texts)
+            return self.concluded(what, True) if matters else True
         if habit is not None:
             return self.concluded(what, habit)
         key = f"{self.spelling.prefix}day_first"

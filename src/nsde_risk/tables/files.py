@@ -82,9 +82,14 @@ def read_bytes(path: Path) -> bytes:
         limits.check_bytes(path.stat().st_size, str(path))
         with path.open("rb") as stream:
             # A pipe or a device has no size to check beforehand.
-            data = stream.read() if path.is_file() else _drain(stream, str(path))
-        if not data.startswith(GZIP):
-            return data
+            return unzipped(stream.read() if path.is_file() else _drain(stream, str(path)), path)
+
+
+def unzipped(data: bytes, path: Path) -> bytes:
+    """The bytes of a file, decompressed if they are gzip."""
+    if not data.startswith(GZIP):
+        return data
+    with file_errors(path):
         # Deflate shrinks at most 1,032 times. Where that could pass the limit, a first pass
         # counts without keeping anything, so that a refusal costs no memory.
         if len(data) * 1032 > limits.MAX_FILE_BYTES:

@@ -2,17 +2,20 @@
 
 import pyarrow as pa
 
-_OPTIONS = pa.ipc.IpcWriteOptions(compression=pa.Codec("zstd", 1), use_threads=False)
+_CODEC, _SIZE_BYTES = pa.Codec("zstd", 1), 8
 
 
 def packed(table: pa.Table) -> bytes:
     """The same bytes for the same table."""
     sink = pa.BufferOutputStream()
     table = table.replace_schema_metadata().combine_chunks()
-    with pa.ipc.new_stream(sink, table.schema, options=_OPTIONS) as writer:
+    # Arrow's own compression starts afresh for each column, which is slow for a small table.
+    with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
-    return bytes(sink.getvalue())
+    data = sink.getvalue()
+    return len(data).to_bytes(_SIZE_BYTES) + bytes(_CODEC.compress(data))
 
 
 def unpacked(data: bytes) -> pa.Table:
-    return pa.ipc.open_stream(data, options=pa.ipc.IpcReadOptions(use_threads=False)).read_all()
+    size = int.from_bytes(data[:_SIZE_BYTES])
+    return pa.ipc.open_stream(_CODEC.decompress(data[_SIZE_BYTES:], size)).read_all()

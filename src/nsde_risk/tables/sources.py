@@ -24,7 +24,7 @@ PARQUET = b"PAR1"
 
 def read_tables(
     source: Source,
-    columns: Collection[str] | Known | Wanted,
+    columns: Collection[str] | Wanted,
     spelling: Spelling | None = None,
     *,
     all_columns: bool = False,
@@ -32,9 +32,9 @@ def read_tables(
     """Every table in ``source``. The format is told from the content, not from the name.
 
     Args:
-        columns: the names that the caller can use, or a test for them. They locate the header
-            and the separator, and other columns are left out unless ``all_columns``.
-            A ``Wanted`` says all this, and more.
+        columns: the names that the caller can use. They locate the header and the separator,
+            and other columns are left out unless ``all_columns``. A ``Wanted`` says all this, and
+            more.
 
     Example:
         >>> frame = pd.DataFrame({"Strike ": ["4,500.50"], "TYPE": ["C"]})
@@ -43,10 +43,7 @@ def read_tables(
         array([4500.5])
     """
     spelling = spelling or Spelling()
-    if isinstance(columns, Wanted):
-        wanted = columns
-    else:
-        wanted = Wanted(columns if callable(columns) else is_one_of(columns), all_columns)
+    wanted = columns if isinstance(columns, Wanted) else Wanted(is_one_of(columns), all_columns)
     tables: list[Table] = []
     for part in list_source(source):
         tables += read_part(part, wanted, spelling)
@@ -83,7 +80,7 @@ def read_part(
 ) -> list[Table]:
     """The tables of one item of ``list_source``."""
     if isinstance(part, Path):
-        return read_file(part, wanted, spelling)
+        return read_content(read_bytes(part), str(part), wanted, spelling)
     return [_from_frame(part[1], part[0], wanted, spelling)]
 
 
@@ -92,8 +89,8 @@ def is_one_of(names: Collection[str]) -> Known:
     return lambda header: keyword(header) in keys
 
 
-def read_file(path: Path, wanted: Wanted, spelling: Spelling) -> list[Table]:
-    data, name = read_bytes(path), str(path)
+def read_content(data: bytes, name: str, wanted: Wanted, spelling: Spelling) -> list[Table]:
+    """The tables in a file's decompressed bytes."""
     if data.startswith(PARQUET):
         with opened_parquet(pa.BufferReader(data), name) as file:
             table = file.read()

@@ -82,13 +82,13 @@ def _filter(quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings)
 
 
 def grouped(quotes: pd.DataFrame, keys: Sequence[str]) -> Groups:
-    """By these numeric columns."""
-    return Groups(*(quotes[name].to_numpy() for name in keys))
+    """By these columns."""
+    return Groups(*(quotes[name] for name in keys))
 
 
 def of_main_root(quotes: pd.DataFrame, strikes: Groups) -> Bools:
     """Of the quotes at each of the ``strikes``, those of the root that lists most of its expiry."""
-    roots = grouped(quotes.assign(root=pd.factorize(quotes.root)[0]), [*EXPIRY, "root"])
+    roots = grouped(quotes, [*EXPIRY, "root"])
     listed = roots.sizes[roots.number]
     return np.asarray(listed == strikes.largest(listed)[strikes.number])
 
@@ -97,13 +97,13 @@ def medians(quotes: pd.DataFrame, keys: Sequence[str], columns: Sequence[str]) -
     """One row for each value of the ``keys``, in their order, with the medians of ``columns``."""
     groups = grouped(quotes, keys)
     values = {name: quotes[name].to_numpy()[groups.first] for name in keys}
-    return pd.DataFrame(values | {name: groups.median(quotes[name].to_numpy()) for name in columns})
+    return pd.DataFrame(values | {name: groups.median(quotes[name]) for name in columns})
 
 
 def _one_quote_a_strike(quotes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     """Take the out-of-the-money side, or the other where a wing has nothing else."""
     columns = ["spot", "price", "k", "call", "down", "up"]
-    wings = grouped(quotes.assign(upper=quotes.k >= 1), [*EXPIRY, "upper"])
+    wings = Groups(quotes.date, quotes.days, quotes.k >= 1)
     inside = wings.largest(quotes.otm.to_numpy())[wings.number] & ~quotes.otm
     quotes = quotes[[*STRIKE, "root", *columns]]
     quotes = findings.drop(quotes, inside, "in_the_money", "used for parity only")

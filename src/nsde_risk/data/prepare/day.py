@@ -88,7 +88,7 @@ class RepairedDay:
 
 def date_slices(dates: Dates | Floats) -> Iterator[slice]:
     """The runs of equal values in sorted dates, or in sorted days to expiry."""
-    edges = [0, *(np.flatnonzero(np.diff(dates)) + 1).tolist(), len(dates)]
+    edges = [0, *((dates[1:] != dates[:-1]).nonzero()[0] + 1).tolist(), len(dates)]
     return (slice(a, b) for a, b in pairwise(edges) if b > a)
 
 
@@ -135,6 +135,7 @@ def repair_day(day: Day) -> RepairedDay:
     kept = np.isfinite(vols)
     days, m, vols = day.days[kept], day.m[kept], vols[kept]
     smiles = list(date_slices(days))
+    expiries = days[[smile.start for smile in smiles]]
     for smile in smiles if day.smoothing else ():
         x = m[smile] / np.sqrt(days[smile] / DAYS_PER_YEAR)
         vols[smile] = _smooth(x, vols[smile], day.smoothing)
@@ -144,10 +145,10 @@ def repair_day(day: Day) -> RepairedDay:
         day.spot,
         day.curves.copy(),
         given=hashlib.sha256(day.given.tobytes()).digest(),
-        expiries=np.unique(day.days),
+        expiries=expiries if len(m) == len(day.m) else np.unique(day.days),
         quotes=len(day.m),
         points=None if np.isnan(day.points).all() else np.array([day.days, day.points, day.m]),
-        smiles=np.array([[days[s.start] for s in smiles], [s.stop - s.start for s in smiles]]),
+        smiles=np.array([expiries, [smile.stop - smile.start for smile in smiles]]),
         m=m,
         vols=vols,
         arbitrage=(rows, violated, float(np.abs(change).sum())),

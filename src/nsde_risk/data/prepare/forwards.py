@@ -47,9 +47,9 @@ Memory = defaultdict[str, Earlier]
 
 def expiry_table(quotes: pd.DataFrame) -> pd.DataFrame:
     """Spot, forward and discount as given, indexed by ``EXPIRY``; a day has one spot."""
-    expiries = Groups(*(quotes[name].to_numpy() for name in EXPIRY))
+    expiries = Groups(quotes.date, quotes.days)
     index = pd.MultiIndex.from_frame(quotes[EXPIRY].iloc[expiries.first])
-    medians = {n: expiries.median(quotes[n].to_numpy()) for n in ("spot", "forward", "discount")}
+    medians = {n: expiries.median(quotes[n]) for n in ("spot", "forward", "discount")}
     days = Groups(quotes.date.to_numpy()[expiries.first])
     return pd.DataFrame(medians | {"spot": days.median(medians["spot"])[days.number]}, index)
 
@@ -126,7 +126,7 @@ def _parity_pairs(table: pd.DataFrame, quotes: pd.DataFrame) -> tuple[Ints, Floa
         quotes.is_call.to_numpy(),
     )
     sides = Groups(place, strike, is_call)
-    price = sides.median(quotes.price.to_numpy())
+    price = sides.median(quotes.price)
     place, strike = place[sides.first], strike[sides.first]
     puts = np.flatnonzero((np.diff(place) == 0) & (np.diff(strike) == 0))
     puts = puts[(price[puts] > 0) & (price[puts + 1] > 0)]
@@ -135,7 +135,7 @@ def _parity_pairs(table: pd.DataFrame, quotes: pd.DataFrame) -> tuple[Ints, Floa
 
 def places(table: pd.DataFrame, quotes: pd.DataFrame) -> Ints:
     """(n,) each quote's row in an expiry table, which must have them all."""
-    expiries = Groups(*(quotes[name].to_numpy() for name in EXPIRY))
+    expiries = Groups(quotes.date, quotes.days)
     rows = table.index.get_indexer(pd.MultiIndex.from_frame(quotes[EXPIRY].iloc[expiries.first]))
     return np.asarray(rows[expiries.number])
 

@@ -60,6 +60,9 @@ def _points(quotes: pd.DataFrame) -> pd.Series:
 def _merge(quotes: pd.DataFrame, key: str, findings: Findings) -> pd.DataFrame:
     """Sort by expiry and ``key``, and put the median in place of quotes that share them."""
     keys = [*EXPIRY, key]
+    date, days, value = (np.diff(quotes[name].to_numpy()).astype(float) for name in keys)
+    if (np.where(date != 0, date, np.where(days != 0, days, value)) > 0).all():
+        return quotes
     quotes = quotes.iloc[np.lexsort([quotes[name] for name in reversed(keys)])]
     repeated = (quotes[keys] == quotes[keys].shift()).all(axis=1)
     if not repeated.any():

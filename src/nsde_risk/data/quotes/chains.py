@@ -13,7 +13,6 @@ from nsde_risk.data.quotes.checks.log import Log, refuse
 from nsde_risk.data.quotes.common import carry_columns, quote_frame
 from nsde_risk.data.quotes.fields import Fields
 from nsde_risk.tables.columns import Doubt
-from nsde_risk.tables.dates import parse_date
 from nsde_risk.tables.text import keyword
 
 if TYPE_CHECKING:
@@ -207,10 +206,7 @@ def _current(
         bid, ask = np.where(closed, np.nan, bid), np.where(closed, np.nan, ask)
     by_last = np.isnan(bid + ask) & (price > 0)
     if fields.has("last_trade") and by_last.any():
-        cells = fields.table.cells[fields.columns["last_trade"]]
-        traded = pd.to_datetime(
-            cells.map({c: parse_date(c, False) for c in cells.unique()})
-        ).to_numpy()
+        traded = fields.table.any_dates(fields.columns["last_trade"], bool(fields.layout.day_first))
         # For futures options the header may mean the expiry, which is never in the past.
         latest = pd.Series(traded).where(traded <= dates).groupby([dates, names]).transform("max")
         old = by_last & (traded < latest.to_numpy())

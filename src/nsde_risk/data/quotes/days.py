@@ -17,7 +17,7 @@ from nsde_risk.arrays import Ints
 from nsde_risk.data.pieces import Work
 from nsde_risk.data.quotes.chains import kind_of
 from nsde_risk.data.quotes.fields import UNDATED, Fields
-from nsde_risk.data.quotes.roles import assigned, wanted
+from nsde_risk.data.quotes.roles import assigned, named_curves, wanted
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
 from nsde_risk.parallel import ordered_map
@@ -32,6 +32,7 @@ logger = logging.getLogger(__name__)
 Date = np.datetime64
 _ROW = "\x00row"
 _MANY_ROWS = 2_000_000
+_NO_BLOCKS = "it is not Parquet or UTF-8 text, with a row a line and a column of clear dates."
 
 
 class ChainRows:
@@ -39,7 +40,7 @@ class ChainRows:
 
     Attributes:
         template: the table with its first row alone.
-        sizes: the rows of each date. Rows of no date go with the row above.
+        sizes: the rows of each date. A row of no date goes with its neighbour.
         has_dates: whether they come from a column, and not from a title or a setting.
     """
 
@@ -51,7 +52,7 @@ class ChainRows:
     def described(self) -> object:
         """What ``table`` depends on besides its rows, for a cache's key."""
         table = self.template
-        return table.name, table.header, table.titles, table.top, table.usual_mark
+        return table.name, table.header, table.titles, table.usual_mark
 
     def key(self, dates: Sequence[Date]) -> object:
         """What tells the rows of these dates from any others."""
@@ -78,9 +79,7 @@ def _rows_by_date(fields: Fields) -> dict[Date, Ints]:
 
 
 def _template(table: Table) -> Table:
-    first = table.cells.take([0])
-    top = {column: str(cell) for column, cell in zip(first, *first.itertuples(False), strict=True)}
-    return replace(table, cells=first, top=top, readings={})
+    return replace(table, cells=table.cells.take([0]), readings={})
 
 
 class _HeldRows(ChainRows):
@@ -125,9 +124,7 @@ class _PackedRows(ChainRows):
 
     def __post_init__(self) -> None:
         notes = tuple(note for outline in self.outlines for note in outline.template.notes)
-        self.template = replace(
-            self.outlines[-1].template, notes=notes, top=self.outlines[0].template.top
-        )
+        self.template = replace(self.outlines[-1].template, notes=notes)
         self.sizes = {}
         self._blocks: dict[Date, list[int]] = {}
         for number, outline in enumerate(self.outlines):
@@ -148,20 +145,20 @@ class _PackedRows(ChainRows):
     def table(self, dates: Sequence[Date]) -> Table:
         places = self._places(dates)
         with self.lock:
-            if missing := [number for number, date in places if (number, date) not in self.parts]:
-                self._read_again(missing[0], min(date for _, date in places))
+            if not self.parts.keys() >= set(places):
+                self._read_again(min(date for _, date in places))
             parts = [self.parts.pop(place) for place in places]
         rows = pa.concat_tables(map(unpacked, parts), promote_options="permissive")
         cells = rows.to_pandas(use_threads=False).set_index(_ROW).rename_axis(None).sort_index()
         return replace(self.template, cells=cells, readings={})
 
-    def _read_again(self, first: int, since: Date) -> None:
+    def _read_again(self, since: Date) -> None:
         """Later days too, since a gzip file can only be read from its start."""
         blocks = read_blocks(self.path, wanted(self.settings), self.settings.spelling())
         for number, outline in enumerate(self.outlines):
             block = next(blocks, None)
             lacking = [d for d in outline.days if d >= since and (number, d) not in self.parts]
-            if number >= first and lacking:
+            if lacking:
                 again, parts = _outline(block, self.settings) if block else (None, [])
                 if again is None or again.days != outline.days or not isinstance(parts, dict):
                     raise InputError(f"{self.path} changed while it was being read. Try again.")
@@ -186,11 +183,11 @@ def _outline(
             raise
         return None, []
     # Of the other columns, only text can bear on how these are read.
-    used = [c for c in table.cells if c in fields.columns.values() or wanted(settings).known(c)]
+    used = [*fields.columns.values(), *filter(wanted(settings).known, table.cells)]
     kept = table.cells.columns.isin(used) | (table.cells.dtypes == "str")
     try:
         rows = pa.Table.from_pandas(table.cells.loc[:, kept], preserve_index=False, nthreads=1)
-    except pa.ArrowException:  # a worksheet's column of numbers and text
+    except pa.ArrowException:  # cells of several types
         return None, tables
     rows = rows.append_column(_ROW, pa.array(table.rows))
     parts = {date: packed(rows.take(chosen)) for date, chosen in days.items()}
@@ -217,14 +214,13 @@ def sort_rows(
     """The tables of chains in ``source``, and its other tables."""
     chains, others, rows = list[ChainRows](), list[Table](), 0
     parts, whole = list(list_source(source)), set[int]()
-    # A date that stands in for a column is filled in later, so it can change from day to day.
-    key = replace(settings, date=None, zero_curve=None, forward_curve=None)
+    curves = {table.name for _, table in named_curves(settings)} - {"data frame"}
 
     def blocks() -> Iterator[tuple[int, Block | None]]:
         for number, part in enumerate(parts):
             try:
-                if not isinstance(part, Path):
-                    raise Doubt("A data frame has no blocks.")
+                if not isinstance(part, Path) or str(part) in curves:
+                    raise Doubt("A data frame or a curve has no blocks.")
                 for block in read_blocks(part, wanted(settings), settings.spelling()):
                     yield number, block
                     if number in whole:
@@ -236,7 +232,7 @@ def sort_rows(
         number, block = item
         outline, bulk = None, None
         if block is not None:
-            content = str(parts[number]), block.content, key
+            content = str(parts[number]), block.content, settings.of_any_day
             outline, bulk = work.summary("file days", content, partial(_outline, block, settings))
         if outline is None:
             whole.add(number)
@@ -257,10 +253,11 @@ def sort_rows(
             tables = known if isinstance(known, list) else None
             for table in tables or read_part(part, wanted(settings), settings.spelling()):
                 rows += len(table)
-                if len(table) and kind_of(assigned(table, settings)) == "chain":
+                is_quotes = len(table) and table.name not in curves
+                if is_quotes and kind_of(assigned(table, settings)) == "chain":
                     chains.append(_HeldRows(table, settings))
                     if isinstance(part, Path):
-                        cause = "it is not Parquet or UTF-8 text with a row a line and clear dates."
+                        cause = f"its parts differ in {doubts[0]}." if doubts else _NO_BLOCKS
                         say_read_whole(table.name, len(table), cause)
                 else:
                     others.append(table)

@@ -137,7 +137,7 @@ class Fields:
                 seconds = 86_400 if top <= 1 else 3600 if top <= 24 else 36 if top <= 2400 else 0.36
                 times = np.asarray(plain * self.table.concluded("the unit of times", seconds))
             elif np.isnan(times).all() and "time" in self.settings.columns:
-                self.refuse(np.isnan(times), "time", "is not a time such as 15:45.")
+                self.refuse(np.isnan(times), "time", "is not a time such as 15:45.", doubt=True)
         lacking = self.table.concluded("whether times are given", bool(np.isnan(times).all()))
         if lacking and self.has("date"):
             times = self.table.times(self.columns["date"])
@@ -180,7 +180,7 @@ class Fields:
 
     def _expiry_is_vague(self) -> bool:
         """Whether the symbols give the expiries, and the column only the likes of "March 20"."""
-        first = self.table.first(self.columns["expiry"])
+        first = self.table.cells[self.columns["expiry"]].iloc[0]
         unclear = is_ambiguous(first) or not (parse_date(first, True) or parse_date(first, False))
         return unclear and self.has_symbols and not self.symbols["expiry"].hasnans
 
@@ -257,9 +257,11 @@ class Fields:
             spell = _listed_name if listed else underlying_name
             names = self.table.labels(column, required=True, spell=spell)
             yields = keyword(column) in map(keyword, ("id", "secid", *OTHER_NAMES))
-            if name is None or not yields or len(names.unique()) > 1:
+            if name is None or not yields:
                 return names
-            self.table.concluded("the underlying", names[0])
+            only = names[0] if len(names.unique()) == 1 else None
+            if self.table.concluded("the underlying", only) is None:
+                return names
         codes, roots = pd.factorize(self.roots())
         families = _families([root for root in roots if root])
         found = sorted(set(families.values()))

@@ -240,7 +240,6 @@ class BloombergField:
 
 
 @lru_cache(maxsize=4096)
-@lru_cache(maxsize=4096)
 def is_known(header: str) -> bool:
     """Whether any layout has a use for a column."""
     if not re.search(r"[^\W\d_]", header):  # the search for the header meets mostly numbers

@@ -41,7 +41,7 @@ from nsde_risk.tables.packing import packed, unpacked
 from nsde_risk.tables.sources import Source
 
 _UNUSED = ["underlying", "price_unit", "file", "row"]
-"""Preparation needs none of these, so a file that is renamed or renumbered is not prepared anew."""
+"""Preparation needs none of these, so a file that is renamed or renumbered is not repaired anew."""
 
 
 def read_history(
@@ -88,7 +88,7 @@ class _Reader:
     ) -> None:
         self._tables, self._curves, self._settings, self._work = tables, curves, settings, work
         self._separator = separator_in(source, settings)
-        self._key = replace(settings, date=None, zero_curve=None, forward_curve=None)
+        self._key = settings.of_any_day
         self._quoting: dict[Date, list[int]] = defaultdict(list)
         for number, table in enumerate(tables):
             for date in table.sizes:
@@ -133,7 +133,7 @@ class _Reader:
         """(T,) the days before which there may be no cut, since a file needs to be read whole.
 
         Raises:
-            InputError: for a doubt that no other piece can settle.
+            InputError: for a doubt of every piece, which is not worth reading years at once for.
         """
         readings = [
             result.account.log.readings for result in results if isinstance(result, _Summary)

@@ -3,7 +3,7 @@
 import datetime as dt
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 
 from nsde_risk.data.listings import Style
@@ -123,6 +123,11 @@ class ReadSettings:
     @property
     def expiry_date(self) -> dt.date | None:
         return _day(self.expiry)
+
+    @property
+    def of_any_day(self) -> "ReadSettings":
+        """For cache keys: without what is filled in later, and may change from day to day."""
+        return replace(self, date=None, zero_curve=None, forward_curve=None)
 
 
 def _day(text: str | None) -> dt.date | None:

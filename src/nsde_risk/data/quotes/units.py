@@ -13,6 +13,8 @@ from nsde_risk.data.quotes.fields import Fields
 if TYPE_CHECKING:
     from nsde_risk.arrays import Bools, Dates, Floats
 
+RATE_KEYS = {"rate": "rate_unit", "dividend_yield": "dividend_unit"}
+"""The key that states the unit of each role."""
 _IV_FRACTION_UP_TO, _IV_PERCENT_FROM = 1.5, 3.0  # of the column's median
 _IV_DAY_RANGE = (0.01, 5.0)  # a whole day's median outside this is in the other unit
 _RATE_FRACTION_RANGE = (-0.02, 0.10)
@@ -31,7 +33,8 @@ def volatilities(
         return np.where((bid > 0) & (ask > 0), (bid + ask) / 2, np.nan)
     values = fields.numbers("iv", percent=True)
     negative = values < 0
-    fields.note("missing_value", "read as missing", "iv is negative", int(negative.sum()))
+    detail = f"{fields.columns['iv']} is negative"
+    fields.note("missing_value", "read as missing", detail, int(negative.sum()))
     values = np.where(negative, np.nan, values)
     positive = values > 0
     if not positive.any():
@@ -66,13 +69,13 @@ def volatilities(
 
 def rates_and_yields(fields: Fields) -> tuple[Floats, Floats]:
     """Interest rates and dividend yields as fractions a year."""
-    keys = {"rate": "rate_unit", "dividend_yield": "dividend_unit"}
-    values = {role: fields.numbers(role, percent=True) for role in keys}
-    stated = {role: _stated_unit(fields, role, key) for role, key in keys.items()}
+    values = {role: fields.numbers(role, percent=True) for role in RATE_KEYS}
+    stated = {role: _stated_unit(fields, role, key) for role, key in RATE_KEYS.items()}
     units = {
-        role: stated[role] or _rate_unit(fields, role, keys[role], values[role]) for role in keys
+        role: stated[role] or _rate_unit(fields, role, RATE_KEYS[role], values[role])
+        for role in RATE_KEYS
     }
-    for role, key in keys.items():
+    for role, key in RATE_KEYS.items():
         nonzero = np.abs(values[role]) > 0
         if not stated[role] and units[role] == "fraction" and "percent" in units.values():
             if nonzero.any():

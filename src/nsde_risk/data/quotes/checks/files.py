@@ -8,12 +8,13 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from nsde_risk.data.groups import Groups
 from nsde_risk.data.quotes.checks.log import Log
 from nsde_risk.data.quotes.fields import Fields
+from nsde_risk.data.quotes.units import RATE_KEYS
 from nsde_risk.errors import InputError
 from nsde_risk.tables.text import keyword
 
-_KEYS = {"rate": "rate_unit", "dividend_yield": "dividend_unit"}
 _SPLIT, _OTHER_UNIT = 3.0, 60.0
 """Steps in an underlying's level from one file to the next, to warn and to refuse."""
 
@@ -34,14 +35,14 @@ class FileUnits:
 
     @classmethod
     def of(cls, fields: Fields) -> "FileUnits":
-        roles = [role for role in _KEYS if role in fields.units]
+        roles = [role for role in RATE_KEYS if role in fields.units]
         rates = {role: (fields.units[role], keyword(fields.columns[role])) for role in roles}
         return cls(fields.table.name, len(fields.table), rates, fields.has("strike", "iv"))
 
 
 def check_rate_units(files: Sequence[FileUnits], log: Log) -> None:
     """A rate of 0.10 is taken as a fraction for want of evidence, which another file may give."""
-    for role, key in _KEYS.items():
+    for role, key in RATE_KEYS.items():
         units = defaultdict(list)
         for file in files:
             units[file.rates.get(role, ("", ""))[0]].append(file)
@@ -61,8 +62,12 @@ def check_rate_units(files: Sequence[FileUnits], log: Log) -> None:
 
 def daily_levels(quotes: pd.DataFrame) -> pd.Series:
     """By underlying, date and file: the spot, or else the middle strike."""
-    levels = quotes.groupby(["underlying", "date", "file"])[["spot", "strike"]].median()
-    return levels.spot.fillna(levels.strike).dropna()
+    keys = quotes[["underlying", "date", "file"]]
+    days = Groups(*(keys[name] for name in keys))
+    levels = pd.Series(days.median(quotes.spot), pd.MultiIndex.from_frame(keys.iloc[days.first]))
+    if levels.hasnans:
+        levels = levels.where(levels.notna(), days.median(quotes.strike))
+    return levels.dropna()
 
 
 def check_levels(levels: pd.Series, log: Log) -> None:

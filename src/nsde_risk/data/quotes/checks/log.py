@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from nsde_risk.data.groups import Groups
 from nsde_risk.errors import InputError
 from nsde_risk.tables.columns import Doubt
 
@@ -163,10 +163,9 @@ class Log:
 
 
 def _days_by_file(quotes: pd.DataFrame) -> Counter[Any]:
-    keys = quotes[["file", "underlying", "date"]]
-    # Rows come in runs, and one of each run is enough.
-    changes = [keys[name].array[1:] != keys[name].array[:-1] for name in keys]
-    days = keys[np.append(True, np.any(changes, axis=0))].drop_duplicates()
+    days = quotes[["file", "underlying"]].iloc[
+        Groups(quotes.date, quotes.file, quotes.underlying).first
+    ]
     return Counter(zip(days.file, days.underlying, strict=True))
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from nsde_risk.data.groups import Groups
 from nsde_risk.data.names import is_volatility_index
 from nsde_risk.data.quotes.checks.log import DAY, Log, first_case
 
@@ -25,7 +26,7 @@ def one_moment(quotes: pd.DataFrame, repeats: str, separator: Separator, log: Lo
             says what to do.
     """
     log.count_days(quotes)
-    day = quotes.groupby(DAY).ngroup()
+    day = pd.Series(Groups(*(quotes[name] for name in DAY)).number, quotes.index)
     quotes = quotes.assign(day=day, contract=_contracts(quotes, day))
     if quotes.time.nunique() > 1:
         earlier = _earlier(quotes)
@@ -47,7 +48,7 @@ def _contracts(quotes: pd.DataFrame, day: pd.Series) -> pd.Series:
         keys = [quotes[name] for name in ("tau", "strike", "is_call", "root")]
     else:  # the strike behind a delta or a moneyness moves with the spot
         keys = [quotes.days, quotes.delta.fillna(quotes.moneyness).fillna(quotes.strike)]
-    return day.groupby([day, *keys], dropna=False, sort=False).ngroup()
+    return pd.Series(Groups(day, *keys).number, day.index)
 
 
 def _earlier(quotes: pd.DataFrame) -> pd.Series:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from nsde_risk.data.groups import Groups
+
 _MIN_PAIRS = 3
 
 
@@ -27,10 +29,11 @@ class Parity:
 
 
 def parity(chains: pd.DataFrame) -> Parity:
-    expiry = chains.groupby(["date", "underlying", "tau"]).ngroup().to_numpy()
+    expiries = Groups(chains.date, chains.underlying, chains.tau)
+    expiry = expiries.number
     pairs = _pairs(chains, expiry)
     group, strike, gap = pairs.expiry.to_numpy(), pairs.strike.to_numpy(), pairs.gap.to_numpy()
-    first = np.unique(expiry, return_index=True)[1]
+    first = expiries.first
     sizes = np.bincount(group, minlength=len(first))
 
     def median(values: np.ndarray) -> np.ndarray:
@@ -46,7 +49,7 @@ def parity(chains: pd.DataFrame) -> Parity:
     slope = np.where(on_line & (sizes >= _MIN_PAIRS) & (slope != 0), slope, np.nan)
 
     forward = strike + gap / np.nan_to_num(slope, nan=1.0)[group]
-    level = chains.forward.fillna(chains.spot).groupby(expiry).median().to_numpy()
+    level = expiries.median(chains.forward.fillna(chains.spot))
     # One of the pairs' own, since between two levels of equal weight there is none.
     centres = pd.Series(forward).groupby(group).quantile(0.5, interpolation="lower")
     centre = centres.reindex(range(len(first))).to_numpy()
@@ -62,7 +65,7 @@ def _pairs(chains: pd.DataFrame, expiry: np.ndarray) -> pd.DataFrame:
     """Calls with their puts, by expiry and strike. Repeated quotes pair off in their order."""
     price, bid, ask = (chains[name].to_numpy() for name in ("price", "bid", "ask"))
     strike, is_call = chains.strike.to_numpy(), chains.is_call.to_numpy()
-    root = pd.factorize(chains.root)[0]
+    root = pd.factorize(chains.root, sort=True)[0]
     order = np.flatnonzero((price > 0) & ~(ask <= 0) & ~(bid > ask))
     order = order[np.lexsort([key[order] for key in (~is_call, root, strike, expiry)])]
     new = np.ones(len(order), bool)
