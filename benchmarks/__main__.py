@@ -61,8 +61,7 @@ def against_peers(rounds: int, scale: bool) -> dict[str, float]:
     for compare, target in STAGES.items():
         result = compare(work, rounds)
         print(result.line(compare.__name__, target), flush=True)
-        if target:
-            medians[compare.__name__] = float(np.median(result.ratios))
+        medians[compare.__name__] = float(np.median(result.ratios))
     print("", *scenario_times(work, rounds), sep="\n", flush=True)
     if scale:
         print("", *scaling.growth(work, min(rounds, 3)), sep="\n", flush=True)

@@ -49,13 +49,8 @@ class ChainFigures:
         return self.peaks[1] / self.peaks[0]
 
     def lines(self) -> Iterator[str]:
-        ours, theirs = 1e3 * np.median(self.speed.seconds, axis=1)
-        fast, lean = self.speed_ratio >= SPEED_TARGET, self.memory_ratio <= MEMORY_TARGET
-        yield (
-            f"full chains {self.speed_ratio:.2f}x ({self.speed.ratios.min():.2f} to "
-            f"{self.speed.ratios.max():.2f}), target {SPEED_TARGET:g} {'met' if fast else 'MISSED'}"
-            f"; {ours:.0f} ms a day against {theirs:.0f} ms; {self.speed.agreement}"
-        )
+        yield self.speed.line("chains_vs_release", SPEED_TARGET)
+        lean = self.memory_ratio <= MEMORY_TARGET
         yield (
             f"ten times the days {self.memory_ratio:.2f}x the memory, target {MEMORY_TARGET:g} "
             f"{'met' if lean else 'MISSED'}; {self.peaks[0] / 1e6:.0f} MB for {self.days} days "

@@ -113,7 +113,7 @@ class _Process:
     def _send(self, job: Job[Any]) -> None:
         if self._child is None or self._child.poll() is not None:
             self._stop()
-            command, pipe = [sys.executable, "-c", _START, *map(str, sys.path)], subprocess.PIPE
+            command, pipe = [sys.executable, "-Pc", _START, *map(str, sys.path)], subprocess.PIPE
             self._child = subprocess.Popen(
                 command, stdin=pipe, stdout=pipe, env=os.environ | _ONE_THREAD
             )

@@ -134,3 +134,9 @@ def paper_table(var: pd.DataFrame) -> pd.DataFrame:
     names = [f"{e} {100 * level:g}%" for e, level in zip(var["engine"], var["level"], strict=True)]
     table = var[present(var, tuple(LABELS))].set_axis(names).T.dropna(how="all")
     return table.rename(index=LABELS).rename_axis("statistic").reset_index()
+
+
+def headline_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Those of the shortest horizon and the highest level."""
+    first = table["horizon"].eq(table["horizon"].min())
+    return table[first & table["level"].eq(table["level"].max())]

@@ -24,6 +24,8 @@ from nsde_risk.pricing.lattice import Lattice
 _BLOCK = 256
 _X, _SMILE, _VARIANCE, _SHRINK = range(4)
 """The rows of a block's working array."""
+LARGEST_VOL = 10.0
+"""No scenario raises a volatility above this."""
 WING_DROP = 0.9
 """The share of its last variance that a falling wing can lose."""
 _NO_TIME_VALUE = 1e-14

@@ -10,14 +10,13 @@ from matplotlib.figure import Figure
 
 from nsde_risk.backtest.assessment import BASELINE, ORACLE
 from nsde_risk.backtest.statistics import SIGNIFICANCE
-from nsde_risk.backtest.tables import KEY
+from nsde_risk.backtest.tables import KEY, headline_rows
 from nsde_risk.report.charts.drawing import Chart
 from nsde_risk.report.charts.interval_charts import Estimates, intervals
 from nsde_risk.report.inputs import Study
 from nsde_risk.report.verdict_text import (
     Answer,
     does_it_hold,
-    headline_rows,
     measure,
     which_is_best,
 )

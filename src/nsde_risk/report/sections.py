@@ -8,7 +8,7 @@ import pandas as pd
 from nsde_risk.backtest.assessment import BASELINE
 from nsde_risk.backtest.statistics import SIGNIFICANCE
 from nsde_risk.backtest.summary import safe_names
-from nsde_risk.backtest.tables import KEY, present
+from nsde_risk.backtest.tables import KEY, headline_rows, present
 from nsde_risk.report.cells import Table, tabulate
 from nsde_risk.report.charts import (
     breach_charts,
@@ -216,9 +216,8 @@ def _breakdowns(study: Study) -> Iterator[Table]:
     if years["year"].nunique() > 1:
         for (name, horizon), rows in years.groupby(_CASE[:2]):
             yield _scores(rows, ["year", "days"], f"By year: {name}, {horizon}-day", "", True)
-    every = study.table("portfolios")
-    headline = every["horizon"].eq(every["horizon"].min()) & every["level"].eq(every["level"].max())
-    ranked = every[headline].sort_values([*KEY[:2], "coverage"], kind="stable")
+    headline = headline_rows(study.table("portfolios"))
+    ranked = headline.sort_values([*KEY[:2], "coverage"], kind="stable")
     worst = ranked.groupby(KEY[:2]).head(_WORST)
     columns = [*KEY, "portfolio", "side", "days", "breaches", "coverage", "zone"]
     yield tabulate(worst[columns], "Most breached portfolios", groups=KEY, folded=True)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from nsde_risk.backtest.assessment import BASELINE, ORACLE
 from nsde_risk.backtest.statistics import SIGNIFICANCE
+from nsde_risk.backtest.tables import headline_rows
 
 _MANY = 2 * SIGNIFICANCE
 """A share of failing portfolios above this is called out. Portfolios breach together, so this is
@@ -28,12 +29,6 @@ class Answer(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.finding}. {self.detail}".strip()
-
-
-def headline_rows(verdict: pd.DataFrame) -> pd.DataFrame:
-    """Those of the shortest horizon and the highest level."""
-    first = verdict["horizon"].eq(verdict["horizon"].min())
-    return verdict[first & verdict["level"].eq(verdict["level"].max())]
 
 
 def which_is_best(rows: pd.DataFrame, reference: str, one_seed: bool = False) -> Answer:

@@ -109,9 +109,7 @@ class Outlook:
 
     @cached_property
     def _surfaces(self) -> Surfaces:
-        return lattice_surfaces(
-            self.scenarios, Surfaces(self.history.lattice, self.history.vols[-1][:, None])
-        )
+        return lattice_surfaces(self.scenarios, self.history.surface(-1))
 
     def realised(self, valuation: Valuation | QuotedValuation, change: Floats) -> Floats:
         """(C,) changes of price up to ``end`` as P&L, at the exchange rates that really came."""
@@ -126,7 +124,7 @@ class Outlook:
         history, point = self.history, (np.array([30 / DAYS_PER_YEAR]), np.zeros(1))
         if (surfaces := getattr(self.scenarios, "surfaces", None)) is None:
             return np.full(self.count, np.nan)
-        today = Surfaces(history.lattice, history.vols[-1][:, None])
+        today = history.surface(-1)
         return np.asarray(surfaces.volatility(*point)[0] - today.volatility(*point)[0])
 
     def rate(self, currency: str) -> float:

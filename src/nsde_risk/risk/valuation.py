@@ -111,7 +111,7 @@ class Shocks:
     @classmethod
     def of(cls, history: SurfaceHistory, spot_move: ArrayLike, vol_move: ArrayLike) -> Self:
         """From (M,) relative moves of spot and absolute moves of volatility on the last day."""
-        today = Surfaces(history.lattice, history.vols[-1][:, None])
+        today = history.surface(-1)
         return cls(today, np.log1p(spot_move), np.asarray(vol_move, float))
 
     def calls(self, tau: Floats, m: Floats) -> Floats:

@@ -14,7 +14,6 @@ from nsde_risk.arrays import Bools, Floats
 from nsde_risk.data.calendars import Calendar
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.vols import vol_changes
 
 SHORT_HORIZON = 10
@@ -89,7 +88,7 @@ class Bounds:
         return max(_BEYOND_RETURN_RECORD * float(record), _IMPLIED_DEVIATIONS * implied)
 
     def _implied(self, tau: float) -> float:
-        today = Surfaces(self.history.lattice, self.history.vols[-1][:, None])
+        today = self.history.surface(-1)
         return float(today.volatility(np.array([tau]), np.zeros(1))[0, 0])
 
     def _towards_implied(self, horizon: int, log_return: Floats, scale: float) -> Floats:

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from nsde_risk.backtest.summary import Evaluation
+from nsde_risk.backtest.tables import headline_rows
 from nsde_risk.data.history import MIN_TRAINING_DAYS
 from nsde_risk.data.market import Market
 from nsde_risk.data.prepare.period import Period
@@ -56,8 +57,7 @@ def validation_period(market: Market, test_start: np.datetime64, days: int | Non
 def score(evaluation: Evaluation, engine: str, objective: str) -> float:
     """One engine's ``objective``, with equal weights for the underlyings."""
     table = evaluation.tables["shortfall" if objective == "fz" else "portfolios"]
-    rows = table[table["engine"] == engine]
-    rows = rows[rows["horizon"].eq(rows["horizon"].min()) & rows["level"].eq(rows["level"].max())]
+    rows = headline_rows(table[table["engine"] == engine])
     if rows.empty:
         raise InputError(f"{engine} has too few scenarios for search.objective={objective}.")
     underlyings = rows["underlying"]

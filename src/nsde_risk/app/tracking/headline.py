@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from nsde_risk.backtest.assessment import BASELINE
-from nsde_risk.report.verdict_text import headline_rows
+from nsde_risk.backtest.tables import headline_rows
 from nsde_risk.study.backtesting import Backtest
 from nsde_risk.study.plan import Plan
 

@@ -9,7 +9,6 @@ from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.data.day_market import DayChain
 from nsde_risk.data.settlement import MORNING, Settles
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, FAR_STRIKE, Lattice
-from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.risk.books.holdings import Holdings
 from nsde_risk.risk.outlook import Outlook
 from nsde_risk.risk.quoted.marks import mark, quotes
@@ -154,7 +153,7 @@ class Exposure:
         """(C,) each mark's implied volatility and source."""
         kinds = [self._live, self._contracts.is_option, self.held.kind == Kind.FUTURE]
         source = np.select(kinds, ["lattice", "intrinsic", "forward"], "spot")
-        return self._today().volatility(*self._points())[:, 0], source
+        return self.history.surface(-1).volatility(*self._points())[:, 0], source
 
     def _outside(self, points: Lattice) -> tuple[Bools, Bools]:
         """(C,) whether each option's strike, and its expiry, is far outside these points."""
@@ -168,9 +167,6 @@ class Exposure:
     def _silent(self) -> tuple[Bools, Bools]:
         """As ``_outside``, for all of the history that scenarios draw on."""
         return self._outside(self.history.lattice)
-
-    def _today(self) -> Surfaces:
-        return Surfaces(self.history.lattice, self.history.vols[-1][:, None])
 
 
 class QuotedExposure(Exposure):

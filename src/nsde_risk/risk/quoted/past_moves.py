@@ -14,7 +14,6 @@ from nsde_risk.arrays import Floats, Ints
 from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.risk.quoted.marks import Marks, Terms, black_value, later_prices, mark_terms
 from nsde_risk.risk.quoted.repricing import reprice
 from nsde_risk.risk.valuation import Kind
@@ -86,7 +85,7 @@ def past_move(history: SurfaceHistory, day: int, later: int) -> PastMove:
     gaps = None
     if (marks := _quoted(start, end, len(history.lattice))) is not None:
         outcome = later_prices(marks, history, day, later)
-        today, moved = (Surfaces(history.lattice, history.vols[t][:, None]) for t in (day, later))
+        today, moved = history.surface(day), history.surface(later)
         move = np.array([log_return])
         model = marks.price + reprice(marks, start, today, moved, move, elapsed, curve_moves)[:, 0]
         expired, one = marks.left(elapsed) == 0, np.ones(1)

@@ -19,7 +19,7 @@ from nsde_risk.data.day_market import DayMarket
 from nsde_risk.pricing import black, fastmath
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
 from nsde_risk.pricing.regrid import regrid
-from nsde_risk.pricing.surface import Surfaces, otm_call
+from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces, otm_call
 from nsde_risk.risk.quoted.marks import Marks
 from nsde_risk.risk.valuation import Kind
 from nsde_risk.scenarios.engine import Scenarios
@@ -31,7 +31,6 @@ its last they stay as large, since shrinking them too gives more breaches than a
 CurveMoves = Callable[[Floats, Floats], tuple[Floats, Floats]]
 """(E, M) moves of ln(F / S) and of ln D, from (E,) days to expiry before and after them."""
 
-_LARGEST_VOL = 10.0
 _LEAST_SHARE = 0.2
 """Of the at-the-money volatility: a node repaired to no time value must not be divided by."""
 _POINTS = 129
@@ -161,7 +160,8 @@ def _volatilities(
     start = log_vol(smile, tau[size:], marks.m / np.sqrt(tau[size:]))
 
     vols = moved.volatility(later[size:], m, log_return, flat_wings=True)
-    tables = np.stack([slide[:size], aged[:size], beta], axis=1).reshape(count, _POINTS, 3)
+    columns = [slide[:size], aged[:size], beta, (slide - aged)[:size]]
+    tables = np.stack(columns, axis=1).reshape(count, _POINTS, len(columns))
     exact = np.column_stack([slide[size:] - start, aged[size:]])
     moves = np.array(log_return, float)
     _scale(tables, expiry, exact, marks.vol, m, np.sqrt(later[size:]) * width, moves, least, vols)
@@ -187,60 +187,64 @@ def _scale(
     least: float,
     vols: Floats,
 ) -> None:
-    """Turn the lattice's (C, M) volatilities into the contracts' own, in place."""
-    count, points = len(log_return), tables.shape[1]
-    place, slide, aged, beta = (
-        np.empty(_BLOCK),
-        np.empty(_BLOCK),
-        np.empty(_BLOCK),
-        np.empty(_BLOCK),
-    )
-    for first in range(0, count, _BLOCK):
-        move = log_return[first : first + _BLOCK]
-        size, lowest, highest = len(move), move[0], move[0]
-        for i in range(size):
-            lowest, highest = min(lowest, move[i]), max(highest, move[i])
-        for c in range(len(m)):
-            e, centre, unit, row = expiry[c], m[c], width[c], vols[c, first : first + size]
-            # At no move, the tables are corrected to their exact values.
-            j, share = _cell(centre, unit, points)
-            shift = exact[c, 0] - tables[e, j, 0] - share * (tables[e, j + 1, 0] - tables[e, j, 0])
-            base = exact[c, 1] - tables[e, j, 1] - share * (tables[e, j + 1, 1] - tables[e, j, 1])
-            low, high = (
-                _cell(centre - highest, unit, points)[0],
-                _cell(centre - lowest, unit, points)[0],
-            )
-            a, b, d = tables[e, low, 0] + shift, tables[e, low, 1] + base, tables[e, low, 2]
-            for i in range(size):
-                place[i], slide[i], aged[i], beta[i] = (
-                    _place(centre - move[i], unit, points),
-                    a,
-                    b,
-                    d,
-                )
-            # As in the splines, summing each cell's rise needs no look-up, so it vectorises.
-            plain = d == 1
-            for j in range(low, high + 1):
-                a = tables[e, j + 1, 0] - tables[e, j, 0]
-                b = tables[e, j + 1, 1] - tables[e, j, 1]
-                d = tables[e, j + 1, 2] - tables[e, j, 2]
-                plain &= d == 0
-                for i in range(size):
-                    share = min(max(place[i] - j, 0.0), 1.0)
-                    slide[i] += share * a
-                    aged[i] += share * b
-                    beta[i] += share * d
-            own, most = vol[c], max(vol[c], _LARGEST_VOL)
-            if plain:  # the shock itself is the factor, with no logarithm
-                for i in range(size):
-                    level = own * max(row[i], least) * fastmath.exp(slide[i] - aged[i])
-                    row[i] = min(level, most) + 0.0 * row[i]
+    """Turn the lattice's (C, M) volatilities into the contracts' own, in place.
+
+    ``tables`` is (E, points, 4): the log of the slide and of the aged lattice, beta, and the first
+    less the second. ``exact`` is (C, 2), the first two at each contract's own point.
+    """
+    points, blocks = tables.shape[1], (len(log_return) + _BLOCK - 1) // _BLOCK
+    lowest, highest = np.empty(blocks), np.empty(blocks)
+    for block in range(blocks):
+        lowest[block] = highest[block] = log_return[block * _BLOCK]
+        for move in log_return[block * _BLOCK : (block + 1) * _BLOCK]:
+            lowest[block], highest[block] = min(lowest[block], move), max(highest[block], move)
+    place, read = np.empty(_BLOCK), np.empty((3, _BLOCK))
+    slide, aged, beta = read[0], read[1], read[2]
+    for c in range(len(m)):
+        table, centre, unit, own = tables[expiry[c]], m[c], width[c], vol[c]
+        most = max(own, LARGEST_VOL)
+        # At no move, the tables are corrected to their exact values.
+        j, share = _cell(centre, unit, points)
+        shift = exact[c, 0] - table[j, 0] - share * (table[j + 1, 0] - table[j, 0])
+        base = exact[c, 1] - table[j, 1] - share * (table[j + 1, 1] - table[j, 1])
+        for block in range(blocks):
+            some = slice(block * _BLOCK, (block + 1) * _BLOCK)
+            moves, row = log_return[some], vols[c, some]
+            low = _cell(centre - highest[block], unit, points)[0]
+            high = _cell(centre - lowest[block], unit, points)[0]
+            for i in range(len(row)):
+                place[i] = _place(centre - moves[i], unit, points)
+            plain = True
+            for j in range(low, high + 2):
+                plain &= table[j, 2] == 1
+            if plain:  # inside the lattice the shock itself is the factor, with no logarithm
+                _look_up(table, 3, low, high, shift - base, place, slide, len(row))
+                for i in range(len(row)):
+                    level = own * max(row[i], least) * fastmath.exp(slide[i])
+                    row[i] = min(level, most) + 0.0 * row[i]  # an engine's NaN must stay one
                 continue
-            for i in range(size):
+            _look_up(table, 0, low, high, shift, place, slide, len(row))
+            _look_up(table, 1, low, high, base, place, aged, len(row))
+            _look_up(table, 2, low, high, 0.0, place, beta, len(row))
+            for i in range(len(row)):
                 slide[i] += beta[i] * (fastmath.log(max(row[i], least)) - aged[i])
-            for i in range(size):
-                # An engine's NaN must not pass for a volatility.
+            for i in range(len(row)):
                 row[i] = min(own * fastmath.exp(slide[i]), most) + 0.0 * row[i]
+
+
+@inline
+def _look_up(
+    table: Floats, k: int, low: int, high: int, shift: float, place: Floats, out: Floats, size: int
+) -> None:
+    """``shift`` plus the table's column k, at places that lie in the cells ``low`` to ``high``."""
+    # As in the splines, summing each cell's rise needs no search, so it vectorises.
+    start, rise = table[low, k] + shift, table[low + 1, k] - table[low, k]
+    for i in range(size):
+        out[i] = start + min(max(place[i] - low, 0.0), 1.0) * rise
+    for j in range(low + 1, high + 1):
+        rise = table[j + 1, k] - table[j, k]
+        for i in range(size):
+            out[i] += min(max(place[i] - j, 0.0), 1.0) * rise
 
 
 @inline

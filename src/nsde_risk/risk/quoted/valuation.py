@@ -30,7 +30,7 @@ class QuotedValuation:
         self.contracts, self.history, self.market = contracts, history, history.market(-1)
         self.marks = mark(contracts, self.market, own)
         self.price = self.marks.price
-        self.today = Surfaces(history.lattice, history.vols[-1][:, None])
+        self.today = history.surface(-1)
 
     def shocked(self, spot_move: Floats, vol_move: Floats, rows: slice = _ALL) -> Floats:
         """(C, M) the instant P&L of relative moves of spot and absolute moves of volatility."""

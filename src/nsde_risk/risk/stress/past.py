@@ -12,7 +12,7 @@ import pandas as pd
 from nsde_risk.arrays import Floats, Ints
 from nsde_risk.data.history import MAX_GAP_DAYS, SurfaceHistory
 from nsde_risk.errors import InputError
-from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces
 from nsde_risk.risk.books.aggregation import book_pnl, scenario_table
 from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.result import Stressed
@@ -27,7 +27,6 @@ logger = logging.getLogger(__name__)
 Period = tuple[np.datetime64, np.datetime64] | Literal["worst"]
 
 _YEAR = np.timedelta64(365, "D")
-_LARGEST_VOL = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,7 @@ class _AsItWas:
             # A path that lacks the day on which a contract expires takes the close before it.
             clock = np.append(0, np.cumsum(history.steps))
             last = np.searchsorted(clock, clock[first] + horizon, side="right") - 1
-            vols = np.minimum(today * np.exp(levels[last] - levels[first]), _LARGEST_VOL)
+            vols = np.minimum(today * np.exp(levels[last] - levels[first]), LARGEST_VOL)
             result[horizon] = SurfaceScenarios(
                 np.log(history.spot[last] / history.spot[first]),
                 Surfaces(history.lattice, np.ascontiguousarray(vols.T)),

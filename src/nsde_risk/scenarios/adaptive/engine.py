@@ -13,11 +13,11 @@ from scipy.special import ndtri
 from nsde_risk.arrays import Dates, Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError
-from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces
 from nsde_risk.scenarios.adaptive.activity import LEAST_VOL
 from nsde_risk.scenarios.adaptive.parameters import Parameters
 from nsde_risk.scenarios.adaptive.paths import adaptive_paths
-from nsde_risk.scenarios.adaptive.sde import LARGEST_VOL, TodaysSde
+from nsde_risk.scenarios.adaptive.sde import TodaysSde
 from nsde_risk.scenarios.bounds import Bounds
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
 from nsde_risk.scenarios.filtering import check_history

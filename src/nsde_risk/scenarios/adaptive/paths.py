@@ -8,8 +8,9 @@ import numpy as np
 from nsde_risk.arrays import Ints
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.pricing import black
+from nsde_risk.pricing.surface import LARGEST_VOL
 from nsde_risk.scenarios.adaptive.activity import LEAST_VOL, atm_weights
-from nsde_risk.scenarios.adaptive.sde import LARGEST_VOL, TodaysSde
+from nsde_risk.scenarios.adaptive.sde import TodaysSde
 from nsde_risk.scenarios.bounds import Bounds
 from nsde_risk.scenarios.paths import Paths, tradable
 

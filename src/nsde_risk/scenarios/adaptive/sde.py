@@ -11,6 +11,7 @@ import numpy as np
 from nsde_risk.arrays import Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.pricing.surface import LARGEST_VOL
 from nsde_risk.scenarios.adaptive.activity import Activity, atm_weights
 from nsde_risk.scenarios.adaptive.coefficients import DRIFT, OUTPUTS, diffusion, standardised
 from nsde_risk.scenarios.adaptive.ensemble import corrections, format_1_correction
@@ -20,9 +21,8 @@ from nsde_risk.scenarios.adaptive.parameters import Parameters
 from nsde_risk.scenarios.adaptive.procyclicality import controlled_volatility
 from nsde_risk.scenarios.bounds import SHORT_HORIZON
 
-LARGEST_VOL = 10.0
 _LARGEST_Z = 25.0
-"""Bounds on a simulated volatility and on the return it reacts to, so that no path explodes."""
+"""A bound on the return that a simulated volatility reacts to, so that no path explodes."""
 _FADE = 0.8
 """The share of what is unusual in today's corrections that lasts another day."""
 _SETTLE = 0.97
