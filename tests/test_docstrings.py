@@ -12,6 +12,8 @@ from nsde_risk.data.synthetic import ChainSettings
 from nsde_risk.study.plan import BacktestSettings
 from nsde_risk.validation import parameters
 
+pytestmark = pytest.mark.slow
+
 SOURCE = Path(nsde_risk.__file__).parent
 PUBLIC = [name for name in nsde_risk.__all__ if name.islower()]
 

@@ -9,6 +9,8 @@ import pytest
 
 from nsde_risk import arrays
 
+pytestmark = pytest.mark.slow
+
 USER = """
 from toy.arrays import kernel
 from toy.inner import (

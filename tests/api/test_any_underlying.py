@@ -16,6 +16,7 @@ def unseen(first="2016-01-01", last=LAST_DAY, **points):
     return surfaces(first, last, **points).query("underlying == 'SYN1'").assign(underlying="NEW")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["nsde_adaptive", "nsde_stable", "fhs_iv", "hs_iv"])
 def test_a_new_name_for_a_known_market_has_its_risk(engine):
     known = value_at_risk(saved(), book(("SYN1", *PUT)), engine=engine)

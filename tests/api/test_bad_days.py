@@ -8,6 +8,8 @@ from nsde_risk.data.quotes.reader import read_quotes
 from tests import frozen_model
 from tests.listed.market import flat_chain
 
+pytestmark = pytest.mark.slow
+
 LAST = "2017-10-31"
 BOOK = frozen_model.book(("SYN1", "underlying", None, None, 100))
 

@@ -8,6 +8,8 @@ from nsde_risk import InputError, run_backtest, value_at_risk
 from nsde_risk.data.exchange_rates import read_exchange_rates
 from tests.frozen_model import BOOK, LAST_DAY, book, saved, surfaces
 
+pytestmark = pytest.mark.slow
+
 HISTORY = saved().histories["SYN1"]
 DATES = HISTORY.dates
 SHARES = book(("SYN1", "underlying", None, None, 1), ("SYN2", "underlying", None, None, -1))

@@ -10,6 +10,8 @@ from nsde_risk import InputError, value_at_risk
 from tests.frozen_model import BOOK, LAST_DAY, book, saved, surfaces
 from tests.listed import market as listed
 
+pytestmark = pytest.mark.slow
+
 HISTORY = saved().histories["SYN1"]
 SPOT, DATES = HISTORY.spot[-1], pd.DatetimeIndex(HISTORY.dates)
 RETURNS = pd.Series(HISTORY.spot, DATES).pct_change().dropna()

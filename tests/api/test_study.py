@@ -9,6 +9,8 @@ import nsde_risk
 from nsde_risk import InputError, api, fit, run_backtest, simulate, value_at_risk
 from tests.frozen_model import BOOK, saved, surfaces
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"epochs": 2, "width": 8, "index_width": 8}
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -74,7 +76,7 @@ def test_fit_takes_every_day_unless_told_otherwise(tmp_path):
         ({"engines": {"fhs_iv": {"decay": 2}}}, "decay"),
         ({"engines": {"fhs_iv": {"half_life": 2}}}, "half_life is not a key"),
         ({"engines": []}, "nothing to backtest"),
-        ({"horizon": 5}, "backtest.horizon is not a key"),
+        ({"horizon": 5}, "horizon is not a key. Did you mean horizons"),
         ({"test_end": "2015-01-01"}, "test_end"),
     ],
 )

@@ -12,6 +12,8 @@ from nsde_risk.app.cli import dispatch
 from nsde_risk.risk.trades.programme import least_shortfall
 from tests.frozen_model import BOOK, FOLDER, book, saved
 
+pytestmark = pytest.mark.slow
+
 HELD = book(("SYN1", "put", "2017-10-20", 2250.0, -7), ("SYN2", "call", "2017-09-15", 1150.0, 3))
 HELD["multiplier"] = 100
 CONTRACTS = HELD.drop(columns="quantity")

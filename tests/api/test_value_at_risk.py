@@ -22,6 +22,7 @@ def risk(positions=BOOK, market=None, model=None, **settings):
     return value_at_risk(model or saved(), positions, market, **{"engine": "nsde"} | settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [1, 10])
 def test_a_long_call_with_a_short_put_has_the_risk_of_the_forward(horizon):
     pair = risk(book(CALL, ("SYN1", "put", "2017-10-20", 2350.0, -1)), horizon=horizon)
@@ -59,6 +60,7 @@ def test_contributions_sum_to_es(engine):
     assert result.worst.pnl.is_monotonic_increasing and result.worst.pnl.is_unique
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", engine_names())
 def test_draws_are_shared_across_underlyings_and_horizons(engine):
     """Although SYN2 has holidays of its own, which would shift every draw after them."""
@@ -110,6 +112,7 @@ def test_the_book_is_not_overwritten_by_the_result(tmp_path):
         risk(tmp_path / "positions.csv").write(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_example_book_suits_the_small_synthetic_market():
     model = replace(saved(), model=small_model.trained().model, histories=small_model.histories())
     result = risk("example", model=model)
@@ -179,6 +182,7 @@ def restated(first, last=LAST_DAY):
     return pd.concat(frames).query("date <= @last")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["nsde", "fhs_iv"])
 def test_a_market_continues_the_saved_history(engine):
     cut = {name: h.until(np.datetime64("2017-06-09")) for name, h in saved().histories.items()}
@@ -199,6 +203,7 @@ def test_the_market_wins_from_its_first_date():
     assert result.positions.iv[0] == pytest.approx(0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", QUICK_ENGINES)
 def test_nothing_after_the_date_is_used(engine):
     market = restated("2017-06-12")

@@ -9,6 +9,8 @@ import pytest
 from nsde_risk import api
 from tests.app.helpers import BOOK, ROOT, TINY, TINY_MODEL
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def book(tmp_path):
@@ -119,7 +121,6 @@ def test_ui_names_a_port_that_is_taken(cli, reference):
         assert "in use" in cli("ui", f"port={taken.getsockname()[1]}").refusal()
 
 
-@pytest.mark.slow
 def test_var_loads_no_library_that_it_does_not_use(tmp_path):
     model = ROOT / "tests" / "store" / "frozen_2"
     code = (

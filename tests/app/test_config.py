@@ -13,6 +13,8 @@ from nsde_risk.study.plan import BacktestSettings
 from nsde_risk.study.runner import ModelSettings
 from tests.app.helpers import ROOT
 
+pytestmark = pytest.mark.slow
+
 GROUPS = (
     *("dataset", "factors", "secondary", "dynamics", "horizons", "budget", "experiment"),
     *("network", "optimizer", "optimizer/scheduler", "trainer"),

@@ -12,6 +12,8 @@ from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.app.tracking.store import Store
 from tests.app.helpers import TINY
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_run_killed_in_each_stage_in_turn_ends_with_the_undisturbed_result(
     cli, reference, tmp_path

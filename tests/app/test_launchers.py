@@ -13,6 +13,8 @@ from nsde_risk.app import outputs
 from nsde_risk.app.tracking.store import Store, configure_mlflow
 from tests.app.helpers import TINY, Cli
 
+pytestmark = pytest.mark.slow
+
 
 class Server:
     """``nsde-risk ui``, which is a real ``mlflow server`` on loopback."""

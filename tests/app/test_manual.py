@@ -13,6 +13,8 @@ from nsde_risk.data.synthetic import synthetic_surfaces
 from nsde_risk.pricing import black
 from tests.app.helpers import BOOK, MARKET, ROOT, TINY, TINY_MARKET, TINY_MODEL
 
+pytestmark = pytest.mark.slow
+
 # The tutorials bring their own files, and tests/manual runs them in order.
 PAGES = [
     ROOT / "README.md",

@@ -10,6 +10,8 @@ import pytest
 from nsde_risk.data.synthetic import synthetic_surfaces
 from tests.app.helpers import BOOK, MARKET, ROOT, TINY, TINY_MODEL
 
+pytestmark = pytest.mark.slow
+
 EXTENDING = ROOT / "docs" / "guides" / "extending.md"
 
 ENGINES = sorted(file.stem for file in (ROOT / "conf" / "engine").glob("*.yaml"))

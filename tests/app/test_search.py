@@ -11,6 +11,8 @@ from nsde_risk.app.cli.run import check
 from nsde_risk.data.synthetic import synthetic_surfaces
 from tests.app.helpers import MARKET, TINY, TINY_MODEL
 
+pytestmark = pytest.mark.slow
+
 SEARCH = ("search=optuna", "search.trials=3", "horizons=d1")
 
 

@@ -13,6 +13,8 @@ from nsde_risk.app.tracking.store import NOTE_TAG, PARENT_TAG, VERDICT_TAG
 from nsde_risk.app.tracking.view import runs_page
 from tests.app.helpers import TINY
 
+pytestmark = pytest.mark.slow
+
 LONGER = (*TINY, "dataset.end=2019-03-29", "backtest.levels=[0.95]")
 BASELINES = (*LONGER, "engines=[fhs_iv,hs_iv]", "horizons=d1")
 CASE = ["underlying", "engine", "horizon", "level"]

@@ -8,6 +8,8 @@ from nsde_risk.app.folder import link_latest
 from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.app.tracking.store import TrackingError
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def store(cli, reference):

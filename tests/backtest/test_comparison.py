@@ -51,6 +51,7 @@ def share_called_different(
     return called / trials
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "setting",
     [{}, {"seed_noise": 0.0}, {"model_noise": 0.0, "seed_noise": 0.3}, {"count": 3, "horizon": 5}],

@@ -24,6 +24,8 @@ from tests.data.long_history import assert_same, at_once, daily_files, in_pieces
 from tests.data.made_up_market import DATES
 from tests.listed.market import book_of
 
+pytestmark = pytest.mark.slow
+
 CHAIN = noisy_chain(8)
 BEFORE = CHAIN[CHAIN.date < DATES[7]]
 

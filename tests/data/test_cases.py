@@ -14,6 +14,8 @@ from tests import frozen_model
 from tests.data.flat_market import CASES, DATE, VALUE, black
 from tests.data.made_up_quotes import read
 
+pytestmark = pytest.mark.slow
+
 
 @cache
 def model():

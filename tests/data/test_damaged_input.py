@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -16,6 +17,8 @@ from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
 from tests.data import test_layouts as vendors
 from tests.data.made_up_quotes import chain, surface, write
+
+pytestmark = pytest.mark.slow
 
 seeded = settings(
     max_examples=150,

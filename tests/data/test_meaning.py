@@ -32,6 +32,7 @@ def clean_or_named(source, clean, cause, **keys):
     return None
 
 
+@pytest.mark.slow
 @seeded
 @given(SPOTS, FACTORS, st.sampled_from(["price", "strike"]), st.booleans())
 def test_rescaled_prices_or_strikes(spot, factor, what, with_spot):
@@ -42,6 +43,7 @@ def test_rescaled_prices_or_strikes(spot, factor, what, with_spot):
     assert_same_quotes(read(frame, **{f"{what}_scale": 1 / factor}).chains, clean)
 
 
+@pytest.mark.slow
 @seeded
 @given(SPOTS, st.sampled_from([1e-3, 0.01, 10, 100]), st.sampled_from(["call", "put", "otm"]))
 def test_rescaled_prices_without_parity(spot, factor, side):
@@ -52,6 +54,7 @@ def test_rescaled_prices_without_parity(spot, factor, side):
     assert clean_or_named(scaled(clean, factor), clean, r"dataset\.price_scale")
 
 
+@pytest.mark.slow
 @seeded
 @given(SPOTS, st.sampled_from([0.1, 0.5, 0.93, 1.0, 1.04, 1.5, 10]), st.booleans(), st.booleans())
 def test_two_names_under_an_unknown_header(spot, ratio, with_spot, same_strikes):
@@ -108,6 +111,7 @@ def test_the_last_snapshot_is_kept_in_any_order(stamp):
     assert set(quotes.date) == {pd.Timestamp(DATE)}
 
 
+@pytest.mark.slow
 @seeded
 @given(
     st.lists(st.sampled_from([3200.0, 3245.0, 3250.0, 3330.0]), min_size=1, max_size=3),

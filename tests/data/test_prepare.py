@@ -33,6 +33,7 @@ def noisy(frame, size, seed=0):
     return frame.assign(**frame.filter(["iv", "price", "bid", "ask"]).mul(noise, axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MARKETS)
 def test_the_true_surface_and_curves_are_recovered(name):
     market = prepared(MARKETS[name])
@@ -101,6 +102,7 @@ def test_noisy_quotes_end_arbitrage_free_and_the_repairs_are_counted(name):
     assert (market.arbitrage.cost > 1e-11).equals(market.arbitrage.violated > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MARKETS)
 @pytest.mark.parametrize("last", [29, 33])
 def test_later_quotes_change_nothing_up_to_a_date(name, last):
@@ -121,6 +123,7 @@ def test_later_quotes_change_nothing_up_to_a_date(name, last):
         assert ours.to_numpy().tolist() == theirs.to_numpy().tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MARKETS)
 def test_projection_repeats_preparation_even_from_one_day(name):
     frame = MARKETS[name]
@@ -203,6 +206,7 @@ def test_a_bad_setting_names_its_key(bad):
         PrepareSettings(**bad)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MARKETS)
 def test_damaged_quotes_give_a_sound_market_or_a_refusal(name):
     rng, quotes, markets = np.random.default_rng(0), read_quotes(MARKETS[name]), 0
@@ -226,6 +230,7 @@ def test_damaged_quotes_give_a_sound_market_or_a_refusal(name):
     assert markets >= 2
 
 
+@pytest.mark.slow
 def test_the_50etf_chains_give_a_smooth_history(shared_data):
     quotes = read_quotes(shared_data / "sse50etf_chains.csv.gz")
     market = prepare_market(quotes, np.datetime64("2018-01-01"))

@@ -7,6 +7,8 @@ from scipy.spatial import HalfspaceIntersection
 from tests import small_model
 from tests.small_model import THREE, TWO
 
+pytestmark = pytest.mark.slow
+
 
 def with_random_weights(model, seed):
     rng = np.random.default_rng(seed)

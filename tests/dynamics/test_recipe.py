@@ -19,6 +19,8 @@ from nsde_risk.dynamics.tracing import trace
 from nsde_risk.dynamics.training import train_dynamics
 from tests import frozen_model, small_model
 
+pytestmark = pytest.mark.slow
+
 TINY = DynamicsSettings(epochs=8, width=16, index_width=8, joint=True)
 POINTS = torch.randn(50, 2, generator=torch.Generator().manual_seed(0))
 

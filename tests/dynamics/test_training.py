@@ -20,6 +20,8 @@ from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.factors.polytope import Polytope
 from tests import small_model
 
+pytestmark = pytest.mark.slow
+
 TINY = DynamicsSettings(epochs=8, width=16, index_width=8, ensemble=1)
 
 

@@ -87,6 +87,7 @@ def test_bad_settings_name_their_key():
         decode_factors(small_model.training(), FactorSettings(secondary=40))
 
 
+@pytest.mark.slow
 def test_two_primary_factors_describe_real_spx(shared_data):
     market = prepare_market(read_quotes(shared_data / "spx_surface.csv.gz"), TEST_START)
     training = {"SPX": market.histories["SPX"].until(TEST_START - 1)}

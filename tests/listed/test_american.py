@@ -17,6 +17,8 @@ from tests.frozen_model import LAST_DAY, book, saved, surfaces
 from tests.listed.market import black, book_of
 from tests.pricing.american_reference import price
 
+pytestmark = pytest.mark.slow
+
 TODAY, HISTORY = pd.Timestamp(LAST_DAY), saved().histories["SYN1"]
 SPOT, VOL, RATE = HISTORY.spot[-1], 0.2, 0.05
 

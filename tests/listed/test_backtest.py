@@ -9,6 +9,8 @@ from nsde_risk.backtest.listed_portfolios import listed_portfolios
 from tests.listed import market
 from tests.listed.market import KEY, TEST_START, book_of
 
+pytestmark = pytest.mark.slow
+
 SETTINGS = {"engines": ["fhs_iv"], "levels": [0.95]}
 
 

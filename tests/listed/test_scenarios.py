@@ -105,6 +105,7 @@ def test_where_the_history_is_silent_the_user_is_told():
     assert "by a rule: 1 of 3 positions" in text and "no basis risk" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["nsde", "nsde_adaptive", "fhs_iv"])
 def test_cash_against_a_future_has_the_risk_of_the_basis(engine):
     book = frozen_model.book(
@@ -116,6 +117,7 @@ def test_cash_against_a_future_has_the_risk_of_the_basis(engine):
     assert result.scenarios.pnl.std() == pytest.approx(deviation, rel=0.3)
 
 
+@pytest.mark.slow
 def test_the_noise_of_quotes_is_a_butterflys_risk_and_is_shown_apart():
     calls = market.day(DATE).query("type == 'call'")
     calls = calls[calls.expiry == "2017-12-15"]
@@ -128,6 +130,7 @@ def test_the_noise_of_quotes_is_a_butterflys_risk_and_is_shown_apart():
     assert abs(outright.summary["es_unexplained_share"]) < 0.1
 
 
+@pytest.mark.slow
 def test_a_positions_risk_does_not_depend_on_the_rest_of_the_book():
     rows = market.day(DATE).iloc[::7]
     book = book_of(rows).assign(portfolio=[f"p{n:03}" for n in range(len(rows))])
@@ -137,6 +140,7 @@ def test_a_positions_risk_does_not_depend_on_the_rest_of_the_book():
     assert (whole["es"][1:] <= whole["value"][1:] + 1e-9).all()  # no price goes below zero
 
 
+@pytest.mark.slow
 def test_a_saved_model_keeps_the_quotes(tmp_path):
     book, saved = book_of(market.day(DATE).iloc[::11]), market.model()
     nr.save_model(saved, tmp_path)
@@ -144,6 +148,7 @@ def test_a_saved_model_keeps_the_quotes(tmp_path):
     pd.testing.assert_frame_equal(before.positions, after.positions)
 
 
+@pytest.mark.slow
 def test_days_given_as_the_market_serve_as_the_saved_ones_do():
     book, saved = book_of(market.day(DATE).iloc[::11]), market.model()
     early = replace(saved, histories={"SYN1": saved.histories["SYN1"][:330]})

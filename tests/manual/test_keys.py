@@ -8,6 +8,8 @@ from nsde_risk.app.cli.run import check
 from nsde_risk.dynamics.settings import DynamicsSettings
 from scripts import list_keys
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_page_is_current():
     assert list_keys.PAGE.read_text("utf-8") == list_keys.page(), "run python scripts/list_keys.py"

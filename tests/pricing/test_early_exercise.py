@@ -60,6 +60,7 @@ def with_cash(days):
     return np.abs(np.hstack(found))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "days", "mean", "most"),
     [

@@ -17,5 +17,6 @@ def test_every_released_name_is_still_there(kind):
     assert not (lost := broken(kind, getattr(names, kind)())), lost
 
 
+@pytest.mark.slow
 def test_every_released_file_column_and_metric_is_still_written(tmp_path):
     assert not (lost := broken("outputs", names.outputs(tmp_path))), lost

@@ -16,6 +16,8 @@ from nsde_risk.report.diagnostics.long_path import compare, energy_distance
 from nsde_risk.report.diagnostics.residual_tests import LAGS, cross_correlations, marginal_tests
 from tests.report.studies import ODD, decoded, diagnosed, modelled
 
+pytestmark = pytest.mark.slow
+
 
 def garch_path(days):
     rng, variance, rows = np.random.default_rng(0), 1e-4, []

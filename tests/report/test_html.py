@@ -27,6 +27,8 @@ from nsde_risk.scenarios.historical import HistoricalIv
 from nsde_risk.scenarios.registry import EngineSpec
 from tests.report.studies import ENGINES, ODD, backtested, decoded, diagnosed, modelled, trained
 
+pytestmark = pytest.mark.slow
+
 PLAIN = EngineSpec(HistoricalIv, {"filtered": False})
 
 
@@ -130,6 +132,18 @@ def test_the_underlying_is_drawn_with_its_own_breaches(full):
     expected = run.dates[(returns < -0.01) | (returns > 0.005)]
     assert 0 < len(expected) < len(run)
     np.testing.assert_array_equal(chart.draw().axes[2].lines[-1].get_xdata(), expected)
+
+
+def test_the_underlying_is_drawn_over_trading_days_and_not_rows(full):
+    study = full[0]
+    history = study.market.histories[ODD]
+    holed = history[np.arange(len(history)) != len(history) - 3]
+    market = replace(study.market, histories={ODD: holed})
+    study = backtested(replace(study, market=market), {"fhs_iv": ENGINES["fhs_iv"]}, horizons=(5,))
+    (run,), (*_, chart) = study.forecasts, breach_charts.charts(study)
+    days = np.searchsorted(history.dates, run.dates)
+    drawn = [line[1, 1] for line in chart.draw().axes[2].collections[0].get_segments()]
+    np.testing.assert_allclose(drawn, 100 * (history.spot[days + 5] / history.spot[days] - 1))
 
 
 def test_factors_alone_make_a_report_and_a_broken_figure_is_named(tmp_path, monkeypatch, caplog):

@@ -87,6 +87,7 @@ def test_options_far_outside_the_lattice_are_flagged():
     assert marks.outside_lattice.tolist() == ["", "strike", "expiry", "strike and expiry", ""]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("horizon", "least", "most"), [(1, 0.85, 1.2), (5, 0.85, 1.8)])
 def test_standard_errors_match_the_spread_over_histories(horizon, least, most):
     """Each history is a pool of 1,000 fat-tailed days, replayed three times over."""

@@ -16,6 +16,8 @@ from tests import small_model
 from tests.scenarios.markets import history_of
 from tests.scenarios.test_nsde import lattice_prices, least_slack
 
+pytestmark = pytest.mark.slow
+
 PLAIN = {
     "response": 0,
     "network_weight": 0,

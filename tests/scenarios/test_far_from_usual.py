@@ -17,6 +17,8 @@ from tests.scenarios.markets import history_of
 from tests.scenarios.test_adaptive import with_vols
 from tests.scenarios.test_nsde import least_slack
 
+pytestmark = pytest.mark.slow
+
 ENGINES = ["nsde_adaptive", "nsde", "fhs_iv", "hs_iv", "fhs_scaled", "fhs_heston"]
 
 

@@ -14,6 +14,8 @@ from nsde_risk.scenarios.paths import simulate_paths
 from tests import small_model
 from tests.small_model import THREE, TWO
 
+pytestmark = pytest.mark.slow
+
 
 def fitted(seed=0, **arguments):
     engine = NeuralSde(**arguments)

@@ -34,6 +34,7 @@ def outcomes(log_return, vols):
     return np.array([log_return, vols[0], vols[12], vols[1] - vols[11], vols[19] - vols[6], fly])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [1, 5])
 def test_outcomes_are_uniform_within_their_forecasts(history, horizon):
     oracle, ranks = fitted(history), []

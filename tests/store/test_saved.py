@@ -20,6 +20,8 @@ from nsde_risk.scenarios.registry import engine_names
 from nsde_risk.store.model import ARRAYS, MANIFEST, SavedModel
 from tests import frozen_model, small_model
 
+pytestmark = pytest.mark.slow
+
 EXPECTED = json.loads((frozen_model.FOLDER / "expected.json").read_text())
 
 
