@@ -14,9 +14,13 @@ from tests.promises import released
 from tests.promises.names import BOOK, SMALL_JOB, command
 
 NUMBERS = json.loads((released.FROZEN / "numbers.json").read_text())
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(]
-    Version(version("mlflow")) < Version("3.18"), reason="MLflow reads no store of a later MLflow"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        Version(version("mlflow")) < Version("3.18"),
+        reason="MLflow reads no store of a later MLflow",
+    ),
+]
 # The release marked every position on the model's lattice.
 AS_RELEASED = {"marks": "lattice"}
 
