@@ -23,11 +23,13 @@ def by_release(source: str) -> int:
 
 def as_a_run_does(source: str, cache: str) -> int:
     from nsde_risk.app.cache import StageCache
+    from nsde_risk.app.cli import tune_process
     from nsde_risk.app.config.dataset import JobDataset
     from nsde_risk.data.prepare.period import Period
     from nsde_risk.data.prepare.settings import PrepareSettings
     from nsde_risk.parallel import usable_cores
 
+    tune_process()
     dataset = JobDataset(Period(), PrepareSettings(), source=[source], hold_out=False)
     market, _ = dataset.load(StageCache(Path(cache)), usable_cores())
     return sum(map(len, market.histories.values()))

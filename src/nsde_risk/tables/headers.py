@@ -54,13 +54,13 @@ def find_header(rows: Sequence[Sequence[object]], known: Known) -> tuple[int, tu
 
     It is the first row with the most known names or, failing those, with the most cells.
     """
-    scores = [
-        (
-            len({keyword(cell) for cell in row if isinstance(cell, str) and known(cell)}),
-            sum(bool(str(cell).strip()) for cell in row),
-        )
-        for row in rows[:HEADER_SEARCH_ROWS]
-    ]
+    scores, rows = list[tuple[int, int]](), rows[:HEADER_SEARCH_ROWS]
+    unbeatable = max([2, *map(len, rows)])
+    for row in rows:
+        names = {keyword(cell) for cell in row if isinstance(cell, str) and known(cell)}
+        scores.append((len(names), sum(bool(str(cell).strip()) for cell in row)))
+        if len(names) == unbeatable:
+            break
     if not scores:
         return 0, (0, 0)
     by = 0 if max(scores)[0] >= 2 else 1

@@ -81,11 +81,16 @@ def dispatch(arguments: Sequence[str]) -> int:
         return INTERRUPTED
 
 
-def main() -> NoReturn:
+def tune_process() -> None:
+    """Settings of the whole process, which suit a command but are not a library's to make."""
     # Jobs bring their own threads. BLAS reads this as it loads, and then starts no idle pool.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Libraries make a million objects as they load; looking for cycles would add a fifth to that.
     gc.set_threshold(100_000)
+
+
+def main() -> NoReturn:
+    tune_process()
     status = dispatch(sys.argv[1:])
     if status == INTERRUPTED:
         # A normal exit would wait for worker threads that are deep in a compiled kernel.

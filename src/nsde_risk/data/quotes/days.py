@@ -190,7 +190,10 @@ def _outline(
     except pa.ArrowException:  # cells of several types
         return None, tables
     rows = rows.append_column(_ROW, pa.array(table.rows))
-    parts = {date: packed(rows.take(chosen)) for date, chosen in days.items()}
+    parts = {
+        date: packed(rows if len(chosen) == len(rows) else rows.take(chosen))
+        for date, chosen in days.items()
+    }
     sizes = {date: (len(days[date]), hashlib.sha256(part).digest()) for date, part in parts.items()}
     return _Outline(_template(table), fields.has("date"), table.readings, sizes), parts
 
