@@ -42,6 +42,17 @@ def test_a_jobs_warnings_and_errors_reach_the_caller(workers):
     assert [(r.levelno, r.getMessage()) for r in records] == [(logging.WARNING, "5% odd")]
 
 
+def test_a_started_job_runs_while_the_caller_goes_on(workers, tmp_path):
+    sign = tmp_path / "go"
+    result = workers.started(job(f"while not os.path.exists({str(sign)!r}): pass\nresult = 7"))
+    sign.touch()
+    assert result() == 7
+    for each in workers, Workers():
+        failed = each.started(job("raise InputError('bad')"))
+        with pytest.raises(InputError, match="bad"):
+            failed()
+
+
 def test_a_process_that_dies_is_reported_and_replaced(workers):
     with pytest.raises(NsdeRiskError, match=r"status 9.*threads=1"):
         workers.map([job("os._exit(9)")], print)

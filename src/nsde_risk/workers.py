@@ -5,6 +5,7 @@ would run a user's script again in each process, and pass on nothing until a job
 """
 
 import atexit
+import contextvars
 import copy
 import gc
 import logging
@@ -16,6 +17,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future
 from contextlib import suppress
 from functools import cache
 from queue import SimpleQueue
@@ -55,6 +57,22 @@ class Workers:
                 return self._run(job, listen) if self.count else job(listen)
 
         return list(ordered_map(run, jobs, self.count))
+
+    def started(self, job: Job[_Result]) -> Callable[[], _Result]:
+        """Begin a job in the background. The function given waits for its result."""
+        if not self.count:
+            return lambda: self.map([job])[0]
+        future = Future[_Result]()
+
+        def run() -> None:
+            try:
+                future.set_result(self.map([job])[0])
+            except Exception as error:
+                future.set_exception(error)
+
+        # A daemon, so that a caller who fails meanwhile does not wait for the job.
+        threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=True).start()
+        return future.result
 
     def sharing(self, turns: Turns) -> Self:
         """The same processes, whose jobs take turns with the caller's other work."""

@@ -21,7 +21,7 @@ from nsde_risk.report.charts import (
 )
 from nsde_risk.report.diagnostics.collect import Diagnostics, diagnose
 from nsde_risk.report.headline import headlines
-from nsde_risk.report.html import write_report
+from nsde_risk.report.html import early_figures, write_report
 from nsde_risk.risk.books.reader import read_book
 from nsde_risk.scenarios.historical import HistoricalIv
 from nsde_risk.scenarios.registry import EngineSpec
@@ -63,6 +63,14 @@ def full(tmp_path_factory):
     with matplotlib.rc_context({"text.usetex": True}):
         path = write_report(study, diagnosed(), tmp_path_factory.mktemp("report"))
     return study, path.parent, Page(path)
+
+
+def test_figures_that_are_drawn_early_are_those_of_the_whole_report(full):
+    study, folder, _ = full
+    early = early_figures(study)
+    assert {"polytope", "losses"} <= early.keys() and "index_volatility" not in early
+    for name, image in early.items():
+        assert image == (folder / "figures" / f"{name}.png").read_bytes()
 
 
 def test_the_page_holds_every_figure_and_needs_nothing_else(full):

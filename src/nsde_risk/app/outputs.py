@@ -1,5 +1,7 @@
 """A job's study, and what it leaves: its folder, its report and its MLflow run."""
 
+from functools import partial
+
 import yaml
 
 from nsde_risk.app.cache import StageCache
@@ -10,11 +12,11 @@ from nsde_risk.app.results import Results
 from nsde_risk.app.tracking.headline import OBJECTIVE
 from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.backtest.forecasts import LISTED, STANDARD, write_parquet
-from nsde_risk.report.diagnostics.collect import diagnose
+from nsde_risk.report.diagnostics.collect import diagnostics_job
 from nsde_risk.report.inputs import Study
 from nsde_risk.store.model import save_model
 from nsde_risk.study.pipeline import Design, run_study
-from nsde_risk.study.runner import Runner, one_blas_thread
+from nsde_risk.study.runner import Runner
 from nsde_risk.study.search import score
 from nsde_risk.validation import flatten
 
@@ -45,6 +47,11 @@ def run_job(
         objective = score((backtest.listed or backtest).evaluation, scored, search.objective)
         results.add({OBJECTIVE: objective}, {})
 
+    study = Study.of(outcome, name, job.dataset.made_up, flatten(job.parameters), reporter.warnings)
+    if job.options.report.enabled:
+        checks = partial(diagnostics_job, study, job.options.report.steps, job.model.seed)
+        diagnosed = runner.workers.started(checks)
+
     with reporter.stage("Saving results"), folder.publishing() as scratch:
         (scratch / SETTINGS).write_text(yaml.safe_dump(job.parameters, sort_keys=False))
         for kind, tested in (STANDARD, backtest), (LISTED, backtest and backtest.listed):
@@ -56,15 +63,11 @@ def run_job(
 
     if job.options.report.enabled:
         with reporter.stage("Drawing the report"), folder.publishing() as scratch:
-            from nsde_risk.report.html import write_report  # matplotlib is slow to import
+            from nsde_risk.report import html  # matplotlib is slow to import
 
-            study = Study.of(
-                outcome, name, job.dataset.made_up, flatten(job.parameters), reporter.warnings
-            )
-            with one_blas_thread():
-                diagnostics = diagnose(study, job.options.report.steps, job.model.seed)
+            drawn, diagnostics = html.early_figures(study), diagnosed()
             results.add(diagnostics.metrics, diagnostics.tables)
-            write_report(study, diagnostics, scratch, reporter.progress)
+            html.write_report(study, diagnostics, scratch, reporter.progress, drawn)
             results.write(scratch)
 
     with reporter.stage("Recording the results in MLflow"):

@@ -144,7 +144,7 @@ def _static_direction(
         points = np.vstack([known_scores, mix @ scores])
         faces = np.ascontiguousarray(np.column_stack([known_rows, candidate_rows @ mix]))
         direction = mix @ candidates
-        mape = np.mean(np.abs(residual - np.outer(residual @ direction, direction)) * relative)
+        mape = _relative_errors(residual, residual @ direction, direction, relative).mean()
         # The second term is below one, so it only breaks ties.
         return _count_outside(points, faces, slack) + float(mape / (1 + mape))
 
@@ -154,6 +154,19 @@ def _static_direction(
         loss, bounds, x0=first, popsize=10, maxiter=100, tol=0, polish=False, rng=seed
     ).x
     return np.asarray(best / np.linalg.norm(best) @ candidates)
+
+
+@kernel
+def _relative_errors(
+    residual: Floats, scores: Floats, direction: Floats, relative: Floats
+) -> Floats:
+    """(N,) the mean over T days of ``|residual - outer(scores, direction)| * relative``."""
+    errors, share = np.zeros(len(direction)), 1 / len(scores)
+    for t in range(len(scores)):
+        for node in range(len(direction)):
+            error = abs(residual[t, node] - scores[t] * direction[node])
+            errors[node] += error * relative[t, node] * share
+    return errors
 
 
 @kernel

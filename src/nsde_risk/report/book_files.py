@@ -1,9 +1,7 @@
 """The risk of a book as a folder of files."""
 
 import json
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -56,9 +54,8 @@ def write_report(risk: BookReport, folder: Path, workers: Workers) -> None:
     for file in risk.inputs:
         if file.resolve() in targets:
             raise InputError(f"Writing to {folder} would replace {file}. Use another folder.")
-    with staged(folder, last=SUMMARY) as scratch, ThreadPoolExecutor(1) as background:
-        job = partial(workers.map, [_chart(risk).png])
-        drawn = background.submit(job).result if workers.count else job
+    with staged(folder, last=SUMMARY) as scratch:
+        drawn = workers.started(_chart(risk).png)
         for name, table in tables.items():
             if table is None:  # an earlier answer would pass for this one's
                 (folder / name).unlink(missing_ok=True)
@@ -67,7 +64,7 @@ def write_report(risk: BookReport, folder: Path, workers: Workers) -> None:
         write_book_page(risk, scratch / PAGE)
         text = json.dumps(risk.summary, indent=2, allow_nan=False)
         (scratch / SUMMARY).write_text(text + "\n", encoding="utf-8")
-        (scratch / CHART).write_bytes(drawn()[0])
+        (scratch / CHART).write_bytes(drawn())
 
 
 def _chart(risk: BookRisk) -> PnlChart:

@@ -2,13 +2,14 @@
 
 import base64
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from nsde_risk.report import sections
-from nsde_risk.report.charts.drawing import render
+from nsde_risk.report.charts.drawing import Chart, render
 from nsde_risk.report.diagnostics.collect import Diagnostics
-from nsde_risk.report.headline import headlines
+from nsde_risk.report.headline import Headline, headlines
 from nsde_risk.report.inputs import Study
 from nsde_risk.report.pages import write_file, write_page
 from nsde_risk.study.runner import Progress
@@ -16,20 +17,36 @@ from nsde_risk.study.runner import Progress
 logger = logging.getLogger(__name__)
 
 
+def early_figures(study: Study) -> dict[str, bytes]:
+    """By name, the figures that need not wait for the diagnostics."""
+    images = {}
+    for chart in _charts(list(headlines(study)), sections.figures(study, Diagnostics())):
+        with suppress(Exception):  # `write_report` tries again, and says why it failed
+            images[chart.name] = render(chart, study.synthetic)
+    return images
+
+
 def write_report(
-    study: Study, diagnostics: Diagnostics, folder: Path, progress: Progress | None = None
+    study: Study,
+    diagnostics: Diagnostics,
+    folder: Path,
+    progress: Progress | None = None,
+    drawn: Mapping[str, bytes] | None = None,
 ) -> Path:
     """Write ``figures/*.png`` and then ``report.html``, each whole or not at all.
 
     A figure that cannot be drawn is logged and named on the page, and the rest go on.
+
+    Args:
+        drawn: from ``early_figures``.
     """
     illustrated = sections.figures(study, diagnostics)
     leads = list(headlines(study))
-    charts = [lead.chart for lead in leads] + [c for section in illustrated for c in section.charts]
+    charts = _charts(leads, illustrated)
     images, failures = {}, list(diagnostics.failures)
     for done, chart in enumerate(charts, start=1):
         try:
-            image = render(chart, study.synthetic)
+            image = (drawn or {}).get(chart.name) or render(chart, study.synthetic)
         except Exception as error:
             failures.append(f"The figure {chart.name} could not be drawn: {error!r}")
             logger.warning("%s", failures[-1])
@@ -61,6 +78,10 @@ def write_report(
         images=images,
     )
     return folder / "report.html"
+
+
+def _charts(leads: list[Headline], illustrated: list[sections.Section]) -> list[Chart]:
+    return [lead.chart for lead in leads] + [c for section in illustrated for c in section.charts]
 
 
 def _title(study: Study) -> str:

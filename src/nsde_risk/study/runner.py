@@ -23,7 +23,7 @@ from nsde_risk.factors.metrics import factor_metrics
 from nsde_risk.factors.model import FactorModel
 from nsde_risk.parallel import Turns, ordered_map
 from nsde_risk.scenarios.adaptive.ensemble import member_settings, train_ensemble
-from nsde_risk.study.warm_up import compile_kernels, import_lightning
+from nsde_risk.study.warm_up import compile_backtest, compile_preparation, import_lightning
 from nsde_risk.workers import Workers, shared_workers
 
 Histories = Mapping[str, SurfaceHistory]
@@ -106,7 +106,7 @@ class Runner:
         small, trainer = member_settings(dynamics), TrainerSettings(recipe.trainer.accelerator)
         key, small_key = (factors, training, paper, seed, recipe), (training, small, seed, trainer)
 
-        workers, lock, over = self._workers.sharing(self.turns), threading.Lock(), threading.Event()
+        workers, lock, over = self.workers.sharing(self.turns), threading.Lock(), threading.Event()
         own = workers if recipe.is_portable else Workers().sharing(self.turns)
 
         def on_epoch(epoch: Epoch) -> None:
@@ -141,12 +141,13 @@ class Runner:
         return with_ensemble(trained, members, dynamics.adaptive, metrics)
 
     def warm_up(self, backtests: bool) -> None:
-        """Have the workers get ready for training, and for the backtest, in the background."""
-        workers = self._workers
-        workers.warm_up([*[import_lightning] * workers.count, *[compile_kernels] * backtests])
+        """Have the workers get ready for each later stage, in the background."""
+        training = [import_lightning] * self.workers.count
+        self.workers.warm_up([compile_preparation, *training, *[compile_backtest] * backtests])
 
     @property
-    def _workers(self) -> Workers:
+    def workers(self) -> Workers:
+        """Other processes, if the training is long enough to pay for them."""
         settings = self.settings
         pays = self.threads > 1 and settings.dynamics.epochs >= _MANY_EPOCHS
         on_cpu = settings.recipe.trainer.accelerator == "cpu"

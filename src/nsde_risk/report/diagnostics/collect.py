@@ -17,6 +17,7 @@ from nsde_risk.report.diagnostics.long_path import RealismCheck, check_realism
 from nsde_risk.report.diagnostics.residual_tests import NoiseCheck, check_noise
 from nsde_risk.report.inputs import Study
 from nsde_risk.study.runner import one_blas_thread
+from nsde_risk.workers import Listener
 
 logger = logging.getLogger(__name__)
 
@@ -87,6 +88,11 @@ def diagnose(study: Study, steps: int = 10_000, seed: int = 0) -> Diagnostics:
                 result.metrics[f"diagnostics/{safe}/{key}"] = float(value)
     result.tables.update({key: pd.concat(rows, ignore_index=True) for key, rows in parts.items()})
     return result
+
+
+def diagnostics_job(study: Study, steps: int, seed: int, _: Listener) -> Diagnostics:
+    """``diagnose``, as a job for ``Workers``."""
+    return diagnose(study, steps, seed)
 
 
 def _tables(result: Diagnostics, name: str) -> Iterator[tuple[str, pd.DataFrame]]:
