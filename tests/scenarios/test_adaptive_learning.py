@@ -66,6 +66,7 @@ def weekend_effects(model, **arguments):
     return np.mean(ratios), np.mean(drifts)
 
 
+@pytest.mark.slow
 def test_the_networks_learn_a_scale_and_a_drift_that_the_filters_miss():
     model = model_of(weekend_market()[:1400])
     ratio, drift = weekend_effects(model)

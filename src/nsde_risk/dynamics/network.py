@@ -84,14 +84,16 @@ class Network:
         """
         basis = np.vstack([np.ones(len(inputs), np.float32), inputs.T])
         mix = np.vstack([self.biases[0], self.weights[0].T])
+        low, high = basis.min(axis=1), basis.max(axis=1)
         for weight, bias in zip(self._transposed[1:], self.biases[1:], strict=True):
             # The box round the basis settles most units, and only the rest are worked out.
-            low, high = basis.min(axis=1), basis.max(axis=1)
             middle, reach = (low + high) @ mix, (high - low) @ np.abs(mix)
             on, unsure = middle >= reach, np.flatnonzero(np.abs(middle) < reach)
             values = mix[:, unsure].T @ basis
             on[unsure] = values.min(axis=1) >= 0
-            bends = ~on[unsure] & (values.max(axis=1) > 0)
+            most = values.max(axis=1)
+            bends = ~on[unsure] & (most > 0)
+            low, high = np.append(low, np.zeros_like(most[bends])), np.append(high, most[bends])
             basis = np.vstack([basis, np.maximum(values[bends], 0)])
             mix = np.vstack([mix[:, on] @ weight[on], weight[unsure[bends]]])
             mix[0] += bias
