@@ -14,7 +14,7 @@ from nsde_risk.risk.quoted.valuation import Revaluation
 from nsde_risk.risk.valuation import Contracts, Kind, Shocks, Valuation
 from nsde_risk.scenarios.engine import Engine, Scenarios
 
-_CELLS = 1_000_000
+_CELLS = 2_000_000
 """Contracts times scenarios that are revalued at once."""
 _ENGINE_CELLS = 20_000_000
 """Nodes times scenarios times horizons that an engine is asked for at once."""
