@@ -11,9 +11,10 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from nsde_risk.data.history import STEP
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.report.diagnostics import garch
-from nsde_risk.report.diagnostics.collect import diagnose
+from nsde_risk.report.diagnostics.collect import diagnose, diagnostics_job
 from nsde_risk.report.diagnostics.long_path import compare, energy_distance
 from nsde_risk.report.diagnostics.residual_tests import LAGS, cross_correlations, marginal_tests
+from nsde_risk.workers import Workers
 from tests.report.studies import ODD, decoded, diagnosed, modelled
 
 pytestmark = pytest.mark.slow
@@ -114,6 +115,11 @@ def test_metrics_are_finite_and_safe_and_find_the_leverage_effect():
 def test_the_seed_fixes_the_path():
     assert diagnose(modelled(), 400).metrics == diagnosed().metrics
     assert diagnose(modelled(), 400, seed=1).metrics != diagnosed().metrics
+
+
+def test_a_worker_process_finds_the_same():
+    found = Workers(1).started(diagnostics_job(modelled(), 400, 0))()
+    assert found.metrics == diagnosed().metrics
 
 
 def test_a_failed_check_is_named_and_spares_the_others(monkeypatch, caplog):

@@ -1,7 +1,5 @@
 """A job's study, and what it leaves: its folder, its report and its MLflow run."""
 
-from functools import partial
-
 import yaml
 
 from nsde_risk.app.cache import StageCache
@@ -49,7 +47,7 @@ def run_job(
 
     study = Study.of(outcome, name, job.dataset.made_up, flatten(job.parameters), reporter.warnings)
     if job.options.report.enabled:
-        checks = partial(diagnostics_job, study, job.options.report.steps, job.model.seed)
+        checks = diagnostics_job(study, job.options.report.steps, job.model.seed)
         diagnosed = runner.workers.started(checks)
 
     with reporter.stage("Saving results"), folder.publishing() as scratch:

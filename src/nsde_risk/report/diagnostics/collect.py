@@ -4,7 +4,7 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from nsde_risk.report.diagnostics.long_path import RealismCheck, check_realism
 from nsde_risk.report.diagnostics.residual_tests import NoiseCheck, check_noise
 from nsde_risk.report.inputs import Study
 from nsde_risk.study.runner import one_blas_thread
-from nsde_risk.workers import Listener
+from nsde_risk.workers import Job, Listener
 
 logger = logging.getLogger(__name__)
 
@@ -90,8 +90,19 @@ def diagnose(study: Study, steps: int = 10_000, seed: int = 0) -> Diagnostics:
     return result
 
 
-def diagnostics_job(study: Study, steps: int, seed: int, _: Listener) -> Diagnostics:
-    """``diagnose``, as a job for ``Workers``."""
+def diagnostics_job(study: Study, steps: int, seed: int) -> Job[Diagnostics]:
+    """``diagnose`` for ``Workers``. Years of quotes, and a user's own tables, are not sent."""
+    histories, training = (
+        {name: replace(history, markets=None) for name, history in each.items()}
+        for each in (study.market.histories, study.training)
+    )
+    market = replace(study.market, histories=histories)
+    backtest = study.backtest and replace(study.backtest, engine_tables={}, listed=None)
+    light = replace(study, market=market, training=training, backtest=backtest, parameters={})
+    return partial(_diagnosed, light, steps, seed)
+
+
+def _diagnosed(study: Study, steps: int, seed: int, _: Listener) -> Diagnostics:
     return diagnose(study, steps, seed)
 
 
