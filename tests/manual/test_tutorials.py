@@ -23,7 +23,8 @@ SMALLER = {
 
 def shape(text):
     """The lines of some output, without its numbers, its padding and its verdicts of yes or no."""
-    text = re.sub(r", \S+% of it from .*", "", text)  # printed only if the share is not 0%
+    # This clause is printed only if its share is not 0%.
+    text = re.sub(r", \S+% of it from moves that no surface explains", "", text)
     text = re.sub(r"-?\d[\d,.]*|\b(yes|no)\b", "#", re.sub("─+", "─", text))
     return [" ".join(line.split()) for line in text.splitlines() if line.strip()]
 

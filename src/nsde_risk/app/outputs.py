@@ -45,8 +45,9 @@ def run_job(
         objective = score((backtest.listed or backtest).evaluation, scored, search.objective)
         results.add({OBJECTIVE: objective}, {})
 
-    study = Study.of(outcome, name, job.dataset.made_up, flatten(job.parameters), reporter.warnings)
     if job.options.report.enabled:
+        parameters = flatten(job.parameters)
+        study = Study.of(outcome, name, job.dataset.made_up, parameters, reporter.warnings)
         checks = diagnostics_job(study, job.options.report.steps, job.model.seed)
         diagnosed = runner.workers.started(checks)
 
