@@ -33,7 +33,7 @@ Progress = Callable[[str, int, int], None]
 _MANY_EPOCHS = 20
 """Fewer are over before another process has imported torch."""
 _MOST_WORKERS = 8
-"""The default model has seven networks, and each process holds about 0.5 GB."""
+"""The default model has seven networks, and each process holds about 0.6 GB."""
 
 
 class Cache:
