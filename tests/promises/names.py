@@ -27,7 +27,10 @@ MODULES = (
     "nsde_risk.pricing.vix",
     "nsde_risk.scenarios.engine",
 )
-ENGINES = ("nsde", "nsde_adaptive", "nsde_stable", "fhs_heston", "fhs_iv", "hs_iv", "oracle")
+ENGINES = (
+    *("nsde", "nsde_adaptive", "nsde_stable"),
+    *("fhs_heston", "fhs_iv", "hs_iv", "fhs_scaled", "oracle"),
+)
 SMALL_JOB = (
     "dataset=synthetic_small",
     "dataset.start=2017-11-01",
@@ -57,6 +60,17 @@ FULL_JOB = (
     "report.enabled=true",
 )
 """One that writes every kind of metric, table and figure."""
+LISTED_JOB = (
+    "dataset=synthetic_chains",
+    "dataset.start=2017-12-01",
+    "dataset.end=2019-01-15",
+    "dataset.underlyings=[SYN1]",
+    "engines=[fhs_iv]",
+    "backtest.levels=[0.99]",
+    "horizons=d1",
+    "report.enabled=false",
+)
+"""One that writes those of listed contracts."""
 BOOK = pd.DataFrame(
     {
         "underlying": "SYN1",
@@ -90,7 +104,7 @@ def config():
     """Each option of each group, and each key with its default."""
     root = Path(str(resources.files("nsde_risk.conf")))
     yield from (file.relative_to(root).as_posix() for file in root.rglob("*.yaml"))
-    for dataset in "synthetic", "files":
+    for dataset in "synthetic", "synthetic_chains", "files":
         values = _flat(yaml.safe_load(command("run", f"dataset={dataset}", "--cfg", "job")))
         for key, value in values.items():
             yield f"{dataset}: {key}" + ("" if key == "home" else f" = {json.dumps(value)}")
@@ -105,11 +119,9 @@ def python():
         for key in getattr(module, "__all__", own):
             if not key.startswith("_"):
                 yield from _describe(f"{name}.{key}", getattr(module, key))
-    for engine in ENGINES:
-        text = (resources.files("nsde_risk.conf") / "engine" / f"{engine}.yaml").read_text()
-        target = yaml.safe_load(text)["_target_"]
-        module, _, key = target.rpartition(".")
-        yield from _arguments(target, getattr(import_module(module), key))
+    for file in Path(str(resources.files("nsde_risk.conf"))).rglob("*.yaml"):
+        for module, key in re.findall(r"_target_: (nsde_risk\S*)\.(\w+)", file.read_text()):
+            yield from _arguments(f"{module}.{key}", getattr(import_module(module), key))
 
 
 def outputs(home):
@@ -133,6 +145,10 @@ def outputs(home):
 
     BOOK.to_csv(book, index=False)
     command("var", f"model={folder}", f"book={book}", f"out={out}/var")
+    BOOK.drop(columns=["quantity", "portfolio"]).to_csv(home / "instruments.csv", index=False)
+    questions = "stress_period=[2018-01-02,2018-12-31]", "replay=2018-06-01", f"what_if={book}"
+    hedged = f"instruments={home}/instruments.csv", "max_cost=1000", f"out={out}/hedge"
+    command("hedge", f"model={folder}", f"book={book}", *questions, *hedged)
     command("simulate", f"model={folder}", "days=2", f"out={out}/simulate.csv")
     command("repair", f"input={out}/simulate.csv", f"out={out}/repair.csv")
     command("compare", f"runs={folder}", *store, f"out={out}/compare.csv")
@@ -142,10 +158,16 @@ def outputs(home):
         header = next(line for line in lines if between in line).removesuffix("\\\\")
         yield from (f"compare {style}: {cell.strip()}" for cell in header.split(between) if cell)
 
+    command("run", *LISTED_JOB, *store, f"home={home}", f"hydra.run.dir={home}/listed")
+    yield from _files("listed", home / "listed")
+
     market = nsde_risk.synthetic_market(start="2017-11-01", end="2019-01-15", small=True)
     yield from (f"synthetic_market(): {column}" for column in market)
     model = nsde_risk.load_model(folder)
     results = {
+        "load_model": model,
+        "load_model().model": model.model,
+        "market_sde": nsde_risk.market_sde(model),
         "value_at_risk": nsde_risk.value_at_risk(model, BOOK),
         "repair": nsde_risk.repair(out / "simulate.csv"),
         "run_backtest": nsde_risk.run_backtest(
@@ -153,7 +175,8 @@ def outputs(home):
         ),
     }
     for name, result in results.items():
-        yield from (f"{name}().{key}" for key in dir(result) if not key.startswith("_"))
+        called = name if "(" in name else f"{name}()"
+        yield from (f"{called}.{key}" for key in dir(result) if not key.startswith("_"))
     yield from (f"run_backtest().tables: {key}" for key in results["run_backtest"].tables)
 
 

@@ -1,15 +1,18 @@
-"""Released names stay. New ones may come; a line leaves ``frozen/`` only with its reason."""
+"""Released names stay. New ones may come; a line leaves ``frozen*/`` only with its reason."""
 
 import pytest
 
 from tests.promises import names
-from tests.promises.released import FROZEN
+from tests.promises.released import RELEASES
 
 
 def broken(kind, found):
-    promised = (FROZEN / f"{kind}.txt").read_text(encoding="utf-8").splitlines()
-    assert len(promised) > 40
-    return "\n".join(sorted(set(promised) - set(found)))
+    promised = set()
+    for release in RELEASES:
+        lines = (release / f"{kind}.txt").read_text(encoding="utf-8").splitlines()
+        assert len(lines) > 40
+        promised.update(lines)
+    return "\n".join(sorted(promised - set(found)))
 
 
 @pytest.mark.parametrize("kind", ["commands", "config", "python"])

@@ -1,4 +1,4 @@
-"""What the release wrote opens, compares and predicts today, and today's job repeats it."""
+"""What each release wrote opens, compares and predicts today, and today's job repeats it."""
 
 import io
 import json
@@ -13,7 +13,7 @@ from nsde_risk.app.tracking.store import DATA_TAG, Store
 from tests.promises import released
 from tests.promises.names import BOOK, SMALL_JOB, command
 
-NUMBERS = json.loads((released.FROZEN / "numbers.json").read_text())
+FIRST = released.RELEASES[0]
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.skipif(
@@ -21,18 +21,26 @@ pytestmark = [
         reason="MLflow reads no store of a later MLflow",
     ),
 ]
-# The release marked every position on the model's lattice.
-AS_RELEASED = {"marks": "lattice"}
+
+
+@pytest.fixture(scope="module", params=released.RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
 
 
 @pytest.fixture(scope="module")
-def home(tmp_path_factory):
-    return tmp_path_factory.mktemp("released")
+def home(release, tmp_path_factory):
+    return tmp_path_factory.mktemp(release.name)
 
 
 @pytest.fixture(scope="module")
-def old(home):
-    return released.thaw(home)
+def old(release, home):
+    return released.thaw(release, home)
+
+
+def as_released(release):
+    """The first release marked every position on the model's lattice."""
+    return {"marks": "lattice"} if release == FIRST else {}
 
 
 def run_today(home, name, *words):
@@ -50,40 +58,40 @@ def compared(home, *folders):
     return pd.read_csv(io.StringIO(command("compare", runs, f"home={home}", "format=csv")))
 
 
-def test_the_released_model_gives_the_released_risk(old):
-    found = released.risks(old[0], **AS_RELEASED)
-    for case, numbers in NUMBERS["risks"].items():
+def test_the_released_model_gives_the_released_risk(release, old):
+    found = released.risks(old[0], **as_released(release))
+    for case, numbers in released.numbers(release)["risks"].items():
         assert found[case] == pytest.approx(numbers, rel=1e-5), case
 
 
-def test_the_released_run_is_found_by_its_id(home, old, tmp_path):
+def test_the_released_run_is_found_by_its_id(release, home, old, tmp_path):
     BOOK.to_csv(tmp_path / "book.csv", index=False)
-    words = [f"{key}={value}" for key, value in AS_RELEASED.items()]
+    words = [f"{key}={value}" for key, value in as_released(release).items()]
     words += [f"model={old[1]}", f"home={home}", f"book={tmp_path}/book.csv", "engine=nsde"]
     command("var", *words, f"out={tmp_path}")
     risk = json.loads((tmp_path / "risk.json").read_text())
     found = [risk[key] for key in ("value", "var", "es")]
-    assert found == pytest.approx(NUMBERS["risks"]["nsde 1"], rel=1e-5)
+    assert found == pytest.approx(released.numbers(release)["risks"]["nsde 1"], rel=1e-5)
 
 
-def test_the_released_pyfunc_predicts(home, old):
-    import mlflow.pyfunc
+def test_the_released_pyfunc_predicts_the_stored_numbers(release, home, old):
+    # A pyfunc runs the installed API with its default marks, so the latest release's numbers hold.
+    latest = released.numbers(released.RELEASES[-1])
+    expected = pd.DataFrame(latest["earlier_pyfuncs"].get(release.name, latest["pyfunc"]))
+    predicted = released.prediction(home, old[1])
+    pd.testing.assert_frame_equal(predicted[list(expected)], expected, rtol=1e-5)
 
-    client = Store(f"sqlite:///{home}/mlruns/mlflow.db").client
-    (registered,) = client.search_model_versions(f"run_id = '{old[1]}'")
-    predicted = mlflow.pyfunc.load_model(registered.source).predict(BOOK)
-    # It runs today's API, whose default marks are the quotes.
-    pd.testing.assert_frame_equal(predicted, nsde_risk.value_at_risk(old[0], BOOK).portfolios)
-    expected = pd.DataFrame(NUMBERS["pyfunc"])
-    as_released = nsde_risk.value_at_risk(old[0], BOOK, **AS_RELEASED).portfolios
-    pd.testing.assert_frame_equal(as_released[list(expected)], expected, rtol=1e-5)
+    then = pd.DataFrame(released.numbers(release)["pyfunc"])
+    now = nsde_risk.value_at_risk(old[0], BOOK, **as_released(release)).portfolios
+    pd.testing.assert_frame_equal(now[list(then)], then, rtol=1e-5)
 
 
-def test_the_same_job_gives_the_released_numbers_and_fingerprint(home, old):
+def test_the_same_job_gives_the_released_numbers_and_fingerprint(release, home, old):
     today = run_today(home, "again")
     then, now = metrics(old[0]), metrics(today)
     for name, value in then.items():
-        if name.startswith("loss/adaptive_"):  # they now learn every coefficient, by another loss
+        # Since the first release these networks learn every coefficient, by another loss.
+        if release == FIRST and name.startswith("loss/adaptive_"):
             assert name in now
             continue
         # Training is in single precision, whose last bits depend on the processor.
@@ -94,8 +102,9 @@ def test_the_same_job_gives_the_released_numbers_and_fingerprint(home, old):
     assert runs[-1].data.tags[DATA_TAG] == runs[0].data.tags[DATA_TAG]
 
 
-def test_a_file_has_the_released_fingerprint(home, old):
-    assert released.fingerprint_of_a_file(home) == NUMBERS["file_fingerprint"]
+def test_a_file_has_the_released_fingerprint(release, home, old):
+    expected = released.numbers(release)["file_fingerprint"]
+    assert released.fingerprint_of_a_file(release, home) == expected
 
 
 def test_a_released_run_and_a_new_seed_are_one_configuration(home, old):
