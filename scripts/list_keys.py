@@ -16,12 +16,12 @@ from nsde_risk.data.prepare.period import Period
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.data.synthetic import ChainSettings
+from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.dynamics.recipe import Recipe, TrainerSettings
 from nsde_risk.dynamics.settings import AdaptiveSettings, DynamicsSettings
 from nsde_risk.factors.decode import FactorSettings
 from nsde_risk.scenarios.registry import built_in, engine_names
-from nsde_risk.study.plan import BacktestSettings
-from nsde_risk.study.runner import ModelSettings
+from nsde_risk.study.plan import Additions, BacktestSettings
 from nsde_risk.study.search import SearchSettings
 from nsde_risk.validation import flatten, plain
 
@@ -53,6 +53,12 @@ def sections() -> dict[str, list[Block]]:
         "scheduler": ("optimizer.scheduler",),
         "callbacks": ("trainer.callbacks",),
     }
+    adaptive_recipe = tuple(
+        f"dynamics.adaptive.{key}"
+        for keys in recipe.values()
+        for key in keys
+        if not key.startswith("trainer.")
+    )
     engines = [name for name in engine_names() if name not in PRESETS]
     classes = [Block(f"engine.{name}.", built_in(name).engine) for name in engines]
     return {
@@ -66,10 +72,14 @@ def sections() -> dict[str, list[Block]]:
             Block("", Recipe, recipe),
             Block("trainer.", TrainerSettings),
         ],
-        "Adaptive model": [Block("dynamics.adaptive.", AdaptiveSettings)],
+        "Adaptive model": [
+            Block("dynamics.adaptive.", AdaptiveSettings),
+            Block("", ModelSettings, {"adaptive_recipe": adaptive_recipe}),
+        ],
         "Backtest": [
             Block("", Job, {"book": ("backtest.book",)}),
             Block("backtest.", BacktestSettings),
+            Block("backtest.", Additions),
         ],
         "Engines": [*classes, Block("engine.oracle.", every_engine().engines["oracle"].engine)],
         "Search": [Block("search.", SearchSettings)],

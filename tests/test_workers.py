@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.errors import InputError, NsdeRiskError
-from nsde_risk.study.runner import ModelSettings, Runner
 from nsde_risk.warning_log import recorded_warnings
 from nsde_risk.workers import Workers
 from tests import small_model
@@ -85,13 +85,15 @@ def test_a_script_needs_no_main_guard_and_its_workers_die_with_it(tmp_path):
 @pytest.mark.slow
 def test_networks_trained_side_by_side_equal_those_trained_in_turn():
     dynamics = DynamicsSettings(epochs=20, width=16, index_width=8, ensemble=2)
-    heard, data = ([], []), (small_model.factors(), small_model.training())
+    settings = ModelSettings(dynamics=dynamics)
+    heard = [], []
     alone, shared = (
-        Runner(ModelSettings(dynamics=dynamics), threads=threads).train(*data, epochs.append)
+        small_model.train(settings, small_model.training(), threads, listen=epochs.append)
         for threads, epochs in zip((1, 2), heard, strict=True)
     )
-    pd.testing.assert_frame_equal(shared.losses, alone.losses, check_exact=True)
-    assert set(heard[0]) == set(heard[1]) and len(heard[1]) == len(alone.losses)
-    networks = ([*each.model.networks.values(), *each.model.ensemble] for each in (alone, shared))
-    for ours, theirs in zip(*networks, strict=True):
-        assert all(map(np.array_equal, ours.weights, theirs.weights))
+    assert set(heard[0]) == set(heard[1])
+    assert len(heard[1]) == sum(len(record.losses) for record in alone.records.values())
+    for name in "nsde", "nsde_adaptive":
+        ours, theirs = shared.records[name].losses, alone.records[name].losses
+        pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
+        np.testing.assert_equal(shared.learned[name].state(), alone.learned[name].state())

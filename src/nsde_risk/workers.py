@@ -80,6 +80,10 @@ class Workers:
         shared._turns = turns
         return shared
 
+    def in_this_process(self) -> "Workers":
+        """No processes, for jobs that cannot be sent to one. They take the same turns."""
+        return Workers().sharing(self._turns)
+
     def warm_up(self, jobs: Sequence[Job[object]]) -> None:
         """Once, in the background: jobs that only make later ones quicker.
 

@@ -114,7 +114,7 @@ def test_the_book_is_not_overwritten_by_the_result(tmp_path):
 
 @pytest.mark.slow
 def test_the_example_book_suits_the_small_synthetic_market():
-    model = replace(saved(), model=small_model.trained().model, histories=small_model.histories())
+    model = small_model.saved(synthetic=True)
     result = risk("example", model=model)
     assert result.var > 0 and list(result.underlyings.underlying) == ["SYN1", "SYN2"]
 

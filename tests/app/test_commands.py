@@ -39,7 +39,7 @@ def test_a_folder_a_run_id_the_pyfunc_and_the_api_give_the_same_risk(
     assert version.name == "nsde-risk"
     params = {"horizon": 5, "level": 0.975, "engine": "nsde"}
     predicted = mlflow.pyfunc.load_model(version.source).predict(BOOK, params)
-    pd.testing.assert_frame_equal(predicted, expected.portfolios)
+    pd.testing.assert_frame_equal(predicted, expected.portfolios.assign(engine="nsde"))
 
 
 def test_var_on_a_folder_loads_neither_torch_nor_mlflow_nor_hydra(reference, book, tmp_path):

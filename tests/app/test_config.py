@@ -9,8 +9,8 @@ from nsde_risk.app.config.locations import Locations, Tracking
 from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.naming import run_name
 from nsde_risk.data.synthetic import SMALL
+from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.study.plan import BacktestSettings
-from nsde_risk.study.runner import ModelSettings
 from tests.app.helpers import ROOT
 
 pytestmark = pytest.mark.slow
@@ -88,6 +88,11 @@ def test_engine_arguments_and_columns_need_no_plus():
         ("backtest.horizons=1,5", "'backtest.horizons=[a,b]'"),
         ("experiment=nsde2,nsde3", "-m"),
         ("dynamics.adaptive.inputs=[moon]", "dynamics.adaptive.inputs"),
+        ("dynamics.adaptive.learning_rate=0", "dynamics.adaptive.learning_rate must be positive"),
+        ("dynamics.adaptive.optimizer.lr=1", "Did you mean dynamics.adaptive.learning_rate"),
+        ("dynamics.adaptive.network.widht=3", "dynamics.adaptive.network.widht is not a key"),
+        ("backtest.metrics.mine.size=3", "backtest.metrics.mine._target_"),
+        ("train=some", "train must be one of all, needed"),
         ("dynamics.lr=0.01", "Did you mean dynamics.learning_rate"),
         ("+dynamics.lr=0.01", "Did you mean dynamics.learning_rate"),
         ("optimizer.lr=0.01", "Did you mean dynamics.learning_rate"),
@@ -165,6 +170,31 @@ def test_several_options_of_a_group_are_not_steered_to_a_list(cli):
 def test_a_swept_key_that_no_engine_reads_draws_a_warning(caplog, words, idle):
     check(["-m", *words.split()])
     assert re.findall(r"The sweep varies ([\w.]+), which no engine", caplog.text) == idle
+
+
+@pytest.mark.parametrize(
+    ("words", "idle"),
+    [
+        ("experiment=nsde3 dynamics.width=8 seed=1 budget=smoke", []),
+        ("engines=[nsde_adaptive] experiment=nsde3 seed=1 train=needed", ["experiment"]),
+        (
+            "engines=[nsde_adaptive] optimizer=sgd network.activation=silu "
+            "dynamics.learning_rate=0.1 dynamics.sparsity=0.2 dynamics.adaptive.learning_rate=0.1",
+            ["optimizer", "network.activation", "dynamics.learning_rate"],
+        ),
+        (
+            "engines=[nsde] dynamics.adaptive.network.activation=silu engine.nsde.anchor=false",
+            ["dynamics.adaptive.network.activation"],
+        ),
+        ("engines=[fhs_iv] seed=1 engine.hs_iv.window=300", ["seed", "engine.hs_iv.window"]),
+        ("engines=[fhs_heston] engine.fhs_heston.decay=wasserstein dynamics.width=8", []),
+        ("engines=[] factors=primary3 dynamics.width=8", ["dynamics.width"]),
+        ("-m engines=[fhs_iv],[nsde] dynamics.width=8 dynamics.ensemble=2", ["dynamics.ensemble"]),
+    ],
+)
+def test_a_key_with_one_value_that_no_engine_reads_draws_a_warning(caplog, words, idle):
+    check(words.split())
+    assert re.findall(r"The job sets ([\w.]+), which no engine", caplog.text) == idle
 
 
 def test_optunas_sweeper_alone_is_a_search_too():

@@ -30,8 +30,8 @@ def test_a_run_killed_in_each_stage_in_turn_ends_with_the_undisturbed_result(
 
     assert [result.built for result in (*killed, last)] == [
         ["market"],
-        ["market", "factors", "dynamics"],
-        ["dynamics", "ensemble", "forecasts", "forecasts"],
+        ["market", "factors", "learned_nsde"],
+        ["learned_nsde", "learned_nsde_adaptive", "forecasts", "forecasts"],
         ["forecasts"],
     ]
     assert killed[2].log.count("Resuming training") == 2

@@ -64,9 +64,8 @@ def test_parallel_jobs_on_a_fresh_store_and_cache_match_serial_ones(cli, referen
     assert jobs[1].metrics == cli.run(*TINY, "seed=1").check().metrics
     # One market, one set of factors and one baseline between them; a model and its forecasts each.
     built = sorted(jobs[0].built + jobs[1].built)
-    assert built == ["dynamics"] * 2 + ["ensemble"] * 2 + ["factors"] + ["forecasts"] * 3 + [
-        "market"
-    ]
+    learned = ["learned_nsde"] * 2 + ["learned_nsde_adaptive"] * 2
+    assert built == ["factors", *["forecasts"] * 3, *learned, "market"]
 
 
 def test_submitit_jobs_report_to_a_server(cli, reference, server):

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nsde_risk import load_model
 from nsde_risk.data.synthetic import synthetic_surfaces
-from tests.app.helpers import BOOK, MARKET, ROOT, TINY, TINY_MODEL
+from tests.app.helpers import BOOK, MARKET, ROOT, TINY, TINY_MARKET, TINY_MODEL
 
 pytestmark = pytest.mark.slow
 
@@ -41,8 +42,8 @@ def test_the_smoke_sweep_leaves_three_finished_runs_to_compare(cli):
 
     runs = cli.store.runs("FINISHED", "smoke")
     assert [run.info.run_name for run in runs] == ["nsde2", "nsde3", "nsde_joint"]
-    # A job that changes only the dynamics repeats no earlier stage and no baseline.
-    assert sweep.job(2).built == ["dynamics", "forecasts", "forecasts"]
+    # A job that changes only the paper's dynamics repeats no earlier stage and no other engine.
+    assert sweep.job(2).built == ["learned_nsde", "forecasts"]
     assert "loss/joint/val" in runs[2].data.metrics and "sparsity/factors" in runs[0].data.metrics
 
     compared = cli("compare", f"runs={sweep.folder}", "format=csv").check()
@@ -129,7 +130,7 @@ def test_changing_later_data_changes_no_earlier_forecast(cli, quotes, tmp_path, 
     assert (known.var_x == known.var_y).all() and (known.es_x == known.es_y).all()
     assert (after.var_x != after.var_y).mean() > 0.99
     # Of three fits, only the last sees the change.
-    assert second.built.count("dynamics") == (1 if refits else 0)
+    assert second.built.count("learned_nsde") == (1 if refits else 0)
 
 
 def test_refits_change_the_model_from_their_day_on(cli, reference):
@@ -146,6 +147,31 @@ def test_no_engine_means_no_training_and_baselines_need_no_model(cli):
     baselines = cli.run(*TINY, "engines=[hs_iv,oracle]", "engine.oracle.scenarios=500").check()
     assert "backtest/SYN1/hs_iv/h1/var99/oracle_error" in baselines.metrics
     assert not any((run.folder / "model").exists() for run in (factors, baselines))
+
+
+@pytest.mark.parametrize(
+    ("words", "warning"),
+    [
+        (["engines=[nsde_adaptive]"], "The saved model will lack nsde,"),
+        (["engines=[nsde_adaptive]", "train=needed"], None),
+        (["engines=[fhs_iv]"], "factors, which no engine uses, are left out"),
+    ],
+)
+def test_a_grid_too_small_for_the_papers_factors_serves_other_engines(cli, words, warning):
+    small = *TINY_MARKET, "dataset.deltas=[0.25,0.5,0.75]", "budget=smoke", "horizons=d1"
+    result = cli.run(*small, *words).check()
+    assert warning in result.err if warning else "warning" not in result.err
+    assert (result.folder / "report.html").exists() and "could not be drawn" not in result.err
+    assert "factors/mape" not in result.metrics
+    assert "too many" in cli.run(*small, "engines=[nsde]").refusal()
+
+
+def test_train_needed_leaves_out_the_other_model_and_changes_no_forecast(cli, reference):
+    needed = cli.run(*TINY, "train=needed").check()
+    assert needed.built == []
+    assert needed.metrics == {k: v for k, v in reference.metrics.items() if "adaptive" not in k}
+    assert list(load_model(needed.folder).learned) == ["nsde"]
+    assert list(load_model(reference.folder).learned) == ["nsde", "nsde_adaptive"]
 
 
 def test_the_end_of_the_test_window_cuts_the_data(cli):
@@ -212,7 +238,7 @@ def test_the_network_in_the_manual_plugs_in_and_its_model_needs_no_code(cli, tmp
             cli.run("--config-dir", tmp_path, *TINY, *words, "optimizer/scheduler=plateau").check()
         )
         del sys.modules["residual"]
-    assert all("dynamics" in result.built for result in results)
+    assert all("learned_nsde" in result.built for result in results)
     assert results[0].metrics["loss/factors/val"] != results[1].metrics["loss/factors/val"]
 
     (tmp_path / "residual.py").unlink()
@@ -221,20 +247,54 @@ def test_the_network_in_the_manual_plugs_in_and_its_model_needs_no_code(cli, tmp
     cli("var", model, book, "engine=nsde", f"out={tmp_path}/risk").check()
 
 
-def test_the_engine_in_the_manual_plugs_in_through_a_config_dir(cli, tmp_path, monkeypatch):
-    page = EXTENDING.read_text("utf-8").split("## Your own engine")[1]
-    source, config = (page.split(f"```{kind}\n")[1].split("```")[0] for kind in ("python", "yaml"))
+SPOT_ONLY = """
+import numpy as np
+from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.scenarios.engine import SurfaceScenarios
+from spot_size import SIZE
+
+
+class SpotOnly:
+    uses_model = False
+
+    def __init__(self, window: int = 500):
+        self.window = window
+
+    def fit(self, training):
+        self.seed = training.seed
+
+    def scenarios(self, history, horizons):
+        moves = SIZE * np.diff(np.log(history.spot))[-self.window :]
+        moves = np.random.default_rng(self.seed).choice(moves, 300)
+        surfaces = Surfaces(history.lattice, np.repeat(history.vols[-1][:, None], 300, axis=1))
+        return {days: SurfaceScenarios(days**0.5 * moves, surfaces) for days in horizons}
+"""
+
+
+def test_a_users_forecasts_are_cached_by_seed_and_by_source(cli, tmp_path, monkeypatch):
     (tmp_path / "engine").mkdir()
-    (tmp_path / "engine" / "spot_only.yaml").write_text(config)
+    (tmp_path / "engine" / "spot_only.yaml").write_text("_target_: spot_only.SpotOnly")
+    (tmp_path / "spot_only.py").write_text(SPOT_ONLY)
     words = ("--config-dir", tmp_path, *TINY, "engines=[spot_only]", "engine.spot_only.window=260")
 
     results = []
-    for text in (source, source, source.replace("= np.diff(", "= 2 * np.diff(")):
-        (tmp_path / "spot_only.py").write_text(text)
-        monkeypatch.delitem(sys.modules, "spot_only", raising=False)
-        results.append(cli.run(*words).check())
+    for size, seed in ("1", 0), ("1", 0), ("2.0", 0), ("1", 1):
+        (tmp_path / "spot_size.py").write_text(f"SIZE = {size}")
+        for module in "spot_only", "spot_size":
+            monkeypatch.delitem(sys.modules, module, raising=False)
+        results.append(cli.run(*words, f"seed={seed}").check())
 
-    # Its forecasts are cached until its source changes.
-    assert ["forecasts" in result.built for result in results] == [True, False, True]
+    assert ["forecasts" in result.built for result in results] == [True, False, True, True]
     outright = [r.forecasts.query("family == 'outright'")["var"] for r in results]
     assert np.all(outright[2] > outright[0]) and np.all(outright[0] > 0)
+    assert (outright[3] != outright[0]).mean() > 0.5
+    kept = {file.name for file in (results[0].folder / "source").iterdir()}
+    assert kept == {"spot_only.py", "spot_size.py"}
+
+    # It has learned nothing, so it needs no model.
+    BOOK.to_csv(tmp_path / "book.csv", index=False)
+    synthetic_surfaces(MARKET).to_csv(tmp_path / "market.csv", index=False)
+    files = f"market={tmp_path}/market.csv", f"book={tmp_path}/book.csv", f"out={tmp_path}/risk"
+    assert (
+        "spot_only" in cli("var", "--config-dir", tmp_path, *files, "engine=spot_only").check().out
+    )

@@ -34,7 +34,7 @@ def points_on_faces(polytope, rng):
 @pytest.mark.parametrize(("kinds", "joint"), [(TWO, False), (TWO, True), (THREE, False)])
 @pytest.mark.parametrize("seed", range(3))
 def test_on_every_face_noise_does_not_cross_and_drift_does_not_point_out(kinds, joint, seed):
-    model = with_random_weights(small_model.trained(kinds, joint).model, seed)
+    model = with_random_weights(small_model.model(kinds, joint), seed)
     network, corrected = model.networks["joint" if joint else "factors"], 0
     for normal, points in points_on_faces(model.factors.polytope, np.random.default_rng(seed)):
         drift, diffusion = model.coefficients("SYN1", points)
@@ -47,7 +47,7 @@ def test_on_every_face_noise_does_not_cross_and_drift_does_not_point_out(kinds, 
 
 @pytest.mark.parametrize(("kinds", "joint"), [(TWO, True), (THREE, False)])
 def test_the_diffusion_matches_its_plain_twin(kinds, joint):
-    model = small_model.trained(kinds, joint).model
+    model = small_model.model(kinds, joint)
     polytope, d = model.factors.polytope, len(kinds)
     points = model.interior(np.random.default_rng(0).normal(0, 0.02, (30, d)))
     lower = model.networks["joint" if joint else "factors"](points)[1]
@@ -65,7 +65,7 @@ def test_the_diffusion_matches_its_plain_twin(kinds, joint):
 
 
 def test_a_step_across_a_face_is_mirrored_and_a_wild_one_ends_inside():
-    boundary = small_model.trained().model.boundary
+    boundary = small_model.model().boundary
     polytope, rng = boundary.polytope, np.random.default_rng(0)
     normal, points = next(points_on_faces(polytope, rng))
     start, end = points + 1e-7 * normal, points - 2e-7 * normal

@@ -16,7 +16,6 @@ from nsde_risk.dynamics.layers import build_layers
 from nsde_risk.dynamics.recipe import Activation, read_recipe
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.dynamics.tracing import trace
-from nsde_risk.dynamics.training import train_dynamics
 from tests import frozen_model, small_model
 
 pytestmark = pytest.mark.slow
@@ -56,9 +55,7 @@ def body(forward):
 
 
 def train(settings=TINY, groups=None, **options):
-    recipe = read_recipe(groups or {})
-    data = small_model.factors(), small_model.training()
-    return train_dynamics(*data, settings, 0, recipe=recipe, **options)
+    return small_model.paper_fit(settings, read_recipe(groups or {}), **options)
 
 
 @pytest.mark.parametrize(
@@ -66,7 +63,9 @@ def train(settings=TINY, groups=None, **options):
 )
 def test_the_saved_form_computes_what_torch_does(network):
     torch.manual_seed(0)
-    layers = build_layers(read_recipe({"network": network}), 2, 5, 8, 2, 0.1)
+    layers = build_layers(
+        replace(TINY, depth=2).network(read_recipe({"network": network}), 8), 2, 5
+    )
     weights, biases, program = trace(layers, POINTS[:2])
     assert (program is None) == (network == {"activation": "relu"})
     if program:
@@ -89,7 +88,8 @@ def test_a_users_network_is_trained_pruned_and_saved_without_its_code(tmp_path):
         (8, 8),
         (5, 8),
     ] and network.sparsity == 0.5
-    assert "steps" not in json.loads((tmp_path / "manifest.json").read_text())["ensemble"][0]
+    learned = json.loads((tmp_path / "manifest.json").read_text())["learned"]
+    assert learned["nsde_adaptive"]["members"][0]["program"] is None
 
 
 @pytest.mark.parametrize(
@@ -138,7 +138,7 @@ def test_early_stopping_waits_for_pruning_and_holds_on_a_resumed_run(tmp_path, p
     stop = {"_target_": pl.callbacks.EarlyStopping, "monitor": "val_loss", "min_delta": 99}
     groups = {"trainer": {"callbacks": {"stop": stop | {"patience": patience}}}}
     settings = replace(TINY, epochs=40, prune_epochs=5)
-    first, again = (train(settings, groups, checkpoint_dir=tmp_path) for _ in range(2))
+    first, again = (train(settings, groups, checkpoints=tmp_path) for _ in range(2))
     assert len(first.losses) == epochs and again.losses.equals(first.losses)
     assert first.model.networks["joint"].sparsity == 0.5
 
@@ -153,7 +153,7 @@ def test_patience_ends_the_same_training_sooner_and_holds_on_a_resumed_run(tmp_p
 
     monkeypatch.setattr(lightning_trainer, "_PATIENT_BATCHES", 0)
     for _ in range(2):
-        stopped = train(replace(settings, patience=3), checkpoint_dir=tmp_path)
+        stopped = train(replace(settings, patience=3), checkpoints=tmp_path)
         assert stopped.losses.equals(whole[:expected])
         assert stopped.summary.best_epoch["joint"] == expected - 4
 

@@ -15,7 +15,6 @@ from nsde_risk.dynamics.recipe import Recipe, TrainerSettings
 from nsde_risk.dynamics.residuals import residuals
 from nsde_risk.dynamics.secondary import Autoregression
 from nsde_risk.dynamics.settings import DynamicsSettings
-from nsde_risk.dynamics.training import train_dynamics
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.factors.polytope import Polytope
 from tests import small_model
@@ -25,8 +24,8 @@ pytestmark = pytest.mark.slow
 TINY = DynamicsSettings(epochs=8, width=16, index_width=8, ensemble=1)
 
 
-def train(settings=TINY, seed=0, **options):
-    return train_dynamics(small_model.factors(), small_model.training(), settings, seed, **options)
+def train(settings=TINY, **options):
+    return small_model.paper_fit(settings, **options)
 
 
 def fitted(moves, boundary, settings):
@@ -63,7 +62,7 @@ def test_training_recovers_the_drift_and_diffusion_of_a_known_sde():
 
 
 def test_the_loss_is_the_gaussian_likelihood_of_the_exported_coefficients():
-    model, rng = small_model.trained(joint=True).model, np.random.default_rng(0)
+    model, rng = small_model.model(joint=True), np.random.default_rng(0)
     # Half the points are next to a face, where the drift correction acts.
     points = model.factors.polytope.nearest_inside(rng.normal(0, 0.08, (200, 2)), 1e-8)
     diffusion = model.coefficients("SYN1", points)[1]
@@ -86,7 +85,7 @@ def test_the_loss_is_the_gaussian_likelihood_of_the_exported_coefficients():
 
 def test_the_joint_model_removes_the_leverage_correlation():
     def leverage(joint):
-        z = residuals(small_model.trained(joint=joint).model, small_model.training()["SYN1"])
+        z = residuals(small_model.model(joint=joint), small_model.training()["SYN1"])
         np.testing.assert_allclose(z[:, :3].std(axis=0), 1, atol=0.2)
         return np.corrcoef(z[:, 0], z[:, 1])[0, 1]
 
@@ -95,14 +94,14 @@ def test_the_joint_model_removes_the_leverage_correlation():
 
 
 def test_the_joint_model_has_the_same_ensemble():
-    apart, joint = (small_model.trained(joint=flag).summary for flag in (False, True))
-    assert apart.loc["adaptive_1":].equals(joint.loc["adaptive_1":])
+    apart, joint = (small_model.trained(joint=flag).records for flag in (False, True))
+    assert apart["nsde_adaptive"].summary.equals(joint["nsde_adaptive"].summary)
 
 
 def test_each_layer_is_exported_half_zero_from_the_best_fully_pruned_epoch():
-    trained = small_model.trained()
-    assert list(trained.model.networks) == ["factors", "index_SYN1", "index_SYN2"]
-    for name, network in trained.model.networks.items():
+    trained = small_model.trained().records["nsde"]
+    assert list(small_model.model().networks) == ["factors", "index_SYN1", "index_SYN2"]
+    for name, network in small_model.model().networks.items():
         assert [float((weight == 0).mean()) for weight in network.weights] == [0.5] * 4
         assert all(bias.all() for bias in network.biases)
         curve = trained.losses[trained.losses.model == name]
@@ -124,11 +123,11 @@ def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, damage):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        train(checkpoint_dir=tmp_path, on_epoch=interrupt)
+        train(checkpoints=tmp_path, on_epoch=interrupt)
     if damage:
         (tmp_path / "network1.ckpt").write_bytes((tmp_path / "network1.ckpt").read_bytes()[:999])
     seen = []
-    resumed, whole = train(checkpoint_dir=tmp_path, on_epoch=seen.append), train()
+    resumed, whole = train(checkpoints=tmp_path, on_epoch=seen.append), train()
     assert (seen[0].network, seen[0].number) == ("index_SYN1", 0 if damage else 4)
     assert resumed.losses.equals(whole.losses)
     for name, network in whole.model.networks.items():

@@ -58,6 +58,7 @@ def test_shocks_are_relative_to_the_mark_and_grow_before_the_first_expiry(days):
 def test_an_engine_that_only_prices_calls_is_served_too():
     @dataclass
     class Flat:
+        surfaces = dates = origins = None
         log_return = RETURNS
 
         def calls(self, tau, m):

@@ -8,6 +8,7 @@ import numpy as np
 from nsde_risk.data.prepare.histories import prepare_market
 from nsde_risk.data.quotes.reader import read_quotes
 from nsde_risk.data.synthetic import SMALL, synthetic_surfaces
+from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.factors.decode import FactorSettings, decode_factors
 from nsde_risk.factors.metrics import factor_metrics
@@ -15,11 +16,13 @@ from nsde_risk.report.diagnostics.collect import diagnose
 from nsde_risk.report.inputs import Study
 from nsde_risk.scenarios.fhs_heston import HestonFhs
 from nsde_risk.scenarios.historical import HistoricalIv
+from nsde_risk.scenarios.learners import combined_model
 from nsde_risk.scenarios.nsde import NeuralSde
 from nsde_risk.scenarios.registry import EngineSpec
 from nsde_risk.study.backtesting import Backtester
 from nsde_risk.study.plan import BacktestSettings, plan_backtest
-from nsde_risk.study.runner import ModelSettings, Runner
+from nsde_risk.study.runner import Runner, Trained
+from tests import small_model
 
 ODD = "_$\\FRAC{A$ <B>/沪深"
 """Broken mathtext, a tag, a path, a hidden legend label and letters that the font lacks."""
@@ -50,15 +53,16 @@ def trained(study, joint=False):
     settings = DynamicsSettings(
         joint=joint, epochs=30, width=16, index_width=8, learning_rate=0.01, dropout=0.0
     )
-    trained = Runner(ModelSettings(dynamics=settings)).train(study.factors, study.training)
-    return replace(study, trained=trained)
+    factors = FactorSettings(study.factors.kinds, study.factors.secondary)
+    trained = small_model.train(ModelSettings(factors, settings), study.training)
+    return replace(study, model=combined_model(trained.learned), records=trained.records)
 
 
 def backtested(study, engines, start=TEST_START, book=None, **settings):
     chosen = BacktestSettings(scenarios=200, **settings)
     plan = plan_backtest(study.market.histories, engines, start, chosen, book)
     return replace(
-        study, backtest=Backtester(Runner()).backtest(plan, study.trained and study.trained.model)
+        study, backtest=Backtester(Runner()).backtest(plan, Trained({"nsde": study.model}))
     )
 
 

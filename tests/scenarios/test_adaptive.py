@@ -10,7 +10,6 @@ from nsde_risk.pricing import black
 from nsde_risk.scenarios.adaptive import AdaptiveSde
 from nsde_risk.scenarios.adaptive.activity import Activity, atm_weights
 from nsde_risk.scenarios.adaptive.procyclicality import controlled_volatility
-from nsde_risk.scenarios.adaptive.sde import TodaysSde
 from nsde_risk.scenarios.engine import Training
 from tests import small_model
 from tests.scenarios.markets import history_of
@@ -34,7 +33,7 @@ def history():
 
 def scenarios(market, horizons=(1,), count=2000, **arguments):
     engine = AdaptiveSde(**arguments)
-    engine.fit(Training(small_model.training()["SYN1"], small_model.trained().model, count, 0))
+    engine.fit(Training(small_model.training()["SYN1"], small_model.model(), count, 0))
     return engine.scenarios(market, horizons)
 
 
@@ -91,7 +90,7 @@ def test_the_filter_follows_a_change_of_covariance_and_finds_quote_noise():
     moves = np.log(day.surfaces.vols[2] / vols[-1, 2]) / 0.003
     z = day.log_return / (vols[-1, 2] / 252**0.5)
     assert (moves - np.polyval(np.polyfit(z, moves, 1), z)).std() == pytest.approx(4, rel=0.2)
-    filtered = TodaysSde.of(market, small_model.trained().model, AdaptiveSde(**arguments)).filtered
+    filtered = small_model.model().adaptive_networks.sde(market, AdaptiveSde(**arguments)).filtered
     np.testing.assert_allclose(filtered.factors.loadings[0] / 0.003, -2, atol=0.15)
     np.testing.assert_allclose(filtered.reversal[-1], [0, 0, -0.5], atol=0.15)
 
@@ -136,9 +135,9 @@ def test_feedback_skews_longer_horizons_and_leaves_one_day_alone():
 def test_the_networks_change_the_forecast_and_are_required_for_it():
     with_networks, without = scenarios(history())[1], scenarios(history(), network_weight=0)[1]
     assert 0 < abs(np.log(with_networks.log_return.std() / without.log_return.std())) < 0.5
-    bare = replace(small_model.trained().model, ensemble=())
+    bare = replace(small_model.trained().learned["nsde_adaptive"], members=())
     with pytest.raises(InputError, match=r"dynamics\.ensemble"):
-        AdaptiveSde().fit(Training(history(), bare, 1000, 0))
+        AdaptiveSde().fit(Training(history(), None, 1000, 0, learned=bare))
 
 
 @pytest.mark.parametrize(

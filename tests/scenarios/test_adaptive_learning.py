@@ -1,6 +1,5 @@
 """The adaptive engine's networks, on markets whose law is known."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,17 +8,17 @@ import torch
 from scipy import stats
 
 from nsde_risk import load_model, save_model
-from nsde_risk.dynamics.data_module import RowsData
+from nsde_risk.dynamics.context import Context
 from nsde_risk.dynamics.recipe import Recipe
-from nsde_risk.dynamics.settings import AdaptiveSettings, DynamicsSettings
+from nsde_risk.dynamics.rows_data import RowsData
+from nsde_risk.dynamics.settings import AdaptiveSettings
 from nsde_risk.errors import InputError
 from nsde_risk.scenarios.adaptive import AdaptiveSde
 from nsde_risk.scenarios.adaptive.coefficients import DRIFT, OUTPUTS, diffusion, standardised
-from nsde_risk.scenarios.adaptive.ensemble import filter_history, train_ensemble, training_rows
+from nsde_risk.scenarios.adaptive.ensemble import filter_history, training_rows
 from nsde_risk.scenarios.adaptive.lightning_module import CorrectionModule
-from nsde_risk.scenarios.adaptive.sde import TodaysSde
+from nsde_risk.scenarios.adaptive.networks import AdaptiveLearner
 from nsde_risk.scenarios.engine import Training
-from nsde_risk.store.model import SavedModel
 from tests import small_model
 from tests.scenarios.markets import history_of
 
@@ -38,16 +37,20 @@ def weekend_market():
     return history_of(returns, 0.2 * np.exp(log_vols))
 
 
-def model_of(history, epochs=30, **keys):
-    settings = DynamicsSettings(epochs=epochs, ensemble=1, adaptive=AdaptiveSettings(**keys))
-    members, _ = train_ensemble({"TEST": history}, settings, 0)
-    networks = tuple(member.network for member in members.values())
-    return replace(small_model.trained().model, ensemble=networks, adaptive=settings.adaptive)
+def model_of(history, epochs=30, members=1, context=None, **keys):
+    learner = AdaptiveLearner(AdaptiveSettings(epochs=epochs, **keys), members, 0.5, Recipe())
+    return learner.train({"TEST": history}, context or Context())
+
+
+def record_of(history, *arguments, **keys):
+    context = Context()
+    model_of(history, *arguments, context=context, **keys)
+    return context.record()
 
 
 def one_day(model, history, **arguments):
     engine = AdaptiveSde(**arguments)
-    engine.fit(Training(history, model, 2000, 0))
+    engine.fit(Training(history, None, 2000, 0, learned=model))
     return engine.scenarios(history, [1])[1]
 
 
@@ -78,9 +81,7 @@ def test_the_networks_learn_a_scale_and_a_drift_that_the_filters_miss():
 def test_what_is_not_an_input_or_not_learnt_stays_unseen():
     blind = model_of(weekend_market()[:1400], 6, inputs=("volatility",))
     assert weekend_effects(blind)[0] < 1.1
-    sde = TodaysSde.of(
-        weekend_market(), model_of(weekend_market(), 2, learn=("drift",)), AdaptiveSde()
-    )
+    sde = model_of(weekend_market(), 2, learn=("drift",)).sde(weekend_market(), AdaptiveSde())
     assert sde.outputs[..., DRIFT].any() and not np.delete(sde.outputs, DRIFT, axis=2).any()
 
 
@@ -92,7 +93,7 @@ def test_the_loss_is_the_likelihood_of_the_coefficients_that_forecasts_use(likel
     data = RowsData(
         rows, np.ones(len(rows["errors"]), bool) ^ (np.arange(len(rows["errors"])) == 0), 64
     )
-    module = CorrectionModule(data, mix, DynamicsSettings(adaptive=adaptive), Recipe(), 0)
+    module = CorrectionModule(data, mix, adaptive, adaptive.network(Recipe(), 0.5), 0)
     rows = {name: values[1:] for name, values in rows.items()}
     outputs = np.random.default_rng(0).normal(0, 0.2, (*rows["errors"].shape, OUTPUTS))
 
@@ -111,7 +112,7 @@ def test_independent_noise_has_no_leverage_in_its_diffusion_and_keeps_it_in_its_
     history = small_model.training()["SYN1"]
 
     def correlation(joint):
-        sde = TodaysSde.of(history, model_of(history, 2, joint=joint), AdaptiveSde())
+        sde = model_of(history, 2, joint=joint).sde(history, AdaptiveSde())
         return np.abs(np.corrcoef(sde.first[:, :2].T)[0, 1]), sde.filtered.factors.loadings[0]
 
     (together, leverage), (apart, none) = correlation(True), correlation(False)
@@ -122,19 +123,22 @@ def test_independent_noise_has_no_leverage_in_its_diffusion_and_keeps_it_in_its_
 def test_other_structures_train_save_and_forecast_alike(tmp_path, keys):
     history = small_model.training()["SYN1"]
     model = model_of(history, 2, **keys)
-    save_model(SavedModel(model, small_model.training()), tmp_path)
-    before, after = (one_day(each, history) for each in (model, load_model(tmp_path).model))
+    save_model(small_model.saved({"nsde_adaptive": model}), tmp_path)
+    before, after = (
+        one_day(each, history) for each in (model, load_model(tmp_path).learned["nsde_adaptive"])
+    )
     np.testing.assert_array_equal(before.surfaces.vols, after.surfaces.vols)
-    assert len(TodaysSde.of(history, model, AdaptiveSde()).drift) == 1 + keys["factors"]
-    assert [float((w == 0).mean()) for w in model.ensemble[0].weights] == [0.5, 0.5]
+    assert len(model.sde(history, AdaptiveSde()).drift) == 1 + keys["factors"]
+    assert [float((w == 0).mean()) for w in model.members[0].weights] == [0.5, 0.5]
 
 
 def test_factors_rebuild_a_market_exactly_once_there_are_enough():
     one, two = (
-        train_ensemble({"": weekend_market()}, DynamicsSettings(ensemble=0, adaptive=each), 0)[1]
-        for each in (AdaptiveSettings(1, False), AdaptiveSettings(2, False))
+        record_of(weekend_market(), members=0, factors=count, joint=False).metrics
+        for count in (1, 2)
     )
-    assert one["mape"] > 1e-3 and two == {"mape": pytest.approx(0, abs=1e-6), "psas": 0}
+    assert one["factors/adaptive/mape"] > 1e-3
+    assert two == {"factors/adaptive/mape": pytest.approx(0, abs=1e-6), "factors/adaptive/psas": 0}
 
 
 @pytest.mark.parametrize("keys", [{"factors": -1}, {"inputs": ()}, {"degrees": 2}, {"learn": ()}])
@@ -144,8 +148,8 @@ def test_bad_settings_are_named(keys):
 
 
 def test_every_member_has_days_to_validate_on_in_the_shortest_history():
-    members, _ = train_ensemble({"TEST": weekend_market()[:51]}, DynamicsSettings(epochs=2), 0)
-    assert len(members) == 4 and all(np.isfinite(member.val) for member in members.values())
+    summary = record_of(weekend_market()[:51], 2, members=4).summary
+    assert len(summary) == 4 and np.isfinite(summary.val).all()
 
 
 def test_a_surface_that_never_moves_has_no_factors_and_no_risk():

@@ -11,7 +11,6 @@ from nsde_risk.pricing import black
 from nsde_risk.scenarios.bounds import Bounds
 from nsde_risk.scenarios.engine import Training
 from nsde_risk.scenarios.registry import built_in
-from nsde_risk.store.model import SavedModel
 from tests import small_model
 from tests.scenarios.markets import history_of
 from tests.scenarios.test_adaptive import with_vols
@@ -28,7 +27,7 @@ def market():
 
 def scenarios(name, history, horizons, **arguments):
     engine = built_in(name, arguments).build()
-    engine.fit(Training(history, small_model.trained().model, 1000, 0))
+    engine.fit(Training(history, small_model.model(), 1000, 0))
     return engine.scenarios(history, horizons)
 
 
@@ -95,7 +94,7 @@ def test_fhs_scaled_by_hand():
 
 
 def saved():
-    return SavedModel(small_model.trained().model, small_model.histories())
+    return small_model.saved()
 
 
 @pytest.mark.parametrize("engine", ["nsde", "nsde_adaptive"])

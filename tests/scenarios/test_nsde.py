@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 
 def fitted(seed=0, **arguments):
     engine = NeuralSde(**arguments)
-    engine.fit(Training(small_model.training()["SYN1"], small_model.trained().model, 1000, seed))
+    engine.fit(Training(small_model.training()["SYN1"], small_model.model(), 1000, seed))
     return engine
 
 
@@ -35,7 +35,7 @@ def least_slack(lattice, prices):
 
 @pytest.mark.parametrize("joint", [False, True])
 def test_a_days_residuals_replay_its_move_up_to_taming(joint):
-    model, history = small_model.trained(joint=joint).model, small_model.training()["SYN1"]
+    model, history = small_model.model(joint=joint), small_model.training()["SYN1"]
     factors, z = model.factors.encode(history.prices), residuals(model, history)
     for day in (10, 300, 600):
         start = State.start(model, history.prices[day])
@@ -48,7 +48,7 @@ def test_a_days_residuals_replay_its_move_up_to_taming(joint):
 
 @pytest.mark.parametrize(("kinds", "joint"), [(TWO, False), (THREE, False)])
 def test_a_path_of_ten_thousand_steps_stays_arbitrage_free(kinds, joint):
-    model, history = small_model.trained(kinds, joint).model, small_model.training()["SYN1"]
+    model, history = small_model.model(kinds, joint), small_model.training()["SYN1"]
     paths = simulate_paths(model, history, 10_000, 1, seed=0)
     primary = paths.factors[0, :, : len(kinds)]
     assert least_slack(history.lattice, model.factors.decode(primary).T) > -1e-10
@@ -92,7 +92,7 @@ def test_draws_depend_on_the_seed_and_not_on_the_other_horizons():
 
 
 def test_risk_does_not_collapse_outside_the_polytope():
-    history, model = small_model.histories()["SYN1"], small_model.trained().model
+    history, model = small_model.histories()["SYN1"], small_model.model()
     lattice = history.lattice
     prices = black.call_price(lattice.m, 0.05 * np.sqrt(lattice.tau))
     vols = Surfaces.from_prices(lattice, prices[:, None]).vols.T

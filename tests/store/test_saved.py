@@ -11,14 +11,16 @@ import pytest
 import safetensors.numpy
 
 from nsde_risk import InputError, load_model, save_model, value_at_risk
+from nsde_risk.app.config.own_engines import with_engine
 from nsde_risk.data import day_market
 from nsde_risk.data.listings import Style
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.scenarios.engine import Training
 from nsde_risk.scenarios.registry import engine_names
-from nsde_risk.store.model import ARRAYS, MANIFEST, SavedModel
+from nsde_risk.store.model import ARRAYS, MANIFEST
 from tests import frozen_model, small_model
+from tests.store import freeze
 
 pytestmark = pytest.mark.slow
 
@@ -75,11 +77,10 @@ def test_the_frozen_model_gives_its_numbers(case):
 
 @pytest.mark.parametrize("shape", [{}, {"kinds": small_model.THREE, "joint": True}])
 def test_a_reloaded_model_is_the_same_and_gives_the_same_scenarios(tmp_path, shape):
-    saved = SavedModel(
-        small_model.trained(**shape).model,
-        small_model.histories(),
-        ReadSettings(columns={"iv": "Sigma"}, day_first=True),
-        PrepareSettings(lattice_days=(30, 91)),
+    saved = small_model.saved(
+        small_model.trained(**shape).learned,
+        read_settings=ReadSettings(columns={"iv": "Sigma"}, day_first=True),
+        prepare_settings=PrepareSettings(lattice_days=(30, 91)),
         scenarios=300,
         seed=7,
         train_days=400,
@@ -126,8 +127,8 @@ def test_a_run_folder_will_do_and_a_missing_file_is_named(folder):
 
 
 def test_a_newer_format_is_refused(folder):
-    (folder / MANIFEST).write_text('{"format_version": 3}')
-    with pytest.raises(InputError, match=r"format_version 3.*newer.*Upgrade"):
+    (folder / MANIFEST).write_text('{"format_version": 4}')
+    with pytest.raises(InputError, match=r"format_version 4.*newer.*Upgrade"):
         load_model(folder)
 
 
@@ -269,3 +270,59 @@ def test_packed_chains_are_saved_as_they_are_and_checked_when_opened(tmp_path, m
     rewrite(tmp_path, lambda _, arrays: arrays.update({key: arrays[key] + 1}))
     with pytest.raises(InputError, match="quotes are damaged"):
         load_model(tmp_path).histories["SYN1"].market(-1)
+
+
+@pytest.mark.parametrize("case", json.loads((freeze.FOLDER / "expected.json").read_text()), ids=str)
+def test_the_frozen_model_of_format_3_gives_its_numbers(case):
+    found = freeze.risk(freeze.FOLDER, case)
+    assert found == pytest.approx({measure: case[measure] for measure in found}, rel=1e-5)
+
+
+@pytest.mark.parametrize("old", [frozen_model.FOLDER, FORMAT_2], ids=lambda folder: folder.name)
+def test_an_old_model_that_is_saved_again_gives_the_same_numbers(tmp_path, old):
+    save_model(load_model(old), tmp_path)
+    manifest = json.loads((tmp_path / MANIFEST).read_text())
+    assert manifest["format_version"] == 3 and list(manifest["learned"]) == [
+        "nsde",
+        "nsde_adaptive",
+    ]
+    for engine in "nsde", "nsde_adaptive":
+        before, after = (
+            value_at_risk(folder, old / "book.csv", engine=engine, horizon=3).summary
+            for folder in (old, tmp_path)
+        )
+        assert before == after
+
+
+def test_a_section_whose_arrays_do_not_fit_is_refused(tmp_path):
+    arrays = safetensors.numpy.load_file(freeze.FOLDER / ARRAYS)
+    keys = [key for key, array in arrays.items() if key.startswith("learned.") and array.size]
+    assert len(keys) > 40
+    for number, key in enumerate(keys):
+        spoiled = arrays[key] * np.nan if number % 2 else arrays[key][None, None]
+        shutil.copytree(freeze.FOLDER, tmp_path, dirs_exist_ok=True)
+        rewrite(tmp_path, lambda _, arrays: arrays.update({key: spoiled}))  # noqa: B023
+        with pytest.raises(InputError, match="damaged"):
+            load_model(tmp_path)
+
+
+@pytest.mark.parametrize("value", [None, -1, "x", [[1]]])
+@pytest.mark.parametrize("key", ["learned", "own_engines", "engines", "trained_on", "train_end"])
+def test_a_new_entry_of_the_wrong_kind_is_refused(tmp_path, key, value):
+    shutil.copytree(freeze.FOLDER, tmp_path, dirs_exist_ok=True)
+    rewrite(tmp_path, lambda manifest, _: manifest.update({key: value}))
+    with pytest.raises(InputError, match="damaged"):
+        load_model(tmp_path)
+
+
+@pytest.mark.parametrize("target", ["this.Normal", "own_module.argparse.Namespace"])
+def test_a_models_target_reaches_no_class_beyond_the_folder_that_is_supplied(tmp_path, target):
+    model = shutil.copytree(freeze.FOLDER, tmp_path / "model")
+    rewrite(model, lambda manifest, _: manifest["own_engines"]["normal"].update(_target_=target))
+    (tmp_path / "own_module.py").write_text("import argparse")
+    saved = load_model(model)
+    with pytest.raises(InputError, match="holds no code"):
+        saved.engine("normal")
+    with pytest.raises(InputError, match="neither that class"):
+        with_engine(saved, "normal", [tmp_path])
+    assert "this" not in sys.modules

@@ -1,4 +1,4 @@
-"""The risk of a user's book, from a saved model."""
+"""The risk of a user's book, from a saved model or from a market's history alone."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,18 +9,19 @@ from nsde_risk.api.arguments import Day, Keys, Model, StressPeriod, names_checke
 from nsde_risk.api.desk import Request
 from nsde_risk.errors import InputError
 from nsde_risk.report.book_files import BookReport
+from nsde_risk.store.saved import EngineChoice
 from nsde_risk.tables.sources import Source
 
 
 def value_at_risk(
-    model: Model,
+    model: Model | None,
     book: Source,
     market: Source | None = None,
     *,
     date: Day | None = None,
     horizon: int = 1,
     level: float = 0.99,
-    engine: str = "nsde_adaptive",
+    engine: EngineChoice = "nsde_adaptive",
     scenarios: int | None = None,
     seed: int | None = None,
     dataset: Keys = None,
@@ -46,13 +47,15 @@ def value_at_risk(
     worst n. Both are positive for a loss.
 
     Args:
-        model: a fitted model, its folder, or a run folder.
+        model: a fitted model, its folder, or a run folder. None does for an engine that learns
+            nothing, whose history is then ``market``.
         book: positions, as a data frame or a file; ``"example"`` is a made-up book.
         market: surfaces or chains, which replace the saved history from their first day on. An
             underlying that the model has not seen takes its whole history from here.
         date: the day of the valuation; by default the last one. Nothing later is used.
         horizon: in trading days.
         level: of both VaR and ES.
+        engine: a name, an engine object, or the class of your own engine that ``model`` holds.
         scenarios, seed: by default the model's. Historical engines use neither.
         dataset: ``dataset.*`` keys for reading ``market``, over those saved with the model.
         day_first, decimal, encoding, sheet: settle a book that can be read in two ways.
@@ -93,7 +96,7 @@ def value_at_risk(
 
 @names_checked
 def hedge(
-    model: Model,
+    model: Model | None,
     book: Source,
     instruments: Source,
     market: Source | None = None,
@@ -102,7 +105,7 @@ def hedge(
     date: Day | None = None,
     horizon: int = 1,
     level: float = 0.99,
-    engine: str = "nsde_adaptive",
+    engine: EngineChoice = "nsde_adaptive",
     scenarios: int | None = None,
     seed: int | None = None,
     dataset: Keys = None,

@@ -1,11 +1,12 @@
 """What every question about a book starts from: positions, the day's market and its scenarios."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from nsde_risk.api import engines
 from nsde_risk.api.arguments import Day, Keys, Model, StressPeriod, as_model, day, number, whole
@@ -13,6 +14,7 @@ from nsde_risk.api.market import CurrentMarket, current_market
 from nsde_risk.api.market_warnings import curve_warnings
 from nsde_risk.data import limits
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.errors import InputError
 from nsde_risk.parallel import usable_cores
 from nsde_risk.risk.books.currencies import in_one_currency, with_currencies
 from nsde_risk.risk.books.exposure import Exposure, QuotedExposure
@@ -21,6 +23,8 @@ from nsde_risk.risk.books.reader import Book, read_book
 from nsde_risk.risk.books.result import Forecast
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.risk.outlook import Outlook, check_shared
+from nsde_risk.scenarios.engine import Anchors
+from nsde_risk.store.saved import EngineChoice, SavedModel
 from nsde_risk.tables.columns import Spelling
 from nsde_risk.tables.sources import Source
 from nsde_risk.validation import convert, type_hints, updated
@@ -32,13 +36,13 @@ logger = logging.getLogger(__name__)
 class Request:
     """The arguments of ``value_at_risk``, as they were given."""
 
-    model: Model
+    model: Model | None
     book: Source
     market: Source | None
     date: Day | None
     horizon: int
     level: float
-    engine: str
+    engine: EngineChoice
     scenarios: int | None
     seed: int | None
     dataset: Keys
@@ -73,15 +77,18 @@ class Desk:
     """
 
     def __init__(self, request: Request, others: Sequence[Book] = ()) -> None:
-        self._request, self._saved = request, as_model(request.model)
+        self._request = request
+        self._saved = SavedModel() if request.model is None else as_model(request.model)
         saved, level = self._saved, number(request.level, "level", 0.99)
         horizon = whole(request.horizon, "horizon", 1, limits.MAX_HORIZON)
         seed = whole(saved.seed if request.seed is None else request.seed, "seed", 0)
         count = saved.scenarios if request.scenarios is None else request.scenarios
         limits.check_scenarios(count := whole(count, "scenarios", 1), "scenarios")
         updated([saved.read_settings, saved.prepare_settings], request.dataset, "dataset")
-        self._engine = saved.engine(request.engine)
-        check_scenarios(count if self._engine.uses_model else limits.MAX_SCENARIOS, level)
+        self._engine_name, self._engine = saved.trained_engine(request.engine)
+        if not saved.histories and request.market is None:
+            raise InputError("With no model, the history comes from market=..., which is missing.")
+        check_scenarios(count if self._engine.spec.uses_seed else limits.MAX_SCENARIOS, level)
         self._marks = convert(request.marks, type_hints(Request)["marks"], "marks")
         currency = convert(request.currency, str | None, "currency")
 
@@ -94,7 +101,7 @@ class Desk:
             limits.check_book(len(book.positions), len(book.sub_books()[0]), count)
             problem = f"has expired: the book is valued at the close of {today}."
             book.refuse(book.positions["expiry"] < today, "expiry", problem)
-        made_up = saved.histories if saved.synthetic else ()
+        made_up = self._made_up()
         books, self.rates = in_one_currency(
             books, currency, request.fx, request.spelling, made_up=made_up
         )
@@ -104,7 +111,7 @@ class Desk:
 
         self.outlooks: dict[str, Outlook] = {}
         for name, history in histories.items():
-            engine = engines.fitted_engine(saved, request.engine, history, count, seed)
+            engine = engines.fitted_engine(saved, self._engine, history, count, seed)
             self.outlooks[name] = outlook = Outlook(
                 history, engine, horizon, self.rates, threads=usable_cores()
             )
@@ -116,10 +123,10 @@ class Desk:
             horizon=horizon,
             horizon_date=str(max(outlook.end for outlook in self.outlooks.values())),
             level=level,
-            engine=request.engine,
+            engine=self._engine_name,
             seed=seed,
-            train_end=str(saved.model.train_end),
-            synthetic=saved.synthetic and any(name in made_up for name in histories),
+            train_end=None if saved.train_end is None else str(saved.train_end),
+            synthetic=any(name in made_up for name in histories),
             marks=self._marks,
             calendar=", ".join(sorted({h.calendar.name for h in histories.values() if h.calendar})),
             currency=self.rates.currency,
@@ -130,6 +137,14 @@ class Desk:
         """By underlying, of ``self.book`` or one of ``self.others``."""
         kind = Exposure if self._marks == "lattice" else QuotedExposure
         return {name: kind(holdings(book, name), self.outlooks[name]) for name in book.underlyings}
+
+    def _made_up(self) -> Collection[str]:
+        """The underlyings whose history is synthetic."""
+        if self._saved.histories:
+            return self._saved.histories if self._saved.synthetic else ()
+        market = self._request.market
+        is_marked = isinstance(market, pd.DataFrame) and market.attrs.get("synthetic")
+        return self.market.histories if is_marked else ()
 
     def _read(self) -> Book:
         request = self._request
@@ -152,10 +167,10 @@ class Desk:
                     "Give its history in market=..."
                 )
                 book.refuse(~names.isin(saved.histories), "underlying", problem)
-            if not engines.serves_any(self._engine):
-                trained = saved.model.underlyings
+            trained = self._engine.underlyings
+            if trained is not None:
                 problem = (
-                    f"is not one that {request.engine} was trained on ({', '.join(trained)}). "
+                    f"is not one that {self._engine_name} was trained on ({', '.join(trained)}). "
                     f"Set engine to one of {engines.able_engines(saved)}."
                 )
                 book.refuse(~names.isin(trained), "underlying", problem)
@@ -166,7 +181,7 @@ class Desk:
             request.date,
             request.dataset,
             request.calendar,
-            self._engine.uses_model,
+            bool(self._engine.learned),
             {name: style for book in reversed(books) for name, style in book.styles.items()},
         )
 
@@ -181,12 +196,13 @@ class Desk:
                     f"The holidays of {history.calendar.name} are not known up to {end}, so "
                     "weekdays stand in. Upgrade exchange-calendars."
                 )
-        if saved.synthetic and self._engine.uses_model and not forecast.synthetic:
+        if saved.synthetic and self._engine.learned and not forecast.synthetic:
             yield (
                 f"The networks of {forecast.engine} were trained on a synthetic market. Train on "
                 "real data, or compare with engine=fhs_iv."
             )
-        if not getattr(self._engine, "anchor", True):
+        engine = self._engine.spec.build()
+        if isinstance(engine, Anchors) and not engine.anchor:
             yield (
                 f"{forecast.engine} was saved with anchor=false, so the error of its fit to "
                 "today's surface counts as P&L. Choose another engine, or a run that anchors."

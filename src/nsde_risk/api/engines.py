@@ -8,32 +8,27 @@ from nsde_risk.data.history import MIN_HISTORY_DAYS, MIN_TRAINING_DAYS, SurfaceH
 from nsde_risk.errors import InputError
 from nsde_risk.risk.measures import least_scenarios
 from nsde_risk.risk.uncertainty import breach_rate_interval
-from nsde_risk.scenarios.adaptive import AdaptiveSde
-from nsde_risk.scenarios.engine import Engine, Training
-from nsde_risk.scenarios.registry import engine_names
-from nsde_risk.store.model import SavedModel
-
-
-def serves_any(engine: Engine) -> bool:
-    """Whether it can do without training on the underlying: adaptive networks have no units."""
-    return not engine.uses_model or isinstance(engine, AdaptiveSde)
+from nsde_risk.scenarios.engine import Engine
+from nsde_risk.scenarios.learners import TrainedEngine
+from nsde_risk.store.saved import SavedModel
 
 
 def able_engines(saved: SavedModel) -> str:
-    return ", ".join(name for name in engine_names() if serves_any(saved.engine(name)))
+    """Those that can do without training on an underlying."""
+    usable = saved.usable_engines()
+    return ", ".join(name for name, engine in usable.items() if engine.underlyings is None)
 
 
 def fitted_engine(
-    saved: SavedModel, name: str, history: SurfaceHistory, scenarios: int, seed: int
+    saved: SavedModel, engine: TrainedEngine, history: SurfaceHistory, scenarios: int, seed: int
 ) -> Engine:
     """Fitted on the model's training days, or on all of ``history`` if it lacks those."""
-    engine, days = saved.engine(name), history
-    is_trained = history.underlying in saved.model.underlyings
+    days = history
+    is_trained = history.underlying in saved.trained_on
     has_days = is_trained and len(saved.training(history)) >= MIN_TRAINING_DAYS
-    if engine.uses_model and (has_days or not serves_any(engine)):
+    if engine.learned and (has_days or engine.underlyings is not None):
         days = training_days(saved, history)
-    engine.fit(Training(days.rolled(), saved.model, scenarios, seed))
-    return engine
+    return engine.fitted(days.rolled(), scenarios, seed)
 
 
 def check_length(histories: Mapping[str, SurfaceHistory], horizon: int, level: float) -> None:

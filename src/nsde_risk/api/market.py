@@ -24,7 +24,7 @@ from nsde_risk.data.quotes.schema import QUALITY_COLUMNS
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
 from nsde_risk.parallel import usable_cores
-from nsde_risk.store.model import SavedModel
+from nsde_risk.store.saved import SavedModel
 from nsde_risk.tables.sources import Source
 from nsde_risk.validation import updated
 
@@ -69,14 +69,15 @@ def current_market(
     date: object,
     dataset: Keys,
     calendar: str | None = None,
-    uses_model: bool = True,
+    is_trained: bool = True,
     held: Mapping[str, Style] | None = None,
 ) -> CurrentMarket:
     """The histories of ``names`` up to ``date``, or else to the last day that they share.
 
     An underlying that was not saved with the model takes its whole history from ``market``, on a
     lattice of its own. ``held`` is the kind of options that a book holds on each, which the market
-    is taken to quote unless more is known.
+    is taken to quote unless more is known. ``is_trained`` says that the engine has seen the
+    model's training days, so that no earlier date can be valued.
     """
     wanted = None if date is None else day(date, "date")
     cleared: dict = dict.fromkeys(_ONE_INPUT_ONLY) | {"date": None if date is None else str(wanted)}
@@ -91,7 +92,7 @@ def current_market(
     histories = {name: _on_calendar(saved, name, calendar) for name in seen}
     quality, warnings = pd.DataFrame(columns=list(QUALITY_COLUMNS)), list[str]()
     # A saved lattice was chosen on the training days too.
-    trained = uses_model or bool(seen)
+    trained = is_trained or bool(seen)
     if wanted is not None and trained:
         _check_after_training(wanted, saved)
     work = Work(_cache.get(), usable_cores())
@@ -110,7 +111,7 @@ def current_market(
                 )
                 histories[name] = prepared.histories[name]
             elif own.underlyings:
-                prepared = project_market(own, saved.model.factors.lattice, prepare, work)
+                prepared = project_market(own, saved.histories[name].lattice, prepare, work)
                 histories[name] = _join(histories[name], prepared.histories[name], warnings)
             elif wanted is not None and wanted in histories[name].dates:
                 warnings.append(f"The market has no quotes of {name}: the saved ones are used.")
@@ -194,7 +195,7 @@ def training_days(saved: SavedModel, history: SurfaceHistory) -> SurfaceHistory:
     if len(days) < MIN_TRAINING_DAYS:
         raise InputError(
             f"{history.underlying} has {len(days)} days up to the end of training "
-            f"({saved.model.train_end}) that any other underlyings here have too, and "
+            f"({saved.train_end}) that any other underlyings here have too, and "
             f"{MIN_TRAINING_DAYS} are needed. Take it on its own, or train on a longer history."
         )
     return days
@@ -289,9 +290,9 @@ def _shared_days(histories: dict[str, SurfaceHistory], date: np.datetime64 | Non
 
 
 def _check_after_training(date: np.datetime64, saved: SavedModel) -> None:
-    if date < saved.model.train_end:
+    if saved.train_end is not None and date < saved.train_end:
         raise InputError(
-            f"{date} is before the end of the model's training ({saved.model.train_end}), so the "
+            f"{date} is before the end of the model's training ({saved.train_end}), so the "
             "model has seen what followed. Use a later date, or train with an earlier "
             "dataset.test_start."
         )

@@ -18,7 +18,7 @@ from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.pricing import black
 from nsde_risk.scenarios.engine import Simulates
 from nsde_risk.scenarios.paths import Paths
-from nsde_risk.scenarios.registry import engine_names
+from nsde_risk.store.saved import EngineChoice
 from nsde_risk.tables.limits import check_rows
 from nsde_risk.tables.sources import Source
 
@@ -38,15 +38,15 @@ def simulate(
     underlyings: str | Sequence[str] | None = None,
     seed: int | None = None,
     dataset: Keys = None,
-    engine: str = "nsde",
+    engine: EngineChoice = "nsde",
 ) -> pd.DataFrame:
     """Arbitrage-free surfaces on the ``days`` trading days after the last day, or ``date``.
 
     Each path takes daily steps of the engine's SDE on past days' residuals, as in the paper's
     section 3.6.
 
-    ``model``, ``market``, ``date`` and ``dataset`` are as in ``value_at_risk``. ``engine``
-    is ``nsde``, the paper's model, or ``nsde_adaptive`` or ``nsde_stable``.
+    ``model``, ``market``, ``date``, ``dataset`` and ``engine`` are as in ``value_at_risk``. The
+    engine is ``nsde``, ``nsde_adaptive``, ``nsde_stable``, or one of your own that has ``paths``.
 
     Returns:
         ``date, underlying, path, spot, days, moneyness, iv, forward, discount``. With several
@@ -63,14 +63,17 @@ def simulate(
     saved = as_model(model)
     days, paths = whole(days, "days", 1, limits.MAX_SIMULATED_DAYS), whole(paths, "paths", 1)
     seed = whole(saved.seed if seed is None else seed, "seed", 0)
-    if not isinstance(saved.engine(engine), Simulates):
-        able = [name for name in engine_names() if isinstance(saved.engine(name), Simulates)]
-        raise InputError(f"engine={engine} simulates no paths. Choose from {', '.join(able)}.")
-    known = saved.model.underlyings
+    engine_name, trained = saved.trained_engine(engine)
+    if not isinstance(trained.spec.build(), Simulates):
+        usable = saved.usable_engines().items()
+        able = [name for name, each in usable if isinstance(each.spec.build(), Simulates)]
+        choices = f" Choose from {', '.join(able)}." if able else ""
+        raise InputError(f"engine={engine_name} simulates no paths.{choices}")
+    known = trained.underlyings or saved.trained_on
     names = known if underlyings is None else tuple(dict.fromkeys(underlying_names(underlyings)))
     if not names or not set(names) <= set(known):
         raise InputError(f"underlyings must be some of {', '.join(known)}, not {list(names)}.")
-    rows = days * paths * len(names) * len(saved.model.factors.lattice)
+    rows = days * paths * len(names) * len(saved.histories[names[0]].lattice)
     check_rows(rows, "The simulation (days x paths x underlyings x nodes)")
 
     current = current_market(saved, names, market, date, dataset)
@@ -79,7 +82,7 @@ def simulate(
     frames = []
     for name, history in current.histories.items():
         with threadpool_limits(1, user_api="blas"):
-            fitted = cast(Simulates, fitted_engine(saved, engine, history, paths, seed))
+            fitted = cast(Simulates, fitted_engine(saved, trained, history, paths, seed))
             simulated = fitted.paths(history.rolled(), days, paths, seed)
         shares = ", ".join(f"{share:.2%} {flag}" for flag, share in simulated.flags.items())
         logger.info("%s: simulated days: %s.", name, shares)

@@ -15,7 +15,7 @@ from nsde_risk.data import limits
 from nsde_risk.data.history import STEP
 from nsde_risk.errors import InputError
 from nsde_risk.scenarios.euler import State, tamed_step
-from nsde_risk.store.model import SavedModel
+from nsde_risk.store.saved import SavedModel
 from nsde_risk.tables.limits import check_rows
 from nsde_risk.tables.sources import Source
 

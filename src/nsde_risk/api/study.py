@@ -1,32 +1,34 @@
 """Fit a model to a market, and backtest engines on it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
 import pandas as pd
 
 from nsde_risk.api.arguments import Day, Keys, day, names_checked, underlying_names, whole
 from nsde_risk.backtest.forecasts import Forecasts
+from nsde_risk.backtest.metrics import OwnMetric
 from nsde_risk.data.prepare.period import Period
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.settings import ReadSettings
-from nsde_risk.dynamics.recipe import read_recipe
-from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.dynamics.model_settings import read_model_settings
 from nsde_risk.errors import InputError
 from nsde_risk.factors.decode import FactorSettings
-from nsde_risk.scenarios.registry import EngineSpec, built_in
-from nsde_risk.store.model import SavedModel
+from nsde_risk.risk.portfolios import PortfolioFamily
+from nsde_risk.scenarios.engine import Engine
+from nsde_risk.scenarios.registry import EngineSpec, built_in, check_engine_name
+from nsde_risk.store.saved import SavedModel
 from nsde_risk.study.backtesting import Backtest
 from nsde_risk.study.dataset import Dataset
-from nsde_risk.study.pipeline import Design, run_study
-from nsde_risk.study.plan import BacktestSettings
-from nsde_risk.study.runner import ModelSettings, Runner
+from nsde_risk.study.pipeline import Design, Train, run_study
+from nsde_risk.study.plan import Additions, BacktestSettings
+from nsde_risk.study.runner import Runner
 from nsde_risk.tables.sources import Source
-from nsde_risk.validation import parameters, updated
+from nsde_risk.validation import as_mapping, convert, parameters, updated
 
-Engines = str | Sequence[str] | Mapping[str, Keys]
-"""Names of built-in engines, or names with the arguments that differ from their defaults."""
+Engines = str | Sequence[str] | Mapping[str, Keys | Engine]
+"""Names of built-in engines; or by name, an engine object or a built-in one's own arguments."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,6 +81,7 @@ def fit(
     trainer: Keys = None,
     engines: Engines = (),
     seed: int = 0,
+    train: Train = "all",
 ) -> SavedModel:
     """Prepare a market, decode its factors and train their dynamics.
 
@@ -91,7 +94,9 @@ def fit(
         test_start: train on the days before it; by default on all days.
         dataset, factors, dynamics: config keys of these groups, such as ``{"epochs": 50}``.
         network, optimizer, trainer: the same; a ``_target_`` may be the class itself.
-        engines: arguments to keep with the model, such as ``{"fhs_iv": {"decay": 0.97}}``.
+        engines: to keep with the model, such as ``{"fhs_iv": {"decay": 0.97}, "mine": Mine()}``.
+            One that has a learner is trained.
+        train: ``needed`` trains only what ``engines`` use.
 
     Example:
         >>> import nsde_risk as nr
@@ -101,7 +106,7 @@ def fit(
         (('SYN1',), 2)
     """
     data = replace(_dataset(market, test_start, None, dataset), hold_out=False)
-    design = Design(data, _engines(engines), goal="model")
+    design = Design(data, _engines(engines), goal="model", train=convert(train, Train, "train"))
     runner = _runner(factors, dynamics, seed, network=network, optimizer=optimizer, trainer=trainer)
     return cast(SavedModel, run_study(design, runner).model)
 
@@ -132,6 +137,9 @@ def run_backtest(
     marks: Literal["quotes", "lattice"] = "quotes",
     currency: str | None = None,
     fx: Source | None = None,
+    train: Train = "all",
+    metrics: Mapping[str, OwnMetric] | None = None,
+    families: Mapping[str, PortfolioFamily] | None = None,
 ) -> BacktestResult:
     """Train on the days before ``test_start``, and test each engine's forecasts from it on.
 
@@ -149,6 +157,7 @@ def run_backtest(
             default there is one fit, on all earlier days.
         listed: also test strategies in listed contracts; by default for chains with no book.
         marks, currency, fx: for a book, as in ``value_at_risk``.
+        metrics, families: by name, your own metrics and your own families of portfolios.
 
     Example:
         >>> import nsde_risk as nr
@@ -170,7 +179,13 @@ def run_backtest(
     (chosen,) = updated([BacktestSettings()], settings, "backtest")
     data = _dataset(market, day(test_start, "test_start"), test_end, dataset)
 
-    outcome = run_study(Design(data, specs, chosen, book, goal="backtest"), runner)
+    additions = Additions(
+        as_mapping(metrics or {}, "metrics"), as_mapping(families or {}, "families")
+    )
+    design = Design(
+        data, specs, chosen, book, "backtest", convert(train, Train, "train"), additions
+    )
+    outcome = run_study(design, runner)
     result = cast(Backtest, outcome.backtest)
     tables = {**result.tables, "quality": outcome.market.quality}
     on_quotes = result.listed.forecasts if result.listed else ()
@@ -179,16 +194,30 @@ def run_backtest(
 
 def _runner(factors: Keys, dynamics: Keys, seed: int, **groups: Keys) -> Runner:
     (decoding,) = updated([FactorSettings()], factors, "factors")
-    (training,) = updated([DynamicsSettings()], dynamics, "dynamics")
-    recipe = read_recipe(groups)
-    recipe.check(training)
-    return Runner(ModelSettings(decoding, training, whole(seed, "seed", 0), recipe))
+    seed = whole(seed, "seed", 0)
+    return Runner(read_model_settings({"dynamics": dynamics, **groups}, decoding, seed))
 
 
 def _engines(engines: Engines) -> dict[str, EngineSpec]:
     if not isinstance(engines, Mapping):
-        engines = dict.fromkeys([engines] if isinstance(engines, str) else engines)
-    return {name: built_in(name, overrides) for name, overrides in engines.items()}
+        is_several = isinstance(engines, Iterable) and not isinstance(engines, str)
+        names: list[Any] = list(engines) if is_several else [engines]
+        if not all(isinstance(name, str) for name in names):
+            raise InputError("An engine object needs a name, as in engines={'mine': Mine()}.")
+        engines = dict.fromkeys(names)
+    specs = {}
+    for name, given in engines.items():
+        check_engine_name(name)
+        if isinstance(given, type):
+            raise InputError(
+                f"engines[{name!r}] is a class. Pass an object: {given.__name__}(...)."
+            )
+        is_arguments = given is None or isinstance(given, Mapping)
+        if is_arguments:
+            specs[name] = built_in(name, cast(Keys, given))
+        else:
+            specs[name] = EngineSpec.of(cast(Engine, given))
+    return specs
 
 
 def _dataset(market: Source, start: object, end: object, keys: Keys) -> Dataset:

@@ -14,7 +14,7 @@ from filelock import FileLock
 
 from nsde_risk.app.fingerprint import code_version, file_contents, fingerprint
 from nsde_risk.app.messages import describe
-from nsde_risk.study.runner import Cache
+from nsde_risk.study.runner import LEARNED_STAGE, Cache
 from nsde_risk.warning_log import recorded_warnings
 
 logger = logging.getLogger(__name__)
@@ -22,12 +22,8 @@ logger = logging.getLogger(__name__)
 _PIECES = ("file days", "piece lengths", "checked days", "repaired days")
 """A long history has thousands of these, which are not worth a line of the log each."""
 # The last layer whose code a stage runs. Whatever else is cached may depend on every layer.
-_STAGE_LAYER = dict.fromkeys(_PIECES, "data") | {
-    "market": "data",
-    "factors": "factors",
-    "dynamics": "dynamics",
-    "ensemble": "scenarios",
-}
+_STAGE_LAYER = dict.fromkeys(_PIECES, "data") | {"market": "data", "factors": "factors"}
+_LEARNER_LAYER = "scenarios"
 _CHECKPOINTS, _ATTACHMENTS = ".checkpoints", ".files"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -85,7 +81,8 @@ class StageCache(Cache):
             logger.warning("Going on without a cache in %s: %s.", self.folder, describe(error))
 
     def _entry(self, name: str, key: object) -> Path:
-        code = code_version(_STAGE_LAYER[name]) if name in _STAGE_LAYER else code_version()
+        layer = _LEARNER_LAYER if name.startswith(LEARNED_STAGE) else _STAGE_LAYER.get(name)
+        code = code_version(layer) if layer else code_version()
         return self.folder / name / f"{fingerprint((code, key))}.entry"
 
 

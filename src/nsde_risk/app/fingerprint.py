@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import inspect
 from collections.abc import Iterable, Iterator, Mapping
+from enum import Enum
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -14,6 +15,7 @@ import pandas as pd
 import pyarrow as pa
 
 import nsde_risk
+from nsde_risk.app.sources import own_modules
 
 LAYERS = (
     "pricing",
@@ -30,6 +32,7 @@ LAYERS = (
 )
 _LIBRARIES = (
     "highspy",
+    "nsde-risk",
     "numba",
     "numpy",
     "pandas",
@@ -58,6 +61,8 @@ def _chunks(value: Any) -> Iterator[bytes]:
         yield from (b"bytes", value)
     elif isinstance(value, str | int | float | np.generic | range | Path | None):
         yield repr(value).encode()
+    elif isinstance(value, Enum):
+        yield from _chunks((type(value), value.name))
     elif isinstance(value, pd.DataFrame):
         rows = pd.util.hash_pandas_object(value).to_numpy()
         yield from _chunks(("frame", list(map(str, value.columns)), rows))
@@ -98,7 +103,8 @@ def _foreign_source(cls: type) -> list[str]:
         for module in modules
         if module and module.__name__.split(".")[0] != nsde_risk.__name__
     ]
-    return [_file_digest(Path(file)) for file in files if file]
+    paths = [Path(file).resolve() for file in files if file]
+    return [_file_digest(path) for path in dict.fromkeys([*paths, *own_modules(cls).values()])]
 
 
 def _file_digest(path: Path) -> str:

@@ -19,7 +19,9 @@ logger = logging.getLogger(__name__)
 METRICS, RECORD = "metrics.json", "run.json"
 FORECASTS, MODEL, REPORT, SETTINGS = "forecasts.parquet", "model", "report.html", "settings.yaml"
 FORECAST_FILES = {STANDARD: FORECASTS, LISTED: f"{LISTED}_{FORECASTS}"}
-_RESULTS = (METRICS, SETTINGS, *FORECAST_FILES.values(), "tables", "figures", REPORT, MODEL)
+SOURCE = "source"
+_FOLDERS = ("tables", "figures", MODEL, SOURCE)
+_RESULTS = (METRICS, SETTINGS, *FORECAST_FILES.values(), REPORT, *_FOLDERS)
 
 
 class RunFolder:

@@ -5,9 +5,11 @@ import yaml
 from nsde_risk.app.cache import StageCache
 from nsde_risk.app.config.job import Job
 from nsde_risk.app.console import Reporter
-from nsde_risk.app.folder import FORECAST_FILES, MODEL, SETTINGS, RunFolder
+from nsde_risk.app.folder import FORECAST_FILES, MODEL, SETTINGS, SOURCE, RunFolder
 from nsde_risk.app.results import Results
+from nsde_risk.app.sources import copy_sources, library_versions
 from nsde_risk.app.tracking.headline import OBJECTIVE
+from nsde_risk.app.tracking.registry import ENGINE_TAG, VARIANT_TAG, ServedModel
 from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.backtest.forecasts import LISTED, STANDARD, write_parquet
 from nsde_risk.report.diagnostics.collect import diagnostics_job
@@ -26,9 +28,13 @@ def run_job(
     folder: RunFolder,
     run: TrackedRun,
     reporter: Reporter,
-    scored: str = "",
+    scored: str,
+    served: str,
 ) -> tuple[str, float | None]:
     """Do one job, and fill its folder and its MLflow run.
+
+    Args:
+        served: the engine with which its model answers in MLflow.
 
     Returns:
         Its verdict as text, and in a search the objective of the engine ``scored``.
@@ -36,9 +42,15 @@ def run_job(
     cache = StageCache(job.options.cache_dir)
     runner = Runner(job.model, cache, reporter.progress, threads)
     results = Results(run, reporter, job.dataset)
-    outcome = run_study(
-        Design(job.dataset, job.engines, job.backtest, job.book or None), runner, results
+    design = Design(
+        job.dataset,
+        job.engines,
+        job.backtest,
+        job.book or None,
+        train=job.options.train,
+        additions=job.additions,
     )
+    outcome = run_study(design, runner, results)
 
     objective, search, backtest = None, job.dataset.search, outcome.backtest
     if search and backtest:
@@ -58,6 +70,8 @@ def run_job(
                 write_parquet(tested.forecasts, scratch / FORECAST_FILES[kind])
         if outcome.model:
             save_model(outcome.model, scratch / MODEL)
+        copy_sources(job.own_classes, scratch / SOURCE)
+        results.add({}, {"libraries": library_versions()})
         results.write(scratch)
 
     if job.options.report.enabled:
@@ -72,5 +86,8 @@ def run_job(
     with reporter.stage("Recording the results in MLflow"):
         run.log_artifacts(path for path in folder.results() if path.name != MODEL)
         if outcome.model:
-            run.log_model(folder.path / MODEL, register=search is None)
+            classes = {name: own.target for name, own in outcome.model.own_engines.items()}
+            tags = {VARIANT_TAG: name, ENGINE_TAG: served} | results.version_tags()
+            offered = ServedModel(served, classes, None if search else tags)
+            run.log_model(folder.path / MODEL, folder.path / SOURCE, offered)
     return results.verdict(), objective

@@ -1,6 +1,7 @@
 """A job's metrics and tables under their public names, sent to MLflow as each stage ends."""
 
 import math
+import re
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -18,8 +19,9 @@ from nsde_risk.app.tracking.store import DATA_TAG, WINDOW_TAG
 from nsde_risk.backtest.forecasts import LISTED
 from nsde_risk.backtest.summary import safe_names
 from nsde_risk.data.market import Market
-from nsde_risk.dynamics.model import Trained, index_network
-from nsde_risk.dynamics.training import Epoch
+from nsde_risk.dynamics.context import TrainingRecord
+from nsde_risk.dynamics.fitting import Epoch
+from nsde_risk.dynamics.model import index_network
 from nsde_risk.study.backtesting import Backtest
 from nsde_risk.study.pipeline import Observer
 from nsde_risk.study.plan import Plan
@@ -49,6 +51,7 @@ class Results(Observer):
         self._tables: dict[str, pd.DataFrame] = {}
         self._written: set[str] = set()
         self._heading = ""
+        self._data_tags: dict[str, str] = {}
         self._networks: dict[str, str] = {}
         self._headline: dict[str, tuple[str, str]] = {}
         self._epochs: list[Epoch] = []
@@ -71,8 +74,11 @@ class Results(Observer):
         label = "Synthetic data. " if dataset.synthetic else ""
         self._heading = f"{label}{'Validation' if dataset.search else 'Test'} window: {window}."
         self._networks = safe_names(map(index_network, market.histories))
-        self._run.log_dataset(*dataset.described(list(market.histories)))
-        self._run.set_tags({DATA_TAG: dataset.fingerprint, WINDOW_TAG: window})
+        data_name, digest, source = dataset.described(list(market.histories))
+        self._run.log_dataset(data_name, digest, source)
+        tags = {DATA_TAG: dataset.fingerprint, WINDOW_TAG: window}
+        self._run.set_tags(tags)
+        self._data_tags = {"data": data_name, **tags}
         tables = {"quality": market.quality, "arbitrage": market.arbitrage}
         self.add({}, tables | {"lattice": market.moneyness})
 
@@ -95,7 +101,7 @@ class Results(Observer):
 
     def _send_losses(self, rows: Sequence[tuple[str, int, float, float]]) -> None:
         points = [
-            (f"loss/{self._networks.get(network, network)}/{part}", loss, epoch)
+            (f"loss/{self._metric_name(network)}/{part}", loss, epoch)
             for network, epoch, *losses in rows
             for part, loss in zip(("train", "val"), losses, strict=True)
         ]
@@ -104,15 +110,26 @@ class Results(Observer):
         # As in MLflow, a curve's single value is its last.
         self._metrics.update({name: loss for name, loss, _ in points})
 
-    def add_training(self, trained: Trained) -> None:
-        self._send_losses(trained.losses[["model", "epoch", "train", "val"]].to_numpy().tolist())
-        metrics = {f"factors/adaptive/{name}": value for name, value in trained.metrics.items()}
-        for model, row in trained.summary.iterrows():
-            name = self._networks.get(str(model), model)
-            metrics[f"sparsity/{name}"] = row["sparsity"]
-            metrics[f"loss/{name}/best_val"] = row["val"]
-            metrics[f"loss/{name}/constant_val"] = row["constant_val"]
-        self.add(metrics, {"losses": trained.losses, "training": trained.summary.reset_index()})
+    def add_training(self, records: Mapping[str, TrainingRecord]) -> None:
+        for record in records.values():
+            self._send_losses(record.losses[["model", "epoch", "train", "val"]].to_numpy().tolist())
+            metrics = {self._metric_name(name): value for name, value in record.metrics.items()}
+            for network, row in record.summary.iterrows():
+                name = self._metric_name(str(network))
+                metrics[f"sparsity/{name}"] = row["sparsity"]
+                metrics[f"loss/{name}/best_val"] = row["val"]
+                metrics[f"loss/{name}/constant_val"] = row["constant_val"]
+            self.add(metrics, record.tables)
+        losses = [record.losses for record in records.values() if len(record.losses)]
+        if losses:
+            self.add({}, {"losses": pd.concat(losses, ignore_index=True)})
+        summaries = [record.summary for record in records.values() if len(record.summary)]
+        if summaries:
+            self.add({}, {"training": pd.concat(summaries).reset_index()})
+
+    def _metric_name(self, name: str) -> str:
+        """A learner's name for a network or a number, in the characters that MLflow holds."""
+        return self._networks.get(name) or re.sub(r"[^\w ./-]+", "_", name)
 
     def add_backtest(self, backtest: Backtest) -> None:
         safe = safe_names(forecasts.underlying for forecasts in backtest.forecasts)
@@ -133,12 +150,21 @@ class Results(Observer):
         self._written = set(self._tables)
         write_metrics(self._metrics, folder)
 
+    def version_tags(self) -> dict[str, str]:
+        """What a registered model says of its data and its headline scores."""
+        scores = {name: self._metrics[name] for name in self._headline}
+        shown = {name: f"{score:.6g}" for name, score in scores.items() if math.isfinite(score)}
+        return self._data_tags | shown
+
     def verdict(self) -> str:
         """The factor metrics and the backtest table, for the terminal."""
-        scores = (
-            f"{name.upper()} {self._metrics[f'factors/{name}']:.2%}" for name in _FACTOR_SCORES
-        )
-        text = f"{self._heading} Primary factors: {', '.join(scores)}.\n"
+        text = self._heading
+        if "factors" in self._tables:
+            scores = (
+                f"{name.upper()} {self._metrics[f'factors/{name}']:.2%}" for name in _FACTOR_SCORES
+            )
+            text += f" Primary factors: {', '.join(scores)}."
+        text += "\n"
         if "verdict" not in self._tables:
             return text
         legend = "Percentages are shares of portfolios, in tests that allow for overlap."

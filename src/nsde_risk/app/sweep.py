@@ -4,19 +4,21 @@ import json
 import os
 import shlex
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from nsde_risk.app.comparing.publish import PAGE, as_text, verdict_of, write_files
 from nsde_risk.app.comparing.runs import Result
+from nsde_risk.app.comparing.verdict import winners
 from nsde_risk.app.config.job import Job
 from nsde_risk.app.config.locations import without_password
 from nsde_risk.app.console import logging_to, shown
 from nsde_risk.app.naming import description
 from nsde_risk.app.task import Outcome, Parent, Task, closing
 from nsde_risk.app.tracking.headline import OBJECTIVE
+from nsde_risk.app.tracking.registry import name_winner
 from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.app.tracking.store import (
     FOLDER_TAG,
@@ -30,6 +32,7 @@ from nsde_risk.app.tracking.store import (
     place_of,
 )
 from nsde_risk.errors import NsdeRiskError
+from nsde_risk.report.comparison import Verdict
 
 
 class _NothingFinished(NsdeRiskError):
@@ -75,6 +78,8 @@ def run_sweep(
             print(
                 f"Metrics:  nsde-risk compare runs={shown(folder)}{options.store_keys} format=text"
             )
+            if address := _alias_winner(verdict, results, by_run):
+                print(f"Winner:   {address}")
             print(f"MLflow:   nsde-risk ui{options.store_keys}   (run {run.id})")
             run.set_tags({VERDICT_TAG: verdict.answer.finding, FOLDER_TAG: str(folder)})
             run.set_tags(
@@ -83,6 +88,16 @@ def run_sweep(
             run.log_artifacts(files)
             return int(len(finished) < len(outcomes))
     return 1
+
+
+def _alias_winner(
+    verdict: Verdict, results: Sequence[Result], stores: Mapping[str, Store]
+) -> str | None:
+    """The address of the winner's model, if one won with the engine that it answers with."""
+    for engine, run_ids in winners(verdict, results):
+        if address := name_winner(stores[run_ids[0]], run_ids, engine):
+            return address
+    return None
 
 
 def _result(store: Store, run_id: str) -> Result:

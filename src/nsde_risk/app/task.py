@@ -14,6 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from nsde_risk.api import value_at_risk
 from nsde_risk.app.config.job import Job, read_job
 from nsde_risk.app.console import Reporter, logging_to, say, shown
 from nsde_risk.app.fingerprint import code_version
@@ -37,11 +38,12 @@ from nsde_risk.app.tracking.store import (
 )
 from nsde_risk.errors import NsdeRiskError
 from nsde_risk.parallel import usable_cores
-from nsde_risk.validation import flatten
+from nsde_risk.validation import flatten, parameters
 
 logger = logging.getLogger(__name__)
 
 _LOG = "run.log"
+_BOOK_ENGINE = parameters(value_at_risk)["engine"].default
 
 
 @dataclass(frozen=True)
@@ -81,12 +83,14 @@ class Task:
         swept: the keys in which the jobs of the sweep differ.
         parallel: how many jobs share the machine.
         scored: the engine that a search scores.
+        varied: the engines that read a swept key other than the seed.
     """
 
     module_dirs: tuple[Path, ...] = ()
     swept: tuple[str, ...] = ()
     parallel: int = 1
     scored: str = ""
+    varied: tuple[str, ...] = ()
     parent: Parent | None = None
 
     def read(self, config: DictConfig) -> Job:
@@ -120,19 +124,55 @@ class Task:
             run.log_params(groups | flatten(job.parameters))
             folder = RunFolder(path, run.id)
             threads = options.threads or max(usable_cores() // self.parallel, 1)
-            verdict, objective = run_job(job, name, threads, folder, run, reporter, self.scored)
+            served = self._served_engine(job, hydra.runtime.choices["experiment"])
+            verdict, objective = run_job(
+                job, name, threads, folder, run, reporter, self.scored, served
+            )
             run.set_tags({NOTE_TAG: description(options.tracking.notes, typed, verdict)})
             if objective is None:  # a trial's model lacks the last training days
                 link_latest(path, options.outputs)
             # One write, so that parallel jobs do not cut into each other's tables.
-            ending = "" if self.parent else _where_next(job, run, path)
+            ending = "" if self.parent else self._where_next(job, run, path, served)
             sys.stdout.write(f"\n{name}\n{verdict}\n{ending}")
             sys.stdout.flush()
         return Outcome(name, path, None, run.id, options.uri, objective)
 
+    def _served_engine(self, job: Job, experiment: str | None) -> str:
+        """The engine with which the job's model answers in MLflow; empty if none learns.
+
+        It is the one that the job is about, so that variants are not all served alike.
+        """
+        learning = [name for name, spec in job.engines.items() if spec.needs_training]
+        varied = [name for name in learning if name in self.varied]
+        usual = [name for name in learning if name == _BOOK_ENGINE and not experiment]
+        if len(varied) == len(learning):  # such as a sweep over markets, which singles none out
+            varied = []
+        return next(iter([*varied, *usual, *learning]), "")
+
+    def _where_next(self, job: Job, run: TrackedRun, folder: Path, served: str) -> str:
+        lines = [f"Results:  {shown(folder)}"]
+        if (folder / REPORT).exists():
+            lines.append(f"Report:   {shown(folder / REPORT)}")
+        lines.append(f"MLflow:   nsde-risk ui{job.options.store_keys}   (run {run.id})")
+        if (folder / MODEL).exists():
+            law = job.dataset.synthetic
+            book = "example" if law and {"SYN1", "SYN2"} <= set(law.underlyings) else "BOOK.csv"
+            words = [f"model={shown(folder)}", f"book={book}", "out=risk"]
+            if served != _BOOK_ENGINE:
+                words.append(f"engine={served}")
+            if not job.engines[served].is_built_in:
+                words += [f"--config-dir {shown(each)}" for each in self._config_dirs]
+            lines.append(f"Book:     nsde-risk var {' '.join(words)}")
+        return "\n".join(lines) + "\n"
+
+    @property
+    def _config_dirs(self) -> tuple[Path, ...]:
+        """The working directory comes last in ``module_dirs``, and counts if it stands alone."""
+        return self.module_dirs[:-1] or self.module_dirs
+
     def _tags(self, job: Job, hydra: Any) -> dict[str, str]:
         options, parent = job.options, self.parent
-        seedless = [name for name, spec in job.engines.items() if not spec.uses_model]
+        seedless = [name for name, spec in job.engines.items() if not spec.uses_seed]
         tags = options.tracking.tags | {
             FOLDER_TAG: hydra.runtime.output_dir,
             CODE_TAG: code_version(),
@@ -183,15 +223,3 @@ def _explain(error: BaseException, folder: Path) -> str:
             "the same command goes on from there."
         )
     return f"{type(error).__name__}: {error} (the traceback is in {shown(folder / _LOG)})"
-
-
-def _where_next(job: Job, run: TrackedRun, folder: Path) -> str:
-    lines = [f"Results:  {shown(folder)}"]
-    if (folder / REPORT).exists():
-        lines.append(f"Report:   {shown(folder / REPORT)}")
-    lines.append(f"MLflow:   nsde-risk ui{job.options.store_keys}   (run {run.id})")
-    if (folder / MODEL).exists():
-        law = job.dataset.synthetic
-        book = "example" if law and {"SYN1", "SYN2"} <= set(law.underlyings) else "BOOK.csv"
-        lines.append(f"Book:     nsde-risk var model={shown(folder)} book={book} out=risk")
-    return "\n".join(lines) + "\n"

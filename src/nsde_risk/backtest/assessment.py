@@ -5,27 +5,24 @@ The work goes through blocks of portfolios, so a longer test window means narrow
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nsde_risk.arrays import Bools, Floats, Ints
-from nsde_risk.backtest import scores, statistics
 from nsde_risk.backtest.forecasts import BLOCK_CELLS, ES_LEVEL, Forecasts
+from nsde_risk.backtest.metrics import Measure, Scoring
 from nsde_risk.backtest.resampling import DateBootstrap, interval
+from nsde_risk.backtest.track_record import TrackRecord
 from nsde_risk.errors import InputError
-from nsde_risk.risk.portfolios import HEDGED_FAMILIES
 
 BASELINE = "fhs_iv"
 """The engine that losses are compared with."""
 
 ORACLE = "oracle"
 """The engine that knows the true law. It is a yardstick, and no candidate for the best."""
-
-_MIN_DYNAMIC_DAYS = 30
-"""Fewer days leave the duration and dynamic quantile tests nothing to fit."""
 
 Table = dict[str, Any]
 
@@ -54,15 +51,23 @@ class _Block:
     labels: Table
     pnl: Floats
 
-    @property
-    def hedged(self) -> Bools:
-        return np.isin(self.labels["family"], HEDGED_FAMILIES)
-
-    def var(self, runs: Mapping[str, Forecasts], level: float) -> dict[str, Floats]:
-        return {name: f.var(level, columns=self.columns)[self.held] for name, f in runs.items()}
-
-    def es(self, runs: Mapping[str, Forecasts], level: float) -> dict[str, Floats]:
-        return {name: f.es(level, columns=self.columns)[self.held] for name, f in runs.items()}
+    def records(
+        self, runs: Mapping[str, Forecasts], level: float, measure: Measure
+    ) -> dict[str, TrackRecord]:
+        """Each engine's, with the baseline's and the oracle's beside it."""
+        alone = {}
+        for engine, run in runs.items():
+            var = run.var(level, columns=self.columns)[self.held]
+            es = run.es(level, columns=self.columns)[self.held] if measure == "es" else None
+            alone[engine] = TrackRecord(self.pnl, var, es, level, run.horizon)
+        return {
+            engine: replace(
+                record,
+                baseline=alone.get(BASELINE),
+                oracle=None if engine == ORACLE else alone.get(ORACLE),
+            )
+            for engine, record in alone.items()
+        }
 
 
 class _Sampling:
@@ -106,66 +111,53 @@ class _Sampling:
 
 
 def assess_var(
-    runs: Mapping[str, Forecasts], level: float, bootstrap: DateBootstrap | None
+    runs: Mapping[str, Forecasts], level: float, bootstrap: DateBootstrap | None, scoring: Scoring
 ) -> Assessment:
-    """Coverage, independence, pinball loss and stability of the engines' VaR."""
-    first = next(iter(runs.values()))
-    horizon, sampling = first.horizon, _Sampling(bootstrap)
+    """The metrics of the engines' VaR, with intervals for its coverage and its pinball loss."""
+    dates = next(iter(runs.values())).dates
+    sampling = _Sampling(bootstrap)
     portfolios, years = [], []
     for block in _blocks(runs):
-        var, weights = block.var(runs, level), sampling.weights(block)
-        year = pd.DatetimeIndex(first.dates[block.held]).year.to_numpy()
-        # A speck of loss for all makes the ratio of two perfect forecasts 1, and not 0 / 0.
-        speck = 1e-12 * scores.typical_size(block.pnl)
-        loss = {name: scores.pinball_loss(block.pnl, v, level) + speck for name, v in var.items()}
+        records = block.records(runs, level, "var")
+        weights = sampling.weights(block)
+        year = pd.DatetimeIndex(dates[block.held]).year.to_numpy()
+        hedged = np.isin(block.labels["family"], scoring.hedged_families)
+        loss = {engine: record.pinball_loss for engine, record in records.items()}
         unit = np.mean([value.mean(axis=0) for value in loss.values()], axis=0)
-        resampled = {name: np.log(weights @ value) for name, value in loss.items()}
-        for engine in runs:
-            breaches, labels = block.pnl < -var[engine], {"engine": engine} | block.labels
-            portfolios.append(
-                labels
-                | _coverage(breaches, level, horizon)
-                | (_independence(breaches, var[engine], level) if horizon == 1 else {})
-                | _stability(var[engine])
-                | _pinball(loss, engine, slice(None))
-                | _against_oracle(var, engine)
-            )
+        resampled = {engine: np.log(weights @ value) for engine, value in loss.items()}
+        for engine, record in records.items():
+            labels = {"engine": engine} | block.labels
+            counts = {"days": record.days, "breaches": record.breach_count}
+            portfolios.append(labels | counts | scoring.columns(record, "var"))
             for value in np.unique(year):
-                days = slice(*np.searchsorted(year, [value, value + 1]))
-                coverage = _coverage(breaches[days], level, horizon)
-                years.append(labels | {"year": value} | coverage | _pinball(loss, engine, days))
+                of_year = record.on(slice(*np.searchsorted(year, [value, value + 1])))
+                columns = scoring.columns(of_year, "var", yearly=True)
+                years.append(labels | {"year": value, "days": of_year.days} | columns)
 
-            sampling.add(engine, "coverage_mean", 1 - weights @ breaches.astype(float))
+            sampling.add(engine, "coverage_mean", 1 - weights @ record.breaches.astype(float))
             sampling.compete(engine, block, loss[engine] / unit)
             if BASELINE in runs:
                 log_ratio = resampled[engine] - resampled[BASELINE]
                 sampling.add(engine, "pinball_ratio", log_ratio)
-                sampling.add(engine, "pinball_ratio_hedged", log_ratio[:, block.hedged])
+                sampling.add(engine, "pinball_ratio_hedged", log_ratio[:, hedged])
     return Assessment(_stack(portfolios), _stack(years), sampling.table(list(runs)))
 
 
-def assess_es(runs: Mapping[str, Forecasts], bootstrap: DateBootstrap | None) -> Assessment:
-    """Acerbi and Szekely's test and the Fissler-Ziegel loss of the engines' ES at 97.5%."""
-    horizon, sampling = next(iter(runs.values())).horizon, _Sampling(bootstrap)
+def assess_es(
+    runs: Mapping[str, Forecasts], bootstrap: DateBootstrap | None, scoring: Scoring
+) -> Assessment:
+    """The metrics of the engines' ES at 97.5%, with intervals for its Fissler-Ziegel loss."""
+    sampling = _Sampling(bootstrap)
     portfolios = []
     for block in _blocks(runs):
-        var, es = block.var(runs, ES_LEVEL), block.es(runs, ES_LEVEL)
-        loss = {e: scores.fissler_ziegel_loss(block.pnl, var[e], es[e], ES_LEVEL) for e in runs}
         weights = sampling.weights(block)
-        for engine in runs:
-            test = statistics.acerbi_szekely(block.pnl, var[engine], es[engine], ES_LEVEL, horizon)
-            row = {
-                "days": len(block.pnl),
-                "acerbi_szekely": test.statistic,
-                "acerbi_szekely_p": test.pvalue,
-                "fz_loss": loss[engine].mean(axis=0),
-            }
-            sampling.compete(engine, block, loss[engine])
-            if BASELINE in runs:
-                difference = loss[engine] - loss[BASELINE]
-                row["fz_difference"] = difference.mean(axis=0)
+        for engine, record in block.records(runs, ES_LEVEL, "es").items():
+            labels = {"engine": engine} | block.labels
+            portfolios.append(labels | {"days": record.days} | scoring.columns(record, "es"))
+            sampling.compete(engine, block, record.fissler_ziegel_loss)
+            if record.baseline is not None:
+                difference = record.fissler_ziegel_loss - record.baseline.fissler_ziegel_loss
                 sampling.add(engine, "fz_difference", weights @ difference)
-            portfolios.append({"engine": engine} | block.labels | row | _against_oracle(es, engine))
     return Assessment(_stack(portfolios), pd.DataFrame(), sampling.table(list(runs)))
 
 
@@ -193,49 +185,3 @@ def _blocks(runs: Mapping[str, Forecasts]) -> Iterator[_Block]:
 
 def _stack(tables: list[Table]) -> pd.DataFrame:
     return pd.concat(map(pd.DataFrame, tables), ignore_index=True)
-
-
-def _coverage(breaches: Bools, level: float, horizon: int) -> Table:
-    count, days = breaches.sum(axis=0), len(breaches)
-    return {
-        "days": days,
-        "breaches": count,
-        "coverage": 1 - count / days,
-        "kupiec_p": statistics.kupiec(count, days, level).pvalue,
-        "kupiec_upper_p": statistics.kupiec(count, days, level, upper=True).pvalue,
-        "band_p": statistics.kupiec_band(count, days, level).pvalue,
-        "binomial_p": statistics.count_test(count, days, level).pvalue,
-        "overlap_p": statistics.count_test(count, days, level, horizon).pvalue,
-        "overlap_upper_p": statistics.count_test(count, days, level, horizon, upper=True).pvalue,
-        "zone": np.take(statistics.ZONES, statistics.traffic_light(count, days, level, horizon)),
-    }
-
-
-def _independence(breaches: Bools, var: Floats, level: float) -> Table:
-    pvalues = {
-        "independence_p": statistics.christoffersen(breaches).pvalue,
-        "conditional_p": statistics.conditional_coverage(breaches, level).pvalue,
-    }
-    if len(breaches) >= _MIN_DYNAMIC_DAYS:
-        pvalues["duration_p"] = statistics.duration(breaches, level).pvalue
-        pvalues["dq_p"] = statistics.dynamic_quantile(breaches, var, level).pvalue
-    return pvalues
-
-
-def _stability(var: Floats) -> Table:
-    rises = {f"rise_{n}d": scores.largest_rise(var, n) for n in (5, 30) if len(var) > n}
-    return {"trough_to_peak": scores.trough_to_peak(var)} | rises
-
-
-def _pinball(loss: Mapping[str, Floats], engine: str, days: slice) -> Table:
-    mean = loss[engine][days].mean(axis=0)
-    if BASELINE not in loss:
-        return {"pinball": mean}
-    return {"pinball": mean, "pinball_ratio": mean / loss[BASELINE][days].mean(axis=0)}
-
-
-def _against_oracle(risk: Mapping[str, Floats], engine: str) -> Table:
-    if ORACLE not in risk or engine == ORACLE:
-        return {}
-    error, bias = scores.relative_error(risk[engine], risk[ORACLE])
-    return {"oracle_error": error, "oracle_bias": bias}

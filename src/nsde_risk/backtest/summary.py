@@ -11,6 +11,7 @@ import pandas as pd
 from nsde_risk.backtest import tables
 from nsde_risk.backtest.assessment import BASELINE, Assessment, assess_es, assess_var
 from nsde_risk.backtest.forecasts import ES_LEVEL, STANDARD, Forecasts, concatenate
+from nsde_risk.backtest.metrics import Scoring
 from nsde_risk.backtest.resampling import DateBootstrap, can_resample
 from nsde_risk.backtest.tables import KEY
 from nsde_risk.errors import InputError
@@ -30,7 +31,11 @@ class Evaluation:
 
 
 def evaluate(
-    forecasts: Iterable[Forecasts], seed: int = 0, resamples: int = 1000, name: str = STANDARD
+    forecasts: Iterable[Forecasts],
+    seed: int = 0,
+    resamples: int = 1000,
+    name: str = STANDARD,
+    scoring: Scoring | None = None,
 ) -> Evaluation:
     """Test and rank the engines. What does not apply is left out of the metrics, never NaN.
 
@@ -39,7 +44,9 @@ def evaluate(
         seed: of the bootstrap.
         resamples: of the bootstrap. Zero leaves out intervals and the model confidence set.
         name: of the set of portfolios, with which each metric's name begins.
+        scoring: by default the built-in metrics.
     """
+    scoring = scoring or Scoring()
     if resamples != 0 and resamples < _MIN_RESAMPLES:
         raise InputError(f"The bootstrap needs 0 or at least {_MIN_RESAMPLES} resamples.")
     groups = _comparable(concatenate(forecasts))
@@ -52,12 +59,13 @@ def evaluate(
             message = "%s: %d forecasts are too few for intervals at the %d-day horizon."
             logger.info(message, underlying, len(first), horizon)
         for level in first.levels:
-            result = assess_var(runs, level, bootstrap)
+            result = assess_var(runs, level, bootstrap, scoring)
             portfolios.append(_keyed(result.portfolios, first, level))
-            years.append(_keyed(tables.year_table(result.years), first, level))
-            var_rows.append(_by_engine(result, first, level))
+            years.append(_keyed(tables.year_table(result.years, scoring), first, level))
+            var_rows.append(_by_engine(result, first, level, scoring))
         if with_es := {name: run for name, run in runs.items() if run.has_es_level}:
-            es_rows.append(_by_engine(assess_es(with_es, bootstrap), first, ES_LEVEL))
+            result = assess_es(with_es, bootstrap, scoring)
+            es_rows.append(_by_engine(result, first, ES_LEVEL, scoring))
     every = [run for runs in groups.values() for run in runs.values()]
     if all(run.engine != BASELINE for run in every):
         logger.info("There are no pinball ratios, because %s is not among the engines.", BASELINE)
@@ -68,7 +76,7 @@ def evaluate(
         "verdict": tables.verdict_table(var, shortfall),
         "summary": summary,
         "shortfall": shortfall,
-        "families": tables.family_table(by_portfolio),
+        "families": tables.family_table(by_portfolio, scoring),
         "years": _concat(years),
         "portfolios": by_portfolio,
         "flags": flags,
@@ -79,7 +87,7 @@ def evaluate(
         found["oracle"] = wide.rename_axis(columns=None).reset_index()
     safe = safe_names(run.underlying for run in every)
     for (underlying, horizon), rows in var.groupby(["underlying", "horizon"], sort=False):
-        found[f"paper_{safe[underlying]}_h{horizon}"] = tables.paper_table(rows)
+        found[f"paper_{safe[underlying]}_h{horizon}"] = tables.paper_table(rows, scoring)
     return Evaluation(_metrics(name, every, summary, flags), found)
 
 
@@ -127,8 +135,9 @@ def _keyed(table: pd.DataFrame, run: Forecasts, level: float) -> pd.DataFrame:
     return table[KEY + [name for name in table if name not in KEY]]
 
 
-def _by_engine(result: Assessment, run: Forecasts, level: float) -> pd.DataFrame:
-    table = tables.aggregate(result.portfolios, ["engine"]).merge(result.sampling, on="engine")
+def _by_engine(result: Assessment, run: Forecasts, level: float, scoring: Scoring) -> pd.DataFrame:
+    table = tables.aggregate(result.portfolios, ["engine"], scoring)
+    table = table.merge(result.sampling, on="engine")
     table.insert(1, "days", int(result.portfolios["days"].max()))
     return _keyed(table, run, level)
 

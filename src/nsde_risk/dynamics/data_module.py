@@ -1,42 +1,17 @@
 """Daily moves as Lightning's data module, in units of a standard move."""
 
 import math
-from collections.abc import Iterator, Mapping
 
 import numpy as np
-import pytorch_lightning as pl
 import torch
-from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Sampler
 
-from nsde_risk.arrays import Bools
 from nsde_risk.data.history import STEP
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.moves import Moves
-
-Batch = dict[str, Tensor]
-"""Arrays by name, with a row for each of B moves."""
+from nsde_risk.dynamics.rows_data import RowsData
 
 _DRIFT_SHARE = 0.1
 """One unit of drift output is this share of a typical daily move: drifts are small and noisy."""
-
-
-class RowsData(pl.LightningDataModule):
-    """Named arrays with a row for each move. They stay in memory, and a batch is one look-up."""
-
-    def __init__(self, arrays: Mapping[str, np.ndarray], held_out: Bools, batch_size: int) -> None:
-        super().__init__()
-        self.batch_size = batch_size
-        self.training, self.validation = (
-            _Rows({name: torch.tensor(values[part]).float() for name, values in arrays.items()})
-            for part in (~held_out, held_out)
-        )
-
-    def train_dataloader(self) -> DataLoader:
-        return _loader(self.training, _Shuffled(len(self.training), self.batch_size))
-
-    def val_dataloader(self) -> DataLoader:
-        return _loader(self.validation, [slice(None)])
 
 
 class MovesData(RowsData):
@@ -88,35 +63,3 @@ class MovesData(RowsData):
                 "inward": inward / self.drift_scale,
             }
         super().__init__(arrays, moves.held_out, batch_size)
-
-
-class _Rows(Dataset):
-    def __init__(self, tensors: Batch) -> None:
-        self._tensors = tensors
-
-    def __len__(self) -> int:
-        return len(self._tensors["inputs"])
-
-    def __getitem__(self, rows: Tensor | slice) -> Batch:
-        if isinstance(rows, slice):
-            return {name: values[rows] for name, values in self._tensors.items()}
-        # Several times as fast as indexing.
-        return {name: values.index_select(0, rows) for name, values in self._tensors.items()}
-
-
-class _Shuffled(Sampler):
-    """Batches of nearly equal size, drawn once the epoch has been seeded."""
-
-    def __init__(self, rows: int, batch_size: int) -> None:
-        self._rows, self._batches = rows, math.ceil(rows / batch_size)
-
-    def __len__(self) -> int:
-        return self._batches
-
-    def __iter__(self) -> Iterator[Tensor]:
-        yield from torch.randperm(self._rows).tensor_split(self._batches)
-
-
-def _loader(rows: _Rows, batches: Sampler | list[slice]) -> DataLoader:
-    # A generator of its own keeps the loader from drawing on the epoch's random numbers.
-    return DataLoader(rows, batch_size=None, sampler=batches, generator=torch.Generator())

@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import nn
 
-from nsde_risk.dynamics.recipe import Recipe
+from nsde_risk.dynamics.network_settings import NetworkSettings
 from nsde_risk.errors import InputError
 from nsde_risk.validation import parameters
 
@@ -32,11 +32,15 @@ class Perceptron(nn.Sequential):
             self.extend([nn.Linear(before, after), activation(), nn.Dropout(dropout)])
 
 
-def build_layers(
-    recipe: Recipe, inputs: int, outputs: int, width: int, depth: int, dropout: float
-) -> nn.Sequential:
+def build_layers(settings: NetworkSettings, inputs: int, outputs: int) -> nn.Sequential:
     """``body`` and ``head``. The body gets whichever of these arguments its class declares."""
-    offered = {"inputs": inputs, "width": width, "depth": depth, "dropout": dropout}
+    recipe = settings.recipe
+    offered = {
+        "inputs": inputs,
+        "width": settings.width,
+        "depth": settings.depth,
+        "dropout": settings.dropout,
+    }
     supplied = offered | {"activation": ACTIVATIONS[recipe.activation]}
     kind = recipe.network.kind
     declared = parameters(kind)

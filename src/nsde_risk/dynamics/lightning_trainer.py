@@ -17,12 +17,12 @@ from lightning_fabric.plugins.environments import LightningEnvironment
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 
-from nsde_risk.dynamics.data_module import RowsData
 from nsde_risk.dynamics.layers import build_layers
-from nsde_risk.dynamics.lightning_module import PrunedModule, optimisation
+from nsde_risk.dynamics.network_settings import NetworkSettings
+from nsde_risk.dynamics.pruned_module import PrunedModule, optimisation
 from nsde_risk.dynamics.pruning import MagnitudePruning
 from nsde_risk.dynamics.recipe import Recipe
-from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.dynamics.rows_data import RowsData
 from nsde_risk.dynamics.tracing import trace
 from nsde_risk.errors import InputError
 
@@ -41,16 +41,16 @@ def fit(
     on_epoch: Callable[[int, float, float], None] = lambda epoch, train, validation: None,
 ) -> None:
     """Train and prune ``module``, saving to and resuming from the ``.ckpt`` file if given."""
-    settings = module.recipe.trainer
+    recipe = module.settings.recipe
     callbacks: list[pl.Callback] = [
         MagnitudePruning(module.settings.sparsity, module.first_kept),
         LambdaCallback(
             on_train_epoch_end=lambda *_: on_epoch(module.current_epoch, *module.curve[-1])
         ),
-        *_callbacks(module.recipe),
+        *_callbacks(recipe),
     ]
     # A schedule is meant to run its course, and a user's own rule must not be cut short by ours.
-    ruled = module.recipe.scheduler or any(isinstance(each, EarlyStopping) for each in callbacks)
+    ruled = recipe.scheduler or any(isinstance(each, EarlyStopping) for each in callbacks)
     if module.settings.patience and not ruled:
         callbacks.append(_Patience())
     if checkpoint:
@@ -65,7 +65,7 @@ def fit(
         )
     try:
         trainer = pl.Trainer(
-            **asdict(settings),
+            **asdict(recipe.trainer),
             devices=1,
             max_epochs=module.settings.epochs,
             min_epochs=module.first_kept + 1,  # an early stop waits for full sparsity
@@ -105,13 +105,13 @@ class _Patience(pl.Callback):
             trainer.should_stop = True
 
 
-def rehearse(recipe: Recipe, settings: DynamicsSettings) -> None:
+def rehearse(settings: NetworkSettings) -> None:
     """Build each part of a recipe, and save its untrained network."""
     with isolated_torch():
-        layers = build_layers(recipe, 2, 1, settings.width, settings.depth, settings.dropout)
+        layers = build_layers(settings, 2, 1)
         trace(layers, torch.randn(16, 2))
-        optimisation(recipe, layers, settings.learning_rate)
-        _callbacks(recipe)
+        optimisation(settings.recipe, layers, settings.learning_rate)
+        _callbacks(settings.recipe)
 
 
 def _callbacks(recipe: Recipe) -> list[pl.Callback]:

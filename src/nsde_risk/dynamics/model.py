@@ -1,20 +1,24 @@
 """The trained market model: a price basis and the dynamics of (ln S, factors)."""
 
+import datetime
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from nsde_risk.arrays import Floats, kernel
+from nsde_risk.data import limits
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.secondary import Autoregression
-from nsde_risk.dynamics.settings import AdaptiveSettings
+from nsde_risk.dynamics.state import LearnedState, finite_array, finite_number, names
 from nsde_risk.errors import InputError
 from nsde_risk.factors.model import FactorModel
+from nsde_risk.factors.polytope import Polytope
+from nsde_risk.pricing.lattice import Lattice
 
 
 def index_network(underlying: str) -> str:
@@ -31,10 +35,8 @@ class MarketModel:
 
     Attributes:
         networks: ``joint`` alone, or ``factors`` and ``index_<underlying>`` for each index.
-        ensemble: the adaptive engine's networks, which correct its filters.
         index_drift: the constant drift of ln S for each underlying, a year.
         train_end: the last date that any part of the model has seen.
-        adaptive: how those networks were set up; None for the kind in a model of format 1.
 
     Example:
         >>> import nsde_risk as nr
@@ -48,15 +50,71 @@ class MarketModel:
     factors: FactorModel
     boundary: Boundary
     networks: Mapping[str, Network]
-    ensemble: tuple[Network, ...]
     index_drift: Mapping[str, float]
     secondary: Autoregression
     train_end: np.datetime64
-    adaptive: AdaptiveSettings | None = None
 
     @property
     def underlyings(self) -> tuple[str, ...]:
         return tuple(self.index_drift)
+
+    def state(self) -> LearnedState:
+        """The model as plain values and arrays.
+
+        Every entry is named here, so that renaming a field cannot change the saved format.
+        """
+        factors = self.factors
+        return {
+            "lattice": {
+                "days": np.asarray(factors.lattice.days, np.float64),
+                "m": factors.lattice.m,
+                "labels": factors.lattice.labels,
+            },
+            "factors": {
+                "kinds": factors.kinds,
+                "vega": factors.vega,
+                "mean": factors.mean,
+                "basis": factors.basis,
+            },
+            "polytope": {
+                "normals": factors.polytope.normals,
+                "offsets": factors.polytope.offsets,
+                "centre": factors.polytope.centre,
+            },
+            "kappa": self.boundary.kappa,
+            "margin": self.boundary.margin,
+            "networks": [{"name": name, **each.state()} for name, each in self.networks.items()],
+            "index_drift": self.index_drift,
+            "secondary": {
+                "intercept": self.secondary.intercept,
+                "persistence": self.secondary.persistence,
+                "scale": self.secondary.scale,
+            },
+            "train_end": str(self.train_end.astype("datetime64[D]")),
+        }
+
+    @classmethod
+    def from_state(cls, state: LearnedState) -> Self:
+        """The inverse of ``state``. It raises ``ValueError`` if the parts do not fit together."""
+        factors = _factors(state)
+        index_drift = {name: finite_number(drift) for name, drift in state["index_drift"].items()}
+        networks = {entry["name"]: Network.from_state(entry) for entry in state["networks"]}
+        d = factors.primary
+        wanted = {"factors": (d, d, d)} | {index_network(name): (d, 0, 1) for name in index_drift}
+        if "joint" in networks:
+            wanted = {"joint": (d, d, d + 1)}
+        found = {name: network.sizes for name, network in networks.items()}
+        if found != wanted or not index_drift:
+            raise ValueError(f"its networks have the sizes {found}, and need {wanted}")
+        secondary = Autoregression(
+            finite_array(state["secondary"], "intercept", factors.secondary),
+            finite_array(state["secondary"], "persistence", factors.secondary),
+            finite_array(state["secondary"], "scale", factors.secondary),
+        )
+        kappa = finite_number(state["kappa"])
+        boundary = Boundary(factors.polytope, kappa, finite_number(state["margin"]))
+        train_end = np.datetime64(datetime.date.fromisoformat(state["train_end"]), "D")
+        return cls(factors, boundary, networks, index_drift, secondary, train_end)
 
     def interior(self, points: Floats) -> Floats:
         """(T, d) the primary factors, moved inside where they are too close to a face."""
@@ -89,21 +147,29 @@ class MarketModel:
         return self.coefficients(history.underlying, points)[1][:, 0, 0]
 
 
-@dataclass(frozen=True, eq=False)
-class Trained:
-    """A model and the record of its training. Losses are negative log-likelihoods a move.
+def lattice_from_state(state: LearnedState) -> Lattice:
+    """From the ``days``, ``m`` and ``labels`` of its nodes."""
+    labels = names(state["labels"])
+    nodes = len(labels)
+    limits.check_lattice(nodes)
+    return Lattice(finite_array(state, "days", nodes), finite_array(state, "m", nodes), labels)
 
-    Attributes:
-        losses: columns ``model, epoch, train, val``.
-        summary: by network, ``sparsity, best_epoch, val`` and ``constant_val``, the validation
-            loss of constant coefficients or, for the ensemble, of the filters alone.
-        metrics: of the adaptive engine's factors.
-    """
 
-    model: MarketModel
-    losses: pd.DataFrame
-    summary: pd.DataFrame
-    metrics: Mapping[str, float] = field(default_factory=dict)
+def _factors(state: LearnedState) -> FactorModel:
+    lattice = lattice_from_state(state["lattice"])
+    factors = state["factors"]
+    kinds = names(factors["kinds"])
+    offsets = finite_array(state["polytope"], "offsets", None)
+    normals = finite_array(state["polytope"], "normals", len(offsets), len(kinds))
+    centre = finite_array(state["polytope"], "centre", len(kinds))
+    return FactorModel(
+        lattice=lattice,
+        kinds=kinds,
+        vega=finite_array(factors, "vega", len(lattice)),
+        mean=finite_array(factors, "mean", len(lattice)),
+        basis=finite_array(factors, "basis", None, len(lattice)),
+        polytope=Polytope(normals, offsets, centre),
+    )
 
 
 @kernel

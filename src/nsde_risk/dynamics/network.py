@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from nsde_risk.arrays import Floats
-from nsde_risk.dynamics.program import Program, Singles
+from nsde_risk.dynamics.program import OPERATIONS, Program, Singles
+from nsde_risk.dynamics.state import LearnedState, checked_array, finite_array
 
 DIAGONAL_FLOOR = 1e-3
 """Added to the standardised diagonal of L, to keep it invertible."""
@@ -43,6 +45,62 @@ class Network:
     def sparsity(self) -> float:
         """The share of weights that are zero."""
         return sum(int((w == 0).sum()) for w in self.weights) / sum(w.size for w in self.weights)
+
+    def state(self) -> LearnedState:
+        """The network as plain values and arrays, for a saved model."""
+        program = None
+        if self.program:
+            steps = [[operation, *slots] for operation, slots in self.program.steps]
+            program = {"steps": steps, "constants": list(self.program.constants)}
+        return {
+            "weights": list(self.weights),
+            "biases": list(self.biases),
+            "centre": self.centre,
+            "spread": self.spread,
+            "drift_scale": self.drift_scale,
+            "noise_scale": self.noise_scale,
+            "program": program,
+        }
+
+    @classmethod
+    def from_state(cls, state: LearnedState) -> Self:
+        """The inverse of ``state``. It raises ``ValueError`` if the parts do not fit together."""
+        weights = tuple(
+            checked_array(weight, "a weight", None, None, dtype=np.float32)
+            for weight in state["weights"]
+        )
+        biases = tuple(
+            checked_array(bias, "a bias", len(weight), dtype=np.float32)
+            for weight, bias in zip(weights, state["biases"], strict=True)
+        )
+        centre = finite_array(state, "centre", None)
+        drifts = len(state["drift_scale"])
+        size = len(state["noise_scale"])
+        if not weights or len(biases[-1]) != drifts + size * (size + 1) // 2:
+            raise ValueError("a network has the wrong number of outputs")
+        network = cls(
+            weights,
+            biases,
+            centre,
+            finite_array(state, "spread", len(centre)),
+            finite_array(state, "drift_scale", drifts),
+            finite_array(state, "noise_scale", size),
+            None if state["program"] is None else _program(state["program"]),
+        )
+        try:
+            network.forward(np.zeros((2, len(centre)), np.float32))
+        except (ValueError, TypeError, IndexError):
+            raise ValueError("a network's layers have the wrong shape for one another") from None
+        return network
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """How many inputs and drifts it has, and the size n of its matrix L."""
+        return len(self.centre), len(self.drift_scale), len(self.noise_scale)
+
+    def predict(self, inputs: Floats) -> Floats:
+        """The (T, outputs) of a network from ``Context.train_network``, at (T, d) raw inputs."""
+        return self(inputs)[0]
 
     def __call__(self, points: Floats) -> tuple[Floats, Floats]:
         """The raw drift (T, d or 0) and L (T, n, n) at (T, d) points."""
@@ -102,3 +160,15 @@ class Network:
     @cached_property
     def _transposed(self) -> list[Singles]:
         return [np.ascontiguousarray(weight.T) for weight in self.weights]
+
+
+def _program(state: LearnedState) -> Program:
+    steps = tuple((operation, tuple(slots)) for operation, *slots in state["steps"])
+    for operation, _ in steps:
+        if operation not in OPERATIONS:
+            raise ValueError(f"a network uses {operation!r}, which this release does not know")
+    constants = tuple(
+        checked_array(constant, "a constant", *np.shape(constant), dtype=np.float32)
+        for constant in state["constants"]
+    )
+    return Program(steps, constants)

@@ -1,15 +1,14 @@
-"""What trains the SDE: the config groups ``network``, ``optimizer`` and ``trainer``.
+"""What trains a network: the config groups ``network``, ``optimizer`` and ``trainer``.
 
-Their sizes, rate and epochs are ``DynamicsSettings``. Nothing here imports torch for the defaults.
+Their sizes, rate and epochs are ``NetworkSettings``. Nothing here imports torch for the defaults.
 """
 
 import pkgutil
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.validation import as_mapping, bind, build, convert, import_class, plain
 
@@ -90,19 +89,17 @@ class Recipe:
     callbacks: Mapping[str, Part] = field(default_factory=dict)
 
     @property
+    def classes(self) -> list[type]:
+        """Those of its parts, apart from the defaults."""
+        parts = self.network, self.optimizer, self.scheduler, *self.callbacks.values()
+        return [part.loaded for part in parts if part and part.loaded]
+
+    @property
     def is_portable(self) -> bool:
         """Whether another process can train by it. A user's class may not be found there, or may
         keep a record that its owner expects to read."""
-        parts = self.network, self.optimizer, self.scheduler, *self.callbacks.values()
-        packages = {part.loaded.__module__.split(".")[0] for part in parts if part and part.loaded}
+        packages = {kind.__module__.split(".")[0] for kind in self.classes}
         return packages <= {"nsde_risk", "pytorch_lightning", "torch"}
-
-    def check(self, settings: DynamicsSettings) -> None:
-        """Refuse, before any training, what cannot be built, or saved as arrays."""
-        if replace(self, trainer=TrainerSettings()) != Recipe():
-            from nsde_risk.dynamics.lightning_trainer import rehearse
-
-            rehearse(self, settings)
 
     def config(self) -> dict[str, Any]:
         """The three groups, with their defaults filled in."""
@@ -115,8 +112,14 @@ class Recipe:
         }
 
 
-def read_recipe(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Recipe:
-    """From the groups in ``config``, of which any may be absent or partial."""
+def read_recipe(
+    config: Mapping[str, Any], module_dirs: Sequence[Path] = (), sizes: str = "dynamics."
+) -> Recipe:
+    """From the groups in ``config``, of which any may be absent or partial.
+
+    Args:
+        sizes: the prefix of the keys for the network's size, rate and epochs, which errors name.
+    """
     groups = {
         name: dict(as_mapping(config.get(name) or {}, name))
         for name in ("network", "optimizer", "trainer")
@@ -124,7 +127,9 @@ def read_recipe(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> 
     for key, proper in SET_ELSEWHERE.items():
         group, name = key.split(".")
         if name in groups[group]:
-            raise InputError(f"{key} is not a key. Did you mean {proper}?")
+            raise InputError(
+                f"{key} is not a key. Did you mean {proper.replace('dynamics.', sizes)}?"
+            )
     network, optimizer, trainer = groups.values()
     activation = convert(network.pop("activation", "relu"), Activation, "network.activation")
     scheduler, callbacks = optimizer.pop("scheduler", None), trainer.pop("callbacks", None) or {}

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
+from nsde_risk.dynamics.network_settings import NetworkSettings
+from nsde_risk.dynamics.recipe import Recipe
 from nsde_risk.errors import InputError
 
 InputGroup = Literal["own", "index", "volatility", "calendar"]
@@ -22,8 +24,9 @@ class AdaptiveSettings:
         learn: the coefficients that the networks correct.
         likelihood, degrees: ``student`` or ``gaussian``, and Student's degrees of freedom.
         shrinkage: the penalty on how much corrections vary, over the number of training days.
-        width: units in each network's one hidden layer.
+        depth, width: each network's hidden layers, and the units in each.
         epochs: of training; at most ``dynamics.epochs`` are used.
+        batch_size, learning_rate, dropout, prune_epochs: as in ``dynamics.*``, for these networks.
     """
 
     factors: int = 16
@@ -35,6 +38,11 @@ class AdaptiveSettings:
     shrinkage: float = 10.0
     width: int = 16
     epochs: int = 30
+    depth: int = 1
+    batch_size: int = 256
+    learning_rate: float = 0.01
+    dropout: float = 0.1
+    prune_epochs: int = 8
 
     def __post_init__(self) -> None:
         for name, holds, wanted in (
@@ -43,12 +51,26 @@ class AdaptiveSettings:
             ("learn", 0 < len(self.learn) == len(set(self.learn)), "distinct, and not empty"),
             ("degrees", 2 < self.degrees < math.inf, "above 2"),
             ("shrinkage", 0 <= self.shrinkage < math.inf, "0 or more"),
-            ("width", self.width >= 1, "at least 1"),
-            ("epochs", self.epochs >= 1, "at least 1"),
         ):
             if not holds:
                 value = getattr(self, name)
                 raise InputError(f"dynamics.adaptive.{name} must be {wanted}, not {value}.")
+        self.network(Recipe(), sparsity=0.0)  # checks the keys of training
+
+    def network(self, recipe: Recipe, sparsity: float) -> NetworkSettings:
+        """The settings of each of the networks."""
+        return NetworkSettings(
+            depth=self.depth,
+            width=self.width,
+            dropout=self.dropout,
+            sparsity=sparsity,
+            epochs=self.epochs,
+            batch_size=self.batch_size,
+            learning_rate=self.learning_rate,
+            prune_epochs=self.prune_epochs,
+            recipe=recipe,
+            prefix="dynamics.adaptive.",
+        )
 
 
 @dataclass(frozen=True)
@@ -84,14 +106,26 @@ class DynamicsSettings:
     patience: int | None = 20
 
     def __post_init__(self) -> None:
-        for name in ("epochs", "prune_epochs", "batch_size", "depth", "width", "index_width"):
-            self._require(name, getattr(self, name) >= 1, "at least 1")
-        for name in ("sparsity", "dropout"):
-            self._require(name, 0 <= getattr(self, name) < 1, "a fraction from 0 to below 1")
-        self._require("patience", self.patience is None or self.patience >= 1, "null or at least 1")
+        self.network(Recipe(), self.width)  # checks the keys of training
+        self._require("index_width", self.index_width >= 1, "at least 1")
         self._require("ensemble", 0 <= self.ensemble <= 100, "from 0 to 100")
         self._require("validation", 0 < self.validation <= 0.5, "above 0 and at most 0.5")
-        self._require("learning_rate", 0 < self.learning_rate < math.inf, "positive")
+
+    def network(self, recipe: Recipe, width: int) -> NetworkSettings:
+        """The settings of one of the paper's networks."""
+        return NetworkSettings(
+            depth=self.depth,
+            width=width,
+            dropout=self.dropout,
+            sparsity=self.sparsity,
+            epochs=self.epochs,
+            batch_size=self.batch_size,
+            learning_rate=self.learning_rate,
+            prune_epochs=self.prune_epochs,
+            patience=self.patience,
+            recipe=recipe,
+            prefix="dynamics.",
+        )
 
     def _require(self, name: str, holds: bool, wanted: str) -> None:
         if not holds:

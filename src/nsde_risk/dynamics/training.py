@@ -2,105 +2,40 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from nsde_risk.arrays import Floats
 from nsde_risk.data.history import STEP, SurfaceHistory
 from nsde_risk.dynamics.boundary import Boundary
-from nsde_risk.dynamics.model import MarketModel, Trained, index_network
+from nsde_risk.dynamics.context import Context
+from nsde_risk.dynamics.fitting import Epoch, Fitted, network_seeds, train_network
+from nsde_risk.dynamics.model import MarketModel, index_network
 from nsde_risk.dynamics.moves import Moves
-from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.recipe import Recipe
 from nsde_risk.dynamics.secondary import Autoregression
-from nsde_risk.dynamics.settings import AdaptiveSettings, DynamicsSettings
+from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.factors.model import FactorModel
-from nsde_risk.workers import Workers
-
-if TYPE_CHECKING:
-    from nsde_risk.dynamics.data_module import RowsData
-    from nsde_risk.dynamics.lightning_module import PrunedModule
 
 logger = logging.getLogger(__name__)
 
 _MIN_MOVES = 50
-_DIVERGED = 1.0
-"""A network whose training loss ends this far above where it began has diverged."""
-
-
-@dataclass(frozen=True)
-class Epoch:
-    """One network's losses after the epoch ``number``, counted from zero, of at most ``total``."""
-
-    network: str
-    total: int
-    number: int
-    train: float
-    val: float
-
-
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """A network and the record of its training.
-
-    Attributes:
-        curve: the training and validation loss of each epoch.
-        constant: the validation loss with no network.
-    """
-
-    network: Network
-    curve: list[tuple[float, float]]
-    best_epoch: int
-    constant: float
-
-    @property
-    def val(self) -> float:
-        return self.curve[self.best_epoch][1]
-
-
-def train_network(
-    name: str,
-    module: "PrunedModule",
-    data: "RowsData",
-    constant: float,
-    checkpoint: Path | None,
-    on_epoch: Callable[[Epoch], None],
-) -> Fitted:
-    """Train and prune one module, and refuse it if it has diverged."""
-    from nsde_risk.dynamics.lightning_trainer import fit
-
-    start, total = module.loss(data.training[:]).item(), module.settings.epochs
-    fit(module, data, checkpoint, lambda *losses: on_epoch(Epoch(name, total, *losses)))
-    if (kept := module.curve[module.best_epoch][0]) > start + _DIVERGED:
-        raise module.diverged(f"the loss of {name!r} rose from {start:.4g} to {kept:.4g}")
-    return Fitted(module.export(data), module.curve, module.best_epoch, constant)
 
 
 def train_dynamics(
     factors: FactorModel,
     histories: Mapping[str, SurfaceHistory],
     settings: DynamicsSettings,
-    seed: int,
-    *,
-    recipe: Recipe | None = None,
-    checkpoint_dir: Path | None = None,
-    on_epoch: Callable[[Epoch], None] = lambda epoch: None,
-    workers: Workers | None = None,
-) -> Trained:
+    recipe: Recipe,
+    context: Context,
+) -> MarketModel:
     """Fit the paper's SDEs and the secondary factors' AR(1) to training histories.
 
     One network learns mu and sigma from the pooled moves of the factors (the paper's section 3.3),
     and one for each index its gamma (section 3.4). With ``joint``, one network learns them all.
-
-    Args:
-        checkpoint_dir: a folder for these inputs alone, from which a killed run resumes.
-        workers: train the networks side by side. The result is the same without.
     """
     d = factors.primary
     scores = {name: factors.encode(history.prices) for name, history in histories.items()}
@@ -118,13 +53,14 @@ def train_dynamics(
         samples = {"factors": (pooled.only(slice(1, None)), boundary)}
         samples |= {index_network(u): (m.only(slice(1)), None) for u, m in moves.items()}
 
-    jobs = []
-    seeds = network_seeds(seed, len(samples))
+    jobs = {}
+    seeds = network_seeds(context.seed, len(samples))
     for number, (name, (sample, region)) in enumerate(samples.items()):
-        checkpoint = checkpoint_dir and checkpoint_dir.absolute() / f"network{number}.ckpt"
-        how = settings, recipe or Recipe(), seeds[number], checkpoint
-        jobs.append(partial(_train_sde, name, sample, region, *how))
-    fitted = dict(zip(samples, (workers or Workers()).map(jobs, on_epoch), strict=True))
+        checkpoint = context.checkpoint(f"network{number}")
+        jobs[name] = partial(
+            _train_sde, name, sample, region, settings, recipe, seeds[number], checkpoint
+        )
+    fitted = context.train_networks(jobs, recipe)
     for name, each in fitted.items():
         if each.val >= each.constant:
             logger.warning(
@@ -136,16 +72,7 @@ def train_dynamics(
     networks = {name: each.network for name, each in fitted.items()}
     secondary = Autoregression.fit(*np.concatenate(pairs, axis=1))
     train_end = max(history.dates[-1] for history in histories.values())
-    model = MarketModel(factors, boundary, networks, (), index_drift, secondary, train_end)
-    return Trained(model, *_record(fitted))
-
-
-def network_seeds(seed: int | list[int], count: int) -> list[int]:
-    """A seed for each network, so that none depends on which were trained before it, or where.
-
-    ``seed + number`` would not do: the second network of seed 0 would start as the first of seed 1.
-    """
-    return list(np.random.SeedSequence(seed).generate_state(count).tolist())
+    return MarketModel(factors, boundary, networks, index_drift, secondary, train_end)
 
 
 def _train_sde(
@@ -168,33 +95,6 @@ def _train_sde(
         module = SdeModule(data, settings, recipe, seed)
         constant = moves.constant_loss(module.drifts)
         return train_network(name, module, data, constant, checkpoint, on_epoch)
-
-
-def with_ensemble(
-    trained: Trained,
-    members: Mapping[str, Fitted],
-    settings: AdaptiveSettings,
-    metrics: Mapping[str, float],
-) -> Trained:
-    """The same with the adaptive engine's networks, and the ``metrics`` of its factors."""
-    ensemble = tuple(member.network for member in members.values())
-    losses, summary = trained.losses, trained.summary
-    if members:
-        curves, rows = _record(members)
-        losses, summary = pd.concat([losses, curves], ignore_index=True), pd.concat([summary, rows])
-    model = replace(trained.model, ensemble=ensemble, adaptive=settings)
-    return Trained(model, losses, summary, metrics)
-
-
-def _record(fitted: Mapping[str, Fitted]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The ``losses`` and the ``summary`` of ``Trained``."""
-    curves = [(k, epoch, *both) for k, v in fitted.items() for epoch, both in enumerate(v.curve)]
-    rows = {k: (v.network.sparsity, v.best_epoch, v.val, v.constant) for k, v in fitted.items()}
-    columns = ["sparsity", "best_epoch", "val", "constant_val"]
-    return (
-        pd.DataFrame(curves, columns=["model", "epoch", "train", "val"]),
-        pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("model"),
-    )
 
 
 def daily_moves(

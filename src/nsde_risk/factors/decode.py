@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import differential_evolution
+import scipy
 from scipy.sparse import csr_array
 
 from nsde_risk.arbitrage.constraints import TOLERANCE, lattice_constraints
@@ -150,7 +150,7 @@ def _static_direction(
 
     first = np.eye(len(candidates))[0]
     bounds = [(0.0, 1.0)] + [(-1.0, 1.0)] * (len(candidates) - 1)
-    best = differential_evolution(
+    best = scipy.optimize.differential_evolution(
         loss, bounds, x0=first, popsize=10, maxiter=100, tol=0, polish=False, rng=seed
     ).x
     return np.asarray(best / np.linalg.norm(best) @ candidates)

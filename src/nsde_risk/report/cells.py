@@ -6,12 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from nsde_risk.backtest.tables import LABELS
+from nsde_risk.backtest.metrics import METRICS
 
 MAX_ROWS = 400
 
-_STATISTICS = {label: name for name, label in LABELS.items()}
-_HEADINGS = LABELS | {"mape": "MAPE", "pda": "PDA", "psas": "PSAS", "ks": "KS"}
+_LABELS = {metric.name: metric.label for metric in METRICS}
+_STATISTICS = {label: name for name, label in _LABELS.items()}
+_HEADINGS = _LABELS | {"mape": "MAPE", "pda": "PDA", "psas": "PSAS", "ks": "KS"}
 _SHARES = {"mape", "pda", "psas", "magnitude", "sparsity", "oracle_error", "oracle_bias"}
 
 

@@ -39,12 +39,14 @@ class Ranking:
             ``breach_rate`` and ``too_many``. The first is the reference.
         baselines: such rows for engines that are no candidates.
         one_seed: the intervals leave out the luck of the seed, which is unknown.
+        engine: the one whose variants are ranked; empty if the candidates are engines.
     """
 
     title: str
     answer: Answer
     rows: pd.DataFrame
     one_seed: bool
+    engine: str = ""
     baselines: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property

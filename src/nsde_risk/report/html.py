@@ -96,6 +96,10 @@ def _facts(study: Study) -> Iterator[str]:
     factors, training = study.factors, study.training.values()
     first, last = min(h.dates[0] for h in training), max(h.dates[-1] for h in training)
     yield f"Run: {study.title}."
-    yield f"{', '.join(study.training)} on {len(factors.lattice)} nodes."
+    nodes = len(next(iter(training)).lattice)
+    yield f"{', '.join(study.training)} on {nodes} nodes."
+    if factors is None:
+        yield f"The training days are {first} to {last}."
+        return
     yield f"Primary factors: {', '.join(factors.kinds)}; secondary: {factors.secondary}."
     yield f"Model figures and diagnostics are of the paper's model, fitted on {first} to {last}."

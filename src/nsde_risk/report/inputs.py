@@ -12,8 +12,10 @@ from nsde_risk.backtest.forecasts import Forecasts
 from nsde_risk.backtest.summary import safe_names
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.market import Market
-from nsde_risk.dynamics.model import Trained
+from nsde_risk.dynamics.context import TrainingRecord
+from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.factors.model import FactorModel
+from nsde_risk.scenarios.learners import combined_model
 from nsde_risk.study.backtesting import Backtest
 from nsde_risk.study.pipeline import Outcome
 
@@ -24,8 +26,10 @@ class Study:
 
     Attributes:
         synthetic: marks the page and every figure.
-        training: the days behind ``factors`` and ``trained``; with refits, those of the first fit.
+        training: the days behind ``factors`` and ``model``; with refits, those of the first fit.
         factor_metrics: by number of secondary factors.
+        model: the paper's.
+        records: of each learner's training, by its name.
         parameters: settings to list, by config key.
         warnings: what the job warned of.
     """
@@ -35,9 +39,10 @@ class Study:
     market: Market
     test_start: np.datetime64
     training: Mapping[str, SurfaceHistory]
-    factors: FactorModel
-    factor_metrics: pd.DataFrame
-    trained: Trained | None = None
+    factors: FactorModel | None = None
+    factor_metrics: pd.DataFrame = field(default_factory=pd.DataFrame)
+    model: MarketModel | None = None
+    records: Mapping[str, TrainingRecord] = field(default_factory=dict)
     backtest: Backtest | None = None
     parameters: Mapping[str, object] = field(default_factory=dict)
     warnings: Sequence[str] = ()
@@ -51,9 +56,7 @@ class Study:
         parameters: Mapping[str, object],
         warnings: Sequence[str],
     ) -> Self:
-        if outcome.factors is None:
-            raise ValueError("A report needs a study that has decoded its factors.")
-        factors, factor_metrics = outcome.factors
+        factors, factor_metrics = outcome.factors or (None, pd.DataFrame())
         return cls(
             title,
             synthetic,
@@ -62,7 +65,8 @@ class Study:
             outcome.training,
             factors,
             factor_metrics,
-            outcome.trained,
+            combined_model(outcome.trained.learned),
+            outcome.trained.records,
             outcome.backtest,
             parameters,
             warnings,
@@ -76,6 +80,10 @@ class Study:
     @property
     def forecasts(self) -> list[Forecasts]:
         return self.backtest.forecasts if self.backtest else []
+
+    @property
+    def hedged_families(self) -> tuple[str, ...]:
+        return self.backtest.hedged_families if self.backtest else ()
 
     @property
     def featured(self) -> list[str]:

@@ -134,14 +134,15 @@ def figures(study: Study, diagnostics: Diagnostics) -> list[Section]:
             if table is not None
         ]
 
-    training = [tabulate(study.trained.summary.reset_index(), "Networks")] if study.trained else []
+    summaries = [record.summary for record in study.records.values() if len(record.summary)]
+    training = [tabulate(pd.concat(summaries).reset_index(), "Networks")] if summaries else []
     return [
         Section("Engines compared", charts=list(score_charts.charts(study))),
         Section("Breaches", charts=list(breach_charts.charts(study))),
         Section("Market", charts=list(market_charts.charts(study))),
         Section(
             "Factors",
-            [_factor_table(study.factor_metrics, True)],
+            [_factor_table(study.factor_metrics, True)] if study.factors else [],
             charts=list(factor_charts.charts(study)),
         ),
         Section(

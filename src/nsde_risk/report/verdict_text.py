@@ -22,10 +22,15 @@ def measure(horizon: int, level: float, kind: str = "var") -> str:
 
 
 class Answer(NamedTuple):
-    """A finding in a few words, and the sentence that backs it."""
+    """A finding in a few words, and the sentence that backs it.
+
+    Attributes:
+        winner: the candidate that is clearly the best, if the finding is that there is one.
+    """
 
     finding: str
     detail: str
+    winner: str | None = None
 
     def __str__(self) -> str:
         return f"{self.finding}. {self.detail}".strip()
@@ -64,7 +69,7 @@ def which_is_best(rows: pd.DataFrame, reference: str, one_seed: bool = False) ->
         doubt = f"These dates count against {out}, but that may be the luck of a single seed"
         return Answer("No clear difference yet", f"{detail} {doubt}: add seed=0,1,2.")
     if len(kept) == 1:
-        return Answer(f"{kept[0]} is the best", detail)
+        return Answer(f"{kept[0]} is the best", detail, kept[0])
     worse = f"{out} {'is' if len(rows) - len(kept) == 1 else 'are'} clearly worse."
     return Answer(f"No clear difference between {_listed(kept)}", f"{detail} {worse}".strip())
 

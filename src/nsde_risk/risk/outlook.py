@@ -19,8 +19,9 @@ from nsde_risk.risk.quoted.replay import PastMoves, Replay
 from nsde_risk.risk.quoted.repricing import lattice_surfaces
 from nsde_risk.risk.quoted.valuation import QuotedValuation, Revaluation
 from nsde_risk.risk.valuation import Kind, Valuation
-from nsde_risk.scenarios.engine import Engine, Scenarios, SurfaceScenarios
+from nsde_risk.scenarios.engine import Engine, Filters, Scenarios, SurfaceScenarios
 from nsde_risk.scenarios.filtering import HistoricalShocks
+from nsde_risk.scenarios.incomplete import complete
 
 _FX_DECAY = 0.95
 
@@ -55,7 +56,8 @@ class Outlook:
     ) -> None:
         self.history, self.engine, self.horizon = history, engine, horizon
         self.rates, self.past = rates or ExchangeRates(), past or PastMoves()
-        self.scenarios = scenarios or engine.scenarios(history.rolled(), [horizon])[horizon]
+        given = scenarios or engine.scenarios(history.rolled(), [horizon])[horizon]
+        self.scenarios = complete(given)
         self.end = horizon_date(history, horizon) if end is None else end
         self.elapsed = int((self.end - history.dates[-1]).astype(int))
         self.threads, self._markets = threads, {horizon: self.scenarios}
@@ -68,7 +70,7 @@ class Outlook:
     @property
     def dates(self) -> Dates | None:
         """(M,) the day on which each scenario's first move began, if the engine says."""
-        return getattr(self.scenarios, "dates", None)
+        return self.scenarios.dates
 
     @cached_property
     def replay(self) -> Replay:
@@ -122,7 +124,7 @@ class Outlook:
     def vol_moves(self) -> Floats:
         """(M,) changes of the 30-day at-the-money volatility; NaN if the engine has no surface."""
         history, point = self.history, (np.array([30 / DAYS_PER_YEAR]), np.zeros(1))
-        if (surfaces := getattr(self.scenarios, "surfaces", None)) is None:
+        if (surfaces := self.scenarios.surfaces) is None:
             return np.full(self.count, np.nan)
         today = history.surface(-1)
         return np.asarray(surfaces.volatility(*point)[0] - today.volatility(*point)[0])
@@ -146,7 +148,8 @@ class Outlook:
             )
         days = self.history[self.history.dates >= dates.min()]
         changes = np.diff(np.log(self.rates.on(currency, days.dates)))[:, None]
-        decay = _FX_DECAY if getattr(self.engine, "filtered", True) else None
+        unscaled = isinstance(self.engine, Filters) and not self.engine.filtered
+        decay = None if unscaled else _FX_DECAY
         past = HistoricalShocks.of(days, changes, len(days), decay)
         moves = (past.shocks * past.volatility[-1])[:, 0]
         first = np.searchsorted(days.dates[past.day - 1], dates)
@@ -196,12 +199,20 @@ class _Chosen:
         return self.every.flags
 
     def calls(self, tau: Floats, m: Floats) -> Floats:
-        if self._surfaces is None:  # such scenarios can only be priced all together
+        if self.surfaces is None:  # such scenarios can only be priced all together
             return np.take(self.every.calls(tau, m), self.chosen, axis=1)
-        return self._surfaces.calls(tau, m, self.log_return)
+        return self.surfaces.calls(tau, m, self.log_return)
+
+    @property
+    def dates(self) -> Dates | None:
+        return None if self.every.dates is None else self.every.dates[self.chosen]
+
+    @property
+    def origins(self) -> Ints | None:
+        return None if self.every.origins is None else self.every.origins[self.chosen]
 
     @cached_property
-    def _surfaces(self) -> Surfaces | None:
+    def surfaces(self) -> Surfaces | None:
         if type(self.every) is not SurfaceScenarios:
             return None
         return _some_surfaces(self.every.surfaces, self.chosen)

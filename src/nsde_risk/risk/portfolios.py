@@ -1,15 +1,16 @@
 """What a backtest holds: any set of portfolios, and the paper's standard strategies."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from nsde_risk.arrays import Ints
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.errors import InputError
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.vix import vix_weights
 from nsde_risk.risk.valuation import Contracts, Convention, Kind
@@ -25,6 +26,33 @@ _WINGS = 3
 
 _Strategy = tuple[str, str, dict[int, float], float]
 """Family, name, calls held by lattice node, and units of the underlying."""
+
+
+class Strategy(NamedTuple):
+    """One portfolio of a family, which is struck afresh each day.
+
+    Attributes:
+        calls: the units held, by the call's node in the lattice.
+        underlying: units of it. By parity, a put is its call less one unit.
+    """
+
+    name: str
+    calls: Mapping[int, float]
+    underlying: float = 0.0
+
+
+class PortfolioFamily:
+    """The base class of a user's own strategies, which join the standard ones.
+
+    Attributes:
+        hedged: whether they count among the portfolios that are no bet on spot.
+    """
+
+    hedged: bool = False
+
+    def strategies(self, lattice: Lattice) -> Iterable[Strategy]:
+        """Each is tested long and short."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,19 +115,46 @@ class StandardPortfolios:
         return Positions(contracts, self.weights)
 
 
-def standard_portfolios(lattice: Lattice) -> StandardPortfolios:
+def standard_portfolios(
+    lattice: Lattice, own: Mapping[str, PortfolioFamily] | None = None
+) -> StandardPortfolios:
     """The paper's strategies on up to seven strikes an expiry, symmetric about the middle one.
 
     Ten expiries of 13 deltas give 426 strategies, which long and short are its 852 portfolios.
+
+    Args:
+        own: by name, the user's families, whose strategies follow.
     """
     strategies = sorted(_strategies(lattice), key=lambda strategy: FAMILIES.index(strategy[0]))
+    for name, family in (own or {}).items():
+        strategies += _own_strategies(name, family, lattice)
     families, names, calls, underlying = zip(*strategies, strict=True)
     nodes = np.array(sorted(set().union(*calls)))
     weights = np.zeros((len(names), len(nodes) + 1))
     for row, legs in zip(weights, calls, strict=True):
-        row[np.searchsorted(nodes, list(legs))] = list(legs.values())
+        row[np.searchsorted(nodes, np.array(list(legs), int))] = list(legs.values())
     weights[:, -1] = underlying
     return StandardPortfolios(names, families, nodes, csr_array(weights))
+
+
+def _own_strategies(name: str, family: PortfolioFamily, lattice: Lattice) -> list[_Strategy]:
+    key = f"backtest.families.{name}"
+    if name in (*FAMILIES, *HEDGED_FAMILIES, "all"):
+        raise InputError(f"backtest.families: the name {name} is taken. Choose another.")
+    strategies = list(family.strategies(lattice))
+    if not strategies or len({strategy.name for strategy in strategies}) < len(strategies):
+        raise InputError(f"{key} must give at least one strategy, and each a name of its own.")
+    for strategy in strategies:
+        if not set(strategy.calls) <= set(range(len(lattice))):
+            raise InputError(
+                f"{key}: {strategy.name} must hold calls on the nodes 0 to {len(lattice) - 1}, "
+                f"not {list(strategy.calls)}."
+            )
+        units = np.array([*strategy.calls.values(), strategy.underlying], float)
+        if not (np.isfinite(units).all() and units.any()):
+            raise InputError(f"{key}: {strategy.name} must hold finite units, and not all zero.")
+    # The family's name keeps these apart from all other portfolios.
+    return [(name, f"{name}: {s.name}", dict(s.calls), s.underlying) for s in strategies]
 
 
 def _strategies(lattice: Lattice) -> Iterator[_Strategy]:

@@ -12,7 +12,7 @@ from nsde_risk.scenarios.engine import Scenarios
 
 def origins(scenarios: Scenarios) -> Floats:
     """(M,) a label that scenarios share if they replay the same history."""
-    given = getattr(scenarios, "origins", None)
+    given = scenarios.origins
     # Rounded, since a matrix product can give equal rows that differ in their last digits.
     return scenarios.log_return.round(8) if given is None else given.astype(float)
 

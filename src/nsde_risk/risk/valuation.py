@@ -107,6 +107,7 @@ class Shocks:
     log_return: Floats
     vol_move: Floats
     flags: Mapping[str, float] = field(default_factory=dict)
+    surfaces = dates = origins = None
 
     @classmethod
     def of(cls, history: SurfaceHistory, spot_move: ArrayLike, vol_move: ArrayLike) -> Self:

@@ -11,6 +11,8 @@ import pandas as pd
 from nsde_risk.arbitrage.constraints import HEADROOM
 from nsde_risk.arrays import Dates, Floats
 from nsde_risk.data.history import STEP, SurfaceHistory
+from nsde_risk.dynamics.learner import PaperLearner
+from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.pricing import black, heston
 from nsde_risk.pricing.heston_calibration import LOWER, UPPER, HestonFit, Status, calibrate_days
@@ -52,6 +54,8 @@ class HestonScenarios:
     parameters: Floats
     flags: Mapping[str, float]
     dates: Dates | None = None
+    surfaces = None
+    origins = None
 
     def calls(self, tau: Floats, m: Floats) -> Floats:
         return heston.heston_calls(self.parameters, tau, m, self.log_return)
@@ -91,6 +95,9 @@ class HestonFhs:
     @property
     def uses_model(self) -> bool:
         return self.decay == WASSERSTEIN
+
+    def learner(self, settings: ModelSettings) -> PaperLearner | None:
+        return PaperLearner.of(settings) if self.uses_model else None
 
     def fit(self, training: Training) -> None:
         history = training.history

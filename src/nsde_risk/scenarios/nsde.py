@@ -8,6 +8,9 @@ from nsde_risk.arbitrage.constraints import HEADROOM, lattice_constraints
 from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.dynamics.learner import PaperLearner
+from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.dynamics.residuals import residuals
 from nsde_risk.pricing import black
 from nsde_risk.pricing.surface import Surfaces
@@ -44,8 +47,13 @@ class NeuralSde:
     def __init__(self, anchor: bool = True, repair: bool = True) -> None:
         self.anchor, self.repair = anchor, repair
 
+    def learner(self, settings: ModelSettings) -> PaperLearner:
+        return PaperLearner.of(settings)
+
     def fit(self, training: Training) -> None:
-        self._model, self._since = training.require_model(), training.history.dates[0]
+        learned = training.learned
+        self._model = learned if isinstance(learned, MarketModel) else training.require_model()
+        self._since = training.history.dates[0]
         self._pool = residuals(self._model, training.history)
         starts = draw_starts(len(self._pool), training.scenarios, training.seed)
         self._dates = training.history.dates[:-1][training.history.is_move][starts]

@@ -1,24 +1,21 @@
-"""The one engine loader: from a name or a config's ``_target_`` to a checked ``EngineSpec``.
+"""The one engine loader: from a name, a config's ``_target_`` or an object to an ``EngineSpec``."""
 
-A saved model names only the package's own ``conf/engine`` files, so it cannot import code.
-"""
-
+import copy
 import inspect
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from functools import cache, cached_property
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import yaml
 
 from nsde_risk.data.synthetic import SyntheticSettings
-from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.errors import InputError
-from nsde_risk.scenarios.adaptive import AdaptiveSde
-from nsde_risk.scenarios.adaptive.parameters import AS_IN_FORMAT_1
-from nsde_risk.scenarios.engine import Engine
+from nsde_risk.scenarios.engine import Engine, Learner, Learns
 from nsde_risk.validation import as_mapping, bind, import_class, type_hints
 
 _NEEDS_TRUE_LAW = {"oracle.yaml"}
@@ -26,36 +23,99 @@ _NEEDS_TRUE_LAW = {"oracle.yaml"}
 
 @dataclass(frozen=True, eq=False)
 class EngineSpec:
-    """How to make an engine; each underlying and each refit gets an instance of its own."""
+    """How to make an engine; each underlying and each refit gets an instance of its own.
+
+    Attributes:
+        prototype: an object that the user gave, which is copied in place of calling the class.
+    """
 
     engine: type[Engine]
     arguments: Mapping[str, Any] = field(default_factory=dict)
+    prototype: Engine | None = None
+
+    @classmethod
+    def of(cls, engine: Engine) -> Self:
+        """From an object, which is left as it is."""
+        _require_members(engine, type(engine), "uses_model", "fit", "scenarios")
+        return cls(type(engine), prototype=copy.deepcopy(engine))
 
     def build(self) -> Engine:
+        if self.prototype is not None:
+            return copy.deepcopy(self.prototype)
         return self.engine(**self.arguments)
 
-    def check(self, name: str, dynamics: DynamicsSettings) -> None:
-        """Refuse bad arguments, and a model that would not serve the engine once trained."""
+    def check(self, name: str, settings: ModelSettings) -> None:
+        """Refuse bad arguments, and a learner that could not serve the engine."""
         try:
-            if isinstance(engine := self.build(), AdaptiveSde):
-                engine.check_ensemble(dynamics.ensemble)
+            _require_members(self.build(), self.engine, "uses_model", "fit", "scenarios")
+            learner = self.learner(settings)
         except ValueError as error:
             raise InputError(f"engine.{name}: {error}") from None
-        if missing := [m for m in ("uses_model", "fit", "scenarios") if not hasattr(engine, m)]:
+        if learner is None:
+            return
+        _require_members(learner, type(learner), "train", "restore", role="a learner")
+        if not is_dataclass(learner) or learner != self.learner(settings):
             raise InputError(
-                f"{self.engine.__name__} is not an engine: it lacks {', '.join(missing)}."
+                f"engine.{name}: {type(learner).__name__} must be a dataclass of its settings, "
+                "which are equal each time that the engine names it."
             )
 
+    def learner(self, settings: ModelSettings) -> Learner | None:
+        """The engine's own, under a job's keys of training."""
+        engine = self.build()
+        return engine.learner(settings) if isinstance(engine, Learns) else None
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the class is the product's own, whatever the engine's name."""
+        return self.engine.__module__.startswith("nsde_risk.")
+
     @cached_property
-    def uses_model(self) -> bool:
-        return self.build().uses_model
+    def needs_combined_model(self) -> bool:
+        """Whether it is a user's engine that asks for ``Training.model``."""
+        return not self.is_built_in and self.build().uses_model
+
+    @cached_property
+    def needs_training(self) -> bool:
+        return self.needs_combined_model or self.learner(ModelSettings()) is not None
+
+    @cached_property
+    def uses_seed(self) -> bool:
+        """Whether forecasts may depend on the seed and on the number of scenarios."""
+        # What a base class declares says nothing of the draws that its subclass adds.
+        declared = vars(self.engine).get("uses_seed", not self.is_built_in)
+        return self.needs_training or bool(declared)
 
     @property
     def all_arguments(self) -> dict[str, Any]:
-        """With the defaults filled in, so that a later change of a default changes nothing."""
-        declared = inspect.signature(self.engine).bind(**self.arguments)
+        """With the defaults filled in, so that a later change of a default changes nothing.
+
+        Those of an object are read from its attributes of the same names, as scikit-learn does.
+        """
+        signature = inspect.signature(self.engine)
+        if self.prototype is not None:
+            lacking = [name for name in signature.parameters if not hasattr(self.prototype, name)]
+            if lacking:
+                raise InputError(
+                    f"{self.engine.__name__} must keep each argument of its constructor as an "
+                    f"attribute of the same name, and lacks {', '.join(lacking)}."
+                )
+            return {name: getattr(self.prototype, name) for name in signature.parameters}
+        declared = signature.bind(**self.arguments)
         declared.apply_defaults()
-        return dict(declared.arguments)
+        arguments = dict(declared.arguments)
+        for name, parameter in signature.parameters.items():
+            if parameter.kind is parameter.VAR_KEYWORD:
+                arguments |= arguments.pop(name)
+            elif parameter.kind is parameter.VAR_POSITIONAL:
+                del arguments[name]
+        return arguments
+
+
+def _require_members(item: object, kind: type, *members: str, role: str = "an engine") -> None:
+    missing = [member for member in members if member not in dir(item)]
+    if missing:
+        raise InputError(f"{kind.__name__} is not {role}: it lacks {', '.join(missing)}.")
 
 
 def load_engine(
@@ -91,10 +151,20 @@ def built_in(name: str, overrides: Mapping[str, Any] | None = None) -> EngineSpe
     return load_engine(name, {**_configs()[name], **overrides})
 
 
-def as_stored(name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """A stored engine's arguments, with what it did for those that did not exist yet."""
-    adaptive = name in engine_names() and built_in(name).engine is AdaptiveSde
-    return (AS_IN_FORMAT_1 if adaptive else {}) | dict(arguments)
+def check_engine_name(name: str) -> None:
+    """A name enters those of metrics and files."""
+    if not re.fullmatch(r"[A-Za-z0-9_-]+", str(name)):
+        raise InputError(f"An engine's name has letters, digits, _ and -, unlike {name!r}.")
+
+
+def built_in_class(target: str) -> type[Engine] | None:
+    """The product's engine class of this dotted path, if there is one. No other is imported."""
+    classes = (built_in(name).engine for name in engine_names())
+    return next((each for each in classes if class_path(each) == target), None)
+
+
+def class_path(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
 
 
 def engine_names() -> list[str]:

@@ -15,16 +15,17 @@ import scipy.linalg  # noqa: F401 (threadpoolctl can limit only the BLAS librari
 from nsde_risk.backtest.assessment import ORACLE
 from nsde_risk.backtest.forecasts import LISTED, STANDARD, Forecasts, concatenate, load_forecasts
 from nsde_risk.backtest.loop import Leg, forecast_legs
+from nsde_risk.backtest.metrics import Scoring
 from nsde_risk.backtest.summary import Evaluation, evaluate
 from nsde_risk.backtest.windows import Window
 from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory
-from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.errors import InputError
 from nsde_risk.risk.measures import check_scenarios, tail_size
-from nsde_risk.scenarios.engine import Diagnosable, Engine, Training
+from nsde_risk.scenarios.engine import Diagnosable, Engine
+from nsde_risk.scenarios.learners import Learners, TrainedEngine
 from nsde_risk.study.book_plan import WHOLE_BOOK
 from nsde_risk.study.plan import Plan
-from nsde_risk.study.runner import Progress, Runner, one_blas_thread
+from nsde_risk.study.runner import Progress, Runner, Trained, one_blas_thread
 
 logger = logging.getLogger(__name__)
 
@@ -42,6 +43,7 @@ class Backtest:
     evaluation: Evaluation
     engine_tables: dict[tuple[str, str], dict[str, pd.DataFrame]]
     listed: "Backtest | None" = None
+    hedged_families: tuple[str, ...] = ()
 
     @property
     def metrics(self) -> dict[str, float]:
@@ -70,7 +72,7 @@ class Backtester:
         for underlying, name in plan.pairs:
             history = plan.legs(underlying)[0][0]
             training = window.training(history)
-            if plan.engines[name].uses_model:
+            if plan.engines[name].needs_training:
                 if tail_size(moves := int(training.is_move.sum()), level) < 1:
                     logger.warning(
                         "%s has %d daily moves to draw from, too few to show a %g%% tail: more "
@@ -79,35 +81,43 @@ class Backtester:
                     )
             elif name == ORACLE or not enough:
                 with one_blas_thread(), _blaming(underlying, name):
-                    engine = self._fitted(plan, name, training, None)
+                    untrained = TrainedEngine(plan.engines[name], {}, None)
+                    engine = self._fitted(plan, untrained, training)
                     first = history[: window.testing(history).start + 1]
                     trial = engine.scenarios(first, [horizon])[horizon]
                     check_scenarios(len(trial.log_return), level)
 
-    def backtest(self, plan: Plan, model: MarketModel | None = None) -> Backtest:
-        """Run every engine on every underlying. ``model``, if given, serves the first window."""
+    def backtest(self, plan: Plan, trained: Trained | None = None) -> Backtest:
+        """Run every engine on every underlying. ``trained``, if given, serves the first window."""
         with self.started(plan) as finish:
-            return finish(model)
+            return finish(trained)
 
     @contextmanager
-    def started(self, plan: Plan) -> Iterator[Callable[[MarketModel | None], Backtest]]:
-        """``backtest`` in two steps. Engines that need no model use idle cores in between."""
+    def started(self, plan: Plan) -> Iterator[Callable[[Trained | None], Backtest]]:
+        """``backtest`` in two steps. Engines that learn nothing use idle cores in between."""
         tally, threads = _Tally(plan, self.runner.progress), self.runner.threads
         tasks: dict[tuple[Window, tuple[str, str]], Future[_Piece]] = {}
+        learners = Learners.of(plan.engines, self.runner.settings).only_needed()
 
-        def submit(window: Window, pair: tuple[str, str], model: MarketModel | None) -> None:
-            if (window, pair) not in tasks:
-                tasks[window, pair] = pool.submit(self._forecast, plan, window, pair, model, tally)
+        def submit(window: Window, pair: tuple[str, str], trained: Trained) -> None:
+            if (window, pair) in tasks:
+                return
+            name = pair[1]
+            own = learners.of_engine.get(name)
+            engine = TrainedEngine.of(plan.engines[name], trained.learned, own)
+            tasks[window, pair] = pool.submit(self._forecast, plan, window, pair, engine, tally)
 
-        def finish(model: MarketModel | None) -> Backtest:
+        def finish(trained: Trained | None) -> Backtest:
             for window in plan.windows:
                 for task in tasks.values():
                     if task.done():
                         task.result()  # a failure should not wait for the remaining refits
-                if plan.uses_model and (model is None or window is not plan.first):
-                    model = self.runner.fit(plan.training(window)).model
+                if not learners.by_name:
+                    trained = Trained()
+                elif trained is None or window is not plan.first:
+                    trained = self.runner.train(learners, plan.training(window))
                 for pair in plan.pairs:
-                    submit(window, pair, model)
+                    submit(window, pair, trained)
             for task in as_completed(tasks.values()):
                 task.result()
             return _joined(plan, {key: task.result() for key, task in tasks.items()})
@@ -116,8 +126,8 @@ class Backtester:
         # together, where the last of a queue would run alone.
         with one_blas_thread(), _pool(2 * threads if threads > 1 else 1, tally.cancelled) as pool:
             for pair in plan.pairs if threads > 1 else ():
-                if not plan.engines[pair[1]].uses_model:
-                    submit(plan.first, pair, None)
+                if not plan.engines[pair[1]].needs_training:
+                    submit(plan.first, pair, Trained())
             yield finish
 
     def _forecast(
@@ -125,22 +135,31 @@ class Backtester:
         plan: Plan,
         window: Window,
         pair: tuple[str, str],
-        model: MarketModel | None,
+        trained: TrainedEngine,
         tally: "_Tally",
     ) -> "_Piece":
         """One engine on one underlying, from one fit."""
         underlying, name = pair
-        settings, spec = plan.settings, plan.engines[name]
+        settings = plan.settings
         held = plan.legs(underlying)
         histories, sets = [history for history, _ in held], held[0][1]
         rates = plan.joint.rates if plan.joint and underlying == WHOLE_BOOK else None
         if not (days := window.testing(histories[0])):
             return _Piece({}, {})
-        model = model if spec.uses_model else None
         key = (
-            (underlying, name, spec, histories, days, settings.window, plan.book, rates),
+            (
+                underlying,
+                name,
+                trained.cache_key,
+                histories,
+                days,
+                settings.window,
+                plan.book,
+                rates,
+            ),
             (settings.horizons, settings.levels, settings.marks, list(sets)),
-            (model, settings.scenarios, self.runner.settings.seed) if spec.uses_model else None,
+            sets[STANDARD] if plan.book is None else None,  # a user's families may be among them
+            (settings.scenarios, self.runner.settings.seed) if trained.spec.uses_seed else None,
         )
         folder = self.runner.cache.attachments("forecasts", key)
         counted = 0
@@ -157,7 +176,7 @@ class Backtester:
                 give_way()
 
             legs = [
-                Leg(self._fitted(plan, name, window.training(history), model), history, own)
+                Leg(self._fitted(plan, trained, window.training(history)), history, own)
                 for history, own in held
             ]
             asked = days, settings.horizons, settings.levels
@@ -174,19 +193,11 @@ class Backtester:
             return piece
         return _Piece({label: load_forecasts(folder, label) for label in sets}, piece.tables)
 
-    def _fitted(
-        self, plan: Plan, name: str, history: SurfaceHistory, model: MarketModel | None
-    ) -> Engine:
-        spec = plan.engines[name]
-
+    def _fitted(self, plan: Plan, trained: TrainedEngine, history: SurfaceHistory) -> Engine:
         def cached(stage: str, key: object, build: Callable[[], Any]) -> Any:
-            return self.runner.cache(stage, (spec.engine, key), build)
+            return self.runner.cache(stage, (trained.spec.engine, key), build)
 
-        engine = spec.build()
-        engine.fit(
-            Training(history, model, plan.settings.scenarios, self.runner.settings.seed, cached)
-        )
-        return engine
+        return trained.fitted(history, plan.settings.scenarios, self.runner.settings.seed, cached)
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,13 +212,15 @@ def _joined(plan: Plan, done: Mapping[tuple[Window, tuple[str, str]], _Piece]) -
         pair: _join([done[window, pair].tables for window in plan.windows]) for pair in plan.pairs
     }
     return replace(
-        _evaluated(pieces, STANDARD),
+        _evaluated(pieces, STANDARD, plan.scoring),
         engine_tables={pair: own for pair, own in tables.items() if own},
-        listed=_evaluated(pieces, LISTED) if plan.listed else None,
+        listed=_evaluated(pieces, LISTED, plan.scoring) if plan.listed else None,
     )
 
 
-def _evaluated(pieces: Sequence[Mapping[str, list[Forecasts]]], name: str) -> Backtest:
+def _evaluated(
+    pieces: Sequence[Mapping[str, list[Forecasts]]], name: str, scoring: Scoring
+) -> Backtest:
     """The backtest of the set of portfolios ``name``."""
     forecasts = concatenate(part for piece in pieces for part in piece.get(name, ()))
     for run in {(run.underlying, run.horizon): run for run in forecasts}.values():
@@ -218,7 +231,8 @@ def _evaluated(pieces: Sequence[Mapping[str, list[Forecasts]]], name: str) -> Ba
                 *(run.underlying, f"{run.unquoted:,}", f"{run.contracts:,}", run.horizon),
                 "s" * (run.horizon > 1),
             )
-    return Backtest(forecasts, evaluate(forecasts, name=name), {})
+    evaluation = evaluate(forecasts, name=name, scoring=scoring)
+    return Backtest(forecasts, evaluation, {}, hedged_families=scoring.hedged_families)
 
 
 class _Tally:

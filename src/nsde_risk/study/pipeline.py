@@ -1,8 +1,9 @@
-"""The study, in the order of the paper: data, factors, dynamics, backtest."""
+"""The study: prepare the market, train each distinct learner once, backtest, and save."""
 
+import logging
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -10,16 +11,30 @@ import pandas as pd
 
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.market import Market
-from nsde_risk.dynamics.model import Trained
-from nsde_risk.dynamics.training import Epoch
+from nsde_risk.dynamics.context import TrainingRecord
+from nsde_risk.dynamics.fitting import Epoch
+from nsde_risk.dynamics.learner import cached_factors
+from nsde_risk.errors import InputError, NsdeRiskError
 from nsde_risk.factors.model import FactorModel
-from nsde_risk.scenarios.registry import EngineSpec, built_in, engine_names
-from nsde_risk.store.model import SavedModel
+from nsde_risk.scenarios.learners import PAPER, Learners
+from nsde_risk.scenarios.registry import EngineSpec, built_in, built_in_class, engine_names
+from nsde_risk.store.packing import saved_arguments
+from nsde_risk.store.saved import OwnEngine, SavedModel
 from nsde_risk.study.backtesting import Backtest, Backtester
 from nsde_risk.study.dataset import Dataset
-from nsde_risk.study.plan import BacktestSettings, Plan, plan_backtest, training_histories
-from nsde_risk.study.runner import Runner
+from nsde_risk.study.plan import (
+    Additions,
+    BacktestSettings,
+    Plan,
+    plan_backtest,
+    training_histories,
+)
+from nsde_risk.study.runner import Histories, Runner, Trained, one_blas_thread, warn_of_unsaved
 from nsde_risk.tables.sources import Source
+
+logger = logging.getLogger(__name__)
+
+Train = Literal["all", "needed"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +43,9 @@ class Design:
 
     Attributes:
         book: positions to test in place of the standard portfolios.
-        goal: ``model`` trains and tests nothing. ``backtest`` does only what its engines need,
-            and ``report`` also decodes factors where none needs them.
+        goal: ``model`` trains, and tests nothing. ``report`` is a ``backtest`` that also describes
+            the market by the paper's factors.
+        train: ``all`` adds the standard learners to any that the engines need.
     """
 
     dataset: Dataset
@@ -37,6 +53,8 @@ class Design:
     backtest: BacktestSettings = field(default_factory=BacktestSettings)
     book: Source | None = None
     goal: Literal["model", "backtest", "report"] = "report"
+    train: Train = "all"
+    additions: Additions = field(default_factory=Additions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +65,7 @@ class Outcome:
     test_start: np.datetime64
     training: Mapping[str, SurfaceHistory]
     factors: tuple[FactorModel, pd.DataFrame] | None
-    trained: Trained | None
+    trained: Trained
     backtest: Backtest | None
     model: SavedModel | None
 
@@ -66,65 +84,128 @@ class Observer:
 
     def add_epoch(self, epoch: Epoch) -> None: ...
 
-    def add_training(self, trained: Trained) -> None: ...
+    def add_training(self, records: Mapping[str, TrainingRecord]) -> None: ...
 
     def add_backtest(self, backtest: Backtest) -> None: ...
 
 
 def run_study(design: Design, runner: Runner, observer: Observer | None = None) -> Outcome:
     """Run the stages that ``design`` needs."""
-    observer, dataset, settings = observer or Observer(), design.dataset, design.backtest
-    plan = factors = trained = backtest = None
+    observer = observer or Observer()
+    dataset = design.dataset
+    settings = design.backtest
+    plan = None
+    backtest = None
 
     with observer.stage("Preparing arbitrage-free surfaces"):
         for name, spec in design.engines.items():
-            spec.check(name, runner.settings.dynamics)
-        trains = design.goal == "model" or any(s.uses_model for s in design.engines.values())
-        if trains:
+            spec.check(name, runner.settings)
+        learners = _learners(design, runner)
+        own_engines = _own_engines(design, learners)
+        if learners.by_name:
             runner.warm_up(backtests=design.goal != "model")
         book = None if design.book is None else dataset.read_book(design.book)
         market, test_start = dataset.load(runner.cache, runner.threads)
         observer.add_market(market, test_start)
         # Whatever the data can rule out is refused here, before any training.
         if design.engines and design.goal != "model":
-            plan = plan_backtest(market.histories, design.engines, test_start, settings, book)
+            plan = plan_backtest(
+                market.histories, design.engines, test_start, settings, book, design.additions
+            )
             Backtester(runner).check_engines(plan)
             observer.add_plan(plan)
         training = training_histories(market.histories, test_start, settings.window)
 
-    if trains or design.goal == "report":
+    factors = None
+    needs_factors = PAPER in learners.needed or not design.engines
+    if design.goal == "report" and (needs_factors or design.train == "all"):
         with observer.stage("Decoding factors"):
-            factors = runner.decode(training)
+            factors = _factors(training, runner, needs_factors, PAPER in learners.by_name)
+        if factors is None:
+            learners = learners.without(PAPER)
+        else:
             observer.add_factors(factors[1])
+
+    trained = Trained()
     with Backtester(runner).started(plan) if plan else nullcontext() as finish:
-        if trains and factors:
+        if learners.by_name:
             with observer.stage("Training the neural SDEs"):
-                trained = runner.train(factors[0], training, observer.add_epoch)
-                observer.add_training(trained)
+                trained = runner.train(learners, training, observer.add_epoch)
+                observer.add_training(trained.records)
         if finish:
             with observer.stage("Backtesting"):
-                backtest = finish(trained.model if trained else None)
+                backtest = finish(trained)
                 observer.add_backtest(backtest)
 
-    model = _saved_model(design, trained, market, runner.settings.seed) if trained else None
+    model = None
+    if trained.learned or design.goal == "model":
+        model = SavedModel(
+            histories=market.histories,
+            learned=trained.learned,
+            train_end=max(history.dates[-1] for history in training.values()),
+            trained_on=tuple(training),
+            read_settings=dataset.read,
+            prepare_settings=dataset.prepare,
+            engines={
+                name: spec.all_arguments
+                for name, spec in design.engines.items()
+                if _is_as_shipped(name, spec)
+            },
+            own_engines=own_engines,
+            scenarios=settings.scenarios,
+            seed=runner.settings.seed,
+            train_days=settings.window,
+            synthetic=dataset.made_up,
+        )
     return Outcome(market, test_start, training, factors, trained, backtest, model)
 
 
-def _saved_model(design: Design, trained: Trained, market: Market, seed: int) -> SavedModel:
-    # Loading a model runs no code from it, so it cannot carry an engine of the user's own.
-    engines = {
-        name: spec.arguments
-        for name, spec in design.engines.items()
-        if name in engine_names() and built_in(name).engine is spec.engine
-    }
-    return SavedModel(
-        trained.model,
-        market.histories,
-        design.dataset.read,
-        design.dataset.prepare,
-        engines,
-        scenarios=design.backtest.scenarios,
-        seed=seed,
-        train_days=design.backtest.window,
-        synthetic=design.dataset.made_up,
-    )
+def _learners(design: Design, runner: Runner) -> Learners:
+    learners = Learners.of(design.engines, runner.settings)
+    if design.train == "needed":
+        return learners.only_needed()
+    if learners.needed:
+        return learners
+    if design.goal == "model":  # with no engine that learns, the standard ones are what is wanted
+        return replace(learners, needed=frozenset(learners.by_name))
+    return learners.only_needed()
+
+
+def _factors(
+    training: Histories, runner: Runner, needed: bool, to_be_saved: bool
+) -> tuple[FactorModel, pd.DataFrame] | None:
+    """The paper's factors and their metrics; None if they cannot be had, and are not ``needed``."""
+    try:
+        with one_blas_thread():
+            return cached_factors(training, runner.settings.factors, runner.cache)
+    except NsdeRiskError as error:
+        if needed:
+            raise
+        if to_be_saved:
+            warn_of_unsaved(PAPER, error)
+        else:
+            logger.warning("The paper's factors, which no engine uses, are left out: %s", error)
+        return None
+
+
+def _is_as_shipped(name: str, spec: EngineSpec) -> bool:
+    return name in engine_names() and built_in(name).engine is spec.engine
+
+
+def _own_engines(design: Design, learners: Learners) -> dict[str, OwnEngine]:
+    """The user's engines as a model will keep them, which is checked before any training."""
+    kept = {}
+    for name, spec in design.engines.items():
+        if _is_as_shipped(name, spec):
+            continue
+        try:
+            own = OwnEngine.of(spec, learners.of_engine.get(name))
+            saved_arguments(name, own)
+        except InputError:
+            # One that learns nothing loses nothing: it serves any model as an object.
+            if name in learners.of_engine:
+                raise
+        else:
+            if not spec.is_built_in or built_in_class(own.target):
+                kept[name] = own
+    return kept

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -11,6 +11,7 @@ from nsde_risk.backtest.assessment import ORACLE
 from nsde_risk.backtest.forecasts import LISTED, STANDARD
 from nsde_risk.backtest.listed_portfolios import listed_portfolios
 from nsde_risk.backtest.loop import check_levels
+from nsde_risk.backtest.metrics import OwnMetric, Scoring
 from nsde_risk.backtest.windows import Window, check_horizons, days_before, plan_windows
 from nsde_risk.data import limits
 from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days
@@ -21,7 +22,7 @@ from nsde_risk.risk.books.currencies import in_one_currency, with_currencies
 from nsde_risk.risk.books.holdings import book_portfolios
 from nsde_risk.risk.books.reader import Book
 from nsde_risk.risk.measures import check_scenarios
-from nsde_risk.risk.portfolios import PortfolioSet, standard_portfolios
+from nsde_risk.risk.portfolios import PortfolioFamily, PortfolioSet, standard_portfolios
 from nsde_risk.risk.valuation import Convention
 from nsde_risk.scenarios.registry import EngineSpec
 from nsde_risk.study.book_plan import WHOLE_BOOK, JointBook, held_underlyings, own_portfolios
@@ -84,6 +85,27 @@ class BacktestSettings:
 
 
 @dataclass(frozen=True, eq=False)
+class Additions:
+    """What a user adds to a backtest, by name.
+
+    Attributes:
+        metrics: your own, each a ``_target_`` and its arguments.
+        families: your own families of portfolios, in the same way.
+    """
+
+    metrics: Mapping[str, OwnMetric] = field(default_factory=dict)
+    families: Mapping[str, PortfolioFamily] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, family in self.families.items():
+            if not isinstance(family, PortfolioFamily):
+                raise InputError(
+                    f"backtest.families.{name} must be an object of a subclass of PortfolioFamily."
+                )
+        Scoring.of(self.metrics, self.families)  # refuses a bad metric before any work
+
+
+@dataclass(frozen=True, eq=False)
 class Plan:
     """Made by ``plan_backtest``.
 
@@ -103,6 +125,7 @@ class Plan:
     windows: list[Window]
     listed: tuple[str, ...] = ()
     joint: JointBook | None = None
+    scoring: Scoring = field(default_factory=Scoring)
 
     def legs(self, subject: str) -> list[tuple[SurfaceHistory, dict[str, PortfolioSet]]]:
         """Each history behind an underlying or the whole book, with what is held on it by set."""
@@ -121,10 +144,6 @@ class Plan:
         pairs = [(underlying, name) for underlying in self.portfolios for name in self.engines]
         # The oracle simulates each underlying alone, and so knows nothing of their dependence.
         return pairs + [(WHOLE_BOOK, n) for n in self.engines if self.joint and n != ORACLE]
-
-    @property
-    def uses_model(self) -> bool:
-        return any(spec.uses_model for spec in self.engines.values())
 
     def training(self, window: Window) -> dict[str, SurfaceHistory]:
         return training_histories(self.histories, window.start, self.settings.window)
@@ -153,8 +172,12 @@ def plan_backtest(
     test_start: np.datetime64,
     settings: BacktestSettings,
     book: Book | None = None,
+    additions: Additions | None = None,
 ) -> Plan:
     """Plan a test of ``book``, or else the standard portfolios, from ``test_start`` on."""
+    additions = additions or Additions()
+    if book is not None and additions.families:
+        raise InputError("backtest.families join the standard portfolios, which a book replaces.")
     book = book and with_currencies([book.named(histories)])[0]
     if book is None and (settings.currency is not None or settings.fx is not None):
         raise InputError("backtest.currency and backtest.fx are for a book: set backtest.book.")
@@ -177,7 +200,9 @@ def plan_backtest(
     )
     portfolios: Mapping[str, PortfolioSet]
     if book is None:
-        portfolios = {name: standard_portfolios(h.lattice) for name, h in tested.items()}
+        portfolios = {
+            name: standard_portfolios(h.lattice, additions.families) for name, h in tested.items()
+        }
         joint = None
     else:
         tested = held_underlyings(book, tested, replace(windows[0], end=windows[-1].end))
@@ -188,7 +213,8 @@ def plan_backtest(
         listed = tuple(name for name, h in tested.items() if _has_chains(h, test_start, settings))
         if settings.listed and not listed:
             raise InputError("backtest.listed needs chains of listed options in the test window.")
-    return Plan(histories, engines, settings, book, portfolios, windows, listed, joint)
+    scoring = Scoring.of(additions.metrics, additions.families)
+    return Plan(histories, engines, settings, book, portfolios, windows, listed, joint, scoring)
 
 
 def _joint(

@@ -1,5 +1,6 @@
-"""The stages that fit a model, through a cache."""
+"""Train learners, through a cache."""
 
+import logging
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError
@@ -8,23 +9,24 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import scipy.linalg  # noqa: F401 (threadpoolctl can limit only the BLAS libraries already loaded)
 from threadpoolctl import threadpool_limits
 
 from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.dynamics.model import Trained
-from nsde_risk.dynamics.recipe import Recipe, TrainerSettings
-from nsde_risk.dynamics.settings import AdaptiveSettings, DynamicsSettings
-from nsde_risk.dynamics.training import Epoch, Fitted, train_dynamics, with_ensemble
-from nsde_risk.errors import InputError
-from nsde_risk.factors.decode import FactorSettings, decode_factors
-from nsde_risk.factors.metrics import factor_metrics
-from nsde_risk.factors.model import FactorModel
+from nsde_risk.dynamics.context import Context, TrainingRecord
+from nsde_risk.dynamics.fitting import Epoch
+from nsde_risk.dynamics.model_settings import ModelSettings
+from nsde_risk.dynamics.state import LearnedState, plain_state
 from nsde_risk.parallel import Turns, ordered_map
-from nsde_risk.scenarios.adaptive.ensemble import member_settings, train_ensemble
+from nsde_risk.scenarios.engine import Learned, Learner
+from nsde_risk.scenarios.learners import STANDARD_LEARNERS, Learners
 from nsde_risk.study.warm_up import compile_backtest, compile_preparation, import_lightning
 from nsde_risk.workers import Workers, shared_workers
+
+logger = logging.getLogger(__name__)
+
+LEARNED_STAGE = "learned_"
+"""With a learner's name, the stage under which its result is cached."""
 
 Histories = Mapping[str, SurfaceHistory]
 Progress = Callable[[str, int, int], None]
@@ -51,27 +53,17 @@ class Cache:
         return None
 
 
-@dataclass(frozen=True)
-class ModelSettings:
-    """All that decides a trained model, apart from the data.
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """What each learner has learned and has logged, by its name."""
 
-    Attributes:
-        seed: of training and of scenario draws.
-    """
-
-    factors: FactorSettings = field(default_factory=FactorSettings)
-    dynamics: DynamicsSettings = field(default_factory=DynamicsSettings)
-    seed: int = 0
-    recipe: Recipe = field(default_factory=Recipe)
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.seed < 2**32:
-            raise InputError(f"seed must lie from 0 to {2**32 - 1}, not {self.seed}.")
+    learned: Mapping[str, Learned] = field(default_factory=dict)
+    records: Mapping[str, TrainingRecord] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Runner:
-    """The stages from histories to a model. No result depends on ``cache`` or ``threads``."""
+    """Trains learners. No result depends on ``cache`` or ``threads``."""
 
     settings: ModelSettings = field(default_factory=ModelSettings)
     cache: Cache = field(default_factory=Cache)
@@ -83,31 +75,19 @@ class Runner:
         """Networks and days of the backtest take these, so that ``threads`` cores are busy."""
         return Turns(self.threads)
 
-    def decode(self, training: Histories) -> tuple[FactorModel, pd.DataFrame]:
-        """The factors, and their metrics by number of secondary factors."""
-
-        def build() -> tuple[FactorModel, pd.DataFrame]:
-            factors = decode_factors(training, self.settings.factors)
-            return factors, factor_metrics(factors, training)
-
-        with one_blas_thread():
-            return self.cache("factors", (training, self.settings.factors), build)
-
     def train(
         self,
-        factors: FactorModel,
+        learners: Learners,
         training: Histories,
         listen: Callable[[Epoch], None] = lambda epoch: None,
     ) -> Trained:
-        """``listen`` hears of each epoch that is trained now, and not of a cached one."""
-        dynamics, seed, recipe = self.settings.dynamics, self.settings.seed, self.settings.recipe
-        # Each kind of network is cached by its own settings, so a sweep of one keeps the other.
-        paper = replace(dynamics, ensemble=0, adaptive=AdaptiveSettings())
-        small, trainer = member_settings(dynamics), TrainerSettings(recipe.trainer.accelerator)
-        key, small_key = (factors, training, paper, seed, recipe), (training, small, seed, trainer)
+        """Train each learner. One that no engine needs is left out, with a warning, if it fails.
 
-        workers, lock, over = self.workers.sharing(self.turns), threading.Lock(), threading.Event()
-        own = workers if recipe.is_portable else Workers().sharing(self.turns)
+        Args:
+            listen: hears of each epoch that is trained now, and not of a cached one.
+        """
+        lock = threading.Lock()
+        over = threading.Event()
 
         def on_epoch(epoch: Epoch) -> None:
             with lock:
@@ -116,29 +96,59 @@ class Runner:
                 listen(epoch)
                 self.progress(f"network {epoch.network}", epoch.number + 1, epoch.total)
 
-        def build() -> Trained:
-            folder = self.cache.checkpoints("dynamics", key)
-            return train_dynamics(
-                *(factors, training, paper, seed),
-                recipe=recipe,
-                checkpoint_dir=folder,
-                on_epoch=on_epoch,
-                workers=own,
-            )
+        def train_one(name: str) -> tuple[Learned, TrainingRecord] | None:
+            try:
+                return self._train(name, learners.by_name[name], training, on_epoch)
+            except Exception as error:
+                if name in learners.needed or over.is_set():
+                    raise
+                logger.info("Training %s failed.", name, exc_info=True)
+                warn_of_unsaved(name, error)
+                return None
 
-        def build_ensemble() -> tuple[dict[str, Fitted], dict[str, float]]:
-            folder = self.cache.checkpoints("ensemble", small_key)
-            return train_ensemble(training, small, seed, trainer, folder, on_epoch, workers)
-
-        stages = [("dynamics", key, build), ("ensemble", small_key, build_ensemble)]
+        names = list(learners.by_name)
         try:
             with one_blas_thread():
-                trained, (members, metrics) = ordered_map(
-                    lambda stage: self.cache(*stage), stages, own.count
-                )
+                results = list(ordered_map(train_one, names, self._side_by_side(learners)))
         finally:
             over.set()  # after a failure or Ctrl-C, the other networks stop at their next epoch
-        return with_ensemble(trained, members, dynamics.adaptive, metrics)
+        done = {name: result for name, result in zip(names, results, strict=True) if result}
+        return Trained(
+            {name: learned for name, (learned, _) in done.items()},
+            {name: record for name, (_, record) in done.items()},
+        )
+
+    def _train(
+        self, name: str, learner: Learner, training: Histories, on_epoch: Callable[[Epoch], None]
+    ) -> tuple[Learned, TrainingRecord]:
+        seed = self.settings.seed
+        stage = f"{LEARNED_STAGE}{name}"
+        key = (learner, training, seed)
+        # The standard learners' networks and metrics have names of their own.
+        is_standard = name in STANDARD_LEARNERS
+
+        def named(epoch: Epoch) -> None:
+            on_epoch(epoch if is_standard else replace(epoch, network=f"{name}/{epoch.network}"))
+
+        def build() -> tuple[LearnedState, TrainingRecord]:
+            checkpoints = self.cache.checkpoints(stage, key)
+            workers = self.workers.sharing(self.turns)
+            context = Context(seed, self.cache, checkpoints, named, workers)
+            learned = learner.train(training, context)
+            return plain_state(learned.state(), f"The state of {name}"), context.record()
+
+        state, record = self.cache(stage, key, build)
+        return learner.restore(state), record if is_standard else record.under(name)
+
+    def _side_by_side(self, learners: Learners) -> int:
+        """How many learners may train at once.
+
+        Torch has one random state a process, so only those that train in the workers may.
+        """
+        kinds = [type(learner) for learner in learners.by_name.values()]
+        built_in = all(kind.__module__.startswith("nsde_risk.") for kind in kinds)
+        portable = self.settings.recipe.is_portable and self.settings.adaptive_recipe.is_portable
+        return self.workers.count if built_in and portable else 1
 
     def warm_up(self, backtests: bool) -> None:
         """Have the workers get ready for each later stage, in the background."""
@@ -153,9 +163,14 @@ class Runner:
         on_cpu = settings.recipe.trainer.accelerator == "cpu"
         return shared_workers(min(self.threads, _MOST_WORKERS) if pays and on_cpu else 0)
 
-    def fit(self, training: Histories) -> Trained:
-        """Decode and train."""
-        return self.train(self.decode(training)[0], training)
+
+def warn_of_unsaved(learner: str, error: Exception) -> None:
+    logger.warning(
+        "The saved model will lack %s, which no engine of the job uses: %s. With train=needed it "
+        "is not tried.",
+        learner,
+        str(error).rstrip("."),
+    )
 
 
 def one_blas_thread() -> Any:

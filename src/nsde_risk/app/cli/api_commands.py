@@ -2,22 +2,24 @@
 
 import re
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 from nsde_risk import api
 from nsde_risk.app.cli import chart_workers
 from nsde_risk.app.config.locations import Locations, absolute
+from nsde_risk.app.config.own_engines import split_config_dirs, with_engine
 from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.console import logging_to, render, shown
 from nsde_risk.errors import InputError
 from nsde_risk.report.book_files import write_report
+from nsde_risk.store.saved import SavedModel
 from nsde_risk.tables.writing import check_output, write_table
 from nsde_risk.validation import bind, build, convert, parameters, refuse_unknown
 
-_RUN_ID = re.compile(r"[0-9a-f]{32}")
+_RUN = re.compile(r"(?P<id>[0-9a-f]{32})|runs:/(?P<address>[0-9a-f]{32})/model")
 
 
 def var(words: Sequence[str]) -> None:
@@ -29,29 +31,23 @@ def hedge(words: Sequence[str]) -> None:
 
 
 def _book_command(words: Sequence[str], job: Callable[..., Any]) -> None:
-    arguments, out, locations = _read(words, job)
+    config_dirs, words = split_config_dirs(words)
+    arguments, out, locations = _read(words, job, {"model": None})
     if out.exists() and not out.is_dir():
         raise InputError(f"out={out} is a file; give a folder.")
-    with (
-        logging_to(),
-        _days_cached(arguments, locations),
-        _model_folder(arguments.pop("model"), locations) as model,
-    ):
-        risk = job(model, **arguments)
+    with logging_to(), _days_cached(arguments, locations):
+        risk = job(**_with_model(arguments, job, locations, config_dirs))
         write_report(risk, out, chart_workers())
     files = "trades.csv, risk.json" if risk.hedge else "risk.json"
     print(f"{risk}\n\nWrote {shown(out / 'report.html')}, with {files} and the tables beside it.")
 
 
 def simulate(words: Sequence[str]) -> None:
+    config_dirs, words = split_config_dirs(words)
     arguments, out, locations = _read(words, api.simulate)
     check_output(out)
-    with (
-        logging_to(),
-        _days_cached(arguments, locations),
-        _model_folder(arguments.pop("model"), locations) as model,
-    ):
-        paths = api.simulate(model, **arguments)
+    with logging_to(), _days_cached(arguments, locations):
+        paths = api.simulate(**_with_model(arguments, api.simulate, locations, config_dirs))
     write_table(paths, out)
     names, days = paths["underlying"].nunique(), paths["date"].nunique()
     print(f"Wrote {shown(out)}: {names:,} simulated paths of {days:,} days.")
@@ -77,9 +73,11 @@ def _repair(input: Any, use_spreads: bool = True, dataset: Any = None) -> Any:
     return api.repair(input, use_spreads=use_spreads, dataset=dataset)
 
 
-def _read(words: Sequence[str], job: Callable[..., Any]) -> tuple[dict[str, Any], Path, Locations]:
+def _read(
+    words: Sequence[str], job: Callable[..., Any], defaults: Mapping[str, Any] | None = None
+) -> tuple[dict[str, Any], Path, Locations]:
     """A command's keys are the arguments of its function, ``out``, and where the runs are."""
-    values = parse_words(words)
+    values = {**(defaults or {}), **parse_words(words)}
     refuse_unknown(values, [*parameters(job), "out", *parameters(Locations)])
     locations = build(Locations, {k: values.pop(k) for k in parameters(Locations) if k in values})
     out = values.pop("out", None)
@@ -99,15 +97,38 @@ def _days_cached(arguments: dict[str, Any], locations: Locations) -> AbstractCon
     return cached_markets(StageCache(absolute(locations.home) / "outputs" / "cache"))
 
 
-@contextmanager
-def _model_folder(model: Any, locations: Locations) -> Iterator[Path]:
-    """A folder as it is, or the model of an MLflow run, fetched for as long as it is needed."""
-    folder = Path(convert(model, str, "model")).expanduser()
-    if folder.exists() or not _RUN_ID.fullmatch(model):
-        yield folder
-        return
+def _with_model(
+    arguments: Mapping[str, Any],
+    job: Callable[..., Any],
+    locations: Locations,
+    config_dirs: Sequence[Path],
+) -> dict[str, Any]:
+    """The arguments with the model loaded, and the class of the user's engine supplied to it."""
+    saved = SavedModel()
+    served = None
+    if arguments["model"] is not None:
+        saved, served = _load(convert(arguments["model"], str, "model"), locations)
+    usual = served or parameters(job)["engine"].default
+    engine = convert(arguments.get("engine", usual), str, "engine")
+    return {**arguments, "model": with_engine(saved, engine, config_dirs), "engine": engine}
+
+
+def _load(model: str, locations: Locations) -> tuple[SavedModel, str | None]:
+    """The model of a folder, a run or a registry address, and the engine that a version serves."""
+    folder = Path(model).expanduser()
+    run = _RUN.fullmatch(model)
+    if folder.exists() or not (run or model.startswith("models:")):
+        return api.load_model(folder), None
+    from nsde_risk.app.tracking.registry import ENGINE_TAG, find_version
     from nsde_risk.app.tracking.store import Store
 
     store = Store(locations.uri)
+    served = None
+    if run:
+        run_id = run["id"] or run["address"]
+    else:
+        version = find_version(store, model)
+        run_id = version.run_id
+        served = version.tags.get(ENGINE_TAG)
     with tempfile.TemporaryDirectory() as scratch:
-        yield store.download_model(model, scratch)
+        return api.load_model(store.download_model(run_id, scratch)), served

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -20,7 +21,15 @@ from omegaconf.errors import OmegaConfBaseException
 from nsde_risk.app.config.job import Job
 from nsde_risk.app.config.locations import absolute
 from nsde_risk.app.config.schema import CONFIG_MODULE, register_schemas
-from nsde_risk.app.config.space import DEFAULT_SEARCH, Space, scored_engine, warn_of_idle_keys
+from nsde_risk.app.config.space import (
+    DEFAULT_SEARCH,
+    Line,
+    Space,
+    scored_engine,
+    varied_engines,
+    warn_of_idle_keys,
+    warn_of_idle_settings,
+)
 from nsde_risk.app.console import logging_to, say
 from nsde_risk.app.interrupts import interruptible
 from nsde_risk.app.sweep import run_sweep
@@ -33,7 +42,8 @@ from nsde_risk.validation import closest, flatten, parameters
 
 # Keys that no schema can list in advance, so Hydra would want a + before them.
 _OPEN_KEY = re.compile(
-    r"((engine|network|optimizer|trainer\.callbacks|tracking\.tags)\.[^=]+"
+    r"((engine|(dynamics\.adaptive\.)?(network|optimizer)|trainer\.callbacks|tracking\.tags"
+    r"|backtest\.(metrics|families))\.[^=]+"
     r"|dataset\.columns(\.[^=]+)?)="
 )
 # A group takes the name of an option; this key takes the value that a user may give it instead.
@@ -136,13 +146,21 @@ class _Session:
             together = int(hydra.sweeper.n_jobs) if self._searches else len(lines)
             parallel = _parallel_jobs(hydra.launcher, together) if self.is_sweep else 1
             task = Task((*self.arguments.config_dir, Path.cwd()), space.swept, parallel)
-            if not self.is_sweep:
-                return [task.read(config)], task
-            jobs = {line: task.read(self._compose(line, RunMode.RUN)) for line in lines}
+            if self.is_sweep:
+                jobs = {line: task.read(self._compose(line, RunMode.RUN)) for line in lines}
+            else:
+                jobs = {lines[0]: task.read(config)}
             if self._searches:
                 task = replace(task, scored=scored_engine(space, jobs))
             warn_of_idle_keys(space, jobs)
-            return list(jobs.values()), task
+            warn_of_idle_settings(space, jobs, partial(self._read_if_valid, task))
+            return list(jobs.values()), replace(task, varied=varied_engines(space, jobs))
+
+    def _read_if_valid(self, task: Task, line: Line) -> Job | None:
+        try:
+            return task.read(self._compose(line, RunMode.RUN))
+        except _CONFIG_ERRORS:
+            return None
 
     def _space(self, hydra: DictConfig) -> Space:
         listed = (hydra.sweeper.get("params") or {}) if self.is_sweep else {}

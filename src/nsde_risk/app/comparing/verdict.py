@@ -73,6 +73,27 @@ def judge(results: Sequence[Result], files: Mapping[str, Path], kind: str) -> Ve
     )
 
 
+def winners(verdict: Verdict, results: Sequence[Result]) -> Iterator[tuple[str, list[str]]]:
+    """Each engine for which the verdict names a winner, with the ids of the winning runs.
+
+    Only an engine's leading ranking counts. The runs are in the order of their seeds, and not of
+    their scores, which differ by luck. On several data sets no one model has won.
+    """
+    variants = {variant.name: variant for variant in arrange(results)}
+    if len({data for variant in variants.values() for data in variant.runs}) > 1:
+        return
+    leading: dict[str, Ranking] = {}
+    for ranking in verdict.rankings:
+        leading.setdefault(ranking.engine, ranking)
+    for engine, ranking in leading.items():
+        winner = ranking.answer.winner
+        if winner is None:
+            continue
+        won = variants.values() if engine == _ENGINES else [variants[winner]]
+        runs = [run.id for each in won for seeds in each.runs.values() for run in seeds.values()]
+        yield engine or winner, runs
+
+
 def _contests(
     found: Mapping[str, Mapping[str, Entries]], variants: Sequence[Variant], notes: list[str]
 ) -> tuple[dict[str, dict[str, Entries]], dict[tuple[str, str], Entries]]:
@@ -117,7 +138,7 @@ def _ranking(engine: str, question: Question, entrants: Mapping[str, Entries]) -
     one_seed = any(entry.one_seed for entries in entrants.values() for entry in entries.values())
     where = next(iter(markets)) if len(markets) == 1 else f"{len(markets)} markets, pooled"
     title = f"{f'Engine {engine}' if engine else 'Engines'}, {measure(*question)} of {where}"
-    return Ranking(title, which_is_best(rows, reference, one_seed), rows, one_seed)
+    return Ranking(title, which_is_best(rows, reference, one_seed), rows, one_seed, engine)
 
 
 def _baseline_rows(
@@ -153,7 +174,7 @@ def _ratios(
 def _to_show(rankings: Mapping[tuple[str, Question], Ranking]) -> tuple[list[Ranking], list[str]]:
     """Each engine's first question, and the other horizons at its level that disagree with it."""
 
-    def winners(ranking: Ranking) -> set[object]:
+    def possibly_best(ranking: Ranking) -> set[object]:
         rows = ranking.rows
         return (
             {None}
@@ -167,7 +188,7 @@ def _to_show(rankings: Mapping[tuple[str, Question], Ranking]) -> tuple[list[Ran
             firsts[engine] = question
             shown.append(ranking)
         elif engine in firsts and question.level == firsts[engine].level:
-            if winners(ranking) != winners(rankings[engine, firsts[engine]]):
+            if possibly_best(ranking) != possibly_best(rankings[engine, firsts[engine]]):
                 shown.append(ranking)
             else:
                 notes.append(

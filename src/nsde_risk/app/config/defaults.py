@@ -8,9 +8,10 @@ from typing import Any
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.data.synthetic import SyntheticSettings
-from nsde_risk.scenarios.registry import as_stored, built_in, engine_names
-from nsde_risk.study.plan import BacktestSettings
-from nsde_risk.study.runner import ModelSettings
+from nsde_risk.dynamics.model_settings import ModelSettings
+from nsde_risk.scenarios.registry import built_in, engine_names
+from nsde_risk.store.old_formats import as_stored
+from nsde_risk.study.plan import Additions, BacktestSettings
 from nsde_risk.validation import flatten, plain
 
 
@@ -35,11 +36,10 @@ def with_defaults(params: Mapping[str, str]) -> dict[str, str]:
 def _defaults(files: bool, engines: tuple[str, ...]) -> dict[str, str]:
     source = ReadSettings() if files else SyntheticSettings()
     model = ModelSettings()
-    tree = model.recipe.config() | {
+    tree = model.config() | {
         "factors": {k: v for k, v in plain(model.factors).items() if k != "secondary"},
-        "dynamics": plain(model.dynamics),
         "dataset": plain(PrepareSettings()) | plain(source),
-        "backtest": plain(BacktestSettings()),
+        "backtest": plain(BacktestSettings()) | plain(Additions()),
         "engine": {
             name: plain(built_in(name).all_arguments) | as_stored(name, {}) for name in engines
         },

@@ -12,14 +12,13 @@ from nsde_risk.data.prepare.period import Period
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.data.synthetic import ChainSettings, SyntheticSettings
-from nsde_risk.dynamics.recipe import read_recipe
-from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.dynamics.model_settings import ModelSettings, read_model_settings
 from nsde_risk.errors import InputError
 from nsde_risk.factors.decode import FactorSettings
 from nsde_risk.report.diagnostics.collect import check_steps, diagnose
-from nsde_risk.scenarios.registry import EngineSpec, load_engine
-from nsde_risk.study.plan import BacktestSettings
-from nsde_risk.study.runner import ModelSettings
+from nsde_risk.scenarios.registry import EngineSpec, check_engine_name, load_engine
+from nsde_risk.study.pipeline import Train
+from nsde_risk.study.plan import Additions, BacktestSettings
 from nsde_risk.study.search import SearchSettings
 from nsde_risk.validation import (
     as_mapping,
@@ -34,6 +33,8 @@ from nsde_risk.validation import (
 
 DEFAULT_EXPERIMENT = "nsde-risk"
 _SECTIONS = ("dataset", "factors", "secondary", "dynamics", "backtest", "engines", "engine", "seed")
+ADDITIONS = ("metrics", "families")
+"""The sections of ``backtest`` that hold the user's own objects."""
 _RECIPE = ("network", "optimizer", "trainer")
 
 
@@ -106,12 +107,15 @@ class Options(Locations):
 
     Attributes:
         threads: how many run at once; None is the job's share of the cores.
+        train: ``needed`` trains only what the engines use. With ``all``, a job that trains at all
+            also saves the models of ``nsde`` and ``nsde_adaptive``.
     """
 
     tracking: RunTracking = field(default_factory=RunTracking)
     cache: CacheOptions = field(default_factory=CacheOptions)
     report: ReportOptions = field(default_factory=ReportOptions)
     threads: int | None = None
+    train: Train = "all"
 
     def __post_init__(self) -> None:
         if self.threads is not None and self.threads < 1:
@@ -136,7 +140,7 @@ class Job:
 
     Attributes:
         book: a file of positions to backtest in place of the standard portfolios.
-        engines: those to backtest. A model is trained and saved only if one of them uses it, and
+        engines: those to backtest. A model is trained and saved only if one of them learns, and
             ``[]`` stops after the factors.
         parameters: all that decides the results, defaults included, by config key.
     """
@@ -148,6 +152,20 @@ class Job:
     engines: dict[str, EngineSpec]
     options: Options
     parameters: dict[str, Any]
+    additions: Additions
+
+    @property
+    def own_classes(self) -> list[type]:
+        """Every class that the config names, and the engines' learners. Some may be the user's."""
+        learners = [spec.learner(self.model) for spec in self.engines.values()]
+        return [
+            *(spec.engine for spec in self.engines.values()),
+            *(type(learner) for learner in learners if learner is not None),
+            *map(type, self.additions.metrics.values()),
+            *map(type, self.additions.families.values()),
+            *self.model.recipe.classes,
+            *self.model.adaptive_recipe.classes,
+        ]
 
 
 def read_job(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Job:
@@ -156,29 +174,41 @@ def read_job(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Job
     dataset = _dataset(as_mapping(config["dataset"], "dataset"))
     refuse_unknown(config["secondary"], ["count"], "secondary.")
     factors = {**config["factors"], "secondary": config["secondary"]["count"]}
-    model = ModelSettings(
-        build(FactorSettings, factors, "factors."),
-        build(DynamicsSettings, config["dynamics"], "dynamics."),
-        config["seed"],
-        read_recipe(config, module_dirs),
+    decoding = build(FactorSettings, factors, "factors.")
+    model = read_model_settings(config, decoding, config["seed"], module_dirs)
+    own_keys = _without(config["backtest"], "book", *ADDITIONS)
+    backtest = build(BacktestSettings, own_keys, "backtest.")
+    additions = Additions(
+        *(_objects(config["backtest"][key], f"backtest.{key}", module_dirs) for key in ADDITIONS)
     )
-    model.recipe.check(model.dynamics)
-    backtest = build(BacktestSettings, _without(config["backtest"], "book"), "backtest.")
     engines = _engines(config["engines"], config["engine"], dataset, module_dirs)
     for name, spec in engines.items():
-        spec.check(name, model.dynamics)
+        spec.check(name, model)
     described = {key: config[key] for key in _SECTIONS} | {
         "engines": list(engines),
         "engine": {name: _describe(config["engine"][name], spec) for name, spec in engines.items()},
     }
-    described |= model.recipe.config()
+    described |= model.config()
     if config["search"] is not None:
         search = build(SearchSettings, as_mapping(config["search"], "search"), "search.")
         if search.engine not in (None, *engines) or not engines:
             raise InputError(f"search.engine must be one of engines=[{','.join(engines)}].")
         dataset, described["search"] = replace(dataset, search=search), plain(search)
     options = build(Options, _without(config, *_SECTIONS, *_RECIPE, "search"))
-    return Job(dataset, model, backtest, config["backtest"]["book"], engines, options, described)
+    book = config["backtest"]["book"]
+    return Job(dataset, model, backtest, book, engines, options, described, additions)
+
+
+def _objects(section: Any, key: str, module_dirs: Sequence[Path]) -> dict[str, Any]:
+    """By name, the objects that a section describes, each by a ``_target_`` and its arguments."""
+    objects = {}
+    for name, values in as_mapping(section, key).items():
+        place = f"{key}.{name}"
+        if not isinstance(values, Mapping) or "_target_" not in values:
+            raise InputError(f"{place}._target_=module.Class is required.")
+        kind = import_class(values["_target_"], place, module_dirs)
+        objects[name] = build(kind, _without(values, "_target_"), f"{place}.")
+    return objects
 
 
 def _without(values: Mapping[str, Any], *keys: str) -> dict[str, Any]:
@@ -209,8 +239,7 @@ def _engines(
                 f"There is no engine {name!r}. Choose from {', '.join(known)}, or define it with "
                 f"engine.{name}._target_=module.Class."
             )
-        if not re.fullmatch(r"[A-Za-z0-9_-]+", name):
-            raise InputError(f"An engine's name has letters, digits, _ and -, unlike {name!r}.")
+        check_engine_name(name)
     for name in known:
         # A wrong key is refused even where the engine is idle, if that takes no foreign import.
         built_in = str(defined[name]["_target_"]).startswith("nsde_risk.")

@@ -8,13 +8,13 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
-from nsde_risk.app.config.job import Options, Sources
+from nsde_risk.app.config.job import ADDITIONS, Options, Sources
 from nsde_risk.data.prepare.period import Period
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.data.synthetic import SMALL, ChainSettings, SyntheticSettings
+from nsde_risk.dynamics.model_settings import ADAPTIVE_GROUPS, ModelSettings
 from nsde_risk.study.plan import BacktestSettings
-from nsde_risk.study.runner import ModelSettings
 from nsde_risk.validation import parameters, plain, type_hints
 
 CONFIG_MODULE = "nsde_risk.conf"
@@ -29,18 +29,21 @@ def register_schemas(config_dirs: Iterable[Path] = ()) -> None:
     model = ModelSettings()
     factors = _fields(model.factors)
     secondary = {"count": factors.pop("secondary")}
+    open_groups: _Fields = {group: (dict[str, Any], {}) for group in ADAPTIVE_GROUPS}
+    adaptive = _section("adaptive", _fields(model.dynamics.adaptive) | open_groups)
+    additions: _Fields = {key: (dict[str, Any], {}) for key in ADDITIONS}
     job: _Fields = {
         "dataset": (Any, {}),
         "factors": _section("factors", factors),
         "secondary": _section("secondary", secondary),
-        "dynamics": _section("dynamics", _fields(model.dynamics)),
+        "dynamics": _section("dynamics", _fields(model.dynamics) | {"adaptive": adaptive}),
         "network": (dict[str, Any], {}),
         "optimizer": (dict[str, Any], {}),
         "trainer": _section(
             "trainer", _fields(model.recipe.trainer) | {"callbacks": (dict[str, Any], {})}
         ),
         "backtest": _section(
-            "backtest", _fields(BacktestSettings()) | {"book": (str | None, None)}
+            "backtest", _fields(BacktestSettings()) | {"book": (str | None, None)} | additions
         ),
         "search": (Any, None),
         "engines": (Any, []),

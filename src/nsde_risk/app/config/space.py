@@ -1,10 +1,10 @@
-"""What a sweep or a search varies, and which engines read it."""
+"""What a command sets, what a sweep or a search varies, and which engines read it."""
 
 import itertools
 import logging
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,7 +13,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from nsde_risk.app.config.job import Job
 from nsde_risk.errors import InputError
-from nsde_risk.scenarios.adaptive import AdaptiveSde
+from nsde_risk.scenarios.learners import learners_behind
 from nsde_risk.validation import flatten
 
 logger = logging.getLogger(__name__)
@@ -27,17 +27,60 @@ DEFAULT_SEARCH = {
     "dynamics.dropout": "interval(0,0.3)",
 }
 _OF_THE_MODEL = re.compile(r"(factors|secondary|dynamics|network|optimizer|trainer)\.")
-_ONLY_ADAPTIVE = ("dynamics.ensemble", "dynamics.adaptive.")
-_OF_THE_ENSEMBLE = (
-    *_ONLY_ADAPTIVE,
-    "dynamics.epochs",
-    "dynamics.sparsity",
-    "trainer.accelerator",
+_OF_THE_DRAWS = ("seed", "backtest.scenarios")
+_MAY_BE_IDLE = re.compile(
+    r"(factors|secondary|dynamics|network|optimizer|trainer|experiment|engine|seed)\b"
+    r"|backtest\.scenarios"
 )
 # These change the question, so a search over them would look for the easiest one.
 _NOT_SEARCHED = re.compile(
     r"seed$|dataset\b|search\.|engines$|backtest\.(?!window|refit_every|scenarios)"
 )
+
+
+@dataclass(frozen=True)
+class Change:
+    """Two jobs that differ by one override."""
+
+    before: Job
+    after: Job
+
+    @property
+    def parameters(self) -> set[str]:
+        """The keys in which they differ."""
+        before = flatten(self.before.parameters)
+        after = flatten(self.after.parameters)
+        return {key for key in before | after if before.get(key) != after.get(key)}
+
+    @property
+    def readers(self) -> list[str]:
+        """The engines of the second job whose forecasts can differ from those in the first."""
+        parameters = self.parameters
+        return [
+            name for name in self.after.engines if any(self._reads(name, p) for p in parameters)
+        ]
+
+    @property
+    def matters(self) -> bool:
+        if self.after.engines:
+            return bool(self.readers)
+        # With no engine, the data and the factors are the result.
+        return any(re.match("dataset|factors|secondary", key) for key in self.parameters)
+
+    def _reads(self, engine: str, parameter: str) -> bool:
+        spec = self.after.engines[engine]
+        if parameter.startswith("engine."):
+            return parameter.startswith(f"engine.{engine}.")
+        if parameter in _OF_THE_DRAWS:
+            return spec.uses_seed
+        if not _OF_THE_MODEL.match(parameter):
+            return True
+        # A learner holds just the settings that it reads.
+        try:
+            before = learners_behind(spec, self.before.model)
+        except InputError:
+            return True
+        return before != learners_behind(spec, self.after.model)
 
 
 @dataclass(frozen=True)
@@ -84,64 +127,74 @@ class Space:
         )
         return list(dict.fromkeys(lines))
 
-    def changes(self, jobs: Mapping[Line, Job]) -> dict[str, list[tuple[Job, set[str]]]]:
-        """For each swept key, the jobs that differ from another by it alone, and in what."""
+    def changes(self, jobs: Mapping[Line, Job]) -> dict[str, list[Change]]:
+        """For each swept key, the pairs of jobs that differ by it alone."""
         found = defaultdict(list)
         for place, key in enumerate(self.choices):
             firsts: dict[Line, Job] = {}
             for line, job in jobs.items():
                 first = firsts.setdefault(line[:place] + line[place + 1 :], job)
                 if first is not job and first.options == job.options:
-                    a, b = flatten(first.parameters), flatten(job.parameters)
-                    found[key].append((job, {k for k in a | b if a.get(k) != b.get(k)}))
+                    found[key].append(Change(first, job))
         return found
-
-
-def readers(job: Job, parameter: str) -> list[str]:
-    """The engines of a job whose forecasts can depend on one of its parameters."""
-
-    def reads(name: str) -> bool:
-        spec = job.engines[name]
-        if parameter.startswith("engine."):
-            return parameter.startswith(f"engine.{name}.")
-        if not (_OF_THE_MODEL.match(parameter) or parameter in ("seed", "backtest.scenarios")):
-            return True
-        if parameter == "dynamics.index_width" and job.model.dynamics.joint:
-            return False
-        if spec.engine is AdaptiveSde:
-            return parameter.startswith(_OF_THE_ENSEMBLE) or not _OF_THE_MODEL.match(parameter)
-        built_in = spec.engine.__module__.startswith("nsde_risk.")
-        return spec.uses_model and not (built_in and parameter.startswith(_ONLY_ADAPTIVE))
-
-    return list(filter(reads, job.engines))
 
 
 def warn_of_idle_keys(space: Space, jobs: Mapping[Line, Job]) -> None:
     for key, changes in space.changes(jobs).items():
-        # With no engine, the data and the factors are the result.
-        if not any(
-            readers(job, name) or (not job.engines and re.match("dataset|factors|secondary", name))
-            for job, names in changes
-            for name in names
-        ):
+        if not any(change.matters for change in changes):
             logger.warning(
                 "The sweep varies %s, which no engine of the job reads (engines=[%s]), so its "
                 "values give the same forecasts.",
-                *(key, ",".join(changes[0][0].engines)),
+                *(key, ",".join(changes[0].after.engines)),
             )
+
+
+def warn_of_idle_settings(
+    space: Space, jobs: Mapping[Line, Job], read: Callable[[Line], Job | None]
+) -> None:
+    """Warn of each key with one value that no engine of any job reads.
+
+    Args:
+        read: gives the job of a line, or None if that line is not valid.
+    """
+
+    def is_idle(key: str, line: Line, job: Job) -> bool:
+        if key.startswith("engine."):
+            return key.split(".")[1] not in job.engines
+        without = read(tuple(word for word in line if word != space.choices[key][0]))
+        if without is None:
+            return False
+        change = Change(without, job)
+        return bool(change.parameters) and not change.matters
+
+    for key in space.choices:
+        if key in space.swept or not _MAY_BE_IDLE.match(key):
+            continue
+        if all(is_idle(key, line, job) for line, job in jobs.items()):
+            logger.warning(
+                "The job sets %s, which no engine of the job reads (engines=[%s]), so it changes "
+                "no forecast.",
+                *(key, ",".join(next(iter(jobs.values())).engines)),
+            )
+
+
+def varied_engines(space: Space, jobs: Mapping[Line, Job]) -> tuple[str, ...]:
+    """Those that read a swept key other than the seed."""
+    changes = [each for key, own in space.changes(jobs).items() if key != "seed" for each in own]
+    return tuple(dict.fromkeys(name for change in changes for name in change.readers))
 
 
 def scored_engine(space: Space, jobs: Mapping[Line, Job]) -> str:
     """The engine that a search scores. Refuses a search that could not mean anything."""
     first, reading = next(iter(jobs.values())), set[str]()
     for key, changes in space.changes(jobs).items():
-        for job, names in changes:
-            if fixed := sorted(filter(_NOT_SEARCHED.match, names)):
+        for change in changes:
+            if fixed := sorted(filter(_NOT_SEARCHED.match, change.parameters)):
                 raise InputError(
                     f"A search cannot vary {key}: it changes {fixed[0]}, and so what is scored. "
                     "Give it one value."
                 )
-            reading |= {engine for name in names for engine in readers(job, name)}
+            reading |= set(change.readers)
     chosen = first.dataset.search and first.dataset.search.engine
     if engines := [name for name in first.engines if name in reading and chosen in (None, name)]:
         return engines[0]

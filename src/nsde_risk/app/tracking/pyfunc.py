@@ -1,5 +1,6 @@
 """A saved model as an MLflow pyfunc. MLflow stores this file in place of a pickle."""
 
+import pkgutil
 from typing import Any
 
 import pandas as pd
@@ -10,10 +11,16 @@ from nsde_risk import api
 
 
 class BookRiskModel(PythonModel):
-    """Maps a book to its risk on the model's last day: a row for the total, then each portfolio."""
+    """Maps a book to its risk on the model's last day: a row for the total, then each portfolio.
+
+    It answers with an engine that its run tested, and the column ``engine`` names it. MLflow keeps
+    the source of a user's own engines beside this file, and imports them from there.
+    """
 
     def load_context(self, context: PythonModelContext) -> None:
         self._saved = api.load_model(context.artifacts["model"])
+        self._engine = context.model_config["engine"]
+        self._classes = context.model_config["classes"]
 
     def predict(
         self,
@@ -21,7 +28,13 @@ class BookRiskModel(PythonModel):
         model_input: pd.DataFrame,
         params: dict[str, Any] | None = None,
     ) -> pd.DataFrame:
-        return api.value_at_risk(self._saved, model_input, **(params or {})).portfolios
+        arguments = {"engine": self._engine, **(params or {})}
+        saved = self._saved
+        name = arguments["engine"]
+        if name in self._classes:  # only now, so that no other engine needs its libraries
+            saved = saved.supplying(name, pkgutil.resolve_name(self._classes[name]))
+        risk = api.value_at_risk(saved, model_input, **arguments)
+        return risk.portfolios.assign(engine=risk.forecast.engine)
 
 
 set_model(BookRiskModel())

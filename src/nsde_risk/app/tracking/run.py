@@ -5,12 +5,13 @@ import logging
 import math
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import partial
 from importlib.metadata import distribution, version
 from pathlib import Path
@@ -21,6 +22,7 @@ from filelock import FileLock
 from nsde_risk.api import value_at_risk
 from nsde_risk.app.config.defaults import as_text
 from nsde_risk.app.config.locations import checkout
+from nsde_risk.app.tracking.registry import ServedModel, register
 from nsde_risk.app.tracking.store import HOST_TAG, LOCK_TAG, MODEL_ARTIFACT, Store, TrackingError
 from nsde_risk.validation import parameters
 
@@ -88,9 +90,13 @@ class TrackedRun:
     def log_artifacts(self, paths: Iterable[Path]) -> None:
         self._send(*(partial(self._client.log_artifact, self.id, str(path)) for path in paths))
 
-    def log_model(self, folder: Path, register: bool) -> None:
-        """Log a saved model as a pyfunc, and perhaps register it under the experiment's name."""
-        self._send(partial(self._upload_pyfunc, folder, register))
+    def log_model(self, folder: Path, source: Path, served: ServedModel) -> None:
+        """Log a saved model as a pyfunc, and perhaps register it under the experiment's name.
+
+        Args:
+            source: the modules of the user's classes, if the folder exists.
+        """
+        self._send(partial(self._upload_pyfunc, folder, source, served))
 
     def close(self, status: str) -> None:
         """End the run. Raises ``TrackingError`` if the store's record of it is incomplete."""
@@ -136,45 +142,49 @@ class TrackedRun:
             return True
         return False
 
-    def _upload_pyfunc(self, folder: Path, register: bool) -> None:
+    def _upload_pyfunc(self, folder: Path, source: Path, served: ServedModel) -> None:
         from mlflow import pyfunc
 
-        with tempfile.TemporaryDirectory() as scratch:
+        code = sorted(map(str, source.iterdir())) if served.classes and source.exists() else None
+        with tempfile.TemporaryDirectory() as scratch, _imports_kept():
             target = str(Path(scratch) / MODEL_ARTIFACT)
             pyfunc.save_model(
                 target,
                 python_model=str(Path(__file__).with_name("pyfunc.py")),
                 artifacts={"model": str(folder)},
+                code_paths=code,
+                model_config={"engine": served.engine, "classes": dict(served.classes)},
                 pip_requirements=[_requirement()],
-                signature=_signature(),
+                signature=_signature(served.engine),
             )
             self._client.log_artifacts(self.id, target, MODEL_ARTIFACT)
-        if register:
-            self._register_model()
-
-    def _register_model(self) -> None:
-        from mlflow.exceptions import MlflowException
-
-        # The registry refuses a name with either of these.
-        name = self._experiment.replace("/", "-").replace(":", "-")
-        source = f"{self._client.get_run(self.id).info.artifact_uri}/{MODEL_ARTIFACT}"
-        try:
-            with suppress(MlflowException):  # it exists already; any other cause shows below
-                self._client.create_registered_model(name)
-            self._client.create_model_version(name, source, self.id)
-        except MlflowException as error:
-            # A server may have no registry, or keep it from this user. The run is whole without.
-            logger.warning("The model is logged, but not registered: %s", error.message)
+        if served.tags is not None:
+            register(self._store, self._experiment, self.id, served.tags)
 
 
-def _signature() -> Any:
+@contextmanager
+def _imports_kept() -> Iterator[None]:
+    """MLflow puts a model's code on the path, and may forget the modules of the same names."""
+    path = sys.path.copy()
+    modules = sys.modules.copy()
+    try:
+        yield
+    finally:
+        sys.path[:] = path
+        sys.modules.update(modules)
+
+
+def _signature(engine: str) -> Any:
     """No input schema: a book's optional columns and date formats are its reader's business."""
     from mlflow.models import ModelSignature
     from mlflow.types import ParamSchema, ParamSpec
 
     declared = parameters(value_at_risk)
-    kinds = {"horizon": "long", "level": "double", "engine": "string"}
-    specs = [ParamSpec(name, kind, declared[name].default) for name, kind in kinds.items()]
+    specs = [
+        ParamSpec("horizon", "long", declared["horizon"].default),
+        ParamSpec("level", "double", declared["level"].default),
+        ParamSpec("engine", "string", engine),
+    ]
     return ModelSignature(params=ParamSchema(specs))
 
 

@@ -14,7 +14,7 @@ from nsde_risk.report.charts import drawing
 from nsde_risk.report.charts.drawing import GREY, INK, Chart
 from nsde_risk.report.inputs import Study
 from nsde_risk.report.verdict_text import measure
-from nsde_risk.risk.portfolios import FAMILIES, HEDGED_FAMILIES
+from nsde_risk.risk.portfolios import FAMILIES
 from nsde_risk.study.book_plan import WHOLE_BOOK
 
 _EXAMPLES = (
@@ -92,7 +92,8 @@ def _examples(study: Study, runs: list[Forecasts], level: float) -> Figure:
 
 def _breaches(study: Study, run: Forecasts, level: float) -> Figure:
     family, style = run.portfolios["family"], drawing.engine_styles(study.engines)[run.engine]
-    hedged, vix = family.isin(HEDGED_FAMILIES).to_numpy(), np.flatnonzero(family == "vix")
+    hedged = family.isin(study.hedged_families).to_numpy()
+    vix = np.flatnonzero(family == "vix")
     groups = {"Delta-exposed" if hedged.any() else "Portfolios": ~hedged, "Hedged": hedged}
     groups = {title: members for title, members in groups.items() if members.any()}
     figure, axes = drawing.panels(2 * len(groups), len(groups), (3.0, 1.3), left=1.3)

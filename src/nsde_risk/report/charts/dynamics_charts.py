@@ -13,7 +13,8 @@ from scipy.special import ndtri
 from nsde_risk.arrays import Floats
 from nsde_risk.data.history import STEP
 from nsde_risk.dynamics.boundary import Boundary
-from nsde_risk.dynamics.model import MarketModel, Trained
+from nsde_risk.dynamics.context import TrainingRecord
+from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.report.charts import drawing
 from nsde_risk.report.charts.drawing import ACCENT, GREY, INK, MODEL, Chart, xi
 from nsde_risk.report.charts.factor_charts import draw_region, vertices
@@ -22,6 +23,7 @@ from nsde_risk.report.diagnostics.garch import TRADING_DAYS
 from nsde_risk.report.diagnostics.residual_tests import NoiseCheck
 from nsde_risk.report.diagnostics.sample_statistics import autocorrelation
 from nsde_risk.report.inputs import Study
+from nsde_risk.scenarios.learners import ADAPTIVE, PAPER
 
 _FIELD_CELLS = 14
 """Coefficients are shown at one training day in each occupied cell of a grid this wide."""
@@ -29,23 +31,12 @@ _LAGS = 30
 
 
 def charts(study: Study, diagnostics: Diagnostics) -> Iterator[Chart]:
-    if (trained := study.trained) is None:
+    for learner, record in study.records.items():
+        if len(record.summary):
+            yield _loss_chart(learner, record)
+    model = study.model
+    if model is None:
         return
-    yield Chart(
-        "losses",
-        "Training and validation losses",
-        "A network has learnt something only where its validation loss lies below that of "
-        "constant coefficients.",
-        partial(_losses, trained, list(trained.model.networks)),
-    )
-    if members := [name for name in trained.summary.index if name not in trained.model.networks]:
-        yield Chart(
-            "losses_adaptive",
-            "Losses of the adaptive engine's networks",
-            "Each corrects the filters, and validates on other months. The engine uses their "
-            "average, and the training loss includes a penalty.",
-            partial(_losses, trained, members),
-        )
     yield Chart(
         "drift_diffusion",
         "Drift and diffusion of the primary factors",
@@ -53,7 +44,7 @@ def charts(study: Study, diagnostics: Diagnostics) -> Iterator[Chart]:
         "data. A ring is a day's noise of one size in every direction. Noise across a face "
         "vanishes on it, but only as the root of the distance, so close to one a whole day's step "
         "can reach it. The ring is then folded back, as a simulated step is.",
-        partial(_fields, study, trained.model),
+        partial(_fields, study, model),
     )
     if diagnostics.volatility:
         yield Chart(
@@ -63,7 +54,7 @@ def charts(study: Study, diagnostics: Diagnostics) -> Iterator[Chart]:
             "fitted to the training days; the test window is shaded.",
             partial(_volatility, study, diagnostics),
         )
-    size = 1 + min(study.factors.primary, 4)
+    size = 1 + min(model.factors.primary, 4)
     for name in study.featured:
         if check := diagnostics.noise.get(name):
             yield Chart(
@@ -88,19 +79,45 @@ def charts(study: Study, diagnostics: Diagnostics) -> Iterator[Chart]:
             )
 
 
-def _losses(trained: Trained, networks: list[str]) -> Figure:
-    figure, axes = drawing.panels(len(networks), 4 if len(networks) == 4 else 3)
-    for ax, (name, row) in zip(axes, trained.summary.loc[networks].iterrows(), strict=True):
-        curve = trained.losses[trained.losses["model"] == name]
+def _loss_chart(learner: str, record: TrainingRecord) -> Chart:
+    likelihood = "negative log-likelihood per move"
+    if learner == PAPER:
+        return Chart(
+            "losses",
+            "Training and validation losses",
+            "A network has learnt something only where its validation loss lies below that of "
+            "constant coefficients.",
+            partial(_losses, record, "constant coefficients", likelihood),
+        )
+    if learner == ADAPTIVE:
+        return Chart(
+            "losses_adaptive",
+            "Losses of the adaptive engine's networks",
+            "Each corrects the filters, and validates on other months. The engine uses their "
+            "average, and the training loss includes a penalty.",
+            partial(_losses, record, "filters alone", likelihood),
+        )
+    return Chart(
+        f"losses_of_{learner}",
+        f"Losses of the networks of {learner}",
+        "A network has learnt something only where its validation loss lies below the dashed line.",
+        partial(_losses, record, "no network", "loss"),
+    )
+
+
+def _losses(record: TrainingRecord, without: str, unit: str) -> Figure:
+    count = len(record.summary)
+    figure, axes = drawing.panels(count, 4 if count == 4 else 3)
+    for ax, (name, row) in zip(axes, record.summary.iterrows(), strict=True):
+        curve = record.losses[record.losses["model"] == name]
         ax.plot(curve["epoch"], curve["train"], color=GREY, label="training")
         ax.plot(curve["epoch"], curve["val"], color=MODEL, label="validation")
-        without = "constant coefficients" if name in trained.model.networks else "filters alone"
         ax.axhline(row["constant_val"], color=INK, ls="--", label=f"validation, {without}")
         ax.plot(row["best_epoch"], row["val"], "o", color=ACCENT, label="weights kept")
         ax.set(
             title=drawing.short(str(name)),
             xlabel="epoch",
-            ylabel="negative log-likelihood per move",
+            ylabel=unit,
         )
         ax.locator_params(axis="x", integer=True)
     drawing.legend(figure)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 from nsde_risk.arrays import Floats
+from nsde_risk.factors.model import FactorModel
 from nsde_risk.factors.polytope import Polytope
 from nsde_risk.report.charts import drawing
 from nsde_risk.report.charts.drawing import ACCENT, INK, Chart, xi
@@ -24,19 +25,25 @@ _METRICS = {
 
 
 def charts(study: Study) -> Iterator[Chart]:
+    factors = study.factors
+    if factors is None:
+        return
     yield Chart(
         "price_bases",
         "Price basis functions",
         "The mean surface and the basis vector of each primary factor, a line for each expiry. "
         "Prices are divided by vega, so a basis vector is roughly a change of implied volatility.",
-        partial(_bases, study),
+        partial(_bases, factors),
     )
-    count = len(study.factors.polytope.offsets)
+    count = len(factors.polytope.offsets)
     faces = f"Prices from the primary factors are arbitrage-free within {count} faces."
-    if study.factors.primary > 2:
+    if factors.primary > 2:
         faces += " A projection is wider than any slice, so a day within it can lie outside."
     yield Chart(
-        "polytope", "Primary factors and their no-arbitrage region", faces, partial(_region, study)
+        "polytope",
+        "Primary factors and their no-arbitrage region",
+        faces,
+        partial(_region, study, factors),
     )
     yield Chart(
         "secondary_factors",
@@ -70,8 +77,8 @@ def draw_region(ax: Axes, corners: Floats, pair: tuple[int, int], view: Floats |
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
 
 
-def _bases(study: Study) -> Figure:
-    factors, lattice = study.factors, study.factors.lattice
+def _bases(factors: FactorModel) -> Figure:
+    lattice = factors.lattice
     count = factors.primary + 1
     figure, axes = drawing.panels(count, 4 if count == 4 else 3)
     colours, every = drawing.expiry_colours(len(lattice.slices)), len(lattice.slices) // 8 + 1
@@ -87,8 +94,8 @@ def _bases(study: Study) -> Figure:
     return figure
 
 
-def _region(study: Study) -> Figure:
-    factors, histories = study.factors, study.market.histories.values()
+def _region(study: Study, factors: FactorModel) -> Figure:
+    histories = study.market.histories.values()
     dates = np.concatenate([history.dates for history in histories])
     points = factors.encode(np.vstack([h.prices for h in histories]))[:, : factors.primary]
     outside, tested = factors.polytope.distances(points).min(axis=1) < 0, dates >= study.test_start

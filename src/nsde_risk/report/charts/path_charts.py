@@ -22,6 +22,8 @@ _MOST_SECONDARY = 15
 
 def charts(study: Study, diagnostics: Diagnostics) -> Iterator[Chart]:
     factors = study.factors
+    if factors is None:
+        return
     for name, check in diagnostics.realism.items():
         safe, steps = study.safe[name], len(check.simulated.factors)
         yield Chart(

@@ -26,7 +26,7 @@ _MIN_STEPS, _MAX_STEPS = 100, 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """Everything is empty for a study without a trained model.
+    """Everything is empty for a study without the paper's model.
 
     Attributes:
         metrics: finite, by flat name. What does not apply is left out.
@@ -56,9 +56,9 @@ def diagnose(study: Study, steps: int = 10_000, seed: int = 0) -> Diagnostics:
     """
     check_steps(steps)
     result = Diagnostics()
-    if study.trained is None:
+    model = study.model
+    if model is None:
         return result
-    model = study.trained.model
 
     def attempt(what: str, into: dict[str, Any], name: str, check: Callable[[], object]) -> None:
         try:
@@ -98,7 +98,9 @@ def diagnostics_job(study: Study, steps: int, seed: int) -> Job[Diagnostics]:
     )
     market = replace(study.market, histories=histories)
     backtest = study.backtest and replace(study.backtest, engine_tables={}, listed=None)
-    light = replace(study, market=market, training=training, backtest=backtest, parameters={})
+    light = replace(
+        study, market=market, training=training, backtest=backtest, records={}, parameters={}
+    )
     return partial(_diagnosed, light, steps, seed)
 
 

@@ -21,7 +21,7 @@ class Forecast:
     level: float
     engine: str
     seed: int
-    train_end: str
+    train_end: str | None
     synthetic: bool
     marks: str
     calendar: str

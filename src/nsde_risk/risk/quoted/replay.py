@@ -203,7 +203,7 @@ class Replay:
         rank = np.argsort(np.argsort(returns, kind="stable"))
         by_return = np.argsort([self.moves[w].shock for w in usable], kind="stable")
         drawn = by_return[((rank + 0.5) * len(usable) / len(returns)).astype(int)]
-        if (own := getattr(self.scenarios, "dates", None)) is None:
+        if (own := self.scenarios.dates) is None:
             return np.asarray(drawn)
         at = np.minimum(np.searchsorted(dates, own), len(dates) - 1)
         return np.where(dates[at] == own, at, drawn)

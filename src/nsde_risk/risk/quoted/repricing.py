@@ -47,7 +47,7 @@ def expiry_scale(lattice: Lattice, days: Floats) -> Floats:
 
 def lattice_surfaces(scenarios: Scenarios, today: Surfaces) -> Surfaces:
     """Any engine's scenarios as volatilities on the lattice of ``today``."""
-    lattice, own = today.lattice, getattr(scenarios, "surfaces", None)
+    lattice, own = today.lattice, scenarios.surfaces
     if isinstance(own, Surfaces):
         if own.lattice is lattice:
             return own

@@ -12,12 +12,13 @@ from scipy.special import ndtri
 
 from nsde_risk.arrays import Dates, Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.errors import InputError
 from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces
 from nsde_risk.scenarios.adaptive.activity import LEAST_VOL
+from nsde_risk.scenarios.adaptive.networks import AdaptiveLearner, AdaptiveNetworks, CombinedModel
 from nsde_risk.scenarios.adaptive.parameters import Parameters
 from nsde_risk.scenarios.adaptive.paths import adaptive_paths
-from nsde_risk.scenarios.adaptive.sde import TodaysSde
 from nsde_risk.scenarios.bounds import Bounds
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
 from nsde_risk.scenarios.filtering import check_history
@@ -44,19 +45,29 @@ class AdaptiveSde(Parameters):
 
     uses_model = True
 
-    def check_ensemble(self, size: int) -> None:
-        """Refuse a model with ``size`` ensemble members, trained or not, if that is too few."""
+    def learner(self, settings: ModelSettings) -> AdaptiveLearner:
+        self._check_ensemble(settings.dynamics.ensemble)
+        return AdaptiveLearner.of(settings)
+
+    def fit(self, training: Training) -> None:
+        check_history(training.history)
+        networks = training.learned
+        if not isinstance(networks, AdaptiveNetworks):
+            model = training.require_model()
+            networks = model.adaptive_networks if isinstance(model, CombinedModel) else None
+        if networks is None:
+            raise InputError("The model has no networks for the adaptive engine.")
+        self._check_ensemble(len(networks.members))
+        self._networks: AdaptiveNetworks = networks
+        self._count = training.scenarios
+        self._seed = training.seed
+
+    def _check_ensemble(self, size: int) -> None:
         if self.network_weight and not size:
             raise InputError(
                 "With dynamics.ensemble=0 the model has no networks for the adaptive engine. "
                 "Train some, or set that engine's network_weight=0."
             )
-
-    def fit(self, training: Training) -> None:
-        check_history(training.history)
-        self._model = training.require_model()
-        self._count, self._seed = training.scenarios, training.seed
-        self.check_ensemble(len(self._model.ensemble))
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
         """Each path replays the shocks of consecutive past days, through today's coefficients.
@@ -67,7 +78,8 @@ class AdaptiveSde(Parameters):
             ln vol: size * (the sum of its factors' moves and remainders) + reversion
         """
         check_history(history)
-        sde, bounds = TodaysSde.of(history, self._model, self), Bounds(history)
+        sde = self._networks.sde(history, self)
+        bounds = Bounds(history)
         dates = history.dates[sde.filtered.days[:-1]]
         starts, size = self._draws(dates)
         size *= sde.control
@@ -88,7 +100,7 @@ class AdaptiveSde(Parameters):
     def paths(self, history: SurfaceHistory, days: int, count: int, seed: int) -> Paths:
         """Every day of ``count`` long paths."""
         check_history(history)
-        sde = TodaysSde.of(history, self._model, self)
+        sde = self._networks.sde(history, self)
         return adaptive_paths(sde, history, self.reversion, days, count, seed)
 
     def _draws(self, dates: Dates) -> tuple[Ints, Floats]:

@@ -63,13 +63,9 @@ class Filtered:
         z: Floats,
         relative: Floats,
         parameters: Parameters,
-        learnt: AdaptiveSettings | None,
+        structure: AdaptiveSettings,
     ) -> Self:
-        """From ``Activity.of(history)``, and the relative volatility on each of its days.
-
-        Args:
-            learnt: how the model's networks were set up; None for a model of format 1.
-        """
+        """From ``Activity.of(history)``, and the relative volatility on each of its days."""
         starts = np.flatnonzero(history.is_move)[-parameters.window :]
         days = np.append(starts, len(history) - 1)
         relative = relative[-len(days) :]
@@ -82,7 +78,6 @@ class Filtered:
         gaps = gaps[days - days[0]]
         moves = vol_changes(vols)[starts - days[0]] - parameters.reversion * gaps[:-1]
 
-        structure = learnt or AdaptiveSettings()
         count = structure.factors if parameters.components is None else parameters.components
         factors = VolFactors.of(
             index / unit,
@@ -93,8 +88,6 @@ class Filtered:
         )
         weight, decay = parameters.covariance_weight, parameters.covariance_decay
         reversal = _reversal(factors.scores, decay) * parameters.reversal
-        if learnt is None:  # networks need each day's own slope; without them today's serves all
-            reversal[:] = reversal[-1]
         errors = factors.scores - (reversal * lagged(factors.scores))[:-1]
         return cls(
             days,
@@ -105,7 +98,7 @@ class Filtered:
             factors,
             reversal,
             errors,
-            _covariances(errors, decay, structure.joint),
+            recent_covariances(errors, decay, structure.joint),
             np.array([1 - weight, weight, *np.zeros(len(_OTHER_DECAYS))]),
             _remainder(factors, weight, decay, parameters.standardise),
         )
@@ -133,7 +126,7 @@ def _reversal(scores: Floats, decay: float) -> Floats:
     return np.asarray(slopes)
 
 
-def _covariances(errors: Floats, decay: float, joint: bool) -> Floats:
+def recent_covariances(errors: Floats, decay: float, joint: bool) -> Floats:
     identity = np.eye(errors.shape[1])
     products = np.empty((len(errors), COVARIANCES, *identity.shape))
     np.multiply(errors[:, None, :, None], errors[:, None, None, :], out=products[:, 1:2])

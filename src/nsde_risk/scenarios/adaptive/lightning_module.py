@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from nsde_risk.arrays import Floats
-from nsde_risk.dynamics.data_module import Batch, RowsData
-from nsde_risk.dynamics.lightning_module import PrunedModule
 from nsde_risk.dynamics.network import Network
-from nsde_risk.dynamics.recipe import Recipe
-from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.dynamics.network_settings import NetworkSettings
+from nsde_risk.dynamics.pruned_module import PrunedModule
+from nsde_risk.dynamics.rows_data import Batch, RowsData
+from nsde_risk.dynamics.settings import AdaptiveSettings
 from nsde_risk.scenarios.adaptive.coefficients import (
     DRIFT,
     FACTOR_SCALE,
@@ -38,11 +38,16 @@ class CorrectionModule(PrunedModule):
     mix: Tensor
 
     def __init__(
-        self, data: RowsData, mix: Floats, settings: DynamicsSettings, recipe: Recipe, seed: int
+        self,
+        data: RowsData,
+        mix: Floats,
+        adaptive: AdaptiveSettings,
+        network: NetworkSettings,
+        seed: int,
     ) -> None:
-        self.adaptive = adaptive = settings.adaptive
+        self.adaptive = adaptive
         inputs = data.training[:]["inputs"].shape[-1]
-        super().__init__(inputs, OUTPUTS, adaptive.width, settings, recipe, seed)
+        super().__init__(inputs, OUTPUTS, network, seed)
         self.register_buffer("units", torch.tensor(output_units(adaptive.learn)).float(), False)
         self.register_buffer("mix", torch.tensor(mix + LEAST_MIX).float(), False)
         # Like a prior, it counts for less the more days there are.
@@ -50,7 +55,8 @@ class CorrectionModule(PrunedModule):
 
     def forward(self, inputs: Tensor) -> Tensor:
         """(B, n, 15) raw outputs."""
-        return self.layers(inputs)
+        # A user's body maps (rows, inputs) to (rows, features).
+        return self.layers(inputs.flatten(0, 1)).unflatten(0, inputs.shape[:2])
 
     def loss(self, batch: Batch) -> Tensor:
         """The negative log-likelihood and, in training, a penalty on how much corrections vary."""

@@ -5,9 +5,6 @@ from dataclasses import dataclass
 from nsde_risk.errors import InputError
 from nsde_risk.scenarios.filtering import check_decay, check_window
 
-AS_IN_FORMAT_1 = {"standardise": False, "moment": 2.0}
-"""What models and runs did that were stored before these arguments existed."""
-
 _UPPER_BOUNDS = {
     "response": 1,
     "network_weight": 1,

@@ -1,7 +1,7 @@
 """The adaptive SDE as it stands on one day: its coefficients, its shocks and its daily step."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -10,11 +10,12 @@ import numpy as np
 
 from nsde_risk.arrays import Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.dynamics.network import Network
+from nsde_risk.dynamics.settings import AdaptiveSettings
 from nsde_risk.pricing.surface import LARGEST_VOL
 from nsde_risk.scenarios.adaptive.activity import Activity, atm_weights
 from nsde_risk.scenarios.adaptive.coefficients import DRIFT, OUTPUTS, diffusion, standardised
-from nsde_risk.scenarios.adaptive.ensemble import corrections, format_1_correction
+from nsde_risk.scenarios.adaptive.ensemble import corrections
 from nsde_risk.scenarios.adaptive.filters import Filtered
 from nsde_risk.scenarios.adaptive.inputs import Inputs
 from nsde_risk.scenarios.adaptive.parameters import Parameters
@@ -85,28 +86,46 @@ class TodaysSde:
     relative_of: Callable[[Activity], Floats] | None
 
     @classmethod
-    def of(cls, history: SurfaceHistory, model: MarketModel, parameters: Parameters) -> Self:
-        weight = parameters.network_weight if model.adaptive else 0.0
+    def of(
+        cls,
+        history: SurfaceHistory,
+        settings: AdaptiveSettings,
+        networks: Sequence[Network],
+        parameters: Parameters,
+    ) -> Self:
+        """The filters on the last day of ``history``, as ``networks`` correct them."""
 
         def relative_of(state: Activity) -> Floats:
-            relative = state.realised_ratio**parameters.response
-            if parameters.network_weight and not model.adaptive:
-                relative *= format_1_correction(model.ensemble, state) ** parameters.network_weight
-            return relative
+            return state.realised_ratio**parameters.response
 
         activity, z = Activity.of(history)
-        relative = relative_of(activity)
-        filtered = Filtered.of(history, activity, z, relative, parameters, model.adaptive)
+        filtered = Filtered.of(history, activity, z, relative_of(activity), parameters, settings)
         drift = np.zeros(filtered.reversal.shape)
         outputs = np.zeros((*drift.shape, OUTPUTS))
-        if weight and model.adaptive:
-            inputs = Inputs.of(history, filtered, model.adaptive.inputs)
-            outputs = corrections(model.ensemble, inputs)
-            drift = weight * np.einsum("tik,tik->ti", outputs[..., DRIFT], inputs.terms)
+        if parameters.network_weight:
+            inputs = Inputs.of(history, filtered, settings.inputs)
+            outputs = corrections(networks, inputs)
+            learnt = np.einsum("tik,tik->ti", outputs[..., DRIFT], inputs.terms)
+            drift = parameters.network_weight * learnt
+        return cls.corrected(history, activity, relative_of, filtered, outputs, drift, parameters)
+
+    @classmethod
+    def corrected(
+        cls,
+        history: SurfaceHistory,
+        activity: Activity,
+        relative_of: Callable[[Activity], Floats],
+        filtered: Filtered,
+        outputs: Floats,
+        drift: Floats,
+        parameters: Parameters,
+    ) -> Self:
+        """From the filters, the networks' (W + 1, n, 15) outputs and their (W + 1, n) drift."""
+        weight = parameters.network_weight
         leverage = filtered.factors.leverage_scores
         roots = diffusion(outputs, weight, filtered.covariances, filtered.mix, leverage)
 
-        volatility = relative * activity.implied
+        volatility = relative_of(activity) * activity.implied
         volatility[-len(roots) :] *= roots[:, 0, 0] / roots[:, 0, 0].mean()
         controls = parameters.floor, parameters.stress_weight, parameters.buffer
         return cls(

@@ -1,0 +1,173 @@
+"""The adapters for formats 1 and 2. Nothing else in the package knows how they differ.
+
+Both held the paper's model and the adaptive networks together. Format 1 also lacks calendars and
+quotes, and its adaptive networks only scale the index's volatility.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self, cast
+
+import numpy as np
+
+from nsde_risk.arrays import Floats
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.dynamics.model_settings import ModelSettings
+from nsde_risk.dynamics.network import Network
+from nsde_risk.dynamics.settings import AdaptiveSettings
+from nsde_risk.dynamics.state import LearnedState, checked_array
+from nsde_risk.scenarios.adaptive import AdaptiveSde
+from nsde_risk.scenarios.adaptive.activity import FEATURES, Activity
+from nsde_risk.scenarios.adaptive.coefficients import OUTPUTS
+from nsde_risk.scenarios.adaptive.filters import Filtered, lagged, recent_covariances
+from nsde_risk.scenarios.adaptive.networks import AdaptiveNetworks
+from nsde_risk.scenarios.adaptive.parameters import Parameters
+from nsde_risk.scenarios.adaptive.sde import TodaysSde
+from nsde_risk.scenarios.engine import Learned
+from nsde_risk.scenarios.learners import ADAPTIVE, PAPER
+from nsde_risk.scenarios.registry import built_in, engine_names
+from nsde_risk.store.day_markets import Arrays, unpack_days
+from nsde_risk.store.saved import SavedModel, Unrestored
+from nsde_risk.store.shared_parts import lattice_state, unpack_histories, unpack_settings
+
+_AS_IN_FORMAT_1 = {"standardise": False, "moment": 2.0}
+"""What the adaptive engine did before it had these arguments."""
+_FORMAT_1_MEMBERS = "format_1_members"
+"""The one entry in the state of format 1's networks, which a model keeps if it is saved again."""
+
+
+def unpack_old(manifest: Mapping[str, Any], arrays: Arrays) -> SavedModel:
+    """A model of format 1 or 2.
+
+    Raises:
+        KeyError, TypeError, ValueError: a part is missing, or does not fit the others.
+    """
+    histories = unpack_histories(manifest, arrays)
+    if manifest["format_version"] == 2:
+        histories = unpack_days(manifest, arrays, histories)
+    paper = cast(MarketModel, restored(PAPER, _paper_state(manifest, arrays)))
+    if not set(paper.underlyings) <= histories.keys():
+        raise ValueError("it lacks the history of an underlying")
+    return SavedModel(
+        histories=histories,
+        learned={PAPER: paper, ADAPTIVE: restored(ADAPTIVE, _adaptive_state(manifest, arrays))},
+        train_end=paper.train_end,
+        trained_on=paper.underlyings,
+        engines={name: as_stored(name, given) for name, given in manifest["engines"].items()},
+        **unpack_settings(manifest),
+    )
+
+
+def restored(name: str, state: LearnedState) -> Learned:
+    """One section of a model of any format. A user's own waits for its engine to be supplied."""
+    if name == ADAPTIVE and _FORMAT_1_MEMBERS in state:
+        return _Format1Networks.from_state(state)
+    learner = built_in(name).learner(ModelSettings()) if name in engine_names() else None
+    return Unrestored(state) if learner is None else learner.restore(state)
+
+
+def as_stored(name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored engine's arguments, with what it did for those that did not exist yet."""
+    is_adaptive = name in engine_names() and built_in(name).engine is AdaptiveSde
+    return (_AS_IN_FORMAT_1 if is_adaptive else {}) | dict(arguments)
+
+
+def _paper_state(manifest: Mapping[str, Any], arrays: Arrays) -> LearnedState:
+    def group(prefix: str, *keys: str) -> dict[str, Any]:
+        return {key: arrays[f"{prefix}.{key}"] for key in keys}
+
+    networks = [
+        {"name": entry["name"], **_network_state(arrays, number, entry)}
+        for number, entry in enumerate(manifest["networks"])
+    ]
+    return {
+        "lattice": lattice_state(manifest, arrays),
+        "factors": {"kinds": manifest["kinds"], **group("factors", "vega", "mean", "basis")},
+        "polytope": group("polytope", "normals", "offsets", "centre"),
+        "kappa": manifest["kappa"],
+        "margin": manifest["margin"],
+        "networks": networks,
+        "index_drift": manifest["index_drift"],
+        "secondary": group("secondary", "intercept", "persistence", "scale"),
+        "train_end": manifest["train_end"],
+    }
+
+
+def _adaptive_state(manifest: Mapping[str, Any], arrays: Arrays) -> LearnedState:
+    members = [
+        _network_state(arrays, number, entry)
+        for number, entry in enumerate(manifest["ensemble"], start=len(manifest["networks"]))
+    ]
+    if manifest.get("adaptive") is None:
+        return {_FORMAT_1_MEMBERS: members}
+    return {"settings": manifest["adaptive"], "members": members}
+
+
+def _network_state(arrays: Arrays, number: int, entry: Mapping[str, Any]) -> dict[str, Any]:
+    key = f"networks.{number}"
+    program = None
+    if "steps" in entry:
+        constants = [
+            checked_array(arrays[f"{key}.constant.{k}"], key, *[None] * axes, dtype=np.float32)
+            for k, axes in enumerate(entry["constants"])
+        ]
+        program = {"steps": entry["steps"], "constants": constants}
+    scales = ("centre", "spread", "drift_scale", "noise_scale")
+    return {
+        "weights": [arrays[f"{key}.weight.{layer}"] for layer in range(entry["layers"])],
+        "biases": [arrays[f"{key}.bias.{layer}"] for layer in range(entry["layers"])],
+        **{name: arrays[f"{key}.{name}"] for name in scales},
+        "program": program,
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class _Format1Networks(AdaptiveNetworks):
+    """They multiply the index's volatility, and leave the other coefficients to the filters."""
+
+    @classmethod
+    def from_state(cls, state: LearnedState) -> Self:
+        members = tuple(Network.from_state(member) for member in state[_FORMAT_1_MEMBERS])
+        if any(member.sizes != (FEATURES, 0, 1) for member in members):
+            raise ValueError("an adaptive network has the wrong number of inputs or outputs")
+        return cls(AdaptiveSettings(factors=16, joint=True), members)
+
+    def state(self) -> LearnedState:
+        return {_FORMAT_1_MEMBERS: [member.state() for member in self.members]}
+
+    def sde(self, history: SurfaceHistory, parameters: Parameters) -> TodaysSde:
+        def relative_of(state: Activity) -> Floats:
+            relative = state.realised_ratio**parameters.response
+            if parameters.network_weight:
+                relative *= self._multiple(state) ** parameters.network_weight
+            return relative
+
+        activity, z = Activity.of(history)
+        relative = relative_of(activity)
+        filtered = Filtered.of(history, activity, z, relative, parameters, self.settings)
+        filtered = self._with_one_reversal(filtered, parameters)
+        drift = np.zeros(filtered.reversal.shape)
+        outputs = np.zeros((*drift.shape, OUTPUTS))
+        uncorrected = replace(parameters, network_weight=0.0)
+        return TodaysSde.corrected(
+            history, activity, relative_of, filtered, outputs, drift, uncorrected
+        )
+
+    def _with_one_reversal(self, filtered: Filtered, parameters: Parameters) -> Filtered:
+        """Today's slope served every past day."""
+        reversal = np.tile(filtered.reversal[-1], (len(filtered.reversal), 1))
+        scores = filtered.factors.scores
+        errors = scores - (reversal * lagged(scores))[:-1]
+        covariances = recent_covariances(errors, parameters.covariance_decay, self.settings.joint)
+        return replace(filtered, reversal=reversal, errors=errors, covariances=covariances)
+
+    def _multiple(self, activity: Activity) -> Floats:
+        """(T,) of the index's volatility."""
+        total = np.zeros(len(activity.log_atm))
+        for network in self.members:
+            # A network knows nothing about markets far from those it was trained on.
+            reach = 3 * network.spread
+            seen = np.clip(activity.features, network.centre - reach, network.centre + reach)
+            total += np.log(network(seen)[1][:, 0, 0] / network.noise_scale[0])
+        return np.exp(total / len(self.members))

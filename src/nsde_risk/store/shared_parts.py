@@ -1,0 +1,77 @@
+"""The parts of a saved model that every format lays out alike: the histories and the settings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.data.prepare.settings import PrepareSettings
+from nsde_risk.data.quotes.settings import ReadSettings
+from nsde_risk.dynamics.model import lattice_from_state
+from nsde_risk.dynamics.state import finite_array, names
+from nsde_risk.pricing.lattice import Lattice
+from nsde_risk.store.day_markets import Arrays
+
+
+def pack_histories(histories: Mapping[str, SurfaceHistory]) -> tuple[dict[str, Any], Arrays]:
+    """The manifest's entries, and the arrays. The underlyings' names stay out of their keys."""
+    lattice = next(iter(histories.values())).lattice
+    floats = {"lattice.days": lattice.days, "lattice.m": lattice.m}
+    arrays = Arrays()
+    for i, history in enumerate(histories.values()):
+        floats[f"histories.{i}.spot"] = history.spot
+        floats[f"histories.{i}.prices"] = history.prices
+        floats[f"histories.{i}.vols"] = history.vols
+        floats[f"histories.{i}.carry"] = history.carry
+        floats[f"histories.{i}.rate"] = history.rate
+        arrays[f"histories.{i}.dates"] = history.dates.astype("datetime64[D]").astype(np.int64)
+    arrays |= {key: np.ascontiguousarray(values, np.float64) for key, values in floats.items()}
+    return {"labels": list(lattice.labels), "histories": list(histories)}, arrays
+
+
+def unpack_histories(manifest: Mapping[str, Any], arrays: Arrays) -> dict[str, SurfaceHistory]:
+    """The inverse of ``pack_histories``."""
+    lattice = lattice_from_state(lattice_state(manifest, arrays))
+    return {
+        name: _history(arrays, f"histories.{i}", name, lattice)
+        for i, name in enumerate(names(manifest["histories"]))
+    }
+
+
+def lattice_state(manifest: Mapping[str, Any], arrays: Arrays) -> dict[str, Any]:
+    return {"days": arrays["lattice.days"], "m": arrays["lattice.m"], "labels": manifest["labels"]}
+
+
+def unpack_settings(manifest: Mapping[str, Any]) -> dict[str, Any]:
+    """The run's settings, as arguments of ``SavedModel``."""
+    for key, least in ("scenarios", 1), ("seed", 0), ("train_days", 1):
+        value = manifest[key]
+        is_count = type(value) is int and value >= least
+        if not is_count and (key, value) != ("train_days", None):
+            raise ValueError(f"{key} is {value!r}")
+    return {
+        "read_settings": ReadSettings(**manifest["read"]),
+        "prepare_settings": PrepareSettings(**manifest["prepare"]),
+        "scenarios": manifest["scenarios"],
+        "seed": manifest["seed"],
+        "train_days": manifest["train_days"],
+        "synthetic": bool(manifest["synthetic"]),
+    }
+
+
+def _history(arrays: Arrays, key: str, name: str, lattice: Lattice) -> SurfaceHistory:
+    days = finite_array(arrays, f"{key}.dates", None, dtype=np.int64)
+    spot = finite_array(arrays, f"{key}.spot", len(days))
+    if (np.diff(days) <= 0).any() or (spot <= 0).any():
+        raise ValueError(f"{key} needs increasing dates and a positive spot")
+    return SurfaceHistory(
+        underlying=name,
+        lattice=lattice,
+        dates=days.astype("datetime64[D]"),
+        spot=spot,
+        prices=finite_array(arrays, f"{key}.prices", len(days), len(lattice)),
+        vols=finite_array(arrays, f"{key}.vols", len(days), len(lattice)),
+        carry=finite_array(arrays, f"{key}.carry", len(days), len(lattice.slices)),
+        rate=finite_array(arrays, f"{key}.rate", len(days), len(lattice.slices)),
+    )
