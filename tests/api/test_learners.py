@@ -115,6 +115,7 @@ class Wrapper:
     """An engine as the earlier releases knew them: it has no learner, and reads the model."""
 
     uses_model = True
+    learner = "an attribute of its own"
 
     def fit(self, training):
         self.inner = AdaptiveSde()

@@ -63,7 +63,10 @@ class EngineSpec:
     def learner(self, settings: ModelSettings) -> Learner | None:
         """The engine's own, under a job's keys of training."""
         engine = self.build()
-        return engine.learner(settings) if isinstance(engine, Learns) else None
+        # An engine written before there were learners may keep an estimator under that name.
+        if isinstance(engine, Learns) and inspect.isroutine(engine.learner):
+            return engine.learner(settings)
+        return None
 
     @property
     def is_built_in(self) -> bool:
