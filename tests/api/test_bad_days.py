@@ -113,3 +113,24 @@ def test_what_the_readers_warn_of_reaches_the_summary(market):
     book = BOOK.assign(trader="a")
     result = nr.value_at_risk(frozen_model.saved(), book, market)
     assert any("trader" in text for text in result.summary["warnings"])
+
+
+@pytest.mark.parametrize("count", [2, 10, 15])
+@pytest.mark.parametrize("vol", [9.0, 999.0, np.inf])
+def test_a_day_with_impossible_volatilities_is_named_and_spoils_no_other(count, vol):
+    clean = frozen_model.surfaces("2017-03-01").query("underlying == 'SYN1'")
+    quotes = clean.copy()
+    quotes.loc[quotes.index[quotes.date == "2017-06-14"][:count], "iv"] = vol
+    book = frozen_model.book(("SYN1", "call", "2017-10-20", 2300, -1))
+    before, after = (nr.value_at_risk(frozen_model.saved(), book, q) for q in (clean, quotes))
+    assert after.var == pytest.approx(before.var, rel=0.05)
+    assert (after.quality.date == "2017-06-14").any()
+    assert vol == np.inf or any("2017-06-14" in text for text in after.warnings)
+
+
+def test_many_impossible_days_are_a_change_of_unit():
+    quotes = frozen_model.surfaces("2017-03-01").query("underlying == 'SYN1'").copy()
+    quotes.loc[quotes.date > "2017-06-01", "iv"] *= 100
+    book = frozen_model.book(("SYN1", "call", "2017-10-20", 2300, -1))
+    with pytest.raises(nr.InputError, match=r"on 21 of \d+ days. Use one unit"):
+        nr.value_at_risk(frozen_model.saved(), book, quotes)

@@ -20,6 +20,7 @@ _ANY_DAY = {
     ("spike", "day dropped"): "a jump that was taken back is left out as false",
     ("spike", "kept"): "a jump was taken back, and counts as two real moves since "
     "dataset.drop_spikes is false",
+    ("impossible_volatility", "dropped"): "impossible volatilities are left out",
     ("split", "not a daily move"): "a split is not counted as a return",
     ("jump", "kept"): "a jump counts as a real move; if it is a bad print, correct the market",
 }

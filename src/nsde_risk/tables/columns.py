@@ -137,18 +137,24 @@ class Table:
             self.fail(bad, column, problem, doubt=doubt)
 
     def numbers(
-        self, column: str, *, required: bool | Bools = False, percent: bool = False
+        self,
+        column: str,
+        *,
+        required: bool | Bools = False,
+        percent: bool = False,
+        finite: bool = True,
     ) -> Floats:
-        """Finite numbers, NaN where missing. ``required`` may be a mask of rows.
+        """Numbers, NaN where missing. ``required`` may be a mask of rows.
 
-        With ``percent``, cells may end in a percent sign, and come back at their face value.
+        With ``percent``, cells may end in a percent sign, and come back at their face value. An
+        infinity is refused unless ``finite`` is false.
         """
         cells = self.cells[column]
         if cells.dtype.kind in "iuf":
             values = cells.to_numpy(dtype=np.float64, na_value=np.nan)
         else:
             values = self._parse_numbers(column, percent)
-        self.refuse(np.isinf(values), column, "is not a finite number.")
+        self.refuse(np.isinf(values) & finite, column, "is not a finite number.")
         self.refuse(np.isnan(values) & required, column, "is missing; a number is needed.")
         return values
 

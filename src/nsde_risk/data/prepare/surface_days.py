@@ -26,6 +26,10 @@ from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 MAX_VOL = 10.0
 """An implied volatility above this is taken for a missing-value code."""
 
+_USUAL_VOLS = (0.01, 2.5)
+_IMPOSSIBLE_RATIO = 8.0
+"""The steepest real wings, days from expiry, are about six times their day's median."""
+
 _POINT_STEP = 0.0025
 _POINT_ROUNDING = 2e-4
 
@@ -44,6 +48,16 @@ def normalise_surfaces(
     k = (quotes.strike / quotes.forward).where(quotes.strike > 0)
     k = k.fillna(quotes.moneyness * (quotes.spot / quotes.forward))
     return quotes.assign(m=np.where(k > 0, np.log(k.where(k > 0)), by_delta)), table
+
+
+def _impossible(quotes: pd.DataFrame) -> pd.Series:
+    """Volatilities that are extreme both in themselves and beside the median of their day."""
+    vols = quotes.iv.where(quotes.iv > 0)
+    usual = vols.groupby(quotes.date).transform("median")
+    low, high = _USUAL_VOLS
+    too_low = vols < np.minimum(low, usual / _IMPOSSIBLE_RATIO)
+    too_high = vols > np.maximum(high, usual * _IMPOSSIBLE_RATIO)
+    return too_low | too_high
 
 
 def _points(quotes: pd.DataFrame) -> pd.Series:
@@ -76,6 +90,8 @@ def surface_days(
     quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings
 ) -> Iterator[Day]:
     """The days in order, with missing points filled from earlier days only."""
+    detail = "far beyond the day's other volatilities"
+    quotes = findings.drop(quotes, _impossible(quotes), "impossible_volatility", detail)
     quotes, table = normalise_surfaces(quotes, findings)
     quotes = quotes[[*EXPIRY, "spot", "iv", "m"]].assign(point=_points(quotes))
     quotes = _merge(quotes.assign(key=quotes.point.fillna(quotes.m)), "key", findings)

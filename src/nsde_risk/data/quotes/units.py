@@ -17,13 +17,15 @@ RATE_KEYS = {"rate": "rate_unit", "dividend_yield": "dividend_unit"}
 """The key that states the unit of each role."""
 _IV_FRACTION_UP_TO, _IV_PERCENT_FROM = 1.5, 3.0  # of the column's median
 _IV_DAY_RANGE = (0.01, 5.0)  # a whole day's median outside this is in the other unit
+_MOST_IMPOSSIBLE_DAYS = 0.1
+"""If more than this share of the days are outside that range, the unit itself has changed."""
 _RATE_FRACTION_RANGE = (-0.02, 0.10)
 
 
 def volatilities(
     fields: Fields, dates: Dates, names: pd.api.extensions.ExtensionArray, usual: str = "auto"
 ) -> Floats:
-    """Implied volatilities as fractions. Negative ones are vendors' marks for missing.
+    """Implied volatilities as fractions. Negative and infinite ones stand for missing ones.
 
     Without an ``iv``, they are the mid of ``bid_iv`` and ``ask_iv``.
     """
@@ -31,11 +33,11 @@ def volatilities(
         views = (replace(fields, columns={"iv": fields.columns[r]}) for r in ("bid_iv", "ask_iv"))
         bid, ask = (volatilities(view, dates, names, usual) for view in views)
         return np.where((bid > 0) & (ask > 0), (bid + ask) / 2, np.nan)
-    values = fields.numbers("iv", percent=True)
-    negative = values < 0
-    detail = f"{fields.columns['iv']} is negative"
-    fields.note("missing_value", "read as missing", detail, int(negative.sum()))
-    values = np.where(negative, np.nan, values)
+    values = fields.table.numbers(fields.columns["iv"], percent=True, finite=False)
+    for kind, missing in {"negative": values < 0, "infinite": values == np.inf}.items():
+        detail = f"{fields.columns['iv']} is {kind}"
+        fields.note("missing_value", "read as missing", detail, int(missing.sum()))
+        values = np.where(missing, np.nan, values)
     positive = values > 0
     if not positive.any():
         return values
@@ -54,17 +56,23 @@ def volatilities(
 
     low, high = _IV_DAY_RANGE
     low = low if inferred and unit == "percent" else 0.0
-    if (positive & ((values < low) | (values > high))).any():
-        by_day = pd.Series(np.where(positive, values, np.nan)).groupby([dates, names])
-        medians = by_day.transform("median").to_numpy()
-        fields.refuse(
-            (medians < low) | (medians > high),
-            "iv",
-            f"and the rest of its day cannot be read as {unit}. Use one unit throughout the file, "
-            "and state it by dataset.iv_unit.",
-            doubt=inferred,
+    if not (positive & ((values < low) | (values > high))).any():
+        return values
+    by_day = pd.Series(np.where(positive, values, np.nan)).groupby([dates, names])
+    medians = by_day.transform("median").to_numpy()
+    impossible = (medians < low) | (medians > high)
+    days = pd.DataFrame({"date": dates, "name": names})[impossible].value_counts(sort=False)
+    if len(days) > _MOST_IMPOSSIBLE_DAYS * by_day.ngroups:
+        problem = (
+            f"and the rest of its day cannot be read as {unit}, as on {len(days)} of "
+            f"{by_day.ngroups} days. Use one unit throughout the file, and state it by "
+            "dataset.iv_unit."
         )
-    return values
+        fields.refuse(impossible, "iv", problem, doubt=inferred)
+    for (date, name), count in days.items():
+        detail = f"the volatilities of {name} on {date:%Y-%m-%d} are impossible, and are left out"
+        fields.warn("impossible_day", "read as missing", detail, count)
+    return np.where(impossible, np.nan, values)
 
 
 def rates_and_yields(fields: Fields) -> tuple[Floats, Floats]:
@@ -163,7 +171,7 @@ def _stated_unit(fields: Fields, role: str, key: str) -> str | None:
     if not fields.has(role) or not fields.table.in_percent(fields.columns[role]):
         return None
     # A spreadsheet stores a cell shown as 4.5% as 0.045, under a header that says percent.
-    values = np.abs(fields.numbers(role))
+    values = np.abs(fields.table.numbers(fields.columns[role], finite=False))
     if not (values > (_IV_FRACTION_UP_TO if role == "iv" else _RATE_FRACTION_RANGE[1])).any():
         if not (values > 0).any():
             return None
