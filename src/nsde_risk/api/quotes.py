@@ -30,6 +30,7 @@ def synthetic_market(
     seed: int | None = None,
     strike_step: float | None = None,
     tick: float | None = None,
+    faults: float | None = None,
 ) -> pd.DataFrame:
     """Made-up quotes from a known law: the surfaces of the data set ``synthetic``.
 
@@ -40,6 +41,7 @@ def synthetic_market(
         underlyings: any of SYN1 to SYN99.
         days, deltas: calendar days to each expiry, and the call deltas quoted at each.
         strike_step, tick: the spacing of a chain's strikes and prices, in index points.
+        faults: the share of a chain's quotes that are spoilt, as real ones are.
 
     Returns:
         A row for each date, underlying, expiry and delta or strike.

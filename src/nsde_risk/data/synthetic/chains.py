@@ -13,6 +13,7 @@ from scipy.special import ndtr
 
 from nsde_risk.arrays import Dates, Floats
 from nsde_risk.data.synthetic import law
+from nsde_risk.data.synthetic.faults import spoil
 from nsde_risk.data.synthetic.surfaces import RATE, SyntheticSettings, index_number, true_states
 from nsde_risk.errors import InputError
 from nsde_risk.pricing import black
@@ -39,6 +40,8 @@ class ChainSettings(SyntheticSettings):
     Attributes:
         strike_step, tick: the spacing of a chain's strikes and prices, in index points. Expiries
             beyond two months have every second strike.
+        faults: the share of quotes that are wide, stale, missing, one-sided or crossed. It is also
+            the share of expiries that are thin, and of days whose spot is slightly off.
     """
 
     start: str = "2016-01-01"
@@ -48,6 +51,7 @@ class ChainSettings(SyntheticSettings):
     deltas: tuple[float, ...] = (0.01, 0.99)
     strike_step: float = 25.0
     tick: float = 0.05
+    faults: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -56,13 +60,18 @@ class ChainSettings(SyntheticSettings):
                 "dataset.strike_step must lie from 1 to 200, and dataset.tick above 0 and up to 1; "
                 f"got {self.strike_step} and {self.tick}."
             )
+        if not 0 <= self.faults <= 0.5:
+            raise InputError(f"dataset.faults must lie from 0 to 0.5, not {self.faults}.")
         if self.days[-1] < 60 or len(self.deltas) < 2:
             raise InputError("Chains need dataset.days of 60 or more, and two dataset.deltas.")
 
 
 def synthetic_chains(settings: ChainSettings) -> pd.DataFrame:
     """``date, underlying, spot, expiry, strike, type, bid, ask``."""
-    return pd.concat([_chains(settings, name) for name in settings.underlyings], ignore_index=True)
+    clean = pd.concat([_chains(settings, name) for name in settings.underlyings], ignore_index=True)
+    if not settings.faults:
+        return clean
+    return spoil(clean, settings.faults, settings.tick, settings.seed).reset_index(drop=True)
 
 
 def _chains(settings: ChainSettings, underlying: str) -> pd.DataFrame:
