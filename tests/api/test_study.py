@@ -50,7 +50,7 @@ def test_simulated_paths_can_be_trained_on_and_backtested():
         paths, "2018-07-20", engines="nsde", factors={"secondary": 3}, dynamics=QUICK, horizons=[1]
     )
     assert set(result.verdict.underlying) == {"SYN1_1", "SYN1_2"}
-    assert result.metrics["backtest/SYN1_1/nsde/h1/var99/coverage_mean"] > 0.8
+    assert result.metrics["backtest/SYN1_1/nsde/h1/var99/coverage_mean"] > 0.95
 
 
 def test_fit_takes_every_day_unless_told_otherwise(tmp_path):
