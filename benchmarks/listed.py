@@ -27,10 +27,11 @@ LEVELS = (0.99, 0.95)
 _KEY = ["expiry", "type", "strike"]
 
 
-def read_prices(path: str) -> pd.DataFrame:
+def read_prices(path: str, max_spread: float = np.inf) -> pd.DataFrame:
     rows = pd.read_csv(path, parse_dates=["date", "expiry"])
     if "price" not in rows:
         rows = rows.assign(price=(rows.bid + rows.ask) / 2)[rows.bid <= rows.ask]
+        rows = rows[rows.ask - rows.bid <= max_spread * rows.price]
     rows = rows[rows.price > 0]
     return rows.groupby(["date", *_KEY])[["price", "spot"]].median()
 
@@ -136,8 +137,14 @@ def main() -> None:
     parser.add_argument("test_start")
     parser.add_argument("--horizons", type=int, nargs="+", default=[1, 5])
     parser.add_argument("--model", help="a run folder with this file's history; else one is fitted")
+    parser.add_argument(
+        "--max-spread",
+        type=float,
+        default=np.inf,
+        help="score no wider quote, as a share of its mid",
+    )
     options = parser.parse_args()
-    prices, start = read_prices(options.file), options.test_start
+    prices, start = read_prices(options.file, options.max_spread), options.test_start
     saved = (
         nsde_risk.load_model(options.model) if options.model else nsde_risk.fit(options.file, start)
     )

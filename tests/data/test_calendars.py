@@ -1,6 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
+from exchange_calendars import get_calendar
 
 import nsde_risk as nr
 from nsde_risk.data.calendars import Calendar, calendar_name, choose_calendar
@@ -75,3 +78,34 @@ def test_the_backtest_tests_each_horizon_on_days_that_far_apart():
     weekdays = result.forecasts().groupby("horizon").date.agg(lambda d: set(d.dt.day_of_week))
     assert weekdays.to_dict() == {1: {4}, 2: {0, 2}}
     assert result.metrics["backtest/SYN1/hs_iv/h1/skipped"] == 8
+
+
+def sessions(exchange, first, last):
+    return np.array(get_calendar(exchange, first, last).sessions, "datetime64[D]")
+
+
+@pytest.mark.parametrize("exchange", ["XTAI", "BVMF", "XSTO", "XTAE"])
+def test_an_unknown_index_loses_no_later_move_to_its_exchanges_holidays(exchange):
+    training = sessions(exchange, "2015-01-01", "2016-12-31")
+    training = np.delete(training, [40, 41, 300])  # a file is never whole
+    calendar = choose_calendar("ACME", training)
+    assert calendar.name == exchange
+    assert set(np.diff(calendar.sessions(sessions(exchange, "2017-01-01", "2018-12-31")))) == {1}
+
+
+def test_make_up_saturdays_are_trading_days_and_the_other_weekends_are_not():
+    saturdays = np.array(["2016-01-30", "2016-06-04", "2016-09-10"], "datetime64[D]")
+    dates = np.union1d(sessions("XTAI", "2015-01-01", "2016-12-31"), saturdays)
+    calendar = choose_calendar("ACME", dates)
+    assert calendar.name == "XTAI" and set(np.diff(calendar.sessions(dates))) == {1}
+
+
+def test_a_week_from_sunday_to_thursday_needs_no_known_exchange(tmp_path):
+    quotes = frozen_model.surfaces("2016-01-01").query("underlying == 'SYN1'")
+    quotes = quotes.assign(date=quotes.date - pd.Timedelta(days=1))
+    history = prepare_market(read_quotes(quotes), None).histories["SYN1"]
+    assert history.is_move.mean() > 0.98
+    saved = frozen_model.saved()
+    nr.save_model(replace(saved, histories={**saved.histories, "SYN1": history}), tmp_path)
+    calendar = nr.load_model(tmp_path).histories["SYN1"].calendar
+    assert str(calendar.following(np.datetime64("2017-06-29"), 1)[0]) == "2017-07-02"

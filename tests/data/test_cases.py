@@ -136,3 +136,12 @@ def test_volatilities_come_back_as_they_were():
         repaired("fx_rr_bf")
     smiles = repaired("fx_rr_bf", delta_convention="forward").frame
     assert_allclose(smiles.repaired_iv, [0.07, 0.07, 0.074] * 3)
+
+
+@pytest.mark.parametrize("market", ["chain_no_bid", "chain_bid_minus_one", "chain_all_minus_one"])
+def test_an_absent_side_does_not_halve_a_mark(market):
+    assert value(market=market) == pytest.approx(-41_470, abs=5)  # half a cent on 1,000 options
+
+
+def test_a_stale_quote_below_intrinsic_value_is_no_mark():
+    assert value("book_itm_call", "chain_stale_itm") == pytest.approx(-460_940, abs=10)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk.data import day_market
+from nsde_risk.data import day_chain
 from nsde_risk.data.groups import Groups
 from nsde_risk.data.pieces import Work
 from nsde_risk.data.quotes.piecewise import read_history
@@ -189,10 +189,10 @@ def test_a_gzip_file_that_is_cut_short(tmp_path):
 
 def test_packed_chains_lose_nothing(monkeypatch):
     plain = in_pieces(CHAIN)[0].histories["IDX"]
-    monkeypatch.setattr(day_market, "_PACK_FROM", 1)
+    monkeypatch.setattr(day_chain, "_PACK_FROM", 1)
     packed = in_pieces(CHAIN)[0].histories["IDX"]
     assert packed.listed.all()
-    assert all(isinstance(market, day_market.PackedChain) for market in packed.markets)
+    assert all(isinstance(market, day_chain.PackedChain) for market in packed.markets)
     for t in range(len(plain)):
         np.testing.assert_equal(vars(packed.market(t)), vars(plain.market(t)))
 

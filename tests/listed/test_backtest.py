@@ -6,6 +6,7 @@ import pytest
 
 import nsde_risk as nr
 from nsde_risk.backtest.listed_portfolios import listed_portfolios
+from nsde_risk.data.synthetic.faults import spoil
 from tests.listed import market
 from tests.listed.market import KEY, TEST_START, book_of
 
@@ -27,7 +28,9 @@ def days_later(date, horizon):
 @pytest.mark.parametrize("horizon", [1, 5])
 def test_listed_pnl_is_that_of_the_chains_own_rows(horizon):
     rows = result().listed_forecasts().query("horizon == @horizon and side == 'long'")
-    history, strategies, mids = market.model().histories["SYN1"], listed_portfolios(), market.mids()
+    history, strategies = market.model().histories["SYN1"], listed_portfolios()
+    has_bid = market.chains().set_index(["date", *KEY]).bid.sort_index() > 0
+    mids = market.mids().where(has_bid)
     spot, checked = market.chains().groupby("date").spot.first(), 0
     for date, reported in list(rows.groupby("date"))[::4]:
         held = strategies.positions(history.until(date.to_datetime64()))
@@ -110,6 +113,25 @@ def test_a_books_pnl_comes_from_the_quotes_and_missing_ones_are_counted(caplog):
     assert tested.metrics["backtest/SYN1/fhs_iv/h1/contracts"] == len(reported)
     assert "1 of the 17 listed options held have no quote" in caplog.text
     assert not any(name.startswith("listed/") for name in tested.metrics)
+
+
+def test_the_default_engines_var_of_a_book_is_that_of_its_backtest(tmp_path):
+    book, date = book_of(market.day("2017-09-12").iloc[3::17], -2), "2017-09-12"
+    book = book[book.expiry > "2017-09-20"]
+    chains = spoil(market.chains(), 0.03, 0.05, seed=0).query("date <= '2017-09-20'")
+    quick = {"epochs": 2, "width": 8, "index_width": 8, "ensemble": 1}
+    keys = {"book": book, "dynamics": quick, "factors": {"secondary": 2}, "scenarios": 500}
+    tested = nr.run_backtest(chains, "2017-09-08", engines="nsde_adaptive", horizons=[1, 2], **keys)
+    nr.save_model(tested.model, tmp_path)
+    forecasts = tested.forecasts().query("level == 0.99")
+    forecasts = forecasts[forecasts.date == date]
+    assert len(forecasts) == 2
+    for row in forecasts.itertuples():
+        for quotes in None, chains[chains.date > "2017-09-07"]:
+            risk = nr.value_at_risk(tmp_path, book, quotes, date=date, horizon=row.horizon)
+            tolerance = 1e-6 if quotes is None else 1e-2  # given days start their rates afresh
+            assert risk.forecast.engine == "nsde_adaptive"
+            assert (risk.var, risk.es) == pytest.approx((row.var, row.es), rel=tolerance)
 
 
 def test_surfaces_have_no_listed_backtest():

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import norm
+from scipy.stats import norm, siegelslopes
 
 import nsde_risk as nr
 from tests import frozen_model
@@ -17,12 +17,15 @@ def risk(book, quotes, date=DATE, **keys):
     return nr.value_at_risk(frozen_model.saved(), book, quotes, date=date, engine="fhs_iv", **keys)
 
 
-def test_every_contract_is_marked_at_its_mid():
+def test_every_contract_with_a_bid_is_marked_at_its_mid():
     quotes = market.day(DATE)
     live = quotes[quotes.expiry > DATE]
     positions = risk(book_of(live), quotes).positions
-    np.testing.assert_allclose(positions.price, live.mid, atol=1e-9)
-    assert set(positions.mark_source) == {"quote"}
+    has_bid = (live.bid > 0).to_numpy()
+    np.testing.assert_allclose(positions.price[has_bid], live.mid[has_bid], atol=1e-9)
+    assert set(positions.mark_source[has_bid]) == {"quote"}
+    assert set(positions.quote_fault[~has_bid]) == {"no_bid"}
+    assert positions.price.between(0, live.ask.to_numpy()).all()
 
 
 def test_hidden_strikes_are_marked_inside_their_spread():
@@ -76,12 +79,14 @@ def test_prices_for_a_whole_contract_draw_a_warning():
     assert any("far from the market" in text for text in result.warnings)
 
 
-def test_a_price_below_intrinsic_value_keeps_its_mark_and_a_sane_delta():
+def test_a_last_price_below_intrinsic_value_takes_the_smile():
     chain = flat_chain(DATE, SPOT, VOLS, STRIKES)
     stale = (chain.type == "put") & (chain.strike == 2600) & (chain.expiry == "2017-08-04")
     chain.loc[stale, "price"] = 297.0
     result = risk(book_of(chain[stale]), chain)
-    assert result.value == 297 and result.positions.delta[0] == pytest.approx(-1, abs=0.01)
+    assert result.value == pytest.approx(black(False, SPOT, 2600, 32, 0.14), abs=1e-3)
+    assert result.positions.quote_fault[0] == "out_of_bounds"
+    assert result.positions.delta[0] == pytest.approx(-1, abs=0.01)
     assert 0 < result.var < 100
 
 
@@ -118,5 +123,23 @@ def test_the_full_spx_chain_is_marked_inside_its_spreads(shared_data):
     book = book.assign(root=rows.contractSymbol.str[:-15], quantity=1, multiplier=1)
     positions = risk(book, chain[~hidden], date="2025-12-15").positions
     inside = positions.price.between(rows.bid_price - 1e-9, rows.ask_price + 1e-9)
-    share = inside.groupby(hidden[rows["index"]].to_numpy()).mean()
-    assert share[False] >= 0.99 and share[True] >= 0.95
+    was_hidden, is_outside = (flag[rows["index"]].to_numpy() for flag in (hidden, outside))
+    assert inside[was_hidden].mean() >= 0.99 and inside[is_outside & ~was_hidden].mean() >= 0.998
+
+    # In the money, many of the quotes are stale. Put-call parity tells which, without a smile.
+    rows = rows.assign(series=series[rows["index"]].to_numpy(), mark=positions.price, inside=inside)
+    rows = rows.assign(mid=(rows.bid_price + rows.ask_price) / 2, root=book.root)
+    pairs = rows[~is_outside].merge(
+        rows[is_outside], on=["root", "expiry_date", "strike"], suffixes=("", "_twin")
+    )
+    sign = np.where(pairs.type == "C", 1, -1)
+    pairs = pairs.assign(gap=sign * (pairs.mid - pairs.mid_twin))
+    for _, expiry in pairs.groupby(["root", "expiry_date"]):
+        slope, intercept = siegelslopes(expiry.gap, expiry.strike)
+        pairs.loc[expiry.index, "parity"] = intercept + slope * expiry.strike
+    spreads = pairs.ask_price - pairs.bid_price + pairs.ask_price_twin - pairs.bid_price_twin
+    holds = (pairs.gap - pairs.parity).abs() <= spreads / 2
+    assert holds.mean() < 0.92 and pairs.inside[holds].mean() >= 0.999
+    error = sign * (pairs.mark - pairs.mark_twin) - pairs.parity
+    assert (error.abs() < 2 * spreads).mean() >= 0.999
+    assert (error.abs() < 0.1 * pairs.mark).all()

@@ -77,7 +77,7 @@ def test_a_broken_engine_gives_an_error_and_no_number():
     history = one_day(market.day(DATE))
     broken = scaled(history)
     broken.surfaces.vols[:, 2] = np.nan
-    with pytest.raises(nr.NumericalError, match="1 of 4 scenarios"):
+    with pytest.raises(nr.NumericalError, match=f"1 of 4 .* on {DATE} .* 2300 call of 2017-11-24"):
         pnl(history, Contracts(np.array([0]), np.array([2300.0]), np.array([0.2])), broken, 1)
 
 

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from nsde_risk.data.day_market import DayChain
+from nsde_risk.data.day_chain import DayChain
 from nsde_risk.pricing import black
 from tests.pricing.american_reference import price
 
@@ -14,7 +14,7 @@ LISTED = np.array([7.0, 14, 21, 28, 35, 42, 63, 91, 182, 273, 365, 730])
 
 def curves(forward, rate, days=LISTED):
     carry, none = np.log(forward(days) / 100) / (days / 365), np.zeros(0)
-    return DayChain(100.0, days, carry, np.full(len(days), rate), *[none] * 5)
+    return DayChain(100.0, days, carry, np.full(len(days), rate), *[none] * 6)
 
 
 def errors(market, days, vol, rate, dividends):

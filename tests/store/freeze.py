@@ -22,7 +22,7 @@ def risk(folder, case):
 
 def freeze():
     """A small model of listed chains, with both standard learners and a user's own."""
-    span = {"start": "2016-05-02", "end": "2017-06-27", "underlyings": ["SYN1"]}
+    span = {"start": "2016-05-02", "end": "2017-06-27", "underlyings": ["SYN1"], "faults": 0.02}
     chains = nr.synthetic_market(chains=True, days=[130], deltas=[0.1, 0.9], strike_step=50, **span)
     model = nr.fit(
         chains,

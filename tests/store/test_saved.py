@@ -7,17 +7,21 @@ from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
 import safetensors.numpy
 
-from nsde_risk import InputError, load_model, save_model, value_at_risk
+from nsde_risk import InputError, load_model, save_model, synthetic_market, value_at_risk
 from nsde_risk.app.config.own_engines import with_engine
-from nsde_risk.data import day_market
+from nsde_risk.data import day_chain
 from nsde_risk.data.listings import Style
+from nsde_risk.data.prepare.histories import project_market
 from nsde_risk.data.prepare.settings import PrepareSettings
+from nsde_risk.data.quotes.reader import read_quotes
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.scenarios.engine import Training
 from nsde_risk.scenarios.registry import engine_names
+from nsde_risk.store.format_2_chains import Format2PackedChain
 from nsde_risk.store.model import ARRAYS, MANIFEST
 from tests import frozen_model, small_model
 from tests.store import freeze
@@ -254,22 +258,47 @@ def test_the_kind_of_options_is_kept(tmp_path):
     np.testing.assert_array_equal(loaded.rolls, history.rolls)
 
 
-def test_packed_chains_are_saved_as_they_are_and_checked_when_opened(tmp_path, monkeypatch):
-    monkeypatch.setattr(day_market, "_PACK_FROM", 1)
-    saved = load_model(FORMAT_2)
-    plain = saved.histories["SYN1"]
-    markets = [m.packed() if isinstance(m, day_market.DayChain) else m for m in plain.markets]
-    history = replace(plain, markets=np.array(markets, object))
-    save_model(replace(saved, histories={"SYN1": history}), tmp_path)
+@pytest.mark.parametrize("pack_from", [1, 10**6])
+def test_chains_are_saved_as_they_are(tmp_path, monkeypatch, pack_from):
+    plain = save_with_chains(tmp_path, monkeypatch, pack_from)
     loaded = load_model(tmp_path).histories["SYN1"]
-    assert isinstance(loaded.markets[-1], day_market.PackedChain)
-    for day in np.flatnonzero(plain.listed):
+    assert isinstance(loaded.markets[-1], day_chain.PackedChain) == (pack_from == 1)
+    for day in range(len(plain)):
         np.testing.assert_equal(vars(loaded.market(day)), vars(plain.market(day)))
 
-    key = "histories.0.packed_chains.size"
+
+def test_packed_chains_are_checked_when_opened(tmp_path, monkeypatch):
+    save_with_chains(tmp_path, monkeypatch, pack_from=1)
+    key = "histories.0.packed_quotes.size"
     rewrite(tmp_path, lambda _, arrays: arrays.update({key: arrays[key] + 1}))
     with pytest.raises(InputError, match="quotes are damaged"):
         load_model(tmp_path).histories["SYN1"].market(-1)
+
+
+def save_with_chains(folder, monkeypatch, pack_from):
+    saved = frozen_model.saved()
+    quotes = synthetic_market(chains=True, start="2017-07-03", end="2017-07-10", faults=0.1)
+    plain = project_market(read_quotes(quotes), saved.histories["SYN1"].lattice).histories["SYN1"]
+    monkeypatch.setattr(day_chain, "_PACK_FROM", pack_from)
+    history = replace(plain, markets=np.array([day.packed() for day in plain.markets], object))
+    save_model(replace(saved, histories={**saved.histories, "SYN1": history}), folder)
+    return plain
+
+
+def test_chains_of_format_2_keep_their_numbers_when_packed_and_saved_again(tmp_path):
+    saved, book = load_model(FORMAT_2), FORMAT_2 / "book.csv"
+    history = saved.histories["SYN1"]
+    last = history.markets[-1]
+    columns = [last.strike, last.price, last.expiry.astype("<i4"), last.is_call, last.firm]
+    data = pa.compress(b"".join(column.tobytes() for column in columns), "zstd", asbytes=True)
+    markets = history.markets.copy()
+    markets[-1] = Format2PackedChain(
+        last.spot, last.days, last.carry, last.rate, len(last.firm), data
+    )
+    save_model(replace(saved, histories={"SYN1": replace(history, markets=markets)}), tmp_path)
+    before, after = (value_at_risk(folder, book) for folder in (FORMAT_2, tmp_path))
+    assert (after.value, after.var) == (before.value, before.var)
+    assert any("without their bids and asks" in text for text in after.warnings)
 
 
 @pytest.mark.parametrize("case", json.loads((freeze.FOLDER / "expected.json").read_text()), ids=str)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from nsde_risk.arrays import Bools, Floats
-from nsde_risk.data.day_market import DayChain
+from nsde_risk.data.day_chain import DayChain
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.risk.outlook import Outlook
 from nsde_risk.risk.portfolios import Positions

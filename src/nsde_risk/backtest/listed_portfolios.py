@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from nsde_risk.arrays import Floats, Ints
-from nsde_risk.data.day_market import DayChain
+from nsde_risk.data.day_chain import DayChain
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.settlement import Settles
 from nsde_risk.pricing.black import call_delta
@@ -80,7 +80,7 @@ class _Board:
         if chain is None:
             return
         self.chain, days = chain, chain.days[chain.expiry]
-        self.rows = np.flatnonzero(chain.firm & (days > 0))
+        self.rows = np.flatnonzero(chain.tradable & (days > 0))
         total = chain.volatility(days, chain.m) * np.sqrt(days / DAYS_PER_YEAR)
         self._call_delta = call_delta(chain.m, total)
         carry = (chain.forward(chain.days) * chain.discount(chain.days))[chain.expiry] / chain.spot

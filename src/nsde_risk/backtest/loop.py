@@ -246,6 +246,8 @@ def _flags(outlooks: Sequence[Outlook]) -> dict[str, float]:
     for outlook in outlooks:
         for flag, share in outlook.scenarios.flags.items():
             if not np.isfinite(share):
-                raise NumericalError(f"The flag {flag} is not finite.")
+                raise NumericalError(
+                    f"On {outlook.history.dates[-1]}, the flag {flag} is not finite."
+                )
             flags[flag] = max(share, flags.get(flag, share))
     return flags

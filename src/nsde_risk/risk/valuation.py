@@ -20,6 +20,7 @@ from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios
+from nsde_risk.scenarios.incomplete import complete
 
 _ALL = slice(None)
 
@@ -212,18 +213,36 @@ class Valuation:
         cash = np.where(puts, scale * contracts.strike / forward, 0.0) - self.price[rows]
         values = np.empty((len(contracts), len(growth)))
         _assemble(calls, options, scale, linear, cash, growth, values)
-        check_finite(values, history, self._day)
+        check_finite(values, contracts, history, self._day, scenarios)
         return values
 
 
-def check_finite(pnl: Floats, history: SurfaceHistory, day: int) -> None:
-    """Refuse (C, M) P&L from that day of the history, unless all of it is finite."""
-    if not np.isfinite(np.einsum("ij->", pnl)):  # a sum, at twice the speed of the pairwise one
-        broken = int((~np.isfinite(pnl)).any(axis=0).sum())
-        raise NumericalError(
-            f"{broken:,} of {pnl.shape[1]:,} scenarios for {history.underlying} on "
-            f"{history.dates[day]} give a P&L that is not finite."
-        )
+def contract_name(kind: int, strike: float, days: float, date: np.datetime64) -> str:
+    """How messages name a contract that has ``days`` to run on ``date``."""
+    if kind == Kind.UNDERLYING:
+        return "the underlying"
+    expiry = date + int(np.ceil(round(days, 6)))
+    if kind == Kind.FUTURE:
+        return f"the future of {expiry}"
+    return f"the {strike:g} {Kind(kind).name.lower()} of {expiry}"
+
+
+def check_finite(
+    pnl: Floats, contracts: Contracts, history: SurfaceHistory, day: int, scenarios: Scenarios
+) -> None:
+    """Refuse the (C, M) P&L of contracts from that day of the history, unless it is all finite."""
+    if np.isfinite(np.einsum("ij->", pnl)):  # a sum, at twice the speed of the pairwise one
+        return
+    broken = ~np.isfinite(pnl)
+    row, column = np.argwhere(broken)[0]
+    date, days = history.dates[day], contracts.tau[row] * DAYS_PER_YEAR
+    contract = contract_name(contracts.kind[row], contracts.strike[row], days, date)
+    replayed = complete(scenarios).dates
+    source = "" if replayed is None else f", in the move from {replayed[column]}"
+    raise NumericalError(
+        f"{broken.any(axis=0).sum():,} of {pnl.shape[1]:,} scenarios for {history.underlying} on "
+        f"{date} give a P&L that is not finite, first for {contract}{source}."
+    )
 
 
 @kernel

@@ -9,24 +9,30 @@ from typing import Any
 
 import numpy as np
 
-from nsde_risk.data.calendars import Calendar
-from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface, PackedChain
+from nsde_risk.data.calendars import MONDAY_TO_FRIDAY, Calendar
+from nsde_risk.data.day_chain import DayChain, PackedChain
+from nsde_risk.data.day_market import DayMarket, DaySurface
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.limits import MAX_QUOTES
 from nsde_risk.data.listings import Style
+from nsde_risk.store.format_2_chains import Format2Chain, Format2PackedChain
 from nsde_risk.validation import build
 
 Arrays = dict[str, np.ndarray]
 
 _CURVES = ("days", "carry", "rate")
+_OPTIONS: dict[str, type] = {
+    "expiry": np.int32,
+    "strike": np.float64,
+    "is_call": np.bool_,
+    "price": np.float64,
+}
 _KINDS: dict[str, tuple[type[DayMarket], dict[str, type]]] = {
     "surfaces": (DaySurface, dict.fromkeys(("point_days", "point_m", "vols"), np.float64)),
-    "chains": (
-        DayChain,
-        {"expiry": np.int32, "strike": np.float64, "is_call": np.bool_, "price": np.float64}
-        | {"firm": np.bool_},
-    ),
-    "packed_chains": (PackedChain, {"data": np.uint8}),
+    "quotes": (DayChain, _OPTIONS | {"bid": np.float64, "ask": np.float64}),
+    "packed_quotes": (PackedChain, {"data": np.uint8}),
+    "chains": (Format2Chain, _OPTIONS | {"firm": np.bool_}),
+    "packed_chains": (Format2PackedChain, {"data": np.uint8}),
 }
 
 
@@ -35,11 +41,14 @@ def pack_days(histories: Mapping[str, SurfaceHistory]) -> tuple[dict[str, Any], 
     arrays, calendars = Arrays(), []
     for i, history in enumerate(histories.values()):
         calendar = history.calendar
-        calendars.append(calendar and {"name": calendar.name, "closed": list(calendar.closed)})
+        calendars.append(
+            calendar
+            and {"name": calendar.name, "closed": list(calendar.closed), "week": calendar.week}
+        )
         arrays[f"histories.{i}.sessions"] = np.array(history.session_numbers, np.int64)
         markets = [] if history.markets is None else history.markets.tolist()
         for name, (kind, columns) in _KINDS.items():
-            days = {t: market for t, market in enumerate(markets) if isinstance(market, kind)}
+            days = {t: market for t, market in enumerate(markets) if type(market) is kind}
             if not days:
                 continue
             key, first = f"histories.{i}.{name}", next(iter(columns))
@@ -48,7 +57,7 @@ def pack_days(histories: Mapping[str, SurfaceHistory]) -> tuple[dict[str, Any], 
             for column, dtype in (dict.fromkeys(_CURVES, np.float64) | columns).items():
                 parts = [_array(getattr(day, column)) for day in days.values()]
                 arrays[f"{key}.{column}"] = np.concatenate(parts).astype(dtype, copy=False)
-            if kind is PackedChain:
+            if issubclass(kind, PackedChain):
                 arrays[f"{key}.size"] = np.array([vars(d)["size"] for d in days.values()], np.int64)
     styles = [
         {"american": history.style.american, "on_futures": history.style.on_futures}
@@ -83,12 +92,17 @@ def unpack_days(
                     markets[t] = market
         result[history.underlying] = replace(
             history,
-            calendar=calendar
-            and Calendar(str(calendar["name"]), tuple(map(int, calendar["closed"]))),
+            calendar=calendar and _calendar(calendar),
             sessions=sessions,
             markets=markets,
         ).styled(build(Style, style, "styles."))
     return result
+
+
+def _calendar(entry: Mapping[str, Any]) -> Calendar:
+    week = str(entry.get("week", MONDAY_TO_FRIDAY))  # format 2 knew no other
+    np.busdaycalendar(week)  # raises ValueError if it is not a week
+    return Calendar(str(entry["name"]), tuple(map(int, entry["closed"])), week)
 
 
 def _days(arrays: Arrays, key: str, history: SurfaceHistory) -> dict[int, DayMarket]:
@@ -104,7 +118,7 @@ def _days(arrays: Arrays, key: str, history: SurfaceHistory) -> dict[int, DayMar
                 raise ValueError(f"{key}.expiry names an expiry that its day lacks")
             wide = values.astype(np.int64) if name == "expiry" else values
             parts[name] = np.split(wide, np.cumsum(sizes)[:-1])
-    if kind is PackedChain:
+    if issubclass(kind, PackedChain):
         counts = _take(arrays, f"{key}.size", len(day), np.int64)
         if not 0 < counts.min() <= counts.max() <= MAX_QUOTES:
             raise ValueError(f"{key}.size is out of range")

@@ -3,15 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.day_market import DayChain
+from nsde_risk.data.day_chain import DayChain
 from nsde_risk.data.listings import Style
-from nsde_risk.data.prepare.chain_days import STRIKE, priced_quotes, with_parity
+from nsde_risk.data.prepare.chain_days import STRIKE, has_market, priced_quotes, with_parity
 from nsde_risk.data.prepare.day import date_slices
 from nsde_risk.data.prepare.findings import Findings
 from nsde_risk.data.prepare.forwards import EXPIRY, Memory, complete_curves, day_curves, with_curves
 
 _CLOSE, _LEAST_PAIRS = 0.35, 3
 """The cheaper of a pair over the dearer, about 0.4 of a standard deviation from the money."""
+_LEAST_RATE = -0.02
+"""Calls that will be exercised before a dividend imply a far lower rate, at which they would be
+exercised anyway. Such a rate would confirm itself."""
 _ROUNDS = 8
 """Always as many, since a test of convergence would let later days change earlier ones."""
 
@@ -34,7 +37,8 @@ def split_exercise(
     for later_rounds in reversed(range(_ROUNDS)):
         european = quotes.assign(price=quotes.price - premium * included)
         earlier = memory[f"{later_rounds} rounds left"]
-        implied = with_parity(european.assign(price=european.price.where(near)), earlier)
+        pairs = european.assign(price=european.price.where(near))
+        implied = with_parity(pairs, earlier, _LEAST_RATE)
         table = complete_curves(implied, unreported, earlier)
         # Until the curves have settled, only the pairs behind them matter.
         known = with_curves(european[near | (later_rounds < 2)], table, unreported)
@@ -49,7 +53,7 @@ def split_exercise(
 
 def _near_the_money(quotes: pd.DataFrame) -> pd.Series:
     """The pairs for parity. An option that is about to be exercised would confirm any rate."""
-    firm = quotes.price.where(~(quotes.bid <= 0) & ~(quotes.bid > quotes.ask))
+    firm = quotes.price.where(has_market(quotes))
     strike = [quotes[name] for name in STRIKE]
     call, put = (
         firm.where(quotes.is_call == side).groupby(strike).transform("median")
@@ -64,10 +68,12 @@ def _premiums(quotes: pd.DataFrame, table: pd.DataFrame, style: Style) -> np.nda
     """(n,) for quotes at European prices, sorted by date and expiry."""
     names = ("date", "spot", "days", "strike", "is_call", "price")
     dates, spot, days, strike, is_call, price = (quotes[name].to_numpy() for name in names)
+    bid, ask = (quotes[side].fillna(0.0).to_numpy() for side in ("bid", "ask"))
     curves, premiums = day_curves(table), np.zeros(len(quotes))
     for i in date_slices(dates):
         expiries, carry, rate = curves[dates[i.start]]
-        listed = np.searchsorted(expiries, days[i]), strike[i], is_call[i], price[i]
-        day = DayChain(spot[i.start], expiries, carry, rate, *listed, price[i] > 0, style=style)
+        listed = np.searchsorted(expiries, days[i]), strike[i], is_call[i]
+        quoted = price[i], bid[i], ask[i]
+        day = DayChain(spot[i.start], expiries, carry, rate, *listed, *quoted, style=style)
         premiums[i] = day.quoted_premiums(price[i])
     return premiums

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsde_risk.data.day_market import DayChain, PackedChain
+from nsde_risk.data.day_chain import DayChain, PackedChain
 from nsde_risk.data.history import BREAK, MAX_GAP_DAYS, SurfaceHistory
 from nsde_risk.data.prepare.day import RepairedDay
 from nsde_risk.data.prepare.day_markets import adjustment

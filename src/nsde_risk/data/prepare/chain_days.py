@@ -7,6 +7,7 @@ import pandas as pd
 
 from nsde_risk.arrays import Bools
 from nsde_risk.data.groups import Groups
+from nsde_risk.data.judgement.faults import Fault, side_faults
 from nsde_risk.data.prepare.day import Day, date_slices
 from nsde_risk.data.prepare.findings import Findings
 from nsde_risk.data.prepare.forwards import (
@@ -42,11 +43,18 @@ def priced_quotes(quotes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     )
 
 
-def with_parity(quotes: pd.DataFrame, earlier: Earlier) -> pd.DataFrame:
-    """The expiry table, with what the firm quotes imply where nothing is given."""
-    columns = [*STRIKE, "is_call", "price"]
-    firm = quotes.loc[~(quotes.bid <= 0) & ~(quotes.bid > quotes.ask), columns]
-    return imply_forwards(expiry_table(quotes), firm, earlier)
+def has_market(quotes: pd.DataFrame) -> Bools:
+    """(n,) whether each quote is a lone price, or has two sides that are not crossed."""
+    return np.asarray(side_faults(quotes.bid, quotes.ask) == Fault.NONE)
+
+
+def with_parity(
+    quotes: pd.DataFrame, earlier: Earlier, least_rate: float = -np.inf
+) -> pd.DataFrame:
+    """The expiry table, with what two-sided quotes imply where nothing is given."""
+    columns = [*STRIKE, "is_call", "price", "bid", "ask"]
+    two_sided = quotes.loc[has_market(quotes), columns]
+    return imply_forwards(expiry_table(quotes), two_sided, earlier, least_rate)
 
 
 def normalise_chains(
@@ -75,9 +83,13 @@ def _filter(quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings)
     return findings.drop_each(
         quotes,
         (outside, "expiry_range", "outside dataset.min_days to max_days"),
-        (quotes.bid <= 0, "zero_bid", "no positive bid or price"),
-        (quotes.bid > quotes.ask, "crossed", "the bid is above the ask"),
+        (quotes.fault == Fault.NO_BID, "zero_bid", "no positive bid or price"),
+        (quotes.fault == Fault.NO_ASK, "no_ask", "a bid, but no ask"),
+        (quotes.fault == Fault.CROSSED, "crossed", "the bid is above the ask"),
         (wide, "wide_spread", "wider than dataset.max_spread"),
+        (quotes.fault == Fault.STUB, "stub", "so wide that its mid is not a price"),
+        (quotes.fault == Fault.OUT_OF_BOUNDS, "out_of_bounds", "beyond the no-arbitrage bounds"),
+        (quotes.fault == Fault.OUTLIER, "outlier", "far from its neighbours for its spread"),
     )
 
 
@@ -117,7 +129,7 @@ def _one_quote_a_strike(quotes: pd.DataFrame, findings: Findings) -> pd.DataFram
 def chain_days(
     quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings, earlier: Earlier
 ) -> Iterator[Day]:
-    """The days in order, each with the quotes that pass the filters.
+    """The days in order, each with the quotes that have no ``fault`` and pass the filters.
 
     ``earlier`` is up to date at once. The rest of the work waits for the first day to be taken.
     """

@@ -9,24 +9,20 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from nsde_risk.arrays import Dates
-from nsde_risk.data.day_market import DayChain, PackedChain
 from nsde_risk.data.listings import Style
 from nsde_risk.data.pieces import Work
 from nsde_risk.data.prepare.american import split_exercise
 from nsde_risk.data.prepare.chain_days import chain_days
 from nsde_risk.data.prepare.day import RepairedDay, repair_day
-from nsde_risk.data.prepare.day_markets import listed_days, listed_quotes
 from nsde_risk.data.prepare.findings import Finding, Findings
 from nsde_risk.data.prepare.forwards import Earlier, Memory
+from nsde_risk.data.prepare.listed_days import Chains, judged_chains
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.history import ChainPart
 from nsde_risk.parallel import ordered_map
-
-Chains = dict[np.datetime64, DayChain | PackedChain]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,10 +99,11 @@ def _prepare(
     findings, memory = Findings(name), copy.deepcopy(memory)
     chain = pd.concat([part.load() for part in parts], ignore_index=True)
     twice = chain.date.isin(surfaces.astype("datetime64[s]"))
-    european = chain = findings.drop(chain, twice, "repeated_key", "the day has a surface too")
+    chain = findings.drop(chain, twice, "repeated_key", "the day has a surface too")
+    european = chain
     if style.american:
         chain, european = split_exercise(chain, name, style, memory)
-    days = chain_days(european, settings, findings, memory["lattice"])
-    listed = listed_quotes(chain, name, memory["listed"])
+    chains, faults = judged_chains(chain, name, style, memory["listed"])
+    days = chain_days(european.assign(fault=faults), settings, findings, memory["lattice"])
     hand_on(memory)
-    return _Piece([repair_day(day) for day in days], listed_days(listed), findings.rows, memory)
+    return _Piece([repair_day(day) for day in days], chains, findings.rows, memory)

@@ -12,9 +12,11 @@ from nsde_risk.arbitrage.constraints import TOLERANCE, build_constraints, count_
 from nsde_risk.arbitrage.highs import Spreads
 from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.arrays import Dates, Floats
+from nsde_risk.data.judgement.quotes import VOL_NOISE
 from nsde_risk.data.limits import check_strikes
-from nsde_risk.pricing.black import implied_total_vol, intrinsic
+from nsde_risk.pricing.black import implied_total_vol, intrinsic, vega
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
+from nsde_risk.pricing.smile import smile_through
 from nsde_risk.pricing.surface import Surfaces
 
 _MAX_STORED_ROWS = 50_000
@@ -136,9 +138,13 @@ def repair_day(day: Day) -> RepairedDay:
     days, m, vols = day.days[kept], day.m[kept], vols[kept]
     smiles = list(date_slices(days))
     expiries = days[[smile.start for smile in smiles]]
-    for smile in smiles if day.smoothing else ():
-        x = m[smile] / np.sqrt(days[smile] / DAYS_PER_YEAR)
-        vols[smile] = _smooth(x, vols[smile], day.smoothing)
+    for smile in smiles:
+        years = days[smile.start] / DAYS_PER_YEAR
+        if day.spreads is not None:
+            half_spread = np.nan_to_num(np.mean(day.spreads, axis=0))[kept][smile]
+            vols[smile] = _fitted(m[smile], vols[smile], half_spread, years)
+        elif day.smoothing:
+            vols[smile] = _smooth(m[smile] / np.sqrt(years), vols[smile], day.smoothing)
     change = prices - day.prices
     return RepairedDay(
         day.date,
@@ -154,6 +160,16 @@ def repair_day(day: Day) -> RepairedDay:
         arbitrage=(rows, violated, float(np.abs(change).sum())),
         overreach=overreach(beyond_spreads(change, day.spreads)) if violated else 0.0,
     )
+
+
+def _fitted(m: Floats, vols: Floats, half_spread: Floats, tau: float) -> Floats:
+    """One expiry's volatilities on the smile that their spreads allow.
+
+    A spline through the mids would turn their noise into daily moves of the lattice.
+    """
+    price_by_log_vol = vols * vega(m, vols * np.sqrt(tau), tau)
+    errors = VOL_NOISE + half_spread / np.maximum(price_by_log_vol, 1e-12)
+    return smile_through(m, vols, errors, tau).volatility(m)
 
 
 def _smooth(x: Floats, vols: Floats, bandwidth: float) -> Floats:

@@ -1,84 +1,24 @@
 """Keep each day's quotes beside its lattice, with none of the filters that the lattice needs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from nsde_risk.arrays import Floats
-from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface, PackedChain
-from nsde_risk.data.prepare.chain_days import (
-    STRIKE,
-    grouped,
-    medians,
-    normalise_chains,
-    of_main_root,
-    priced_quotes,
-)
-from nsde_risk.data.prepare.day import RepairedDay, date_slices
-from nsde_risk.data.prepare.findings import Findings
-from nsde_risk.data.prepare.forwards import EXPIRY, Earlier
-from nsde_risk.data.settlement import MORNING, settles_in_the_morning
+from nsde_risk.data.day_chain import DayChain
+from nsde_risk.data.day_market import DayMarket, DaySurface
+from nsde_risk.data.prepare.day import RepairedDay
+from nsde_risk.data.prepare.listed_days import Chains
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
 _STRIKE_ROUNDING = 5e-4
 _ADJUSTED_SHARE = 0.8
 
 
-def listed_quotes(chain: pd.DataFrame, underlying: str, earlier: Earlier) -> pd.DataFrame:
-    """One underlying's priced quotes, with the curves that they all imply."""
-    unreported = Findings(underlying)  # the lattice's preparation reports the same
-    quotes = priced_quotes(chain, unreported)
-    quotes = quotes[(quotes.price > 0) & ~(quotes.bid > quotes.ask)]
-    # A contract is known by its expiry date, whatever hours a vendor adds to its time left.
-    whole = (quotes.expiry - quotes.date).dt.days
-    early = settles_in_the_morning(quotes.root, quotes.expiry) & (whole > 0)
-    return normalise_chains(quotes.assign(days=whole - MORNING * early), unreported, earlier)[0]
-
-
-def listed_days(quotes: pd.DataFrame) -> dict[np.datetime64, DayChain | PackedChain]:
-    """``listed_quotes`` by date. Of a contract's repeated quotes the median stands."""
-    if quotes.empty:
-        return {}
-
-    firm = ~(quotes.bid <= 0) & ~(quotes.ask - quotes.bid > quotes.price)
-    keys, columns = [*EXPIRY, "is_call", "strike"], ["spot", "forward", "discount", "price", "firm"]
-    main = of_main_root(quotes, grouped(quotes, STRIKE))
-    quotes = medians(quotes.assign(firm=firm).loc[main, keys + columns], keys, columns)
-
-    arrays, result = {name: quotes[name].to_numpy() for name in quotes}, {}
-    for rows in date_slices(arrays["date"]):
-        day = {name: values[rows].copy() for name, values in arrays.items()}
-        days, first, expiry = np.unique(day["days"], return_index=True, return_inverse=True)
-        tau, spot = np.where(days > 0, days, np.inf) / DAYS_PER_YEAR, float(day["spot"][0])
-        if days[-1] > 0:
-            market = DayChain(
-                spot=spot,
-                days=days.astype(float),
-                carry=np.log(day["forward"][first] / spot) / tau,
-                rate=-np.log(day["discount"][first]) / tau,
-                expiry=expiry,
-                strike=day["strike"],
-                is_call=day["is_call"].astype(bool),
-                price=day["price"],
-                firm=day["firm"] > 0,
-            )
-            if _has_volatility(market):
-                result[day["date"][0]] = market.packed()
-    return result
-
-
-def _has_volatility(chain: DayChain) -> bool:
-    """A sample nearly always shows it. Copies are asked, so that the chain stores no answer."""
-    columns = ("expiry", "strike", "is_call", "price", "firm")
-    samples: Iterator[dict] = ({n: getattr(chain, n)[::step] for n in columns} for step in (50, 1))
-    return any((replace(chain, **sample).implied > 0).any() for sample in samples)
-
-
 def day_markets(
     days: Sequence[RepairedDay],
-    chains: dict[np.datetime64, DayChain | PackedChain],
+    chains: Chains,
     nodes: int,
     training: int,
 ) -> np.ndarray:

@@ -19,6 +19,8 @@ EXPIRY = ["date", "days"]
 # and from one expiry to another. They only decide how far a noisy estimate is trusted.
 _RATE_PRIOR, _RATE_STEP, _RATE_SPREAD = 0.1, 0.001, 0.005
 _MIN_PAIRS = 3
+_TIGHTEST = 0.3
+"""No pair counts as tighter than this share of its expiry's median spread."""
 _NEIGHBOURS = 5
 _RATE_OUTLIER = 0.01
 _EXACT = 1e-7
@@ -97,18 +99,24 @@ def _fill(curve: pd.Series, name: str, findings: Findings, earlier: Earlier) -> 
     return pd.Series(values, curve.index)
 
 
-def imply_forwards(table: pd.DataFrame, quotes: pd.DataFrame, earlier: Earlier) -> pd.DataFrame:
-    """Fill the gaps of an expiry table from put-call parity, ``C - P = D (F - K)``."""
-    place, strike, call, put = _parity_pairs(table, quotes)
+def imply_forwards(
+    table: pd.DataFrame, quotes: pd.DataFrame, earlier: Earlier, least_rate: float
+) -> pd.DataFrame:
+    """Fill the gaps of an expiry table from put-call parity, ``C - P = D (F - K)``.
+
+    An expiry whose pairs imply a rate below ``least_rate`` is no evidence of the rate.
+    """
+    place, strike, call, put, spread = _parity_pairs(table, quotes)
     found, group = np.unique(place, return_inverse=True)
     # Far from the money, one leg is deep in it: wide, stale or exercised early.
-    fits = _Pairs(group, strike, closeness=np.minimum(call, put) / np.maximum(call, put))
+    fits = _Pairs(group, strike, np.minimum(call, put) / np.maximum(call, put), spread)
     slope, error = fits.slope(call - put)
 
     tau, rate, variance = _years(table), np.zeros(len(table)), np.full(len(table), np.inf)
     usable = (np.bincount(group) >= _MIN_PAIRS) & (slope < 0)
     rate[found[usable]] = -np.log(-slope[usable]) / tau[found[usable]]
     variance[found[usable]] = (error[usable] / slope[usable] / tau[found[usable]]) ** 2
+    variance[rate < least_rate] = np.inf
     rate = _pool_rates(table, rate, variance, earlier)
     discount = table.discount.fillna(pd.Series(np.exp(-rate * tau), table.index))
 
@@ -118,8 +126,15 @@ def imply_forwards(table: pd.DataFrame, quotes: pd.DataFrame, earlier: Earlier) 
     return table.assign(forward=table.forward.fillna(forward.where(forward > 0)), discount=discount)
 
 
-def _parity_pairs(table: pd.DataFrame, quotes: pd.DataFrame) -> tuple[Ints, Floats, Floats, Floats]:
-    """The strikes that have a call and a put: their expiries' places, they, and both prices."""
+def _parity_pairs(
+    table: pd.DataFrame, quotes: pd.DataFrame
+) -> tuple[Ints, Floats, Floats, Floats, Floats]:
+    """The strikes that have a call and a put.
+
+    Returns:
+        Each pair's row in ``table``, its strike, the prices of its call and of its put, and the
+        sum of their spreads, which is zero for lone prices.
+    """
     place, strike, is_call = (
         places(table, quotes),
         quotes.strike.to_numpy(),
@@ -127,10 +142,11 @@ def _parity_pairs(table: pd.DataFrame, quotes: pd.DataFrame) -> tuple[Ints, Floa
     )
     sides = Groups(place, strike, is_call)
     price = sides.median(quotes.price)
+    spread = sides.median((quotes.ask - quotes.bid).fillna(0.0))
     place, strike = place[sides.first], strike[sides.first]
     puts = np.flatnonzero((np.diff(place) == 0) & (np.diff(strike) == 0))
     puts = puts[(price[puts] > 0) & (price[puts + 1] > 0)]
-    return place[puts], strike[puts], price[puts + 1], price[puts]
+    return place[puts], strike[puts], price[puts + 1], price[puts], spread[puts] + spread[puts + 1]
 
 
 def places(table: pd.DataFrame, quotes: pd.DataFrame) -> Ints:
@@ -143,13 +159,17 @@ def places(table: pd.DataFrame, quotes: pd.DataFrame) -> Ints:
 class _Pairs:
     """Robust fits, one for each expiry, to call-put pairs sorted by expiry (group) and strike."""
 
-    def __init__(self, group: Ints, strike: Floats, closeness: Floats) -> None:
+    def __init__(self, group: Ints, strike: Floats, closeness: Floats, spread: Floats) -> None:
         self.group, self.strike, self.closeness = group, strike, closeness
         self.near = closeness > 0.02
         if (few := (self._sum(self.near) < 2 * _MIN_PAIRS)[group]).any():
             ranks = pd.Series(closeness[few]).groupby(group[few]).rank(ascending=False)
             self.near[few] |= ranks.to_numpy() <= 2 * _MIN_PAIRS
         self._expiries = Groups(group)
+        usual = self._median(spread)
+        relative = np.divide(spread, usual, out=np.ones(len(spread)), where=spread * usual > 0)
+        # A mid is as uncertain as its spread is wide, but a tight one may only be stale.
+        self._width = np.maximum(relative, _TIGHTEST)
 
     def _sum(self, values: Floats | Bools) -> Floats:
         return np.asarray(np.bincount(self.group, values), float)
@@ -159,9 +179,11 @@ class _Pairs:
         return self._expiries.median(np.where(self.near, values, np.nan))[self.group]
 
     def _weights(self, residual: Floats) -> Floats:
-        """Tukey's biweight."""
-        cutoff = 7 * self._median(np.abs(residual)) + 1e-9 * self.strike
-        return np.sqrt(self.closeness) * np.maximum(1 - (residual / cutoff) ** 2, 0) ** 2
+        """Tukey's biweight, of residuals in units of their spreads."""
+        size = np.abs(residual) / self._width
+        cutoff = 7 * self._median(size) + 1e-9 * self.strike
+        biweight = np.maximum(1 - (size / cutoff) ** 2, 0) ** 2
+        return np.asarray(np.sqrt(self.closeness) * biweight / self._width**2)
 
     def level(self, values: Floats) -> Floats:
         """Each expiry's robust mean."""

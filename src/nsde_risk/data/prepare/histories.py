@@ -21,11 +21,12 @@ from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.market import Market
 from nsde_risk.data.pieces import Work
 from nsde_risk.data.prepare.bad_days import note_gaps, screen, without_stale
-from nsde_risk.data.prepare.chain_pieces import Chains, repaired_chains
+from nsde_risk.data.prepare.chain_pieces import repaired_chains
 from nsde_risk.data.prepare.day import RepairedDay, repair_day, too_large
 from nsde_risk.data.prepare.day_markets import day_markets
 from nsde_risk.data.prepare.findings import Findings, quality_table
 from nsde_risk.data.prepare.lattice_choice import EXPIRY_REACH, choose_lattice
+from nsde_risk.data.prepare.listed_days import Chains
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.prepare.surface_days import surface_days
 from nsde_risk.data.quotes.history import QuoteHistory

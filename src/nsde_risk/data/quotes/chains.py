@@ -183,6 +183,7 @@ def _prices(fields: Fields, side: str) -> dict[str, Floats]:
     scale = fields.settings.price_scale or 1.0
     given = (fields.numbers(f"{side}{role}") for role in ("price", "bid", "ask"))
     price, bid, ask = (np.where(values >= _NO_PRICE, np.nan, values) * scale for values in given)
+    bid, ask = np.maximum(bid, 0.0), np.maximum(ask, 0.0)  # brokers write -1 for no quote
     mid = (bid + ask) / 2
     if fields.layout.marked and keyword(fields.columns.get("price", "")) == "markprice":
         mid = np.where((bid <= price) & (price <= ask), price, mid)

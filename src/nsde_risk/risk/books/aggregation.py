@@ -27,6 +27,7 @@ _GAINED = (
     "future_expiry",
     "exercise",
     "exercise_premium",
+    "quote_fault",
 )
 _WORST = 20
 _FEW_PORTFOLIOS = 16
@@ -56,8 +57,12 @@ def book_risk(
     # Columns that the book has gained go last, behind those that programs may read by place.
     positions = positions[sorted(positions, key=lambda name: name in _GAINED)]
     sums = ["value", "es_contribution", *_CASH_GREEKS, "es_unexplained"]
-    if not np.isfinite(positions[sums].to_numpy()).all():
-        raise NumericalError("The value or a Greek of some position is not finite.")
+    if len(broken := positions[~np.isfinite(positions[sums]).all(axis=1)]):
+        first = broken.iloc[0]
+        raise NumericalError(
+            f"On {forecast.date}, the value or a Greek of the {first['underlying']} "
+            f"{first['type']} in {first['file']}, row {first['row']} is not finite."
+        )
     portfolios = positions[sums].groupby(place).sum().reindex(range(len(names)))
     portfolios.loc[0] = positions[sums].sum()
     portfolios = _with_risk(portfolios.reset_index(drop=True), by_portfolio, level)

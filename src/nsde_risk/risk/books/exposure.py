@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.arrays import Bools, Floats, Ints
-from nsde_risk.data.day_market import DayChain
+from nsde_risk.data.day_chain import DayChain
+from nsde_risk.data.judgement.faults import FAULT_NAMES, Fault
 from nsde_risk.data.settlement import MORNING, Settles
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, FAR_STRIKE, Lattice
 from nsde_risk.risk.books.holdings import Holdings
 from nsde_risk.risk.outlook import Outlook
-from nsde_risk.risk.quoted.marks import mark, quotes
+from nsde_risk.risk.quoted.marks import mark
 from nsde_risk.risk.quoted.valuation import QuotedValuation
 from nsde_risk.risk.sensitivities import Moves, greeks, instant_pnl, stress_grid
 from nsde_risk.risk.valuation import Convention, Kind, Valuation
@@ -115,6 +116,7 @@ class Exposure:
             fx_rate=self._rates,
             exercise=pd.array(np.select(styles, ["american", "european"], ""), "str"),
             exercise_premium=self._premiums(),
+            quote_fault=pd.array(FAULT_NAMES[self._faults()], "str"),
         )
         table = table.iloc[held.contract].set_axis(held.rows)
         table[amounts.columns] = table[amounts.columns].mul(held.units, axis=0) + 0.0
@@ -142,6 +144,10 @@ class Exposure:
 
     def _premiums(self) -> Floats:
         return np.zeros(len(self._contracts))
+
+    def _faults(self) -> Ints:
+        """(C,) the ``Fault`` for which each contract's quote is not its mark."""
+        return np.full(len(self._contracts), Fault.NONE)
 
     def _points(self) -> tuple[Floats, Floats]:
         """(C,) tau and ln(K / F); what is not a live option sits at the money."""
@@ -185,6 +191,8 @@ class QuotedExposure(Exposure):
         marks, market, replay = self._valuation.marks, self._valuation.market, self.outlook.replay
         name, modelled = self.history.underlying, np.isin(marks.source, ["smile", "lattice"])
         doubts = {
+            "Their quotes are not believed, so they are marked on the day's smile: {}. See the "
+            "positions' column quote_fault.": marks.fault != Fault.NONE,
             "Far outside the day's quotes, so valued on extrapolated volatilities: {}. Give a "
             "market that quotes them, or their prices with marks=book.": modelled
             & np.logical_or(*self._outside(market.smile.lattice)),
@@ -200,12 +208,18 @@ class QuotedExposure(Exposure):
         }
         if isinstance(market, DayChain):
             twins = (np.ceil(marks.days) - early for early in (0, MORNING))
-            both = np.all([quotes(market, marks.kind, marks.strike, d) > 0 for d in twins], axis=0)
+            is_call = marks.kind == Kind.CALL
+            both = np.all([market.find(d, marks.strike, is_call) >= 0 for d in twins], axis=0)
             text = (
                 "Listed with both morning and afternoon settlement, and taken as the morning's: "
                 "{}. Give the book a root column, or symbols such as SPXW."
             )
             doubts[text] = both & self._live & (self.held.settles == Settles.UNKNOWN)
+            text = (
+                "Marked on quotes that an earlier release saved without their bids and asks, so "
+                "that bad ones cannot be told: {}. Give the day's quotes in market."
+            )
+            doubts[text] = (marks.source == "quote") & (not market.is_judged)
         if self.held.price is not None:
             doubts["No price in the book, so marked on the market: {}."] = self._live & (
                 marks.source != "book"
@@ -217,6 +231,9 @@ class QuotedExposure(Exposure):
 
     def _premiums(self) -> Floats:
         return self._valuation.marks.premium
+
+    def _faults(self) -> Ints:
+        return self._valuation.marks.fault
 
     def _described(self) -> tuple[Floats, np.ndarray]:
         return self._valuation.marks.vol, self._valuation.marks.source

@@ -6,8 +6,10 @@ from typing import Self
 import numpy as np
 
 from nsde_risk.arrays import Bools, Floats, Ints
-from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface
+from nsde_risk.data.day_chain import DayChain
+from nsde_risk.data.day_market import DayMarket, DaySurface
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.data.judgement.faults import Fault
 from nsde_risk.data.settlement import MORNING, Settles
 from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
@@ -90,6 +92,7 @@ class Marks(Terms):
             money, the day's smile.
         source: (C,) ``quote``, ``smile``, ``lattice``, ``book``, ``intrinsic``, ``forward`` or
             ``spot``.
+        fault: (C,) the ``Fault`` for which an option's own quote is not its mark.
     """
 
     forward: Floats
@@ -99,6 +102,7 @@ class Marks(Terms):
     premium: Floats
     offset: Floats
     source: np.ndarray
+    fault: Ints
 
     @property
     def m(self) -> Floats:
@@ -118,7 +122,7 @@ def black_value(
 
 
 def mark(contracts: Contracts, market: DayMarket, own: Floats | None = None) -> Marks:
-    """Mark contracts at their quotes, or else on the day's smile.
+    """Mark contracts at their quotes where those are believed, or else on the day's smile.
 
     Args:
         own: (C,) the book's prices, which win where they are not NaN.
@@ -167,16 +171,26 @@ def mark_terms(
         "spot",
     ).astype(object)
     given, european = np.full((2, len(kind)), np.nan)
+    fault = np.full(len(kind), Fault.NONE)
     if isinstance(market, DayChain):
         row = market.find(days, np.nan_to_num(strike), kind == Kind.CALL)
         found = live & (row >= 0) & (terms.lag == 0)
         # A quote of the other style of exercise is not this option's, but shows its volatility.
         same = found & (terms.american == bool(market.style.american))
-        european[found], given[same] = market.european[row[found]], market.price[row[same]]
-        source[same] = "quote"
+        believed = market.faults[row] == Fault.NONE
+        european[found & believed] = market.european[row[found & believed]]
+        given[same & believed] = market.price[row[same & believed]]
+        source[same & believed] = "quote"
+        if (faulty := same & ~believed).any():
+            fault[faulty] = market.faults[row[faulty]]
+            premium = premiums()
+            fair = black_value(kind, strike, days, forward, discount, vol) + premium
+            given[faulty] = market.within_good_sides(row[faulty], fair[faulty])
+            european[faulty] = (given - premium)[faulty]
     if own is not None and (stated := ~np.isnan(own)).any():
         given[stated], european[stated] = own[stated], (own - premiums())[stated]
         source[stated] = "book"
+        fault[stated] = Fault.NONE
 
     is_call = kind == Kind.CALL
     near = live & ~np.isnan(european) & (np.where(is_call, -m, m) < _OWN_VOLATILITY * vol * root)
@@ -191,13 +205,13 @@ def mark_terms(
         raised = early & (source != "book") & (payoff > price + 1e-12 * market.spot)
         price[raised], source[raised & (source == "quote")] = payoff[raised], "intrinsic"
     known = (kind, strike, days, terms.american, terms.on_future, terms.lag)
-    return Marks(*known, forward, discount, price, vol, premium, price - model, source)
+    return Marks(*known, forward, discount, price, vol, premium, price - model, source, fault)
 
 
 def quotes(chain: DayChain, kind: Ints, strike: Floats, days: Floats) -> Floats:
-    """(C,) the chain's price of each option, or NaN."""
+    """(C,) the chain's price of each option, or NaN where it has none that is believed."""
     row = chain.find(days, strike, kind == Kind.CALL)
-    return np.where(row >= 0, chain.price[row], np.nan)
+    return np.where((row >= 0) & (chain.faults[row] == Fault.NONE), chain.price[row], np.nan)
 
 
 def _is_morning(contracts: Contracts, days: Floats, chain: DayChain) -> Bools:
@@ -218,7 +232,7 @@ class Later:
 
     Attributes:
         price: (C,) the later quote; else that day's smile, or the payoff of one that has expired.
-        unquoted: (C,) the options that are still alive, and have no quote.
+        unquoted: (C,) the options that are still alive, and have no quote that is believed.
         forward: (C,) on the later day, or what a contract that has expired was settled against.
     """
 

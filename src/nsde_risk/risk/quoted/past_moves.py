@@ -11,12 +11,14 @@ from itertools import pairwise
 import numpy as np
 
 from nsde_risk.arrays import Floats, Ints
-from nsde_risk.data.day_market import DayChain, DayMarket, DaySurface
+from nsde_risk.data.day_chain import DayChain
+from nsde_risk.data.day_market import DayMarket, DaySurface
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.errors import NumericalError
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.risk.quoted.marks import Marks, Terms, black_value, later_prices, mark_terms
 from nsde_risk.risk.quoted.repricing import reprice
-from nsde_risk.risk.valuation import Kind
+from nsde_risk.risk.valuation import Kind, contract_name
 
 _ROUNDING, _LEAST_VOL = 1e-12, 0.01
 _NEIGHBOURS = 6.0
@@ -30,8 +32,8 @@ class Gaps:
     Attributes:
         left: (S,) days to expiry at the end of the move; zero if it expired on the way.
         sizes: (2 S,) quotes in each run.
-        points: (n, 4) standardised moneyness; then, over spot, the gap's smooth part, the rest of
-            it, and the time value at the start.
+        points: (n, 5) standardised moneyness; then, over spot, the gap's smooth part, the rest of
+            it, and the quote's time value and scatter at the start.
         size: the typical absolute gap.
     """
 
@@ -67,7 +69,21 @@ def standardised(market: DayMarket, days: Floats, m: Floats) -> Floats:
     return np.asarray(m / (atm * np.sqrt(tau))[at])
 
 
+def scatter(marks: Marks, market: DayMarket) -> Floats:
+    """(C,) the noise of each option's quote as a share of spot; zero where it has no quote."""
+    if not isinstance(market, DayChain):
+        return np.zeros(len(marks))
+    row = market.find(marks.days, marks.strike, marks.kind == Kind.CALL)
+    return np.where(row >= 0, market.scatter[row], 0.0) / market.spot
+
+
 def past_move(history: SurfaceHistory, day: int, later: int) -> PastMove:
+    """The move between two days of the history.
+
+    Raises:
+        NumericalError: some part of it is not finite. The message names the dates and the contract.
+    """
+    move_name = f"{history.underlying}'s move from {history.dates[day]} to {history.dates[later]}"
     start, end = history.market(day), history.market(later)
     elapsed = float((history.dates[later] - history.dates[day]).astype(int))
     log_return = history.log_return(day, later)
@@ -91,9 +107,16 @@ def past_move(history: SurfaceHistory, day: int, later: int) -> PastMove:
         expired, one = marks.left(elapsed) == 0, np.ones(1)
         payoff = black_value(marks.kind, marks.strike, 0 * one, outcome.forward, one, one)
         gap = (outcome.price - np.where(expired, payoff, model)) / start.spot
+        if len(broken := np.flatnonzero(~np.isfinite(gap))):
+            row, date = broken[0], history.dates[day]
+            contract = contract_name(marks.kind[row], marks.strike[row], marks.days[row], date)
+            raise NumericalError(f"In {move_name}, the P&L of {contract} is not finite.")
         gaps = _sorted(marks, start, gap, elapsed)
     shock = log_return / max(float(history.vols[day].mean()), _LEAST_VOL)
     curves = np.array(curve_moves(days, days - elapsed))[:, :, 0]
+    if len(broken := np.flatnonzero(~np.isfinite(curves).all(axis=0))):
+        expiry = history.dates[day] + int(np.ceil(days[broken[0]]))
+        raise NumericalError(f"In {move_name}, the forward or the rate to {expiry} is not finite.")
     return PastMove(shock, days - elapsed, curves, listed, gaps)
 
 
@@ -128,7 +151,7 @@ def _sorted(marks: Marks, market: DayMarket, gap: Floats, elapsed: float) -> Gap
     z, zero = standardised(market, marks.days, marks.m), np.zeros(1)
     payoff = black_value(marks.kind, marks.strike, zero, marks.forward, marks.discount, zero)
     value = np.maximum(marks.price - marks.offset - payoff, 0.0) / market.spot
-    points = np.column_stack([z, gap, np.zeros(len(gap)), value])
+    points = np.column_stack([z, gap, np.zeros(len(gap)), value, scatter(marks, market)])
 
     days, starts = np.unique(marks.days, return_index=True)
     runs = []

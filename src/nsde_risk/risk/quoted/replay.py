@@ -4,6 +4,7 @@ A scenario takes all of them from the day that it replays, so they keep their de
 other and on the engine's move. Each is rescaled from its day's recent size to today's.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,19 +12,32 @@ from functools import cached_property
 import numpy as np
 
 from nsde_risk.arrays import Bools, Dates, Floats, Ints, kernel
-from nsde_risk.data.day_market import DayChain, DayMarket
+from nsde_risk.data.day_chain import DayChain
+from nsde_risk.data.day_market import DayMarket
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.errors import NumericalError
 from nsde_risk.ewma import exponential_average
+from nsde_risk.risk.quoted.counterparts import counterpart_gaps
 from nsde_risk.risk.quoted.marks import Marks, black_value
-from nsde_risk.risk.quoted.past_moves import PastMove, lattice_moves, past_move, standardised
+from nsde_risk.risk.quoted.past_moves import (
+    PastMove,
+    lattice_moves,
+    past_move,
+    scatter,
+    standardised,
+)
 from nsde_risk.risk.valuation import Kind
 from nsde_risk.scenarios.engine import Scenarios
+
+logger = logging.getLogger(__name__)
 
 WINDOW = 1000
 """The latest moves that are replayed."""
 LEAST_MOVES = 20
 """Fewer moves than this say nothing about a tail."""
 
+_MOST_LOST, _FEW_LOST = 0.05, 5
+"""More moves than this share and this count that cannot be worked out are no isolated fault."""
 _DECAY = 0.9
 _FLOOR = 0.2
 """A recent size is at least this share of the mean of all earlier ones."""
@@ -38,25 +52,54 @@ class PastMoves:
     """One underlying's past moves. Each is worked out once, from its own two days alone."""
 
     def __init__(self) -> None:
-        self._moves: dict[tuple[int, np.datetime64], PastMove] = {}
+        self._moves: dict[tuple[int, np.datetime64], PastMove | NumericalError] = {}
 
-    def moves(self, history: SurfaceHistory, days: Ints, horizon: int) -> list[PastMove]:
-        """From each of these days, which must have one ``horizon`` trading days later."""
-        later, keys = history.later(horizon), [(horizon, date) for date in history.dates[days]]
-        new = days[np.array([key not in self._moves for key in keys], bool)]
-        plain = np.full(len(new), not history.style.on_futures)
+    def moves(
+        self, history: SurfaceHistory, days: Ints, horizon: int
+    ) -> tuple[Ints, list[PastMove]]:
+        """The moves from these days, which must have one ``horizon`` trading days later.
+
+        Returns:
+            The days whose moves could be worked out, and those moves. A warning names the others.
+
+        Raises:
+            NumericalError: so many could not that the rest would mislead.
+        """
+        keys = [(horizon, date) for date in history.dates[days]]
+        is_new = np.array([key not in self._moves for key in keys], bool)
+        self._work_out(history, days[is_new], horizon)
+        found = [self._moves[key] for key in keys]
+        errors = [each for each in found if isinstance(each, NumericalError)]
+        if len(errors) > max(_MOST_LOST * len(found), _FEW_LOST):
+            raise NumericalError(
+                f"{len(errors)} of {history.underlying}'s last {len(found)} moves cannot be worked "
+                f"out, which is too many to leave out. The first: {errors[0]} Check those quotes."
+            )
+        is_known = np.array([isinstance(each, PastMove) for each in found], bool)
+        return days[is_known], [each for each in found if isinstance(each, PastMove)]
+
+    def _work_out(self, history: SurfaceHistory, days: Ints, horizon: int) -> None:
+        later = history.later(horizon)
+        plain = np.full(len(days), not history.style.on_futures)
         if (markets := history.markets) is not None:
-            plain &= np.array([markets[d] is None and markets[later[d]] is None for d in new], bool)
-        moves = lattice_moves(history, new[plain], later[new[plain]])
-        moves += [past_move(history, day, later[day]) for day in new[~plain].tolist()]
-        dates = history.dates[np.append(new[plain], new[~plain])]
-        self._moves.update({(horizon, date): move for date, move in zip(dates, moves, strict=True)})
-        return [self._moves[key] for key in keys]
+            plain &= np.array(
+                [markets[d] is None and markets[later[d]] is None for d in days], bool
+            )
+        moves = lattice_moves(history, days[plain], later[days[plain]])
+        for date, move in zip(history.dates[days[plain]], moves, strict=True):
+            self._moves[horizon, date] = move
+        for day in days[~plain].tolist():
+            key = horizon, history.dates[day]
+            try:
+                self._moves[key] = past_move(history, day, later[day])
+            except NumericalError as error:
+                self._moves[key] = error
+                logger.warning("%s That move's quotes and curves are not replayed.", error)
 
     def replay(self, history: SurfaceHistory, scenarios: Scenarios, horizon: int) -> "Replay":
         """For scenarios that start from the last day of ``history``."""
         days = np.flatnonzero(history.later(horizon) >= 0)[-WINDOW:]
-        moves = self.moves(history, days, horizon)
+        days, moves = self.moves(history, days, horizon)
         # Surfaces know nothing of the noise of quotes, so chains go first if there are enough.
         chains = np.array([move.listed for move in moves], bool)
         if chains.sum() >= LEAST_MOVES:
@@ -123,11 +166,12 @@ class Replay:
                 )
                 value = np.maximum(part.price - part.offset - payoff, 0.0) / market.spot
                 z = standardised(market, part.days, part.m)
-                own = np.column_stack([z, value, left[rows]])
-                past = (pool.expiries, pool.left, pool.runs, pool.points, pool.scale * market.spot)
+                noise = scatter(part, market) if self.rescaled else np.zeros(len(rows))
+                own = np.column_stack([z, value, left[rows], noise])
+                past = (pool.expiries, pool.left, pool.runs, pool.points, pool.scale)
                 listed, ranges = _listed(part, market)
-                gaps = _counterparts(own, part.kind == Kind.CALL, listed, ranges, *past)
-                prices[rows] += gaps.take(pool.drawn[chosen], axis=1)
+                gaps = counterpart_gaps(own, part.kind == Kind.CALL, listed, ranges, *past)
+                prices[rows] += market.spot * gaps.take(pool.drawn[chosen], axis=1)
 
     def covers(self, marks: Marks, market: DayMarket) -> tuple[Bools, Bools]:
         """(C,) whether enough past days have quotes near each option's expiry, and its strike."""
@@ -249,70 +293,4 @@ def _interpolate_curves(
                 flat = k == 0 and listed[w] and 0 < wanted[e] < held
                 move = curves[k, j] + share * (curves[k, after] - curves[k, j])
                 out[k, e, w] = scale[k, w] * move * (1.0 if flat else wanted[e] / held)
-    return out
-
-
-@kernel
-def _bracket(z: Floats, first: int, stop: int, target: float) -> tuple[int, int, float]:
-    """The neighbours of ``target`` in the increasing ``z[first:stop]``, and the upper's weight."""
-    low, high = first, stop - 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        if z[middle] > target:
-            high = middle
-        else:
-            low = middle
-    share = (target - z[low]) / (z[high] - z[low]) if high > low else 0.0
-    return low, high, min(max(share, 0.0), 1.0)
-
-
-@kernel
-def _counterparts(
-    own: Floats,
-    is_call: Bools,
-    listed: Floats,
-    ranges: Ints,
-    expiries: Ints,
-    left: Floats,
-    runs: Ints,
-    points: Floats,
-    scale: Floats,
-) -> Floats:
-    """(C, W) the gaps of contracts with (C, 3) moneyness, time value and days left.
-
-    The smooth part is interpolated in moneyness, on the nearest expiry. The rest is that of the
-    nearest strike. Where today's strikes lie closer than that day's, several would share it and
-    a butterfly would lose its noise, so all but the nearest take it from the days around.
-    """
-    count, z = len(scale), points[:, 0].copy()
-    out, rough, shifts = np.empty((len(own), count)), np.empty(count), np.empty(count, np.int64)
-    nearest, known = np.empty(count, np.int64), -1.0
-    for c in range(len(own)):
-        target, value, days = own[c, 0], own[c, 1], own[c, 2]
-        if days != known:
-            known = days
-            for w in range(count):
-                best = np.inf
-                for s in range(expiries[w], expiries[w + 1]):
-                    distance = max(left[s] + 1, days + 1) / min(left[s] + 1, days + 1)
-                    if (left[s] == 0) == (days == 0) and distance <= best:
-                        best, nearest[w] = distance, s
-        first, stop, rank = ranges[c, 0], ranges[c, 1], 0
-        if stop > first:
-            low, high, share = _bracket(listed, first, stop, target)
-            rank = high if share > 0.5 else low
-        for w in range(count):
-            run = 2 * nearest[w] + is_call[c]
-            low, high, share = _bracket(z, runs[run], runs[run + 1], target)
-            j, size = high if share > 0.5 else low, scale[w]
-            # Beyond a day's last strike, an option that is worth less can also move less.
-            if (target > z[high] if is_call[c] else target < z[low]) and value < points[j, 3]:
-                size *= value / points[j, 3]
-            out[c, w] = size * (points[low, 1] + share * (points[high, 1] - points[low, 1]))
-            rough[w], shifts[w] = size * points[j, 2], 0
-            if stop > first:
-                low, high, share = _bracket(listed, first, stop, z[j])
-                shifts[w] = rank - (high if share > 0.5 else low)
-        for w in range(count):
-            out[c, w] += rough[(w + shifts[w]) % count]
     return out

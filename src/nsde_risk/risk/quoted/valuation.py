@@ -90,5 +90,5 @@ class Revaluation:
             lambda days, left: replay.curves(left, chosen),
             partial(replay.add_gaps, marks, market, elapsed, chosen) if self.gaps else None,
         )
-        check_finite(pnl, self.valuation.history, -1)
+        check_finite(pnl, self.valuation.contracts[rows], self.valuation.history, -1, scenarios)
         return pnl

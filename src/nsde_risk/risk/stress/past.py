@@ -66,9 +66,8 @@ class PastOutlook(Outlook):
 
     @cached_property
     def replay(self) -> Replay:
-        moves = self.past.moves(self.history, self._first, self.horizon)
-        dates = self.history.dates[self._first]
-        return Replay(dates, moves, self.scenarios, self.horizon, rescaled=False)
+        days, moves = self.past.moves(self.history, self._first, self.horizon)
+        return Replay(self.history.dates[days], moves, self.scenarios, self.horizon, rescaled=False)
 
     def _fx_moves(self, currency: str) -> Floats:
         days = np.append(self._first, self.history.later(self.horizon)[self._first])

@@ -1,0 +1,1 @@
+"""One judgement of each of a day's quotes, which the lattice, the marks and the replay share."""
