@@ -15,14 +15,14 @@ import nsde_risk
 from nsde_risk.api.engines import fitted_engine
 from nsde_risk.data.day_chain import DayChain
 from nsde_risk.data.day_market import DayMarket
+from nsde_risk.risk.contracts import Contracts, Kind
 from nsde_risk.risk.measures import expected_shortfall
 from nsde_risk.risk.outlook import Outlook
 from nsde_risk.risk.quoted.marks import later_prices
 from nsde_risk.risk.quoted.replay import PastMoves
-from nsde_risk.risk.quoted.valuation import QuotedValuation
+from nsde_risk.risk.quoted_valuation import QuotedValuation
 from nsde_risk.risk.sensitivities import greeks
 from nsde_risk.risk.trades.programme import least_shortfall
-from nsde_risk.risk.valuation import Contracts, Kind
 from nsde_risk.store.model import SavedModel
 
 LEVEL, SCENARIOS, BLOCK, RESAMPLES = 0.975, 1000, 20, 1000

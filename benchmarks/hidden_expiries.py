@@ -17,12 +17,12 @@ from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.prepare.histories import prepare_market
 from nsde_risk.data.quotes.reader import read_quotes
 from nsde_risk.pricing.black import call_delta
+from nsde_risk.risk.contracts import Contracts, Kind
 from nsde_risk.risk.measures import value_at_risk
 from nsde_risk.risk.quoted import repricing
 from nsde_risk.risk.quoted.marks import later_prices, mark
 from nsde_risk.risk.quoted.replay import PastMoves
-from nsde_risk.risk.quoted.valuation import QuotedValuation
-from nsde_risk.risk.valuation import Contracts, Kind
+from nsde_risk.risk.quoted_valuation import QuotedValuation
 from nsde_risk.scenarios.engine import Engine, Training
 
 _FIRST_SEEN = 91

@@ -15,11 +15,12 @@ from scipy import sparse
 
 import nsde_risk
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.risk.contracts import Contracts, Convention, Kind
 from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
+from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.measures import portfolio_risk
 from nsde_risk.risk.quoted.replay import PastMoves
-from nsde_risk.risk.quoted.valuation import QuotedValuation
-from nsde_risk.risk.valuation import Contracts, Convention, Kind, Valuation
+from nsde_risk.risk.quoted_valuation import QuotedValuation
 from nsde_risk.scenarios.engine import Engine, Training
 from nsde_risk.store.model import SavedModel
 
@@ -92,7 +93,7 @@ def forecasts(
         valuer = (
             QuotedValuation(contracts, known).under(scenarios, horizon, past)
             if quoted
-            else Valuation(contracts, known, -1, Convention.MARKET)
+            else LatticeValuation(contracts, known, -1, Convention.MARKET)
         )
         pnl = np.vstack([part for _, part in horizon_pnl(valuer, markets, steps, elapsed)])
         for group, held in positions(day):

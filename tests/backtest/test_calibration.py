@@ -7,8 +7,8 @@ import pytest
 
 import nsde_risk as nr
 from nsde_risk.data.synthetic import SyntheticSettings, synthetic_surfaces
+from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.portfolios import standard_portfolios
-from nsde_risk.risk.valuation import Valuation
 from nsde_risk.scenarios.engine import Training
 from nsde_risk.scenarios.oracle import Oracle
 
@@ -45,7 +45,7 @@ def true_breach_rate(name, scale=1.0):
     for day in np.flatnonzero(history.dates >= TEST_START)[::10]:
         known = history[: day + 1]
         held = portfolios.positions(known)
-        valuation = Valuation(held.contracts, known, -1, portfolios.convention)
+        valuation = LatticeValuation(held.contracts, known, -1, portfolios.convention)
         forecast, truth = (
             held.weights @ valuation.pnl(each.scenarios(known, [1])[1], elapsed=1)
             for each in (engine, oracle)

@@ -9,9 +9,9 @@ from nsde_risk.data.prepare.histories import project_market
 from nsde_risk.data.quotes.reader import read_quotes
 from nsde_risk.pricing import black as normalised
 from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.risk.contracts import Contracts, Kind
 from nsde_risk.risk.quoted.replay import PastMoves
-from nsde_risk.risk.quoted.valuation import QuotedValuation
-from nsde_risk.risk.valuation import Contracts, Kind
+from nsde_risk.risk.quoted_valuation import QuotedValuation
 from nsde_risk.scenarios.engine import SurfaceScenarios
 from tests import frozen_model
 from tests.listed import market

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from nsde_risk.pricing.lattice import Lattice
+from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.portfolios import FAMILIES, HEDGED_FAMILIES, standard_portfolios
-from nsde_risk.risk.valuation import Valuation
 from tests.risk.markets import black_history, flat_scenarios, grid, paper_lattice
 
 
@@ -41,7 +41,7 @@ def test_calls_sit_on_the_lattice_and_hedged_families_have_little_delta():
     history = black_history(1, paper_lattice())
     portfolios = standard_portfolios(history.lattice)
     positions = portfolios.positions(history)
-    valuation = Valuation(positions.contracts, history, 0, portfolios.convention)
+    valuation = LatticeValuation(positions.contracts, history, 0, portfolios.convention)
     spot = history.spot[0]
     expected = spot * np.append(history.prices[0, portfolios.nodes], 1)
     np.testing.assert_allclose(valuation.price, expected, atol=1e-5)

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 from nsde_risk.risk import horizon
+from nsde_risk.risk.contracts import Contracts, Convention
+from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.outlook import Outlook
 from nsde_risk.risk.quoted.past_moves import lattice_moves, past_move
-from nsde_risk.risk.quoted.valuation import QuotedValuation
-from nsde_risk.risk.valuation import Contracts, Convention, Valuation
+from nsde_risk.risk.quoted_valuation import QuotedValuation
 from nsde_risk.scenarios.historical import HistoricalIv
 from tests import small_model
 
@@ -39,7 +40,7 @@ def stacked(runs):
 def test_a_scenarios_pnl_depends_on_neither_the_others_nor_the_threads(
     history, contracts, quoted, monkeypatch
 ):
-    lattice = Valuation(contracts, history, -1, Convention.MARKET)
+    lattice = LatticeValuation(contracts, history, -1, Convention.MARKET)
     valuation = QuotedValuation(contracts, history) if quoted else lattice
     outlook = Outlook(history, HistoricalIv(), 5)
     whole = stacked(outlook.pnl(valuation))

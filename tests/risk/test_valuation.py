@@ -3,7 +3,8 @@ import pytest
 from scipy.special import ndtr
 
 from nsde_risk.errors import InputError, NumericalError
-from nsde_risk.risk.valuation import Contracts, Convention, Kind, Valuation
+from nsde_risk.risk.contracts import Contracts, Convention, Kind
+from nsde_risk.risk.lattice_valuation import LatticeValuation
 from tests.risk.markets import black_history, flat_scenarios
 
 HISTORY = black_history(12)
@@ -32,7 +33,7 @@ def plain_prices(spot, elapsed, curve_day, convention, vol=0.2):
 
 @pytest.mark.parametrize("convention", Convention)
 def test_prices_and_scenario_pnl_match_black(convention):
-    valuation, spot = Valuation(CONTRACTS, HISTORY, FRIDAY, convention), HISTORY.spot[FRIDAY]
+    valuation, spot = LatticeValuation(CONTRACTS, HISTORY, FRIDAY, convention), HISTORY.spot[FRIDAY]
     today = plain_prices(spot, 0, FRIDAY, convention)
     np.testing.assert_allclose(valuation.price, today, atol=1e-5)
     moves, vols = np.array([-0.1, 0.0, 0.04]), np.array([0.3, 0.2, 0.15])
@@ -46,7 +47,7 @@ def test_prices_and_scenario_pnl_match_black(convention):
 
 @pytest.mark.parametrize(("convention", "curves"), [(Convention.SPOT, 4), (Convention.MARKET, 5)])
 def test_realised_pnl_ages_over_the_weekend_on_the_right_curves(convention, curves):
-    valuation = Valuation(CONTRACTS, HISTORY, FRIDAY, convention)
+    valuation = LatticeValuation(CONTRACTS, HISTORY, FRIDAY, convention)
     monday = plain_prices(HISTORY.spot[5], 3, curves, convention)
     friday = plain_prices(HISTORY.spot[FRIDAY], 0, FRIDAY, convention)
     np.testing.assert_allclose(valuation.realised_pnl(5), monday - friday, atol=1e-5)
@@ -56,14 +57,14 @@ def test_realised_pnl_ages_over_the_weekend_on_the_right_curves(convention, curv
 def test_contracts_that_expire_settle_at_intrinsic_value(days):
     kinds = np.array([Kind.CALL, Kind.PUT, Kind.FUTURE])
     contracts = Contracts(kinds, np.full(3, 100.0), np.full(3, days / 365))
-    valuation = Valuation(contracts, HISTORY, -1, Convention.MARKET)
+    valuation = LatticeValuation(contracts, HISTORY, -1, Convention.MARKET)
     spot = np.array([90.0, 110.0])
     pnl = valuation.pnl(flat_scenarios(HISTORY.lattice, np.log(spot / HISTORY.spot[-1])), 3)
     np.testing.assert_allclose(pnl + valuation.price[:, None], [[0, 10], [10, 0], spot], atol=1e-9)
 
 
 def test_broken_scenarios_are_an_error():
-    valuation = Valuation(CONTRACTS, HISTORY, 0, Convention.SPOT)
+    valuation = LatticeValuation(CONTRACTS, HISTORY, 0, Convention.SPOT)
     with pytest.raises(NumericalError, match="1 of 2 scenarios for IDX on 2018-01-01"):
         valuation.pnl(flat_scenarios(HISTORY.lattice, [0.0, np.nan]), 1)
 

@@ -1,16 +1,15 @@
 """One underlying's portfolios on one day of a backtest: P&L in scenarios, and as it came."""
 
-import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from nsde_risk.arrays import Bools, Floats
-from nsde_risk.data.day_chain import DayChain
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.risk.contracts import Convention
+from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.outlook import Outlook
 from nsde_risk.risk.portfolios import Positions
-from nsde_risk.risk.quoted.marks import later_prices
-from nsde_risk.risk.quoted.valuation import QuotedValuation
-from nsde_risk.risk.valuation import Convention, Valuation
+from nsde_risk.risk.quoted_valuation import QuotedValuation
+from nsde_risk.risk.valuation import Valuation
 
 
 class HeldDay:
@@ -31,10 +30,10 @@ class HeldDay:
         day: int,
     ) -> None:
         self._weights, self._history, self._day = positions.weights, history, day
-        self._valuation = (
+        self._valuation: Valuation = (
             QuotedValuation(positions.contracts, known)
             if convention is Convention.QUOTES
-            else Valuation(positions.contracts, history, day, convention)
+            else LatticeValuation(positions.contracts, known, -1, convention)
         )
         self.held: Bools = positions.weights.count_nonzero(axis=1) > 0
 
@@ -51,13 +50,7 @@ class HeldDay:
 
     def realised(self, outlook: Outlook, later: int) -> tuple[Floats, Bools]:
         """The (P,) P&L up to day ``later``, and whether each listed option has no quote then."""
-        valuation, unquoted = self._valuation, np.zeros(0, bool)
-        if isinstance(valuation, QuotedValuation):
-            outcome = later_prices(valuation.marks, self._history, self._day, later)
-            change = outcome.price - valuation.price
-            if isinstance(valuation.market, DayChain):
-                held = valuation.marks.is_option & (self._weights.count_nonzero(axis=0) > 0)
-                unquoted = outcome.unquoted[held]
-        else:
-            change = valuation.realised_pnl(later)
-        return self._weights @ outlook.realised(valuation, change), unquoted
+        realised = self._valuation.realised(self._history, self._day, later)
+        is_held = self._weights.count_nonzero(axis=0) > 0
+        pnl = self._weights @ outlook.realised(self._valuation, realised.change)
+        return pnl, realised.unquoted[realised.listed & is_held]

@@ -66,6 +66,10 @@ class Surfaces:
             )
         return cls(lattice, vols)
 
+    def take(self, chosen: Ints) -> Self:
+        """Some of the surfaces, in the order given."""
+        return type(self)(self.lattice, self.vols.take(chosen, axis=1))
+
     def prices(self) -> Floats:
         """(N, M) normalised calls at the nodes: the inverse of ``from_prices``."""
         prices = np.empty(self.vols.shape)

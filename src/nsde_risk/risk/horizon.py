@@ -10,8 +10,9 @@ from nsde_risk.data.calendars import Calendar
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.parallel import ordered_map
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-from nsde_risk.risk.quoted.valuation import Revaluation
-from nsde_risk.risk.valuation import Contracts, Kind, Shocks, Valuation
+from nsde_risk.risk.contracts import Contracts, Kind
+from nsde_risk.risk.lattice_valuation import Shocks
+from nsde_risk.risk.valuation import Revaluation
 from nsde_risk.scenarios.engine import Engine, Scenarios
 
 _CELLS = 2_000_000
@@ -55,7 +56,7 @@ def path_markets(
 
 
 def horizon_pnl(
-    valuation: Valuation | Revaluation,
+    valuation: Revaluation,
     markets: Mapping[int, Scenarios],
     steps: Ints,
     elapsed: int,

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
@@ -14,11 +13,11 @@ from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.risk.contracts import Kind
 from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
 from nsde_risk.risk.quoted.replay import PastMoves, Replay
 from nsde_risk.risk.quoted.repricing import lattice_surfaces
-from nsde_risk.risk.quoted.valuation import QuotedValuation, Revaluation
-from nsde_risk.risk.valuation import Kind, Valuation
+from nsde_risk.risk.valuation import Valuation
 from nsde_risk.scenarios.engine import Engine, Filters, Scenarios, SurfaceScenarios
 from nsde_risk.scenarios.filtering import HistoricalShocks
 from nsde_risk.scenarios.incomplete import complete
@@ -82,7 +81,7 @@ class Outlook:
         return np.argsort(self.scenarios.log_return, kind="stable")
 
     def pnl(
-        self, valuation: Valuation | QuotedValuation, gaps: bool = True, chosen: Ints | None = None
+        self, valuation: Valuation, gaps: bool = True, chosen: Ints | None = None
     ) -> Iterator[tuple[slice, Floats]]:
         """Runs of contracts, and the (run, M) P&L of one unit of each.
 
@@ -90,7 +89,7 @@ class Outlook:
             gaps: whether quotes also move in the ways that no surface explains.
             chosen: the scenarios that are wanted, best as they come in ``by_return``.
         """
-        if chosen is None and isinstance(valuation, QuotedValuation):
+        if chosen is None and valuation.sorts_scenarios:
             back = np.argsort(self.by_return)
             for rows, pnl in self.pnl(valuation, gaps, self.by_return):
                 yield rows, pnl.take(back, axis=1)
@@ -99,21 +98,19 @@ class Outlook:
         markets = self._paths(steps)
         if chosen is not None:
             markets = {step: _Chosen(market, chosen) for step, market in markets.items()}
-        valuer: Valuation | QuotedValuation | Revaluation = valuation
-        if isinstance(valuer, QuotedValuation):
-            moved = _some_surfaces(self._surfaces, cast(Ints, chosen))
-            valuer = Revaluation(valuer, moved, self.replay, gaps, chosen)
-        for rows, pnl in horizon_pnl(valuer, markets, steps, self.elapsed, self.threads):
+        revaluation = valuation.revaluation(self, gaps, chosen)
+        for rows, pnl in horizon_pnl(revaluation, markets, steps, self.elapsed, self.threads):
             for currency, held in self._foreign(valuation, rows):
                 later = self.fx(currency) if chosen is None else self.fx(currency)[chosen]
                 pnl[held] = self._converted(valuation, rows, held, pnl, later, currency)
             yield rows, pnl
 
     @cached_property
-    def _surfaces(self) -> Surfaces:
+    def surfaces(self) -> Surfaces:
+        """The scenarios as volatilities on today's lattice."""
         return lattice_surfaces(self.scenarios, self.history.surface(-1))
 
-    def realised(self, valuation: Valuation | QuotedValuation, change: Floats) -> Floats:
+    def realised(self, valuation: Valuation, change: Floats) -> Floats:
         """(C,) changes of price up to ``end`` as P&L, at the exchange rates that really came."""
         pnl, rows = change[:, None].copy(), slice(None)
         for currency, held in self._foreign(valuation, rows):
@@ -161,9 +158,7 @@ class Outlook:
         self._markets |= path_markets(self.engine, self.history, self.horizon, self.scenarios, new)
         return self._markets
 
-    def _foreign(
-        self, valuation: Valuation | QuotedValuation, rows: slice
-    ) -> Iterator[tuple[str, Ints]]:
+    def _foreign(self, valuation: Valuation, rows: slice) -> Iterator[tuple[str, Ints]]:
         if (currencies := valuation.contracts.currency) is not None:
             for currency in self.rates.routes:
                 if len(held := np.flatnonzero(currencies[rows] == currency)):
@@ -171,7 +166,7 @@ class Outlook:
 
     def _converted(
         self,
-        valuation: Valuation | QuotedValuation,
+        valuation: Valuation,
         rows: slice,
         held: Ints,
         pnl: Floats,
@@ -215,11 +210,7 @@ class _Chosen:
     def surfaces(self) -> Surfaces | None:
         if type(self.every) is not SurfaceScenarios:
             return None
-        return _some_surfaces(self.every.surfaces, self.chosen)
-
-
-def _some_surfaces(surfaces: Surfaces, chosen: Ints) -> Surfaces:
-    return Surfaces(surfaces.lattice, surfaces.vols.take(chosen, axis=1))
+        return self.every.surfaces.take(self.chosen)
 
 
 def check_shared(outlooks: Sequence[Outlook]) -> None:

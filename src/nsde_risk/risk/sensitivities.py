@@ -8,7 +8,6 @@ import pandas as pd
 from nsde_risk.arrays import Floats
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-from nsde_risk.risk.quoted.valuation import QuotedValuation
 from nsde_risk.risk.valuation import Valuation
 
 SPOT_MOVES = (-0.2, -0.1, -0.05, -0.02, 0.0, 0.02, 0.05, 0.1, 0.2)
@@ -17,7 +16,7 @@ VOL_MOVES = (-0.1, -0.05, -0.02, 0.0, 0.02, 0.05, 0.1, 0.2)
 _BUMP = 1e-4
 
 
-def greeks(valuation: Valuation | QuotedValuation, history: SurfaceHistory) -> pd.DataFrame:
+def greeks(valuation: Valuation, history: SurfaceHistory) -> pd.DataFrame:
     """For one unit of each contract, on the last day of ``history``.
 
     ``delta`` and ``gamma`` are derivatives in spot. ``cash_delta`` is delta times spot, and
@@ -71,9 +70,7 @@ class Moves(NamedTuple):
         return np.asarray(self.vol + self.skew * below + self.term * near)
 
 
-def instant_pnl(
-    valuation: Valuation | QuotedValuation, spot_move: Floats, vol_move: Floats, rows: slice
-) -> Floats:
+def instant_pnl(valuation: Valuation, spot_move: Floats, vol_move: Floats, rows: slice) -> Floats:
     """(C, G) of one unit of these contracts, from (G,) moves of spot and (C, G) of volatility."""
     pnl = valuation.shocked(np.append(spot_move, 0), np.pad(vol_move, [(0, 0), (0, 1)]), rows)
     return pnl[:, :-1] - pnl[:, -1:]

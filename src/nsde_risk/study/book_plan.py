@@ -12,8 +12,8 @@ from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError
 from nsde_risk.risk.books.holdings import book_portfolios
 from nsde_risk.risk.books.reader import Book
+from nsde_risk.risk.contracts import Convention
 from nsde_risk.risk.portfolios import PortfolioSet
-from nsde_risk.risk.valuation import Convention
 
 logger = logging.getLogger(__name__)
 

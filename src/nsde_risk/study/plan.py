@@ -21,9 +21,9 @@ from nsde_risk.errors import InputError
 from nsde_risk.risk.books.currencies import in_one_currency, with_currencies
 from nsde_risk.risk.books.holdings import book_portfolios
 from nsde_risk.risk.books.reader import Book
+from nsde_risk.risk.contracts import Convention
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.risk.portfolios import PortfolioFamily, PortfolioSet, standard_portfolios
-from nsde_risk.risk.valuation import Convention
 from nsde_risk.scenarios.registry import EngineSpec
 from nsde_risk.study.book_plan import WHOLE_BOOK, JointBook, held_underlyings, own_portfolios
 from nsde_risk.tables.sources import Source

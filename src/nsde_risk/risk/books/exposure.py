@@ -11,11 +11,13 @@ from nsde_risk.data.judgement.faults import FAULT_NAMES, Fault
 from nsde_risk.data.settlement import MORNING, Settles
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, FAR_STRIKE, Lattice
 from nsde_risk.risk.books.holdings import Holdings
+from nsde_risk.risk.contracts import Convention, Kind
+from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.outlook import Outlook
 from nsde_risk.risk.quoted.marks import mark
-from nsde_risk.risk.quoted.valuation import QuotedValuation
+from nsde_risk.risk.quoted_valuation import QuotedValuation
 from nsde_risk.risk.sensitivities import Moves, greeks, instant_pnl, stress_grid
-from nsde_risk.risk.valuation import Convention, Kind, Valuation
+from nsde_risk.risk.valuation import Valuation
 
 _STRESS_CELLS = 1_000_000
 """Contracts times moves that are stressed at once."""
@@ -42,8 +44,8 @@ class Exposure:
         self._rates = np.array([outlook.rate(currency) for currency in currencies])[place]
         self._valuation = self._value()
 
-    def _value(self) -> Valuation | QuotedValuation:
-        return Valuation(self._contracts, self.history, -1, Convention.MARKET)
+    def _value(self) -> Valuation:
+        return LatticeValuation(self._contracts, self.history, -1, Convention.MARKET)
 
     def pnl(
         self, outlook: Outlook | None = None, chosen: Ints | None = None, gaps: bool = True

@@ -12,8 +12,8 @@ from nsde_risk.data.settlement import settlement
 from nsde_risk.errors import InputError
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.risk.books.reader import Book
+from nsde_risk.risk.contracts import Contracts, Convention, Kind
 from nsde_risk.risk.portfolios import Positions
-from nsde_risk.risk.valuation import Contracts, Convention, Kind
 
 _ALL = slice(None)
 

@@ -16,9 +16,9 @@ from nsde_risk.data.day_market import DayMarket, DaySurface
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import NumericalError
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
+from nsde_risk.risk.contracts import Kind, contract_name
 from nsde_risk.risk.quoted.marks import Marks, Terms, black_value, later_prices, mark_terms
 from nsde_risk.risk.quoted.repricing import reprice
-from nsde_risk.risk.valuation import Kind, contract_name
 
 _ROUNDING, _LEAST_VOL = 1e-12, 0.01
 _NEIGHBOURS = 6.0

@@ -17,6 +17,7 @@ from nsde_risk.data.day_market import DayMarket
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import NumericalError
 from nsde_risk.ewma import exponential_average
+from nsde_risk.risk.contracts import Kind
 from nsde_risk.risk.quoted.counterparts import counterpart_gaps
 from nsde_risk.risk.quoted.marks import Marks, black_value
 from nsde_risk.risk.quoted.past_moves import (
@@ -26,7 +27,6 @@ from nsde_risk.risk.quoted.past_moves import (
     scatter,
     standardised,
 )
-from nsde_risk.risk.valuation import Kind
 from nsde_risk.scenarios.engine import Scenarios
 
 logger = logging.getLogger(__name__)

@@ -20,8 +20,8 @@ from nsde_risk.pricing import black, fastmath
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
 from nsde_risk.pricing.regrid import regrid
 from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces, otm_call
+from nsde_risk.risk.contracts import Kind
 from nsde_risk.risk.quoted.marks import Marks
-from nsde_risk.risk.valuation import Kind
 from nsde_risk.scenarios.engine import Scenarios
 
 EXPIRY_POWER = 0.4

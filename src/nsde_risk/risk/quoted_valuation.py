@@ -1,4 +1,4 @@
-"""The counterpart of ``risk.valuation.Valuation`` for contracts that are marked on quotes."""
+"""The ``Valuation`` of contracts that are marked on the day's quotes."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -6,12 +6,14 @@ from functools import partial
 import numpy as np
 
 from nsde_risk.arrays import Floats, Ints
+from nsde_risk.data.day_chain import DayChain
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.pricing.surface import Surfaces
-from nsde_risk.risk.quoted.marks import mark
+from nsde_risk.risk.contracts import Contracts, check_finite
+from nsde_risk.risk.quoted.marks import later_prices, mark
 from nsde_risk.risk.quoted.replay import PastMoves, Replay
 from nsde_risk.risk.quoted.repricing import lattice_surfaces, price_in_place, reprice
-from nsde_risk.risk.valuation import Contracts, check_finite
+from nsde_risk.risk.valuation import MarketMoves, Realised
 from nsde_risk.scenarios.engine import Scenarios
 
 _ALL = slice(None)
@@ -23,6 +25,8 @@ class QuotedValuation:
     Args:
         own: (C,) the book's prices, which win where they are not NaN.
     """
+
+    sorts_scenarios = True
 
     def __init__(
         self, contracts: Contracts, history: SurfaceHistory, own: Floats | None = None
@@ -55,14 +59,25 @@ class QuotedValuation:
         pnl = reprice(self.marks, self.market, self.today, self.today, np.zeros(1), days, still)
         return pnl[:, 0]
 
-    def under(self, scenarios: Scenarios, horizon: int, past: PastMoves) -> "Revaluation":
-        """Join an engine's scenarios at ``horizon`` with the past moves that go with them."""
+    def revaluation(
+        self, moves: MarketMoves, gaps: bool, chosen: Ints | None
+    ) -> "QuotedRevaluation":
+        moved = moves.surfaces if chosen is None else moves.surfaces.take(chosen)
+        return QuotedRevaluation(self, moved, moves.replay, gaps, chosen)
+
+    def under(self, scenarios: Scenarios, horizon: int, past: PastMoves) -> "QuotedRevaluation":
+        """As ``revaluation``, straight from an engine's scenarios at ``horizon``."""
         replay = past.replay(self.history, scenarios, horizon)
-        return Revaluation(self, lattice_surfaces(scenarios, self.today), replay)
+        return QuotedRevaluation(self, lattice_surfaces(scenarios, self.today), replay)
+
+    def realised(self, history: SurfaceHistory, day: int, later: int) -> Realised:
+        outcome = later_prices(self.marks, history, day, later)
+        listed = self.marks.is_option & isinstance(self.market, DayChain)
+        return Realised(outcome.price - self.price, listed, outcome.unquoted & listed)
 
 
 @dataclass(frozen=True, eq=False)
-class Revaluation:
+class QuotedRevaluation:
     """Marked contracts in M scenarios. Without ``gaps``, only surfaces and curves move.
 
     Attributes:

@@ -1,0 +1,117 @@
+"""Contracts on one underlying, and how messages name them."""
+
+from dataclasses import dataclass
+from enum import Enum, IntEnum
+
+import numpy as np
+
+from nsde_risk.arrays import Bools, Floats, Ints
+from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.data.listings import Style
+from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.pricing.lattice import DAYS_PER_YEAR
+from nsde_risk.scenarios.engine import Scenarios
+from nsde_risk.scenarios.incomplete import complete
+
+
+class Kind(IntEnum):
+    """What a contract is. The price of a future is its forward, as it is margined daily."""
+
+    CALL = 0
+    PUT = 1
+    FUTURE = 2
+    UNDERLYING = 3
+
+
+class Convention(Enum):
+    """How a normalised option price becomes index points."""
+
+    SPOT = "S c"
+    """The paper's. It leaves out rate risk, so realised P&L keeps the forecast day's curves."""
+
+    MARKET = "D F c"
+    """The price that trades. Realised P&L uses the curves of the later day."""
+    QUOTES = "quotes"
+    """The day's own quotes, and the later day's, in place of the lattice: see ``risk.quoted``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Contracts:
+    """C contracts on one underlying, as seen from one day.
+
+    Attributes:
+        kind: (C,) ``Kind`` values.
+        strike: (C,) index points; read for options only.
+        tau: (C,) years to expiry; not read for the underlying.
+        settles: (C,) ``Settles`` values, where a date can hold two expiries.
+        currency: (C,) in which each pays, where P&L is to be converted.
+        american: (C,) one or zero; NaN for an option of the kind that its market quotes.
+        lag: (C,) days from an option's expiry to that of the future that it is written on; NaN
+            for one of the kind that its market quotes.
+    """
+
+    kind: Ints
+    strike: Floats
+    tau: Floats
+    settles: Ints | None = None
+    currency: np.ndarray | None = None
+    american: Floats | None = None
+    lag: Floats | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind.ndim != 1 or not self.kind.shape == self.strike.shape == self.tau.shape:
+            raise InputError("Contracts need one kind, strike and expiry each.")
+        if ((self.kind < min(Kind)) | (self.kind > max(Kind))).any():
+            raise InputError("A contract is a call, a put, a future or the underlying.")
+        strike, tau = self.strike[self.is_option], self.tau[self.kind != Kind.UNDERLYING]
+        if not (np.isfinite(strike) & (strike > 0)).all():
+            raise InputError("An option needs a positive strike.")
+        if not (np.isfinite(tau) & (tau >= 0)).all():
+            raise InputError("An option or a future needs an expiry that has not passed.")
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    def __getitem__(self, rows: slice | Ints | Bools) -> "Contracts":
+        given = {name: values for name, values in vars(self).items() if values is not None}
+        return Contracts(**{name: values[rows] for name, values in given.items()})
+
+    @property
+    def is_option(self) -> Bools:
+        return np.asarray(self.kind <= Kind.PUT)
+
+    def is_american(self, market: Style) -> Bools:
+        stated = np.full(len(self), np.nan) if self.american is None else self.american
+        return self.is_option & (np.nan_to_num(stated, nan=bool(market.american)) > 0)
+
+    def on_future(self, market: Style) -> Bools:
+        stated = np.zeros(len(self), bool) if self.lag is None else ~np.isnan(self.lag)
+        return self.is_option & (stated | bool(market.on_futures))
+
+
+def contract_name(kind: int, strike: float, days: float, date: np.datetime64) -> str:
+    """How messages name a contract that has ``days`` to run on ``date``."""
+    if kind == Kind.UNDERLYING:
+        return "the underlying"
+    expiry = date + int(np.ceil(round(days, 6)))
+    if kind == Kind.FUTURE:
+        return f"the future of {expiry}"
+    return f"the {strike:g} {Kind(kind).name.lower()} of {expiry}"
+
+
+def check_finite(
+    pnl: Floats, contracts: Contracts, history: SurfaceHistory, day: int, scenarios: Scenarios
+) -> None:
+    """Refuse the (C, M) P&L of contracts from that day of the history, unless it is all finite."""
+    if np.isfinite(np.einsum("ij->", pnl)):  # a sum, at twice the speed of the pairwise one
+        return
+    broken = ~np.isfinite(pnl)
+    row, column = np.argwhere(broken)[0]
+    date, days = history.dates[day], contracts.tau[row] * DAYS_PER_YEAR
+    contract = contract_name(contracts.kind[row], contracts.strike[row], days, date)
+    replayed = complete(scenarios).dates
+    source = "" if replayed is None else f", in the move from {replayed[column]}"
+    raise NumericalError(
+        f"{broken.any(axis=0).sum():,} of {pnl.shape[1]:,} scenarios for {history.underlying} on "
+        f"{date} give a P&L that is not finite, first for {contract}{source}."
+    )
