@@ -35,7 +35,10 @@ class JobDataset(Dataset):
         """The same for the same quotes, wherever the files lie and whatever the test window."""
         # Runs of all releases are compared by this, so it must not follow the class's module.
         name: tuple = ("nsde_risk.data.synthetic", "SyntheticSettings", [])
-        law = self.synthetic and (name, asdict(self.synthetic))
+        fields = asdict(self.synthetic) if self.synthetic else {}
+        if not fields.get("faults"):  # clean chains are those of releases without that key
+            fields.pop("faults", None)
+        law = self.synthetic and (name, fields)
         return fingerprint((law, sorted(digest for _, digest in self._files)))
 
     def described(self, underlyings: Sequence[str]) -> tuple[str, str, str]:
