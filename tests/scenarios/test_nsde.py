@@ -9,8 +9,8 @@ from nsde_risk.pricing import black
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.engine import Training
 from nsde_risk.scenarios.euler import State, tamed_step
+from nsde_risk.scenarios.euler_paths import simulate_paths
 from nsde_risk.scenarios.nsde import NeuralSde, draw_starts
-from nsde_risk.scenarios.paths import simulate_paths
 from tests import small_model
 from tests.small_model import THREE, TWO
 

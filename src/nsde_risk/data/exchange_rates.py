@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.arrays import Dates, Floats
+from nsde_risk.data.currencies import currency_code
 from nsde_risk.data.history import MAX_GAP_DAYS
 from nsde_risk.errors import InputError
 from nsde_risk.tables.columns import Spelling, Table
@@ -23,16 +24,8 @@ _HEADERS = {
     "rate": ("rate", "fx_rate", "exchange_rate", "close", "mid", "px_last"),
 }
 _PAIR = re.compile(r"([A-Z]{3})[ /._-]?([A-Z]{3})(?:=X| CURNCY)?")
-# Pence differ from pounds by the case of one letter.
-_SPELLINGS = {"GBp": "GBX", "$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "RMB": "CNY"}
 _LARGE_MOVE, _ABSURD_MOVE = np.log(1.1), np.log(5)
 _MANY_STALE = 0.1
-
-
-def currency_code(text: str) -> str:
-    """The one spelling of a currency: ``usd`` and ``$`` are USD."""
-    text = tidy(text)
-    return _SPELLINGS.get(text, _SPELLINGS.get(text.upper(), text.upper()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,8 @@ from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.bounds import Bounds
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
 from nsde_risk.scenarios.euler import State, tamed_step
-from nsde_risk.scenarios.paths import Paths, simulate_paths
+from nsde_risk.scenarios.euler_paths import simulate_paths
+from nsde_risk.scenarios.paths import Paths
 from nsde_risk.scenarios.vols import repair_vols
 
 

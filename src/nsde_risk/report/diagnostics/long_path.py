@@ -21,7 +21,7 @@ from nsde_risk.report.diagnostics.sample_statistics import (
     correlation,
     factor_names,
 )
-from nsde_risk.scenarios.paths import simulate_paths
+from nsde_risk.scenarios.euler_paths import simulate_paths
 
 _CLUSTER_LAGS = 100
 _ENERGY_POINTS = 2000

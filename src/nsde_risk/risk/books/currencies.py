@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import pandas as pd
 
-from nsde_risk.data.exchange_rates import ExchangeRates, currency_code, read_exchange_rates
+from nsde_risk.data.currencies import currency_code
+from nsde_risk.data.exchange_rates import ExchangeRates, read_exchange_rates
 from nsde_risk.data.listings import usual_currency
 from nsde_risk.errors import InputError
 from nsde_risk.risk.books.reader import Book

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.arrays import Bools, Floats
-from nsde_risk.data.exchange_rates import currency_code
+from nsde_risk.data.currencies import currency_code
 from nsde_risk.data.symbols import holds_symbols
 from nsde_risk.errors import InputError
 from nsde_risk.risk.books import layouts
