@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from benchmarks.timing import Comparison, agree, race
 from benchmarks.workload import Workload, random_book
-from nsde_risk.arrays import Floats
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.surface import Surfaces, otm_call
 from nsde_risk.risk.books.aggregation import book_pnl
 from nsde_risk.risk.books.exposure import QuotedExposure

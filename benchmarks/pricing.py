@@ -13,7 +13,7 @@ from benchmarks.workload import Workload
 from nsde_risk.arbitrage.constraints import Constraints, lattice_constraints
 from nsde_risk.arbitrage.highs import repair_with_highs
 from nsde_risk.arbitrage.simplex import repair_surfaces
-from nsde_risk.arrays import Floats
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.heston import heston_calls
 from nsde_risk.scenarios.engine import Engine, SurfaceScenarios
 from nsde_risk.scenarios.nsde import NeuralSde

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsde_risk.arrays import Floats
+from nsde_risk.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from nsde_risk import arrays
+from nsde_risk.numerics import arrays
 
 pytestmark = pytest.mark.slow
 

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.special import erfcx
 
-from nsde_risk.pricing import fastmath
+from nsde_risk.numerics import fastmath
 
 
 def test_polynomials_match_the_library_functions():

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from nsde_risk.errors import InputError, NumericalError
-from nsde_risk.pricing import black, trigonometry
+from nsde_risk.numerics import trigonometry
+from nsde_risk.pricing import black
 from nsde_risk.pricing.heston import heston_calls
 from tests.pricing.heston_reference import plain_calls, quantlib_calls
 

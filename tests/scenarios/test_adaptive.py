@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from nsde_risk.errors import InputError
-from nsde_risk.ewma import exponential_average
+from nsde_risk.numerics.ewma import exponential_average
 from nsde_risk.pricing import black
 from nsde_risk.scenarios.adaptive import AdaptiveSde
 from nsde_risk.scenarios.adaptive.activity import Activity, atm_weights

@@ -17,7 +17,7 @@ from nsde_risk.arbitrage.constraints import expiry_ranks
 from nsde_risk.arbitrage.highs import MARGIN, Spreads, inner_costs, least_repair
 from nsde_risk.arbitrage.hull import ROWS_A_QUOTE, failing_rows, hull_rows
 from nsde_risk.arbitrage.simplex import DUAL_SLACK, MAX_GAP, MIN_PIVOT, ROUNDING
-from nsde_risk.arrays import Floats, Ints, kernel
+from nsde_risk.numerics.arrays import Floats, Ints, kernel
 
 logger = logging.getLogger(__name__)
 

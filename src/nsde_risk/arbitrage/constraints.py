@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from nsde_risk.arrays import Bools, Floats, Ints, inline, kernel
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Bools, Floats, Ints, inline, kernel
 from nsde_risk.pricing.lattice import Lattice
 
 TOLERANCE = 1e-10

@@ -6,8 +6,8 @@ import highspy
 import numpy as np
 
 from nsde_risk.arbitrage.constraints import TOLERANCE, Constraints, Rows
-from nsde_risk.arrays import Floats
 from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.numerics.arrays import Floats
 
 Spreads = tuple[Floats, Floats]
 """(N,) distances from each price down to its bid, and (N,) up to its ask; NaN if unknown."""

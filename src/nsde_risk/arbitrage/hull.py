@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nsde_risk.arbitrage.constraints import HEADROOM, ORIGIN, Rows, chord
 from nsde_risk.arbitrage.highs import MARGIN
-from nsde_risk.arrays import Floats, Ints, kernel
+from nsde_risk.numerics.arrays import Floats, Ints, kernel
 
 ROWS_A_QUOTE = 4
 

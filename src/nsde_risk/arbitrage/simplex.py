@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 
 from nsde_risk.arbitrage.constraints import BLOCK, Constraints, scan_block
 from nsde_risk.arbitrage.highs import MARGIN, repair_with_highs
-from nsde_risk.arrays import Bools, Floats, Ints, kernel
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Bools, Floats, Ints, kernel
 
 logger = logging.getLogger(__name__)
 

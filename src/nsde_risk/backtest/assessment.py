@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.backtest.forecasts import BLOCK_CELLS, ES_LEVEL, Forecasts
 from nsde_risk.backtest.metrics import Measure, Scoring
 from nsde_risk.backtest.resampling import DateBootstrap, interval
 from nsde_risk.backtest.track_record import TrackRecord
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Bools, Floats, Ints
 
 BASELINE = "fhs_iv"
 """The engine that losses are compared with."""

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from nsde_risk.arrays import Bools, Dates, Floats
 from nsde_risk.backtest.resampling import DateBootstrap, block_length, can_resample
 from nsde_risk.backtest.statistics import SIGNIFICANCE
+from nsde_risk.numerics.arrays import Bools, Dates, Floats
 
 _RESAMPLES, _NULL_DRAWS = 1000, 50_000
 _STRETCH = 2

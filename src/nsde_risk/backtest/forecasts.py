@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from nsde_risk.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.risk.measures import tail_size
 
 ES_LEVEL = 0.975

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array, eye_array
 
-from nsde_risk.arrays import Dates, Floats
 from nsde_risk.backtest.forecasts import (
     ES_LEVEL,
     STANDARD,
@@ -26,6 +25,7 @@ from nsde_risk.backtest.windows import check_horizons, has_outcome
 from nsde_risk.data.exchange_rates import ExchangeRates
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.risk.measures import check_level, portfolio_risk, tail_size
 from nsde_risk.risk.outlook import Outlook, check_shared
 from nsde_risk.risk.portfolios import SIDES, PortfolioSet

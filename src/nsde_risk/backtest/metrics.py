@@ -9,10 +9,10 @@ from typing import Literal, Self
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Floats
 from nsde_risk.backtest import scores, statistics
 from nsde_risk.backtest.track_record import TrackRecord
 from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.risk.portfolios import HEDGED_FAMILIES, PortfolioFamily
 
 __all__ = ["OwnMetric", "TrackRecord"]

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from scipy.special import ndtri
 
-from nsde_risk.arrays import Bools, Floats, Ints
+from nsde_risk.numerics.arrays import Bools, Floats, Ints
 
 _PIECES, _PIECE_DAYS = 32, 2**18
 _PATH_DAYS = _PIECES * _PIECE_DAYS

@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from nsde_risk.arrays import Bools, Dates, Floats
 from nsde_risk.backtest import scores
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Bools, Dates, Floats
 
 
 class Case(NamedTuple):

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nsde_risk.arrays import Bools, Floats
 from nsde_risk.backtest.statistics import SIGNIFICANCE
+from nsde_risk.numerics.arrays import Bools, Floats
 
 _MIN_BLOCKS = 5
 

@@ -7,7 +7,7 @@ function says what it does then, and none returns NaN for it.
 import numpy as np
 from scipy.ndimage import minimum_filter1d
 
-from nsde_risk.arrays import Floats
+from nsde_risk.numerics.arrays import Floats
 
 _ES_FLOOR = 0.1
 

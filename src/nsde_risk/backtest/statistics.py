@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc, rel_entr
 
-from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.backtest.null_distributions import (
     breach_distribution,
     independent_series,
     shortfall_sample,
 )
+from nsde_risk.numerics.arrays import Bools, Floats, Ints
 
 SIGNIFICANCE = 0.05
 ZONES = ("green", "yellow", "red")

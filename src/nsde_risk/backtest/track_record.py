@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.backtest import scores
+from nsde_risk.numerics.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

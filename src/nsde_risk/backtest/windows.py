@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsde_risk.arrays import Bools
 from nsde_risk.data.history import BREAK, MAX_GAP_DAYS, MIN_TRAINING_DAYS, SurfaceHistory
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Bools
 
 _DAY = np.timedelta64(1, "D")
 

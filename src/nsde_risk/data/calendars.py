@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Bools, Dates, Ints
 from nsde_risk.data.listings import CALENDARS, usual_calendar
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Bools, Dates, Ints
 
 WEEKDAYS, EVERY_DAY = "weekdays", "24/7"
 

@@ -8,12 +8,12 @@ from typing import ClassVar
 import numpy as np
 import pyarrow as pa
 
-from nsde_risk.arrays import Bools, Floats, Ints, inline, kernel
 from nsde_risk.data.day_market import DayMarket
 from nsde_risk.data.judgement.faults import Fault, side_faults
 from nsde_risk.data.judgement.quotes import NormalisedQuotes
 from nsde_risk.data.judgement.verdict import Judgement, judge
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Bools, Floats, Ints, inline, kernel
 from nsde_risk.pricing.black import implied_total_vol
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
 from nsde_risk.pricing.smile import MIN_STRIKES

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from nsde_risk.arrays import Bools, Floats
 from nsde_risk.data.listings import Style
+from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.pricing.early_exercise import TIMES, exercise_premium
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
 from nsde_risk.pricing.surface import Surfaces

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Dates, Floats
 from nsde_risk.data.currencies import currency_code
 from nsde_risk.data.history import MAX_GAP_DAYS
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.tables.columns import Spelling, Table
 from nsde_risk.tables.sources import Source, read_tables
 from nsde_risk.tables.text import tidy

@@ -8,11 +8,11 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.data.calendars import Calendar
 from nsde_risk.data.day_chain import DayChain, PackedChain
 from nsde_risk.data.day_market import DayMarket, DaySurface
 from nsde_risk.data.listings import Style
+from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.surface import Surfaces
 

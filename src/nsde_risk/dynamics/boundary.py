@@ -11,9 +11,9 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from nsde_risk.arrays import Bools, Floats, kernel
 from nsde_risk.errors import InputError
 from nsde_risk.factors.polytope import Polytope
+from nsde_risk.numerics.arrays import Bools, Floats, kernel
 
 _Array = TypeVar("_Array", bound=Any)
 

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.arrays import Bools, Floats
 from nsde_risk.data.history import STEP
+from nsde_risk.numerics.arrays import Bools, Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.arrays import Floats
 from nsde_risk.dynamics.program import OPERATIONS, Program, Singles
 from nsde_risk.dynamics.state import LearnedState, checked_array, finite_array
+from nsde_risk.numerics.arrays import Floats
 
 DIAGONAL_FLOOR = 1e-3
 """Added to the standardised diagonal of L, to keep it invertible."""

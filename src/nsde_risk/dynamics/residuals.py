@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from nsde_risk.arrays import Floats
 from nsde_risk.data.history import STEP, SurfaceHistory
 from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.numerics.arrays import Floats
 
 
 def residuals(model: MarketModel, history: SurfaceHistory) -> Floats:

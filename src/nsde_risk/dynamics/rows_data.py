@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from nsde_risk.arrays import Bools
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Bools
 
 Batch = dict[str, Tensor]
 """Arrays by name, with a row for each of B moves."""

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.arrays import Floats
+from nsde_risk.numerics.arrays import Floats
 
 _MAX_PERSISTENCE = 0.9999
 """A trending sample can give an estimate of one or more, and long paths would then explode."""

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from nsde_risk.arrays import Floats
 from nsde_risk.data.history import STEP, SurfaceHistory
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.surface import Surfaces
 
 

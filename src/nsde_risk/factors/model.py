@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from nsde_risk.arrays import Floats
 from nsde_risk.factors.polytope import Polytope
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.lattice import Lattice
 
 

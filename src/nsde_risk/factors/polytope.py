@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 
 from nsde_risk.arbitrage.highs import new_solver, solve
-from nsde_risk.arrays import Floats
 from nsde_risk.errors import NumericalError
+from nsde_risk.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr, ndtri
 
-from nsde_risk.arrays import Floats, kernel
+from nsde_risk.numerics.arrays import Floats, kernel
 
 _SQRT_2PI = math.sqrt(2 * math.pi)
 MAX_TOTAL_VOL = 16.0

@@ -14,8 +14,8 @@ from functools import cache
 
 import numpy as np
 
-from nsde_risk.arrays import Bools, Floats, Ints, kernel
-from nsde_risk.pricing import fastmath
+from nsde_risk.numerics import fastmath
+from nsde_risk.numerics.arrays import Bools, Floats, Ints, kernel
 
 STEPS = 96
 TIMES = np.linspace(0.0, 1.0, STEPS + 1)

@@ -14,10 +14,10 @@ import math
 
 import numpy as np
 
-from nsde_risk.arrays import Floats, Ints, inline, kernel
 from nsde_risk.errors import InputError, NumericalError
-from nsde_risk.pricing import fastmath
-from nsde_risk.pricing.trigonometry import atan2, sincos
+from nsde_risk.numerics import fastmath
+from nsde_risk.numerics.arrays import Floats, Ints, inline, kernel
+from nsde_risk.numerics.trigonometry import atan2, sincos
 
 PARAMETERS = ("v0", "kappa", "theta", "sigma", "rho")
 

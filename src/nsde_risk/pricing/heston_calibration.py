@@ -6,8 +6,8 @@ from enum import StrEnum
 import numpy as np
 import scipy
 
-from nsde_risk.arrays import Floats
 from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing import black
 from nsde_risk.pricing.heston import heston_calls
 from nsde_risk.pricing.lattice import Lattice

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Bools, Floats, Ints
 
 DAYS_PER_YEAR = 365.0
 

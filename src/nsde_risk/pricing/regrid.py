@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from nsde_risk.arrays import Floats, kernel
+from nsde_risk.numerics.arrays import Floats, kernel
 from nsde_risk.pricing.surface import WING_DROP
 
 

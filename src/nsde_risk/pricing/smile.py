@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nsde_risk.arrays import Bools, Floats
+from nsde_risk.numerics.arrays import Bools, Floats
 
 MIN_STRIKES = 3
 """Fewer quotes show neither a skew nor a curvature."""

@@ -15,9 +15,9 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.arrays import Floats, Ints, inline, kernel
 from nsde_risk.errors import NumericalError
-from nsde_risk.pricing import fastmath
+from nsde_risk.numerics import fastmath
+from nsde_risk.numerics.arrays import Floats, Ints, inline, kernel
 from nsde_risk.pricing.black import solve_total_vol
 from nsde_risk.pricing.lattice import Lattice
 

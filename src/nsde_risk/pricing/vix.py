@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsde_risk.arrays import Bools, Floats
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
 
 TARGET_TAU = 30 / DAYS_PER_YEAR

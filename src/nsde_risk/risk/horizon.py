@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsde_risk.arrays import Floats, Ints
 from nsde_risk.data.calendars import Calendar
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.parallel import ordered_map
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.risk.contracts import Contracts, Kind

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, eye_array
 
-from nsde_risk.arrays import Floats, Ints, kernel
 from nsde_risk.errors import InputError, NumericalError
-from nsde_risk.pricing.fastmath import trailing_zeros
+from nsde_risk.numerics.arrays import Floats, Ints, kernel
+from nsde_risk.numerics.fastmath import trailing_zeros
 
 _SUBSAMPLE = 192
 """About this many scenarios place the thresholds that cut off the two tails."""

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from nsde_risk.arrays import Floats, Ints
 from nsde_risk.data.day_chain import DayChain
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.risk.contracts import Contracts, check_finite
 from nsde_risk.risk.quoted.marks import later_prices, mark

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import betainc, betaincinv
 
-from nsde_risk.arrays import Floats
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.risk.measures import tail_size, value_at_risk
 from nsde_risk.scenarios.engine import Scenarios
 

@@ -10,7 +10,6 @@ from typing import Any, Protocol, runtime_checkable
 
 import pandas as pd
 
-from nsde_risk.arrays import Dates, Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.pieces import uncached
 from nsde_risk.dynamics.context import Context
@@ -20,6 +19,7 @@ from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.network_settings import NetworkSettings
 from nsde_risk.dynamics.state import LearnedState
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Dates, Floats, Ints
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.paths import Paths
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from nsde_risk.arrays import Dates, Floats, Ints
+from nsde_risk.numerics.arrays import Dates, Floats, Ints
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.engine import Scenarios
 

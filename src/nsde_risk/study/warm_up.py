@@ -4,7 +4,7 @@ from importlib import import_module
 
 import numpy as np
 
-from nsde_risk.ewma import exponential_average
+from nsde_risk.numerics.ewma import exponential_average
 from nsde_risk.pricing.heston import heston_calls
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.surface import Surfaces

@@ -19,7 +19,7 @@ from nsde_risk.tables.numerals import decimal_marks, parse_number
 from nsde_risk.tables.text import is_missing, keyword, quoted, says_percent, tidy, unguard_formula
 
 if TYPE_CHECKING:  # the module loads numba, which reading does not need
-    from nsde_risk.arrays import Bools, Dates, Floats, Ints
+    from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints
 
 _T = TypeVar("_T")
 _MARKS = {"point": ".", "comma": ","}

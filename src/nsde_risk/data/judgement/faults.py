@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsde_risk.arrays import Ints
+from nsde_risk.numerics.arrays import Ints
 
 
 class Fault(IntEnum):

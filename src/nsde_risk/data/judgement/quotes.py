@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
-from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.data.judgement.faults import Fault
+from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing import black
 
 VOL_NOISE = 0.002

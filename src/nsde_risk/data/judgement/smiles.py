@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.data.judgement.quotes import NormalisedQuotes, noise_multiple
+from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing import black
 from nsde_risk.pricing.smile import FAR, MIN_STRIKES, Smile, fit_smile
 from nsde_risk.pricing.surface import LARGEST_VOL

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsde_risk.arrays import Bools, Floats, Ints
 from nsde_risk.data.judgement.faults import Fault
 from nsde_risk.data.judgement.quotes import NormalisedQuotes, noise_multiple
 from nsde_risk.data.judgement.smiles import DaySmiles
+from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing import black
 from nsde_risk.pricing.smile import FAR, Smile
 

@@ -11,7 +11,7 @@ from nsde_risk.data.prepare.day import RepairedDay
 from nsde_risk.data.prepare.day_markets import adjustment
 from nsde_risk.data.prepare.findings import Findings
 from nsde_risk.data.prepare.settings import PrepareSettings
-from nsde_risk.ewma import exponential_average
+from nsde_risk.numerics.ewma import exponential_average
 
 _LEVERAGE = 2.0
 _BREADTH = 3.0

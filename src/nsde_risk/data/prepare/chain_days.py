@@ -5,8 +5,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Bools
-from nsde_risk.data.groups import Groups
 from nsde_risk.data.judgement.faults import Fault, side_faults
 from nsde_risk.data.prepare.day import Day, date_slices
 from nsde_risk.data.prepare.findings import Findings
@@ -21,6 +19,8 @@ from nsde_risk.data.prepare.forwards import (
 )
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.settlement import MORNING, settles_in_the_morning
+from nsde_risk.numerics.arrays import Bools
+from nsde_risk.numerics.groups import Groups
 from nsde_risk.pricing.black import call_delta, implied_total_vol
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 

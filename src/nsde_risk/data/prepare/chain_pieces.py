@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from nsde_risk.arrays import Dates
 from nsde_risk.data.listings import Style
 from nsde_risk.data.pieces import Work
 from nsde_risk.data.prepare.american import split_exercise
@@ -22,6 +21,7 @@ from nsde_risk.data.prepare.forwards import Earlier, Memory
 from nsde_risk.data.prepare.listed_days import Chains, judged_chains
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.data.quotes.history import ChainPart
+from nsde_risk.numerics.arrays import Dates
 from nsde_risk.parallel import ordered_map
 
 

@@ -11,9 +11,9 @@ from nsde_risk.arbitrage.chain import repair_chain
 from nsde_risk.arbitrage.constraints import TOLERANCE, build_constraints, count_violations
 from nsde_risk.arbitrage.highs import Spreads
 from nsde_risk.arbitrage.simplex import repair_surfaces
-from nsde_risk.arrays import Dates, Floats
 from nsde_risk.data.judgement.quotes import VOL_NOISE
 from nsde_risk.data.limits import check_strikes
+from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.pricing.black import implied_total_vol, intrinsic, vega
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
 from nsde_risk.pricing.smile import smile_through

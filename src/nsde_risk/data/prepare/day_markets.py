@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsde_risk.arrays import Floats
 from nsde_risk.data.day_chain import DayChain
 from nsde_risk.data.day_market import DayMarket, DaySurface
 from nsde_risk.data.prepare.day import RepairedDay
 from nsde_risk.data.prepare.listed_days import Chains
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
 _STRIKE_ROUNDING = 5e-4

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from nsde_risk.arrays import Bools, Floats, Ints
-from nsde_risk.data.groups import Groups
 from nsde_risk.data.prepare.day import date_slices
 from nsde_risk.data.prepare.findings import Findings
+from nsde_risk.numerics.arrays import Bools, Floats, Ints
+from nsde_risk.numerics.groups import Groups
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
 EXPIRY = ["date", "days"]

@@ -15,7 +15,6 @@ import pandas as pd
 
 from nsde_risk.arbitrage.constraints import TOLERANCE, lattice_constraints
 from nsde_risk.arbitrage.simplex import repair_surfaces
-from nsde_risk.arrays import Floats
 from nsde_risk.data.calendars import choose_calendar
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.data.market import Market
@@ -32,6 +31,7 @@ from nsde_risk.data.prepare.surface_days import surface_days
 from nsde_risk.data.quotes.history import QuoteHistory
 from nsde_risk.data.quotes.schema import Quotes
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.black import call_price, implied_total_vol, intrinsic
 from nsde_risk.pricing.lattice import FAR_STRIKE, Lattice
 

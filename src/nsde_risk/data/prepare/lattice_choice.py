@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Bools, Floats
 from nsde_risk.data.limits import check_lattice
 from nsde_risk.data.prepare.day import RepairedDay
 from nsde_risk.data.prepare.settings import PrepareSettings
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.pricing.black import moneyness_from_delta
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Ints
 from nsde_risk.data.day_chain import DayChain, PackedChain
 from nsde_risk.data.judgement.faults import Fault, side_faults
 from nsde_risk.data.listings import Style
@@ -22,6 +21,7 @@ from nsde_risk.data.prepare.day import date_slices
 from nsde_risk.data.prepare.findings import Findings
 from nsde_risk.data.prepare.forwards import EXPIRY, Earlier
 from nsde_risk.data.settlement import MORNING, settles_in_the_morning
+from nsde_risk.numerics.arrays import Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
 Chains = dict[np.datetime64, DayChain | PackedChain]

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Floats
 from nsde_risk.data.limits import check_lattice
 from nsde_risk.data.prepare.day import Day, date_slices
 from nsde_risk.data.prepare.findings import Findings
@@ -20,6 +19,7 @@ from nsde_risk.data.prepare.forwards import (
     with_curves,
 )
 from nsde_risk.data.prepare.settings import PrepareSettings
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.black import call_price, moneyness_from_delta
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 

@@ -16,7 +16,7 @@ from nsde_risk.tables.columns import Doubt
 from nsde_risk.tables.text import keyword
 
 if TYPE_CHECKING:
-    from nsde_risk.arrays import Floats
+    from nsde_risk.numerics.arrays import Floats
 
 _PRICES = tuple(
     f"{side}{role}" for side in ("", "call_", "put_") for role in ("price", "bid", "ask")

@@ -11,7 +11,7 @@ from nsde_risk.data.quotes import units
 from nsde_risk.data.quotes.fields import Fields, repeated
 
 if TYPE_CHECKING:
-    from nsde_risk.arrays import Floats
+    from nsde_risk.numerics.arrays import Floats
 
 
 def carry_columns(fields: Fields, tau: Floats, spot: Floats) -> dict[str, Any]:

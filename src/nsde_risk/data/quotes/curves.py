@@ -14,7 +14,7 @@ from nsde_risk.errors import InputError
 from nsde_risk.tables.columns import Doubt
 
 if TYPE_CHECKING:
-    from nsde_risk.arrays import Bools, Dates, Floats
+    from nsde_risk.numerics.arrays import Bools, Dates, Floats
 
 MAX_CURVE_AGE_DAYS = 7
 """A day without a curve takes the latest earlier one, if that is no older than this."""

@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from nsde_risk.arrays import Ints
 from nsde_risk.data.pieces import Work
 from nsde_risk.data.quotes.chains import kind_of
 from nsde_risk.data.quotes.fields import UNDATED, Fields
 from nsde_risk.data.quotes.roles import assigned, named_curves, wanted
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Ints
 from nsde_risk.parallel import ordered_map
 from nsde_risk.tables import limits
 from nsde_risk.tables.blocks import Block, read_blocks

@@ -15,7 +15,7 @@ import pandas as pd
 from nsde_risk.data.quotes.checks.log import Log, refuse
 
 if TYPE_CHECKING:
-    from nsde_risk.arrays import Floats
+    from nsde_risk.numerics.arrays import Floats
 
 
 def place_deltas(surfaces: pd.DataFrame, atm_convention: str, log: Log) -> pd.DataFrame:

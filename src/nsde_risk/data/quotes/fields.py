@@ -22,7 +22,7 @@ from nsde_risk.tables.dates import date_in, is_ambiguous, parse_date
 from nsde_risk.tables.text import keyword, quoted, tidy
 
 if TYPE_CHECKING:
-    from nsde_risk.arrays import Bools, Dates, Floats
+    from nsde_risk.numerics.arrays import Bools, Dates, Floats
 
 UNDATED = np.datetime64("1970-01-01")
 _LONGEST_EXPIRY = 50 * 365

@@ -15,7 +15,7 @@ from nsde_risk.data.quotes.fields import Fields
 from nsde_risk.errors import InputError
 
 if TYPE_CHECKING:
-    from nsde_risk.arrays import Floats
+    from nsde_risk.numerics.arrays import Floats
 
 _SMILE = ["date", "underlying", "days", "time", "smile"]
 

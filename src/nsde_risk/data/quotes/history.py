@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Dates
 from nsde_risk.data.listings import Style, usual_style
 from nsde_risk.data.names import as_known
 from nsde_risk.data.quotes.schema import Quotes
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Dates
 
 
 @dataclass(frozen=True, eq=False)

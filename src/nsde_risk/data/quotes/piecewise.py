@@ -17,7 +17,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from nsde_risk.arrays import Bools, Dates
 from nsde_risk.data.pieces import Work
 from nsde_risk.data.quotes.accounts import Account, conclude
 from nsde_risk.data.quotes.checks.log import Log
@@ -35,6 +34,7 @@ from nsde_risk.data.quotes.reader import (
 from nsde_risk.data.quotes.roles import assigned, file_note
 from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Bools, Dates
 from nsde_risk.parallel import ordered_map
 from nsde_risk.tables.columns import Doubt
 from nsde_risk.tables.packing import packed, unpacked

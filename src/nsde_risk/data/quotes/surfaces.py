@@ -13,7 +13,7 @@ from nsde_risk.data.quotes.common import carry_columns, check_scale, quote_frame
 from nsde_risk.data.quotes.fields import Fields, repeated
 
 if TYPE_CHECKING:
-    from nsde_risk.arrays import Floats
+    from nsde_risk.numerics.arrays import Floats
 
 
 def parse_surface(fields: Fields) -> pd.DataFrame:

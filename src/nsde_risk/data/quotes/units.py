@@ -11,7 +11,7 @@ import pandas as pd
 from nsde_risk.data.quotes.fields import Fields
 
 if TYPE_CHECKING:
-    from nsde_risk.arrays import Bools, Dates, Floats
+    from nsde_risk.numerics.arrays import Bools, Dates, Floats
 
 RATE_KEYS = {"rate": "rate_unit", "dividend_yield": "dividend_unit"}
 """The key that states the unit of each role."""

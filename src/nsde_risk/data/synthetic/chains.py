@@ -11,11 +11,11 @@ import pandas as pd
 import scipy
 from scipy.special import ndtr
 
-from nsde_risk.arrays import Dates, Floats
 from nsde_risk.data.synthetic import law
 from nsde_risk.data.synthetic.faults import spoil
 from nsde_risk.data.synthetic.surfaces import RATE, SyntheticSettings, index_number, true_states
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 

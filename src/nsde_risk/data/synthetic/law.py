@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from scipy.special import exprel, ndtri
 
-from nsde_risk.arrays import Floats
+from nsde_risk.numerics.arrays import Floats
 
 LOG_SPOT, FAST, SLOW, SKEW, SMILE, ACTIVITY, CRISIS = range(7)
 STATE_SIZE = 7

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Dates, Floats
 from nsde_risk.data.synthetic import law
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
 RATE = 0.025

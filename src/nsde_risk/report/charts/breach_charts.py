@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nsde_risk.arrays import Floats, Ints
 from nsde_risk.backtest.forecasts import Forecasts
+from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.report.charts import drawing
 from nsde_risk.report.charts.drawing import GREY, INK, Chart
 from nsde_risk.report.inputs import Study

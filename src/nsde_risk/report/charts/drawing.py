@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from nsde_risk.arrays import Floats
+from nsde_risk.numerics.arrays import Floats
 
 INK, GREY, ACCENT = "#222222", "#999999", "#882255"
 MODEL = "#0072B2"

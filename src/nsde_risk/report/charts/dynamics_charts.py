@@ -10,11 +10,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from nsde_risk.arrays import Floats
 from nsde_risk.data.history import STEP
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.context import TrainingRecord
 from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.report.charts import drawing
 from nsde_risk.report.charts.drawing import ACCENT, GREY, INK, MODEL, Chart, xi
 from nsde_risk.report.charts.factor_charts import draw_region, vertices

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import eye_array
 
-from nsde_risk.arrays import Floats
 from nsde_risk.errors import NumericalError
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.parallel import ordered_map
 from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.reader import Book

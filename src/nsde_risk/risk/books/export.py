@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Bools, Floats
 from nsde_risk.data.currencies import currency_code
 from nsde_risk.data.symbols import holds_symbols
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.risk.books import layouts
 from nsde_risk.tables.columns import Table
 from nsde_risk.tables.headers import is_total_label

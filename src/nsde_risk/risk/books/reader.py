@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.data.listings import Style
 from nsde_risk.data.names import as_known
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.risk.books import layouts, sizes
 from nsde_risk.risk.books.contracts import read_contracts
 from nsde_risk.risk.books.export import Export, listed_rows, open_export

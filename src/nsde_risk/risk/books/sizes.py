@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Floats
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.risk.books.export import Export, listed_rows
 from nsde_risk.tables.text import keyword, quoted
 

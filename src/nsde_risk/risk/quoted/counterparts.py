@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nsde_risk.arrays import Bools, Floats, Ints, kernel
+from nsde_risk.numerics.arrays import Bools, Floats, Ints, kernel
 
 _OWN_SCATTER = 0.75
 """The weight, in the log scale of a rough gap, of the two quotes' own scatter. The rest is that of

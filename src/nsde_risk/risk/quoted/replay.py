@@ -11,12 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
-from nsde_risk.arrays import Bools, Dates, Floats, Ints, kernel
 from nsde_risk.data.day_chain import DayChain
 from nsde_risk.data.day_market import DayMarket
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import NumericalError
-from nsde_risk.ewma import exponential_average
+from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints, kernel
+from nsde_risk.numerics.ewma import exponential_average
 from nsde_risk.risk.contracts import Kind
 from nsde_risk.risk.quoted.counterparts import counterpart_gaps
 from nsde_risk.risk.quoted.marks import Marks, black_value

@@ -14,9 +14,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nsde_risk.arrays import Floats, Ints, inline, kernel
 from nsde_risk.data.day_market import DayMarket
-from nsde_risk.pricing import black, fastmath
+from nsde_risk.numerics import fastmath
+from nsde_risk.numerics.arrays import Floats, Ints, inline, kernel
+from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
 from nsde_risk.pricing.regrid import regrid
 from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces, otm_call

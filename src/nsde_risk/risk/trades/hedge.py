@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arrays import Floats
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.result import Hedge
 from nsde_risk.risk.measures import expected_shortfall, value_at_risk

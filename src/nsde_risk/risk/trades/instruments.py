@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nsde_risk.arrays import Floats
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.risk.books import layouts
 from nsde_risk.risk.books.export import Export, open_export
 from nsde_risk.risk.books.reader import Book, book_of

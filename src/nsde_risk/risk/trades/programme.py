@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 from scipy import sparse
 
-from nsde_risk.arrays import Floats
 from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.risk.measures import tail_size
 
 _TIE_BREAK = 1e-6

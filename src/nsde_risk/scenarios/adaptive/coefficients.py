@@ -8,7 +8,7 @@ from collections.abc import Collection
 import numpy as np
 from scipy.special import softmax
 
-from nsde_risk.arrays import Floats, kernel
+from nsde_risk.numerics.arrays import Floats, kernel
 from nsde_risk.scenarios.adaptive.filters import COVARIANCES
 from nsde_risk.scenarios.adaptive.inputs import DRIFT_TERMS
 

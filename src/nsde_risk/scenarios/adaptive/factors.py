@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.arrays import Floats
+from nsde_risk.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.arrays import Floats, Ints
 from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.settings import AdaptiveSettings
 from nsde_risk.errors import InputError
-from nsde_risk.ewma import exponential_average
+from nsde_risk.numerics.arrays import Floats, Ints
+from nsde_risk.numerics.ewma import exponential_average
 from nsde_risk.scenarios.adaptive.activity import LEAST_VOL, Activity
 from nsde_risk.scenarios.adaptive.factors import VolFactors
 from nsde_risk.scenarios.adaptive.parameters import Parameters

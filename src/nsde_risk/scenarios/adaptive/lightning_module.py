@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nsde_risk.arrays import Floats
 from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.network_settings import NetworkSettings
 from nsde_risk.dynamics.pruned_module import PrunedModule
 from nsde_risk.dynamics.rows_data import Batch, RowsData
 from nsde_risk.dynamics.settings import AdaptiveSettings
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.scenarios.adaptive.coefficients import (
     DRIFT,
     FACTOR_SCALE,

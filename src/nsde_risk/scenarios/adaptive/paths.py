@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsde_risk.arrays import Ints
 from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.numerics.arrays import Ints
 from nsde_risk.pricing import black
 from nsde_risk.pricing.surface import LARGEST_VOL
 from nsde_risk.scenarios.adaptive.activity import LEAST_VOL, atm_weights

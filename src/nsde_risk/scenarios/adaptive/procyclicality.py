@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nsde_risk.arrays import Floats
+from nsde_risk.numerics.arrays import Floats
 
 _LONG_RUN_DAYS = 2500
 _STRESS_DAYS = 250

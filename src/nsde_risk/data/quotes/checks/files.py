@@ -8,11 +8,11 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.groups import Groups
 from nsde_risk.data.quotes.checks.log import Log
 from nsde_risk.data.quotes.fields import Fields
 from nsde_risk.data.quotes.units import RATE_KEYS
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.groups import Groups
 from nsde_risk.tables.text import keyword
 
 _SPLIT, _OTHER_UNIT = 3.0, 60.0

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from nsde_risk.data.groups import Groups
 from nsde_risk.errors import InputError
+from nsde_risk.numerics.groups import Groups
 from nsde_risk.tables.columns import Doubt
 
 DAY = ["date", "underlying"]

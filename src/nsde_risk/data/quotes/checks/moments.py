@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.groups import Groups
 from nsde_risk.data.names import is_volatility_index
 from nsde_risk.data.quotes.checks.log import DAY, Log, first_case
+from nsde_risk.numerics.groups import Groups
 
 _SNAPSHOT_SECONDS = 900
 """Where each quote has its own time, how long before the day's last one it may be."""

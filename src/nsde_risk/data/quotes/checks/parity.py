@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.groups import Groups
+from nsde_risk.numerics.groups import Groups
 
 _MIN_PAIRS = 3
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 if TYPE_CHECKING:  # the module loads numba, which reading does not need
-    from nsde_risk.arrays import Floats, Ints
+    from nsde_risk.numerics.arrays import Floats, Ints
 
 Column: TypeAlias = np.ndarray | pd.Series
 

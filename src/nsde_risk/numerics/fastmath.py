@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
-from nsde_risk.arrays import inline
+from nsde_risk.numerics.arrays import inline
 
 _LN2 = math.log(2)
 # ln 2 in two parts, so that an integer multiple of the first is exact.

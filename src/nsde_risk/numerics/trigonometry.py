@@ -2,8 +2,8 @@
 
 import math
 
-from nsde_risk.arrays import inline
-from nsde_risk.pricing.fastmath import polynomial
+from nsde_risk.numerics.arrays import inline
+from nsde_risk.numerics.fastmath import polynomial
 
 _SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(10, -1, -1))
 _COSINE = tuple((-1) ** n / math.factorial(2 * n) for n in range(10, -1, -1))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nsde_risk.arrays import Floats, kernel
+from nsde_risk.numerics.arrays import Floats, kernel
 
 
 def exponential_average(values: Floats, decay: float | Floats, start: float | Floats) -> Floats:

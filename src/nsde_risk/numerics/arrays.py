@@ -25,7 +25,7 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 # NumPy's error model drops the zero-division branch that would stop loops from vectorising.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _OPTIONS["no_cfunc_wrapper"] = True  # nothing calls a kernel from C, and each wrapper takes time
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(rf"^(?:from|import) {_PACKAGE.name}\b([\w.]*)(?: import (\([^)]*|.*))?", re.M)
 
 

@@ -1,0 +1,1 @@
+"""Kernel decorators, fast mathematics and other tools that know nothing of markets."""
