@@ -14,9 +14,9 @@ from pathlib import Path
 
 
 def by_release(source: str) -> int:
-    from nsde_risk.data.read import read_quotes
+    from nsde_risk.market.read import read_quotes
 
-    from nsde_risk.data.prepare import prepare_market
+    from nsde_risk.market.prepare import prepare_market
 
     return sum(map(len, prepare_market(read_quotes(source), None).histories.values()))
 
@@ -25,8 +25,8 @@ def as_a_run_does(source: str, cache: str) -> int:
     from nsde_risk.app.cache import StageCache
     from nsde_risk.app.cli import tune_process
     from nsde_risk.app.config.dataset import JobDataset
-    from nsde_risk.data.prepare.period import Period
-    from nsde_risk.data.prepare.settings import PrepareSettings
+    from nsde_risk.market.prepare.period import Period
+    from nsde_risk.market.prepare.settings import PrepareSettings
     from nsde_risk.parallel import usable_cores
 
     tune_process()

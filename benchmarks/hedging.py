@@ -13,8 +13,8 @@ import pandas as pd
 
 import nsde_risk
 from nsde_risk.api.engines import fitted_engine
-from nsde_risk.data.day_chain import DayChain
-from nsde_risk.data.day_market import DayMarket
+from nsde_risk.market.day_chain import DayChain
+from nsde_risk.market.day_market import DayMarket
 from nsde_risk.risk.contracts import Contracts, Kind
 from nsde_risk.risk.measures import expected_shortfall
 from nsde_risk.risk.outlook import Outlook

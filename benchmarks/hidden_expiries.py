@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 import nsde_risk
-from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.data.prepare.histories import prepare_market
-from nsde_risk.data.quotes.reader import read_quotes
+from nsde_risk.io.quotes.reader import read_quotes
+from nsde_risk.market.history import SurfaceHistory
+from nsde_risk.market.prepare.histories import prepare_market
 from nsde_risk.pricing.black import call_delta
 from nsde_risk.risk.contracts import Contracts, Kind
 from nsde_risk.risk.measures import value_at_risk

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from nsde_risk.data.history import MIN_TRAINING_DAYS
+from nsde_risk.market.history import MIN_TRAINING_DAYS
 
 ENGINE = "nsde_adaptive"
 LONG_ENOUGH = math.ceil(MIN_TRAINING_DAYS / 0.8)

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 import nsde_risk
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.risk.contracts import Contracts, Convention, Kind
 from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
 from nsde_risk.risk.lattice_valuation import LatticeValuation

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import nsde_risk
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.scenarios.engine import Engine, Training
 from nsde_risk.store.model import SavedModel
 

@@ -6,15 +6,15 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from nsde_risk.data.prepare.histories import prepare_market
-from nsde_risk.data.quotes.reader import read_quotes
-from nsde_risk.data.synthetic import SMALL, synthetic_surfaces
 from nsde_risk.dynamics.context import Context
 from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.dynamics.recipe import Recipe
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.dynamics.training import train_dynamics
 from nsde_risk.factors.decode import FactorSettings, decode_factors
+from nsde_risk.io.quotes.reader import read_quotes
+from nsde_risk.market.prepare.histories import prepare_market
+from nsde_risk.market.synthetic import SMALL, synthetic_surfaces
 from nsde_risk.scenarios.learners import Learners, combined_model
 from nsde_risk.store.saved import SavedModel
 from nsde_risk.study.runner import Runner

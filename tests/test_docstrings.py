@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import nsde_risk
-from nsde_risk.data.synthetic import ChainSettings
+from nsde_risk.market.synthetic import ChainSettings
 from nsde_risk.study.plan import BacktestSettings
 from nsde_risk.validation import parameters
 

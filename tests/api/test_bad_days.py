@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import nsde_risk as nr
-from nsde_risk.data.prepare.histories import prepare_market
-from nsde_risk.data.quotes.reader import read_quotes
+from nsde_risk.io.quotes.reader import read_quotes
+from nsde_risk.market.prepare.histories import prepare_market
 from tests import frozen_model
 from tests.listed.market import flat_chain
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from nsde_risk import InputError, run_backtest, value_at_risk
-from nsde_risk.data.exchange_rates import read_exchange_rates
+from nsde_risk.market.exchange_rates import read_exchange_rates
 from tests.frozen_model import BOOK, LAST_DAY, book, saved, surfaces
 
 pytestmark = pytest.mark.slow

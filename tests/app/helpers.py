@@ -15,7 +15,7 @@ import pytest
 
 from nsde_risk.app.cli import dispatch
 from nsde_risk.app.tracking.store import FOLDER_TAG, Store
-from nsde_risk.data.synthetic import SyntheticSettings
+from nsde_risk.market.synthetic import SyntheticSettings
 
 ROOT = Path(__file__).resolve().parents[2]
 

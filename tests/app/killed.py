@@ -6,7 +6,7 @@ import sys
 
 from nsde_risk.app import cli
 from nsde_risk.app.console import Reporter
-from nsde_risk.data.prepare import period
+from nsde_risk.market.prepare import period
 
 # Late enough in the second network for a checkpoint, and for pruning to have begun.
 STEPS = {"training": ("network index_SYN1", 4), "backtest": ("SYN1 fhs_iv", 10)}

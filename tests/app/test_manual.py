@@ -9,7 +9,7 @@ import pytest
 from scipy.special import ndtri
 
 from nsde_risk.app.cli.run import check
-from nsde_risk.data.synthetic import synthetic_surfaces
+from nsde_risk.market.synthetic import synthetic_surfaces
 from nsde_risk.pricing import black
 from tests.app.helpers import BOOK, MARKET, ROOT, TINY, TINY_MARKET, TINY_MODEL
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from nsde_risk import load_model
-from nsde_risk.data.synthetic import synthetic_surfaces
+from nsde_risk.market.synthetic import synthetic_surfaces
 from tests.app.helpers import BOOK, MARKET, ROOT, TINY, TINY_MARKET, TINY_MODEL
 
 pytestmark = pytest.mark.slow

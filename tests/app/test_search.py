@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from nsde_risk.app.cli.run import check
-from nsde_risk.data.synthetic import synthetic_surfaces
+from nsde_risk.market.synthetic import synthetic_surfaces
 from tests.app.helpers import MARKET, TINY, TINY_MODEL
 
 pytestmark = pytest.mark.slow

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nsde_risk as nr
-from nsde_risk.data.synthetic import SyntheticSettings, synthetic_surfaces
+from nsde_risk.market.synthetic import SyntheticSettings, synthetic_surfaces
 from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.portfolios import standard_portfolios
 from nsde_risk.scenarios.engine import Training

@@ -4,7 +4,7 @@ import pytest
 
 from nsde_risk.backtest.windows import plan_windows
 from nsde_risk.errors import InputError
-from nsde_risk.risk.books.reader import read_book
+from nsde_risk.io.books.reader import read_book
 from nsde_risk.study.plan import BacktestSettings, plan_backtest
 from tests.risk.markets import black_history
 

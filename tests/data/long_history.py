@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.app.fingerprint import fingerprint
-from nsde_risk.data.pieces import Work
-from nsde_risk.data.prepare.histories import prepare_market
-from nsde_risk.data.quotes.piecewise import read_history
-from nsde_risk.data.quotes.reader import read_quotes
-from nsde_risk.data.quotes.settings import ReadSettings
+from nsde_risk.io.pieces import Work
+from nsde_risk.io.quotes.piecewise import read_history
+from nsde_risk.io.quotes.reader import read_quotes
+from nsde_risk.io.quotes.settings import ReadSettings
+from nsde_risk.market.prepare.histories import prepare_market
 from nsde_risk.warning_log import recorded_warnings
 from tests.data.made_up_market import DATES, chain
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.prepare.histories import prepare_market
-from nsde_risk.data.prepare.settings import PrepareSettings
-from nsde_risk.data.quotes.reader import read_quotes
+from nsde_risk.io.quotes.reader import read_quotes
+from nsde_risk.market.prepare.histories import prepare_market
+from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.pricing.black import call_price, moneyness_from_delta
 
 RATE, DIVIDEND = 0.03, 0.01

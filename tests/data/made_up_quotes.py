@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from nsde_risk.data.quotes.reader import read_quotes
-from nsde_risk.data.quotes.settings import ReadSettings
+from nsde_risk.io.quotes.reader import read_quotes
+from nsde_risk.io.quotes.settings import ReadSettings
 
 
 def surface():

@@ -10,15 +10,15 @@ from nsde_risk import value_at_risk
 from nsde_risk.app.cache import StageCache
 from nsde_risk.app.cli import dispatch
 from nsde_risk.app.config.dataset import JobDataset
-from nsde_risk.data.pieces import Work
-from nsde_risk.data.prepare import chain_pieces
-from nsde_risk.data.prepare.histories import prepare_market
-from nsde_risk.data.prepare.period import Period
-from nsde_risk.data.prepare.settings import PrepareSettings
-from nsde_risk.data.quotes import piecewise
-from nsde_risk.data.synthetic import ChainSettings, synthetic_chains
 from nsde_risk.errors import InputError
-from nsde_risk.tables import blocks
+from nsde_risk.io.pieces import Work
+from nsde_risk.io.quotes import piecewise
+from nsde_risk.io.tables import blocks
+from nsde_risk.market.prepare import chain_pieces
+from nsde_risk.market.prepare.histories import prepare_market
+from nsde_risk.market.prepare.period import Period
+from nsde_risk.market.prepare.settings import PrepareSettings
+from nsde_risk.market.synthetic import ChainSettings, synthetic_chains
 from tests import frozen_model
 from tests.data.long_history import assert_same, at_once, daily_files, in_pieces, noisy_chain
 from tests.data.made_up_market import DATES

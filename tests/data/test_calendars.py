@@ -6,9 +6,9 @@ import pytest
 from exchange_calendars import get_calendar
 
 import nsde_risk as nr
-from nsde_risk.data.calendars import Calendar, calendar_name, choose_calendar
-from nsde_risk.data.prepare.histories import prepare_market
-from nsde_risk.data.quotes.reader import read_quotes
+from nsde_risk.io.quotes.reader import read_quotes
+from nsde_risk.market.calendars import Calendar, calendar_name, choose_calendar
+from nsde_risk.market.prepare.histories import prepare_market
 from tests import frozen_model
 
 CALL = ("SYN1", "call", "2018-06-15", 2300, 1)

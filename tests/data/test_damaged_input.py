@@ -12,9 +12,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from nsde_risk.data.quotes.reader import read_quotes, read_rows
-from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
+from nsde_risk.io.quotes.reader import read_quotes, read_rows
+from nsde_risk.io.quotes.settings import ReadSettings
 from tests.data import test_layouts as vendors
 from tests.data.made_up_quotes import chain, surface, write
 

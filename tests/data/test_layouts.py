@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from nsde_risk.data.quotes.reader import read_quotes, read_rows
 from nsde_risk.errors import InputError
+from nsde_risk.io.quotes.reader import read_quotes, read_rows
 from tests.data.made_up_quotes import read, write
 
 DAY = pd.Timestamp("2024-03-05")

@@ -3,9 +3,9 @@ import gzip
 import openpyxl
 import pytest
 
-from nsde_risk.data import limits
 from nsde_risk.errors import InputError
-from nsde_risk.tables import limits as table_limits
+from nsde_risk.io import limits
+from nsde_risk.io.tables import limits as table_limits
 from tests.data.made_up_quotes import read, surface, write
 
 

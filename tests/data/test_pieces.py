@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk.data import day_chain
-from nsde_risk.data.pieces import Work
-from nsde_risk.data.quotes.piecewise import read_history
 from nsde_risk.errors import InputError
+from nsde_risk.io.pieces import Work
+from nsde_risk.io.quotes.piecewise import read_history
+from nsde_risk.io.tables import blocks
+from nsde_risk.market import day_chain
 from nsde_risk.numerics.groups import Groups
-from nsde_risk.tables import blocks
 from tests.data.long_history import assert_same, at_once, daily_files, in_pieces, noisy_chain
 from tests.data.made_up_market import DATES, surface
 

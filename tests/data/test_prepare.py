@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
-from nsde_risk.data.prepare.histories import prepare_market, project_market
-from nsde_risk.data.prepare.settings import PrepareSettings
-from nsde_risk.data.quotes.reader import read_quotes
-from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
+from nsde_risk.io.quotes.reader import read_quotes
+from nsde_risk.io.quotes.settings import ReadSettings
+from nsde_risk.market.prepare.histories import prepare_market, project_market
+from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.pricing.black import call_price
 from tests.data.made_up_market import (
     DATES,

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk.data.prepare.histories import prepare_market, project_market
-from nsde_risk.data.quotes.reader import read_quotes
+from nsde_risk.io.quotes.reader import read_quotes
+from nsde_risk.market.prepare.histories import prepare_market, project_market
 from tests.data.made_up_market import DATES, DIVIDEND, RATE, found, prepared, surface, vol_error
 
 

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from nsde_risk.data.quotes.schema import CHAIN_COLUMNS, QUALITY_COLUMNS, SURFACE_COLUMNS
-from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
+from nsde_risk.io.quotes.schema import CHAIN_COLUMNS, QUALITY_COLUMNS, SURFACE_COLUMNS
+from nsde_risk.io.quotes.settings import ReadSettings
 from tests.data.made_up_quotes import chain, read, surface, values, write
 
 

@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk.data.limits import MAX_STRIKES
-from nsde_risk.data.quotes.settings import ReadSettings
-from nsde_risk.data.repair import repair_quotes
 from nsde_risk.errors import InputError
+from nsde_risk.io.limits import MAX_STRIKES
+from nsde_risk.io.quotes.settings import ReadSettings
+from nsde_risk.market.repair import repair_quotes
 from tests.data.made_up_market import DATES, DIVIDEND, RATE, chain, surface
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 from scipy.stats import norm
 
 import nsde_risk as nr
-from nsde_risk.data.settlement import settles_in_the_morning
+from nsde_risk.io.contracts.settlement import settles_in_the_morning
 
 
 def test_only_monthly_index_series_settle_in_the_morning():

@@ -5,8 +5,14 @@ import pytest
 from scipy.stats import kurtosis
 
 from nsde_risk.arbitrage.constraints import build_constraints
-from nsde_risk.data.synthetic import SMALL, SyntheticSettings, law, synthetic_surfaces, true_states
 from nsde_risk.errors import InputError
+from nsde_risk.market.synthetic import (
+    SMALL,
+    SyntheticSettings,
+    law,
+    synthetic_surfaces,
+    true_states,
+)
 from nsde_risk.pricing import black
 
 DEFAULT = SyntheticSettings()

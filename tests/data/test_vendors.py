@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from nsde_risk.data.prepare.findings import Findings
-from nsde_risk.data.prepare.surface_days import normalise_surfaces
-from nsde_risk.data.quotes.history import QuoteHistory
-from nsde_risk.data.symbols import parse_symbols
 from nsde_risk.errors import InputError
+from nsde_risk.io.contracts.symbols import parse_symbols
+from nsde_risk.io.quotes.history import QuoteHistory
+from nsde_risk.market.prepare.findings import Findings
+from nsde_risk.market.prepare.surface_days import normalise_surfaces
 from tests.data.flat_market import DATE, assert_same_quotes, black, chain, occ
 from tests.data.made_up_quotes import read, write
 

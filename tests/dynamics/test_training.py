@@ -5,7 +5,6 @@ import pytest
 import torch
 from scipy.stats import multivariate_normal
 
-from nsde_risk.data.history import STEP
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.data_module import MovesData
 from nsde_risk.dynamics.lightning_module import SdeModule
@@ -17,6 +16,7 @@ from nsde_risk.dynamics.secondary import Autoregression
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.factors.polytope import Polytope
+from nsde_risk.market.history import STEP
 from tests import small_model
 
 pytestmark = pytest.mark.slow

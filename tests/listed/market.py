@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
-from nsde_risk.data.calendars import choose_calendar
-from nsde_risk.data.prepare.histories import project_market
-from nsde_risk.data.quotes.reader import read_quotes
-from nsde_risk.data.synthetic import ChainSettings, synthetic_chains
+from nsde_risk.io.quotes.reader import read_quotes
+from nsde_risk.market.calendars import choose_calendar
+from nsde_risk.market.prepare.histories import project_market
+from nsde_risk.market.synthetic import ChainSettings, synthetic_chains
 from tests import frozen_model
 
 SETTINGS = ChainSettings(start="2016-04-01", end="2017-09-29", strike_step=50, seed=1)

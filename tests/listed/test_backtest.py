@@ -6,7 +6,7 @@ import pytest
 
 import nsde_risk as nr
 from nsde_risk.backtest.listed_portfolios import listed_portfolios
-from nsde_risk.data.synthetic.faults import spoil
+from nsde_risk.market.synthetic.faults import spoil
 from tests.listed import market
 from tests.listed.market import KEY, TEST_START, book_of
 

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import nsde_risk as nr
-from nsde_risk.data.prepare.histories import prepare_market
-from nsde_risk.data.quotes.reader import read_quotes
-from nsde_risk.data.synthetic.faults import spoil
+from nsde_risk.io.quotes.reader import read_quotes
+from nsde_risk.market.prepare.histories import prepare_market
+from nsde_risk.market.synthetic.faults import spoil
 from tests import frozen_model
 from tests.listed import market
 from tests.listed.market import KEY, black, book_of, flat_chain

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import nsde_risk as nr
-from nsde_risk.data.prepare.histories import project_market
-from nsde_risk.data.quotes.reader import read_quotes
+from nsde_risk.io.quotes.reader import read_quotes
+from nsde_risk.market.prepare.histories import project_market
 from nsde_risk.pricing import black as normalised
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.risk.contracts import Contracts, Kind

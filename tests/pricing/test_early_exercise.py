@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from nsde_risk.data.day_chain import DayChain
+from nsde_risk.market.day_chain import DayChain
 from nsde_risk.pricing import black
 from tests.pricing.american_reference import price
 

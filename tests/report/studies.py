@@ -5,13 +5,13 @@ from functools import cache
 
 import numpy as np
 
-from nsde_risk.data.prepare.histories import prepare_market
-from nsde_risk.data.quotes.reader import read_quotes
-from nsde_risk.data.synthetic import SMALL, synthetic_surfaces
 from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.factors.decode import FactorSettings, decode_factors
 from nsde_risk.factors.metrics import factor_metrics
+from nsde_risk.io.quotes.reader import read_quotes
+from nsde_risk.market.prepare.histories import prepare_market
+from nsde_risk.market.synthetic import SMALL, synthetic_surfaces
 from nsde_risk.report.diagnostics.collect import diagnose
 from nsde_risk.report.inputs import Study
 from nsde_risk.scenarios.fhs_heston import HestonFhs

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
-from nsde_risk.data.history import STEP
 from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.market.history import STEP
 from nsde_risk.report.diagnostics import garch
 from nsde_risk.report.diagnostics.collect import diagnose, diagnostics_job
 from nsde_risk.report.diagnostics.long_path import compare, energy_distance

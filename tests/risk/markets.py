@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.pricing.black import call_price, moneyness_from_delta
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.surface import Surfaces

@@ -4,8 +4,8 @@ import pytest
 
 from nsde_risk.backtest.loop import forecast
 from nsde_risk.errors import InputError
+from nsde_risk.io.books.reader import read_book
 from nsde_risk.risk.books.holdings import book_portfolios, holdings
-from nsde_risk.risk.books.reader import read_book
 from tests.risk.markets import BlackEngine, black_history
 
 HEADER = "underlying,type,expiry,strike,quantity,multiplier\n"

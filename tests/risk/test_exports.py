@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nsde_risk.errors import InputError
-from nsde_risk.risk.books.reader import read_book
+from nsde_risk.io.books.reader import read_book
 from tests.data.flat_market import CASES
 
 OPTIONS = {("SPX", "put", "2020-06-19", 3100): -1000, ("SPX", "call", "2020-06-19", 3400): 500}

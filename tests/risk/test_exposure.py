@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from nsde_risk.io.books.reader import read_book
 from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.holdings import holdings
-from nsde_risk.risk.books.reader import read_book
 from nsde_risk.risk.measures import expected_shortfall, value_at_risk
 from nsde_risk.risk.outlook import Outlook, horizon_date
 from nsde_risk.risk.sensitivities import stress_grid

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.pricing import black
 from nsde_risk.pricing.heston import heston_calls
 from nsde_risk.pricing.lattice import Lattice

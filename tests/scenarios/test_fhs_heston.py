@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from nsde_risk.data.history import STEP
 from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.market.history import STEP
 from nsde_risk.pricing import heston_calibration
 from nsde_risk.scenarios.engine import Diagnosable, Training
 from nsde_risk.scenarios.fhs_heston import _HIGHEST, _LOWEST, HestonFhs, _heston_vols

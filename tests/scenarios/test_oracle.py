@@ -5,10 +5,10 @@ import pytest
 from scipy.stats import binomtest, kstest
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
-from nsde_risk.data.prepare.histories import prepare_market
-from nsde_risk.data.quotes.reader import read_quotes
-from nsde_risk.data.synthetic import SyntheticSettings, synthetic_surfaces
 from nsde_risk.errors import InputError
+from nsde_risk.io.quotes.reader import read_quotes
+from nsde_risk.market.prepare.histories import prepare_market
+from nsde_risk.market.synthetic import SyntheticSettings, synthetic_surfaces
 from nsde_risk.scenarios.engine import Training
 from nsde_risk.scenarios.oracle import Oracle
 

@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk.data.names import underlying_name
 from nsde_risk.errors import InputError
-from nsde_risk.tables.columns import Spelling
-from nsde_risk.tables.sources import read_tables
+from nsde_risk.io.contracts.names import underlying_name
+from nsde_risk.io.tables.columns import Spelling
+from nsde_risk.io.tables.sources import read_tables
 from tests.data.made_up_quotes import write
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk.data.quotes.reader import read_rows
 from nsde_risk.errors import InputError
-from nsde_risk.tables.sources import read_tables
-from nsde_risk.tables.writing import write_table
+from nsde_risk.io.quotes.reader import read_rows
+from nsde_risk.io.tables.sources import read_tables
+from nsde_risk.io.tables.writing import write_table
 from tests.data.made_up_quotes import chain, read, surface, values, write
 
 
@@ -168,7 +168,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     def fill_the_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("nsde_risk.tables.writing._cells", fill_the_disk)
+    monkeypatch.setattr("nsde_risk.io.tables.writing._cells", fill_the_disk)
     with pytest.raises(InputError, match="No space left"):
         write_table(surface(), path)
     assert list(tmp_path.iterdir()) == [path]

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk.tables import writing
-from nsde_risk.tables.writing import write_table
+from nsde_risk.io.tables import writing
+from nsde_risk.io.tables.writing import write_table
 
 FRAME = pd.DataFrame(
     {

@@ -13,17 +13,17 @@ from threadpoolctl import threadpool_limits
 from nsde_risk.api.arguments import day
 from nsde_risk.api.desk import Desk, Request
 from nsde_risk.errors import InputError
+from nsde_risk.io.books.reader import Book, read_book
+from nsde_risk.io.tables.files import list_files
+from nsde_risk.io.tables.sources import Source
 from nsde_risk.report.book_files import BookReport
 from nsde_risk.risk.books.aggregation import book_risk, position_doubts
-from nsde_risk.risk.books.reader import Book, read_book
 from nsde_risk.risk.books.result import BookRisk
 from nsde_risk.risk.stress.past import Period, stressed_risk
 from nsde_risk.risk.stress.shocks import named_days, read_shocks, shock_pnl
 from nsde_risk.risk.trades.hedge import find_hedge
 from nsde_risk.risk.trades.instruments import read_instruments
 from nsde_risk.risk.trades.what_if import as_proposals, proposal_risk
-from nsde_risk.tables.files import list_files
-from nsde_risk.tables.sources import Source
 from nsde_risk.warning_log import recorded_warnings
 
 logger = logging.getLogger(__name__)

@@ -9,11 +9,11 @@ from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 
-from nsde_risk.data.names import underlying_name
 from nsde_risk.errors import InputError
+from nsde_risk.io.contracts.names import underlying_name
+from nsde_risk.io.tables.dates import day_first_proofs, is_ambiguous, parse_date
 from nsde_risk.store.model import load_model
 from nsde_risk.store.saved import SavedModel
-from nsde_risk.tables.dates import day_first_proofs, is_ambiguous, parse_date
 from nsde_risk.validation import parameters, refuse_unknown
 
 Keys = Mapping[str, Any] | None

@@ -8,9 +8,9 @@ from nsde_risk.api.answers import answer
 from nsde_risk.api.arguments import Day, Keys, Model, StressPeriod, names_checked, number
 from nsde_risk.api.desk import Request
 from nsde_risk.errors import InputError
+from nsde_risk.io.tables.sources import Source
 from nsde_risk.report.book_files import BookReport
 from nsde_risk.store.saved import EngineChoice
-from nsde_risk.tables.sources import Source
 
 
 def value_at_risk(

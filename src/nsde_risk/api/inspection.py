@@ -7,18 +7,18 @@ from typing import Literal
 import pandas as pd
 
 from nsde_risk.api.arguments import Keys
-from nsde_risk.data.prepare.chain_days import priced_quotes
-from nsde_risk.data.prepare.findings import Findings, quality_table
-from nsde_risk.data.prepare.surface_days import normalise_surfaces
-from nsde_risk.data.quotes import layouts
-from nsde_risk.data.quotes.reader import classify, interpret
-from nsde_risk.data.quotes.schema import Quotes
-from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
-from nsde_risk.risk.books import layouts as book_layouts
-from nsde_risk.risk.books.reader import book_of, open_book
-from nsde_risk.tables.columns import Spelling, Table
-from nsde_risk.tables.sources import Source, read_tables
+from nsde_risk.io.books import layouts as book_layouts
+from nsde_risk.io.books.reader import book_of, open_book
+from nsde_risk.io.quotes import layouts
+from nsde_risk.io.quotes.reader import classify, interpret
+from nsde_risk.io.quotes.schema import Quotes
+from nsde_risk.io.quotes.settings import ReadSettings
+from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.sources import Source, read_tables
+from nsde_risk.market.prepare.chain_days import priced_quotes
+from nsde_risk.market.prepare.findings import Findings, quality_table
+from nsde_risk.market.prepare.surface_days import normalise_surfaces
 from nsde_risk.validation import updated
 
 _SHOWN_ROWS, _SHOWN_TABLES = 6, 5

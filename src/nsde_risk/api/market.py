@@ -11,21 +11,21 @@ import pandas as pd
 
 from nsde_risk.api.arguments import Keys, day
 from nsde_risk.api.market_warnings import cut_warnings, hole_warnings, quality_warnings
-from nsde_risk.data.calendars import Calendar, calendar_name, choose_calendar
-from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days, shared_dates
-from nsde_risk.data.listings import Style, usual_style, with_held
-from nsde_risk.data.pieces import Cached, Work, uncached
-from nsde_risk.data.prepare.bad_days import note_gaps, screen
-from nsde_risk.data.prepare.findings import Findings, quality_table
-from nsde_risk.data.prepare.histories import prepare_market, project_market
-from nsde_risk.data.quotes.history import QuoteHistory
-from nsde_risk.data.quotes.piecewise import read_history
-from nsde_risk.data.quotes.schema import QUALITY_COLUMNS
-from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.errors import InputError
+from nsde_risk.io.contracts.listings import Style, usual_style, with_held
+from nsde_risk.io.pieces import Cached, Work, uncached
+from nsde_risk.io.quotes.history import QuoteHistory
+from nsde_risk.io.quotes.piecewise import read_history
+from nsde_risk.io.quotes.schema import QUALITY_COLUMNS
+from nsde_risk.io.quotes.settings import ReadSettings
+from nsde_risk.io.tables.sources import Source
+from nsde_risk.market.calendars import Calendar, calendar_name, choose_calendar
+from nsde_risk.market.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days, shared_dates
+from nsde_risk.market.prepare.bad_days import note_gaps, screen
+from nsde_risk.market.prepare.findings import Findings, quality_table
+from nsde_risk.market.prepare.histories import prepare_market, project_market
 from nsde_risk.parallel import usable_cores
 from nsde_risk.store.saved import SavedModel
-from nsde_risk.tables.sources import Source
 from nsde_risk.validation import updated
 
 _STYLE_KEYS = tuple(vars(Style()))

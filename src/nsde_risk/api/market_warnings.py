@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.calendars import Calendar
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.calendars import Calendar
+from nsde_risk.market.history import SurfaceHistory
 
 _RECENT_DAYS = 60
 """For this many days a fault in the history bears on an engine's view of recent volatility."""

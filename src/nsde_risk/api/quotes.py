@@ -5,15 +5,10 @@ from collections.abc import Sequence
 import pandas as pd
 
 from nsde_risk.api.arguments import Keys, names_checked
-from nsde_risk.data.quotes.settings import ReadSettings
-from nsde_risk.data.repair import RepairResult, repair_quotes
-from nsde_risk.data.synthetic import (
-    SMALL,
-    ChainSettings,
-    SyntheticSettings,
-    synthetic_quotes,
-)
-from nsde_risk.tables.sources import Source
+from nsde_risk.io.quotes.settings import ReadSettings
+from nsde_risk.io.tables.sources import Source
+from nsde_risk.market.repair import RepairResult, repair_quotes
+from nsde_risk.market.synthetic import SMALL, ChainSettings, SyntheticSettings, synthetic_quotes
 from nsde_risk.validation import updated
 
 

@@ -9,12 +9,13 @@ import pandas as pd
 from nsde_risk.api.arguments import Day, Keys, day, names_checked, underlying_names, whole
 from nsde_risk.backtest.forecasts import Forecasts
 from nsde_risk.backtest.metrics import OwnMetric
-from nsde_risk.data.prepare.period import Period
-from nsde_risk.data.prepare.settings import PrepareSettings
-from nsde_risk.data.quotes.settings import ReadSettings
 from nsde_risk.dynamics.model_settings import read_model_settings
 from nsde_risk.errors import InputError
 from nsde_risk.factors.decode import FactorSettings
+from nsde_risk.io.quotes.settings import ReadSettings
+from nsde_risk.io.tables.sources import Source
+from nsde_risk.market.prepare.period import Period
+from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.risk.portfolios import PortfolioFamily
 from nsde_risk.scenarios.engine import Engine
 from nsde_risk.scenarios.registry import EngineSpec, built_in, check_engine_name
@@ -24,7 +25,6 @@ from nsde_risk.study.dataset import Dataset
 from nsde_risk.study.pipeline import Design, Train, run_study
 from nsde_risk.study.plan import Additions, BacktestSettings
 from nsde_risk.study.runner import Runner
-from nsde_risk.tables.sources import Source
 from nsde_risk.validation import as_mapping, convert, parameters, updated
 
 Engines = str | Sequence[str] | Mapping[str, Keys | Engine]

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from nsde_risk.backtest.forecasts import LISTED, STANDARD
 from nsde_risk.errors import InputError
-from nsde_risk.tables.staging import staged
+from nsde_risk.io.tables.staging import staged
 
 logger = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 from scipy.sparse import csr_array, eye_array
 
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.risk.contracts import Convention
 from nsde_risk.risk.lattice_valuation import LatticeValuation

@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array
 
-from nsde_risk.data.day_chain import DayChain
-from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.data.settlement import Settles
+from nsde_risk.io.contracts.settlement import Settles
+from nsde_risk.market.day_chain import DayChain
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.pricing.black import call_delta
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR

@@ -22,9 +22,9 @@ from nsde_risk.backtest.forecasts import (
 )
 from nsde_risk.backtest.held_day import HeldDay
 from nsde_risk.backtest.windows import check_horizons, has_outcome
-from nsde_risk.data.exchange_rates import ExchangeRates
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.market.exchange_rates import ExchangeRates
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.risk.measures import check_level, portfolio_risk, tail_size
 from nsde_risk.risk.outlook import Outlook, check_shared

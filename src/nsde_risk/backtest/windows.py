@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsde_risk.data.history import BREAK, MAX_GAP_DAYS, MIN_TRAINING_DAYS, SurfaceHistory
 from nsde_risk.errors import InputError
+from nsde_risk.market.history import BREAK, MAX_GAP_DAYS, MIN_TRAINING_DAYS, SurfaceHistory
 from nsde_risk.numerics.arrays import Bools
 
 _DAY = np.timedelta64(1, "D")

@@ -1,1 +1,1 @@
-"""From users' files, or the synthetic market, to surface histories on a lattice."""
+"""Released import paths, which configs and users' programs name. The code is in ``market``."""

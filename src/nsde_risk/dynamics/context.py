@@ -10,12 +10,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.pieces import Cached, uncached
 from nsde_risk.dynamics.fitting import Epoch, Fitted, network_seeds, train_network
 from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.network_settings import NetworkSettings
 from nsde_risk.dynamics.recipe import Recipe
 from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.io.pieces import Cached, uncached
 from nsde_risk.numerics.arrays import Bools
 from nsde_risk.workers import Job, Workers
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import torch
 
-from nsde_risk.data.history import STEP
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.moves import Moves
 from nsde_risk.dynamics.rows_data import RowsData
+from nsde_risk.market.history import STEP
 
 _DRIFT_SHARE = 0.1
 """One unit of drift output is this share of a typical daily move: drifts are small and noisy."""

@@ -6,8 +6,6 @@ from typing import Self
 
 import pandas as pd
 
-from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.data.pieces import Cached
 from nsde_risk.dynamics.context import Context
 from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.dynamics.model_settings import ModelSettings
@@ -18,6 +16,8 @@ from nsde_risk.dynamics.training import train_dynamics
 from nsde_risk.factors.decode import FactorSettings, decode_factors
 from nsde_risk.factors.metrics import factor_metrics
 from nsde_risk.factors.model import FactorModel
+from nsde_risk.io.pieces import Cached
+from nsde_risk.market.history import SurfaceHistory
 
 
 @dataclass(frozen=True)

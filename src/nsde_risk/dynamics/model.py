@@ -8,8 +8,6 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.data import limits
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.secondary import Autoregression
@@ -17,6 +15,8 @@ from nsde_risk.dynamics.state import LearnedState, finite_array, finite_number, 
 from nsde_risk.errors import InputError
 from nsde_risk.factors.model import FactorModel
 from nsde_risk.factors.polytope import Polytope
+from nsde_risk.io import limits
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, kernel
 from nsde_risk.pricing.lattice import Lattice
 

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.data.history import STEP
+from nsde_risk.market.history import STEP
 from nsde_risk.numerics.arrays import Bools, Floats
 
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from nsde_risk.data.history import STEP, SurfaceHistory
 from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.market.history import STEP, SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 
 

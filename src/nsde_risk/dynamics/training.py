@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from nsde_risk.data.history import STEP, SurfaceHistory
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.context import Context
 from nsde_risk.dynamics.fitting import Epoch, Fitted, network_seeds, train_network
@@ -18,6 +17,7 @@ from nsde_risk.dynamics.secondary import Autoregression
 from nsde_risk.dynamics.settings import DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.factors.model import FactorModel
+from nsde_risk.market.history import STEP, SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 
 logger = logging.getLogger(__name__)

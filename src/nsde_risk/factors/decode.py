@@ -8,11 +8,11 @@ import scipy
 from scipy.sparse import csr_array
 
 from nsde_risk.arbitrage.constraints import TOLERANCE, lattice_constraints
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError
 from nsde_risk.factors.drift import no_arbitrage_drift
 from nsde_risk.factors.model import FactorModel
 from nsde_risk.factors.polytope import Polytope
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, kernel
 from nsde_risk.pricing import black
 

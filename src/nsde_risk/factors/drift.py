@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from nsde_risk.data.history import STEP, SurfaceHistory
+from nsde_risk.market.history import STEP, SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.surface import Surfaces
 

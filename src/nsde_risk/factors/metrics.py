@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.arbitrage.constraints import Constraints, lattice_constraints
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.factors.drift import no_arbitrage_drift
 from nsde_risk.factors.model import FactorModel
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 
 _WORTHLESS = 1e-8

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
+from nsde_risk.io.books.reader import contract_names
 from nsde_risk.report.cells import Table
 from nsde_risk.report.pages import write_page
-from nsde_risk.risk.books.reader import contract_names
 from nsde_risk.risk.books.result import BookRisk, amount
 from nsde_risk.risk.books.vega import EXPIRIES, STRIKES
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from nsde_risk.tables.staging import staged
+from nsde_risk.io.tables.staging import staged
 
 
 def write_page(path: Path, template: str, **content: object) -> None:

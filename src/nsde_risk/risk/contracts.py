@@ -5,9 +5,9 @@ from enum import Enum, IntEnum
 
 import numpy as np
 
-from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.data.listings import Style
 from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.io.contracts.listings import Style
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.scenarios.engine import Scenarios

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsde_risk.data.calendars import Calendar
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.calendars import Calendar
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.parallel import ordered_map
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR

@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats, Ints, kernel
 from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR

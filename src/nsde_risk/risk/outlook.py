@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from nsde_risk.data.calendars import Calendar
-from nsde_risk.data.exchange_rates import ExchangeRates
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError
+from nsde_risk.market.calendars import Calendar
+from nsde_risk.market.exchange_rates import ExchangeRates
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Dates, Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.pricing.surface import Surfaces

@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Ints
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.vix import vix_weights

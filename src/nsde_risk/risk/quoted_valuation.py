@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from nsde_risk.data.day_chain import DayChain
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.day_chain import DayChain
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.risk.contracts import Contracts, check_finite

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.risk.valuation import Valuation

@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from nsde_risk.data.calendars import Calendar
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.calendars import Calendar
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.scenarios.vols import vol_changes

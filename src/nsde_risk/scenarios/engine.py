@@ -10,8 +10,6 @@ from typing import Any, Protocol, runtime_checkable
 
 import pandas as pd
 
-from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.data.pieces import uncached
 from nsde_risk.dynamics.context import Context
 from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.dynamics.model_settings import ModelSettings
@@ -19,6 +17,8 @@ from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.network_settings import NetworkSettings
 from nsde_risk.dynamics.state import LearnedState
 from nsde_risk.errors import InputError
+from nsde_risk.io.pieces import uncached
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Dates, Floats, Ints
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.paths import Paths

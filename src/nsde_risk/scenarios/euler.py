@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.data.history import STEP
 from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.market.history import STEP
 from nsde_risk.numerics.arrays import Bools, Floats
 
 _ROOT_STEP = math.sqrt(STEP)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.dynamics.residuals import residuals
 from nsde_risk.errors import InputError
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.scenarios.euler import State, tamed_step
 from nsde_risk.scenarios.paths import Paths, tradable
 

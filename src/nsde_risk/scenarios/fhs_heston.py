@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.arbitrage.constraints import HEADROOM
-from nsde_risk.data.history import STEP, SurfaceHistory
 from nsde_risk.dynamics.learner import PaperLearner
 from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.market.history import STEP, SurfaceHistory
 from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.pricing import black, heston
 from nsde_risk.pricing.heston_calibration import LOWER, UPPER, HestonFit, Status, calibrate_days

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.data.history import MIN_HISTORY_DAYS, MIN_TRAINING_DAYS, SurfaceHistory
 from nsde_risk.errors import InputError
+from nsde_risk.market.history import MIN_HISTORY_DAYS, MIN_TRAINING_DAYS, SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints, kernel
 
 START_UP = 30

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.scenarios.bounds import Bounds
 from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self, cast
 
-from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.data.pieces import Cached, uncached
 from nsde_risk.dynamics.learner import PaperLearner
 from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.dynamics.model_settings import ModelSettings
+from nsde_risk.io.pieces import Cached, uncached
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.scenarios.adaptive.networks import AdaptiveLearner, AdaptiveNetworks, CombinedModel
 from nsde_risk.scenarios.engine import Engine, Learned, Learner, PerUnderlying, Training
 from nsde_risk.scenarios.registry import EngineSpec, built_in, engine_names

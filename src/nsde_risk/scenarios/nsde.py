@@ -6,11 +6,11 @@ import numpy as np
 
 from nsde_risk.arbitrage.constraints import HEADROOM, lattice_constraints
 from nsde_risk.arbitrage.simplex import repair_surfaces
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.learner import PaperLearner
 from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.dynamics.residuals import residuals
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing import black
 from nsde_risk.pricing.surface import Surfaces

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.data.synthetic import SyntheticSettings, index_number, law, true_states
 from nsde_risk.errors import InputError
+from nsde_risk.market.history import SurfaceHistory
+from nsde_risk.market.synthetic import SyntheticSettings, index_number, law, true_states
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.black import moneyness_from_delta
 from nsde_risk.pricing.lattice import Lattice

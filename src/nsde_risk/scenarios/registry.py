@@ -12,9 +12,9 @@ from typing import Any, Self
 
 import yaml
 
-from nsde_risk.data.synthetic import SyntheticSettings
 from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.errors import InputError
+from nsde_risk.market.synthetic import SyntheticSettings
 from nsde_risk.scenarios.engine import Engine, Learner, Learns
 from nsde_risk.validation import as_mapping, bind, import_class, type_hints
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.scenarios.adaptive.activity import Activity
 from nsde_risk.scenarios.engine import Scenarios, Training
 from nsde_risk.scenarios.filtering import HistoricalShocks, check_history, check_window

@@ -4,7 +4,7 @@ import numpy as np
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
 from nsde_risk.arbitrage.simplex import repair_surfaces
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.surface import Surfaces

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from nsde_risk.data.calendars import MONDAY_TO_FRIDAY, Calendar
-from nsde_risk.data.day_chain import DayChain, PackedChain
-from nsde_risk.data.day_market import DayMarket, DaySurface
-from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.data.limits import MAX_QUOTES
-from nsde_risk.data.listings import Style
+from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.limits import MAX_QUOTES
+from nsde_risk.market.calendars import MONDAY_TO_FRIDAY, Calendar
+from nsde_risk.market.day_chain import DayChain, PackedChain
+from nsde_risk.market.day_market import DayMarket, DaySurface
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.store.format_2_chains import Format2Chain, Format2PackedChain
 from nsde_risk.validation import build
 

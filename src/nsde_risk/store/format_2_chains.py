@@ -11,8 +11,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from nsde_risk.data.day_chain import DayChain, PackedChain
-from nsde_risk.data.day_market import DayMarket
+from nsde_risk.market.day_chain import DayChain, PackedChain
+from nsde_risk.market.day_market import DayMarket
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
 from nsde_risk.pricing.surface import Surfaces

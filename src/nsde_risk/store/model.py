@@ -11,11 +11,11 @@ import safetensors.numpy
 from safetensors import SafetensorError
 
 from nsde_risk.errors import InputError
+from nsde_risk.io.tables.limits import MAX_FILE_BYTES
+from nsde_risk.io.tables.staging import staged
 from nsde_risk.store.old_formats import unpack_old
 from nsde_risk.store.packing import pack, unpack
 from nsde_risk.store.saved import SavedModel
-from nsde_risk.tables.limits import MAX_FILE_BYTES
-from nsde_risk.tables.staging import staged
 
 FORMAT = "nsde-risk model"
 FORMAT_VERSION = 3

@@ -10,12 +10,12 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.settings import AdaptiveSettings
 from nsde_risk.dynamics.state import LearnedState, checked_array
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.scenarios.adaptive import AdaptiveSde
 from nsde_risk.scenarios.adaptive.activity import FEATURES, Activity

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nsde_risk.backtest.windows import Window
-from nsde_risk.data.exchange_rates import ExchangeRates
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import InputError
+from nsde_risk.io.books.reader import Book
+from nsde_risk.market.exchange_rates import ExchangeRates
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.risk.books.holdings import book_portfolios
-from nsde_risk.risk.books.reader import Book
 from nsde_risk.risk.contracts import Convention
 from nsde_risk.risk.portfolios import PortfolioSet
 

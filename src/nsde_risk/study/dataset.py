@@ -5,16 +5,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.market import Market
-from nsde_risk.data.pieces import Work
-from nsde_risk.data.prepare.period import Period, prepare_period
-from nsde_risk.data.prepare.settings import PrepareSettings
-from nsde_risk.data.quotes.piecewise import read_history
-from nsde_risk.data.quotes.settings import ReadSettings
-from nsde_risk.data.synthetic import SyntheticSettings, synthetic_quotes
-from nsde_risk.risk.books.reader import Book, read_book
+from nsde_risk.io.books.reader import Book, read_book
+from nsde_risk.io.pieces import Work
+from nsde_risk.io.quotes.piecewise import read_history
+from nsde_risk.io.quotes.settings import ReadSettings
+from nsde_risk.io.tables.sources import Source
+from nsde_risk.market.market import Market
+from nsde_risk.market.prepare.period import Period, prepare_period
+from nsde_risk.market.prepare.settings import PrepareSettings
+from nsde_risk.market.synthetic import SyntheticSettings, synthetic_quotes
 from nsde_risk.study.runner import Cache, one_blas_thread
-from nsde_risk.tables.sources import Source
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,14 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.data.market import Market
 from nsde_risk.dynamics.context import TrainingRecord
 from nsde_risk.dynamics.fitting import Epoch
 from nsde_risk.dynamics.learner import cached_factors
 from nsde_risk.errors import InputError, NsdeRiskError
 from nsde_risk.factors.model import FactorModel
+from nsde_risk.io.tables.sources import Source
+from nsde_risk.market.history import SurfaceHistory
+from nsde_risk.market.market import Market
 from nsde_risk.scenarios.learners import PAPER, Learners
 from nsde_risk.scenarios.registry import EngineSpec, built_in, built_in_class, engine_names
 from nsde_risk.store.packing import saved_arguments
@@ -30,7 +31,6 @@ from nsde_risk.study.plan import (
     training_histories,
 )
 from nsde_risk.study.runner import Histories, Runner, Trained, one_blas_thread, warn_of_unsaved
-from nsde_risk.tables.sources import Source
 
 logger = logging.getLogger(__name__)
 

@@ -13,20 +13,20 @@ from nsde_risk.backtest.listed_portfolios import listed_portfolios
 from nsde_risk.backtest.loop import check_levels
 from nsde_risk.backtest.metrics import OwnMetric, Scoring
 from nsde_risk.backtest.windows import Window, check_horizons, days_before, plan_windows
-from nsde_risk.data import limits
-from nsde_risk.data.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days
-from nsde_risk.data.listings import with_held
-from nsde_risk.data.names import underlying_name
 from nsde_risk.errors import InputError
+from nsde_risk.io import limits
+from nsde_risk.io.books.reader import Book
+from nsde_risk.io.contracts.listings import with_held
+from nsde_risk.io.contracts.names import underlying_name
+from nsde_risk.io.tables.sources import Source
+from nsde_risk.market.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days
 from nsde_risk.risk.books.currencies import in_one_currency, with_currencies
 from nsde_risk.risk.books.holdings import book_portfolios
-from nsde_risk.risk.books.reader import Book
 from nsde_risk.risk.contracts import Convention
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.risk.portfolios import PortfolioFamily, PortfolioSet, standard_portfolios
 from nsde_risk.scenarios.registry import EngineSpec
 from nsde_risk.study.book_plan import WHOLE_BOOK, JointBook, held_underlyings, own_portfolios
-from nsde_risk.tables.sources import Source
 
 logger = logging.getLogger(__name__)
 

@@ -12,11 +12,11 @@ from typing import Any
 import scipy.linalg  # noqa: F401 (threadpoolctl can limit only the BLAS libraries already loaded)
 from threadpoolctl import threadpool_limits
 
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.context import Context, TrainingRecord
 from nsde_risk.dynamics.fitting import Epoch
 from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.dynamics.state import LearnedState, plain_state
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.parallel import Turns, ordered_map
 from nsde_risk.scenarios.engine import Learned, Learner
 from nsde_risk.scenarios.learners import STANDARD_LEARNERS, Learners

@@ -7,10 +7,10 @@ import numpy as np
 
 from nsde_risk.backtest.summary import Evaluation
 from nsde_risk.backtest.tables import headline_rows
-from nsde_risk.data.history import MIN_TRAINING_DAYS
-from nsde_risk.data.market import Market
-from nsde_risk.data.prepare.period import Period
 from nsde_risk.errors import InputError
+from nsde_risk.market.history import MIN_TRAINING_DAYS
+from nsde_risk.market.market import Market
+from nsde_risk.market.prepare.period import Period
 
 _SHARE, _MOST_DAYS, _FEWEST_DAYS = 0.2, 252, 20
 

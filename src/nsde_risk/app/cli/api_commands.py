@@ -14,9 +14,9 @@ from nsde_risk.app.config.own_engines import split_config_dirs, with_engine
 from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.console import logging_to, render, shown
 from nsde_risk.errors import InputError
+from nsde_risk.io.tables.writing import check_output, write_table
 from nsde_risk.report.book_files import write_report
 from nsde_risk.store.saved import SavedModel
-from nsde_risk.tables.writing import check_output, write_table
 from nsde_risk.validation import bind, build, convert, parameters, refuse_unknown
 
 _RUN = re.compile(r"(?P<id>[0-9a-f]{32})|runs:/(?P<address>[0-9a-f]{32})/model")

@@ -13,8 +13,8 @@ from nsde_risk.app.folder import FORECAST_FILES, run_ids
 from nsde_risk.app.tracking.store import FOLDER_TAG, Store
 from nsde_risk.backtest.forecasts import LISTED, STANDARD
 from nsde_risk.errors import InputError
+from nsde_risk.io.tables.writing import write_table
 from nsde_risk.report.comparison import LEGEND, Verdict, write_comparison
-from nsde_risk.tables.writing import write_table
 
 PAGE = "comparison.html"
 WIDTH = 100

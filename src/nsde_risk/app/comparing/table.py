@@ -18,7 +18,7 @@ from nsde_risk.app.comparing.runs import (
 )
 from nsde_risk.app.console import render
 from nsde_risk.errors import InputError
-from nsde_risk.tables.text import guard_formula
+from nsde_risk.io.tables.text import guard_formula
 
 _FACTOR_METRICS = ("factors/mape", "factors/pda", "factors/psas")
 _BACKTEST_METRICS = ("coverage_mean", "pinball_ratio", "trough_to_peak")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from nsde_risk.app.comparing.runs import Result
 from nsde_risk.app.config.defaults import with_defaults
 from nsde_risk.app.tracking.store import DATA_TAG, SWEPT_TAG, WINDOW_TAG
-from nsde_risk.data.quotes.settings import ReadSettings
+from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.validation import parameters
 
 _Keys = Mapping[str, str]

@@ -9,11 +9,11 @@ from typing import cast
 import numpy as np
 
 from nsde_risk.app.fingerprint import file_contents, fingerprint
-from nsde_risk.data.market import Market
+from nsde_risk.io.tables.files import list_files
+from nsde_risk.market.market import Market
 from nsde_risk.study.dataset import Dataset
 from nsde_risk.study.runner import Cache
 from nsde_risk.study.search import SearchSettings, validation_period
-from nsde_risk.tables.files import list_files
 
 
 @dataclass(frozen=True)

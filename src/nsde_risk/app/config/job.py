@@ -8,13 +8,13 @@ from typing import Any
 
 from nsde_risk.app.config.dataset import JobDataset
 from nsde_risk.app.config.locations import Locations, Tracking, absolute
-from nsde_risk.data.prepare.period import Period
-from nsde_risk.data.prepare.settings import PrepareSettings
-from nsde_risk.data.quotes.settings import ReadSettings
-from nsde_risk.data.synthetic import ChainSettings, SyntheticSettings
 from nsde_risk.dynamics.model_settings import ModelSettings, read_model_settings
 from nsde_risk.errors import InputError
 from nsde_risk.factors.decode import FactorSettings
+from nsde_risk.io.quotes.settings import ReadSettings
+from nsde_risk.market.prepare.period import Period
+from nsde_risk.market.prepare.settings import PrepareSettings
+from nsde_risk.market.synthetic import ChainSettings, SyntheticSettings
 from nsde_risk.report.diagnostics.collect import check_steps, diagnose
 from nsde_risk.scenarios.registry import EngineSpec, check_engine_name, load_engine
 from nsde_risk.study.pipeline import Train

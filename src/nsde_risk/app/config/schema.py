@@ -9,11 +9,11 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from nsde_risk.app.config.job import ADDITIONS, Options, Sources
-from nsde_risk.data.prepare.period import Period
-from nsde_risk.data.prepare.settings import PrepareSettings
-from nsde_risk.data.quotes.settings import ReadSettings
-from nsde_risk.data.synthetic import SMALL, ChainSettings, SyntheticSettings
 from nsde_risk.dynamics.model_settings import ADAPTIVE_GROUPS, ModelSettings
+from nsde_risk.io.quotes.settings import ReadSettings
+from nsde_risk.market.prepare.period import Period
+from nsde_risk.market.prepare.settings import PrepareSettings
+from nsde_risk.market.synthetic import SMALL, ChainSettings, SyntheticSettings
 from nsde_risk.study.plan import BacktestSettings
 from nsde_risk.validation import parameters, plain, type_hints
 

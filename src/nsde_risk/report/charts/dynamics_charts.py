@@ -10,10 +10,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from nsde_risk.data.history import STEP
 from nsde_risk.dynamics.boundary import Boundary
 from nsde_risk.dynamics.context import TrainingRecord
 from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.market.history import STEP
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.report.charts import drawing
 from nsde_risk.report.charts.drawing import ACCENT, GREY, INK, MODEL, Chart, xi

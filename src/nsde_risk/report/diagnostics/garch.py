@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.stats import wasserstein_distance
 
-from nsde_risk.data.history import STEP, SurfaceHistory
 from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.errors import NumericalError
+from nsde_risk.market.history import STEP, SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.report.diagnostics.sample_statistics import MIN_SAMPLE, correlation, log_returns
 

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 from scipy.stats import ks_2samp, wasserstein_distance
 
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.surface import Surfaces

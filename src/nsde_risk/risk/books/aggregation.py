@@ -7,10 +7,10 @@ import pandas as pd
 from scipy.sparse import eye_array
 
 from nsde_risk.errors import NumericalError
+from nsde_risk.io.books.reader import Book
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.parallel import ordered_map
 from nsde_risk.risk.books.exposure import Exposure
-from nsde_risk.risk.books.reader import Book
 from nsde_risk.risk.books.result import BookRisk, Forecast
 from nsde_risk.risk.books.vega import vega_table
 from nsde_risk.risk.measures import check_scenarios, portfolio_risk, tail_weights

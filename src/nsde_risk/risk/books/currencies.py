@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import pandas as pd
 
-from nsde_risk.data.currencies import currency_code
-from nsde_risk.data.exchange_rates import ExchangeRates, read_exchange_rates
-from nsde_risk.data.listings import usual_currency
 from nsde_risk.errors import InputError
-from nsde_risk.risk.books.reader import Book
-from nsde_risk.tables.columns import Spelling
-from nsde_risk.tables.sources import Source
+from nsde_risk.io.books.reader import Book
+from nsde_risk.io.contracts.currencies import currency_code
+from nsde_risk.io.contracts.listings import usual_currency
+from nsde_risk.io.tables.columns import Spelling
+from nsde_risk.io.tables.sources import Source
+from nsde_risk.market.exchange_rates import ExchangeRates, read_exchange_rates
 
 logger = logging.getLogger(__name__)
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.day_chain import DayChain
-from nsde_risk.data.judgement.faults import FAULT_NAMES, Fault
-from nsde_risk.data.settlement import MORNING, Settles
+from nsde_risk.io.contracts.settlement import MORNING, Settles
+from nsde_risk.market.day_chain import DayChain
+from nsde_risk.market.judgement.faults import FAULT_NAMES, Fault
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, FAR_STRIKE, Lattice
 from nsde_risk.risk.books.holdings import Holdings

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.data.settlement import settlement
 from nsde_risk.errors import InputError
+from nsde_risk.io.books.reader import Book
+from nsde_risk.io.contracts.settlement import settlement
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-from nsde_risk.risk.books.reader import Book
 from nsde_risk.risk.contracts import Contracts, Convention, Kind
 from nsde_risk.risk.portfolios import Positions
 

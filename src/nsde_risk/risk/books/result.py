@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from nsde_risk.risk.books.reader import contract_names
+from nsde_risk.io.books.reader import contract_names
 
 _SHOWN = 20
 

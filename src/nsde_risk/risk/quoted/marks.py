@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.data.day_chain import DayChain
-from nsde_risk.data.day_market import DayMarket, DaySurface
-from nsde_risk.data.history import SurfaceHistory
-from nsde_risk.data.judgement.faults import Fault
-from nsde_risk.data.settlement import MORNING, Settles
+from nsde_risk.io.contracts.settlement import MORNING, Settles
+from nsde_risk.market.day_chain import DayChain
+from nsde_risk.market.day_market import DayMarket, DaySurface
+from nsde_risk.market.history import SurfaceHistory
+from nsde_risk.market.judgement.faults import Fault
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR

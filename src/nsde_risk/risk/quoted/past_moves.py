@@ -10,10 +10,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from nsde_risk.data.day_chain import DayChain
-from nsde_risk.data.day_market import DayMarket, DaySurface
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import NumericalError
+from nsde_risk.market.day_chain import DayChain
+from nsde_risk.market.day_market import DayMarket, DaySurface
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.risk.contracts import Kind, contract_name

@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from nsde_risk.data.day_chain import DayChain
-from nsde_risk.data.day_market import DayMarket
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.errors import NumericalError
+from nsde_risk.market.day_chain import DayChain
+from nsde_risk.market.day_market import DayMarket
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints, kernel
 from nsde_risk.numerics.ewma import exponential_average
 from nsde_risk.risk.contracts import Kind

@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nsde_risk.data.day_market import DayMarket
+from nsde_risk.market.day_market import DayMarket
 from nsde_risk.numerics import fastmath
 from nsde_risk.numerics.arrays import Floats, Ints, inline, kernel
 from nsde_risk.pricing import black

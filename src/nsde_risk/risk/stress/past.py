@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.history import MAX_GAP_DAYS, SurfaceHistory
 from nsde_risk.errors import InputError
+from nsde_risk.market.history import MAX_GAP_DAYS, SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces
 from nsde_risk.risk.books.aggregation import book_pnl, scenario_table

@@ -6,14 +6,14 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from nsde_risk.data.names import underlying_name, underlying_of
 from nsde_risk.errors import InputError
+from nsde_risk.io.contracts.names import underlying_name, underlying_of
+from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.sources import Source, read_tables
+from nsde_risk.io.tables.text import quoted
 from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.sensitivities import Moves
 from nsde_risk.risk.stress.past import day_before, replayed
-from nsde_risk.tables.columns import Spelling, Table
-from nsde_risk.tables.sources import Source, read_tables
-from nsde_risk.tables.text import quoted
 
 logger = logging.getLogger(__name__)
 

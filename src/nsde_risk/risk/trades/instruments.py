@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nsde_risk.io.books import layouts
+from nsde_risk.io.books.export import Export, open_export
+from nsde_risk.io.books.reader import Book, book_of
+from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.sources import Source, read_tables
 from nsde_risk.numerics.arrays import Floats
-from nsde_risk.risk.books import layouts
-from nsde_risk.risk.books.export import Export, open_export
-from nsde_risk.risk.books.reader import Book, book_of
-from nsde_risk.tables.columns import Spelling, Table
-from nsde_risk.tables.sources import Source, read_tables
 
 logger = logging.getLogger(__name__)
 

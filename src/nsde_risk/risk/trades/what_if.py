@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from nsde_risk.io.books.reader import Book, contract_names
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.risk.books.aggregation import book_pnl
 from nsde_risk.risk.books.exposure import Exposure
-from nsde_risk.risk.books.reader import Book, contract_names
 from nsde_risk.risk.measures import expected_shortfall, value_at_risk
 
 _MOST_ROWS = 200

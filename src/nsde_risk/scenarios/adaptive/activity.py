@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.numerics.ewma import exponential_average
 from nsde_risk.pricing.lattice import Lattice

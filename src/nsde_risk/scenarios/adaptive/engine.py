@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.model_settings import ModelSettings
 from nsde_risk.errors import InputError
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Dates, Floats, Ints
 from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces
 from nsde_risk.scenarios.adaptive.activity import LEAST_VOL

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.context import Context
 from nsde_risk.dynamics.fitting import Epoch, Fitted, network_seeds, train_network
 from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.network_settings import NetworkSettings
 from nsde_risk.dynamics.settings import AdaptiveSettings
 from nsde_risk.factors.metrics import reconstruction_metrics
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.pricing import black
 from nsde_risk.scenarios.adaptive.activity import LEAST_VOL, Activity

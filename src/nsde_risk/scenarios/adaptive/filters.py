@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.settings import AdaptiveSettings
 from nsde_risk.errors import InputError
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.numerics.ewma import exponential_average
 from nsde_risk.scenarios.adaptive.activity import LEAST_VOL, Activity

@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from nsde_risk.data.calendars import Calendar
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.calendars import Calendar
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.numerics.ewma import exponential_average as average
 from nsde_risk.scenarios.adaptive.activity import LEAST_VOL, atm_weights

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.context import Context
 from nsde_risk.dynamics.model import MarketModel
 from nsde_risk.dynamics.model_settings import ModelSettings
@@ -12,6 +11,7 @@ from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.recipe import Recipe
 from nsde_risk.dynamics.settings import AdaptiveSettings
 from nsde_risk.dynamics.state import LearnedState
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.scenarios.adaptive.coefficients import OUTPUTS
 from nsde_risk.scenarios.adaptive.ensemble import train_ensemble
 from nsde_risk.scenarios.adaptive.inputs import INPUTS

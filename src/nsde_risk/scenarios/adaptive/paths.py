@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsde_risk.data.history import SurfaceHistory
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Ints
 from nsde_risk.pricing import black
 from nsde_risk.pricing.surface import LARGEST_VOL

@@ -8,9 +8,9 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.data.history import SurfaceHistory
 from nsde_risk.dynamics.network import Network
 from nsde_risk.dynamics.settings import AdaptiveSettings
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.pricing.surface import LARGEST_VOL
 from nsde_risk.scenarios.adaptive.activity import Activity, atm_weights

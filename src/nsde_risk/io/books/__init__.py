@@ -1,0 +1,1 @@
+"""From a book or a broker's export to positions."""

@@ -1,0 +1,1 @@
+"""What the names and symbols of contracts say of them."""

@@ -1,0 +1,54 @@
+"""The one spelling of an underlying, and the option roots that lead to it."""
+
+import re
+from collections.abc import Collection
+
+import pandas as pd
+
+from nsde_risk.io.tables.text import tidy
+
+_ROOTS = {
+    "SPX": "SPXW SPXQ SPXPM",
+    "NDX": "NDXP",
+    "RUT": "RUTW RUTQ",
+    "VIX": "VIXW",
+    "DJX": "DJXW",
+}
+"""Each underlying's roots besides its own name."""
+_UNDERLYINGS = {root: name for name, roots in _ROOTS.items() for root in roots.split()}
+
+
+def underlying_name(text: str) -> str:
+    """The one spelling of an underlying, in quotes, books and settings: ``" ^spx"`` is SPX."""
+    return re.sub(r"^(\d+)\.0$", r"\1", tidy(text)).upper().lstrip("^").rstrip(".")
+
+
+def underlying_of(root: str) -> str:
+    """The underlying behind a root, or behind a broker's name for an index.
+
+    >>> [underlying_of(name) for name in ("SPXW", "$SPX.X", "SPY")]
+    ['SPX', 'SPX', 'SPY']
+    """
+    name = re.sub(r"^[$.]([A-Z]+)(\.X)?$", r"\1", root)
+    return _UNDERLYINGS.get(name, name)
+
+
+def is_other_root(name: str) -> bool:
+    """Whether a name is an option root that is not its underlying's name, as SPXW is."""
+    return name in _UNDERLYINGS
+
+
+def is_volatility_index(names: pd.Series) -> pd.Series:
+    """These cannot be held, so their forwards may lie anywhere from half to twice the spot."""
+    return names.isin([n for n in names.unique() if re.search("VIX|VSTOXX|V2T?X|DVOL", n)])
+
+
+def as_known(underlying: pd.Series, root: pd.Series, known: Collection[str]) -> pd.Series:
+    """Underlyings as a model names them, which may be by a root such as SPXW."""
+    names = underlying
+    for name in known:
+        if (meant := underlying_of(name)) != name:
+            names = names.mask(
+                (underlying == meant) & ((root == name) | (meant not in known)), name
+            )
+    return names

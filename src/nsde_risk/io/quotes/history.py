@@ -1,0 +1,118 @@
+"""Quotes of any length of time: surfaces in one frame, and chains in parts that load on demand."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.errors import InputError
+from nsde_risk.io.contracts.listings import Style, usual_style
+from nsde_risk.io.contracts.names import as_known
+from nsde_risk.io.quotes.schema import Quotes
+from nsde_risk.numerics.arrays import Dates
+
+
+@dataclass(frozen=True, eq=False)
+class ChainPart:
+    """Some whole days of one underlying's chains.
+
+    Attributes:
+        listed: by option root, its dates in order. Quotes of other roots or later dates, which
+            ``frame`` may give too, do not belong to the part.
+        rows: how many quotes ``frame`` gives.
+        content: tells those quotes from any others, for a cache's key.
+    """
+
+    underlying: str
+    listed: Mapping[str, Dates]
+    rows: int
+    content: object
+    frame: Callable[[], pd.DataFrame]
+
+    @cached_property
+    def dates(self) -> Dates:
+        return np.unique(np.concatenate(list(self.listed.values())))
+
+    def load(self) -> pd.DataFrame:
+        """The quotes, with the ``CHAIN_COLUMNS`` that preparation needs."""
+        quotes = self.frame()
+        own = quotes.root.isin(list(self.listed)) & (quotes.date <= self.dates[-1])
+        return quotes if own.all() else quotes[own]
+
+
+def listed_dates(quotes: pd.DataFrame) -> dict[str, Dates]:
+    """The ``listed`` of one underlying's chains."""
+    dates = quotes.groupby("root").date.unique()
+    return {str(root): np.sort(np.asarray(days, "datetime64[D]")) for root, days in dates.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class QuoteHistory:
+    """As ``Quotes``, but the chains are parts, in order of date for each underlying."""
+
+    surfaces: pd.DataFrame
+    chains: Sequence[ChainPart]
+    quality: pd.DataFrame
+    styles: Mapping[str, Style]
+    max_repair: float
+
+    @classmethod
+    def holding(cls, quotes: "Quotes | QuoteHistory") -> "QuoteHistory":
+        """With one part for each underlying, if the chains are one frame."""
+        if isinstance(quotes, QuoteHistory):
+            return quotes
+        parts = [
+            ChainPart(str(name), listed_dates(frame), len(frame), frame, frame.copy)
+            for name, frame in quotes.chains.groupby("underlying")
+        ]
+        return cls(quotes.surfaces, parts, quotes.quality, quotes.styles, quotes.max_repair)
+
+    def style(self, underlying: str) -> Style:
+        return self.styles.get(underlying, Style()).otherwise(usual_style(underlying))
+
+    @property
+    def underlyings(self) -> list[str]:
+        return sorted({*self.surfaces["underlying"].unique(), *(p.underlying for p in self.chains)})
+
+    @property
+    def dates(self) -> Dates:
+        """The distinct days with a quote, in order."""
+        surfaces = np.asarray(self.surfaces["date"].unique(), "datetime64[D]")
+        return np.unique(np.concatenate([surfaces, *(part.dates for part in self.chains)]))
+
+    def of(self, names: Collection[str]) -> "QuoteHistory":
+        """The quotes of these underlyings alone."""
+        surfaces = self.surfaces[self.surfaces["underlying"].isin(names)]
+        chains = [part for part in self.chains if part.underlying in names]
+        return replace(self, surfaces=surfaces, chains=chains)
+
+    def named(self, known: Collection[str]) -> "QuoteHistory":
+        """With the underlyings of chains named as in ``known``, where that names one by a root."""
+        pairs = sorted({(part.underlying, root) for part in self.chains for root in part.listed})
+        frame = pd.DataFrame(pairs, columns=["underlying", "root"])
+        names = dict(zip(pairs, as_known(frame.underlying, frame.root, known), strict=True))
+        chains = []
+        for part in self.chains:
+            listed: dict[str, dict[str, Dates]] = {}
+            for root, dates in part.listed.items():
+                listed.setdefault(names[part.underlying, root], {})[root] = dates
+            chains += [replace(part, underlying=name, listed=own) for name, own in listed.items()]
+        return replace(self, chains=chains)
+
+    def until(self, end: np.datetime64, key: str) -> "QuoteHistory":
+        """The quotes up to and including ``end``, which the setting ``key`` gave."""
+        if (first := self.dates[0]) > end:
+            raise InputError(f"{key} ({end}) is before the first day of the data ({first}).")
+
+        def cut(frame: pd.DataFrame) -> pd.DataFrame:
+            # A finding about a whole file has no date, and stays.
+            return frame[~(pd.to_datetime(frame["date"]) > end)].reset_index(drop=True)
+
+        chains = [
+            replace(part, listed={r: d[d <= end] for r, d in part.listed.items() if d[0] <= end})
+            for part in self.chains
+            if part.dates[0] <= end
+        ]
+        return replace(self, surfaces=cut(self.surfaces), chains=chains, quality=cut(self.quality))

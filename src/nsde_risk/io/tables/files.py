@@ -1,0 +1,154 @@
+"""From paths to bytes, and from bytes to UTF-8 text."""
+
+import codecs
+import glob
+import gzip
+import io
+import logging
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from nsde_risk.errors import InputError
+from nsde_risk.io.tables import limits
+from nsde_risk.io.tables.columns import Spelling
+
+logger = logging.getLogger(__name__)
+
+GZIP = b"\x1f\x8b"
+_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".ods")
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+# Western text has an accent here and there; other scripts, read as Windows-1252, have runs.
+_NOT_WESTERN = re.compile(rb"[\xc0-\xff]{3}|[\x81-\x90\x98-\x9f\xa1\xa2\xa4\xa6-\xaf\xb1-\xbf]")
+
+
+def list_files(path: str | Path) -> list[Path]:
+    """A file itself, the tables in a folder, or the files that a pattern matches, by name."""
+    if not str(path).strip():
+        raise InputError("An empty path was given in place of a file.")
+    try:
+        path = Path(path).expanduser()
+        if path.is_dir():
+            return _folder(path)
+        if path.exists():
+            return [path]
+        matches = sorted(glob.glob(str(path)))  # noqa: PTH207 (Path.glob takes no absolute pattern)
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(f"{path} cannot be read: {error}") from None
+    if not matches:
+        where = "" if path.is_absolute() else f" (relative to {Path.cwd()})"
+        raise InputError(f"{path}: no such file or folder{where}.")
+    return [Path(match) for match in matches]
+
+
+def _folder(path: Path) -> list[Path]:
+    files = []
+    for entry in sorted(path.iterdir()):
+        name = entry.name.lower()
+        if name.startswith((".", "~$", "_")):  # lock files and the like
+            continue
+        if entry.is_file() and name.endswith(_SUFFIXES) and not name.startswith("readme"):
+            files.append(entry)
+        else:
+            logger.warning("%s is not a table, and is not read.", entry)
+    if not files:
+        raise InputError(f"{path} holds no tables: no file ends in {', '.join(_SUFFIXES)}.")
+    return files
+
+
+@contextmanager
+def file_errors(path: Path) -> Iterator[None]:
+    """Turn what goes wrong in reading and decompressing a file into an ``InputError``."""
+    try:
+        yield
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is a damaged or incomplete gzip file: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of a file, decompressed if it is gzip, whatever its name says."""
+    with file_errors(path):
+        limits.check_bytes(path.stat().st_size, str(path))
+        with path.open("rb") as stream:
+            # A pipe or a device has no size to check beforehand.
+            return unzipped(stream.read() if path.is_file() else _drain(stream, str(path)), path)
+
+
+def unzipped(data: bytes, path: Path) -> bytes:
+    """The bytes of a file, decompressed if they are gzip."""
+    if not data.startswith(GZIP):
+        return data
+    with file_errors(path):
+        # Deflate shrinks at most 1,032 times. Where that could pass the limit, a first pass
+        # counts without keeping anything, so that a refusal costs no memory.
+        if len(data) * 1032 > limits.MAX_FILE_BYTES:
+            with gzip.GzipFile(fileobj=io.BytesIO(data)) as unpacked:
+                size = unpacked.seek(limits.MAX_FILE_BYTES + 1)
+            limits.check_bytes(size, f"{path}, once decompressed,")
+        return gzip.decompress(data)
+
+
+def _drain(stream: io.BufferedReader, name: str) -> bytes:
+    buffer = io.BytesIO()
+    while block := stream.read(2**24):
+        buffer.write(block)
+        limits.check_bytes(buffer.tell(), name)
+    return buffer.getvalue()
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """UTF-8 text. Bytes of an unknown code page are U+FFFD, and matter only in cells in use."""
+
+    data: bytes
+    notes: tuple[str, ...] = ()
+    likely_encoding: str | None = None
+
+
+def decode(data: bytes, name: str, spelling: Spelling) -> Decoded:
+    """Decode by the byte-order mark, else as UTF-8, else by the setting, else as Windows-1252."""
+    marked = next((encoding for bom, encoding in _BOMS if data.startswith(bom)), None)
+    if encoding := marked or _unmarked_utf16(data):
+        return Decoded(_recode(data, encoding, name).replace(codecs.BOM_UTF8, b""))
+    if data.isascii():
+        return Decoded(data)
+    text = data.decode("utf-8", errors="replace")
+    if "\ufffd" not in text:
+        return Decoded(data)
+    if spelling.encoding is not None:
+        return Decoded(_recode(data, spelling.encoding, name))
+    if not _NOT_WESTERN.search(data) and text.replace("\ufffd", "").isascii():
+        note = f"not UTF-8, so read as Windows-1252; {spelling.prefix}encoding names another"
+        return Decoded(_recode(data, "cp1252", name), notes=(note,))
+
+    from charset_normalizer import from_bytes
+
+    lines = [line for line in data[: 2**20].splitlines() if not line.isascii()]
+    guess = from_bytes(b"\n".join(lines[:50])).best()
+    return Decoded(text.encode(), likely_encoding=guess.encoding if guess else None)
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    head = data[:4096]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > max(len(head) // 4, 4 * min(even, odd)):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _recode(data: bytes, encoding: str, name: str) -> bytes:
+    try:
+        return data.decode(encoding).encode()
+    except UnicodeError as error:
+        raise InputError(f"{name} is not valid {encoding} text: {error}") from None

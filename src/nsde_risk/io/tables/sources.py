@@ -1,0 +1,158 @@
+"""The one way in for tables: files, folders, patterns and data frames."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+import pyarrow as pa
+
+from nsde_risk.errors import InputError
+from nsde_risk.io.tables import limits, workbooks
+from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.delimited import read_delimited
+from nsde_risk.io.tables.files import list_files, read_bytes
+from nsde_risk.io.tables.headers import Known, Wanted, name_columns
+from nsde_risk.io.tables.text import keyword
+
+Source: TypeAlias = str | Path | pd.DataFrame | Sequence[str | Path | pd.DataFrame]
+"""A file, a folder, a pattern with ``*``, a data frame, or a list of these."""
+
+PARQUET = b"PAR1"
+
+
+def read_tables(
+    source: Source,
+    columns: Collection[str] | Wanted,
+    spelling: Spelling | None = None,
+    *,
+    all_columns: bool = False,
+) -> list[Table]:
+    """Every table in ``source``. The format is told from the content, not from the name.
+
+    Args:
+        columns: the names that the caller can use. They locate the header and the separator,
+            and other columns are left out unless ``all_columns``. A ``Wanted`` says all this, and
+            more.
+
+    Example:
+        >>> frame = pd.DataFrame({"Strike ": ["4,500.50"], "TYPE": ["C"]})
+        >>> (table,) = read_tables(frame, ["strike", "type"])
+        >>> table.numbers(table.require("strike"))
+        array([4500.5])
+    """
+    spelling = spelling or Spelling()
+    wanted = columns if isinstance(columns, Wanted) else Wanted(is_one_of(columns), all_columns)
+    tables: list[Table] = []
+    for part in list_source(source):
+        tables += read_part(part, wanted, spelling)
+        limits.check_rows(sum(map(len, tables)), "The input")
+    refuse_empty(tables)
+    return tables
+
+
+def refuse_empty(tables: Sequence[Table]) -> None:
+    if not any(map(len, tables)):
+        raise InputError(f"{tables[0].name} has no rows of data. {tables[0].describe_header()}")
+
+
+def list_source(source: Source) -> Iterator[Path | tuple[str, pd.DataFrame]]:
+    """Each file once, and each data frame with the name that messages give it."""
+    parts = source if isinstance(source, Sequence) and not isinstance(source, str) else [source]
+    if not parts:
+        raise InputError("No file was given.")
+    seen: set[Path] = set()
+    for number, part in enumerate(parts, 1):
+        if isinstance(part, pd.DataFrame):
+            yield "data frame" if len(parts) == 1 else f"data frame {number}", part
+        elif isinstance(part, str | Path):
+            for path in list_files(part):
+                if (resolved := path.resolve()) not in seen:
+                    seen.add(resolved)
+                    yield path
+        else:
+            raise InputError(f"A table is a path or a data frame, not {type(part).__name__}.")
+
+
+def read_part(
+    part: Path | tuple[str, pd.DataFrame], wanted: Wanted, spelling: Spelling
+) -> list[Table]:
+    """The tables of one item of ``list_source``."""
+    if isinstance(part, Path):
+        return read_content(read_bytes(part), str(part), wanted, spelling)
+    return [_from_frame(part[1], part[0], wanted, spelling)]
+
+
+def is_one_of(names: Collection[str]) -> Known:
+    keys = {keyword(name) for name in names}
+    return lambda header: keyword(header) in keys
+
+
+def read_content(data: bytes, name: str, wanted: Wanted, spelling: Spelling) -> list[Table]:
+    """The tables in a file's decompressed bytes."""
+    if data.startswith(PARQUET):
+        with opened_parquet(pa.BufferReader(data), name) as file:
+            table = file.read()
+            table.validate(full=True)
+        return from_arrow(table, name, wanted, spelling)
+    if data.startswith(workbooks.SIGNATURES):
+        return workbooks.read_workbook(data, name, wanted, spelling)
+    return read_delimited(data, name, wanted, spelling)
+
+
+@contextmanager
+def opened_parquet(stream: Any, name: str) -> Iterator[Any]:
+    """A ``ParquetFile`` within the limits. Damage found while it is open is an ``InputError``."""
+    from pyarrow import parquet
+
+    with _parquet_errors(name):
+        file = parquet.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
+        groups = [file.metadata.row_group(n) for n in range(file.num_row_groups)]
+        limits.check_rows(max(file.metadata.num_rows, sum(g.num_rows for g in groups)), name)
+        limits.check_bytes(sum(g.total_byte_size for g in groups), f"{name}, once decompressed,")
+        yield file
+
+
+@contextmanager
+def _parquet_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+        raise InputError(f"{name} is a damaged or incomplete Parquet file: {error}") from None
+
+
+def from_arrow(
+    table: pa.Table, name: str, wanted: Wanted, spelling: Spelling, first_row: int = 1
+) -> list[Table]:
+    """The table of a Parquet file's rows, which are numbered from ``first_row``."""
+    with _parquet_errors(name):
+        # Without pandas' metadata, a stored index comes back as an ordinary column.
+        frame = table.replace_schema_metadata().to_pandas(date_as_object=False)
+    frame = frame.drop(columns="__index_level_0__", errors="ignore")
+    return [_from_frame(frame, name, wanted, spelling, first_row)]
+
+
+def _from_frame(
+    frame: pd.DataFrame, name: str, wanted: Wanted, spelling: Spelling, first_row: int = 1
+) -> Table:
+    limits.check_rows(len(frame), name)
+    levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
+    if levels:
+        frame = frame.reset_index(levels)
+    names = name_columns(list(frame.columns), wanted, name)
+    cells = frame.set_axis(names, axis=1).set_axis(pd.RangeIndex(len(frame)) + first_row)
+    if names and cells.iloc[:, 0].hasnans:
+        cells = cells.dropna(how="all")
+    for column in filter(wanted.known, names):
+        if cells[column].dtype.kind == "m":  # as from expiry - date
+            cells[column] = cells[column] / pd.Timedelta(days=1)
+        elif cells[column].dtype == object:  # some Parquet writers store text as bytes
+            cells[column] = pd.Series(map(_decoded, cells[column]), cells.index, dtype=object)
+    return Table(name, cells, tuple(names), spelling)
+
+
+def _decoded(cell: object) -> object:
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else cell

@@ -1,0 +1,77 @@
+"""The test window, and the market up to its end."""
+
+import datetime
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from nsde_risk.errors import InputError
+from nsde_risk.io.pieces import Work
+from nsde_risk.io.quotes.history import QuoteHistory
+from nsde_risk.market.market import Market
+from nsde_risk.market.prepare.histories import prepare_market
+from nsde_risk.market.prepare.settings import PrepareSettings
+
+logger = logging.getLogger(__name__)
+
+_TEST_SHARE, _MOST_TEST_DAYS = 0.2, 252
+
+
+@dataclass(frozen=True)
+class Period:
+    """Each field is a ``dataset.*`` config key, a date like 2019-01-01.
+
+    Attributes:
+        test_start: the first test day; all is fitted on earlier ones. None holds out the last fifth
+            of the days, at most 252.
+        test_end: later quotes are not used; None keeps them all.
+    """
+
+    test_start: str | None = None
+    test_end: str | None = None
+
+    def __post_init__(self) -> None:
+        start, end = self.start, self.end
+        if start is not None and end is not None and end < start:
+            raise InputError(
+                f"The test window is empty: dataset.test_end ({end}) is before "
+                f"dataset.test_start ({start})."
+            )
+
+    @property
+    def start(self) -> np.datetime64 | None:
+        return _date(self.test_start, "dataset.test_start")
+
+    @property
+    def end(self) -> np.datetime64 | None:
+        return _date(self.test_end, "dataset.test_end")
+
+
+def prepare_period(
+    quotes: QuoteHistory,
+    period: Period,
+    settings: PrepareSettings,
+    hold_out: bool = True,
+    work: Work | None = None,
+) -> tuple[Market, np.datetime64]:
+    """The market up to the end of the test window, and the day on which that window starts.
+
+    With no ``test_start`` and no ``hold_out``, every day trains.
+    """
+    if (end := period.end) is not None:
+        quotes = quotes.until(end, "dataset.test_end")
+    if (start := period.start) is None and not hold_out:
+        start = quotes.dates[-1] + np.timedelta64(1, "D")
+    elif start is None:
+        dates = quotes.dates
+        start = dates[-min(max(int(_TEST_SHARE * len(dates)), 1), _MOST_TEST_DAYS)]
+        logger.warning("dataset.test_start is not set, so the test window starts on %s.", start)
+    return prepare_market(quotes, start, settings, work), start
+
+
+def _date(text: str | None, key: str) -> np.datetime64 | None:
+    try:
+        return None if text is None else np.datetime64(datetime.date.fromisoformat(text), "D")
+    except ValueError:
+        raise InputError(f"{key} must be a date like 2019-01-01, not {text!r}.") from None

@@ -1,0 +1,32 @@
+"""Made-up indices, drawn from a known law: as surfaces, the default data set, or as chains."""
+
+import pandas as pd
+
+from nsde_risk.market.synthetic.chains import ChainSettings, synthetic_chains
+from nsde_risk.market.synthetic.surfaces import (
+    RATE,
+    SMALL,
+    SyntheticSettings,
+    index_number,
+    synthetic_surfaces,
+    true_states,
+)
+
+__all__ = [
+    "RATE",
+    "SMALL",
+    "ChainSettings",
+    "SyntheticSettings",
+    "index_number",
+    "synthetic_chains",
+    "synthetic_quotes",
+    "synthetic_surfaces",
+    "true_states",
+]
+
+
+def synthetic_quotes(settings: SyntheticSettings) -> pd.DataFrame:
+    """The chains or the surfaces that ``settings`` describe."""
+    if isinstance(settings, ChainSettings):
+        return synthetic_chains(settings)
+    return synthetic_surfaces(settings)
