@@ -14,11 +14,11 @@ from scipy.linalg import LinAlgWarning
 from benchmarks import books, chains, networks, pricing, release, scaling
 from benchmarks.timing import race
 from benchmarks.workload import Workload
-from nsde_risk.scenarios.adaptive import AdaptiveSde
-from nsde_risk.scenarios.engine import Engine
-from nsde_risk.scenarios.fhs_heston import HestonFhs
-from nsde_risk.scenarios.historical import HistoricalIv
-from nsde_risk.scenarios.nsde import NeuralSde
+from nsde_risk.engines.adaptive import AdaptiveSde
+from nsde_risk.engines.baselines.fhs_heston import HestonFhs
+from nsde_risk.engines.baselines.historical import HistoricalIv
+from nsde_risk.engines.nsde_engine import NeuralSde
+from nsde_risk.engines.protocols import Engine
 
 STAGES = {
     pricing.revaluation_vs_rbf: 50,

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 from benchmarks.timing import Comparison, agree, race
 from benchmarks.workload import Workload, random_book
+from nsde_risk.engines.adaptive import AdaptiveSde
 from nsde_risk.io.books.reader import read_book
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.surface import Surfaces, otm_call
@@ -17,7 +18,6 @@ from nsde_risk.risk.books.aggregation import book_pnl
 from nsde_risk.risk.books.exposure import QuotedExposure
 from nsde_risk.risk.books.holdings import holdings
 from nsde_risk.risk.outlook import Outlook
-from nsde_risk.scenarios.adaptive import AdaptiveSde
 
 _CONTRACTS, _SCENARIOS = 25_000, 5000
 _CELLS = _CONTRACTS * _SCENARIOS

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import nsde_risk
+from nsde_risk.engines.protocols import Engine, Training
 from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.prepare.histories import prepare_market
@@ -23,7 +24,6 @@ from nsde_risk.risk.quoted import repricing
 from nsde_risk.risk.quoted.marks import later_prices, mark
 from nsde_risk.risk.quoted.replay import PastMoves
 from nsde_risk.risk.quoted_valuation import QuotedValuation
-from nsde_risk.scenarios.engine import Engine, Training
 
 _FIRST_SEEN = 91
 _DEVIATIONS = np.array([-1.5, -0.75, 0.0, 0.75])

@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 import nsde_risk
+from nsde_risk.engines.protocols import Engine, Training
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.risk.contracts import Contracts, Convention, Kind
 from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
@@ -21,7 +22,6 @@ from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.measures import portfolio_risk
 from nsde_risk.risk.quoted.replay import PastMoves
 from nsde_risk.risk.quoted_valuation import QuotedValuation
-from nsde_risk.scenarios.engine import Engine, Training
 from nsde_risk.store.model import SavedModel
 
 LEVELS = (0.99, 0.95)

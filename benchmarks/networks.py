@@ -11,13 +11,13 @@ from benchmarks.workload import TEST_START, Workload
 from nsde_risk.app.config.locations import Locations
 from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.app.tracking.store import Store
-from nsde_risk.dynamics.data_module import MovesData
-from nsde_risk.dynamics.lightning_module import SdeModule
-from nsde_risk.dynamics.lightning_trainer import fit, isolated_torch
-from nsde_risk.dynamics.moves import Moves
-from nsde_risk.dynamics.recipe import Recipe
-from nsde_risk.dynamics.settings import DynamicsSettings
-from nsde_risk.dynamics.training import daily_moves
+from nsde_risk.engines.nsde.data_module import MovesData
+from nsde_risk.engines.nsde.lightning_module import SdeModule
+from nsde_risk.engines.nsde.moves import Moves
+from nsde_risk.engines.nsde.training import daily_moves
+from nsde_risk.engines.settings import DynamicsSettings
+from nsde_risk.learning.lightning_trainer import fit, isolated_torch
+from nsde_risk.learning.recipe import Recipe
 
 _SETTINGS = DynamicsSettings(epochs=40, patience=None)
 

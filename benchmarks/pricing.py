@@ -13,10 +13,10 @@ from benchmarks.workload import Workload
 from nsde_risk.arbitrage.constraints import Constraints, lattice_constraints
 from nsde_risk.arbitrage.highs import repair_with_highs
 from nsde_risk.arbitrage.simplex import repair_surfaces
+from nsde_risk.engines.nsde_engine import NeuralSde
+from nsde_risk.engines.protocols import Engine, SurfaceScenarios
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.heston import heston_calls
-from nsde_risk.scenarios.engine import Engine, SurfaceScenarios
-from nsde_risk.scenarios.nsde import NeuralSde
 
 SCENARIOS = 4000
 """Fewer than the training days, so that no scenario is a copy of another."""

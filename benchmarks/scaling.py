@@ -13,9 +13,9 @@ from scipy import sparse
 from benchmarks.timing import race
 from benchmarks.workload import Workload
 from nsde_risk.backtest.loop import forecast
+from nsde_risk.engines.adaptive import AdaptiveSde
+from nsde_risk.engines.nsde_engine import NeuralSde
 from nsde_risk.risk.portfolios import standard_portfolios
-from nsde_risk.scenarios.adaptive import AdaptiveSde
-from nsde_risk.scenarios.nsde import NeuralSde
 
 
 def growth(work: Workload, rounds: int) -> Iterator[str]:

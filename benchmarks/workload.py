@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import nsde_risk
+from nsde_risk.engines.protocols import Engine, Training
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.scenarios.engine import Engine, Training
 from nsde_risk.store.model import SavedModel
 
 TEST_START = np.datetime64("2019-01-01")

@@ -12,15 +12,15 @@ from pathlib import Path
 from nsde_risk.app.cli.run import check
 from nsde_risk.app.config.defaults import as_text
 from nsde_risk.app.config.job import CacheOptions, Job, Options, ReportOptions, RunTracking, Sources
-from nsde_risk.dynamics.model_settings import ModelSettings
-from nsde_risk.dynamics.recipe import Recipe, TrainerSettings
-from nsde_risk.dynamics.settings import AdaptiveSettings, DynamicsSettings
-from nsde_risk.factors.decode import FactorSettings
+from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.nsde.factors.decode import FactorSettings
+from nsde_risk.engines.registry import built_in, engine_names
+from nsde_risk.engines.settings import AdaptiveSettings, DynamicsSettings
 from nsde_risk.io.quotes.settings import ReadSettings
+from nsde_risk.learning.recipe import Recipe, TrainerSettings
 from nsde_risk.market.prepare.period import Period
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import ChainSettings
-from nsde_risk.scenarios.registry import built_in, engine_names
 from nsde_risk.study.plan import Additions, BacktestSettings
 from nsde_risk.study.search import SearchSettings
 from nsde_risk.validation import flatten, plain

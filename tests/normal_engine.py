@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import norm
 
+from nsde_risk.engines.protocols import SurfaceScenarios
 from nsde_risk.pricing.surface import Surfaces
-from nsde_risk.scenarios.engine import SurfaceScenarios
 
 
 @dataclass(frozen=True)

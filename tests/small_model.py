@@ -6,16 +6,16 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from nsde_risk.dynamics.context import Context
-from nsde_risk.dynamics.model_settings import ModelSettings
-from nsde_risk.dynamics.recipe import Recipe
-from nsde_risk.dynamics.settings import DynamicsSettings
-from nsde_risk.dynamics.training import train_dynamics
-from nsde_risk.factors.decode import FactorSettings, decode_factors
+from nsde_risk.engines.learners import Learners, combined_model
+from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.nsde.factors.decode import FactorSettings, decode_factors
+from nsde_risk.engines.nsde.training import train_dynamics
+from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.io.quotes.reader import read_quotes
+from nsde_risk.learning.context import Context
+from nsde_risk.learning.recipe import Recipe
 from nsde_risk.market.prepare.histories import prepare_market
 from nsde_risk.market.synthetic import SMALL, synthetic_surfaces
-from nsde_risk.scenarios.learners import Learners, combined_model
 from nsde_risk.store.saved import SavedModel
 from nsde_risk.study.runner import Runner
 

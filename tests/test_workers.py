@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk.dynamics.model_settings import ModelSettings
-from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.errors import InputError, NsdeRiskError
 from nsde_risk.warning_log import recorded_warnings
 from nsde_risk.workers import Workers

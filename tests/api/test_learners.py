@@ -10,10 +10,10 @@ import pytest
 from scipy.stats import norm
 
 import nsde_risk as nr
-from nsde_risk.dynamics.context import Context
-from nsde_risk.dynamics.model_settings import ModelSettings
-from nsde_risk.scenarios.adaptive import AdaptiveSde
-from nsde_risk.scenarios.historical import HistoricalIv
+from nsde_risk.engines.adaptive import AdaptiveSde
+from nsde_risk.engines.baselines.historical import HistoricalIv
+from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.learning.context import Context
 from tests import frozen_model, guide
 from tests.normal_engine import DeviationLearner, Deviations, Normal
 

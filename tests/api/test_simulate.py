@@ -6,12 +6,12 @@ from nsde_risk import InputError, repair, simulate
 from nsde_risk.api.paths import surface_table
 from nsde_risk.arbitrage.constraints import lattice_constraints
 from nsde_risk.arbitrage.simplex import repair_surfaces
+from nsde_risk.engines.nsde.paths import simulate_paths
+from nsde_risk.engines.paths import Paths
 from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.io.tables.writing import write_table
 from nsde_risk.market.prepare.histories import prepare_market, project_market
 from nsde_risk.pricing import black
-from nsde_risk.scenarios.euler_paths import simulate_paths
-from nsde_risk.scenarios.paths import Paths
 from tests.frozen_model import saved
 
 

@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 
 from nsde_risk import InputError, value_at_risk
+from nsde_risk.engines.registry import engine_names
 from nsde_risk.io import limits
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.pricing import black
-from nsde_risk.scenarios.registry import engine_names
 from tests import small_model
 from tests.frozen_model import BOOK, LAST_DAY, book, saved, surfaces
 

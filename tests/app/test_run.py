@@ -250,7 +250,7 @@ def test_the_network_in_the_manual_plugs_in_and_its_model_needs_no_code(cli, tmp
 SPOT_ONLY = """
 import numpy as np
 from nsde_risk.pricing.surface import Surfaces
-from nsde_risk.scenarios.engine import SurfaceScenarios
+from nsde_risk.engines.protocols import SurfaceScenarios
 from spot_size import SIZE
 
 

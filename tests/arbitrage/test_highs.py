@@ -6,7 +6,7 @@ import pytest
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
 from nsde_risk.arbitrage.highs import repair_with_highs
-from nsde_risk.factors.polytope import Polytope
+from nsde_risk.engines.nsde.factors.polytope import Polytope
 from tests.frozen_model import saved
 
 

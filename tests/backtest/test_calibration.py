@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import nsde_risk as nr
+from nsde_risk.engines.baselines.oracle import Oracle
+from nsde_risk.engines.protocols import Training
 from nsde_risk.market.synthetic import SyntheticSettings, synthetic_surfaces
 from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.portfolios import standard_portfolios
-from nsde_risk.scenarios.engine import Training
-from nsde_risk.scenarios.oracle import Oracle
 
 pytestmark = pytest.mark.slow
 

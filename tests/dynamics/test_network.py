@@ -3,7 +3,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from nsde_risk.dynamics.network import Network
+from nsde_risk.learning.network import Network
 
 
 @pytest.mark.parametrize("inputs", [1, 2, 3, 4])

@@ -11,11 +11,11 @@ import torch
 from torch import nn
 
 import nsde_risk as nr
-from nsde_risk.dynamics import lightning_trainer
-from nsde_risk.dynamics.layers import build_layers
-from nsde_risk.dynamics.recipe import Activation, read_recipe
-from nsde_risk.dynamics.settings import DynamicsSettings
-from nsde_risk.dynamics.tracing import trace
+from nsde_risk.engines.settings import DynamicsSettings
+from nsde_risk.learning import lightning_trainer
+from nsde_risk.learning.layers import build_layers
+from nsde_risk.learning.recipe import Activation, read_recipe
+from nsde_risk.learning.tracing import trace
 from tests import frozen_model, small_model
 
 pytestmark = pytest.mark.slow

@@ -5,17 +5,17 @@ import pytest
 import torch
 from scipy.stats import multivariate_normal
 
-from nsde_risk.dynamics.boundary import Boundary
-from nsde_risk.dynamics.data_module import MovesData
-from nsde_risk.dynamics.lightning_module import SdeModule
-from nsde_risk.dynamics.lightning_trainer import fit, isolated_torch
-from nsde_risk.dynamics.moves import Moves
-from nsde_risk.dynamics.recipe import Recipe, TrainerSettings
-from nsde_risk.dynamics.residuals import residuals
-from nsde_risk.dynamics.secondary import Autoregression
-from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.engines.nsde.boundary import Boundary
+from nsde_risk.engines.nsde.data_module import MovesData
+from nsde_risk.engines.nsde.factors.polytope import Polytope
+from nsde_risk.engines.nsde.lightning_module import SdeModule
+from nsde_risk.engines.nsde.moves import Moves
+from nsde_risk.engines.nsde.residuals import residuals
+from nsde_risk.engines.nsde.secondary import Autoregression
+from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.errors import InputError, NumericalError
-from nsde_risk.factors.polytope import Polytope
+from nsde_risk.learning.lightning_trainer import fit, isolated_torch
+from nsde_risk.learning.recipe import Recipe, TrainerSettings
 from nsde_risk.market.history import STEP
 from tests import small_model
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog, minimize
 
-from nsde_risk.factors.polytope import Polytope
+from nsde_risk.engines.nsde.factors.polytope import Polytope
 
 
 def random_region(size, seed=0):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import nsde_risk as nr
+from nsde_risk.engines.protocols import SurfaceScenarios
 from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.market.prepare.histories import project_market
 from nsde_risk.pricing import black as normalised
@@ -12,7 +13,6 @@ from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.risk.contracts import Contracts, Kind
 from nsde_risk.risk.quoted.replay import PastMoves
 from nsde_risk.risk.quoted_valuation import QuotedValuation
-from nsde_risk.scenarios.engine import SurfaceScenarios
 from tests import frozen_model
 from tests.listed import market
 from tests.listed.market import black, book_of, flat_chain

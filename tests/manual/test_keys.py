@@ -5,7 +5,7 @@ import re
 import pytest
 
 from nsde_risk.app.cli.run import check
-from nsde_risk.dynamics.settings import DynamicsSettings
+from nsde_risk.engines.settings import DynamicsSettings
 from scripts import list_keys
 
 pytestmark = pytest.mark.slow

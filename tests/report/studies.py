@@ -5,20 +5,20 @@ from functools import cache
 
 import numpy as np
 
-from nsde_risk.dynamics.model_settings import ModelSettings
-from nsde_risk.dynamics.settings import DynamicsSettings
-from nsde_risk.factors.decode import FactorSettings, decode_factors
-from nsde_risk.factors.metrics import factor_metrics
+from nsde_risk.engines.baselines.fhs_heston import HestonFhs
+from nsde_risk.engines.baselines.historical import HistoricalIv
+from nsde_risk.engines.learners import combined_model
+from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.nsde.factors.decode import FactorSettings, decode_factors
+from nsde_risk.engines.nsde.factors.metrics import factor_metrics
+from nsde_risk.engines.nsde_engine import NeuralSde
+from nsde_risk.engines.registry import EngineSpec
+from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.market.prepare.histories import prepare_market
 from nsde_risk.market.synthetic import SMALL, synthetic_surfaces
 from nsde_risk.report.diagnostics.collect import diagnose
 from nsde_risk.report.inputs import Study
-from nsde_risk.scenarios.fhs_heston import HestonFhs
-from nsde_risk.scenarios.historical import HistoricalIv
-from nsde_risk.scenarios.learners import combined_model
-from nsde_risk.scenarios.nsde import NeuralSde
-from nsde_risk.scenarios.registry import EngineSpec
 from nsde_risk.study.backtesting import Backtester
 from nsde_risk.study.plan import BacktestSettings, plan_backtest
 from nsde_risk.study.runner import Runner, Trained

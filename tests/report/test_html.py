@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nsde_risk.engines.baselines.historical import HistoricalIv
+from nsde_risk.engines.registry import EngineSpec
 from nsde_risk.errors import InputError
 from nsde_risk.io.books.reader import read_book
 from nsde_risk.report import sections
@@ -23,8 +25,6 @@ from nsde_risk.report.charts import (
 from nsde_risk.report.diagnostics.collect import Diagnostics, diagnose
 from nsde_risk.report.headline import headlines
 from nsde_risk.report.html import early_figures, write_report
-from nsde_risk.scenarios.historical import HistoricalIv
-from nsde_risk.scenarios.registry import EngineSpec
 from tests.report.studies import ENGINES, ODD, backtested, decoded, diagnosed, modelled, trained
 
 pytestmark = pytest.mark.slow

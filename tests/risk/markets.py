@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from nsde_risk.engines.protocols import SurfaceScenarios
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.pricing.black import call_price, moneyness_from_delta
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.surface import Surfaces
-from nsde_risk.scenarios.engine import SurfaceScenarios
 
 DAILY_VOL = 0.01
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from nsde_risk.engines.baselines.historical import HistoricalIv
 from nsde_risk.risk import horizon
 from nsde_risk.risk.contracts import Contracts, Convention
 from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.outlook import Outlook
 from nsde_risk.risk.quoted.past_moves import lattice_moves, past_move
 from nsde_risk.risk.quoted_valuation import QuotedValuation
-from nsde_risk.scenarios.historical import HistoricalIv
 from tests import small_model
 
 

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nsde_risk.engines.adaptive import AdaptiveSde
+from nsde_risk.engines.adaptive.activity import Activity, atm_weights
+from nsde_risk.engines.adaptive.procyclicality import controlled_volatility
+from nsde_risk.engines.protocols import Training
 from nsde_risk.errors import InputError
 from nsde_risk.numerics.ewma import exponential_average
 from nsde_risk.pricing import black
-from nsde_risk.scenarios.adaptive import AdaptiveSde
-from nsde_risk.scenarios.adaptive.activity import Activity, atm_weights
-from nsde_risk.scenarios.adaptive.procyclicality import controlled_volatility
-from nsde_risk.scenarios.engine import Training
 from tests import small_model
 from tests.scenarios.markets import history_of
 from tests.scenarios.test_nsde import lattice_prices, least_slack

@@ -8,17 +8,17 @@ import torch
 from scipy import stats
 
 from nsde_risk import load_model, save_model
-from nsde_risk.dynamics.context import Context
-from nsde_risk.dynamics.recipe import Recipe
-from nsde_risk.dynamics.rows_data import RowsData
-from nsde_risk.dynamics.settings import AdaptiveSettings
+from nsde_risk.engines.adaptive import AdaptiveSde
+from nsde_risk.engines.adaptive.coefficients import DRIFT, OUTPUTS, diffusion, standardised
+from nsde_risk.engines.adaptive.ensemble import filter_history, training_rows
+from nsde_risk.engines.adaptive.lightning_module import CorrectionModule
+from nsde_risk.engines.adaptive.networks import AdaptiveLearner
+from nsde_risk.engines.protocols import Training
+from nsde_risk.engines.settings import AdaptiveSettings
 from nsde_risk.errors import InputError
-from nsde_risk.scenarios.adaptive import AdaptiveSde
-from nsde_risk.scenarios.adaptive.coefficients import DRIFT, OUTPUTS, diffusion, standardised
-from nsde_risk.scenarios.adaptive.ensemble import filter_history, training_rows
-from nsde_risk.scenarios.adaptive.lightning_module import CorrectionModule
-from nsde_risk.scenarios.adaptive.networks import AdaptiveLearner
-from nsde_risk.scenarios.engine import Training
+from nsde_risk.learning.context import Context
+from nsde_risk.learning.recipe import Recipe
+from nsde_risk.learning.rows_data import RowsData
 from tests import small_model
 from tests.scenarios.markets import history_of
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import nsde_risk
+from nsde_risk.engines.bounds import Bounds
+from nsde_risk.engines.protocols import Training
+from nsde_risk.engines.registry import built_in
 from nsde_risk.errors import InputError
 from nsde_risk.pricing import black
-from nsde_risk.scenarios.bounds import Bounds
-from nsde_risk.scenarios.engine import Training
-from nsde_risk.scenarios.registry import built_in
 from tests import small_model
 from tests.scenarios.markets import history_of
 from tests.scenarios.test_adaptive import with_vols

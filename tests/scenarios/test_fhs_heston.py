@@ -5,12 +5,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from nsde_risk.engines.baselines.fhs_heston import _HIGHEST, _LOWEST, HestonFhs, _heston_vols
+from nsde_risk.engines.filtering import ewma_volatility
+from nsde_risk.engines.protocols import Diagnosable, Training
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.market.history import STEP
 from nsde_risk.pricing import heston_calibration
-from nsde_risk.scenarios.engine import Diagnosable, Training
-from nsde_risk.scenarios.fhs_heston import _HIGHEST, _LOWEST, HestonFhs, _heston_vols
-from nsde_risk.scenarios.filtering import ewma_volatility
 from tests.scenarios.markets import LATTICE, heston_vols, history_of
 
 DAYS, TRAINING_DAYS = 260, 250

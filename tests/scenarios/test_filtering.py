@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nsde_risk.engines.filtering import START_UP, ewma_volatility, wasserstein_decay
 from nsde_risk.errors import InputError
 from nsde_risk.numerics.ewma import exponential_average
-from nsde_risk.scenarios.filtering import START_UP, ewma_volatility, wasserstein_decay
 
 CHANGES = np.random.default_rng(0).standard_t(5, (400, 3))
 

@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from nsde_risk.engines.baselines.historical import HistoricalIv
+from nsde_risk.engines.filtering import ewma_volatility
+from nsde_risk.engines.protocols import Training
 from nsde_risk.errors import InputError
-from nsde_risk.scenarios.engine import Training
-from nsde_risk.scenarios.filtering import ewma_volatility
-from nsde_risk.scenarios.historical import HistoricalIv
 from tests.scenarios.markets import LATTICE, history_of
 
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
-from nsde_risk.dynamics.residuals import residuals
+from nsde_risk.engines.nsde.euler import State, tamed_step
+from nsde_risk.engines.nsde.paths import simulate_paths
+from nsde_risk.engines.nsde.residuals import residuals
+from nsde_risk.engines.nsde_engine import NeuralSde, draw_starts
+from nsde_risk.engines.protocols import Training
 from nsde_risk.pricing import black
 from nsde_risk.pricing.surface import Surfaces
-from nsde_risk.scenarios.engine import Training
-from nsde_risk.scenarios.euler import State, tamed_step
-from nsde_risk.scenarios.euler_paths import simulate_paths
-from nsde_risk.scenarios.nsde import NeuralSde, draw_starts
 from tests import small_model
 from tests.small_model import THREE, TWO
 

@@ -5,12 +5,12 @@ import pytest
 from scipy.stats import binomtest, kstest
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
+from nsde_risk.engines.baselines.oracle import Oracle
+from nsde_risk.engines.protocols import Training
 from nsde_risk.errors import InputError
 from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.market.prepare.histories import prepare_market
 from nsde_risk.market.synthetic import SyntheticSettings, synthetic_surfaces
-from nsde_risk.scenarios.engine import Training
-from nsde_risk.scenarios.oracle import Oracle
 
 SETTINGS = SyntheticSettings(
     start="2012-01-01", end="2018-12-31", underlyings=("SYN1",), days=(30, 365)

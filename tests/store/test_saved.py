@@ -13,14 +13,14 @@ import safetensors.numpy
 
 from nsde_risk import InputError, load_model, save_model, synthetic_market, value_at_risk
 from nsde_risk.app.config.own_engines import with_engine
+from nsde_risk.engines.protocols import Training
+from nsde_risk.engines.registry import engine_names
 from nsde_risk.io.contracts.listings import Style
 from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.market import day_chain
 from nsde_risk.market.prepare.histories import project_market
 from nsde_risk.market.prepare.settings import PrepareSettings
-from nsde_risk.scenarios.engine import Training
-from nsde_risk.scenarios.registry import engine_names
 from nsde_risk.store.format_2_chains import Format2PackedChain
 from nsde_risk.store.model import ARRAYS, MANIFEST
 from tests import frozen_model, small_model

@@ -12,6 +12,7 @@ from nsde_risk.api import engines
 from nsde_risk.api.arguments import Day, Keys, Model, StressPeriod, as_model, day, number, whole
 from nsde_risk.api.market import CurrentMarket, current_market
 from nsde_risk.api.market_warnings import curve_warnings
+from nsde_risk.engines.protocols import Anchors
 from nsde_risk.errors import InputError
 from nsde_risk.io import limits
 from nsde_risk.io.books.reader import Book, read_book
@@ -25,7 +26,6 @@ from nsde_risk.risk.books.holdings import holdings
 from nsde_risk.risk.books.result import Forecast
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.risk.outlook import Outlook, check_shared
-from nsde_risk.scenarios.engine import Anchors
 from nsde_risk.store.saved import EngineChoice, SavedModel
 from nsde_risk.validation import convert, type_hints, updated
 

@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator, Mapping
 
 from nsde_risk.api.market import training_days
+from nsde_risk.engines.learners import TrainedEngine
+from nsde_risk.engines.protocols import Engine
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import MIN_HISTORY_DAYS, MIN_TRAINING_DAYS, SurfaceHistory
 from nsde_risk.risk.measures import least_scenarios
 from nsde_risk.risk.uncertainty import breach_rate_interval
-from nsde_risk.scenarios.engine import Engine
-from nsde_risk.scenarios.learners import TrainedEngine
 from nsde_risk.store.saved import SavedModel
 
 

@@ -11,6 +11,8 @@ from threadpoolctl import threadpool_limits
 from nsde_risk.api.arguments import Day, Keys, Model, as_model, underlying_names, whole
 from nsde_risk.api.engines import fitted_engine
 from nsde_risk.api.market import current_market
+from nsde_risk.engines.paths import Paths
+from nsde_risk.engines.protocols import Simulates
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.io import limits
 from nsde_risk.io.tables.limits import check_rows
@@ -18,8 +20,6 @@ from nsde_risk.io.tables.sources import Source
 from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.pricing import black
-from nsde_risk.scenarios.engine import Simulates
-from nsde_risk.scenarios.paths import Paths
 from nsde_risk.store.saved import EngineChoice
 
 logger = logging.getLogger(__name__)

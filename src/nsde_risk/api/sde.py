@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from nsde_risk.api.arguments import Keys, Model, as_model, underlying_names, whole
 from nsde_risk.api.market import current_market
+from nsde_risk.engines.nsde.euler import State, tamed_step
 from nsde_risk.errors import InputError
 from nsde_risk.io import limits
 from nsde_risk.io.tables.limits import check_rows
 from nsde_risk.io.tables.sources import Source
 from nsde_risk.market.history import STEP
 from nsde_risk.numerics.arrays import Bools, Floats
-from nsde_risk.scenarios.euler import State, tamed_step
 from nsde_risk.store.saved import SavedModel
 
 logger = logging.getLogger(__name__)

@@ -9,16 +9,16 @@ import pandas as pd
 from nsde_risk.api.arguments import Day, Keys, day, names_checked, underlying_names, whole
 from nsde_risk.backtest.forecasts import Forecasts
 from nsde_risk.backtest.metrics import OwnMetric
-from nsde_risk.dynamics.model_settings import read_model_settings
+from nsde_risk.engines.model_settings import read_model_settings
+from nsde_risk.engines.nsde.factors.decode import FactorSettings
+from nsde_risk.engines.protocols import Engine
+from nsde_risk.engines.registry import EngineSpec, built_in, check_engine_name
 from nsde_risk.errors import InputError
-from nsde_risk.factors.decode import FactorSettings
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.io.tables.sources import Source
 from nsde_risk.market.prepare.period import Period
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.risk.portfolios import PortfolioFamily
-from nsde_risk.scenarios.engine import Engine
-from nsde_risk.scenarios.registry import EngineSpec, built_in, check_engine_name
 from nsde_risk.store.saved import SavedModel
 from nsde_risk.study.backtesting import Backtest
 from nsde_risk.study.dataset import Dataset

@@ -18,10 +18,10 @@ from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.app.tracking.store import DATA_TAG, WINDOW_TAG
 from nsde_risk.backtest.forecasts import LISTED
 from nsde_risk.backtest.summary import safe_names
-from nsde_risk.dynamics.context import TrainingRecord
-from nsde_risk.dynamics.fitting import Epoch
-from nsde_risk.dynamics.model import index_network
+from nsde_risk.engines.nsde.model import index_network
 from nsde_risk.io.tables.writing import write_table
+from nsde_risk.learning.context import TrainingRecord
+from nsde_risk.learning.fitting import Epoch
 from nsde_risk.market.market import Market
 from nsde_risk.study.backtesting import Backtest
 from nsde_risk.study.pipeline import Observer

@@ -22,6 +22,7 @@ from nsde_risk.backtest.forecasts import (
 )
 from nsde_risk.backtest.held_day import HeldDay
 from nsde_risk.backtest.windows import check_horizons, has_outcome
+from nsde_risk.engines.protocols import Engine
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.market.exchange_rates import ExchangeRates
 from nsde_risk.market.history import SurfaceHistory
@@ -30,7 +31,6 @@ from nsde_risk.risk.measures import check_level, portfolio_risk, tail_size
 from nsde_risk.risk.outlook import Outlook, check_shared
 from nsde_risk.risk.portfolios import SIDES, PortfolioSet
 from nsde_risk.risk.quoted.replay import PastMoves
-from nsde_risk.scenarios.engine import Engine
 
 logger = logging.getLogger(__name__)
 

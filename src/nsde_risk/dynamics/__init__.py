@@ -1,1 +1,1 @@
-"""Neural SDEs for the factors and the index, and their training."""
+"""Released import paths, which configs and users' programs name. The code is in ``learning``."""

@@ -10,12 +10,12 @@ import pandas as pd
 
 from nsde_risk.backtest.forecasts import Forecasts
 from nsde_risk.backtest.summary import safe_names
-from nsde_risk.dynamics.context import TrainingRecord
-from nsde_risk.dynamics.model import MarketModel
-from nsde_risk.factors.model import FactorModel
+from nsde_risk.engines.learners import combined_model
+from nsde_risk.engines.nsde.factors.model import FactorModel
+from nsde_risk.engines.nsde.model import MarketModel
+from nsde_risk.learning.context import TrainingRecord
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.market import Market
-from nsde_risk.scenarios.learners import combined_model
 from nsde_risk.study.backtesting import Backtest
 from nsde_risk.study.pipeline import Outcome
 

@@ -5,13 +5,13 @@ from enum import Enum, IntEnum
 
 import numpy as np
 
+from nsde_risk.engines.incomplete import complete
+from nsde_risk.engines.protocols import Scenarios
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.io.contracts.listings import Style
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-from nsde_risk.scenarios.engine import Scenarios
-from nsde_risk.scenarios.incomplete import complete
 
 
 class Kind(IntEnum):

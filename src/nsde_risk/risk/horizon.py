@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nsde_risk.engines.protocols import Engine, Scenarios
 from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
@@ -13,7 +14,6 @@ from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.risk.contracts import Contracts, Kind
 from nsde_risk.risk.lattice_valuation import Shocks
 from nsde_risk.risk.valuation import Revaluation
-from nsde_risk.scenarios.engine import Engine, Scenarios
 
 _CELLS = 2_000_000
 """Contracts times scenarios that are revalued at once."""

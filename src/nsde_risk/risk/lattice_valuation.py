@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nsde_risk.engines.protocols import Scenarios, SurfaceScenarios
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats, Ints, kernel
@@ -19,7 +20,6 @@ from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.risk.contracts import Contracts, Convention, Kind, check_finite
 from nsde_risk.risk.valuation import MarketMoves, Realised
-from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios
 
 _ALL = slice(None)
 

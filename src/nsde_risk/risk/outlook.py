@@ -6,6 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from nsde_risk.engines.filtering import HistoricalShocks
+from nsde_risk.engines.incomplete import complete
+from nsde_risk.engines.protocols import Engine, Filters, Scenarios, SurfaceScenarios
 from nsde_risk.errors import InputError
 from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.exchange_rates import ExchangeRates
@@ -18,9 +21,6 @@ from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
 from nsde_risk.risk.quoted.replay import PastMoves, Replay
 from nsde_risk.risk.quoted.repricing import lattice_surfaces
 from nsde_risk.risk.valuation import Valuation
-from nsde_risk.scenarios.engine import Engine, Filters, Scenarios, SurfaceScenarios
-from nsde_risk.scenarios.filtering import HistoricalShocks
-from nsde_risk.scenarios.incomplete import complete
 
 _FX_DECAY = 0.95
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from nsde_risk.engines.protocols import Scenarios
 from nsde_risk.market.day_chain import DayChain
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
@@ -14,7 +15,6 @@ from nsde_risk.risk.quoted.marks import later_prices, mark
 from nsde_risk.risk.quoted.replay import PastMoves, Replay
 from nsde_risk.risk.quoted.repricing import lattice_surfaces, price_in_place, reprice
 from nsde_risk.risk.valuation import MarketMoves, Realised
-from nsde_risk.scenarios.engine import Scenarios
 
 _ALL = slice(None)
 

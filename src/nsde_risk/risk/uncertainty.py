@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.special import betainc, betaincinv
 
+from nsde_risk.engines.protocols import Scenarios
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.risk.measures import tail_size, value_at_risk
-from nsde_risk.scenarios.engine import Scenarios
 
 
 def origins(scenarios: Scenarios) -> Floats:

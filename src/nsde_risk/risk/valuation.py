@@ -6,12 +6,12 @@ Amounts are index points for one unit of each of C contracts.
 from dataclasses import dataclass
 from typing import Protocol
 
+from nsde_risk.engines.protocols import Scenarios
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.risk.contracts import Contracts
 from nsde_risk.risk.quoted.replay import Replay
-from nsde_risk.scenarios.engine import Scenarios
 
 _ALL = slice(None)
 

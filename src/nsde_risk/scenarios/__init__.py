@@ -1,1 +1,1 @@
-"""The engine protocol, its engines and long simulated paths."""
+"""Released import paths, which configs and users' programs name. The code is in ``engines``."""

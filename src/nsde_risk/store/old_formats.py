@@ -10,23 +10,23 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from nsde_risk.dynamics.model import MarketModel
-from nsde_risk.dynamics.model_settings import ModelSettings
-from nsde_risk.dynamics.network import Network
-from nsde_risk.dynamics.settings import AdaptiveSettings
-from nsde_risk.dynamics.state import LearnedState, checked_array
+from nsde_risk.engines.adaptive import AdaptiveSde
+from nsde_risk.engines.adaptive.activity import FEATURES, Activity
+from nsde_risk.engines.adaptive.coefficients import OUTPUTS
+from nsde_risk.engines.adaptive.filters import Filtered, lagged, recent_covariances
+from nsde_risk.engines.adaptive.networks import AdaptiveNetworks
+from nsde_risk.engines.adaptive.parameters import Parameters
+from nsde_risk.engines.adaptive.sde import TodaysSde
+from nsde_risk.engines.learners import ADAPTIVE, PAPER
+from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.nsde.model import MarketModel
+from nsde_risk.engines.protocols import Learned
+from nsde_risk.engines.registry import built_in, engine_names
+from nsde_risk.engines.settings import AdaptiveSettings
+from nsde_risk.learning.network import Network
+from nsde_risk.learning.state import LearnedState, checked_array
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
-from nsde_risk.scenarios.adaptive import AdaptiveSde
-from nsde_risk.scenarios.adaptive.activity import FEATURES, Activity
-from nsde_risk.scenarios.adaptive.coefficients import OUTPUTS
-from nsde_risk.scenarios.adaptive.filters import Filtered, lagged, recent_covariances
-from nsde_risk.scenarios.adaptive.networks import AdaptiveNetworks
-from nsde_risk.scenarios.adaptive.parameters import Parameters
-from nsde_risk.scenarios.adaptive.sde import TodaysSde
-from nsde_risk.scenarios.engine import Learned
-from nsde_risk.scenarios.learners import ADAPTIVE, PAPER
-from nsde_risk.scenarios.registry import built_in, engine_names
 from nsde_risk.store.day_markets import Arrays, unpack_days
 from nsde_risk.store.saved import SavedModel, Unrestored
 from nsde_risk.store.shared_parts import lattice_state, unpack_histories, unpack_settings

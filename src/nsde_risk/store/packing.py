@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from nsde_risk.dynamics.state import names, plain_state
+from nsde_risk.engines.registry import built_in, built_in_class, engine_names
 from nsde_risk.errors import InputError
+from nsde_risk.learning.state import names, plain_state
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.scenarios.registry import built_in, built_in_class, engine_names
 from nsde_risk.store.day_markets import Arrays, pack_days, unpack_days
 from nsde_risk.store.old_formats import restored
 from nsde_risk.store.saved import OwnEngine, SavedModel

@@ -11,16 +11,16 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from nsde_risk.dynamics.model import MarketModel
-from nsde_risk.dynamics.model_settings import ModelSettings
-from nsde_risk.dynamics.state import LearnedState, plain_state
+from nsde_risk.engines.learners import PAPER, TrainedEngine, combined_model
+from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.nsde.model import MarketModel
+from nsde_risk.engines.protocols import Engine, Learned, Learner
+from nsde_risk.engines.registry import EngineSpec, built_in, class_path, engine_names
 from nsde_risk.errors import InputError
 from nsde_risk.io.quotes.settings import ReadSettings
+from nsde_risk.learning.state import LearnedState, plain_state
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.prepare.settings import PrepareSettings
-from nsde_risk.scenarios.engine import Engine, Learned, Learner
-from nsde_risk.scenarios.learners import PAPER, TrainedEngine, combined_model
-from nsde_risk.scenarios.registry import EngineSpec, built_in, class_path, engine_names
 from nsde_risk.validation import bind, parameters
 
 logger = logging.getLogger(__name__)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from nsde_risk.dynamics.model import lattice_from_state
-from nsde_risk.dynamics.state import finite_array, names
+from nsde_risk.engines.nsde.model import lattice_from_state
 from nsde_risk.io.quotes.settings import ReadSettings
+from nsde_risk.learning.state import finite_array, names
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.pricing.lattice import Lattice

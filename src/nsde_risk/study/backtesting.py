@@ -18,11 +18,11 @@ from nsde_risk.backtest.loop import Leg, forecast_legs
 from nsde_risk.backtest.metrics import Scoring
 from nsde_risk.backtest.summary import Evaluation, evaluate
 from nsde_risk.backtest.windows import Window
+from nsde_risk.engines.learners import Learners, TrainedEngine
+from nsde_risk.engines.protocols import Diagnosable, Engine
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import MIN_TRAINING_DAYS, SurfaceHistory
 from nsde_risk.risk.measures import check_scenarios, tail_size
-from nsde_risk.scenarios.engine import Diagnosable, Engine
-from nsde_risk.scenarios.learners import Learners, TrainedEngine
 from nsde_risk.study.book_plan import WHOLE_BOOK
 from nsde_risk.study.plan import Plan
 from nsde_risk.study.runner import Progress, Runner, Trained, one_blas_thread

@@ -9,16 +9,16 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from nsde_risk.dynamics.context import TrainingRecord
-from nsde_risk.dynamics.fitting import Epoch
-from nsde_risk.dynamics.learner import cached_factors
+from nsde_risk.engines.learners import PAPER, Learners
+from nsde_risk.engines.nsde.factors.model import FactorModel
+from nsde_risk.engines.nsde_learner import cached_factors
+from nsde_risk.engines.registry import EngineSpec, built_in, built_in_class, engine_names
 from nsde_risk.errors import InputError, NsdeRiskError
-from nsde_risk.factors.model import FactorModel
 from nsde_risk.io.tables.sources import Source
+from nsde_risk.learning.context import TrainingRecord
+from nsde_risk.learning.fitting import Epoch
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.market import Market
-from nsde_risk.scenarios.learners import PAPER, Learners
-from nsde_risk.scenarios.registry import EngineSpec, built_in, built_in_class, engine_names
 from nsde_risk.store.packing import saved_arguments
 from nsde_risk.store.saved import OwnEngine, SavedModel
 from nsde_risk.study.backtesting import Backtest, Backtester

@@ -13,6 +13,7 @@ from nsde_risk.backtest.listed_portfolios import listed_portfolios
 from nsde_risk.backtest.loop import check_levels
 from nsde_risk.backtest.metrics import OwnMetric, Scoring
 from nsde_risk.backtest.windows import Window, check_horizons, days_before, plan_windows
+from nsde_risk.engines.registry import EngineSpec
 from nsde_risk.errors import InputError
 from nsde_risk.io import limits
 from nsde_risk.io.books.reader import Book
@@ -25,7 +26,6 @@ from nsde_risk.risk.books.holdings import book_portfolios
 from nsde_risk.risk.contracts import Convention
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.risk.portfolios import PortfolioFamily, PortfolioSet, standard_portfolios
-from nsde_risk.scenarios.registry import EngineSpec
 from nsde_risk.study.book_plan import WHOLE_BOOK, JointBook, held_underlyings, own_portfolios
 
 logger = logging.getLogger(__name__)

@@ -12,14 +12,14 @@ from typing import Any
 import scipy.linalg  # noqa: F401 (threadpoolctl can limit only the BLAS libraries already loaded)
 from threadpoolctl import threadpool_limits
 
-from nsde_risk.dynamics.context import Context, TrainingRecord
-from nsde_risk.dynamics.fitting import Epoch
-from nsde_risk.dynamics.model_settings import ModelSettings
-from nsde_risk.dynamics.state import LearnedState, plain_state
+from nsde_risk.engines.learners import STANDARD_LEARNERS, Learners
+from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.protocols import Learned, Learner
+from nsde_risk.learning.context import Context, TrainingRecord
+from nsde_risk.learning.fitting import Epoch
+from nsde_risk.learning.state import LearnedState, plain_state
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.parallel import Turns, ordered_map
-from nsde_risk.scenarios.engine import Learned, Learner
-from nsde_risk.scenarios.learners import STANDARD_LEARNERS, Learners
 from nsde_risk.study.warm_up import compile_backtest, compile_preparation, import_lightning
 from nsde_risk.workers import Workers, shared_workers
 

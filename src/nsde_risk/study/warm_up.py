@@ -13,7 +13,7 @@ from nsde_risk.workers import Listener
 
 
 def import_lightning(_: Listener) -> None:
-    import_module("nsde_risk.dynamics.lightning_trainer")
+    import_module("nsde_risk.learning.lightning_trainer")
 
 
 def compile_preparation(_: Listener) -> None:

@@ -35,8 +35,8 @@ from nsde_risk.app.interrupts import interruptible
 from nsde_risk.app.sweep import run_sweep
 from nsde_risk.app.task import Outcome, Task
 from nsde_risk.app.tracking.store import Store
-from nsde_risk.dynamics.recipe import SET_ELSEWHERE
 from nsde_risk.errors import InputError, NsdeRiskError
+from nsde_risk.learning.recipe import SET_ELSEWHERE
 from nsde_risk.study.search import SearchSettings
 from nsde_risk.validation import closest, flatten, parameters
 

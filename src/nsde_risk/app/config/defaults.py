@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
-from nsde_risk.dynamics.model_settings import ModelSettings
+from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.registry import built_in, engine_names
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import SyntheticSettings
-from nsde_risk.scenarios.registry import built_in, engine_names
 from nsde_risk.store.old_formats import as_stored
 from nsde_risk.study.plan import Additions, BacktestSettings
 from nsde_risk.validation import flatten, plain

@@ -8,15 +8,15 @@ from typing import Any
 
 from nsde_risk.app.config.dataset import JobDataset
 from nsde_risk.app.config.locations import Locations, Tracking, absolute
-from nsde_risk.dynamics.model_settings import ModelSettings, read_model_settings
+from nsde_risk.engines.model_settings import ModelSettings, read_model_settings
+from nsde_risk.engines.nsde.factors.decode import FactorSettings
+from nsde_risk.engines.registry import EngineSpec, check_engine_name, load_engine
 from nsde_risk.errors import InputError
-from nsde_risk.factors.decode import FactorSettings
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.market.prepare.period import Period
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import ChainSettings, SyntheticSettings
 from nsde_risk.report.diagnostics.collect import check_steps, diagnose
-from nsde_risk.scenarios.registry import EngineSpec, check_engine_name, load_engine
 from nsde_risk.study.pipeline import Train
 from nsde_risk.study.plan import Additions, BacktestSettings
 from nsde_risk.study.search import SearchSettings

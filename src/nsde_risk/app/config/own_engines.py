@@ -10,9 +10,9 @@ from typing import Any
 import yaml
 
 from nsde_risk.app.config.locations import absolute
-from nsde_risk.dynamics.model_settings import ModelSettings
+from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.registry import check_engine_name, engine_names, load_engine
 from nsde_risk.errors import InputError
-from nsde_risk.scenarios.registry import check_engine_name, engine_names, load_engine
 from nsde_risk.store.saved import OwnEngine, SavedModel
 from nsde_risk.validation import import_class
 

@@ -9,7 +9,7 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from nsde_risk.app.config.job import ADDITIONS, Options, Sources
-from nsde_risk.dynamics.model_settings import ADAPTIVE_GROUPS, ModelSettings
+from nsde_risk.engines.model_settings import ADAPTIVE_GROUPS, ModelSettings
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.market.prepare.period import Period
 from nsde_risk.market.prepare.settings import PrepareSettings

@@ -12,8 +12,8 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from nsde_risk.app.config.job import Job
+from nsde_risk.engines.learners import learners_behind
 from nsde_risk.errors import InputError
-from nsde_risk.scenarios.learners import learners_behind
 from nsde_risk.validation import flatten
 
 logger = logging.getLogger(__name__)

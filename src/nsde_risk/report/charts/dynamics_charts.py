@@ -10,9 +10,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from nsde_risk.dynamics.boundary import Boundary
-from nsde_risk.dynamics.context import TrainingRecord
-from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.engines.learners import ADAPTIVE, PAPER
+from nsde_risk.engines.nsde.boundary import Boundary
+from nsde_risk.engines.nsde.model import MarketModel
+from nsde_risk.learning.context import TrainingRecord
 from nsde_risk.market.history import STEP
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.report.charts import drawing
@@ -23,7 +24,6 @@ from nsde_risk.report.diagnostics.garch import TRADING_DAYS
 from nsde_risk.report.diagnostics.residual_tests import NoiseCheck
 from nsde_risk.report.diagnostics.sample_statistics import autocorrelation
 from nsde_risk.report.inputs import Study
-from nsde_risk.scenarios.learners import ADAPTIVE, PAPER
 
 _FIELD_CELLS = 14
 """Coefficients are shown at one training day in each occupied cell of a grid this wide."""

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
-from nsde_risk.factors.model import FactorModel
-from nsde_risk.factors.polytope import Polytope
+from nsde_risk.engines.nsde.factors.model import FactorModel
+from nsde_risk.engines.nsde.factors.polytope import Polytope
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.report.charts import drawing
 from nsde_risk.report.charts.drawing import ACCENT, INK, Chart, xi

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from nsde_risk.factors.model import FactorModel
+from nsde_risk.engines.nsde.factors.model import FactorModel
 from nsde_risk.report.charts import drawing
 from nsde_risk.report.charts.drawing import ACCENT, GREY, INK, MODEL, Chart, xi
 from nsde_risk.report.charts.factor_charts import draw_region, vertices

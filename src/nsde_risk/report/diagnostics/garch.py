@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import wasserstein_distance
 
-from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.engines.nsde.model import MarketModel
 from nsde_risk.errors import NumericalError
 from nsde_risk.market.history import STEP, SurfaceHistory
 from nsde_risk.numerics.arrays import Floats

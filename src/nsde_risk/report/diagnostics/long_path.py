@@ -9,7 +9,8 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 from scipy.stats import ks_2samp, wasserstein_distance
 
-from nsde_risk.dynamics.model import MarketModel
+from nsde_risk.engines.nsde.model import MarketModel
+from nsde_risk.engines.nsde.paths import simulate_paths
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.pricing.lattice import Lattice
@@ -21,7 +22,6 @@ from nsde_risk.report.diagnostics.sample_statistics import (
     correlation,
     factor_names,
 )
-from nsde_risk.scenarios.euler_paths import simulate_paths
 
 _CLUSTER_LAGS = 100
 _ENERGY_POINTS = 2000

@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from nsde_risk.dynamics.model import MarketModel
-from nsde_risk.dynamics.residuals import residuals
+from nsde_risk.engines.nsde.model import MarketModel
+from nsde_risk.engines.nsde.residuals import residuals
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.report.diagnostics.sample_statistics import MIN_SAMPLE, autocorrelation, factor_names

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nsde_risk.factors.model import FactorModel
+from nsde_risk.engines.nsde.factors.model import FactorModel
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.lattice import Lattice

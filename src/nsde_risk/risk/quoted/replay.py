@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nsde_risk.engines.protocols import Scenarios
 from nsde_risk.errors import NumericalError
 from nsde_risk.market.day_chain import DayChain
 from nsde_risk.market.day_market import DayMarket
@@ -27,7 +28,6 @@ from nsde_risk.risk.quoted.past_moves import (
     scatter,
     standardised,
 )
-from nsde_risk.scenarios.engine import Scenarios
 
 logger = logging.getLogger(__name__)
 

@@ -14,6 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nsde_risk.engines.protocols import Scenarios
 from nsde_risk.market.day_market import DayMarket
 from nsde_risk.numerics import fastmath
 from nsde_risk.numerics.arrays import Floats, Ints, inline, kernel
@@ -23,7 +24,6 @@ from nsde_risk.pricing.regrid import regrid
 from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces, otm_call
 from nsde_risk.risk.contracts import Kind
 from nsde_risk.risk.quoted.marks import Marks
-from nsde_risk.scenarios.engine import Scenarios
 
 EXPIRY_POWER = 0.4
 """Before the lattice's first expiry, moves of log volatility go as tau to minus this power. After

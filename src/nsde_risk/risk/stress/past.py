@@ -9,6 +9,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from nsde_risk.engines.protocols import Scenarios, SurfaceScenarios, Training
+from nsde_risk.engines.vols import vol_changes
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import MAX_GAP_DAYS, SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
@@ -19,8 +21,6 @@ from nsde_risk.risk.books.result import Stressed
 from nsde_risk.risk.measures import expected_shortfall, least_scenarios, value_at_risk
 from nsde_risk.risk.outlook import Outlook
 from nsde_risk.risk.quoted.replay import Replay
-from nsde_risk.scenarios.engine import Scenarios, SurfaceScenarios, Training
-from nsde_risk.scenarios.vols import vol_changes
 
 logger = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""Engines that learn nothing: historical simulation, and the synthetic market's oracle."""

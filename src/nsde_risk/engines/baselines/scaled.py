@@ -1,0 +1,45 @@
+"""``fhs_scaled``: historical simulation with one scale, which options and the index both set."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nsde_risk.engines.adaptive.activity import Activity
+from nsde_risk.engines.baselines.historical import replayed
+from nsde_risk.engines.filtering import HistoricalShocks, check_history, check_window
+from nsde_risk.engines.protocols import Scenarios, Training
+from nsde_risk.engines.vols import market_changes
+from nsde_risk.market.history import SurfaceHistory
+
+
+@dataclass(frozen=True)
+class HistoricalScaled:
+    """The moves of ``fhs_iv``, with returns in units of at-the-money implied volatility.
+
+    Every move is rescaled from its day to today by the square root of recent realised over implied
+    volatility. Nothing is fitted, and scenarios are not repaired.
+
+    Attributes:
+        window: how many of the latest daily moves to use.
+    """
+
+    window: int = 1000
+
+    uses_model = False
+
+    def __post_init__(self) -> None:
+        check_window(self.window, "window")
+
+    def fit(self, training: Training) -> None:
+        check_history(training.history)
+
+    def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
+        check_history(history)
+        changes = market_changes(history)
+        plain = HistoricalShocks.of(history, changes, self.window, None)
+        activity = Activity.of(history)[0][-len(plain.volatility) :]
+        volatility = plain.volatility * np.sqrt(activity.realised_ratio)[:, None]
+        volatility[:, 0] *= activity.implied
+        shocks = HistoricalShocks(plain.day, plain.shocks / volatility[:-1], volatility)
+        return replayed(history, shocks, horizons)

@@ -1,0 +1,129 @@
+"""Which learners a job's engines need, and an engine together with what they have learned."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self, cast
+
+from nsde_risk.engines.adaptive.networks import AdaptiveLearner, AdaptiveNetworks, CombinedModel
+from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.nsde.model import MarketModel
+from nsde_risk.engines.nsde_learner import PaperLearner
+from nsde_risk.engines.protocols import Engine, Learned, Learner, PerUnderlying, Training
+from nsde_risk.engines.registry import EngineSpec, built_in, engine_names
+from nsde_risk.io.pieces import Cached, uncached
+from nsde_risk.market.history import SurfaceHistory
+
+PAPER = "nsde"
+ADAPTIVE = "nsde_adaptive"
+STANDARD_LEARNERS = (PAPER, ADAPTIVE)
+"""Those that a job saves by default. Like any learner, each has the name of its engine."""
+
+
+@dataclass(frozen=True, eq=False)
+class Learners:
+    """The distinct learners of a job.
+
+    Attributes:
+        by_name: all that are to be trained.
+        of_engine: the name of each engine's own learner, if it has one.
+        needed: the names of those that some engine needs. The others are only saved.
+    """
+
+    by_name: Mapping[str, Learner]
+    of_engine: Mapping[str, str]
+    needed: frozenset[str]
+
+    @classmethod
+    def of(cls, engines: Mapping[str, EngineSpec], settings: ModelSettings) -> Self:
+        """Those that ``engines`` need, and the standard ones."""
+        by_name: dict[str, Learner] = {
+            PAPER: PaperLearner.of(settings),
+            ADAPTIVE: AdaptiveLearner.of(settings),
+        }
+        of_engine = {}
+        for engine, spec in engines.items():
+            learner = spec.learner(settings)
+            if learner is None:
+                continue
+            name = next((name for name, known in by_name.items() if known == learner), None)
+            if name is None:
+                name = _free_name(engine, spec, by_name)
+                by_name[name] = learner
+            of_engine[engine] = name
+        needed = set(of_engine.values())
+        if any(spec.needs_combined_model for spec in engines.values()):
+            needed.update(STANDARD_LEARNERS)
+        return cls(by_name, of_engine, frozenset(needed))
+
+    def only_needed(self) -> Self:
+        return self.without(*(self.by_name.keys() - self.needed))
+
+    def without(self, *names: str) -> Self:
+        kept = {name: learner for name, learner in self.by_name.items() if name not in names}
+        return replace(self, by_name=kept)
+
+
+def _free_name(engine: str, spec: EngineSpec, taken: Mapping[str, Learner]) -> str:
+    """A built-in engine's name is kept for that engine, which restores the learner on loading."""
+    name = engine
+    while name in taken or (name in engine_names() and built_in(name).engine is not spec.engine):
+        name += "_own"
+    return name
+
+
+def learners_behind(spec: EngineSpec, settings: ModelSettings) -> list[Learner | None]:
+    """All that an engine's training depends on, apart from the data and the seed."""
+    learners = [spec.learner(settings)]
+    if spec.needs_combined_model:
+        learners += [PaperLearner.of(settings), AdaptiveLearner.of(settings)]
+    return learners
+
+
+def combined_model(learned: Mapping[str, Learned]) -> CombinedModel | None:
+    """The standard learners' results as one object, or None if the paper's is not among them."""
+    if PAPER not in learned:
+        return None
+    networks = cast(AdaptiveNetworks | None, learned.get(ADAPTIVE))
+    return CombinedModel.of(cast(MarketModel, learned[PAPER]), networks)
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedEngine:
+    """An engine with all that has been learned for it, and nothing that it does not need.
+
+    Attributes:
+        learned: by the learner's name.
+        own: the name of the engine's own learner, if it has one.
+    """
+
+    spec: EngineSpec
+    learned: Mapping[str, Learned]
+    own: str | None
+
+    @classmethod
+    def of(cls, spec: EngineSpec, learned: Mapping[str, Learned], own: str | None) -> Self:
+        wanted = [own, *STANDARD_LEARNERS] if spec.needs_combined_model else [own]
+        return cls(spec, {name: each for name, each in learned.items() if name in wanted}, own)
+
+    @property
+    def underlyings(self) -> tuple[str, ...] | None:
+        """The only ones that it can serve, or None if it serves any."""
+        limited = [each for each in self.learned.values() if isinstance(each, PerUnderlying)]
+        if not limited:
+            return None
+        names = limited[0].underlyings
+        return tuple(name for name in names if all(name in each.underlyings for each in limited))
+
+    @property
+    def cache_key(self) -> object:
+        return self.spec, [(type(each), each.state()) for each in self.learned.values()]
+
+    def fitted(
+        self, history: SurfaceHistory, scenarios: int, seed: int, cached: Cached = uncached
+    ) -> Engine:
+        """A new instance, fitted to the training days of one underlying."""
+        learned = None if self.own is None else self.learned[self.own]
+        model = combined_model(self.learned)
+        engine = self.spec.build()
+        engine.fit(Training(history, model, scenarios, seed, cached, learned))
+        return engine

@@ -1,0 +1,84 @@
+"""The keys of training, from which each engine's learner takes those that it reads."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from nsde_risk.engines.nsde.factors.decode import FactorSettings
+from nsde_risk.engines.settings import DynamicsSettings
+from nsde_risk.errors import InputError
+from nsde_risk.learning.fitting import check_recipe
+from nsde_risk.learning.network_settings import NetworkSettings
+from nsde_risk.learning.recipe import Recipe, TrainerSettings, read_recipe
+from nsde_risk.validation import as_mapping, build, plain
+
+ADAPTIVE_GROUPS = ("network", "optimizer")
+"""The groups of which the adaptive networks have their own, under ``dynamics.adaptive``."""
+_ADAPTIVE = "dynamics.adaptive."
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    """A job's keys of training.
+
+    Attributes:
+        seed: of training and of scenario draws.
+        adaptive_recipe: the same as ``network.*`` and ``optimizer.*``, for the adaptive networks.
+    """
+
+    factors: FactorSettings = field(default_factory=FactorSettings)
+    dynamics: DynamicsSettings = field(default_factory=DynamicsSettings)
+    seed: int = 0
+    recipe: Recipe = field(default_factory=Recipe)
+    adaptive_recipe: Recipe = field(default_factory=Recipe)
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.seed < 2**32:
+            raise InputError(f"seed must lie from 0 to {2**32 - 1}, not {self.seed}.")
+
+    @property
+    def network(self) -> NetworkSettings:
+        """What ``dynamics``, ``network``, ``optimizer`` and ``trainer`` say of one network."""
+        return self.dynamics.network(self.recipe, self.dynamics.width)
+
+    def config(self) -> dict[str, Any]:
+        """The groups ``dynamics``, ``network``, ``optimizer`` and ``trainer``, with defaults."""
+        dynamics = plain(self.dynamics)
+        adaptive = self.adaptive_recipe.config()
+        dynamics["adaptive"] |= {group: adaptive[group] for group in ADAPTIVE_GROUPS}
+        return {"dynamics": dynamics, **self.recipe.config()}
+
+
+def read_model_settings(
+    groups: Mapping[str, Any], factors: FactorSettings, seed: int, module_dirs: Sequence[Path] = ()
+) -> ModelSettings:
+    """Check the groups that ``ModelSettings.config`` gives, of which any may be absent or partial.
+
+    Args:
+        module_dirs: where else to look for the modules of a user's classes.
+    """
+    given = groups.get("dynamics")
+    keys = {} if given is None else dict(as_mapping(given, "dynamics"))
+    adaptive = dict(as_mapping(keys.get("adaptive", {}), "dynamics.adaptive"))
+    adaptive_groups = {group: adaptive.pop(group, None) for group in ADAPTIVE_GROUPS}
+    dynamics = build(DynamicsSettings, keys | {"adaptive": adaptive}, "dynamics.")
+
+    recipe = read_recipe(groups, module_dirs)
+    check_recipe(dynamics.network(recipe, dynamics.width))
+    with _errors_under(_ADAPTIVE):
+        adaptive_recipe = read_recipe(adaptive_groups, module_dirs, _ADAPTIVE)
+        check_recipe(dynamics.adaptive.network(adaptive_recipe, dynamics.sparsity))
+    same_device = TrainerSettings(recipe.trainer.accelerator)
+    adaptive_recipe = replace(adaptive_recipe, trainer=same_device)
+    return ModelSettings(factors, dynamics, seed, recipe, adaptive_recipe)
+
+
+@contextmanager
+def _errors_under(prefix: str) -> Iterator[None]:
+    """A recipe's errors begin with a key, which here lies further down in the config."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from error

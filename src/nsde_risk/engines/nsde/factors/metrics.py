@@ -1,0 +1,60 @@
+"""How well factors reconstruct prices, by the three measures of the paper's section 3.2.
+
+MAPE is the mean absolute percentage error, PDA the proportion of dynamic arbitrage, and PSAS the
+proportion of statically arbitrageable samples.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.arbitrage.constraints import Constraints, lattice_constraints
+from nsde_risk.engines.nsde.factors.drift import no_arbitrage_drift
+from nsde_risk.engines.nsde.factors.model import FactorModel
+from nsde_risk.market.history import SurfaceHistory
+from nsde_risk.numerics.arrays import Floats
+
+_WORTHLESS = 1e-8
+"""A normalised price below this has no meaningful percentage error, and is left out of MAPE."""
+
+
+def factor_metrics(factors: FactorModel, histories: Mapping[str, SurfaceHistory]) -> pd.DataFrame:
+    """One row for each number of secondary factors, from none to all. Shares are fractions.
+
+    Columns:
+        mape: mean absolute error of reconstructed prices, relative to the price.
+        pda: share of the variance of the no-arbitrage drift that the basis cannot span.
+        psas: share of days whose reconstruction has static arbitrage.
+        magnitude: range of the row's last factor over the first's, for unit basis vectors.
+    """
+    prices = np.vstack([history.prices for history in histories.values()])
+    z = np.vstack([no_arbitrage_drift(history) for history in histories.values()]) / factors.vega
+    z -= z.mean(axis=0)
+    scores, lengths = factors.encode(prices), np.linalg.norm(factors.basis, axis=1)
+    spanned = np.cumsum(np.sum((z @ factors.basis.T / lengths) ** 2, axis=0)) / np.sum(z**2)
+    ranges = np.ptp(scores, axis=0) * lengths
+    constraints = lattice_constraints(factors.lattice)
+    rows = []
+    for count in range(factors.primary, len(factors.basis) + 1):
+        fit = reconstruction_metrics(prices, factors.decode(scores[:, :count]), constraints)
+        rows.append(
+            {
+                "mape": fit["mape"],
+                "pda": max(1 - spanned[count - 1], 0.0),
+                "psas": fit["psas"],
+                "magnitude": ranges[count - 1] / ranges[0],
+            }
+        )
+    return pd.DataFrame(rows).rename_axis("secondary")
+
+
+def reconstruction_metrics(
+    prices: Floats, rebuilt: Floats, constraints: Constraints
+) -> dict[str, float]:
+    """``mape`` and ``psas`` of (T, N) rebuilt prices."""
+    priced = prices > _WORTHLESS
+    return {
+        "mape": float(np.mean(np.abs(rebuilt[priced] / prices[priced] - 1))),
+        "psas": float(constraints.violated(np.ascontiguousarray(rebuilt.T)).mean()),
+    }

@@ -1,0 +1,64 @@
+"""The linear factor representation of call prices."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nsde_risk.engines.nsde.factors.polytope import Polytope
+from nsde_risk.numerics.arrays import Floats
+from nsde_risk.pricing.lattice import Lattice
+
+
+@dataclass(frozen=True, eq=False)
+class FactorModel:
+    """``c / vega = mean + factors @ basis``: the paper's sections 2.1 and 3.2.
+
+    ``c`` is the (N,) normalised calls on the lattice. There are d primary factors, which follow the
+    neural SDE, and then q secondary ones.
+
+    Attributes:
+        kinds: how each primary factor was chosen.
+        vega: (N,) mean training vega of each node.
+        mean: (N,) mean vega-weighted price, the paper's G0.
+        basis: (d + q, N) orthogonal rows, scaled to give each factor a training range of 0.1.
+        polytope: where the primary factors alone give arbitrage-free prices.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> market = nr.synthetic_market(small=True, underlyings=["SYN1"])
+        >>> model = nr.fit(market, dynamics={"epochs": 2})  # too few for real use
+        >>> factors, prices = model.model.factors, model.histories["SYN1"].prices
+        >>> factors.encode(prices[-5:]).shape  # five days, and 2 + 13 factors
+        (5, 15)
+        >>> bool(abs(factors.decode(factors.encode(prices)) - prices).max() < 1e-3)
+        True
+    """
+
+    lattice: Lattice
+    kinds: tuple[str, ...]
+    vega: Floats
+    mean: Floats
+    basis: Floats
+    polytope: Polytope
+
+    @property
+    def primary(self) -> int:
+        return len(self.kinds)
+
+    @property
+    def secondary(self) -> int:
+        return len(self.basis) - self.primary
+
+    @cached_property
+    def loadings(self) -> Floats:
+        """(d + q, N) the change of normalised prices for one unit of each factor."""
+        return self.basis * self.vega
+
+    def encode(self, prices: Floats) -> Floats:
+        """(T, d + q) least-squares factors of (T, N) normalised prices."""
+        return (prices / self.vega - self.mean) @ self.basis.T / np.sum(self.basis**2, axis=1)
+
+    def decode(self, factors: Floats) -> Floats:
+        """(T, N) normalised prices from the first j factors, given as (T, j)."""
+        return self.mean * self.vega + factors @ self.loadings[: factors.shape[-1]]

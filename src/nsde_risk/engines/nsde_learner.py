@@ -1,0 +1,56 @@
+"""The learner of the paper's model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import pandas as pd
+
+from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.nsde.factors.decode import FactorSettings, decode_factors
+from nsde_risk.engines.nsde.factors.metrics import factor_metrics
+from nsde_risk.engines.nsde.factors.model import FactorModel
+from nsde_risk.engines.nsde.model import MarketModel
+from nsde_risk.engines.nsde.training import train_dynamics
+from nsde_risk.engines.settings import AdaptiveSettings, DynamicsSettings
+from nsde_risk.io.pieces import Cached
+from nsde_risk.learning.context import Context
+from nsde_risk.learning.recipe import Recipe
+from nsde_risk.learning.state import LearnedState
+from nsde_risk.market.history import SurfaceHistory
+
+
+@dataclass(frozen=True)
+class PaperLearner:
+    """Decodes the price factors, and trains their SDE and each index's."""
+
+    factors: FactorSettings
+    dynamics: DynamicsSettings
+    recipe: Recipe
+
+    @classmethod
+    def of(cls, settings: ModelSettings) -> Self:
+        """Keys that it does not read get fixed values, so that they leave it the same learner."""
+        dynamics = replace(settings.dynamics, ensemble=0, adaptive=AdaptiveSettings())
+        if dynamics.joint:
+            dynamics = replace(dynamics, index_width=DynamicsSettings.index_width)
+        return cls(settings.factors, dynamics, settings.recipe)
+
+    def train(self, histories: Mapping[str, SurfaceHistory], context: Context) -> MarketModel:
+        factors, _ = cached_factors(histories, self.factors, context.cached)
+        return train_dynamics(factors, histories, self.dynamics, self.recipe, context)
+
+    def restore(self, state: LearnedState) -> MarketModel:
+        return MarketModel.from_state(state)
+
+
+def cached_factors(
+    histories: Mapping[str, SurfaceHistory], settings: FactorSettings, cached: Cached
+) -> tuple[FactorModel, pd.DataFrame]:
+    """The factors, and their metrics by number of secondary factors. All seeds share them."""
+
+    def build() -> tuple[FactorModel, pd.DataFrame]:
+        factors = decode_factors(histories, settings)
+        return factors, factor_metrics(factors, histories)
+
+    return cached("factors", (histories, settings), build)

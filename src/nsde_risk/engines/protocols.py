@@ -1,0 +1,219 @@
+"""What a risk engine is: history up to today in, scenarios that can price any call out.
+
+An engine that must be trained names a ``Learner``. A study trains each distinct learner once, and
+hands what it has ``Learned`` to the engine's ``fit`` and to the saved model.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
+
+import pandas as pd
+
+from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.nsde.model import MarketModel
+from nsde_risk.engines.paths import Paths
+from nsde_risk.errors import InputError
+from nsde_risk.io.pieces import uncached
+from nsde_risk.learning.context import Context
+from nsde_risk.learning.network import Network
+from nsde_risk.learning.network_settings import NetworkSettings
+from nsde_risk.learning.state import LearnedState
+from nsde_risk.market.history import SurfaceHistory
+from nsde_risk.numerics.arrays import Dates, Floats, Ints
+from nsde_risk.pricing.surface import Surfaces
+
+__all__ = [
+    "Context",
+    "Diagnosable",
+    "Engine",
+    "Learned",
+    "Learner",
+    "Learns",
+    "ModelSettings",
+    "Network",
+    "NetworkSettings",
+    "Paths",
+    "PerUnderlying",
+    "Scenarios",
+    "Simulates",
+    "SurfaceScenarios",
+    "Training",
+    "uncached",
+]
+
+
+class Scenarios(Protocol):
+    """M equally likely markets at one horizon."""
+
+    @property
+    def log_return(self) -> Floats:
+        """(M,) ln(S' / S)."""
+
+    @property
+    def flags(self) -> Mapping[str, float]:
+        """Shares in [0, 1] that a user should see, such as the share of scenarios repaired."""
+
+    @property
+    def surfaces(self) -> Surfaces | None:
+        """The M surfaces, or None if these scenarios can only price calls."""
+
+    @property
+    def dates(self) -> Dates | None:
+        """(M,) the day on which each scenario's first historical move began, or None.
+
+        What no surface explains is then taken from the same day, and otherwise from one with a
+        like return. Exchange rates need these dates.
+        """
+
+    @property
+    def origins(self) -> Ints | None:
+        """(M,) the historical day behind each scenario, where one day gives several, or None.
+
+        ``var`` counts scenarios of one origin as one draw.
+        """
+
+    def calls(self, tau: Floats, m: Floats) -> Floats:
+        """(C, M) normalised prices of C calls in each scenario.
+
+        Args:
+            tau: (C,) years left at the horizon; zero settles at intrinsic value.
+            m: (C,) ln(K / F) at the horizon if spot does not move. Scenario i prices the
+                call at ``m - log_return[i]``.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceScenarios:
+    """Scenarios given as a spot move and a surface on the lattice. See ``Scenarios``."""
+
+    log_return: Floats
+    surfaces: Surfaces
+    flags: Mapping[str, float] = field(default_factory=dict)
+    origins: Ints | None = None
+    dates: Dates | None = None
+
+    def calls(self, tau: Floats, m: Floats) -> Floats:
+        return self.surfaces.calls(tau, m, self.log_return)
+
+
+class Learned(Protocol):
+    """What training gives. Several threads read it at once, so it must not change."""
+
+    def state(self) -> LearnedState:
+        """All that it holds, as nested dictionaries and lists of plain values and arrays."""
+
+
+@runtime_checkable
+class PerUnderlying(Protocol):
+    """A ``Learned`` that serves only the underlyings that it was trained on."""
+
+    @property
+    def underlyings(self) -> tuple[str, ...]: ...
+
+
+class Learner(Protocol):
+    """A frozen dataclass of every setting that decides what is learned, apart from the seed.
+
+    Equal learners are trained once, and the result is cached by those settings.
+    """
+
+    def train(self, histories: Mapping[str, SurfaceHistory], context: Context) -> Learned:
+        """Learn from the training days of all underlyings."""
+
+    def restore(self, state: LearnedState) -> Learned:
+        """The way back from ``Learned.state``. It must read the state alone, and no setting.
+
+        A backtest too gets its ``Learned`` this way, so it tests what a saved model will give.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """All that an engine may learn from before its first forecast.
+
+    Attributes:
+        history: the training days of the underlying that the engine will forecast.
+        model: the paper's trained model, for an engine whose ``uses_model`` is true.
+        scenarios: how many scenarios a Monte Carlo engine draws.
+        cached: ``cached(name, key, build)`` returns ``build()``, perhaps from an earlier job.
+            ``key`` holds everything the result depends on: arrays, dataclasses, plain values.
+        learned: what the engine's own learner has learned, if it has one.
+    """
+
+    history: SurfaceHistory
+    model: MarketModel | None
+    scenarios: int
+    seed: int
+    cached: Callable[[str, object, Callable[[], Any]], Any] = uncached
+    learned: Learned | None = None
+
+    def require_model(self) -> MarketModel:
+        if self.model is None:
+            raise InputError("This engine needs a trained neural model.")
+        return self.model
+
+
+class Engine(Protocol):
+    """One instance serves one underlying, on one thread, with forecast dates in order.
+
+    Which historical dates an engine draws must depend on ``history.dates`` and the seed alone.
+    Underlyings cut to a common calendar then share their draws, and keep their dependence.
+
+    An engine of the user's own is taken to depend on the seed, unless its class says
+    ``uses_seed = False``. Seeds then share its forecasts, and a verdict needs only one.
+    """
+
+    @property
+    def uses_model(self) -> bool:
+        """Whether ``fit`` needs the paper's model, as ``Training.model``."""
+
+    def fit(self, training: Training) -> None:
+        """Take what is needed from the training period, forgetting any earlier fit."""
+
+    def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
+        """Scenarios for each horizon, in trading days after the last day of ``history``.
+
+        Scenario i is the same path at every horizon, and in every call on one date, so that a
+        contract that expires on the way can settle on its own day.
+        """
+
+
+@runtime_checkable
+class Learns(Protocol):
+    """An engine that must be trained before it is fitted."""
+
+    def learner(self, settings: ModelSettings) -> Learner | None:
+        """Its learner, from its own arguments and from any of the job's keys of training."""
+
+
+@runtime_checkable
+class Simulates(Protocol):
+    """An engine that ``simulate`` can use."""
+
+    def paths(self, history: SurfaceHistory, days: int, count: int, seed: int) -> Paths:
+        """Every day of ``count`` long paths from the last day of ``history``."""
+
+
+@runtime_checkable
+class Diagnosable(Protocol):
+    """An engine with something to show after a backtest, such as its daily calibrations."""
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Tables by name, each with a ``date`` column."""
+
+
+@runtime_checkable
+class Anchors(Protocol):
+    """An engine that fits today's surface. Unless it anchors, the fit's error counts as P&L."""
+
+    @property
+    def anchor(self) -> bool: ...
+
+
+@runtime_checkable
+class Filters(Protocol):
+    """An engine that can replay past moves unscaled. Exchange rates are then unscaled too."""
+
+    @property
+    def filtered(self) -> bool: ...

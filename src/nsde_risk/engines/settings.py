@@ -1,0 +1,132 @@
+"""How the neural SDEs are built and trained."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from nsde_risk.errors import InputError
+from nsde_risk.learning.network_settings import NetworkSettings
+from nsde_risk.learning.recipe import Recipe
+
+InputGroup = Literal["own", "index", "volatility", "calendar"]
+Coefficient = Literal["drift", "scale", "correlation"]
+
+
+@dataclass(frozen=True)
+class AdaptiveSettings:
+    """The SDE of the adaptive engine. Each field is a ``dynamics.adaptive.*`` config key.
+
+    Attributes:
+        factors: principal components of log volatility, beside the index.
+        joint: a full covariance for the index and the factors, instead of independent noises.
+        inputs: what the networks read: a coordinate's own recent moves, the index's, the level and
+            slope of volatility, and the days on which the market is closed.
+        learn: the coefficients that the networks correct.
+        likelihood, degrees: ``student`` or ``gaussian``, and Student's degrees of freedom.
+        shrinkage: the penalty on how much corrections vary, over the number of training days.
+        depth, width: each network's hidden layers, and the units in each.
+        epochs: of training; at most ``dynamics.epochs`` are used.
+        batch_size, learning_rate, dropout, prune_epochs: as in ``dynamics.*``, for these networks.
+    """
+
+    factors: int = 16
+    joint: bool = True
+    inputs: tuple[InputGroup, ...] = get_args(InputGroup)
+    learn: tuple[Coefficient, ...] = get_args(Coefficient)
+    likelihood: Literal["student", "gaussian"] = "student"
+    degrees: float = 6.0
+    shrinkage: float = 10.0
+    width: int = 16
+    epochs: int = 30
+    depth: int = 1
+    batch_size: int = 256
+    learning_rate: float = 0.01
+    dropout: float = 0.1
+    prune_epochs: int = 8
+
+    def __post_init__(self) -> None:
+        for name, holds, wanted in (
+            ("factors", 0 <= self.factors <= 100, "from 0 to 100"),
+            ("inputs", 0 < len(self.inputs) == len(set(self.inputs)), "distinct, and not empty"),
+            ("learn", 0 < len(self.learn) == len(set(self.learn)), "distinct, and not empty"),
+            ("degrees", 2 < self.degrees < math.inf, "above 2"),
+            ("shrinkage", 0 <= self.shrinkage < math.inf, "0 or more"),
+        ):
+            if not holds:
+                value = getattr(self, name)
+                raise InputError(f"dynamics.adaptive.{name} must be {wanted}, not {value}.")
+        self.network(Recipe(), sparsity=0.0)  # checks the keys of training
+
+    def network(self, recipe: Recipe, sparsity: float) -> NetworkSettings:
+        """The settings of each of the networks."""
+        return NetworkSettings(
+            depth=self.depth,
+            width=self.width,
+            dropout=self.dropout,
+            sparsity=sparsity,
+            epochs=self.epochs,
+            batch_size=self.batch_size,
+            learning_rate=self.learning_rate,
+            prune_epochs=self.prune_epochs,
+            recipe=recipe,
+            prefix="dynamics.adaptive.",
+        )
+
+
+@dataclass(frozen=True)
+class DynamicsSettings:
+    """Each field is a ``dynamics.*`` config key.
+
+    Attributes:
+        joint: one SDE for (ln S, xi) with a full covariance, instead of independent noises.
+        sparsity: the share of each layer's weights that pruning sets to zero.
+        epochs, batch_size, learning_rate, dropout: of training.
+        prune_epochs: how long sparsity takes to rise; at most half of ``epochs`` is used.
+        validation: the last share of each underlying's moves, which picks the best epoch.
+        depth, width, index_width: hidden layers, and their units in the factor or joint network and
+            in each index's.
+        ensemble: how many small networks the adaptive engine gets.
+        patience: stop a network after this many epochs with no better validation loss, and no
+            fewer than 300 batches. It is off if null, or with a scheduler or ``EarlyStopping``.
+    """
+
+    joint: bool = False
+    sparsity: float = 0.5
+    epochs: int = 150
+    prune_epochs: int = 20
+    batch_size: int = 512
+    learning_rate: float = 1e-3
+    dropout: float = 0.1
+    validation: float = 0.1
+    depth: int = 3
+    width: int = 256
+    index_width: int = 128
+    ensemble: int = 4
+    adaptive: AdaptiveSettings = field(default_factory=AdaptiveSettings)
+    patience: int | None = 20
+
+    def __post_init__(self) -> None:
+        self.network(Recipe(), self.width)  # checks the keys of training
+        self._require("index_width", self.index_width >= 1, "at least 1")
+        self._require("ensemble", 0 <= self.ensemble <= 100, "from 0 to 100")
+        self._require("validation", 0 < self.validation <= 0.5, "above 0 and at most 0.5")
+
+    def network(self, recipe: Recipe, width: int) -> NetworkSettings:
+        """The settings of one of the paper's networks."""
+        return NetworkSettings(
+            depth=self.depth,
+            width=width,
+            dropout=self.dropout,
+            sparsity=self.sparsity,
+            epochs=self.epochs,
+            batch_size=self.batch_size,
+            learning_rate=self.learning_rate,
+            prune_epochs=self.prune_epochs,
+            patience=self.patience,
+            recipe=recipe,
+            prefix="dynamics.",
+        )
+
+    def _require(self, name: str, holds: bool, wanted: str) -> None:
+        if not holds:
+            raise InputError(f"dynamics.{name} must be {wanted}, not {getattr(self, name)}.")

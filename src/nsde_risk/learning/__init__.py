@@ -1,0 +1,1 @@
+"""What all networks share: the Lightning module and trainer, pruning and tracing."""

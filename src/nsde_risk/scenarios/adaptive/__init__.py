@@ -1,5 +1,0 @@
-"""The ``nsde_adaptive`` engine and all its parts."""
-
-from nsde_risk.scenarios.adaptive.engine import AdaptiveSde
-
-__all__ = ["AdaptiveSde"]
