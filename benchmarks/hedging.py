@@ -15,15 +15,15 @@ import nsde_risk
 from nsde_risk.api.engines import fitted_engine
 from nsde_risk.market.day_chain import DayChain
 from nsde_risk.market.day_market import DayMarket
-from nsde_risk.risk.contracts import Contracts, Kind
 from nsde_risk.risk.measures import expected_shortfall
 from nsde_risk.risk.outlook import Outlook
-from nsde_risk.risk.quoted.marks import later_prices
-from nsde_risk.risk.quoted.replay import PastMoves
-from nsde_risk.risk.quoted_valuation import QuotedValuation
 from nsde_risk.risk.sensitivities import greeks
 from nsde_risk.risk.trades.programme import least_shortfall
 from nsde_risk.store.model import SavedModel
+from nsde_risk.valuation.contracts import Contracts, Kind
+from nsde_risk.valuation.listed.marks import later_prices
+from nsde_risk.valuation.listed.replay import PastMoves
+from nsde_risk.valuation.quoted import QuotedValuation
 
 LEVEL, SCENARIOS, BLOCK, RESAMPLES = 0.975, 1000, 20, 1000
 # Type, days, and standard deviations above the forward. The last is the one that hedges.

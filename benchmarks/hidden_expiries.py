@@ -18,12 +18,12 @@ from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.prepare.histories import prepare_market
 from nsde_risk.pricing.black import call_delta
-from nsde_risk.risk.contracts import Contracts, Kind
 from nsde_risk.risk.measures import value_at_risk
-from nsde_risk.risk.quoted import repricing
-from nsde_risk.risk.quoted.marks import later_prices, mark
-from nsde_risk.risk.quoted.replay import PastMoves
-from nsde_risk.risk.quoted_valuation import QuotedValuation
+from nsde_risk.valuation.contracts import Contracts, Kind
+from nsde_risk.valuation.listed import repricing
+from nsde_risk.valuation.listed.marks import later_prices, mark
+from nsde_risk.valuation.listed.replay import PastMoves
+from nsde_risk.valuation.quoted import QuotedValuation
 
 _FIRST_SEEN = 91
 _DEVIATIONS = np.array([-1.5, -0.75, 0.0, 0.75])

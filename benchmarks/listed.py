@@ -16,13 +16,13 @@ from scipy import sparse
 import nsde_risk
 from nsde_risk.engines.protocols import Engine, Training
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.risk.contracts import Contracts, Convention, Kind
 from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
-from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.measures import portfolio_risk
-from nsde_risk.risk.quoted.replay import PastMoves
-from nsde_risk.risk.quoted_valuation import QuotedValuation
 from nsde_risk.store.model import SavedModel
+from nsde_risk.valuation.contracts import Contracts, Convention, Kind
+from nsde_risk.valuation.lattice import LatticeValuation
+from nsde_risk.valuation.listed.replay import PastMoves
+from nsde_risk.valuation.quoted import QuotedValuation
 
 LEVELS = (0.99, 0.95)
 _KEY = ["expiry", "type", "strike"]

@@ -9,8 +9,8 @@ import nsde_risk as nr
 from nsde_risk.engines.baselines.oracle import Oracle
 from nsde_risk.engines.protocols import Training
 from nsde_risk.market.synthetic import SyntheticSettings, synthetic_surfaces
-from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.portfolios import standard_portfolios
+from nsde_risk.valuation.lattice import LatticeValuation
 
 pytestmark = pytest.mark.slow
 

@@ -9,8 +9,8 @@ from nsde_risk.backtest import forecasts as storage
 from nsde_risk.backtest import loop
 from nsde_risk.backtest.forecasts import concatenate, load_forecasts, write_parquet
 from nsde_risk.errors import InputError, NumericalError
-from nsde_risk.risk.contracts import Contracts, Convention, Kind
 from nsde_risk.risk.portfolios import Positions, standard_portfolios
+from nsde_risk.valuation.contracts import Contracts, Convention, Kind
 from tests.risk.markets import BlackEngine, black_history
 
 HISTORY = black_history(30)

@@ -11,8 +11,8 @@ from nsde_risk import InputError, run_backtest, value_at_risk
 from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.market.prepare.histories import prepare_market
-from nsde_risk.risk.contracts import Contracts, Kind
-from nsde_risk.risk.quoted.marks import mark
+from nsde_risk.valuation.contracts import Contracts, Kind
+from nsde_risk.valuation.listed.marks import mark
 from tests.frozen_model import LAST_DAY, book, saved, surfaces
 from tests.listed.market import black, book_of
 from tests.pricing.american_reference import price

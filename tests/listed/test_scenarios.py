@@ -10,9 +10,9 @@ from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.market.prepare.histories import project_market
 from nsde_risk.pricing import black as normalised
 from nsde_risk.pricing.surface import Surfaces
-from nsde_risk.risk.contracts import Contracts, Kind
-from nsde_risk.risk.quoted.replay import PastMoves
-from nsde_risk.risk.quoted_valuation import QuotedValuation
+from nsde_risk.valuation.contracts import Contracts, Kind
+from nsde_risk.valuation.listed.replay import PastMoves
+from nsde_risk.valuation.quoted import QuotedValuation
 from tests import frozen_model
 from tests.listed import market
 from tests.listed.market import black, book_of, flat_chain

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from nsde_risk.pricing.lattice import Lattice
-from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.portfolios import FAMILIES, HEDGED_FAMILIES, standard_portfolios
+from nsde_risk.valuation.lattice import LatticeValuation
 from tests.risk.markets import black_history, flat_scenarios, grid, paper_lattice
 
 

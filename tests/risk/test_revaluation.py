@@ -7,11 +7,11 @@ import pytest
 
 from nsde_risk.engines.baselines.historical import HistoricalIv
 from nsde_risk.risk import horizon
-from nsde_risk.risk.contracts import Contracts, Convention
-from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.outlook import Outlook
-from nsde_risk.risk.quoted.past_moves import lattice_moves, past_move
-from nsde_risk.risk.quoted_valuation import QuotedValuation
+from nsde_risk.valuation.contracts import Contracts, Convention
+from nsde_risk.valuation.lattice import LatticeValuation
+from nsde_risk.valuation.listed.past_moves import lattice_moves, past_move
+from nsde_risk.valuation.quoted import QuotedValuation
 from tests import small_model
 
 

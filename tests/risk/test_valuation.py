@@ -3,8 +3,8 @@ import pytest
 from scipy.special import ndtr
 
 from nsde_risk.errors import InputError, NumericalError
-from nsde_risk.risk.contracts import Contracts, Convention, Kind
-from nsde_risk.risk.lattice_valuation import LatticeValuation
+from nsde_risk.valuation.contracts import Contracts, Convention, Kind
+from nsde_risk.valuation.lattice import LatticeValuation
 from tests.risk.markets import black_history, flat_scenarios
 
 HISTORY = black_history(12)

@@ -4,12 +4,12 @@ from scipy.sparse import csr_array, eye_array
 
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats
-from nsde_risk.risk.contracts import Convention
-from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.outlook import Outlook
 from nsde_risk.risk.portfolios import Positions
-from nsde_risk.risk.quoted_valuation import QuotedValuation
-from nsde_risk.risk.valuation import Valuation
+from nsde_risk.valuation.contracts import Convention
+from nsde_risk.valuation.lattice import LatticeValuation
+from nsde_risk.valuation.protocol import Valuation
+from nsde_risk.valuation.quoted import QuotedValuation
 
 
 class HeldDay:

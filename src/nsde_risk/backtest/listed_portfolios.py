@@ -13,8 +13,8 @@ from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.pricing.black import call_delta
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-from nsde_risk.risk.contracts import Contracts, Convention, Kind
 from nsde_risk.risk.portfolios import Positions
+from nsde_risk.valuation.contracts import Contracts, Convention, Kind
 
 _TERMS = {
     "week": (0, 4, 7),

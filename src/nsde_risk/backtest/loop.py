@@ -30,7 +30,7 @@ from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.risk.measures import check_level, portfolio_risk, tail_size
 from nsde_risk.risk.outlook import Outlook, check_shared
 from nsde_risk.risk.portfolios import SIDES, PortfolioSet
-from nsde_risk.risk.quoted.replay import PastMoves
+from nsde_risk.valuation.listed.replay import PastMoves
 
 logger = logging.getLogger(__name__)
 

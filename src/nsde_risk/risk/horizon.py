@@ -11,9 +11,9 @@ from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.parallel import ordered_map
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-from nsde_risk.risk.contracts import Contracts, Kind
-from nsde_risk.risk.lattice_valuation import Shocks
-from nsde_risk.risk.valuation import Revaluation
+from nsde_risk.valuation.contracts import Contracts, Kind
+from nsde_risk.valuation.lattice import Shocks
+from nsde_risk.valuation.protocol import Revaluation
 
 _CELLS = 2_000_000
 """Contracts times scenarios that are revalued at once."""

@@ -16,11 +16,11 @@ from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Dates, Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.pricing.surface import Surfaces
-from nsde_risk.risk.contracts import Kind
 from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
-from nsde_risk.risk.quoted.replay import PastMoves, Replay
-from nsde_risk.risk.quoted.repricing import lattice_surfaces
-from nsde_risk.risk.valuation import Valuation
+from nsde_risk.valuation.contracts import Kind
+from nsde_risk.valuation.listed.replay import PastMoves, Replay
+from nsde_risk.valuation.listed.repricing import lattice_surfaces
+from nsde_risk.valuation.protocol import Valuation
 
 _FX_DECAY = 0.95
 

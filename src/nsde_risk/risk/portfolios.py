@@ -13,7 +13,7 @@ from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Ints
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.vix import vix_weights
-from nsde_risk.risk.contracts import Contracts, Convention, Kind
+from nsde_risk.valuation.contracts import Contracts, Convention, Kind
 
 SIDES = ("long", "short")
 _HEDGED = ("butterfly", "delta_hedged", "strangle", "calendar", "vix")

@@ -8,7 +8,7 @@ import pandas as pd
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-from nsde_risk.risk.valuation import Valuation
+from nsde_risk.valuation.protocol import Valuation
 
 SPOT_MOVES = (-0.2, -0.1, -0.05, -0.02, 0.0, 0.02, 0.05, 0.1, 0.2)
 VOL_MOVES = (-0.1, -0.05, -0.02, 0.0, 0.02, 0.05, 0.1, 0.2)

@@ -12,8 +12,8 @@ from nsde_risk.io.books.reader import Book
 from nsde_risk.market.exchange_rates import ExchangeRates
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.risk.books.holdings import book_portfolios
-from nsde_risk.risk.contracts import Convention
 from nsde_risk.risk.portfolios import PortfolioSet
+from nsde_risk.valuation.contracts import Convention
 
 logger = logging.getLogger(__name__)
 

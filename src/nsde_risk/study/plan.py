@@ -23,10 +23,10 @@ from nsde_risk.io.tables.sources import Source
 from nsde_risk.market.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days
 from nsde_risk.risk.books.currencies import in_one_currency, with_currencies
 from nsde_risk.risk.books.holdings import book_portfolios
-from nsde_risk.risk.contracts import Convention
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.risk.portfolios import PortfolioFamily, PortfolioSet, standard_portfolios
 from nsde_risk.study.book_plan import WHOLE_BOOK, JointBook, held_underlyings, own_portfolios
+from nsde_risk.valuation.contracts import Convention
 
 logger = logging.getLogger(__name__)
 

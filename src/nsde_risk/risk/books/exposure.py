@@ -11,13 +11,13 @@ from nsde_risk.market.judgement.faults import FAULT_NAMES, Fault
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, FAR_STRIKE, Lattice
 from nsde_risk.risk.books.holdings import Holdings
-from nsde_risk.risk.contracts import Convention, Kind
-from nsde_risk.risk.lattice_valuation import LatticeValuation
 from nsde_risk.risk.outlook import Outlook
-from nsde_risk.risk.quoted.marks import mark
-from nsde_risk.risk.quoted_valuation import QuotedValuation
 from nsde_risk.risk.sensitivities import Moves, greeks, instant_pnl, stress_grid
-from nsde_risk.risk.valuation import Valuation
+from nsde_risk.valuation.contracts import Convention, Kind
+from nsde_risk.valuation.lattice import LatticeValuation
+from nsde_risk.valuation.listed.marks import mark
+from nsde_risk.valuation.protocol import Valuation
+from nsde_risk.valuation.quoted import QuotedValuation
 
 _STRESS_CELLS = 1_000_000
 """Contracts times moves that are stressed at once."""

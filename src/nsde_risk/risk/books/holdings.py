@@ -12,8 +12,8 @@ from nsde_risk.io.contracts.settlement import settlement
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-from nsde_risk.risk.contracts import Contracts, Convention, Kind
 from nsde_risk.risk.portfolios import Positions
+from nsde_risk.valuation.contracts import Contracts, Convention, Kind
 
 _ALL = slice(None)
 

@@ -20,7 +20,7 @@ from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.result import Stressed
 from nsde_risk.risk.measures import expected_shortfall, least_scenarios, value_at_risk
 from nsde_risk.risk.outlook import Outlook
-from nsde_risk.risk.quoted.replay import Replay
+from nsde_risk.valuation.listed.replay import Replay
 
 logger = logging.getLogger(__name__)
 

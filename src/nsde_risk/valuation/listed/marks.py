@@ -13,7 +13,7 @@ from nsde_risk.market.judgement.faults import Fault
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-from nsde_risk.risk.contracts import Contracts, Kind
+from nsde_risk.valuation.contracts import Contracts, Kind
 
 _OWN_VOLATILITY = 1.0
 """Up to this many deviations in the money, a price says enough about its volatility."""

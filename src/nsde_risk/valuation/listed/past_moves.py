@@ -16,9 +16,9 @@ from nsde_risk.market.day_market import DayMarket, DaySurface
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-from nsde_risk.risk.contracts import Kind, contract_name
-from nsde_risk.risk.quoted.marks import Marks, Terms, black_value, later_prices, mark_terms
-from nsde_risk.risk.quoted.repricing import reprice
+from nsde_risk.valuation.contracts import Kind, contract_name
+from nsde_risk.valuation.listed.marks import Marks, Terms, black_value, later_prices, mark_terms
+from nsde_risk.valuation.listed.repricing import reprice
 
 _ROUNDING, _LEAST_VOL = 1e-12, 0.01
 _NEIGHBOURS = 6.0

@@ -18,8 +18,8 @@ from nsde_risk.numerics.arrays import Bools, Floats, Ints, kernel
 from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.pricing.surface import Surfaces
-from nsde_risk.risk.contracts import Contracts, Convention, Kind, check_finite
-from nsde_risk.risk.valuation import MarketMoves, Realised
+from nsde_risk.valuation.contracts import Contracts, Convention, Kind, check_finite
+from nsde_risk.valuation.protocol import MarketMoves, Realised
 
 _ALL = slice(None)
 

@@ -22,8 +22,8 @@ from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
 from nsde_risk.pricing.regrid import regrid
 from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces, otm_call
-from nsde_risk.risk.contracts import Kind
-from nsde_risk.risk.quoted.marks import Marks
+from nsde_risk.valuation.contracts import Kind
+from nsde_risk.valuation.listed.marks import Marks
 
 EXPIRY_POWER = 0.4
 """Before the lattice's first expiry, moves of log volatility go as tau to minus this power. After

@@ -10,11 +10,11 @@ from nsde_risk.market.day_chain import DayChain
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.pricing.surface import Surfaces
-from nsde_risk.risk.contracts import Contracts, check_finite
-from nsde_risk.risk.quoted.marks import later_prices, mark
-from nsde_risk.risk.quoted.replay import PastMoves, Replay
-from nsde_risk.risk.quoted.repricing import lattice_surfaces, price_in_place, reprice
-from nsde_risk.risk.valuation import MarketMoves, Realised
+from nsde_risk.valuation.contracts import Contracts, check_finite
+from nsde_risk.valuation.listed.marks import later_prices, mark
+from nsde_risk.valuation.listed.replay import PastMoves, Replay
+from nsde_risk.valuation.listed.repricing import lattice_surfaces, price_in_place, reprice
+from nsde_risk.valuation.protocol import MarketMoves, Realised
 
 _ALL = slice(None)
 

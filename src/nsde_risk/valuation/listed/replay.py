@@ -18,10 +18,10 @@ from nsde_risk.market.day_market import DayMarket
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints, kernel
 from nsde_risk.numerics.ewma import exponential_average
-from nsde_risk.risk.contracts import Kind
-from nsde_risk.risk.quoted.counterparts import counterpart_gaps
-from nsde_risk.risk.quoted.marks import Marks, black_value
-from nsde_risk.risk.quoted.past_moves import (
+from nsde_risk.valuation.contracts import Kind
+from nsde_risk.valuation.listed.counterparts import counterpart_gaps
+from nsde_risk.valuation.listed.marks import Marks, black_value
+from nsde_risk.valuation.listed.past_moves import (
     PastMove,
     lattice_moves,
     past_move,

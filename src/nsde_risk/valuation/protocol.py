@@ -10,8 +10,8 @@ from nsde_risk.engines.protocols import Scenarios
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing.surface import Surfaces
-from nsde_risk.risk.contracts import Contracts
-from nsde_risk.risk.quoted.replay import Replay
+from nsde_risk.valuation.contracts import Contracts
+from nsde_risk.valuation.listed.replay import Replay
 
 _ALL = slice(None)
 
