@@ -14,9 +14,8 @@ from pathlib import Path
 
 
 def by_release(source: str) -> int:
-    from nsde_risk.market.read import read_quotes
-
-    from nsde_risk.market.prepare import prepare_market
+    from nsde_risk.data.prepare import prepare_market
+    from nsde_risk.data.read import read_quotes
 
     return sum(map(len, prepare_market(read_quotes(source), None).histories.values()))
 

@@ -12,7 +12,7 @@ from nsde_risk.numerics import arrays
 pytestmark = pytest.mark.slow
 
 USER = """
-from toy.arrays import kernel
+from toy.numerics.arrays import kernel
 from toy.inner import (
     helper,
 )
@@ -24,7 +24,7 @@ def value():
 print(value(), sum(value.stats.cache_hits.values()))
 """
 HELPER = """
-from toy.arrays import inline
+from toy.numerics.arrays import inline
 from toy.inner.constants import SCALE
 
 @inline
@@ -37,7 +37,8 @@ def scaled(x):
 def toy(tmp_path):
     folder = tmp_path / "toy"
     (folder / "inner").mkdir(parents=True)
-    shutil.copy(arrays.__file__, folder)
+    (folder / "numerics").mkdir()
+    shutil.copy(arrays.__file__, folder / "numerics")
     (folder / "user.py").write_text(USER)
     (folder / "inner" / "helper.py").write_text(HELPER)
     (folder / "inner" / "constants.py").write_text("SCALE = 2.0\n")

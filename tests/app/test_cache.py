@@ -50,9 +50,9 @@ def test_editing_a_layer_changes_its_version_and_later_ones_only(tmp_path, monke
     ignore = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(nsde_risk.__file__).parent, package, ignore=ignore)
     monkeypatch.setattr(nsde_risk, "__file__", str(package / "__init__.py"))
-    layers = ("data", "factors", "dynamics", "backtest")
+    layers = ("market", "learning", "engines", "backtest")
     before = [code_version.__wrapped__(layer) for layer in layers]
-    with (package / "dynamics" / "settings.py").open("a") as file:
+    with (package / "engines" / "settings.py").open("a") as file:
         file.write("# edited\n")
     after = [code_version.__wrapped__(layer) for layer in layers]
     assert [a == b for a, b in zip(after, before, strict=True)] == [True, True, False, False]

@@ -187,6 +187,6 @@ def test_the_users_rows_line_up_with_the_quotes(tmp_path):
 
 
 def test_reading_loads_no_compiler():
-    code = "import sys, nsde_risk.data.quotes.reader; "
+    code = "import sys, nsde_risk.io.quotes.reader; "
     code += "sys.exit(bool({'numba', 'scipy'} & {*sys.modules}))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -22,8 +22,8 @@ logger = logging.getLogger(__name__)
 _PIECES = ("file days", "piece lengths", "checked days", "repaired days")
 """A long history has thousands of these, which are not worth a line of the log each."""
 # The last layer whose code a stage runs. Whatever else is cached may depend on every layer.
-_STAGE_LAYER = dict.fromkeys(_PIECES, "data") | {"market": "data", "factors": "factors"}
-_LEARNER_LAYER = "scenarios"
+_STAGE_LAYER = dict.fromkeys(_PIECES, "market") | {"market": "market", "factors": "engines"}
+_LEARNER_LAYER = "engines"
 _CHECKPOINTS, _ATTACHMENTS = ".checkpoints", ".files"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 

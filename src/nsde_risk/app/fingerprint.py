@@ -18,14 +18,15 @@ import nsde_risk
 from nsde_risk.app.sources import own_modules
 
 LAYERS = (
+    "numerics",
     "pricing",
     "arbitrage",
-    "tables",
-    "data",
-    "factors",
-    "dynamics",
-    "scenarios",
+    "io",
+    "market",
+    "learning",
+    "engines",
     "store",
+    "valuation",
     "risk",
     "backtest",
     "study",

@@ -32,7 +32,7 @@ class Convention(Enum):
     MARKET = "D F c"
     """The price that trades. Realised P&L uses the curves of the later day."""
     QUOTES = "quotes"
-    """The day's own quotes, and the later day's, in place of the lattice: see ``risk.quoted``."""
+    """The day's own quotes, and the later day's, in place of the lattice: see ``quoted``."""
 
 
 @dataclass(frozen=True, eq=False)
