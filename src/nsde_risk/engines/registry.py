@@ -162,8 +162,11 @@ def check_engine_name(name: str) -> None:
 
 def built_in_class(target: str) -> type[Engine] | None:
     """The product's engine class of this dotted path, if there is one. No other is imported."""
+    if not target.startswith("nsde_risk."):
+        return None
+    # By its name alone, since a saved model outlives the layout of the package.
     classes = (built_in(name).engine for name in engine_names())
-    return next((each for each in classes if class_path(each) == target), None)
+    return next((each for each in classes if target.endswith(f".{each.__name__}")), None)
 
 
 def class_path(kind: type) -> str:
