@@ -91,6 +91,9 @@ class Results(Observer):
         metrics = {f"{at}/{name}": row[name] for at, row in rows.items() for name in _FACTOR_SCORES}
         self.add(metrics, {"factors": by_secondary.reset_index()})
 
+    def add_metrics(self, metrics: Mapping[str, float]) -> None:
+        self.add(metrics, {})
+
     def add_epoch(self, epoch: Epoch) -> None:
         """Losses go out every few seconds, since a request can take longer than an epoch."""
         self._epochs.append(epoch)
@@ -156,14 +159,19 @@ class Results(Observer):
         shown = {name: f"{score:.6g}" for name, score in scores.items() if math.isfinite(score)}
         return self._data_tags | shown
 
+    def _factor_scores(self, prefix: str) -> str:
+        scores = {name.upper(): self._metrics[f"{prefix}/{name}"] for name in _FACTOR_SCORES}
+        return ", ".join(f"{name} {score:.2%}" for name, score in scores.items())
+
     def verdict(self) -> str:
         """The factor metrics and the backtest table, for the terminal."""
         text = self._heading
         if "factors" in self._tables:
-            scores = (
-                f"{name.upper()} {self._metrics[f'factors/{name}']:.2%}" for name in _FACTOR_SCORES
-            )
-            text += f" Primary factors: {', '.join(scores)}."
+            text += f" Primary factors: {self._factor_scores('factors')} in training."
+        if "factors/test/outside" in self._metrics:
+            outside = self._metrics["factors/test/outside"]
+            text += f"\nOn the test days: {self._factor_scores('factors/test')}, and "
+            text += f"{outside:.0%} are outside the polytope."
         text += "\n"
         if "verdict" not in self._tables:
             return text

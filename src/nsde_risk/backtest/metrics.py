@@ -141,6 +141,11 @@ def _rise(record: TrackRecord, days: int) -> Floats | None:
     return scores.largest_rise(record.var, days) if record.days > days else None
 
 
+def _negative_var(record: TrackRecord) -> Floats:
+    rounding = 1e-9 * scores.typical_size(record.pnl)
+    return np.asarray((record.var < -rounding).mean(axis=0))
+
+
 def _pinball(record: TrackRecord) -> Floats:
     return np.asarray(record.pinball_loss.mean(axis=0))
 
@@ -211,6 +216,7 @@ METRICS = (
     Metric("oracle_error", "Error against the oracle", _against_oracle, measures=_BOTH),
     Metric("oracle_bias", "Bias against the oracle", partial(_against_oracle, signed=True),
            measures=_BOTH),
+    Metric("negative_var", "Days with a negative VaR", _negative_var),
 )
 """In the order in which they are reported."""
 # fmt: on

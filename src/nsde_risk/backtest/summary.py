@@ -71,6 +71,9 @@ def evaluate(
         logger.info("There are no pinball ratios, because %s is not among the engines.", BASELINE)
 
     var, shortfall, by_portfolio = _concat(var_rows), _concat(es_rows), _concat(portfolios)
+    # Programs may read the columns by place, and this one was released beside the count tests.
+    zone = by_portfolio.pop("zone")
+    by_portfolio.insert(by_portfolio.columns.get_loc("overlap_upper_p") + 1, "zone", zone)
     summary, flags = _long({"var": var, "es": shortfall}), _flag_table(every)
     found = {
         "verdict": tables.verdict_table(var, shortfall),

@@ -14,7 +14,7 @@ from nsde_risk.engines.nsde.paths import simulate_paths
 from nsde_risk.engines.nsde.residuals import residuals
 from nsde_risk.engines.nsde_learner import PaperLearner
 from nsde_risk.engines.paths import Paths
-from nsde_risk.engines.protocols import Scenarios, SurfaceScenarios, Training
+from nsde_risk.engines.protocols import OUTSIDE_TRAINING, Scenarios, SurfaceScenarios, Training
 from nsde_risk.engines.vols import repair_vols
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
@@ -56,6 +56,9 @@ class NeuralSde:
         self._model = learned if isinstance(learned, MarketModel) else training.require_model()
         self._since = training.history.dates[0]
         self._pool = residuals(self._model, training.history)
+        factors = self._model.factors
+        trained = factors.encode(training.history.prices)[:, : factors.primary]
+        self._lowest, self._highest = trained.min(axis=0), trained.max(axis=0)
         starts = draw_starts(len(self._pool), training.scenarios, training.seed)
         self._dates = training.history.dates[:-1][training.history.is_move][starts]
         # Draws of the same date give the same path, which is simulated once.
@@ -64,7 +67,10 @@ class NeuralSde:
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
         factors, today = self._model.factors, history.prices[-1]
         state = State.start(self._model, today)
-        moved = (state.primary != factors.encode(today[None])[:, : factors.primary]).any()
+        primary = factors.encode(today[None])[:, : factors.primary]
+        moved = (state.primary != primary).any()
+        beyond_range = ((primary < self._lowest) | (primary > self._highest)).any()
+        outside = beyond_range or factors.polytope.distances(primary).min() < 0
         base = factors.mean * factors.vega
         if self.anchor:
             base = today - state.factors[0] @ factors.loadings
@@ -77,6 +83,7 @@ class NeuralSde:
                 prices = factors.loadings.T @ state.factors.T
                 prices += base[:, None]
                 flags = {"start_moved": float(moved), "reflected": self._share(state.reflected)}
+                flags[OUTSIDE_TRAINING] = float(outside)
                 result[day] = self._priced(bounds, day, state.log_return, prices, flags)
         return result
 

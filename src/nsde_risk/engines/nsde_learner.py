@@ -11,6 +11,7 @@ from nsde_risk.engines.nsde.factors.decode import FactorSettings, decode_factors
 from nsde_risk.engines.nsde.factors.metrics import factor_metrics
 from nsde_risk.engines.nsde.factors.model import FactorModel
 from nsde_risk.engines.nsde.model import MarketModel
+from nsde_risk.engines.nsde.out_of_sample import mean_price_losses
 from nsde_risk.engines.nsde.training import train_dynamics
 from nsde_risk.engines.settings import AdaptiveSettings, DynamicsSettings
 from nsde_risk.io.pieces import Cached
@@ -42,6 +43,14 @@ class PaperLearner:
 
     def restore(self, state: LearnedState) -> MarketModel:
         return MarketModel.from_state(state)
+
+    def assess(
+        self,
+        learned: MarketModel,
+        training: Mapping[str, SurfaceHistory],
+        histories: Mapping[str, SurfaceHistory],
+    ) -> dict[str, float]:
+        return mean_price_losses(learned, training, histories)
 
 
 def cached_factors(

@@ -42,6 +42,9 @@ __all__ = [
     "uncached",
 ]
 
+OUTSIDE_TRAINING = "outside_training"
+"""The flag by which an engine says that today's market is unlike any that it was trained on."""
+
 
 class Scenarios(Protocol):
     """M equally likely markets at one horizon."""
@@ -126,6 +129,19 @@ class Learner(Protocol):
 
         A backtest too gets its ``Learned`` this way, so it tests what a saved model will give.
         """
+
+
+@runtime_checkable
+class Assesses(Protocol):
+    """A learner that can score what it has learned on the days that followed."""
+
+    def assess(
+        self,
+        learned: Any,
+        training: Mapping[str, SurfaceHistory],
+        histories: Mapping[str, SurfaceHistory],
+    ) -> Mapping[str, float]:
+        """Metrics by name. ``histories`` has the test days too, and no forecast sees the result."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ import pandas as pd
 import scipy.linalg  # noqa: F401 (threadpoolctl can limit only the BLAS libraries already loaded)
 
 from nsde_risk.backtest.assessment import ORACLE
+from nsde_risk.backtest.cautions import cautions
 from nsde_risk.backtest.forecasts import LISTED, STANDARD, Forecasts, concatenate, load_forecasts
 from nsde_risk.backtest.loop import Leg, forecast_legs
 from nsde_risk.backtest.metrics import Scoring
@@ -232,6 +233,8 @@ def _evaluated(
                 "s" * (run.horizon > 1),
             )
     evaluation = evaluate(forecasts, name=name, scoring=scoring)
+    for caution in cautions(evaluation.tables["portfolios"], evaluation.tables["flags"]):
+        logger.warning("%s", caution)
     return Backtest(forecasts, evaluation, {}, hedged_families=scoring.hedged_families)
 
 

@@ -9,9 +9,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from nsde_risk.engines.learners import PAPER, Learners
+from nsde_risk.engines.learners import PAPER, STANDARD_LEARNERS, Learners
 from nsde_risk.engines.nsde.factors.model import FactorModel
+from nsde_risk.engines.nsde.out_of_sample import factors_on_test_days
 from nsde_risk.engines.nsde_learner import cached_factors
+from nsde_risk.engines.protocols import Assesses
 from nsde_risk.engines.registry import EngineSpec, built_in, built_in_class, engine_names
 from nsde_risk.errors import InputError, NsdeRiskError
 from nsde_risk.io.tables.sources import Source
@@ -82,6 +84,8 @@ class Observer:
 
     def add_factors(self, by_secondary: pd.DataFrame) -> None: ...
 
+    def add_metrics(self, metrics: Mapping[str, float]) -> None: ...
+
     def add_epoch(self, epoch: Epoch) -> None: ...
 
     def add_training(self, records: Mapping[str, TrainingRecord]) -> None: ...
@@ -125,6 +129,8 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
             learners = learners.without(PAPER)
         else:
             observer.add_factors(factors[1])
+            with one_blas_thread():
+                observer.add_metrics(factors_on_test_days(factors[0], market.histories, test_start))
 
     trained = Trained()
     with Backtester(runner).started(plan) if plan else nullcontext() as finish:
@@ -132,6 +138,8 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
             with observer.stage("Training the neural SDEs"):
                 trained = runner.train(learners, training, observer.add_epoch)
                 observer.add_training(trained.records)
+                if design.goal == "report":
+                    observer.add_metrics(_assessed(learners, trained, training, market))
         if finish:
             with observer.stage("Backtesting"):
                 backtest = finish(trained)
@@ -186,6 +194,20 @@ def _factors(
         else:
             logger.warning("The paper's factors, which no engine uses, are left out: %s", error)
         return None
+
+
+def _assessed(
+    learners: Learners, trained: Trained, training: Histories, market: Market
+) -> dict[str, float]:
+    """What the learners that engines need say of themselves, named as their other metrics are."""
+    metrics: dict[str, float] = {}
+    for name, learner in learners.only_needed().by_name.items():
+        if isinstance(learner, Assesses):
+            with one_blas_thread():
+                own = learner.assess(trained.learned[name], training, market.histories)
+            prefix = "" if name in STANDARD_LEARNERS else f"training/{name}/"
+            metrics |= {prefix + key: value for key, value in own.items()}
+    return metrics
 
 
 def _is_as_shipped(name: str, spec: EngineSpec) -> bool:

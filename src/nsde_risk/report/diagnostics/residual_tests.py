@@ -32,13 +32,14 @@ class NoiseCheck:
 
 
 def check_noise(model: MarketModel, history: SurfaceHistory, training_days: int) -> NoiseCheck:
-    """Test the residuals of the first ``training_days``; of later ones give only the spread."""
+    """Test the residuals of the first ``training_days``; of later ones give mean and spread."""
     names = ["index", *factor_names(model.factors)]
     every, count = residuals(model, history), int(history.is_move[: training_days - 1].sum())
     frame = pd.DataFrame(every[:count], columns=names)
     marginals = marginal_tests(frame)
     if len(every) - count >= MIN_SAMPLE:
         marginals.insert(3, "test_std", every[count:].std(axis=0))
+        marginals["test_mean"] = every[count:].mean(axis=0)
     return NoiseCheck(frame, marginals, cross_correlations(frame))
 
 

@@ -1,11 +1,12 @@
 """The risk of a whole book on one day: its underlyings added up scenario by scenario."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import eye_array
 
+from nsde_risk.engines.protocols import OUTSIDE_TRAINING
 from nsde_risk.errors import NumericalError
 from nsde_risk.io.books.reader import Book
 from nsde_risk.numerics.arrays import Floats
@@ -191,8 +192,17 @@ def position_doubts(positions: pd.DataFrame, exposures: Iterable[Exposure]) -> l
     return cautions
 
 
-def _cautions(positions: pd.DataFrame, exposures: Iterable[Exposure], in_tail: float) -> list[str]:
+def _cautions(
+    positions: pd.DataFrame, exposures: Collection[Exposure], in_tail: float
+) -> list[str]:
     cautions = position_doubts(positions, exposures)
+    for exposure in exposures:
+        if exposure.scenarios.flags.get(OUTSIDE_TRAINING):
+            cautions.append(
+                f"Today's market of {exposure.history.underlying} is outside the range that the "
+                "engine was trained on, so its networks extrapolate. Train on later days, or "
+                "compare with another engine."
+            )
     if round(in_tail, 7) < _FEW_IN_TAIL:
         cautions.append(
             f"The tail rests on about {in_tail:.1f} independent scenarios, so VaR, ES and their "

@@ -19,8 +19,14 @@ _WORTHLESS = 1e-8
 """A normalised price below this has no meaningful percentage error, and is left out of MAPE."""
 
 
-def factor_metrics(factors: FactorModel, histories: Mapping[str, SurfaceHistory]) -> pd.DataFrame:
+def factor_metrics(
+    factors: FactorModel,
+    histories: Mapping[str, SurfaceHistory],
+    since: np.datetime64 | None = None,
+) -> pd.DataFrame:
     """One row for each number of secondary factors, from none to all. Shares are fractions.
+
+    With ``since``, only the days from then on are scored.
 
     Columns:
         mape: mean absolute error of reconstructed prices, relative to the price.
@@ -30,6 +36,9 @@ def factor_metrics(factors: FactorModel, histories: Mapping[str, SurfaceHistory]
     """
     prices = np.vstack([history.prices for history in histories.values()])
     z = np.vstack([no_arbitrage_drift(history) for history in histories.values()]) / factors.vega
+    if since is not None:
+        scored = np.concatenate([history.dates >= since for history in histories.values()])
+        prices, z = prices[scored], z[scored]
     z -= z.mean(axis=0)
     scores, lengths = factors.encode(prices), np.linalg.norm(factors.basis, axis=1)
     spanned = np.cumsum(np.sum((z @ factors.basis.T / lengths) ** 2, axis=0)) / np.sum(z**2)

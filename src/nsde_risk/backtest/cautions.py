@@ -1,0 +1,56 @@
+"""What a backtest's averages hide, said in words."""
+
+import math
+from collections.abc import Iterator
+
+import pandas as pd
+
+from nsde_risk.backtest.tables import headline_rows
+from nsde_risk.engines.protocols import OUTSIDE_TRAINING
+
+_FEW = 0.05
+"""Of the portfolios."""
+_NO_CHANCE = 1e-4
+"""In a short test a few portfolios have most breaches by chance, but not with this p-value."""
+_OFTEN = 0.1
+"""Of the test days."""
+
+
+def cautions(portfolios: pd.DataFrame, flags: pd.DataFrame) -> Iterator[str]:
+    """About each engine's headline VaR, from the tables of the same names."""
+    for (underlying, engine), rows in headline_rows(portfolios).groupby(["underlying", "engine"]):
+        first = rows.iloc[0]
+        subject = f"{underlying}, {engine}, {first.horizon}-day {100 * first.level:g}% VaR"
+        for text in _concentrated(rows), _negative(rows):
+            if text:
+                yield f"{subject}: {text}."
+    outside = flags[(flags["flag"] == OUTSIDE_TRAINING) & (flags["mean"] >= _OFTEN)]
+    for row in outside.drop_duplicates(["underlying", "engine"]).itertuples():
+        yield (
+            f"{row.underlying} is outside the range that {row.engine} was trained on, on "
+            f"{row.mean:.0%} of the test days. Its networks extrapolate there."
+        )
+
+
+def _concentrated(rows: pd.DataFrame) -> str:
+    worst = rows.nlargest(math.floor(_FEW * len(rows)), "breaches")
+    worst = worst[worst["overlap_upper_p"] < _NO_CHANCE]
+    if 2 * worst["breaches"].sum() <= rows["breaches"].sum():
+        return ""
+    share = worst["breaches"].sum() / rows["breaches"].sum()
+    first = worst.iloc[0]
+    return (
+        f"{len(worst)} of {len(rows)} portfolios hold {share:.0%} of the breaches, led by "
+        f"{first.side} {first.portfolio} on {first.breaches} of {first.days} days"
+    )
+
+
+def _negative(rows: pd.DataFrame) -> str:
+    often = rows[rows["negative_var"] >= _OFTEN]
+    if often.empty:
+        return ""
+    first = often.loc[often["negative_var"].idxmax()]
+    return (
+        f"{len(often)} of {len(rows)} portfolios often have a negative VaR, which promises a gain, "
+        f"led by {first.side} {first.portfolio} on {first.negative_var:.0%} of days"
+    )
