@@ -3,5 +3,6 @@
 dynamics:
   epochs: 20000
   learning_rate: 1e-4
+  patience: null
 backtest:
   scenarios: 5000
