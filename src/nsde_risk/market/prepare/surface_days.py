@@ -26,9 +26,9 @@ from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 MAX_VOL = 10.0
 """An implied volatility above this is taken for a missing-value code."""
 
-_USUAL_VOLS = (0.01, 2.5)
+_HIGHEST_USUAL_VOL = 2.5
 _IMPOSSIBLE_RATIO = 8.0
-"""The steepest real wings, days from expiry, are about six times their day's median."""
+"""Of the day's median. Real wings can be several times that, when expiry is days away."""
 
 _POINT_STEP = 0.0025
 _POINT_ROUNDING = 2e-4
@@ -51,13 +51,9 @@ def normalise_surfaces(
 
 
 def _impossible(quotes: pd.DataFrame) -> pd.Series:
-    """Volatilities that are extreme both in themselves and beside the median of their day."""
-    vols = quotes.iv.where(quotes.iv > 0)
-    usual = vols.groupby(quotes.date).transform("median")
-    low, high = _USUAL_VOLS
-    too_low = vols < np.minimum(low, usual / _IMPOSSIBLE_RATIO)
-    too_high = vols > np.maximum(high, usual * _IMPOSSIBLE_RATIO)
-    return too_low | too_high
+    """Volatilities that are extremely high, both in themselves and beside their day's median."""
+    usual = quotes.iv.where(quotes.iv > 0).groupby(quotes.date).transform("median")
+    return quotes.iv > np.maximum(_HIGHEST_USUAL_VOL, _IMPOSSIBLE_RATIO * usual)
 
 
 def _points(quotes: pd.DataFrame) -> pd.Series:
