@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from nsde_risk.pricing.smile import fit_smile
+from nsde_risk.pricing.smile import fit_smile, smile_through
 
 TAU = 0.25
 M = np.linspace(-0.35, 0.2, 30)
@@ -65,3 +65,12 @@ def test_arbitrage_in_a_wing_is_bent_out_without_moving_the_money():
     smile, _ = fit_smile(M, vols, np.where(M < -0.15, 0.02, 0.002), TAU)
     assert min(butterflies(smile, M[0], M[-1], TAU)) > 0
     np.testing.assert_allclose(smile.volatility(M[M > -0.1]), svi(M[M > -0.1]), rtol=0.003)
+
+
+@pytest.mark.parametrize("step", [0.6, 0.75, 1.3, 1.7])
+def test_a_step_from_a_wrong_forward_is_bent_out_near_the_quotes(step):
+    vols = svi(M) * np.where(M > 0, step, 1)
+    smile = smile_through(M, vols, np.full(len(M), 0.01), TAU)
+    assert min(butterflies(smile, M[0], M[-1], TAU)) > 0
+    misfit = np.abs(np.log(smile.volatility(M) / vols))
+    assert misfit.max() < abs(np.log(step)) and np.median(misfit) < abs(np.log(step)) / 4

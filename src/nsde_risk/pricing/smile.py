@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
+from numpy.lib.stride_tricks import sliding_window_view
 
 from nsde_risk.numerics.arrays import Bools, Floats
 
@@ -36,8 +38,9 @@ _MOST_OUTLIERS = 0.25
 
 _DENSITY_MARGIN = 2e-3
 """The density, as a share of Black's, at which a smile that had a negative one is held."""
-_DENSITY_WEIGHT = 1e8
-_BENDING_ROUNDS = 8
+_GRID_STEPS = 8
+"""Of each interval of the spline, at which the density is checked."""
+_BENDING_STEPS = 40
 _LARGEST_SWING = np.log(2.0)
 """Between quotes, log volatility stays within this of the highest and the lowest of them."""
 
@@ -179,9 +182,9 @@ class _Regression:
         weighted = self._basis.T * weights
         self._precision = weighted @ self._basis + _penalty(flat.step)
         # The prior pulls towards a flat smile at the money's volatility.
-        self._evidence = weighted @ (log_vols - self._at_the_money)
+        evidence = weighted @ (log_vols - self._at_the_money)
         self._covariance = np.linalg.inv(self._precision)
-        self._smile = self._with(flat, self._covariance @ self._evidence)
+        self._smile = self._with(flat, self._covariance @ evidence)
 
     def surprises(self) -> Floats:
         """(n,) how far each quote lies from the fit of all the others, in standard errors."""
@@ -197,24 +200,47 @@ class _Regression:
 
     def arbitrage_free(self) -> Smile:
         """The nearest smile with a positive density, or failing that a flatter one."""
-        smile = self._smile
-        held = np.zeros(len(_GRID_SHARES), bool)
-        for _ in range(_BENDING_ROUNDS):
-            if not self._is_near_quotes(smile) or _has_density(smile):
-                break
-            # A Gauss-Newton step, which holds the density at its margin wherever it was too low.
-            density, derivatives = smile.density
-            held |= density < _DENSITY_MARGIN / 2
-            rows = derivatives[held]
-            shape = smile.coefficients - self._at_the_money
-            wanted = rows @ shape + _DENSITY_MARGIN - density[held]
-            precision = self._precision + _DENSITY_WEIGHT * rows.T @ rows
-            evidence = self._evidence + _DENSITY_WEIGHT * rows.T @ wanted
-            smile = self._with(smile, np.linalg.lstsq(precision, evidence)[0])
-        # A flat smile passes both tests, so this ends.
-        while not (self._is_near_quotes(smile) and _has_density(smile)):
+        if self._is_acceptable(self._smile):
+            return self._smile
+        candidates = [self._flattened(smile) for smile in (self._smile, self._bent())]
+        return min(candidates, key=self._misfit)
+
+    def _bent(self) -> Smile:
+        """The least-squares fit under the constraint that the density keeps its margin."""
+        # In these coordinates the loss of fit is the squared distance from the free optimum.
+        to_coefficients = np.linalg.inv(np.linalg.cholesky(self._precision)).T
+
+        def smile_at(point: Floats) -> Smile:
+            change = np.clip(to_coefficients @ point, -_LARGEST_SHAPE, _LARGEST_SHAPE)
+            return replace(self._smile, coefficients=self._smile.coefficients + change)
+
+        constraint = {
+            "type": "ineq",
+            "fun": lambda point: smile_at(point).density[0] - _DENSITY_MARGIN,
+            "jac": lambda point: smile_at(point).density[1] @ to_coefficients,
+        }
+        solution = scipy.optimize.minimize(
+            lambda point: (point @ point / 2, point),
+            np.zeros(len(_CENTRES)),
+            jac=True,
+            method="SLSQP",
+            constraints=constraint,
+            options={"maxiter": _BENDING_STEPS, "ftol": _DENSITY_MARGIN / 10},
+        )
+        return smile_at(np.nan_to_num(solution.x))
+
+    def _flattened(self, smile: Smile) -> Smile:
+        """Shrink a smile towards a flat one, which is always acceptable, until it is too."""
+        while not self._is_acceptable(smile):
             smile = self._with(smile, 0.95 * (smile.coefficients - self._at_the_money))
         return smile
+
+    def _misfit(self, smile: Smile) -> float:
+        change = smile.coefficients - self._smile.coefficients
+        return float(change @ self._precision @ change)
+
+    def _is_acceptable(self, smile: Smile) -> bool:
+        return self._is_near_quotes(smile) and _least_density(smile) > 0
 
     def _is_near_quotes(self, smile: Smile) -> bool:
         log_vols = _GRID_BASIS[0] @ smile.coefficients
@@ -226,8 +252,12 @@ class _Regression:
         return replace(smile, coefficients=self._at_the_money + shape)
 
 
-def _has_density(smile: Smile) -> bool:
-    return bool(smile.density[0].min() >= _DENSITY_MARGIN / 4)
+def _least_density(smile: Smile) -> float:
+    """A lower bound that allows for dips between the points of the grid."""
+    # The density is smooth within each interval of the spline, so its bend there bounds a dip.
+    intervals = sliding_window_view(smile.density[0], _GRID_STEPS + 1)[::_GRID_STEPS]
+    bend = np.diff(intervals, 2, axis=1).max(axis=1).clip(min=0)
+    return float((intervals.min(axis=1) - bend / 4).min())
 
 
 def _penalty(step: float) -> Floats:
@@ -249,7 +279,7 @@ def _b_splines(place: Floats, derivatives: int = 0) -> list[Floats]:
     return values
 
 
-_GRID_SHARES = np.linspace(0, 1, 8 * _INTERVALS + 1)
+_GRID_SHARES = np.linspace(0, 1, _GRID_STEPS * _INTERVALS + 1)
 _GRID_BASIS = _b_splines(_INTERVALS * _GRID_SHARES, derivatives=2)
 _DIFFERENCES = [np.diff(np.eye(len(_CENTRES)), order, axis=0) for order in (1, 2, 3)]
 _SQUARED_DIFFERENCES = [difference.T @ difference for difference in _DIFFERENCES]

@@ -87,6 +87,16 @@ def _filter(quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings)
         (quotes.fault == Fault.NO_ASK, "no_ask", "a bid, but no ask"),
         (quotes.fault == Fault.CROSSED, "crossed", "the bid is above the ask"),
         (wide, "wide_spread", "wider than dataset.max_spread"),
+    )
+
+
+def _believed(quotes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    """Without the quotes that the smile refutes.
+
+    These still serve parity, which is robust to them. A far expiry may have no other pairs.
+    """
+    return findings.drop_each(
+        quotes,
         (quotes.fault == Fault.STUB, "stub", "so wide that its mid is not a price"),
         (quotes.fault == Fault.OUT_OF_BOUNDS, "out_of_bounds", "beyond the no-arbitrage bounds"),
         (quotes.fault == Fault.OUTLIER, "outlier", "far from its neighbours for its spread"),
@@ -141,7 +151,7 @@ def chain_days(
 def _days(
     quotes: pd.DataFrame, table: pd.DataFrame, settings: PrepareSettings, findings: Findings
 ) -> Iterator[Day]:
-    quotes = _one_quote_a_strike(quotes, findings)
+    quotes = _one_quote_a_strike(_believed(quotes, findings), findings)
 
     m = np.log(quotes.k)
     total = implied_total_vol(m, quotes.call)[0]
