@@ -2,6 +2,7 @@
 
     python -m benchmarks.league DATA OUT [KEY=VALUE ...]            # the engines
     python -m benchmarks.league DATA OUT --paper [KEY=VALUE ...]    # nSDE-2, nSDE-3 and nSDE-J
+    python -m benchmarks.league DATA OUT --steps [KEY=VALUE ...]    # from nsde to nsde_filtered
 
 DATA holds the files that ``markets/dataset`` names. If OUT holds a sweep already, it is only read.
 Further words go to ``nsde-risk run``, in place of the defaults for the same keys.
@@ -12,6 +13,7 @@ import json
 import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -44,10 +46,12 @@ PAPER = {
     "dynamics.epochs": "60",
     "dynamics.ensemble": "0",
 }
+STEPS = {"engines": "[fhs_iv,nsde_filtered]", "step": "glob(*)", "train": "needed"}
 BASELINE = "fhs_iv"
 PAIRS = (
     ("nsde_adaptive", "fhs_scaled"),
     ("nsde_adaptive", "filters"),
+    ("nsde_filtered", "constants"),
     ("nsde3", "nsde2"),
     ("nsde_joint", "nsde2"),
     ("nsde_joint", "nsde3"),
@@ -57,22 +61,24 @@ Runs = dict[str, dict[str, dict[str, tuple[Path, Case]]]]
 """By entrant, market and seed: a job's folder, and the case in it."""
 
 
-def sweep(data: Path, out: Path, paper: bool, words: Sequence[str]) -> None:
+def sweep(data: Path, out: Path, design: Mapping[str, str], words: Sequence[str]) -> None:
     os.environ["LEAGUE_DATA"] = str(data.resolve())
-    keys = SHARED | (PAPER if paper else ENGINES) | dict(word.split("=", 1) for word in words)
+    keys = SHARED | dict(design) | dict(word.split("=", 1) for word in words)
     overrides = [f"{key}={value}" for key, value in keys.items()]
     if dispatch(["run", "-m", "--config-dir", str(CONFIGS), f"hydra.sweep.dir={out}", *overrides]):
         raise SystemExit("A job of the league failed.")
 
 
 def find_runs(out: Path) -> dict[tuple[int, float], Runs]:
-    """By horizon and level. An entrant is an engine, or an experiment of the engine ``nsde``."""
+    """By horizon and level. An entrant is an engine, or a variant of the paper's model."""
     found: dict = defaultdict(lambda: defaultdict(lambda: defaultdict(dict)))
     for file in sorted(out.glob("*/forecasts.parquet"), key=lambda file: int(file.parent.name)):
         words = yaml.safe_load((file.parent / ".hydra" / "overrides.yaml").read_text())
         keys = dict(word.split("=", 1) for word in words)
         for case in recorded_cases(file):
-            name = keys.get("experiment", "nsde") if case.engine == "nsde" else case.engine
+            name = case.engine
+            if name in ("nsde", "nsde_filtered"):
+                name = keys.get("step") or keys.get("experiment") or name
             seeds = found[case.horizon, case.level][name][keys["dataset"]]
             seeds[keys["seed"]] = file.parent, case
     return found
@@ -107,11 +113,14 @@ def ratio(ours: Sequence[Losses], theirs: Sequence[Losses], horizon: int) -> str
 
 
 def table(runs: Runs, horizon: int) -> pd.DataFrame:
-    """A column for each entrant against ``fhs_iv``, and for each of ``PAIRS``."""
+    """A column for each entrant against ``fhs_iv``, each of ``PAIRS``, and each step."""
     loss = {name: {m: losses(s) for m, s in markets.items()} for name, markets in runs.items()}
     pairs = [(name, BASELINE) for name in runs if name != BASELINE]
+    pairs += [pair for pair in PAIRS if set(pair) <= set(runs)]
+    steps = sorted(name for name in runs if name[0].isdigit())
+    pairs += [(later, earlier) for earlier, later in pairwise(steps)]
     columns = {}
-    for ours, theirs in [*pairs, *(pair for pair in PAIRS if set(pair) <= set(runs))]:
+    for ours, theirs in pairs:
         cells = {m: ratio([loss[ours][m][0]], [loss[theirs][m][0]], horizon) for m in loss[ours]}
         for part, label in enumerate(["league", "league, hedged"]):
             sides = ([both[part] for both in loss[name].values()] for name in (ours, theirs))
@@ -128,11 +137,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--paper", action="store_true")
+    parser.add_argument("--paper", dest="design", action="store_const", const=PAPER)
+    parser.add_argument("--steps", dest="design", action="store_const", const=STEPS)
     parser.add_argument("words", nargs="*")
     arguments = parser.parse_intermixed_args()
     if not (arguments.out / "comparison.csv").exists():
-        sweep(arguments.data, arguments.out, arguments.paper, arguments.words)
+        sweep(arguments.data, arguments.out, arguments.design or ENGINES, arguments.words)
     for (horizon, level), runs in find_runs(arguments.out).items():
         print(f"\n{horizon}-day {level:.0%} VaR: pinball ratios, with 95% intervals\n")
         print(table(runs, horizon).to_markdown(), flush=True)

@@ -14,7 +14,7 @@ from nsde_risk.app.tracking.store import Store
 from nsde_risk.engines.nsde.data_module import MovesData
 from nsde_risk.engines.nsde.lightning_module import SdeModule
 from nsde_risk.engines.nsde.moves import Moves
-from nsde_risk.engines.nsde.training import daily_moves
+from nsde_risk.engines.nsde.training import daily_moves, moves_inside
 from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.learning.lightning_trainer import fit, isolated_torch
 from nsde_risk.learning.recipe import Recipe
@@ -27,8 +27,9 @@ def training_vs_bare_torch(work: Workload, rounds: int) -> Comparison:
     model, parts = work.saved.model, []
     for history in work.saved.histories.values():
         history = history.until(TEST_START - 1)
-        points = model.factors.encode(history.prices)[:, : model.factors.primary]
-        parts.append(daily_moves(history, points, model.boundary, _SETTINGS)[1])
+        conditions = model.conditions(history)
+        usable = moves_inside(history, conditions.day.factors, model.boundary)
+        parts.append(daily_moves(history, conditions, usable, _SETTINGS)[1])
     moves, losses = Moves.pool(parts).only(slice(1, None)), {}
 
     data = MovesData(moves, model.boundary, _SETTINGS.batch_size)

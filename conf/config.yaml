@@ -15,11 +15,12 @@ defaults:
   - horizons: d1_d5
   - budget: default
   - experiment: null
+  - step: null
   - search: null
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none
 
-engines: [nsde, nsde_adaptive, fhs_heston, fhs_iv]
+engines: [nsde, nsde_filtered, nsde_adaptive, fhs_heston, fhs_iv]
 
 hydra:
   run:

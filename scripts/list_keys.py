@@ -13,7 +13,7 @@ from nsde_risk.app.cli.run import check
 from nsde_risk.app.config.defaults import as_text
 from nsde_risk.app.config.job import CacheOptions, Job, Options, ReportOptions, RunTracking, Sources
 from nsde_risk.engines.model_settings import ModelSettings
-from nsde_risk.engines.nsde.factors.decode import FactorSettings
+from nsde_risk.engines.nsde.factors.settings import FactorSettings
 from nsde_risk.engines.registry import built_in, engine_names
 from nsde_risk.engines.settings import AdaptiveSettings, DynamicsSettings
 from nsde_risk.io.quotes.settings import ReadSettings
@@ -59,6 +59,7 @@ def sections() -> dict[str, list[Block]]:
         for key in keys
         if not key.startswith("trainer.")
     )
+    factor_keys = {"secondary": ("secondary.count",), "decoder": ("factors._target_",)}
     engines = [name for name in engine_names() if name not in PRESETS]
     classes = [Block(f"engine.{name}.", built_in(name).engine) for name in engines]
     return {
@@ -67,7 +68,7 @@ def sections() -> dict[str, list[Block]]:
         "Synthetic data": [Block("dataset.", ChainSettings)],
         "Model": [
             Block("", ModelSettings),
-            Block("factors.", FactorSettings, {"secondary": ("secondary.count",)}),
+            Block("factors.", FactorSettings, factor_keys),
             Block("dynamics.", DynamicsSettings),
             Block("", Recipe, recipe),
             Block("trainer.", TrainerSettings),

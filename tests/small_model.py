@@ -8,7 +8,8 @@ import numpy as np
 
 from nsde_risk.engines.learners import Learners, combined_model
 from nsde_risk.engines.model_settings import ModelSettings
-from nsde_risk.engines.nsde.factors.decode import FactorSettings, decode_factors
+from nsde_risk.engines.nsde.factors.decode import decode_factors
+from nsde_risk.engines.nsde.factors.settings import FactorSettings
 from nsde_risk.engines.nsde.training import train_dynamics
 from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.io.quotes.reader import read_quotes

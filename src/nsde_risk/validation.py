@@ -107,16 +107,27 @@ def closest(name: str, known: Sequence[str]) -> str | None:
     return next(iter(difflib.get_close_matches(name, known, n=1)), None)
 
 
-def import_class(target: Any, key: str, module_dirs: Sequence[Path] = ()) -> Any:
-    """The class that ``key._target_`` names, on Python's path or else in ``module_dirs``."""
+def import_name(name: str, place: str, module_dirs: Sequence[Path] = ()) -> Any:
+    """What a dotted name stands for, on Python's path or else in ``module_dirs``.
+
+    Args:
+        place: how an error shows the name in the config.
+    """
     path = sys.path.copy()
     sys.path.extend(map(str, module_dirs))
     try:
-        found = target if inspect.isclass(target) else pkgutil.resolve_name(str(target))
+        return pkgutil.resolve_name(name)
     except (ImportError, AttributeError, ValueError, SyntaxError) as error:
-        raise InputError(f"{key}._target_={target} cannot be imported: {error}") from None
+        raise InputError(f"{place} cannot be imported: {error}") from None
     finally:
         sys.path[:] = path
+
+
+def import_class(target: Any, key: str, module_dirs: Sequence[Path] = ()) -> Any:
+    """The class that ``key._target_`` names, on Python's path or else in ``module_dirs``."""
+    found = target
+    if not inspect.isclass(target):
+        found = import_name(str(target), f"{key}._target_={target}", module_dirs)
     if not inspect.isclass(found):
         raise InputError(f"{key}._target_ must name a class, and {target} is not one.")
     return found

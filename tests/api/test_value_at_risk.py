@@ -1,14 +1,20 @@
 import json
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from nsde_risk import InputError, value_at_risk
+from nsde_risk.engines.filtered import FilteredSde
+from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.nsde.factors.settings import FactorSettings
 from nsde_risk.engines.registry import engine_names
+from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.io import limits
 from nsde_risk.io.quotes.settings import ReadSettings
+from nsde_risk.learning.context import Context
 from nsde_risk.pricing import black
 from tests import small_model
 from tests.frozen_model import BOOK, LAST_DAY, book, saved, surfaces
@@ -18,8 +24,23 @@ CALL = ("SYN1", "call", "2017-10-20", 2350.0, 1)
 INDICES = book(("SYN1", "underlying", None, None, 1), ("SYN2", "underlying", None, None, -1))
 
 
+@cache
+def with_filtered():
+    """The frozen model, which is older than the filtered engine, trained for that too."""
+    small = DynamicsSettings(epochs=4, width=8, index_width=4)
+    settings = ModelSettings(FactorSettings(secondary=2), small)
+    training = {name: saved().training(history) for name, history in saved().histories.items()}
+    learned = FilteredSde().learner(settings).train(training, Context())
+    return replace(saved(), learned={**saved().learned, "nsde_filtered": learned})
+
+
+def model_for(engine):
+    return with_filtered() if engine == "nsde_filtered" else saved()
+
+
 def risk(positions=BOOK, market=None, model=None, **settings):
-    return value_at_risk(model or saved(), positions, market, **{"engine": "nsde"} | settings)
+    settings = {"engine": "nsde"} | settings
+    return value_at_risk(model or model_for(settings["engine"]), positions, market, **settings)
 
 
 @pytest.mark.slow
@@ -66,7 +87,7 @@ def test_draws_are_shared_across_underlyings_and_horizons(engine):
     """Although SYN2 has holidays of its own, which would shift every draw after them."""
     one, two = saved().histories.values()
     kept = np.arange(len(two))[::-1] % 25 != 7
-    model = replace(saved(), histories={"SYN1": one, "SYN2": two[kept]})
+    model = replace(model_for(engine), histories={"SYN1": one, "SYN2": two[kept]})
     day, week = (risk(INDICES, model=model, engine=engine, horizon=h).scenarios for h in (1, 4))
     actual = np.corrcoef(np.diff(np.log([one.spot, two.spot])))[0, 1]
     assert actual > 0.6

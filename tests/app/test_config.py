@@ -48,7 +48,13 @@ def test_defaults_are_those_of_the_settings_classes():
     default = job()
     assert default.model == ModelSettings()
     assert default.backtest == BacktestSettings(underlyings=("SYN1",), scenarios=5000)
-    assert list(default.engines) == ["nsde", "nsde_adaptive", "fhs_heston", "fhs_iv"]
+    assert list(default.engines) == [
+        "nsde",
+        "nsde_filtered",
+        "nsde_adaptive",
+        "fhs_heston",
+        "fhs_iv",
+    ]
     assert job("dataset=synthetic_small").dataset.synthetic == SMALL
     assert job(*FILES).backtest.underlyings is None
 

@@ -43,7 +43,12 @@ def test_the_smoke_sweep_leaves_three_finished_runs_to_compare(cli):
     runs = cli.store.runs("FINISHED", "smoke")
     assert [run.info.run_name for run in runs] == ["nsde2", "nsde3", "nsde_joint"]
     # A job that changes only the paper's dynamics repeats no earlier stage and no other engine.
-    assert sweep.job(2).built == ["learned_nsde", "forecasts"]
+    assert sorted(sweep.job(2).built) == [
+        "forecasts",
+        "forecasts",
+        "learned_nsde",
+        "learned_nsde_filtered",
+    ]
     assert "loss/joint/val" in runs[2].data.metrics and "sparsity/factors" in runs[0].data.metrics
 
     compared = cli("compare", f"runs={sweep.folder}", "format=csv").check()
@@ -55,8 +60,9 @@ def test_the_smoke_sweep_leaves_three_finished_runs_to_compare(cli):
     assert {"factors.kinds", "dynamics.joint"} <= set(table) and not compared.err
     # The adaptive engine is as untouched by these experiments as the baselines are.
     ratios = pd.read_csv(sweep.folder / "comparison.csv").query("horizon == 1 and level == 0.99")
-    assert ratios.engine.tolist() == ["nsde"] * 3 + ["nsde_adaptive", "fhs_heston", "fhs_iv"]
-    assert len([name for name in runs[0].data.metrics if "/" not in name]) == 11
+    varied = ["nsde"] * 3 + ["nsde_filtered"] * 3
+    assert ratios.engine.tolist() == [*varied, "nsde_adaptive", "fhs_heston", "fhs_iv"]
+    assert len([name for name in runs[0].data.metrics if "/" not in name]) == 14
 
 
 def test_the_run_folder_and_mlflow_hold_the_same_results(cli, reference):

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
-from nsde_risk.engines.nsde.factors.decode import FactorSettings, _count_outside, decode_factors
+from nsde_risk.engines.nsde.factors.decode import _count_outside, decode_factors
 from nsde_risk.engines.nsde.factors.drift import no_arbitrage_drift
 from nsde_risk.engines.nsde.factors.metrics import factor_metrics
+from nsde_risk.engines.nsde.factors.settings import FactorSettings
 from nsde_risk.errors import InputError
 from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.market.history import STEP

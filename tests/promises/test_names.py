@@ -10,6 +10,11 @@ MOVED = {
     f"run/model/manifest.json: {key}"
     for key in ("adaptive", "ensemble", "index_drift", "kappa", "kinds", "margin", "networks")
 }
+# The default run has gained an engine. Its earlier results are all still there.
+WIDENED = {
+    f'{dataset}: engines = ["nsde", "nsde_adaptive", "fhs_heston", "fhs_iv"]'
+    for dataset in ("files", "synthetic", "synthetic_chains")
+}
 
 
 def broken(kind, found):
@@ -18,7 +23,7 @@ def broken(kind, found):
         lines = (release / f"{kind}.txt").read_text(encoding="utf-8").splitlines()
         assert len(lines) > 40
         promised.update(lines)
-    return "\n".join(sorted(promised - MOVED - set(found)))
+    return "\n".join(sorted(promised - MOVED - WIDENED - set(found)))
 
 
 @pytest.mark.parametrize("kind", ["commands", "config", "python"])

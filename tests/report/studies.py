@@ -9,8 +9,9 @@ from nsde_risk.engines.baselines.fhs_heston import HestonFhs
 from nsde_risk.engines.baselines.historical import HistoricalIv
 from nsde_risk.engines.learners import combined_model
 from nsde_risk.engines.model_settings import ModelSettings
-from nsde_risk.engines.nsde.factors.decode import FactorSettings, decode_factors
+from nsde_risk.engines.nsde.factors.decode import decode_factors
 from nsde_risk.engines.nsde.factors.metrics import factor_metrics
+from nsde_risk.engines.nsde.factors.settings import FactorSettings
 from nsde_risk.engines.nsde_engine import NeuralSde
 from nsde_risk.engines.registry import EngineSpec
 from nsde_risk.engines.settings import DynamicsSettings

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nsde_risk.engines.activity import Activity, atm_weights
 from nsde_risk.engines.adaptive import AdaptiveSde
-from nsde_risk.engines.adaptive.activity import Activity, atm_weights
 from nsde_risk.engines.adaptive.procyclicality import controlled_volatility
 from nsde_risk.engines.protocols import Training
 from nsde_risk.errors import InputError

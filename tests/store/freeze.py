@@ -21,7 +21,7 @@ def risk(folder, case):
 
 
 def freeze():
-    """A small model of listed chains, with both standard learners and a user's own."""
+    """A small model of listed chains, with the built-in learners and a user's own."""
     span = {"start": "2016-05-02", "end": "2017-06-27", "underlyings": ["SYN1"], "faults": 0.02}
     chains = nr.synthetic_market(chains=True, days=[130], deltas=[0.1, 0.9], strike_step=50, **span)
     model = nr.fit(
@@ -29,14 +29,20 @@ def freeze():
         "2017-06-01",
         dataset={"lattice_days": [30, 60], "lattice_deltas": [0.25, 0.4, 0.5, 0.6, 0.75]},
         factors={"secondary": 2},
-        dynamics={"epochs": 4, "width": 8, "index_width": 4, "ensemble": 2},
+        dynamics={
+            "epochs": 4,
+            "width": 8,
+            "index_width": 4,
+            "ensemble": 2,
+            "inputs": ["factors", "realised"],
+        },
         network={"activation": "silu"},
-        engines={"normal": Normal(1.5), "nsde": None, "nsde_adaptive": None},
+        engines={"normal": Normal(1.5), "nsde": None, "nsde_filtered": None, "nsde_adaptive": None},
     )
     nr.save_model(model, FOLDER)
     cases = [
         {"engine": engine, "horizon": horizon}
-        for engine in ("nsde", "nsde_adaptive", "fhs_iv", "normal")
+        for engine in ("nsde", "nsde_filtered", "nsde_adaptive", "fhs_iv", "normal")
         for horizon in (1, 5)
     ]
     expected = [case | risk(FOLDER, case) for case in cases]

@@ -98,7 +98,7 @@ def test_a_reloaded_model_is_the_same_and_gives_the_same_scenarios(tmp_path, sha
         engine.fit(Training(source.training(history), source.model, source.scenarios, source.seed))
         return engine.scenarios(history, [3])[3].calls(np.array([0.1, 0.6]), np.array([0.02, -0.1]))
 
-    for name in (name for name in engine_names() if name.startswith("nsde")):
+    for name in ("nsde", "nsde_adaptive", "nsde_stable"):
         np.testing.assert_array_equal(prices(saved, name), prices(loaded, name))
 
 

@@ -46,7 +46,7 @@ def simulate(
     section 3.6.
 
     ``model``, ``market``, ``date``, ``dataset`` and ``engine`` are as in ``value_at_risk``. The
-    engine is ``nsde``, ``nsde_adaptive``, ``nsde_stable``, or one of your own that has ``paths``.
+    engine is any whose name begins with ``nsde``, or one of your own that has ``paths``.
 
     Returns:
         ``date, underlying, path, spot, days, moneyness, iv, forward, discount``. With several

@@ -10,7 +10,7 @@ from nsde_risk.api.arguments import Day, Keys, day, names_checked, underlying_na
 from nsde_risk.backtest.forecasts import Forecasts
 from nsde_risk.backtest.metrics import OwnMetric
 from nsde_risk.engines.model_settings import read_model_settings
-from nsde_risk.engines.nsde.factors.decode import FactorSettings
+from nsde_risk.engines.nsde.factors.settings import read_factor_settings
 from nsde_risk.engines.protocols import Engine
 from nsde_risk.engines.registry import EngineSpec, built_in, check_engine_name
 from nsde_risk.errors import InputError
@@ -93,7 +93,8 @@ def fit(
         market: surfaces or chains, as data frames or files.
         test_start: train on the days before it; by default on all days.
         dataset, factors, dynamics: config keys of these groups, such as ``{"epochs": 50}``.
-        network, optimizer, trainer: the same; a ``_target_`` may be the class itself.
+        network, optimizer, trainer: the same. In any group a ``_target_`` may be the class itself,
+            and an entry of ``inputs`` the function.
         engines: to keep with the model, such as ``{"fhs_iv": {"decay": 0.97}, "mine": Mine()}``.
             One that has a learner is trained.
         train: ``needed`` trains only what ``engines`` use.
@@ -193,7 +194,7 @@ def run_backtest(
 
 
 def _runner(factors: Keys, dynamics: Keys, seed: int, **groups: Keys) -> Runner:
-    (decoding,) = updated([FactorSettings()], factors, "factors")
+    decoding = read_factor_settings({} if factors is None else as_mapping(factors, "factors"))
     seed = whole(seed, "seed", 0)
     return Runner(read_model_settings({"dynamics": dynamics, **groups}, decoding, seed))
 

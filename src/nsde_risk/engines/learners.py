@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self, cast
 
 from nsde_risk.engines.adaptive.networks import AdaptiveLearner, AdaptiveNetworks, CombinedModel
+from nsde_risk.engines.filtered.learner import LevelLearner
 from nsde_risk.engines.model_settings import ModelSettings
 from nsde_risk.engines.nsde.model import MarketModel
 from nsde_risk.engines.nsde_learner import PaperLearner
@@ -54,6 +55,12 @@ class Learners:
         if any(spec.needs_combined_model for spec in engines.values()):
             needed.update(STANDARD_LEARNERS)
         return cls(by_name, of_engine, frozenset(needed))
+
+    @property
+    def need_factors(self) -> bool:
+        """Whether some engine needs a model of the paper's factors."""
+        needed = (self.by_name[name] for name in self.needed)
+        return any(isinstance(learner, PaperLearner | LevelLearner) for learner in needed)
 
     def only_needed(self) -> Self:
         return self.without(*(self.by_name.keys() - self.needed))

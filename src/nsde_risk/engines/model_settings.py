@@ -6,13 +6,15 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from nsde_risk.engines.nsde.factors.decode import FactorSettings
+from nsde_risk.engines.nsde.factors.settings import MAX_PRIMARY, FactorSettings
+from nsde_risk.engines.nsde.formula import Formula
+from nsde_risk.engines.nsde.inputs import Inputs
 from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.learning.fitting import check_recipe
 from nsde_risk.learning.network_settings import NetworkSettings
 from nsde_risk.learning.recipe import Recipe, TrainerSettings, read_recipe
-from nsde_risk.validation import as_mapping, build, plain
+from nsde_risk.validation import as_mapping, build, import_name, plain
 
 ADAPTIVE_GROUPS = ("network", "optimizer")
 """The groups of which the adaptive networks have their own, under ``dynamics.adaptive``."""
@@ -26,6 +28,7 @@ class ModelSettings:
     Attributes:
         seed: of training and of scenario draws.
         adaptive_recipe: the same as ``network.*`` and ``optimizer.*``, for the adaptive networks.
+        own_inputs: the formulas of the user's functions in ``dynamics.inputs``.
     """
 
     factors: FactorSettings = field(default_factory=FactorSettings)
@@ -33,10 +36,17 @@ class ModelSettings:
     seed: int = 0
     recipe: Recipe = field(default_factory=Recipe)
     adaptive_recipe: Recipe = field(default_factory=Recipe)
+    own_inputs: tuple[Formula, ...] = ()
 
     def __post_init__(self) -> None:
         if not 0 <= self.seed < 2**32:
             raise InputError(f"seed must lie from 0 to {2**32 - 1}, not {self.seed}.")
+        self.inputs.count(MAX_PRIMARY)  # refuses an unknown input before any work
+
+    @property
+    def inputs(self) -> Inputs:
+        """What the networks of the paper's model read."""
+        return Inputs.named(self.dynamics.inputs, self.own_inputs)
 
     @property
     def network(self) -> NetworkSettings:
@@ -63,6 +73,9 @@ def read_model_settings(
     keys = {} if given is None else dict(as_mapping(given, "dynamics"))
     adaptive = dict(as_mapping(keys.get("adaptive", {}), "dynamics.adaptive"))
     adaptive_groups = {group: adaptive.pop(group, None) for group in ADAPTIVE_GROUPS}
+    own_inputs: tuple[Formula, ...] = ()
+    if "inputs" in keys:
+        keys["inputs"], own_inputs = _read_inputs(keys["inputs"], module_dirs)
     dynamics = build(DynamicsSettings, keys | {"adaptive": adaptive}, "dynamics.")
 
     recipe = read_recipe(groups, module_dirs)
@@ -72,7 +85,24 @@ def read_model_settings(
         check_recipe(dynamics.adaptive.network(adaptive_recipe, dynamics.sparsity))
     same_device = TrainerSettings(recipe.trainer.accelerator)
     adaptive_recipe = replace(adaptive_recipe, trainer=same_device)
-    return ModelSettings(factors, dynamics, seed, recipe, adaptive_recipe)
+    return ModelSettings(factors, dynamics, seed, recipe, adaptive_recipe, own_inputs)
+
+
+def _read_inputs(given: Any, module_dirs: Sequence[Path]) -> tuple[list[Any], tuple[Formula, ...]]:
+    """The names in ``dynamics.inputs``, and a formula for each function or dotted name there."""
+    names = []
+    formulas = []
+    for entry in given if isinstance(given, list | tuple) else [given]:
+        name = entry
+        if callable(entry):
+            named = entry if hasattr(entry, "__qualname__") else type(entry)
+            name = f"{named.__module__}.{named.__qualname__}"
+            formulas.append(Formula.record(name, entry))
+        elif isinstance(entry, str) and "." in entry:
+            function = import_name(entry, f"dynamics.inputs: {entry}", module_dirs)
+            formulas.append(Formula.record(name, function))
+        names.append(name)
+    return names, tuple(formulas)
 
 
 @contextmanager

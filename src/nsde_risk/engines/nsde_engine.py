@@ -4,21 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsde_risk.arbitrage.constraints import HEADROOM, lattice_constraints
-from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.engines.bounds import Bounds
 from nsde_risk.engines.model_settings import ModelSettings
 from nsde_risk.engines.nsde.euler import State, tamed_step
 from nsde_risk.engines.nsde.model import MarketModel
 from nsde_risk.engines.nsde.paths import simulate_paths
 from nsde_risk.engines.nsde.residuals import residuals
+from nsde_risk.engines.nsde.surfaces import scenario_vols
 from nsde_risk.engines.nsde_learner import PaperLearner
 from nsde_risk.engines.paths import Paths
 from nsde_risk.engines.protocols import OUTSIDE_TRAINING, Scenarios, SurfaceScenarios, Training
-from nsde_risk.engines.vols import repair_vols
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
-from nsde_risk.pricing import black
 from nsde_risk.pricing.surface import Surfaces
 
 
@@ -66,7 +63,7 @@ class NeuralSde:
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
         factors, today = self._model.factors, history.prices[-1]
-        state = State.start(self._model, today)
+        state = State.at_end_of(history, self._model)
         primary = factors.encode(today[None])[:, : factors.primary]
         moved = (state.primary != primary).any()
         beyond_range = ((primary < self._lowest) | (primary > self._highest)).any()
@@ -95,22 +92,10 @@ class NeuralSde:
         self, bounds: Bounds, day: int, log_return: Floats, prices: Floats, flags: dict[str, float]
     ) -> SurfaceScenarios:
         """Scenarios from the (N, paths) simulated prices, which are repaired in place."""
-        history, lattice = bounds.history, bounds.history.lattice
-        constraints = lattice_constraints(lattice)
-        if self.repair:
-            flags["repaired"] = self._share(repair_surfaces(constraints, prices))
-        else:
-            flags["arbitrage"] = self._share(constraints.violated(prices))
-            # Outside these bounds a price has no volatility, and so could not be interpolated.
-            np.clip(prices, black.intrinsic(lattice.m)[:, None], 1 - HEADROOM, out=prices)
-        vols = Surfaces.from_prices(lattice, prices, history.vols[-1]).vols
-        capped = bounds.cap(day, vols)
-        if self.repair and capped.any():
-            lowered = vols[:, capped]
-            repair_vols(lattice, lowered, history.vols[-1])
-            vols[:, capped] = lowered
+        vols, had_arbitrage, capped = scenario_vols(bounds, day, prices, self.repair)
+        flags["repaired" if self.repair else "arbitrage"] = self._share(had_arbitrage)
         log_return, cut = bounds.apply(day, log_return[self._copies], capped=capped[self._copies])
-        surfaces = Surfaces(lattice, vols.take(self._copies, axis=1))
+        surfaces = Surfaces(bounds.history.lattice, vols.take(self._copies, axis=1))
         return SurfaceScenarios(log_return, surfaces, flags | cut, dates=self._dates)
 
     def _share(self, paths: Bools) -> float:

@@ -7,9 +7,11 @@ from typing import Self
 import pandas as pd
 
 from nsde_risk.engines.model_settings import ModelSettings
-from nsde_risk.engines.nsde.factors.decode import FactorSettings, decode_factors
+from nsde_risk.engines.nsde.factors.decode import decode_factors
 from nsde_risk.engines.nsde.factors.metrics import factor_metrics
 from nsde_risk.engines.nsde.factors.model import FactorModel
+from nsde_risk.engines.nsde.factors.settings import FactorSettings
+from nsde_risk.engines.nsde.inputs import Inputs
 from nsde_risk.engines.nsde.model import MarketModel
 from nsde_risk.engines.nsde.out_of_sample import mean_price_losses
 from nsde_risk.engines.nsde.training import train_dynamics
@@ -28,6 +30,7 @@ class PaperLearner:
     factors: FactorSettings
     dynamics: DynamicsSettings
     recipe: Recipe
+    inputs: Inputs
 
     @classmethod
     def of(cls, settings: ModelSettings) -> Self:
@@ -35,11 +38,13 @@ class PaperLearner:
         dynamics = replace(settings.dynamics, ensemble=0, adaptive=AdaptiveSettings())
         if dynamics.joint:
             dynamics = replace(dynamics, index_width=DynamicsSettings.index_width)
-        return cls(settings.factors, dynamics, settings.recipe)
+        if dynamics.likelihood == "gaussian":
+            dynamics = replace(dynamics, degrees=DynamicsSettings.degrees)
+        return cls(settings.factors, dynamics, settings.recipe, settings.inputs)
 
     def train(self, histories: Mapping[str, SurfaceHistory], context: Context) -> MarketModel:
         factors, _ = cached_factors(histories, self.factors, context.cached)
-        return train_dynamics(factors, histories, self.dynamics, self.recipe, context)
+        return train_dynamics(factors, histories, self.dynamics, self.recipe, context, self.inputs)
 
     def restore(self, state: LearnedState) -> MarketModel:
         return MarketModel.from_state(state)

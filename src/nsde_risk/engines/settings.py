@@ -88,6 +88,9 @@ class DynamicsSettings:
         ensemble: how many small networks the adaptive engine gets.
         patience: stop a network after this many epochs with no better validation loss, and no
             fewer than 300 batches. It is off if null, or with a scheduler or ``EarlyStopping``.
+        inputs: what the networks read, of ``factors``, ``realised``, ``returns``, ``moves`` and
+            your own as ``module.function``.
+        likelihood, degrees: ``gaussian`` or ``student``, and Student's degrees of freedom.
     """
 
     joint: bool = False
@@ -104,12 +107,18 @@ class DynamicsSettings:
     ensemble: int = 4
     adaptive: AdaptiveSettings = field(default_factory=AdaptiveSettings)
     patience: int | None = 20
+    inputs: tuple[str, ...] = ("factors",)
+    likelihood: Literal["gaussian", "student"] = "gaussian"
+    degrees: float = 6.0
 
     def __post_init__(self) -> None:
         self.network(Recipe(), self.width)  # checks the keys of training
         self._require("index_width", self.index_width >= 1, "at least 1")
         self._require("ensemble", 0 <= self.ensemble <= 100, "from 0 to 100")
         self._require("validation", 0 < self.validation <= 0.5, "above 0 and at most 0.5")
+        distinct = 0 < len(self.inputs) == len(set(self.inputs))
+        self._require("inputs", distinct, "distinct, and not empty")
+        self._require("degrees", 2 < self.degrees < math.inf, "above 2")
 
     def network(self, recipe: Recipe, width: int) -> NetworkSettings:
         """The settings of one of the paper's networks."""

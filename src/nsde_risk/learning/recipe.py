@@ -136,20 +136,21 @@ def read_recipe(
     if optimizer.setdefault("_target_", ADAM) == ADAM:
         optimizer = _ADAM_DEFAULTS | optimizer
     return Recipe(
-        _part({"_target_": PERCEPTRON} | network, "network", module_dirs),
+        read_part({"_target_": PERCEPTRON} | network, "network", module_dirs),
         activation,
-        _part(optimizer, "optimizer", module_dirs),
-        None if scheduler is None else _part(scheduler, "optimizer.scheduler", module_dirs),
+        read_part(optimizer, "optimizer", module_dirs),
+        None if scheduler is None else read_part(scheduler, "optimizer.scheduler", module_dirs),
         build(TrainerSettings, trainer, "trainer."),
         {
-            name: _part(values, f"trainer.callbacks.{name}", module_dirs)
+            name: read_part(values, f"trainer.callbacks.{name}", module_dirs)
             for name, values in as_mapping(callbacks, "trainer.callbacks").items()
             if values is not None
         },
     )
 
 
-def _part(values: Any, key: str, module_dirs: Sequence[Path]) -> Part:
+def read_part(values: Any, key: str, module_dirs: Sequence[Path]) -> Part:
+    """From the ``_target_`` and the arguments under ``key``."""
     arguments = dict(as_mapping(values, key))
     if (target := arguments.pop("_target_", None)) is None:
         raise InputError(f"{key}._target_=module.Class is required.")

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -64,6 +65,10 @@ class Lattice:
     def slices(self) -> tuple[slice, ...]:
         """The nodes of each expiry."""
         return tuple(map(slice, self.starts[:-1].tolist(), self.starts[1:].tolist()))
+
+    def only(self, nodes: Bools) -> "Lattice":
+        """The lattice of some of the (N,) nodes."""
+        return Lattice(self.days[nodes], self.m[nodes], tuple(compress(self.labels, nodes)))
 
     def beyond_strikes(self, tau: Floats, m: Floats, reach: float) -> Bools:
         """Whether points lie outside the strikes at their expiry by over ``reach`` of the range."""

@@ -10,8 +10,8 @@ from typing import Any, Self, cast
 
 import numpy as np
 
+from nsde_risk.engines.activity import FEATURES, Activity
 from nsde_risk.engines.adaptive import AdaptiveSde
-from nsde_risk.engines.adaptive.activity import FEATURES, Activity
 from nsde_risk.engines.adaptive.coefficients import OUTPUTS
 from nsde_risk.engines.adaptive.filters import Filtered, lagged, recent_covariances
 from nsde_risk.engines.adaptive.networks import AdaptiveNetworks
@@ -83,7 +83,11 @@ def _paper_state(manifest: Mapping[str, Any], arrays: Arrays) -> LearnedState:
     ]
     return {
         "lattice": lattice_state(manifest, arrays),
-        "factors": {"kinds": manifest["kinds"], **group("factors", "vega", "mean", "basis")},
+        "factors": {
+            "kinds": manifest["kinds"],
+            "liquid": None,
+            **group("factors", "vega", "mean", "basis"),
+        },
         "polytope": group("polytope", "normals", "offsets", "centre"),
         "kappa": manifest["kappa"],
         "margin": manifest["margin"],
@@ -91,6 +95,7 @@ def _paper_state(manifest: Mapping[str, Any], arrays: Arrays) -> LearnedState:
         "index_drift": manifest["index_drift"],
         "secondary": group("secondary", "intercept", "persistence", "scale"),
         "train_end": manifest["train_end"],
+        "inputs": {"factors": True, "formulas": []},
     }
 
 

@@ -121,7 +121,7 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
         training = training_histories(market.histories, test_start, settings.window)
 
     factors = None
-    needs_factors = PAPER in learners.needed or not design.engines
+    needs_factors = learners.need_factors or not design.engines
     if design.goal == "report" and (needs_factors or design.train == "all"):
         with observer.stage("Decoding factors"):
             factors = _factors(training, runner, needs_factors, PAPER in learners.by_name)

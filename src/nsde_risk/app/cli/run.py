@@ -42,7 +42,7 @@ from nsde_risk.validation import closest, flatten, parameters
 
 # Keys that no schema can list in advance, so Hydra would want a + before them.
 _OPEN_KEY = re.compile(
-    r"((engine|(dynamics\.adaptive\.)?(network|optimizer)|trainer\.callbacks|tracking\.tags"
+    r"((engine|factors|(dynamics\.adaptive\.)?(network|optimizer)|trainer\.callbacks|tracking\.tags"
     r"|backtest\.(metrics|families))\.[^=]+"
     r"|dataset\.columns(\.[^=]+)?)="
 )

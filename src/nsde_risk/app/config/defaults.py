@@ -37,7 +37,7 @@ def _defaults(files: bool, engines: tuple[str, ...]) -> dict[str, str]:
     source = ReadSettings() if files else SyntheticSettings()
     model = ModelSettings()
     tree = model.config() | {
-        "factors": {k: v for k, v in plain(model.factors).items() if k != "secondary"},
+        "factors": model.factors.config(),
         "dataset": plain(PrepareSettings()) | plain(source),
         "backtest": plain(BacktestSettings()) | plain(Additions()),
         "engine": {

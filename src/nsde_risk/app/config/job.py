@@ -9,7 +9,7 @@ from typing import Any
 from nsde_risk.app.config.dataset import JobDataset
 from nsde_risk.app.config.locations import Locations, Tracking, absolute
 from nsde_risk.engines.model_settings import ModelSettings, read_model_settings
-from nsde_risk.engines.nsde.factors.decode import FactorSettings
+from nsde_risk.engines.nsde.factors.settings import read_factor_settings
 from nsde_risk.engines.registry import EngineSpec, check_engine_name, load_engine
 from nsde_risk.errors import InputError
 from nsde_risk.io.quotes.settings import ReadSettings
@@ -158,11 +158,13 @@ class Job:
     def own_classes(self) -> list[type]:
         """Every class that the config names, and the engines' learners. Some may be the user's."""
         learners = [spec.learner(self.model) for spec in self.engines.values()]
+        decoder = self.model.factors.decoder
         return [
             *(spec.engine for spec in self.engines.values()),
             *(type(learner) for learner in learners if learner is not None),
             *map(type, self.additions.metrics.values()),
             *map(type, self.additions.families.values()),
+            *([decoder.kind] if decoder else []),
             *self.model.recipe.classes,
             *self.model.adaptive_recipe.classes,
         ]
@@ -173,8 +175,10 @@ def read_job(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Job
     refuse_unknown(config, [*_SECTIONS, *_RECIPE, "search", *parameters(Options)])
     dataset = _dataset(as_mapping(config["dataset"], "dataset"))
     refuse_unknown(config["secondary"], ["count"], "secondary.")
+    if "secondary" in config["factors"]:
+        raise InputError("factors.secondary is not a key. Did you mean secondary.count?")
     factors = {**config["factors"], "secondary": config["secondary"]["count"]}
-    decoding = build(FactorSettings, factors, "factors.")
+    decoding = read_factor_settings(factors, module_dirs)
     model = read_model_settings(config, decoding, config["seed"], module_dirs)
     own_keys = _without(config["backtest"], "book", *ADDITIONS)
     backtest = build(BacktestSettings, own_keys, "backtest.")

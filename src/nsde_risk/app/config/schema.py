@@ -27,14 +27,13 @@ _Fields = dict[str, tuple[Any, Any]]
 def register_schemas(config_dirs: Iterable[Path] = ()) -> None:
     """Fill the config group ``schema``, on which the YAML files build."""
     model = ModelSettings()
-    factors = _fields(model.factors)
-    secondary = {"count": factors.pop("secondary")}
+    secondary: _Fields = {"count": (int, model.factors.secondary)}
     open_groups: _Fields = {group: (dict[str, Any], {}) for group in ADAPTIVE_GROUPS}
     adaptive = _section("adaptive", _fields(model.dynamics.adaptive) | open_groups)
     additions: _Fields = {key: (dict[str, Any], {}) for key in ADDITIONS}
     job: _Fields = {
         "dataset": (Any, {}),
-        "factors": _section("factors", factors),
+        "factors": (dict[str, Any], model.factors.config()),
         "secondary": _section("secondary", secondary),
         "dynamics": _section("dynamics", _fields(model.dynamics) | {"adaptive": adaptive}),
         "network": (dict[str, Any], {}),

@@ -29,7 +29,7 @@ DEFAULT_SEARCH = {
 _OF_THE_MODEL = re.compile(r"(factors|secondary|dynamics|network|optimizer|trainer)\.")
 _OF_THE_DRAWS = ("seed", "backtest.scenarios")
 _MAY_BE_IDLE = re.compile(
-    r"(factors|secondary|dynamics|network|optimizer|trainer|experiment|engine|seed)\b"
+    r"(factors|secondary|dynamics|network|optimizer|trainer|experiment|step|engine|seed)\b"
     r"|backtest\.scenarios"
 )
 # These change the question, so a search over them would look for the easiest one.

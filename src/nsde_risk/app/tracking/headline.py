@@ -13,7 +13,7 @@ from nsde_risk.study.plan import Plan
 OBJECTIVE = "0_objective"
 """A trial's score. Like the others it starts with a digit, to lead a list sorted by name."""
 
-_MOST = 11
+_MOST = 14
 _FIGURES = {
     "pinball_ratio": lambda rows: np.exp(np.log(rows["pinball_ratio"]).mean()),
     "breach_rate": lambda rows: 1 - rows["coverage_mean"].mean(),

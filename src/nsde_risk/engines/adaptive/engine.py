@@ -3,18 +3,17 @@
 Filters give its drift, scale and correlation from the latest days, and networks correct them.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
-from nsde_risk.engines.adaptive.activity import LEAST_VOL
+from nsde_risk.engines.activity import LEAST_VOL
 from nsde_risk.engines.adaptive.networks import AdaptiveLearner, AdaptiveNetworks, CombinedModel
 from nsde_risk.engines.adaptive.parameters import Parameters
 from nsde_risk.engines.adaptive.paths import adaptive_paths
 from nsde_risk.engines.bounds import Bounds
+from nsde_risk.engines.draws import smoothed_draws
 from nsde_risk.engines.filtering import check_history
 from nsde_risk.engines.model_settings import ModelSettings
 from nsde_risk.engines.paths import Paths
@@ -22,7 +21,7 @@ from nsde_risk.engines.protocols import Scenarios, SurfaceScenarios, Training
 from nsde_risk.engines.vols import repair_vols, zero_volatility
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.numerics.arrays import Dates, Floats, Ints
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces
 
 
@@ -81,7 +80,7 @@ class AdaptiveSde(Parameters):
         sde = self._networks.sde(history, self)
         bounds = Bounds(history)
         dates = history.dates[sde.filtered.days[:-1]]
-        starts, size = self._draws(dates)
+        starts, size = smoothed_draws(dates, self._count, self._seed, self.smoothing, self.moment)
         size *= sde.control
 
         result: dict[int, Scenarios] = {}
@@ -102,21 +101,6 @@ class AdaptiveSde(Parameters):
         check_history(history)
         sde = self._networks.sde(history, self)
         return adaptive_paths(sde, history, self.reversion, days, count, seed)
-
-    def _draws(self, dates: Dates) -> tuple[Ints, Floats]:
-        """Each scenario's first day among ``dates``, and its scale.
-
-        Each date is drawn once before any is drawn again, and its draws get evenly spaced
-        quantiles of the scale. Its turn and its quantiles follow from the date itself, so that it
-        keeps them as the window rolls on, and Monte Carlo noise does not pass for a change in risk.
-        """
-        days = dates.astype(np.int64)
-        scale_shift, turn_shift = np.random.default_rng(self._seed).random(2)
-        starts = np.resize(np.argsort((days * math.sqrt(2) + turn_shift) % 1), self._count)
-        rounds = np.arange(self._count) // len(dates) / math.ceil(self._count / len(dates))
-        uniform = (days[starts] * (math.sqrt(5) - 1) / 2 + rounds + scale_shift) % 1
-        normal = ndtri(0.001 + 0.998 * uniform)
-        return starts, np.exp(self.smoothing * (normal - self.moment / 2 * self.smoothing))
 
 
 def _repaired(history: SurfaceHistory, change: Floats) -> tuple[Surfaces, dict[str, float]]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
-from nsde_risk.engines.adaptive.activity import LEAST_VOL, Activity
+from nsde_risk.engines.activity import LEAST_VOL, Activity
 from nsde_risk.engines.adaptive.filters import Filtered
 from nsde_risk.engines.adaptive.inputs import Inputs
 from nsde_risk.engines.adaptive.parameters import Parameters

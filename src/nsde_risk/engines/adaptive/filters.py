@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.engines.adaptive.activity import LEAST_VOL, Activity
+from nsde_risk.engines.activity import LEAST_VOL, Activity
 from nsde_risk.engines.adaptive.factors import VolFactors
 from nsde_risk.engines.adaptive.parameters import Parameters
 from nsde_risk.engines.settings import AdaptiveSettings
@@ -87,7 +87,7 @@ class Filtered:
             parameters.standardise,
         )
         weight, decay = parameters.covariance_weight, parameters.covariance_decay
-        reversal = _reversal(factors.scores, decay) * parameters.reversal
+        reversal = reversal_slopes(factors.scores, decay) * parameters.reversal
         errors = factors.scores - (reversal * lagged(factors.scores))[:-1]
         return cls(
             days,
@@ -114,7 +114,7 @@ def lagged(moves: Floats) -> Floats:
     return np.concatenate([np.zeros_like(moves[:1]), moves])
 
 
-def _reversal(scores: Floats, decay: float) -> Floats:
+def reversal_slopes(scores: Floats, decay: float) -> Floats:
     """First-order autoregression, weighted to recent days and by precision, and at most zero."""
     before = lagged(scores)[:-1]
     weighted = before / (exponential_average(scores**2, decay, 1.0)[:-1] + 0.01)

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from nsde_risk.engines.adaptive.activity import LEAST_VOL, atm_weights
+from nsde_risk.engines.activity import LEAST_VOL, atm_weights
 from nsde_risk.engines.adaptive.filters import Filtered, lagged
 from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.history import SurfaceHistory

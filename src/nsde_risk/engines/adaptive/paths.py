@@ -5,17 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsde_risk.engines.adaptive.activity import LEAST_VOL, atm_weights
+from nsde_risk.engines.activity import LEAST_VOL, atm_weights
 from nsde_risk.engines.adaptive.sde import TodaysSde
 from nsde_risk.engines.bounds import Bounds
+from nsde_risk.engines.draws import runs_of_days
 from nsde_risk.engines.paths import Paths, tradable
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Ints
 from nsde_risk.pricing import black
 from nsde_risk.pricing.surface import LARGEST_VOL
 
-_BLOCK = 20
-"""The mean length of a run of consecutive past days."""
 _SHAPE_REVERSION = 0.05
 """Of all but the level. Each new run leaves the last one's quote noise behind, to be worn off."""
 _ROOM = math.log(3)
@@ -44,11 +43,9 @@ def adaptive_paths(
     carry = math.log(history.forward_ratio(-1, np.ones(1))[0]) / per_year
 
     log_return, log_vols = np.zeros((count, days + 1)), np.empty((count, days + 1, len(lattice)))
-    log_vols[:, 0], state, rng = past[-1], sde.start, np.random.default_rng(seed)
-    rows = np.zeros(count, np.int64)
-    for day in range(1, days + 1):
-        fresh = (rng.random(count) < 1 / _BLOCK) | (day == 1)
-        rows = np.where(fresh, rng.integers(len(remainder), size=count), rows + 1) % len(remainder)
+    log_vols[:, 0] = past[-1]
+    state = sde.start
+    for day, rows in enumerate(runs_of_days(len(remainder), days, count, seed), start=1):
         scores, before = sde.scores(day, state, rows), log_vols[:, day - 1]
         scale = state.relative[:, None] * sde.control
         gap = average - before

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.engines.adaptive.activity import Activity, atm_weights
+from nsde_risk.engines.activity import LARGEST_STANDARD_RETURN, Activity, atm_weights
 from nsde_risk.engines.adaptive.coefficients import DRIFT, OUTPUTS, diffusion, standardised
 from nsde_risk.engines.adaptive.ensemble import corrections
 from nsde_risk.engines.adaptive.filters import Filtered
@@ -22,8 +22,6 @@ from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.pricing.surface import LARGEST_VOL
 
-_LARGEST_Z = 25.0
-"""A bound on the return that a simulated volatility reacts to, so that no path explodes."""
 _FADE = 0.8
 """The share of what is unusual in today's corrections that lasts another day."""
 _SETTLE = 0.97
@@ -183,7 +181,8 @@ class TodaysSde:
             return State(state.activity, state.relative, scores)
         room = np.minimum(math.log(LARGEST_VOL) - state.activity.log_atm, 1)
         activity = state.activity.after(
-            np.clip(z, -_LARGEST_Z, _LARGEST_Z), np.clip(vol_change, -1, room)
+            np.clip(z, -LARGEST_STANDARD_RETURN, LARGEST_STANDARD_RETURN),
+            np.clip(vol_change, -1, room),
         )
         return State(activity, self.relative_of(activity), scores)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsde_risk.engines.adaptive.activity import Activity
+from nsde_risk.engines.activity import Activity
 from nsde_risk.engines.baselines.historical import replayed
 from nsde_risk.engines.filtering import HistoricalShocks, check_history, check_window
 from nsde_risk.engines.protocols import Scenarios, Training

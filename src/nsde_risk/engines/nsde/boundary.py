@@ -6,7 +6,7 @@ cross, ``sigma.T @ w = 0``. The networks' outputs are transformed to meet both: 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -29,6 +29,7 @@ class Boundary:
         kappa: variance towards a face at distance rho shrinks by ``1 - 1 / (1 + kappa rho)``.
         margin: a market closer to a face than this, or beyond it, is simulated from the
             nearest point at this distance, since its risk would otherwise collapse.
+        reach: noise does not shrink at all beyond this distance. The paper has no such limit.
 
     Example:
         >>> interval = Polytope.around_origin(np.array([[1.0], [-1.0]]), np.ones(2))
@@ -42,6 +43,7 @@ class Boundary:
     polytope: Polytope
     kappa: float
     margin: float
+    reach: float = math.inf
 
     @classmethod
     def fit(cls, polytope: Polytope, points: Floats) -> Self:
@@ -57,6 +59,15 @@ class Boundary:
         kappa = (1 / (1 - 0.95) - 1) / (0.9 * distances.max(axis=0).min())
         return cls(polytope, float(kappa), float(np.quantile(distances.min(axis=1), 0.01)))
 
+    def around(self, point: Floats, clearances: Floats, reach: float) -> "Boundary":
+        """One that acts only within ``reach``, whose faces are moved out to clear a (d,) point.
+
+        Args:
+            clearances: (F,) the least distance from the point to each face.
+        """
+        offsets = np.minimum(self.polytope.offsets, self.polytope.normals @ point - clearances)
+        return Boundary(replace(self.polytope, offsets=offsets), 1 / reach, 0.0, reach)
+
     def shrinkage(self, points: Floats) -> Floats:
         """(T, d, d) the matrix Omega at (T, d) points; the diffusion is ``Omega @ L``.
 
@@ -64,7 +75,9 @@ class Boundary:
         faces, orthonormalised nearest first. Rotating back by V keeps L in the factors' own
         frame, so the network need not learn a jump wherever faces change rank.
         """
-        return _shrinkage(self.polytope.distances(points), self.polytope.normals, self.kappa)
+        distances = self.polytope.distances(points)
+        at_reach = 1 - 1 / (1 + self.kappa * self.reach)
+        return _shrinkage(distances, self.polytope.normals, self.kappa, at_reach)
 
     def drift_terms(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         """What ``turn_inward`` needs at (T, d) points, apart from the raw drift.
@@ -105,7 +118,7 @@ def turn_inward(
 
 
 @kernel
-def _shrinkage(distances: Floats, normals: Floats, kappa: float) -> Floats:
+def _shrinkage(distances: Floats, normals: Floats, kappa: float, at_reach: float) -> Floats:
     faces, size = normals.shape
     omega = np.zeros((len(distances), size, size))
     frame, used = np.empty((size, size)), np.empty(faces, np.bool_)
@@ -131,7 +144,8 @@ def _shrinkage(distances: Floats, normals: Floats, kappa: float) -> Floats:
                 length += frame[found, i] ** 2
             # A face parallel to nearer ones adds no direction.
             if length > 1e-14:
-                root = math.sqrt(1 - 1 / (1 + kappa * max(distances[t, face], 0.0)))
+                shrink = 1 - 1 / (1 + kappa * max(distances[t, face], 0.0))
+                root = math.sqrt(min(shrink / at_reach, 1.0))
                 for i in range(size):
                     frame[found, i] /= math.sqrt(length)
                 for i in range(size):

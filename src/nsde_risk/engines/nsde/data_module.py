@@ -20,7 +20,7 @@ class MovesData(RowsData):
     With a ``boundary``, the last d coordinates of the moves are the primary factors: they get a
     drift and both boundary conditions. A batch of B moves holds:
 
-    - ``inputs`` (B, d): the factors before the move, standardised;
+    - ``inputs`` (B, k): what the network reads before the move, standardised;
     - ``shocks`` (B, n): ``Omega^-1 move / sqrt(dt)``, in units of ``noise_scale``;
     - ``log_volume`` (B,): the terms of the loss that no weight changes;
     - with a boundary, ``drift_to_shock`` (B, n, d): what one unit of drift takes off the shocks,
@@ -42,14 +42,14 @@ class MovesData(RowsData):
             omega[:, free:, free:] = boundary.shrinkage(moves.points)
         whiten = np.linalg.inv(omega) / math.sqrt(STEP)
         shocks = np.einsum("tij,tj->ti", whiten, moves.changes)
-        self.centre = moves.points[train].mean(axis=0)
-        self.spread = np.maximum(moves.points[train].std(axis=0), 1e-6)
+        self.centre = moves.inputs[train].mean(axis=0)
+        self.spread = np.maximum(moves.inputs[train].std(axis=0), 1e-6)
         # A mean absolute value, since moves that start next to a face make huge shocks.
         self.noise_scale = np.abs(shocks[train]).mean(axis=0) * math.sqrt(math.pi / 2)
         self.drift_scale = _DRIFT_SHARE * moves.volatility[free:] / math.sqrt(STEP)
         whiten /= self.noise_scale[:, None]
         arrays = {
-            "inputs": (moves.points - self.centre) / self.spread,
+            "inputs": (moves.inputs - self.centre) / self.spread,
             "shocks": shocks / self.noise_scale,
             "log_volume": self.size / 2 * math.log(2 * math.pi) - np.linalg.slogdet(whiten)[1],
         }

@@ -1,4 +1,4 @@
-"""The Lightning module of the paper's networks, with their Gaussian likelihood."""
+"""The Lightning module of the paper's networks, with their likelihood."""
 
 import math
 
@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from nsde_risk.engines.nsde.boundary import turn_inward
 from nsde_risk.engines.nsde.data_module import MovesData
+from nsde_risk.engines.nsde.likelihood import Likelihood
 from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.learning.network import DIAGONAL_FLOOR, Network
 from nsde_risk.learning.pruned_module import PrunedModule
@@ -29,13 +30,14 @@ class SdeModule(PrunedModule):
         outputs = data.drifts + len(rows)
         super().__init__(len(data.centre), outputs, settings.network(recipe, width), seed)
         self.drifts = data.drifts
+        self.likelihood = Likelihood.of(settings)
         self.register_buffer("normals", data.normals, persistent=False)
         with torch.no_grad():  # constant coefficients: softplus(ln(e - 1)) is one
             diagonal = torch.as_tensor((rows == columns) * math.log(math.e - 1))
             linear_layers(self.layers)[-1].bias[self.drifts :] = diagonal
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The raw drift (B, d or 0) and the raw lower triangle of L, for (B, d) standard inputs."""
+        """The raw drift (B, d or 0) and the raw lower triangle of L, for (B, k) standard inputs."""
         outputs = self.layers(inputs)
         return outputs[:, : self.drifts], outputs[:, self.drifts :]
 
@@ -47,6 +49,8 @@ class SdeModule(PrunedModule):
 
             x    = Omega^-1 (move - mu dt) / sqrt(dt)
             loss = |L^-1 x|^2 / 2 + ln det L + log_volume
+
+        Student's law changes the first term alone.
         """
         raw_drift, triangle = self(batch["inputs"])
         x = batch["shocks"]
@@ -55,9 +59,14 @@ class SdeModule(PrunedModule):
             drift = turn_inward(raw_drift, self.normals, *near_faces)
             x = x - (batch["drift_to_shock"] * drift[:, None]).sum(2)
         loss = batch["log_volume"]
-        for diagonal, residual in _solve_lower(triangle, x):
-            loss = loss + diagonal.log() + 0.5 * residual**2
-        return loss.mean()
+        solved = _solve_lower(triangle, x)
+        if self.likelihood.degrees is None:
+            for diagonal, residual in solved:
+                loss = loss + diagonal.log() + 0.5 * residual**2
+            return loss.mean()
+        diagonals, residuals = (torch.stack(parts) for parts in zip(*solved, strict=True))
+        surprise = self.likelihood.surprise(residuals.square().sum(0), len(solved), torch.log1p)
+        return (loss + diagonals.log().sum(0) + surprise).mean()
 
     def export(self, data: MovesData) -> Network:
         weights, biases, program = self.best_arrays(data.validation[:]["inputs"])

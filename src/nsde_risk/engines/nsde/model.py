@@ -3,14 +3,16 @@
 import datetime
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from nsde_risk.engines.nsde.boundary import Boundary
+from nsde_risk.engines.nsde.conditions import Conditions
 from nsde_risk.engines.nsde.factors.model import FactorModel
 from nsde_risk.engines.nsde.factors.polytope import Polytope
+from nsde_risk.engines.nsde.inputs import FACTORS_ALONE, Inputs
 from nsde_risk.engines.nsde.secondary import Autoregression
 from nsde_risk.errors import InputError
 from nsde_risk.io import limits
@@ -19,6 +21,9 @@ from nsde_risk.learning.state import LearnedState, finite_array, finite_number, 
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, kernel
 from nsde_risk.pricing.lattice import Lattice
+
+Sizes = tuple[int, int, int]
+"""As in ``Network.sizes``."""
 
 
 def index_network(underlying: str) -> str:
@@ -37,6 +42,8 @@ class MarketModel:
         networks: ``joint`` alone, or ``factors`` and ``index_<underlying>`` for each index.
         index_drift: the constant drift of ln S for each underlying, a year.
         train_end: the last date that any part of the model has seen.
+        inputs: what the networks read. With more than the factors, the coefficients also need the
+            ``Conditions`` of the day.
 
     Example:
         >>> import nsde_risk as nr
@@ -53,10 +60,19 @@ class MarketModel:
     index_drift: Mapping[str, float]
     secondary: Autoregression
     train_end: np.datetime64
+    inputs: Inputs = field(default=FACTORS_ALONE, kw_only=True)
+
+    is_tamed: ClassVar[bool] = True
+    """Whether the Euler step must guard against wild coefficients."""
 
     @property
     def underlyings(self) -> tuple[str, ...]:
         return tuple(self.index_drift)
+
+    @property
+    def needs_conditions(self) -> bool:
+        """Whether the coefficients depend on more than the factors."""
+        return bool(self.inputs.formulas)
 
     def state(self) -> LearnedState:
         """The model as plain values and arrays.
@@ -75,6 +91,7 @@ class MarketModel:
                 "vega": factors.vega,
                 "mean": factors.mean,
                 "basis": factors.basis,
+                "liquid": factors.liquid,
             },
             "polytope": {
                 "normals": factors.polytope.normals,
@@ -91,60 +108,120 @@ class MarketModel:
                 "scale": self.secondary.scale,
             },
             "train_end": str(self.train_end.astype("datetime64[D]")),
+            "inputs": self.inputs.state(),
         }
 
     @classmethod
     def from_state(cls, state: LearnedState) -> Self:
         """The inverse of ``state``. It raises ``ValueError`` if the parts do not fit together."""
-        factors = _factors(state)
-        index_drift = {name: finite_number(drift) for name, drift in state["index_drift"].items()}
-        networks = {entry["name"]: Network.from_state(entry) for entry in state["networks"]}
-        d = factors.primary
-        wanted = {"factors": (d, d, d)} | {index_network(name): (d, 0, 1) for name in index_drift}
-        if "joint" in networks:
-            wanted = {"joint": (d, d, d + 1)}
-        found = {name: network.sizes for name, network in networks.items()}
-        if found != wanted or not index_drift:
+        model = cls(**read_parts(state))
+        model.check_networks()
+        return model
+
+    def network_sizes(self) -> dict[str, Sizes]:
+        """The networks that the model needs."""
+        d = self.factors.primary
+        inputs = self.inputs.count(d)
+        if "joint" in self.networks:
+            return {"joint": (inputs, d, d + 1)}
+        of_indices = {index_network(name): (inputs, 0, 1) for name in self.index_drift}
+        return {"factors": (inputs, d, d), **of_indices}
+
+    def check_networks(self) -> None:
+        found = {name: network.sizes for name, network in self.networks.items()}
+        wanted = self.network_sizes()
+        if found != wanted or not self.index_drift:
             raise ValueError(f"its networks have the sizes {found}, and need {wanted}")
-        secondary = Autoregression(
-            finite_array(state["secondary"], "intercept", factors.secondary),
-            finite_array(state["secondary"], "persistence", factors.secondary),
-            finite_array(state["secondary"], "scale", factors.secondary),
-        )
-        kappa = finite_number(state["kappa"])
-        boundary = Boundary(factors.polytope, kappa, finite_number(state["margin"]))
-        train_end = np.datetime64(datetime.date.fromisoformat(state["train_end"]), "D")
-        return cls(factors, boundary, networks, index_drift, secondary, train_end)
+
+    def check_underlying(self, underlying: str) -> None:
+        if underlying not in self.index_drift:
+            raise InputError(
+                f"The model does not know {underlying!r}, only {', '.join(self.underlyings)}."
+            )
+
+    def conditions(self, history: SurfaceHistory) -> Conditions:
+        """Those of each day of ``history``."""
+        return Conditions.observed(self.inputs, self.factors, history)
+
+    def seen_from(self, underlying: str, today: Conditions) -> Self:
+        """The model that simulates on from one day. The paper's is the same on every day."""
+        return self
 
     def interior(self, points: Floats) -> Floats:
         """(T, d) the primary factors, moved inside where they are too close to a face."""
         return self.factors.polytope.nearest_inside(points, self.boundary.margin)
 
-    def coefficients(self, underlying: str, points: Floats) -> tuple[Floats, Floats]:
+    def coefficients(
+        self, underlying: str, points: Floats, conditions: Conditions | None = None
+    ) -> tuple[Floats, Floats]:
         """Drift (T, 1 + d) and diffusion (T, 1 + d, 1 + d) of (ln S, xi) at (T, d) points.
 
         Both are for a year of model time. The diffusion is the Cholesky factor of the
         covariance, so that a residual means the same at every point: the index's comes first.
         """
-        if underlying not in self.index_drift:
-            raise InputError(
-                f"The model does not know {underlying!r}, only {', '.join(self.underlyings)}."
-            )
-        if "joint" in self.networks:
-            raw, lower = self.networks["joint"](points)
-        else:
-            size = points.shape[1] + 1
-            lower = np.zeros((len(points), size, size))
-            raw, lower[:, 1:, 1:] = self.networks["factors"](points)
-            lower[:, :1, :1] = self.networks[index_network(underlying)](points)[1]
+        raw, lower = self.free_coefficients(underlying, points, conditions)
         index = np.full((len(points), 1), self.index_drift[underlying])
         drift = np.hstack([index, self.boundary.correct_drift(points, raw)])
         return drift, _diffusion(self.boundary.shrinkage(points), lower)
 
+    def observed_coefficients(
+        self, underlying: str, points: Floats, conditions: Conditions | None
+    ) -> tuple[Floats, Floats]:
+        """The coefficients with which forecasts from observed days would start."""
+        return self.coefficients(underlying, self.interior(points), conditions)
+
+    def free_coefficients(
+        self, underlying: str, points: Floats, conditions: Conditions | None
+    ) -> tuple[Floats, Floats]:
+        """The factors' drift (T, d) and the triangle L (T, 1 + d, 1 + d), with no boundary."""
+        self.check_underlying(underlying)
+        inputs = required(conditions).network_inputs(points) if self.needs_conditions else points
+        if "joint" in self.networks:
+            return self.networks["joint"](inputs)
+        size = points.shape[1] + 1
+        lower = np.zeros((len(points), size, size))
+        drift, lower[:, 1:, 1:] = self.networks["factors"](inputs)
+        lower[:, :1, :1] = self.networks[index_network(underlying)](inputs)[1]
+        return drift, lower
+
+    def secondary_scale(self, conditions: Conditions | None) -> Floats:
+        """(q,) or (T, q) the standard deviation of the secondary factors' daily moves."""
+        return self.secondary.scale
+
     def index_volatility(self, history: SurfaceHistory) -> Floats:
         """(T,) gamma on each day, for a year of model time."""
-        points = self.interior(self.factors.encode(history.prices)[:, : self.factors.primary])
-        return self.coefficients(history.underlying, points)[1][:, 0, 0]
+        days = self.conditions(history)
+        return self.observed_coefficients(history.underlying, days.day.factors, days)[1][:, 0, 0]
+
+
+def required(conditions: Conditions | None) -> Conditions:
+    """The conditions, for a model that cannot do without them."""
+    if conditions is None:
+        raise InputError(
+            "This model's coefficients depend on the market's path, through dynamics.inputs, and "
+            "so are no function of the factors alone. Draw its paths with simulate."
+        )
+    return conditions
+
+
+def read_parts(state: LearnedState) -> dict[str, Any]:
+    """The fields of a ``MarketModel`` from its state, each checked on its own."""
+    factors = _factors(state)
+    secondary = Autoregression(
+        finite_array(state["secondary"], "intercept", factors.secondary),
+        finite_array(state["secondary"], "persistence", factors.secondary),
+        finite_array(state["secondary"], "scale", factors.secondary),
+    )
+    kappa = finite_number(state["kappa"])
+    return {
+        "factors": factors,
+        "boundary": Boundary(factors.polytope, kappa, finite_number(state["margin"])),
+        "networks": {entry["name"]: Network.from_state(entry) for entry in state["networks"]},
+        "index_drift": {name: finite_number(each) for name, each in state["index_drift"].items()},
+        "secondary": secondary,
+        "train_end": np.datetime64(datetime.date.fromisoformat(state["train_end"]), "D"),
+        "inputs": Inputs.from_state(state["inputs"]),
+    }
 
 
 def lattice_from_state(state: LearnedState) -> Lattice:
@@ -162,6 +239,9 @@ def _factors(state: LearnedState) -> FactorModel:
     offsets = finite_array(state["polytope"], "offsets", None)
     normals = finite_array(state["polytope"], "normals", len(offsets), len(kinds))
     centre = finite_array(state["polytope"], "centre", len(kinds))
+    liquid = None
+    if factors["liquid"] is not None:
+        liquid = finite_array(factors, "liquid", len(lattice), dtype=np.bool_)
     return FactorModel(
         lattice=lattice,
         kinds=kinds,
@@ -169,6 +249,7 @@ def _factors(state: LearnedState) -> FactorModel:
         mean=finite_array(factors, "mean", len(lattice)),
         basis=finite_array(factors, "basis", None, len(lattice)),
         polytope=Polytope(normals, offsets, centre),
+        liquid=liquid,
     )
 
 

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from nsde_risk.engines.nsde.likelihood import Likelihood
 from nsde_risk.market.history import STEP
 from nsde_risk.numerics.arrays import Bools, Floats
 
@@ -14,12 +15,14 @@ class Moves:
     """T one-day moves of an n-dimensional state.
 
     Attributes:
-        points: (T, d) the network's inputs, usually the primary factors, before each move.
+        points: (T, d) the primary factors before each move.
+        inputs: (T, k) what the network reads then. In the paper it is the points.
         changes: (T, n) of ln S less its drift, of the primary factors, or of both in that order.
         held_out: (T,) which moves validate.
     """
 
     points: Floats
+    inputs: Floats
     changes: Floats
     held_out: Bools
 
@@ -31,14 +34,10 @@ class Moves:
         """The same moves of some coordinates."""
         return replace(self, changes=self.changes[:, columns].copy())
 
-    def constant_loss(self, drifts: int) -> float:
+    def constant_loss(self, drifts: int, likelihood: Likelihood) -> float:
         """Validation loss of constant coefficients; the last ``drifts`` columns have a drift."""
-        train, size = self.changes[~self.held_out], self.changes.shape[1]
-        mean = np.where(np.arange(size) >= size - drifts, train.mean(axis=0), 0.0)
-        covariance = (train - mean).T @ (train - mean) / len(train)
-        errors = self.changes[self.held_out] - mean
-        distance = np.mean(np.sum(errors * np.linalg.solve(covariance, errors.T).T, axis=1))
-        return 0.5 * float(distance + np.linalg.slogdet(2 * np.pi * covariance)[1])
+        mean, covariance = likelihood.fit(self.changes[~self.held_out], drifts)
+        return likelihood.loss(self.changes[self.held_out] - mean, covariance)
 
     @property
     def volatility(self) -> Floats:

@@ -38,8 +38,9 @@ def mean_price_losses(
     """The mean of ``price_losses`` over the training days, and over the days that follow them."""
     losses: dict[str, list[float]] = {"train": [], "test": []}
     for name, days in training.items():
+        losses["train"] += price_losses(model, days, days).tolist()
+        # The inputs that describe the path need the days before the test too.
         whole = histories[name]
-        for part, history in ("train", days), ("test", whole[whole.dates >= days.dates[-1]]):
-            if history.is_move.any():
-                losses[part] += price_losses(model, history, days).tolist()
+        is_tested = whole.dates[:-1][whole.is_move] >= days.dates[-1]
+        losses["test"] += price_losses(model, whole, days)[is_tested].tolist()
     return {f"loss/prices/{part}": float(np.mean(each)) for part, each in losses.items() if each}

@@ -22,7 +22,8 @@ def simulate_paths(
     pool = residuals(model, history.until(model.train_end))
     if not len(pool):
         raise InputError(f"The history of {history.underlying} holds none of the training days.")
-    state, rng = State.start(model, history.prices[-1]), np.random.default_rng(seed)
+    state = State.at_end_of(history, model)
+    rng = np.random.default_rng(seed)
     log_return, factors = (
         np.zeros((paths, days + 1)),
         np.empty((paths, days + 1, pool.shape[1] - 1)),

@@ -39,7 +39,8 @@ def price_losses(model: MarketModel, history: SurfaceHistory, training: SurfaceH
     rest = changes - estimates @ basis[:primary]
     rest_loss = _normal_loss(rest, constant) - _normal_loss(0 * estimates, estimate_covariance)
 
-    drift, diffusion = model.coefficients(history.underlying, model.interior(before[:, :primary]))
+    days = model.conditions(history)[np.flatnonzero(history.is_move)]
+    drift, diffusion = model.observed_coefficients(history.underlying, days.day.factors, days)
     covariance = STEP * diffusion @ diffusion.transpose(0, 2, 1)
     covariance[:, 1:, 1:] += estimate_covariance
     errors = np.column_stack([returns, estimates]) - STEP * drift

@@ -33,6 +33,10 @@ class Autoregression:
         rest = after - persistence * before
         return cls(rest.mean(axis=0), persistence, rest.std(axis=0))
 
+    def without_drift(self) -> "Autoregression":
+        """Random walks of the same scale."""
+        return Autoregression(np.zeros_like(self.scale), np.ones_like(self.scale), self.scale)
+
     def drift(self, factors: Floats) -> Floats:
         """(T, q) the expected one-day change."""
         return self.intercept + (self.persistence - 1) * factors

@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from nsde_risk.engines.nsde.boundary import Boundary
+from nsde_risk.engines.nsde.conditions import Conditions
 from nsde_risk.engines.nsde.factors.model import FactorModel
+from nsde_risk.engines.nsde.inputs import FACTORS_ALONE, Inputs
 from nsde_risk.engines.nsde.model import MarketModel, index_network
 from nsde_risk.engines.nsde.moves import Moves
 from nsde_risk.engines.nsde.secondary import Autoregression
@@ -18,7 +20,7 @@ from nsde_risk.learning.context import Context
 from nsde_risk.learning.fitting import Epoch, Fitted, network_seeds, train_network
 from nsde_risk.learning.recipe import Recipe
 from nsde_risk.market.history import STEP, SurfaceHistory
-from nsde_risk.numerics.arrays import Floats
+from nsde_risk.numerics.arrays import Bools, Floats
 
 logger = logging.getLogger(__name__)
 
@@ -31,21 +33,23 @@ def train_dynamics(
     settings: DynamicsSettings,
     recipe: Recipe,
     context: Context,
+    inputs: Inputs = FACTORS_ALONE,
 ) -> MarketModel:
     """Fit the paper's SDEs and the secondary factors' AR(1) to training histories.
 
     One network learns mu and sigma from the pooled moves of the factors (the paper's section 3.3),
     and one for each index its gamma (section 3.4). With ``joint``, one network learns them all.
     """
-    d = factors.primary
-    scores = {name: factors.encode(history.prices) for name, history in histories.items()}
-    boundary = Boundary.fit(factors.polytope, np.vstack([s[:, :d] for s in scores.values()]))
-    index_drift, moves, pairs = {}, {}, []
+    conditions = {
+        name: Conditions.observed(inputs, factors, history) for name, history in histories.items()
+    }
+    points = np.vstack([each.day.factors for each in conditions.values()])
+    boundary = Boundary.fit(factors.polytope, points)
+    index_drift = {}
+    moves = {}
     for name, history in histories.items():
-        index_drift[name], moves[name] = daily_moves(
-            history, scores[name][:, :d], boundary, settings
-        )
-        pairs.append(np.stack([scores[name][:-1, d:], scores[name][1:, d:]])[:, history.is_move])
+        usable = moves_inside(history, conditions[name].day.factors, boundary)
+        index_drift[name], moves[name] = daily_moves(history, conditions[name], usable, settings)
 
     pooled = Moves.pool(list(moves.values()))
     samples: dict[str, tuple[Moves, Boundary | None]] = {"joint": (pooled, boundary)}
@@ -70,9 +74,20 @@ def train_dynamics(
             )
 
     networks = {name: each.network for name, each in fitted.items()}
-    secondary = Autoregression.fit(*np.concatenate(pairs, axis=1))
+    secondary = fit_secondary(factors, histories)
     train_end = max(history.dates[-1] for history in histories.values())
-    return MarketModel(factors, boundary, networks, index_drift, secondary, train_end)
+    return MarketModel(
+        factors, boundary, networks, index_drift, secondary, train_end, inputs=inputs
+    )
+
+
+def fit_secondary(factors: FactorModel, histories: Mapping[str, SurfaceHistory]) -> Autoregression:
+    """The secondary factors' AR(1), from the daily moves of all underlyings."""
+    pairs = []
+    for history in histories.values():
+        scores = factors.encode(history.prices)[:, factors.primary :]
+        pairs.append(np.stack([scores[:-1], scores[1:]])[:, history.is_move])
+    return Autoregression.fit(*np.concatenate(pairs, axis=1))
 
 
 def _train_sde(
@@ -93,17 +108,22 @@ def _train_sde(
     with isolated_torch():
         data = MovesData(moves, boundary, settings.batch_size)
         module = SdeModule(data, settings, recipe, seed)
-        constant = moves.constant_loss(module.drifts)
+        constant = moves.constant_loss(module.drifts, module.likelihood)
         return train_network(name, module, data, constant, checkpoint, on_epoch)
 
 
-def daily_moves(
-    history: SurfaceHistory, points: Floats, boundary: Boundary, settings: DynamicsSettings
-) -> tuple[float, Moves]:
-    """One underlying's index drift, and its daily moves that start and end in the polytope."""
-    changes = np.diff(np.column_stack([np.log(history.spot), points]), axis=0)
+def moves_inside(history: SurfaceHistory, points: Floats, boundary: Boundary) -> Bools:
+    """(T - 1,) the daily moves whose (T, d) primary factors start and end in the polytope."""
     inside = boundary.polytope.distances(points).min(axis=1) > 0
-    usable = history.is_move & inside[:-1] & inside[1:]
+    return np.asarray(history.is_move & inside[:-1] & inside[1:])
+
+
+def daily_moves(
+    history: SurfaceHistory, conditions: Conditions, usable: Bools, settings: DynamicsSettings
+) -> tuple[float, Moves]:
+    """One underlying's index drift, and those of its T - 1 moves that are ``usable``."""
+    points = conditions.day.factors
+    changes = np.diff(np.column_stack([np.log(history.spot), points]), axis=0)
     count = int(usable.sum())
     if count < _MIN_MOVES:
         raise InputError(
@@ -115,4 +135,5 @@ def daily_moves(
     drift = float(changes[history.is_move, 0].mean())
     changes[:, 0] -= drift
     held_out = np.arange(count) >= count - max(round(settings.validation * count), 1)
-    return drift / STEP, Moves(points[:-1][usable], changes[usable], held_out)
+    inputs = conditions.network_inputs(points)
+    return drift / STEP, Moves(points[:-1][usable], inputs[:-1][usable], changes[usable], held_out)

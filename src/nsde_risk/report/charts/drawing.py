@@ -25,6 +25,7 @@ MODEL = "#0072B2"
 # Okabe and Ito's colours, then Tol's; both sets are made for colour-blind readers.
 _ENGINES = {
     "nsde": (MODEL, "o"),
+    "nsde_filtered": ("#661100", "H"),
     "nsde_adaptive": ("#D55E00", "D"),
     "nsde_stable": ("#CC79A7", "P"),
     "fhs_iv": ("#009E73", "s"),

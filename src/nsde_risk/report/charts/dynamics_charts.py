@@ -125,10 +125,15 @@ def _losses(record: TrainingRecord, without: str, unit: str) -> Figure:
 
 
 def _fields(study: Study, model: MarketModel) -> Figure:
-    prices = np.vstack([history.prices for history in study.training.values()])
-    data = model.factors.encode(prices)[:, : model.factors.primary]
-    data = data[model.factors.polytope.distances(data).min(axis=1) > 0]  # the days that train
-    drift, diffusion = model.coefficients(model.underlyings[0], data)
+    days_by_underlying = [model.conditions(history) for history in study.training.values()]
+    fields = [
+        model.coefficients(model.underlyings[0], each.day.factors, each)
+        for each in days_by_underlying
+    ]
+    data = np.vstack([each.day.factors for each in days_by_underlying])
+    inside = model.factors.polytope.distances(data).min(axis=1) > 0  # the days that train
+    data = data[inside]
+    drift, diffusion = (np.concatenate(parts)[inside] for parts in zip(*fields, strict=True))
     drift, covariance = drift[:, 1:] * STEP, diffusion[:, 1:] @ diffusion[:, 1:].mT * STEP
     if not (pairs := drawing.factor_pairs(min(model.factors.primary, 3))):
         figure, (left, right) = drawing.panels(2)

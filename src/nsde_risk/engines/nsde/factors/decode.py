@@ -1,7 +1,6 @@
 """Decode factors one at a time, each from what the earlier ones leave."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -9,45 +8,22 @@ from scipy.sparse import csr_array
 
 from nsde_risk.arbitrage.constraints import TOLERANCE, lattice_constraints
 from nsde_risk.engines.nsde.factors.drift import no_arbitrage_drift
+from nsde_risk.engines.nsde.factors.liquid import extended, liquid_nodes, on_nodes
 from nsde_risk.engines.nsde.factors.model import FactorModel
 from nsde_risk.engines.nsde.factors.polytope import Polytope
+from nsde_risk.engines.nsde.factors.settings import MAX_PRIMARY, Decoder, FactorSettings
 from nsde_risk.errors import InputError
+from nsde_risk.learning.recipe import Part
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, kernel
 from nsde_risk.pricing import black
+from nsde_risk.pricing.lattice import Lattice
 
-KINDS = ("statistical", "dynamic", "static")
-MAX_PRIMARY = 6
 FACTOR_RANGE = 0.1
 """The boundary constants and the taming of the Euler scheme assume factors of this size."""
+_LEAST_VEGA = 1e-8
 _STATIC_COMPONENTS = 6
 _TIE_BREAK_DAYS = 500
-
-
-@dataclass(frozen=True)
-class FactorSettings:
-    """The factors of the paper's model.
-
-    Attributes:
-        kinds: the primary factors in order, from ``statistical``, ``dynamic`` and ``static``.
-        secondary: the number of secondary factors.
-        seed: of the search for static factors; apart from the job's, so that seeds share factors.
-    """
-
-    kinds: tuple[str, ...] = ("statistical", "static")
-    secondary: int = 13
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        if not 1 <= len(self.kinds) <= MAX_PRIMARY or not set(self.kinds) <= set(KINDS):
-            raise InputError(
-                f"factors.kinds must list 1 to {MAX_PRIMARY} of {', '.join(KINDS)}, "
-                f"not {list(self.kinds)}."
-            )
-        if self.secondary < 0:
-            raise InputError(f"secondary.count must be 0 or more, not {self.secondary}.")
-        if self.seed < 0:
-            raise InputError(f"factors.seed must be 0 or more, not {self.seed}.")
 
 
 def decode_factors(
@@ -59,11 +35,25 @@ def decode_factors(
     ``statistical`` minimises the error of prices, ``dynamic`` the drift that the basis cannot span,
     and ``static`` the days with arbitrage. Secondary factors are principal components of the rest.
     """
+    if not settings.liquid_delta:
+        return _decode(histories, settings)
+    liquid = liquid_nodes(histories, settings.liquid_delta)
+    factors = _decode(on_nodes(histories, liquid), settings)
+    # A wing may have no vega at all, and here it only sets the unit of that node's basis.
+    return extended(factors, histories, liquid, np.maximum(_mean_vega(histories), _LEAST_VEGA))
+
+
+def _mean_vega(histories: Mapping[str, SurfaceHistory]) -> Floats:
+    lattice = next(iter(histories.values())).lattice
+    vols = np.vstack([history.vols for history in histories.values()])
+    return np.asarray(black.vega(lattice.m, vols * np.sqrt(lattice.tau), lattice.tau).mean(axis=0))
+
+
+def _decode(histories: Mapping[str, SurfaceHistory], settings: FactorSettings) -> FactorModel:
     lattice = next(iter(histories.values())).lattice
     prices = np.vstack([history.prices for history in histories.values()])
-    vols = np.vstack([history.vols for history in histories.values()])
-    vega = black.vega(lattice.m, vols * np.sqrt(lattice.tau), lattice.tau).mean(axis=0)
-    if (vega < 1e-8).any():
+    vega = _mean_vega(histories)
+    if (vega < _LEAST_VEGA).any():
         node = int(vega.argmin())
         raise InputError(
             f"The option at {lattice.days[node]:g} days, {lattice.labels[node]} has no time value "
@@ -71,15 +61,20 @@ def decode_factors(
         )
     mean = prices.mean(axis=0) / vega
     centred = prices / vega - mean
-    _check_rank(centred, settings)
+    if settings.decoder is None:
+        kinds = tuple(settings.kinds)
+        directions = np.empty((0, len(lattice)))
+    else:
+        directions = _own_directions(settings.decoder, centred, lattice)
+        kinds = (settings.decoder.kind.__name__,) * len(directions)
+    _check_rank(centred, len(kinds), settings.secondary)
 
     constraints = lattice_constraints(lattice).essential
     rows = constraints.to_matrix(len(lattice)).multiply(vega).tocsr()
     # Half the tolerance: a point on a face must still pass as arbitrage-free after rounding.
     slack = np.maximum(rows @ mean - constraints.bound, 0) + TOLERANCE / 2
 
-    directions = np.empty((0, len(lattice)))
-    for kind in settings.kinds:
+    for kind in kinds[len(directions) :]:
         components = _principal_components(centred, directions)
         if kind == "statistical":
             direction = components[0]
@@ -98,18 +93,37 @@ def decode_factors(
     # The sign of a component is arbitrary; make each factor raise prices on the whole.
     directions *= np.where(directions.sum(axis=1) < 0, -1, 1)[:, None]
     basis = directions * (np.ptp(centred @ directions.T, axis=0) / FACTOR_RANGE)[:, None]
-    polytope = Polytope.around_origin(rows @ basis[: len(settings.kinds)].T, slack)
-    return FactorModel(lattice, tuple(settings.kinds), vega, mean, basis, polytope)
+    polytope = Polytope.around_origin(rows @ basis[: len(kinds)].T, slack)
+    return FactorModel(lattice, kinds, vega, mean, basis, polytope)
 
 
-def _check_rank(centred: Floats, settings: FactorSettings) -> None:
+def _own_directions(part: Part, centred: Floats, lattice: Lattice) -> Floats:
+    """(d, N) orthonormal rows, from those of a user's decoder."""
+    decoder: Decoder = part.build("factors")
+    given = np.asarray(decoder.directions(centred.copy(), lattice), np.float64)
+    name = f"factors: {part.kind.__name__}.directions"
+    if given.ndim != 2 or given.shape[1] != len(lattice) or not 1 <= len(given) <= MAX_PRIMARY:
+        raise InputError(
+            f"{name} must return 1 to {MAX_PRIMARY} rows of {len(lattice)} nodes, and not the "
+            f"shape {given.shape}."
+        )
+    if not np.isfinite(given).all() or np.linalg.matrix_rank(given) < len(given):
+        raise InputError(f"{name} must return finite rows, of which none is a mix of the others.")
+    directions = np.linalg.qr(given.T)[0].T
+    if np.linalg.matrix_rank(centred @ directions.T, 1e-9 * np.linalg.norm(centred)) < len(given):
+        raise InputError(f"{name} gives a direction in which the training prices never move.")
+    return np.asarray(directions)
+
+
+def _check_rank(centred: Floats, primary: int, secondary: int) -> None:
     rank = len(_principal_components(centred, np.empty((0, centred.shape[1]))))
-    if (room := rank - len(settings.kinds)) < settings.secondary:
+    room = rank - primary
+    if room < secondary:
         shorten = ", and shorten factors.kinds" if room < 0 else ""
         raise InputError(
-            f"{len(settings.kinds)} primary and {settings.secondary} secondary factors are too "
-            f"many: the training surfaces ({centred.shape[1]} nodes) move in only {rank} "
-            f"directions. Set secondary.count={max(room, 0)}{shorten}."
+            f"{primary} primary and {secondary} secondary factors are too many: the training "
+            f"surfaces ({centred.shape[1]} nodes) move in only {rank} directions. Set "
+            f"secondary.count={max(room, 0)}{shorten}."
         )
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from nsde_risk.arbitrage.constraints import Constraints, lattice_constraints
 from nsde_risk.engines.nsde.factors.drift import no_arbitrage_drift
+from nsde_risk.engines.nsde.factors.liquid import on_nodes
 from nsde_risk.engines.nsde.factors.model import FactorModel
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
@@ -34,6 +35,8 @@ def factor_metrics(
         psas: share of days whose reconstruction has static arbitrage.
         magnitude: range of the row's last factor over the first's, for unit basis vectors.
     """
+    histories = on_nodes(histories, factors.liquid)
+    factors = factors.on_liquid_nodes
     prices = np.vstack([history.prices for history in histories.values()])
     z = np.vstack([no_arbitrage_drift(history) for history in histories.values()]) / factors.vega
     if since is not None:

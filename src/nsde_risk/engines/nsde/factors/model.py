@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from nsde_risk.engines.nsde.factors.polytope import Polytope
-from nsde_risk.numerics.arrays import Floats
+from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.pricing.lattice import Lattice
 
 
@@ -23,6 +23,8 @@ class FactorModel:
         mean: (N,) mean vega-weighted price, the paper's G0.
         basis: (d + q, N) orthogonal rows, scaled to give each factor a training range of 0.1.
         polytope: where the primary factors alone give arbitrage-free prices.
+        liquid: (N,) the nodes from which factors are decoded, if not all. What is said of the basis
+            and the polytope then holds on these, and the other nodes only follow.
 
     Example:
         >>> import nsde_risk as nr
@@ -41,6 +43,7 @@ class FactorModel:
     mean: Floats
     basis: Floats
     polytope: Polytope
+    liquid: Bools | None = None
 
     @property
     def primary(self) -> int:
@@ -55,8 +58,19 @@ class FactorModel:
         """(d + q, N) the change of normalised prices for one unit of each factor."""
         return self.basis * self.vega
 
+    @cached_property
+    def on_liquid_nodes(self) -> "FactorModel":
+        """The same factors, as a model of the nodes from which they are decoded."""
+        if self.liquid is None:
+            return self
+        nodes = self.liquid
+        parts = self.vega[nodes], self.mean[nodes], self.basis[:, nodes]
+        return FactorModel(self.lattice.only(nodes), self.kinds, *parts, self.polytope)
+
     def encode(self, prices: Floats) -> Floats:
         """(T, d + q) least-squares factors of (T, N) normalised prices."""
+        if self.liquid is not None:
+            return self.on_liquid_nodes.encode(prices[:, self.liquid])
         return (prices / self.vega - self.mean) @ self.basis.T / np.sum(self.basis**2, axis=1)
 
     def decode(self, factors: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Recent market activity: the state from which the adaptive engine forecasts volatility.
+"""Recent market activity: the state from which several engines forecast volatility.
 
 The state is the log of one at-the-money volatility, and exponential averages of two daily
 series: the index return in units of that volatility, and the log change of that volatility.
@@ -19,7 +19,11 @@ from nsde_risk.pricing.lattice import Lattice
 LEAST_VOL = 0.01
 """A node repaired to intrinsic value has no volatility; logarithms see this one instead."""
 
-_DAY = math.sqrt(1 / 252)
+ROOT_DAY = math.sqrt(1 / 252)
+"""Turns an annualised volatility into that of one trading day."""
+LARGEST_STANDARD_RETURN = 25.0
+"""A bound on the return that a simulated volatility reacts to, so that no path explodes."""
+
 _TYPICAL_VOL_MOVE = 0.04
 _FALLS = 0.7
 """In recent variance a fall counts ``1 + _FALLS`` times, and a rise ``1 - _FALLS`` times."""
@@ -35,7 +39,7 @@ _AVERAGES = (
     ("v", 0.9),
     ("v", 0.99),
 )
-"""The series and the decay of each average. Today's engine reads two, and format 1 all."""
+"""The series and the decay of each average. Today's engines read two, and format 1 all."""
 _DECAYS = np.array([decay for _, decay in _AVERAGES])
 _IS_SQUARE = np.array([name.endswith("2") for name, _ in _AVERAGES])
 _REALISED, _TREND = _AVERAGES.index(("lopsided_z2", 0.88)), _AVERAGES.index(("v", 0.9))
@@ -63,6 +67,13 @@ def atm_weights(lattice: Lattice, days: int = 28) -> Floats:
     return weights
 
 
+def log_atm_volatility(history: SurfaceHistory) -> Floats:
+    """(T,) the log of each day's annualised at-the-money volatility."""
+    weights = atm_weights(history.lattice)
+    used = weights > 0
+    return np.asarray(np.log(np.maximum(history.vols[:, used], LEAST_VOL)) @ weights[used])
+
+
 @dataclass(frozen=True, eq=False)
 class Activity:
     """The state on T days, or in T scenarios.
@@ -79,10 +90,9 @@ class Activity:
     def of(cls, history: SurfaceHistory) -> tuple[Self, Floats]:
         """The state before each of the daily moves and then today's, and each move's return
         in units of the daily implied volatility before it."""
-        weights, is_move = atm_weights(history.lattice), history.is_move
-        used = weights > 0
-        log_atm = np.log(np.maximum(history.vols[:, used], LEAST_VOL)) @ weights[used]
-        z = (np.diff(np.log(history.spot)) / (np.exp(log_atm[:-1]) * _DAY))[is_move]
+        is_move = history.is_move
+        log_atm = log_atm_volatility(history)
+        z = (np.diff(np.log(history.spot)) / (np.exp(log_atm[:-1]) * ROOT_DAY))[is_move]
         signals = _signals(z, np.diff(log_atm)[is_move])
         averages = exponential_average(signals, _DECAYS, np.where(_IS_SQUARE, 1.0, 0.0))
         return cls(log_atm[np.append(is_move, True)], averages), z
@@ -98,7 +108,7 @@ class Activity:
     @property
     def implied(self) -> Floats:
         """(T,) the implied volatility of one trading day's return."""
-        return np.exp(self.log_atm) * _DAY
+        return np.exp(self.log_atm) * ROOT_DAY
 
     @property
     def realised_ratio(self) -> Floats:

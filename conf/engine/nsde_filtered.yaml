@@ -1,0 +1,1 @@
+_target_: nsde_risk.scenarios.filtered.FilteredSde

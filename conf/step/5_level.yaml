@@ -1,0 +1,4 @@
+# @package engine.nsde_filtered
+# Noise as a bounded multiple of the volatility level.
+reversal: false
+reversion: 0

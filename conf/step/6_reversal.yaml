@@ -1,0 +1,2 @@
+# @package engine.nsde_filtered
+# Quote noise that is undone, and a slow reversion. These are the defaults.
