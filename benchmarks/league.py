@@ -35,10 +35,7 @@ SHARED = {
 }
 ENGINES = {
     "engines": "[fhs_iv,fhs_scaled,filters,nsde_adaptive]",
-    # None of these engines reads the paper's networks, which every model holds.
-    "dynamics.width": "8",
-    "dynamics.index_width": "8",
-    "dynamics.epochs": "30",
+    "train": "needed",
 }
 PAPER = {
     "engines": "[fhs_iv,nsde]",
