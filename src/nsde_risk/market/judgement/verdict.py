@@ -34,6 +34,7 @@ class Judgement:
         tolerance: (n,) by how much the smile may pass a bid or an ask without refuting it. It is
             infinite where the smile is only extrapolated.
         scatter: (n,) how noisy each quote is: its own and its neighbours' distance from the smile.
+            It is zero where that is not known.
         smiles: by expiry number, for each expiry that has a usable quote.
         strikes: likewise, the number of trusted quotes behind each smile.
     """
@@ -75,10 +76,12 @@ def judge(quotes: NormalisedQuotes) -> Judgement:
     believed = has_smile & (faults == Fault.NONE)
     usual_distance = quotes.among_neighbours(distance, believed)
     scatter = np.where(believed, distance, usual_distance) + usual_distance
+    # Without spreads, one day's distances say too little of how noisy a contract will be tomorrow.
+    has_scatter = has_smile & quotes.half_spread.any()
     return Judgement(
         faults,
         tolerance=np.where(smiles.covers, tolerance, np.inf),
-        scatter=np.where(has_smile, scatter + _LEAST_SCATTER * tolerance, 0.0),
+        scatter=np.where(has_scatter, scatter + _LEAST_SCATTER * tolerance, 0.0),
         smiles=smiles.by_expiry,
         strikes=smiles.strikes,
     )
