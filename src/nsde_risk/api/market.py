@@ -28,7 +28,7 @@ from nsde_risk.parallel import usable_cores
 from nsde_risk.store.saved import SavedModel
 from nsde_risk.validation import updated
 
-_STYLE_KEYS = tuple(vars(Style()))
+_STYLE_KEYS = ("american", "on_futures")
 _ONE_INPUT_ONLY = ("date", "expiry", "spot", "sheet", "zero_curve", "forward_curve", *_STYLE_KEYS)
 """Read settings that described the training files, and say nothing about a later one."""
 _LATTICE_KEYS = ("lattice_days", "lattice_deltas")

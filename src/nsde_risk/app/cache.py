@@ -14,6 +14,7 @@ from filelock import FileLock
 
 from nsde_risk.app.fingerprint import code_version, file_contents, fingerprint
 from nsde_risk.app.messages import describe
+from nsde_risk.io.contracts.known import known_contracts
 from nsde_risk.study.runner import LEARNED_STAGE, Cache
 from nsde_risk.warning_log import recorded_warnings
 
@@ -29,7 +30,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 class StageCache(Cache):
-    """Results on disk, keyed by stage name, the content of ``key`` and the code version.
+    """Results on disk, keyed by stage name, the content of ``key``, the code and the contracts.
 
     An entry is a checksum and a pickle, so the folder must be as trusted as the code.
     """
@@ -83,7 +84,8 @@ class StageCache(Cache):
     def _entry(self, name: str, key: object) -> Path:
         layer = _LEARNER_LAYER if name.startswith(LEARNED_STAGE) else _STAGE_LAYER.get(name)
         code = code_version(layer) if layer else code_version()
-        return self.folder / name / f"{fingerprint((code, key))}.entry"
+        contracts = [(each, *vars(facts).values()) for each, facts in known_contracts().items()]
+        return self.folder / name / f"{fingerprint((code, repr(contracts), key))}.entry"
 
 
 def _checksum(entry: Path, payload: bytes) -> bytes:

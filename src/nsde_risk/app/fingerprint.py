@@ -32,6 +32,7 @@ LAYERS = (
     "study",
 )
 _LIBRARIES = (
+    "exchange-calendars",
     "highspy",
     "nsde-risk",
     "numba",

@@ -1,31 +1,17 @@
 """What is known of an underlying by its name alone."""
 
 import logging
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from nsde_risk.io.contracts.known import facts_of
 
 logger = logging.getLogger(__name__)
 
-_EXCHANGES = {
-    ("XNYS", "USD"): "SPX SPXW GSPC XSP SPY NDX QQQ RUT IWM DJX DIA VIX",
-    ("XEUR", "EUR"): "SX5E ESTX50 STOXX50E OESX DAX GDAXI ODAX",
-    ("XLON", "GBP"): "UKX FTSE FTSE100",
-    ("XSHG", "CNY"): "SSE50ETF 50ETF 510050 510300 CSI300",
-    ("XTKS", "JPY"): "NKY N225 NK225",
-    ("XHKG", "HKD"): "HSI HSCEI",
-    ("XKRX", "KRW"): "KOSPI200 KOSPI2",
-    ("XBOM", "INR"): "NIFTY BANKNIFTY SENSEX",
-    ("XASX", "AUD"): "XJO AS51",
-    ("XSWX", "CHF"): "SMI SSMI",
-    ("XTSE", "CAD"): "TSX60 SPTSX60",
-    ("24/7", ""): "BTC ETH",
-}
-CALENDARS = tuple(calendar for calendar, _ in _EXCHANGES)
-_LISTED = {name: place for place, names in _EXCHANGES.items() for name in names.split()}
-_AMERICAN_FUNDS = ("SPY", "QQQ", "IWM", "DIA")
-_OTHER_INDICES = ("XEO", "MXEA", "MXEF")
-_FUTURES_EXCHANGES = {"CNY": "SHFE|DCE|CZCE|INE|GFEX", "USD": "CBOT|NYMEX|COMEX"}
-"""Before a product's code, as in SHFE_AU or NYMEX:CL, they name American options on futures."""
+CALENDARS = (
+    *("XNYS", "XEUR", "XLON", "XSHG", "XTKS", "XHKG"),
+    *("XKRX", "XBOM", "XASX", "XSWX", "XTSE", "24/7"),
+)
+"""The calendars of the large options markets, which are tried first on an unknown name's dates."""
 
 
 @dataclass(frozen=True)
@@ -35,40 +21,37 @@ class Style:
     Attributes:
         on_futures: each expiry's forward is the price of a future, which outlives the options.
             The spot then only stands for the nearest future, and may jump when that changes.
+        delivered: exercise delivers the underlying or its future, and not a sum of cash.
     """
 
     american: bool | None = None
     on_futures: bool | None = None
+    delivered: bool | None = None
 
     def otherwise(self, other: "Style") -> "Style":
-        """With what is unknown taken from ``other``."""
-        return Style(
-            other.american if self.american is None else self.american,
-            other.on_futures if self.on_futures is None else self.on_futures,
-        )
-
-
-def _ticker(underlying: str) -> str:
-    return re.split(r"[\s_.-]", underlying.lstrip("$."))[0]
+        """Return this style, with what is unknown taken from ``other``."""
+        known = {name: value for name, value in vars(self).items() if value is not None}
+        return replace(other, **known)
 
 
 def usual_calendar(underlying: str) -> str:
-    """Empty if the name is not known."""
-    return _LISTED.get(_ticker(underlying), ("", ""))[0]
+    """Return the code of the underlying's calendar, which is empty if the name is not known."""
+    return facts_of(underlying).calendar
 
 
 def usual_currency(underlying: str) -> str:
-    """Empty if the name is not known."""
-    return _futures_currency(underlying) or _LISTED.get(_ticker(underlying), ("", ""))[1]
+    """Return the currency of the underlying's prices, which is empty if the name is not known."""
+    return facts_of(underlying).currency
 
 
 def usual_style(underlying: str) -> Style:
-    ticker = _ticker(underlying)
-    if _futures_currency(underlying):
-        return Style(american=True, on_futures=True)
-    if ticker in (*_LISTED, *_OTHER_INDICES):
-        return Style(american=ticker in _AMERICAN_FUNDS, on_futures=False)
-    return Style()
+    """Return the kind of options that are listed on the underlying, as far as it is known."""
+    facts = facts_of(underlying)
+    return Style(
+        american=facts.exercise == "american" if facts.exercise else None,
+        on_futures=facts.kind == "future" if facts.kind else None,
+        delivered=facts.settlement == "delivery" if facts.settlement else None,
+    )
 
 
 def with_held(known: Style, held: Style, underlying: str, has_chains: bool) -> Style:
@@ -80,10 +63,3 @@ def with_held(known: Style, held: Style, underlying: str, has_chains: bool) -> S
             underlying,
         )
     return known.otherwise(held if has_chains else Style(held.american))
-
-
-def _futures_currency(underlying: str) -> str:
-    found = (
-        c for c, codes in _FUTURES_EXCHANGES.items() if re.match(f"({codes})[_.:]", underlying)
-    )
-    return next(found, "")

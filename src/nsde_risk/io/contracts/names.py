@@ -5,17 +5,8 @@ from collections.abc import Collection
 
 import pandas as pd
 
+from nsde_risk.io.contracts.known import facts_of
 from nsde_risk.io.tables.text import tidy
-
-_ROOTS = {
-    "SPX": "SPXW SPXQ SPXPM",
-    "NDX": "NDXP",
-    "RUT": "RUTW RUTQ",
-    "VIX": "VIXW",
-    "DJX": "DJXW",
-}
-"""Each underlying's roots besides its own name."""
-_UNDERLYINGS = {root: name for name, roots in _ROOTS.items() for root in roots.split()}
 
 
 def underlying_name(text: str) -> str:
@@ -30,17 +21,25 @@ def underlying_of(root: str) -> str:
     ['SPX', 'SPX', 'SPY']
     """
     name = re.sub(r"^[$.]([A-Z]+)(\.X)?$", r"\1", root)
-    return _UNDERLYINGS.get(name, name)
+    return facts_of(name).root_of or name
 
 
 def is_other_root(name: str) -> bool:
     """Whether a name is an option root that is not its underlying's name, as SPXW is."""
-    return name in _UNDERLYINGS
+    return bool(facts_of(name).root_of)
 
 
 def is_volatility_index(names: pd.Series) -> pd.Series:
-    """These cannot be held, so their forwards may lie anywhere from half to twice the spot."""
-    return names.isin([n for n in names.unique() if re.search("VIX|VSTOXX|V2T?X|DVOL", n)])
+    """These cannot be held, so their forwards may lie anywhere from half to twice the spot.
+
+    This only relaxes checks, so a name that merely suggests such an index counts too.
+    """
+    found = [
+        name
+        for name in names.unique()
+        if facts_of(name).kind == "volatility" or re.search("VIX|VSTOXX|V2T?X|DVOL", name)
+    ]
+    return names.isin(found)
 
 
 def as_known(underlying: pd.Series, root: pd.Series, known: Collection[str]) -> pd.Series:

@@ -5,8 +5,7 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
-_MORNING_ROOTS = ("SPX", "NDX", "RUT", "DJX")
-"""Their monthly series settle on the opening prints; SPXW, NDXP and RUTW settle at the close."""
+from nsde_risk.io.contracts.known import facts_of
 
 MORNING = 6.5 / 24
 """Days from the open to the close, by which a morning expiry comes before an afternoon one."""
@@ -34,4 +33,7 @@ def settles_in_the_morning(root: pd.Series, expiry: pd.Series) -> pd.Series:
     dates = pd.DatetimeIndex(distinct.view(days.dtype))
     weekday, friday = dates.day_of_week, dates.day + 4 - dates.day_of_week
     monthly = (weekday >= 3) & (weekday <= 5) & (friday >= 15) & (friday <= 21)
-    return root.isin(_MORNING_ROOTS) & monthly[codes]
+    times = {name: facts_of(name).settles_at for name in root.unique()}
+    always = [name for name, time in times.items() if time == "open"]
+    if_monthly = [name for name, time in times.items() if time == "monthly_open"]
+    return root.isin(always) | (root.isin(if_monthly) & monthly[codes])

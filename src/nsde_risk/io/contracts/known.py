@@ -1,0 +1,178 @@
+"""The table of facts about known contracts: the one that ships, and the user's additions."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from nsde_risk.errors import InputError
+from nsde_risk.io.contracts.currencies import currency_code
+from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.sources import read_tables
+from nsde_risk.io.tables.text import quoted, tidy
+
+SHIPPED = Path(__file__).with_name("known_contracts.csv")
+OWN_TABLE_VARIABLE = "NSDE_RISK_CONTRACTS"
+"""The environment variable that names a user's table, which worker processes thus see too."""
+
+_CHOICES = {
+    "kind": ("index", "stock", "fund", "future", "coin", "volatility"),
+    "exercise": ("american", "european"),
+    "settlement": ("cash", "delivery"),
+    "settles_at": ("close", "open", "monthly_open"),
+}
+_COLUMNS = ("name", "other_names", "root_of", "currency", "calendar", "multiplier", *_CHOICES)
+_ANY_ENDING = "*"
+_DECORATIONS = re.compile(r"^[$.^]|(?: INDEX| US| US EQUITY)$")
+"""What vendors add to a name without changing its meaning, as in ``$SPX`` and ``SPX Index``."""
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What is known of the options on one underlying, or of one root. Empty or None is unknown.
+
+    Attributes:
+        root_of: the underlying, if the name is only an option root, as SPXW is of SPX.
+        kind: what the options are written on.
+        calendar: an exchange's code, or ``24/7``.
+        settlement: ``cash``, or ``delivery`` of the underlying.
+        settles_at: ``close``, ``open``, or ``monthly_open`` if only the series of the third Friday
+            settles on the opening prices. What settles at the open last trades the day before.
+        multiplier: units of the underlying in a listed option.
+    """
+
+    root_of: str = ""
+    kind: str = ""
+    currency: str = ""
+    calendar: str = ""
+    exercise: str = ""
+    settlement: str = ""
+    settles_at: str = ""
+    multiplier: float | None = None
+
+    def otherwise(self, other: "Facts") -> "Facts":
+        """Return these facts, with what is unknown taken from ``other``."""
+        known = {name: value for name, value in vars(self).items() if value}
+        return replace(other, **known)
+
+
+def facts_of(name: str) -> Facts:
+    """Return what is known of an underlying or a root. Only a whole name counts.
+
+    >>> facts_of("SPXW").currency, facts_of("FTSE 100").currency, facts_of("SPX.L").currency
+    ('USD', 'GBP', '')
+    """
+    table = known_contracts()
+    facts = _look_up(name, table)
+    if facts.root_of:
+        return facts.otherwise(_look_up(facts.root_of, table))
+    return facts
+
+
+def known_contracts() -> Mapping[str, Facts]:
+    """Return the facts by name. A cell of the user's table takes the place of the shipped one."""
+    own = os.environ.get(OWN_TABLE_VARIABLE, "")
+    if not own:
+        return _merged_tables(None, 0)
+    path = Path(own).expanduser()
+    if not path.is_file():
+        raise InputError(f"{OWN_TABLE_VARIABLE} names {path}, which is not a file.")
+    return _merged_tables(path, path.stat().st_mtime_ns)
+
+
+def _look_up(name: str, table: Mapping[str, Facts]) -> Facts:
+    plain = _DECORATIONS.sub("", name.upper())
+    for spelling in (name.upper(), plain, re.sub(r"[ _-]", "", plain)):
+        if spelling in table:
+            return table[spelling]
+    # The longest pattern is the most specific.
+    for length in range(len(plain) - 1, 0, -1):
+        pattern = plain[:length] + _ANY_ENDING
+        if pattern in table:
+            return table[pattern]
+    return Facts()
+
+
+@lru_cache(maxsize=4)
+def _merged_tables(own: Path | None, modified: int) -> dict[str, Facts]:
+    """The time at which the user's table was ``modified`` is only there to renew the cache."""
+    merged = _read(SHIPPED)
+    if own is not None:
+        for name, facts in _read(own).items():
+            merged[name] = facts.otherwise(_look_up(name, merged))
+    return merged
+
+
+def _read(path: Path) -> dict[str, Facts]:
+    found = {}
+    for table in read_tables(path, _COLUMNS, Spelling(prefix=""), all_columns=True):
+        _refuse_unknown_columns(table)
+        if path != SHIPPED:  # the calendars are slow to import
+            _refuse_unknown_calendars(table)
+        names = table.labels(table.require("name"), required=True, spell=_upper)
+        other_names = _texts(table, "other_names")
+        for name, others, facts in zip(names, other_names, _rows(table), strict=True):
+            for each in (name, *re.findall(r"[^\s,;]+", others)):
+                found[each] = facts
+    return found
+
+
+def _refuse_unknown_columns(table: Table) -> None:
+    """A misspelt header would leave its facts unused, and nothing would show it."""
+    known = {table.find(name) for name in _COLUMNS}
+    for column in table.cells:
+        is_filled = (table.labels(column) != "").any()
+        if column not in known and is_filled:
+            raise InputError(
+                f"{table.name} has a column {quoted(column)}, but a table of contracts has only "
+                f"{', '.join(_COLUMNS)}."
+            )
+
+
+def _refuse_unknown_calendars(table: Table) -> None:
+    from exchange_calendars import get_calendar_names
+
+    column = table.find("calendar")
+    if column is not None:
+        is_known = np.isin(_texts(table, "calendar"), ["", *get_calendar_names()])
+        table.refuse(~is_known, column, "is not an exchange's code such as XNYS, or 24/7.")
+
+
+def _rows(table: Table) -> list[Facts]:
+    columns: dict[str, list] = {
+        "root_of": _texts(table, "root_of"),
+        "calendar": _texts(table, "calendar"),
+        "currency": [currency_code(text) for text in _texts(table, "currency", upper=False)],
+        "multiplier": _multipliers(table),
+    }
+    for name, choices in _CHOICES.items():
+        column = table.find(name)
+        if column is not None:
+            columns[name] = table.choices(column, {word: word for word in ("", *choices)}).tolist()
+    return [
+        Facts(**{name: cells[row] for name, cells in columns.items()}) for row in range(len(table))
+    ]
+
+
+def _multipliers(table: Table) -> list[float | None]:
+    column = table.find("multiplier")
+    if column is None:
+        return [None] * len(table)
+    values = table.numbers(column)
+    table.refuse(values <= 0, column, "must be above zero.")
+    return [None if np.isnan(value) else float(value) for value in values]
+
+
+def _texts(table: Table, name: str, *, upper: bool = True) -> list[str]:
+    column = table.find(name)
+    if column is None:
+        return [""] * len(table)
+    return list(table.labels(column, spell=_upper if upper else tidy))
+
+
+def _upper(text: str) -> str:
+    return tidy(text).upper()
