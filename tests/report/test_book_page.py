@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from nsde_risk import hedge, value_at_risk
+from nsde_risk.report.pnl_chart import PnlChart
 from tests.frozen_model import BOOK, book, saved
 
 NAME = "<script>alert(1)</script> & {{ 7 * 7 }}"
@@ -88,3 +89,10 @@ def test_drivers_name_what_a_book_is_exposed_to():
     delta = value_at_risk(saved(), call).positions.delta[0]
     hedged = shares([call, share.assign(quantity=-delta)])
     assert hedged["volatility"] > 0.8 and hedged["time"] > 0 > hedged["spot"]
+
+
+@pytest.mark.parametrize("currency", ["$$", r"$\frac$"])
+def test_dollar_signs_in_the_title_of_the_chart_stay_text(currency):
+    chart = PnlChart(f"Risk in {currency}", [-1.0, 0.0, 1.0], {"VaR": 0.5, "ES": 1.0})
+    assert chart.png().startswith(b"\x89PNG")
+    assert chart.figure().axes[0].get_title() == f"Risk in {currency}"

@@ -11,7 +11,8 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from nsde_risk.api.arguments import day
-from nsde_risk.api.desk import Desk, Request
+from nsde_risk.api.desk import Desk
+from nsde_risk.api.request import Request
 from nsde_risk.errors import InputError
 from nsde_risk.io.books.reader import Book, read_book
 from nsde_risk.io.tables.files import list_files

@@ -1,6 +1,7 @@
 """Check what callers pass, so that a slip in a notebook gets the product's own error."""
 
 import datetime
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from numbers import Integral, Real
@@ -26,6 +27,7 @@ Model: TypeAlias = SavedModel | str | Path
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+_Request = TypeVar("_Request")
 
 
 def names_checked(function: Callable[_P, _T]) -> Callable[_P, _T]:
@@ -37,6 +39,30 @@ def names_checked(function: Callable[_P, _T]) -> Callable[_P, _T]:
         return function(*given, **named)
 
     return checked
+
+
+def arguments_of(
+    request_class: Callable[_P, _Request],
+) -> Callable[[Callable[[_Request], _T]], Callable[_P, _T]]:
+    """Let a function of one request be called with the fields of the request's dataclass.
+
+    Those fields become its signature, for ``help``, type checkers and the command line alike.
+    """
+
+    def decorate(function: Callable[[_Request], _T]) -> Callable[_P, _T]:
+        @wraps(function)
+        def called(*given: _P.args, **named: _P.kwargs) -> _T:
+            refuse_unknown(named, fields)
+            return function(request_class(*given, **named))
+
+        fields = parameters(request_class)
+        result = inspect.signature(function).return_annotation
+        signature = inspect.Signature(list(fields.values()), return_annotation=result)
+        called.__signature__ = signature  # type: ignore[attr-defined]
+        called.__annotations__ = {name: field.annotation for name, field in fields.items()}
+        return called
+
+    return decorate
 
 
 def whole(value: object, key: str, least: int, most: int | None = None) -> int:

@@ -1,45 +1,16 @@
 """The risk of a user's book, from a saved model or from a market's history alone."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Literal
 
 from nsde_risk.api.answers import answer
-from nsde_risk.api.arguments import Day, Keys, Model, StressPeriod, names_checked, number
-from nsde_risk.api.desk import Request
+from nsde_risk.api.arguments import arguments_of, number
+from nsde_risk.api.request import HedgeRequest, RiskRequest
 from nsde_risk.errors import InputError
-from nsde_risk.io.tables.sources import Source
 from nsde_risk.report.book_files import BookReport
-from nsde_risk.store.saved import EngineChoice
 
 
-def value_at_risk(
-    model: Model | None,
-    book: Source,
-    market: Source | None = None,
-    *,
-    date: Day | None = None,
-    horizon: int = 1,
-    level: float = 0.99,
-    engine: EngineChoice = "nsde_adaptive",
-    scenarios: int | None = None,
-    seed: int | None = None,
-    dataset: Keys = None,
-    day_first: bool | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    marks: Literal["quotes", "book", "lattice"] = "quotes",
-    calendar: str | None = None,
-    columns: Mapping[str, str | None] | None = None,
-    multiplier: float | None = None,
-    currency: str | None = None,
-    fx: Source | None = None,
-    stress_period: StressPeriod | None = None,
-    replay: Day | Sequence[Day] | None = None,
-    shocks: Source | None = None,
-    what_if: Source | None = None,
-) -> BookReport:
+@arguments_of(RiskRequest)
+def value_at_risk(request: RiskRequest) -> BookReport:
     """Value a book and give its VaR and ES, with no retraining.
 
     Every contract is revalued in full in M scenarios (the paper's sections 4.1 and 4.2). With
@@ -91,39 +62,11 @@ def value_at_risk(
         >>> len(risk.scenarios)
         5000
     """
-    return answer(Request(**locals()))
+    return answer(request)
 
 
-@names_checked
-def hedge(
-    model: Model | None,
-    book: Source,
-    instruments: Source,
-    market: Source | None = None,
-    *,
-    max_cost: float | None = None,
-    date: Day | None = None,
-    horizon: int = 1,
-    level: float = 0.99,
-    engine: EngineChoice = "nsde_adaptive",
-    scenarios: int | None = None,
-    seed: int | None = None,
-    dataset: Keys = None,
-    day_first: bool | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    marks: Literal["quotes", "book", "lattice"] = "quotes",
-    calendar: str | None = None,
-    columns: Mapping[str, str | None] | None = None,
-    multiplier: float | None = None,
-    currency: str | None = None,
-    fx: Source | None = None,
-    stress_period: StressPeriod | None = None,
-    replay: Day | Sequence[Day] | None = None,
-    shocks: Source | None = None,
-    what_if: Source | None = None,
-) -> BookReport:
+@arguments_of(HedgeRequest)
+def hedge(request: HedgeRequest) -> BookReport:
     """The trades in ``instruments`` that minimise the book's ES plus their cost.
 
     With X the book's P&L and Y_k that of one contract of instrument k, in the same scenarios, the
@@ -151,9 +94,8 @@ def hedge(
         >>> round(float(hedged.trades["quantity"].item())), round(hedged.es)
         (-30, 0)
     """
-    request = dict(locals())
-    del request["instruments"], request["max_cost"]
+    max_cost = request.max_cost
     budget = math.inf if max_cost is None else number(max_cost, "max_cost", 1000)
     if not budget >= 0:
         raise InputError(f"max_cost must be zero or more, not {max_cost!r}.")
-    return answer(Request(**request), instruments, budget)
+    return answer(request, request.instruments, budget)

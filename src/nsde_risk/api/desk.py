@@ -2,22 +2,20 @@
 
 import logging
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from nsde_risk.api import engines
-from nsde_risk.api.arguments import Day, Keys, Model, StressPeriod, as_model, day, number, whole
+from nsde_risk.api.arguments import as_model, day, number, whole
 from nsde_risk.api.market import CurrentMarket, current_market
 from nsde_risk.api.market_warnings import curve_warnings
+from nsde_risk.api.request import MarkChoice, Request
 from nsde_risk.engines.protocols import Anchors
 from nsde_risk.errors import InputError
 from nsde_risk.io import limits
 from nsde_risk.io.books.reader import Book, read_book
 from nsde_risk.io.tables.columns import Spelling
-from nsde_risk.io.tables.sources import Source
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.parallel import usable_cores
 from nsde_risk.risk.books.currencies import in_one_currency, with_currencies
@@ -26,45 +24,10 @@ from nsde_risk.risk.books.holdings import holdings
 from nsde_risk.risk.books.result import Forecast
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.risk.outlook import Outlook, check_shared
-from nsde_risk.store.saved import EngineChoice, SavedModel
-from nsde_risk.validation import convert, type_hints, updated
+from nsde_risk.store.saved import SavedModel
+from nsde_risk.validation import convert, updated
 
 logger = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """The arguments of ``value_at_risk``, as they were given."""
-
-    model: Model | None
-    book: Source
-    market: Source | None
-    date: Day | None
-    horizon: int
-    level: float
-    engine: EngineChoice
-    scenarios: int | None
-    seed: int | None
-    dataset: Keys
-    day_first: bool | None
-    decimal: str | None
-    encoding: str | None
-    sheet: str | None
-    marks: Literal["quotes", "book", "lattice"]
-    calendar: str | None
-    columns: Mapping[str, str | None] | None
-    multiplier: float | None
-    currency: str | None
-    fx: Source | None
-    stress_period: StressPeriod | None
-    replay: Day | Sequence[Day] | None
-    shocks: Source | None
-    what_if: Source | None
-
-    @property
-    def spelling(self) -> Spelling:
-        """Of every table but the market. Only the book is on the named ``sheet``."""
-        return Spelling(self.day_first, self.decimal, self.encoding, prefix="")
 
 
 class Desk:
@@ -89,7 +52,7 @@ class Desk:
         if not saved.histories and request.market is None:
             raise InputError("With no model, the history comes from market=..., which is missing.")
         check_scenarios(count if self._engine.spec.uses_seed else limits.MAX_SCENARIOS, level)
-        self._marks = convert(request.marks, type_hints(Request)["marks"], "marks")
+        self._marks = convert(request.marks, MarkChoice, "marks")
         currency = convert(request.currency, str | None, "currency")
 
         books = with_currencies([book.named(saved.histories) for book in (self._read(), *others)])

@@ -31,7 +31,9 @@ class PnlChart:
             axes.stairs(np.histogram(shown, edges)[0], edges, fill=True, color=colour, linewidth=0)
         for (label, loss), style in zip(self.losses.items(), ("--", ":"), strict=True):
             axes.axvline(-loss, color="black", linestyle=style, label=label)
-        axes.set(yscale="log", xlabel="P&L", ylabel="scenarios", title=self.title, ylim=(0.7, None))
+        axes.set(yscale="log", xlabel="P&L", ylabel="scenarios", ylim=(0.7, None))
+        # The title names a currency, and matplotlib takes text between dollar signs for a formula.
+        axes.set_title(self.title, parse_math=False)
         axes.xaxis.set_major_formatter("{x:,.10g}")
         axes.yaxis.set_major_formatter("{x:,g}")
         axes.yaxis.set_minor_formatter("")

@@ -1,0 +1,67 @@
+"""The arguments of ``value_at_risk`` and ``hedge``. A new one is added here, and only here."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal, TypeAlias
+
+from nsde_risk.api.arguments import Day, Keys, Model, StressPeriod
+from nsde_risk.io.tables.columns import Spelling
+from nsde_risk.io.tables.sources import Source
+from nsde_risk.store.saved import EngineChoice
+
+MarkChoice: TypeAlias = Literal["quotes", "book", "lattice"]
+
+
+@dataclass(frozen=True, eq=False)
+class _SharedArguments:
+    """What both functions take, as it was given. ``value_at_risk`` describes each argument."""
+
+    model: Model | None
+    book: Source
+    _: KW_ONLY
+    date: Day | None = None
+    horizon: int = 1
+    level: float = 0.99
+    engine: EngineChoice = "nsde_adaptive"
+    scenarios: int | None = None
+    seed: int | None = None
+    dataset: Keys = None
+    day_first: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    marks: MarkChoice = "quotes"
+    calendar: str | None = None
+    columns: Mapping[str, str | None] | None = None
+    multiplier: float | None = None
+    currency: str | None = None
+    fx: Source | None = None
+    stress_period: StressPeriod | None = None
+    replay: Day | Sequence[Day] | None = None
+    shocks: Source | None = None
+    what_if: Source | None = None
+
+    @property
+    def spelling(self) -> Spelling:
+        """How to read every table but the market. Only the book is on the named ``sheet``."""
+        return Spelling(self.day_first, self.decimal, self.encoding, prefix="")
+
+
+@dataclass(frozen=True, eq=False)
+class RiskRequest(_SharedArguments):
+    """The arguments of ``value_at_risk``."""
+
+    market: Source | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class HedgeRequest(_SharedArguments):
+    """The arguments of ``hedge``, which takes its instruments before the market."""
+
+    instruments: Source
+    market: Source | None = None
+    _: KW_ONLY
+    max_cost: float | None = None
+
+
+Request: TypeAlias = RiskRequest | HedgeRequest
