@@ -6,3 +6,4 @@ backtest:
   scenarios: 500
 report:
   steps: 500
+  paths: 4

@@ -21,6 +21,7 @@ __all__ = [  # noqa: F405
     "run_backtest",
     "save_model",
     "simulate",
+    "simulate_arrays",
     "synthetic_market",
     "value_at_risk",
 ]

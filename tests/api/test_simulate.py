@@ -1,13 +1,17 @@
+import tracemalloc
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk import InputError, repair, simulate
-from nsde_risk.api.paths import surface_table
+from nsde_risk import InputError, repair, simulate, simulate_arrays
+from nsde_risk.api import paths as paths_module
+from nsde_risk.api.paths import SimulatedPaths, surface_table
 from nsde_risk.arbitrage.constraints import lattice_constraints
 from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.engines.nsde.paths import simulate_paths
-from nsde_risk.engines.paths import Paths
+from nsde_risk.engines.paths import Paths, path_vols
 from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.io.tables.writing import write_table
 from nsde_risk.market.prepare.histories import prepare_market, project_market
@@ -35,7 +39,11 @@ def test_a_node_with_no_time_value_reads_back():
     wings = [0, lattice.starts[1] - 1]
     prices[2, wings] = black.intrinsic(lattice.m[wings])
     repair_surfaces(lattice_constraints(lattice), prices.T)
-    table = surface_table(Paths(history.spot[None, -3:], np.empty(0), prices[None], {}), history)
+    paths = Paths(history.spot[None, -3:], np.empty(0), prices[None], {})
+    arrays = SimulatedPaths(
+        "SYN1", history.dates[-3:], paths.spot, path_vols(paths, history), lattice, {}
+    )
+    table = surface_table(arrays, history)
     assert (table.iv < 1e-6).any()
     market = prepare_market(read_quotes(table), None)
     np.testing.assert_allclose(market.lattice.m, lattice.m, atol=1e-12)
@@ -54,6 +62,60 @@ def test_paths_are_arbitrage_free_dependent_and_seeded():
 def test_one_underlying_from_an_earlier_date():
     table = simulate(saved(), 2, underlyings="syn2", date="2017-06-01")
     assert set(table.underlying) == {"SYN2"} and table.date[0] == pd.Timestamp("2017-06-02")
+
+
+@pytest.mark.parametrize("engine", ["nsde", "nsde_adaptive"])
+def test_arrays_start_at_the_last_market_and_hold_the_paths_of_the_table(engine, tmp_path):
+    history = saved().histories["SYN2"]
+    arrays = simulate_arrays(saved(), days=4, paths=3, underlying="syn2", engine=engine)
+    assert arrays.spot.shape == (3, 5) and arrays.vols.shape == (3, 5, len(history.lattice))
+    assert (arrays.spot[:, 0] == history.spot[-1]).all()
+    assert (arrays.vols[:, 0] == history.vols[-1]).all()
+
+    table = simulate(saved(), 4, 3, underlyings="SYN2", engine=engine)
+    np.testing.assert_array_equal(table.iv, arrays.vols[:, 1:].ravel())
+    np.testing.assert_array_equal(table.date.unique(), arrays.dates[1:])
+
+    arrays.save(tmp_path / "paths.npz")
+    with np.load(tmp_path / "paths.npz") as file:
+        np.testing.assert_array_equal(file["vols"], arrays.vols)
+        np.testing.assert_array_equal(file["m"], history.lattice.m)
+        assert file["underlying"] == "SYN2" and file["dates"][0] == history.dates[-1]
+
+
+def test_paths_do_not_jump_from_a_market_that_the_factors_fit_badly():
+    history = saved().histories["SYN1"]
+    lattice = history.lattice
+    vols = history.vols.copy()
+    vols[-1] *= 1 + 0.3 * np.abs(lattice.m) / np.abs(lattice.m).max()
+    prices = black.call_price(lattice.m, vols * np.sqrt(lattice.tau))
+    unusual = replace(history, vols=vols, prices=prices)
+
+    def largest_jump(anchor):
+        paths = simulate_paths(saved().model, unusual, 1, 2000, seed=0, anchor=anchor)
+        return np.abs(path_vols(paths, unusual)[:, 1].mean(axis=0) / vols[-1] - 1).max()
+
+    assert largest_jump(anchor=True) < 0.03 < largest_jump(anchor=False)
+
+
+def test_batches_are_distinct_and_keep_memory_near_that_of_the_result(monkeypatch):
+    monkeypatch.setattr(paths_module, "_BATCH_CELLS", 40_000)
+    simulate_arrays(saved(), 2, underlying="SYN1")  # so that nothing is loaded while tracing
+    tracemalloc.start()
+    arrays = simulate_arrays(saved(), 10, 5000, underlying="SYN1")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * (arrays.vols.nbytes + arrays.spot.nbytes)
+    assert len(np.unique(arrays.spot[:, -1])) == 5000
+
+
+def test_arrays_say_which_underlying_they_hold_and_refuse_too_much(caplog):
+    assert simulate_arrays(saved(), 1).underlying == "SYN1"
+    assert "paths of SYN1, the first of SYN1, SYN2" in caplog.text
+    with pytest.raises(InputError, match="one underlying"):
+        simulate_arrays(saved(), 1, underlying=["SYN1", "SYN2"])
+    with pytest.raises(InputError, match="above the limit"):
+        simulate_arrays(saved(), 252, 10**6)
 
 
 @pytest.mark.parametrize(

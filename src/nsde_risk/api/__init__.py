@@ -11,7 +11,7 @@ from nsde_risk.errors import InputError, NumericalError
 if TYPE_CHECKING:
     from nsde_risk.api.book import hedge, value_at_risk
     from nsde_risk.api.inspection import inspect
-    from nsde_risk.api.paths import simulate
+    from nsde_risk.api.paths import simulate, simulate_arrays
     from nsde_risk.api.quotes import repair, synthetic_market
     from nsde_risk.api.sde import market_sde
     from nsde_risk.api.study import fit, run_backtest
@@ -29,13 +29,14 @@ __all__ = [
     "run_backtest",
     "save_model",
     "simulate",
+    "simulate_arrays",
     "synthetic_market",
     "value_at_risk",
 ]
 _MODULES = {
     "api.book": ("hedge", "value_at_risk"),
     "api.inspection": ("inspect",),
-    "api.paths": ("simulate",),
+    "api.paths": ("simulate", "simulate_arrays"),
     "api.quotes": ("repair", "synthetic_market"),
     "api.sde": ("market_sde",),
     "api.study": ("fit", "run_backtest"),

@@ -1,7 +1,9 @@
-"""Simulated markets, in the layout of a surface history."""
+"""Simulated markets: as arrays, or in the layout of a surface history."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -11,21 +13,108 @@ from threadpoolctl import threadpool_limits
 from nsde_risk.api.arguments import Day, Keys, Model, as_model, underlying_names, whole
 from nsde_risk.api.engines import fitted_engine
 from nsde_risk.api.market import current_market
-from nsde_risk.engines.paths import Paths
+from nsde_risk.engines.learners import TrainedEngine
+from nsde_risk.engines.paths import path_vols
 from nsde_risk.engines.protocols import Simulates
-from nsde_risk.errors import InputError, NumericalError
+from nsde_risk.errors import InputError
 from nsde_risk.io import limits
-from nsde_risk.io.tables.limits import check_rows
+from nsde_risk.io.tables.limits import MAX_ROWS, check_count
 from nsde_risk.io.tables.sources import Source
+from nsde_risk.io.tables.staging import staged
 from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.pricing import black
-from nsde_risk.store.saved import EngineChoice
+from nsde_risk.numerics.arrays import Dates, Floats
+from nsde_risk.pricing.lattice import Lattice
+from nsde_risk.store.saved import EngineChoice, SavedModel
 
 logger = logging.getLogger(__name__)
 
 _LEAST_VOL = 1e-8
 """Stands for zero, which readers take for a missing quote, and gives the same price."""
+_BATCH_CELLS = 4_000_000
+"""Paths are drawn in batches of about this many volatilities, which bounds the working memory."""
+_MAX_CELLS = 500_000_000
+"""4 GB of volatilities."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SimulatedPaths:
+    """P paths of one underlying over D trading days. Day zero is the market that they start at.
+
+    Attributes:
+        dates: (D + 1,) by the underlying's calendar.
+        spot: (P, D + 1) index points.
+        vols: (P, D + 1, N) annualised implied volatilities.
+        lattice: the N nodes, by their calendar ``days`` to expiry and their ``m = ln(K / F)``.
+        flags: shares of the simulated days, such as those ``repaired`` of arbitrage.
+    """
+
+    underlying: str
+    dates: Dates
+    spot: Floats
+    vols: Floats
+    lattice: Lattice
+    flags: Mapping[str, float]
+
+    def save(self, path: str | Path) -> None:
+        """Write a file for ``numpy.load``, in which the lattice is ``days`` and ``m``."""
+        path = Path(path).expanduser()
+        with staged(path.parent, path.name) as scratch, (scratch / path.name).open("wb") as file:
+            np.savez(
+                file,
+                spot=self.spot,
+                vols=self.vols,
+                dates=self.dates,
+                days=self.lattice.days,
+                m=self.lattice.m,
+                underlying=self.underlying,
+            )
+
+    def __repr__(self) -> str:
+        paths, days, nodes = self.vols.shape
+        return (
+            f"{paths:,} simulated paths of {self.underlying} on {nodes} nodes, "
+            f"over {days - 1:,} days from {self.dates[0]}"
+        )
+
+
+def simulate_arrays(
+    model: Model,
+    days: int,
+    paths: int = 1,
+    *,
+    market: Source | None = None,
+    date: Day | None = None,
+    underlying: str | None = None,
+    seed: int | None = None,
+    dataset: Keys = None,
+    engine: EngineChoice = "nsde",
+) -> SimulatedPaths:
+    """The paths of ``simulate`` as arrays, for machine learning. They take little more memory.
+
+    Args:
+        underlying: by default the model's first. With one seed, underlyings that have the same
+            trading days replay the same past days, and so keep their dependence.
+
+    Example:
+        >>> import nsde_risk as nr
+        >>> market = nr.synthetic_market(small=True, underlyings=["SYN1"])
+        >>> model = nr.fit(market, dynamics={"epochs": 2})  # too few for real use
+        >>> simulated = nr.simulate_arrays(model, days=20, paths=100)
+        >>> simulated.spot.shape, simulated.vols.shape == (100, 21, len(simulated.lattice))
+        ((100, 21), True)
+    """
+    simulator = _Simulator.of(model, engine, days, paths, seed)
+    names = simulator.underlyings(underlying)
+    if len(names) > 1:
+        if underlying is not None:
+            raise InputError(f"Arrays hold one underlying, not {', '.join(names)}.")
+        logger.warning("These are paths of %s, the first of %s.", names[0], ", ".join(names))
+    what = "The simulation (days x paths x nodes)"
+    remedy = "Draw fewer paths at a time, each time with another seed."
+    check_count(simulator.cells(names[:1]), _MAX_CELLS, what, "volatilities", remedy)
+    (history,) = simulator.histories(names[:1], market, date, dataset)
+    return simulator.draw(history)
 
 
 def simulate(
@@ -42,8 +131,8 @@ def simulate(
 ) -> pd.DataFrame:
     """Arbitrage-free surfaces on the ``days`` trading days after the last day, or ``date``.
 
-    Each path takes daily steps of the engine's SDE on past days' residuals, as in the paper's
-    section 3.6.
+    Each path starts at that day's market, and takes daily steps of the engine's SDE on past days'
+    residuals, as in the paper's section 3.6. For many paths, use ``simulate_arrays``.
 
     ``model``, ``market``, ``date``, ``dataset`` and ``engine`` are as in ``value_at_risk``. The
     engine is any whose name begins with ``nsde``, or one of your own that has ``paths``.
@@ -60,50 +149,113 @@ def simulate(
         >>> table.groupby("underlying")["date"].nunique().to_dict()
         {'SYN1_1': 20, 'SYN1_2': 20}
     """
-    saved = as_model(model)
-    days, paths = whole(days, "days", 1, limits.MAX_SIMULATED_DAYS), whole(paths, "paths", 1)
-    seed = whole(saved.seed if seed is None else seed, "seed", 0)
-    engine_name, trained = saved.trained_engine(engine)
-    if not isinstance(trained.spec.build(), Simulates):
-        usable = saved.usable_engines().items()
-        able = [name for name, each in usable if isinstance(each.spec.build(), Simulates)]
-        choices = f" Choose from {', '.join(able)}." if able else ""
-        raise InputError(f"engine={engine_name} simulates no paths.{choices}")
-    known = trained.underlyings or saved.trained_on
-    names = known if underlyings is None else tuple(dict.fromkeys(underlying_names(underlyings)))
-    if not names or not set(names) <= set(known):
-        raise InputError(f"underlyings must be some of {', '.join(known)}, not {list(names)}.")
-    rows = days * paths * len(names) * len(saved.histories[names[0]].lattice)
-    check_rows(rows, "The simulation (days x paths x underlyings x nodes)")
-
-    current = current_market(saved, names, market, date, dataset)
-    for warning in current.warnings:
-        logger.warning("%s", warning)
-    frames = []
-    for name, history in current.histories.items():
-        with threadpool_limits(1, user_api="blas"):
-            fitted = cast(Simulates, fitted_engine(saved, trained, history, paths, seed))
-            simulated = fitted.paths(history.rolled(), days, paths, seed)
-        shares = ", ".join(f"{share:.2%} {flag}" for flag, share in simulated.flags.items())
-        logger.info("%s: simulated days: %s.", name, shares)
-        frames.append(surface_table(simulated, history))
+    simulator = _Simulator.of(model, engine, days, paths, seed)
+    names = simulator.underlyings(underlyings)
+    what = "The simulation (days x paths x underlyings x nodes)"
+    remedy = "Use fewer, or take arrays: simulate_arrays in Python, or out=FILE.npz."
+    check_count(simulator.cells(names), MAX_ROWS, what, "rows", remedy)
+    histories = simulator.histories(names, market, date, dataset)
+    frames = [surface_table(simulator.draw(history), history) for history in histories]
     return pd.concat(frames, ignore_index=True)
 
 
-def surface_table(simulated: Paths, history: SurfaceHistory) -> pd.DataFrame:
+@dataclass(frozen=True, eq=False)
+class _Simulator:
+    """An engine that can simulate, and the checked size of what it is asked for."""
+
+    saved: SavedModel
+    engine: TrainedEngine
+    days: int
+    paths: int
+    seed: int
+
+    @classmethod
+    def of(
+        cls, model: Model, engine: EngineChoice, days: int, paths: int, seed: int | None
+    ) -> "_Simulator":
+        saved = as_model(model)
+        days = whole(days, "days", 1, limits.MAX_SIMULATED_DAYS)
+        paths = whole(paths, "paths", 1)
+        seed = whole(saved.seed if seed is None else seed, "seed", 0)
+        engine_name, trained = saved.trained_engine(engine)
+        if not isinstance(trained.spec.build(), Simulates):
+            usable = saved.usable_engines().items()
+            able = [name for name, each in usable if isinstance(each.spec.build(), Simulates)]
+            choices = f" Choose from {', '.join(able)}." if able else ""
+            raise InputError(f"engine={engine_name} simulates no paths.{choices}")
+        return cls(saved, trained, days, paths, seed)
+
+    def underlyings(self, asked: str | Sequence[str] | None) -> tuple[str, ...]:
+        """Those that are asked for, or else all that the engine can serve."""
+        known = self.engine.underlyings or self.saved.trained_on
+        names = known if asked is None else tuple(dict.fromkeys(underlying_names(asked)))
+        if not names or not set(names) <= set(known):
+            raise InputError(f"underlyings must be some of {', '.join(known)}, not {list(names)}.")
+        return names
+
+    def cells(self, names: Sequence[str]) -> int:
+        """How many volatilities would be simulated."""
+        nodes = sum(len(self.saved.histories[name].lattice) for name in names)
+        return self.days * self.paths * nodes
+
+    def histories(
+        self, names: Sequence[str], market: Source | None, date: Day | None, dataset: Keys
+    ) -> list[SurfaceHistory]:
+        """Up to the day on which the paths start."""
+        current = current_market(self.saved, names, market, date, dataset)
+        for warning in current.warnings:
+            logger.warning("%s", warning)
+        return list(current.histories.values())
+
+    def draw(self, history: SurfaceHistory) -> SimulatedPaths:
+        """All paths from the last day of ``history``, a batch at a time."""
+        nodes = len(history.lattice)
+        spot = np.empty((self.paths, self.days + 1))
+        vols = np.empty((self.paths, self.days + 1, nodes))
+        flags: dict[str, float] = {}
+        batch_size = max(_BATCH_CELLS // (self.days * nodes), 1)
+        with threadpool_limits(1, user_api="blas"):
+            fitted = fitted_engine(self.saved, self.engine, history, self.paths, self.seed)
+            for number, first in enumerate(range(0, self.paths, batch_size)):
+                count = min(batch_size, self.paths - first)
+                batch = cast(Simulates, fitted).paths(
+                    history.rolled(), self.days, count, self._batch_seed(number)
+                )
+                if batch.spot.shape != (count, self.days + 1):
+                    raise InputError(
+                        f"The engine was asked for {count} paths of {self.days} days after day "
+                        f"zero, and gave spot the shape {batch.spot.shape}."
+                    )
+                vols[first : first + count] = path_vols(batch, history)
+                spot[first : first + count] = batch.spot
+                for flag, share in batch.flags.items():
+                    flags[flag] = flags.get(flag, 0.0) + share * count / self.paths
+
+        shares = ", ".join(f"{share:.2%} {flag}" for flag, share in flags.items())
+        logger.info("%s: simulated days: %s.", history.underlying, shares)
+        today = history.dates[-1]
+        dates = np.append(today, (history.calendar or Calendar()).following(today, self.days))
+        return SimulatedPaths(history.underlying, dates, spot, vols, history.lattice, flags)
+
+    def _batch_seed(self, number: int) -> int:
+        """The first batch takes the seed itself. No other shares its paths with another seed's."""
+        if number == 0:
+            return self.seed
+        return int(np.random.default_rng([self.seed, number]).integers(2**31, 2**32))
+
+
+def surface_table(simulated: SimulatedPaths, history: SurfaceHistory) -> pd.DataFrame:
     """The days after day zero, on the carry and rate curves of the last day of ``history``."""
-    lattice, spot = history.lattice, simulated.spot[:, 1:, None]
-    prices = np.maximum(simulated.prices[:, 1:], black.intrinsic(lattice.m))
-    vols = black.implied_total_vol(lattice.m, prices)[0] / np.sqrt(lattice.tau)
-    if not (np.isfinite(vols).all() and np.isfinite(spot).all() and spot.all()):
-        raise NumericalError(f"A path of {history.underlying} has diverged. Simulate fewer days.")
-    paths, days, nodes = prices.shape
-    numbers, growth = np.arange(1, paths + 1), history.forward_ratio(-1, lattice.tau)
+    lattice = simulated.lattice
+    spot = simulated.spot[:, 1:, None]
+    vols = simulated.vols[:, 1:]
+    paths, days, nodes = vols.shape
+    numbers = np.arange(1, paths + 1)
+    growth = history.forward_ratio(-1, lattice.tau)
     suffixes = [f"_{n:0{len(str(paths))}}" for n in numbers] if paths > 1 else [""]
     names = pd.array([history.underlying + suffix for suffix in suffixes], dtype="str")
-    dates = (history.calendar or Calendar()).following(history.dates[-1], days)
     columns = {
-        "date": dates.astype("datetime64[s]")[:, None],
+        "date": simulated.dates[1:].astype("datetime64[s]")[:, None],
         "path": numbers[:, None, None],
         "spot": spot,
         "days": lattice.days,
@@ -112,7 +264,7 @@ def surface_table(simulated: Paths, history: SurfaceHistory) -> pd.DataFrame:
         "forward": spot * growth,
         "discount": history.discount(-1, lattice.tau),
     }
-    flat = {key: np.broadcast_to(values, prices.shape).flatten() for key, values in columns.items()}
+    flat = {key: np.broadcast_to(values, vols.shape).flatten() for key, values in columns.items()}
     table = pd.DataFrame(flat, copy=False)
     table.insert(1, "underlying", names.repeat(days * nodes))
     return table

@@ -22,6 +22,7 @@ from nsde_risk.risk.portfolios import PortfolioFamily
 from nsde_risk.store.saved import SavedModel
 from nsde_risk.study.backtesting import Backtest
 from nsde_risk.study.dataset import Dataset
+from nsde_risk.study.long_paths import MAX_PATHS
 from nsde_risk.study.pipeline import Design, Train, run_study
 from nsde_risk.study.plan import Additions, BacktestSettings
 from nsde_risk.study.runner import Runner
@@ -141,6 +142,7 @@ def run_backtest(
     train: Train = "all",
     metrics: Mapping[str, OwnMetric] | None = None,
     families: Mapping[str, PortfolioFamily] | None = None,
+    paths: int = 0,
 ) -> BacktestResult:
     """Train on the days before ``test_start``, and test each engine's forecasts from it on.
 
@@ -159,6 +161,8 @@ def run_backtest(
         listed: also test strategies in listed contracts; by default for chains with no book.
         marks, currency, fx: for a book, as in ``value_at_risk``.
         metrics, families: by name, your own metrics and your own families of portfolios.
+        paths: how many long paths each engine that simulates draws, for the scorecard in the
+            table ``simulator_paths``. The command line draws 32.
 
     Example:
         >>> import nsde_risk as nr
@@ -183,8 +187,9 @@ def run_backtest(
     additions = Additions(
         as_mapping(metrics or {}, "metrics"), as_mapping(families or {}, "families")
     )
+    paths = whole(paths, "paths", 0, MAX_PATHS)
     design = Design(
-        data, specs, chosen, book, "backtest", convert(train, Train, "train"), additions
+        data, specs, chosen, book, "backtest", convert(train, Train, "train"), additions, paths
     )
     outcome = run_study(design, runner)
     result = cast(Backtest, outcome.backtest)

@@ -49,6 +49,7 @@ def run_job(
         job.book or None,
         train=job.options.train,
         additions=job.additions,
+        paths=job.options.report.paths if job.options.report.enabled else 0,
     )
     outcome = run_study(design, runner, results)
 

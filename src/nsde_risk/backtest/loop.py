@@ -21,6 +21,7 @@ from nsde_risk.backtest.forecasts import (
     write_manifest,
 )
 from nsde_risk.backtest.held_day import HeldDay
+from nsde_risk.backtest.simulator.scenario_scores import ScenarioScorer
 from nsde_risk.backtest.windows import check_horizons, has_outcome
 from nsde_risk.engines.protocols import Engine
 from nsde_risk.errors import InputError, NumericalError
@@ -74,12 +75,17 @@ def forecast(
 
 @dataclass(frozen=True, eq=False)
 class Leg:
-    """One underlying's part in some sets of portfolios, and the engine that is fitted to it."""
+    """One underlying's part in some sets of portfolios, and the engine that is fitted to it.
+
+    Attributes:
+        scorer: is shown the scenarios of each day on which something is held.
+    """
 
     engine: Engine
     history: SurfaceHistory
     sets: Mapping[str, PortfolioSet]
     past: PastMoves = field(default_factory=PastMoves)
+    scorer: ScenarioScorer | None = None
 
 
 def forecast_legs(
@@ -155,6 +161,8 @@ def _open(
         return {}, {}
     # Always every horizon: which are due depends on later dates, which must not leak.
     scenarios = leg.engine.scenarios(known.rolled(), horizons)
+    if leg.scorer is not None:
+        leg.scorer.add(known.rolled(), day, later, scenarios)
     return held, {
         h: Outlook(known, leg.engine, h, rates, leg.past, scenarios[h], leg.history.dates[end])
         for h, end in later.items()

@@ -85,7 +85,7 @@ class NeuralSde:
         return result
 
     def paths(self, history: SurfaceHistory, days: int, count: int, seed: int) -> Paths:
-        """Every day of ``count`` long paths, which are never anchored and always repaired."""
+        """Every day of ``count`` long paths, which are always anchored and repaired."""
         return simulate_paths(self._model, history[history.dates >= self._since], days, count, seed)
 
     def _priced(

@@ -7,9 +7,11 @@ import numpy as np
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
 from nsde_risk.arbitrage.simplex import repair_surfaces
+from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing import black
+from nsde_risk.pricing.surface import Surfaces
 
 _LEAST_TIME_VALUE = 1e-7
 """Of the forward: above the tolerance of a repair."""
@@ -17,7 +19,7 @@ _LEAST_TIME_VALUE = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """P paths of D days, after a day zero that is the model's view of the starting market.
+    """P paths of D days, after a day zero that is the starting market.
 
     Attributes:
         spot: (P, D + 1) index points.
@@ -30,6 +32,24 @@ class Paths:
     factors: Floats
     prices: Floats
     flags: Mapping[str, float]
+
+
+def path_vols(paths: Paths, history: SurfaceHistory) -> Floats:
+    """(P, D + 1, N) the annualised implied volatilities of paths from the end of ``history``."""
+    lattice = history.lattice
+    if paths.spot.ndim != 2 or paths.prices.shape != (*paths.spot.shape, len(lattice)):
+        raise InputError(
+            f"Paths need spot as (paths, days + 1) and prices as (paths, days + 1, nodes), on "
+            f"{len(lattice)} nodes, and not {paths.spot.shape} and {paths.prices.shape}."
+        )
+    has_spot = np.isfinite(paths.spot).all() and (paths.spot > 0).all()
+    if not (has_spot and np.isfinite(paths.prices).all() and (paths.prices < 1).all()):
+        raise NumericalError(f"A path of {history.underlying} has diverged. Simulate fewer days.")
+    prices = np.maximum(paths.prices, black.intrinsic(lattice.m)).reshape(-1, len(lattice))
+    surfaces = Surfaces.from_prices(lattice, prices.T, history.vols[-1])
+    vols = surfaces.vols.T.reshape(paths.prices.shape)
+    vols[:, 0] = history.vols[-1]
+    return vols
 
 
 def tradable(history: SurfaceHistory, prices: Floats) -> dict[str, float]:

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -17,6 +17,8 @@ from nsde_risk.backtest.cautions import cautions
 from nsde_risk.backtest.forecasts import LISTED, STANDARD, Forecasts, concatenate, load_forecasts
 from nsde_risk.backtest.loop import Leg, forecast_legs
 from nsde_risk.backtest.metrics import Scoring
+from nsde_risk.backtest.simulator.scenario_scores import ScenarioScorer
+from nsde_risk.backtest.simulator.score_summary import summarise_scores
 from nsde_risk.backtest.summary import Evaluation, evaluate
 from nsde_risk.backtest.windows import Window
 from nsde_risk.engines.learners import Learners, TrainedEngine
@@ -38,6 +40,7 @@ class Backtest:
     Attributes:
         engine_tables: by underlying and engine, the tables of each ``Diagnosable`` engine.
         listed: the same for strategies in listed contracts, if they were tested.
+        scenario_scores, long_paths: how the engines do as simulators of the market.
     """
 
     forecasts: list[Forecasts]
@@ -45,17 +48,23 @@ class Backtest:
     engine_tables: dict[tuple[str, str], dict[str, pd.DataFrame]]
     listed: "Backtest | None" = None
     hedged_families: tuple[str, ...] = ()
+    scenario_scores: Evaluation = field(default_factory=lambda: Evaluation({}, {}))
+    long_paths: Evaluation = field(default_factory=lambda: Evaluation({}, {}))
 
     @property
     def metrics(self) -> dict[str, float]:
-        """Of both backtests."""
-        return self.evaluation.metrics | (self.listed.metrics if self.listed else {})
+        """Of both backtests, and of the engines as simulators."""
+        listed = self.listed.metrics if self.listed else {}
+        as_simulators = self.scenario_scores.metrics | self.long_paths.metrics
+        return self.evaluation.metrics | listed | as_simulators
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Of both backtests; those of the listed one begin with ``listed_``."""
+        """As ``metrics``. Those of the listed backtest begin with ``listed_``."""
         listed = self.listed.tables if self.listed else {}
-        return self.evaluation.tables | {f"{LISTED}_{name}": t for name, t in listed.items()}
+        listed = {f"{LISTED}_{name}": table for name, table in listed.items()}
+        as_simulators = self.scenario_scores.tables | self.long_paths.tables
+        return self.evaluation.tables | listed | as_simulators
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,19 +189,23 @@ class Backtester:
                 Leg(self._fitted(plan, trained, window.training(history)), history, own)
                 for history, own in held
             ]
+            # The whole book's scenarios are those of its underlyings, which are scored apart.
+            scorer = ScenarioScorer(histories[0])
+            if underlying != WHOLE_BOOK:
+                legs[0] = replace(legs[0], scorer=scorer)
             asked = days, settings.horizons, settings.levels
             made = forecast_legs(underlying, name, legs, *asked, on_day, folder, rates)
             engine = legs[0].engine
             shows = isinstance(engine, Diagnosable) and underlying != WHOLE_BOOK
             tables = cast(Diagnosable, engine).tables() if shows else {}
-            return _Piece({} if folder else made, tables)
+            return _Piece({} if folder else made, tables, scorer.table())
 
         with _blaming(underlying, name):
             piece: _Piece = self.runner.cache("forecasts", key, build)
         tally.add(pair, len(days) - counted)
         if folder is None:
             return piece
-        return _Piece({label: load_forecasts(folder, label) for label in sets}, piece.tables)
+        return replace(piece, forecasts={label: load_forecasts(folder, label) for label in sets})
 
     def _fitted(self, plan: Plan, trained: TrainedEngine, history: SurfaceHistory) -> Engine:
         def cached(stage: str, key: object, build: Callable[[], Any]) -> Any:
@@ -205,6 +218,7 @@ class Backtester:
 class _Piece:
     forecasts: dict[str, list[Forecasts]]
     tables: dict[str, pd.DataFrame]
+    scores: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 def _joined(plan: Plan, done: Mapping[tuple[Window, tuple[str, str]], _Piece]) -> Backtest:
@@ -216,7 +230,22 @@ def _joined(plan: Plan, done: Mapping[tuple[Window, tuple[str, str]], _Piece]) -
         _evaluated(pieces, STANDARD, plan.scoring),
         engine_tables={pair: own for pair, own in tables.items() if own},
         listed=_evaluated(pieces, LISTED, plan.scoring) if plan.listed else None,
+        scenario_scores=summarise_scores(_daily_scores(plan, done)),
     )
+
+
+def _daily_scores(
+    plan: Plan, done: Mapping[tuple[Window, tuple[str, str]], _Piece]
+) -> pd.DataFrame:
+    """Those of every underlying and engine, over all refits."""
+    parts = []
+    for underlying, engine in plan.pairs:
+        for window in plan.windows:
+            scores = done[window, (underlying, engine)].scores
+            if len(scores):
+                labelled = scores.assign(underlying=underlying, engine=engine)
+                parts.append(labelled[["underlying", "engine", *scores]])
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
 
 
 def _evaluated(

@@ -25,6 +25,7 @@ from nsde_risk.store.packing import saved_arguments
 from nsde_risk.store.saved import OwnEngine, SavedModel
 from nsde_risk.study.backtesting import Backtest, Backtester
 from nsde_risk.study.dataset import Dataset
+from nsde_risk.study.long_paths import score_long_paths, simulating_engines
 from nsde_risk.study.plan import (
     Additions,
     BacktestSettings,
@@ -48,6 +49,7 @@ class Design:
         goal: ``model`` trains, and tests nothing. ``report`` is a ``backtest`` that also describes
             the market by the paper's factors.
         train: ``all`` adds the standard learners to any that the engines need.
+        paths: how many long paths of each engine are scored against the test days.
     """
 
     dataset: Dataset
@@ -57,6 +59,7 @@ class Design:
     goal: Literal["model", "backtest", "report"] = "report"
     train: Train = "all"
     additions: Additions = field(default_factory=Additions)
+    paths: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +146,12 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
         if finish:
             with observer.stage("Backtesting"):
                 backtest = finish(trained)
-                observer.add_backtest(backtest)
+    if plan and backtest:
+        if design.paths and simulating_engines(plan):
+            with observer.stage("Scoring long paths"):
+                long_paths = score_long_paths(plan, market, trained, runner, design.paths)
+            backtest = replace(backtest, long_paths=long_paths)
+        observer.add_backtest(backtest)
 
     model = None
     if trained.learned or design.goal == "model":

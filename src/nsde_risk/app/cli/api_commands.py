@@ -45,9 +45,18 @@ def _book_command(words: Sequence[str], job: Callable[..., Any]) -> None:
 def simulate(words: Sequence[str]) -> None:
     config_dirs, words = split_config_dirs(words)
     arguments, out, locations = _read(words, api.simulate)
-    check_output(out)
+    as_arrays = out.suffix.lower() == ".npz" and not out.is_dir()
+    if not as_arrays:
+        check_output(out)
     with logging_to(), _days_cached(arguments, locations):
-        paths = api.simulate(**_with_model(arguments, api.simulate, locations, config_dirs))
+        arguments = _with_model(arguments, api.simulate, locations, config_dirs)
+        if as_arrays:
+            underlying = arguments.pop("underlyings", None)
+            arrays = api.simulate_arrays(**arguments, underlying=underlying)
+            arrays.save(out)
+            print(f"Wrote {shown(out)}: {arrays}.")
+            return
+        paths = api.simulate(**arguments)
     write_table(paths, out)
     names, days = paths["underlying"].nunique(), paths["date"].nunique()
     print(f"Wrote {shown(out)}: {names:,} simulated paths of {days:,} days.")

@@ -17,6 +17,7 @@ from nsde_risk.market.prepare.period import Period
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import ChainSettings, SyntheticSettings
 from nsde_risk.report.diagnostics.collect import check_steps, diagnose
+from nsde_risk.study.long_paths import check_paths
 from nsde_risk.study.pipeline import Train
 from nsde_risk.study.plan import Additions, BacktestSettings
 from nsde_risk.study.search import SearchSettings
@@ -67,13 +68,16 @@ class ReportOptions:
     Attributes:
         enabled: false leaves out diagnostics, figures and ``report.html``.
         steps: the length of the simulated path that diagnostics compare with the data.
+        paths: how many long paths of each engine are scored against the test days; 0 scores none.
     """
 
     enabled: bool = True
     steps: int = parameters(diagnose)["steps"].default
+    paths: int = 32
 
     def __post_init__(self) -> None:
         check_steps(self.steps)
+        check_paths(self.paths, "report.paths")
 
 
 @dataclass(frozen=True)

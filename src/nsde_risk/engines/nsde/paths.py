@@ -1,5 +1,7 @@
 """Long paths of the paper's model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nsde_risk.engines.nsde.euler import State, tamed_step
@@ -9,13 +11,26 @@ from nsde_risk.engines.paths import Paths, tradable
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import SurfaceHistory
 
+_FADING = 0.01
+"""The share of today's gap to the model's prices that closes in a day."""
+
 
 def simulate_paths(
-    model: MarketModel, history: SurfaceHistory, days: int, paths: int, seed: int
+    model: MarketModel,
+    history: SurfaceHistory,
+    days: int,
+    paths: int,
+    seed: int,
+    anchor: bool = True,
 ) -> Paths:
     """Simulate on from the last day of ``history``, each day drawing one training day's residuals.
 
     The draws depend on the dates and the seed alone, so histories on one calendar share them.
+
+    Args:
+        anchor: start at today's own prices. What the primary factors leave unexplained in them is
+            added to each day's prices, and fades slowly. Otherwise prices are rebuilt from the
+            factors alone, and jump on the first day if the market is unlike the training days.
     """
     if days < 1 or paths < 1:
         raise InputError(f"days and paths must be at least 1, not {days} and {paths}.")
@@ -23,24 +38,29 @@ def simulate_paths(
     if not len(pool):
         raise InputError(f"The history of {history.underlying} holds none of the training days.")
     state = State.at_end_of(history, model)
+    if anchor:
+        # Secondary factors are centred, and revert within days. From today's values they would
+        # pull the surface back to the training days' shape at once.
+        state = replace(state, secondary=np.zeros(state.secondary.shape))
+
     rng = np.random.default_rng(seed)
-    log_return, factors = (
-        np.zeros((paths, days + 1)),
-        np.empty((paths, days + 1, pool.shape[1] - 1)),
-    )
-    factors[:, 0], reflections = state.factors, 0
+    log_return = np.zeros((paths, days + 1))
+    factors = np.tile(state.factors, (paths, days + 1, 1))
+    reflections = 0
     for day in range(1, days + 1):
-        state = tamed_step(
-            model, history.underlying, state, pool[rng.integers(len(pool), size=paths)]
-        )
-        log_return[:, day], factors[:, day] = state.log_return, state.factors
+        shocks = pool[rng.integers(len(pool), size=paths)]
+        state = tamed_step(model, history.underlying, state, shocks)
+        log_return[:, day] = state.log_return
+        factors[:, day] = state.factors
         reflections += int(state.reflected.sum())
         state.reflected[:] = False
-    prices = np.ascontiguousarray(model.factors.decode(factors.reshape(-1, factors.shape[2])).T)
-    flags = tradable(history, prices)
-    return Paths(
-        history.spot[-1] * np.exp(log_return),
-        factors,
-        prices.T.reshape(paths, days + 1, -1),
-        {"reflected": reflections / (days * paths), **flags},
-    )
+
+    decoded = model.factors.decode(factors.reshape(-1, factors.shape[2]))
+    if anchor:
+        gap = history.prices[-1] - decoded[0]
+        remaining = (1 - _FADING) ** np.arange(days + 1)
+        decoded = decoded.reshape(paths, days + 1, -1) + np.outer(remaining, gap)
+    prices = np.ascontiguousarray(decoded.reshape(paths * (days + 1), -1).T)
+    flags = {"reflected": reflections / (days * paths), **tradable(history, prices)}
+    spot = history.spot[-1] * np.exp(log_return)
+    return Paths(spot, factors, prices.T.reshape(paths, days + 1, -1), flags)

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
+from nsde_risk.backtest.simulator.shape import at_the_money
 from nsde_risk.report.charts import drawing
 from nsde_risk.report.charts.drawing import GREY, INK, Chart
-from nsde_risk.report.diagnostics.sample_statistics import at_the_money
 from nsde_risk.report.inputs import Study
 
 _STEPS = {"quotes": "as quoted", "lattice": "after interpolation to the lattice"}

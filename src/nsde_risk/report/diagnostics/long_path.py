@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 from scipy.stats import ks_2samp, wasserstein_distance
 
+from nsde_risk.backtest.simulator.shape import LEVEL, surface_shape
 from nsde_risk.engines.nsde.model import MarketModel
 from nsde_risk.engines.nsde.paths import simulate_paths
 from nsde_risk.market.history import SurfaceHistory
@@ -17,7 +18,6 @@ from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.pricing.vix import vix_index
 from nsde_risk.report.diagnostics.sample_statistics import (
-    at_the_money,
     autocorrelation,
     correlation,
     factor_names,
@@ -92,7 +92,9 @@ def check_realism(
     pooled = model.factors.encode(np.vstack([each.prices for each in training.values()]))
     observed = Sample.of(lattice, pooled, history.prices, history.spot, history.is_move)
     # Day zero is an observed day, which would flatter the comparison.
-    path, moves = simulate_paths(model, history, steps, 1, seed), np.ones(steps - 1, bool)
+    # No anchor either: this is a check of the model's own long-run law.
+    path = simulate_paths(model, history, steps, 1, seed, anchor=False)
+    moves = np.ones(steps - 1, bool)
     simulated = Sample.of(lattice, path.factors[0, 1:], path.prices[0, 1:], path.spot[0, 1:], moves)
 
     ours, theirs = dict(_series(model, observed)), dict(_series(model, simulated))
@@ -167,14 +169,9 @@ def _series(model: MarketModel, sample: Sample) -> Iterator[tuple[str, Floats]]:
 
 
 def _shape(lattice: Lattice, vols: Floats) -> dict[str, Floats]:
-    """The level and skew of the shortest expiry, and the slope from it to the longest."""
-    front, level = vols[:, lattice.slices[0]], vols[:, at_the_money(lattice)]
-    shape = {"atm_volatility": level}
-    if front.shape[1] > 1:
-        shape["skew"] = front[:, 0] - front[:, -1]
-    if len(lattice.slices) > 1:
-        shape["term_slope"] = vols[:, at_the_money(lattice, -1)] - level
-    return shape
+    """The level, skew and term slope, under the names that these checks were released with."""
+    shape = surface_shape(lattice, vols)
+    return {"atm_volatility": shape.pop(LEVEL), **shape}
 
 
 def _dependence(sample: Sample) -> Iterator[tuple[str, float]]:

@@ -5,7 +5,6 @@ import numpy as np
 from nsde_risk.engines.nsde.factors.model import FactorModel
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
-from nsde_risk.pricing.lattice import Lattice
 
 MIN_SAMPLE = 20
 """Fewer test days than this get no statistics of their own."""
@@ -20,12 +19,6 @@ def factor_names(factors: FactorModel) -> list[str]:
 def log_returns(history: SurfaceHistory) -> Floats:
     """(moves,) daily changes of ln S; a change across a gap is left out."""
     return np.diff(np.log(history.spot))[history.is_move]
-
-
-def at_the_money(lattice: Lattice, expiry: int = 0) -> int:
-    """The node of an expiry whose strike is nearest the forward."""
-    nodes = lattice.slices[expiry]
-    return int(nodes.start + np.abs(lattice.m[nodes]).argmin())
 
 
 def correlation(x: Floats, y: Floats) -> float:

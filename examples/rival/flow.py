@@ -1,0 +1,325 @@
+"""A rival to the neural SDEs: a conditional autoregressive flow, written as a user's engine.
+
+    nsde-risk run --config-dir examples/rival 'engines=[flow,nsde_adaptive,fhs_iv]' train=needed
+
+A day's move is the log return and the changes of the leading principal components of log implied
+volatility. The flow draws these coordinates one after another, each as::
+
+    x = scale * (shift + spread * sinh((z + skew) / tail)),    z standard normal
+
+Here ``scale`` is the coordinate's recent volatility. One network gives the other four from the
+market's state and from the coordinates that are already drawn. The map from z to x can be inverted,
+so the network is trained by exact maximum likelihood. What the components leave over is drawn from
+the training days. The flow knows nothing of arbitrage, so its surfaces are repaired afterwards.
+
+Each underlying is simulated alone, so the engine is not for books of several underlyings.
+"""
+
+import math
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nsde_risk.engines.paths import tradable
+from nsde_risk.engines.vols import repair_vols
+from nsde_risk.market.history import SurfaceHistory
+from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.scenarios.engine import (
+    Context,
+    ModelSettings,
+    Network,
+    NetworkSettings,
+    Paths,
+    SurfaceScenarios,
+    Training,
+)
+
+LEAST_VOL = 0.01
+"""A node at intrinsic value has no volatility, so logarithms see this one instead."""
+LEAST_VARIANCE = 0.01
+"""Of a coordinate, as a share of its variance on the training days."""
+LARGEST_MOVE = 15.0
+"""In recent standard deviations. It keeps a long path from exploding."""
+ROOM = math.log(3)
+"""A volatility stays within three times the highest, and a third of the lowest, that it has had."""
+LEAST_TAIL = 0.7
+LEADING = 3
+"""The network reads this many of the day's earlier coordinates one by one."""
+HELD_OUT_SHARE = 0.2
+PARAMETERS = 4
+
+
+def log_vols(history: SurfaceHistory) -> np.ndarray:
+    """(T, N) the log of each node's volatility."""
+    return np.log(np.maximum(history.vols, LEAST_VOL))
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The K coordinates of a day's move: the return, and then K - 1 principal components.
+
+    Attributes:
+        mean: (N,) the mean log surface.
+        directions: (K - 1, N) the components.
+        units: (K,) the root mean square of each coordinate's moves.
+        spreads: (K - 1,) the standard deviation of the surface's position along each component.
+        reversion: the share of the left-over surface that fades in a day.
+        leftovers: (moves, N) the daily changes that neither the components nor that fading explain.
+    """
+
+    mean: np.ndarray
+    directions: np.ndarray
+    units: np.ndarray
+    spreads: np.ndarray
+    reversion: float
+    leftovers: np.ndarray
+
+    @classmethod
+    def of(cls, histories: Sequence[SurfaceHistory], components: int) -> "Basis":
+        before = np.vstack([log_vols(each)[:-1][each.is_move] for each in histories])
+        after = np.vstack([log_vols(each)[1:][each.is_move] for each in histories])
+        returns = np.concatenate([np.diff(np.log(each.spot))[each.is_move] for each in histories])
+        changes = after - before
+        mean = before.mean(axis=0)
+        directions = np.linalg.svd(changes, full_matrices=False)[2][:components]
+        moves = np.column_stack([returns, changes @ directions.T])
+        units = np.sqrt(np.mean(moves**2, axis=0)) + 1e-9
+        spreads = ((before - mean) @ directions.T).std(axis=0) + 1e-9
+
+        gaps = unexplained(before - mean, directions)
+        steps = unexplained(changes, directions)
+        reversion = float(np.clip(-np.sum(gaps * steps) / (np.sum(gaps**2) + 1e-12), 0, 1))
+        leftovers = steps + reversion * gaps
+        return cls(mean, directions, units, spreads, reversion, leftovers - leftovers.mean(axis=0))
+
+    def moves(self, history: SurfaceHistory) -> np.ndarray:
+        """(moves, K) the history's daily moves, in ``units``."""
+        returns = np.diff(np.log(history.spot))
+        scores = np.diff(log_vols(history), axis=0) @ self.directions.T
+        return np.column_stack([returns, scores])[history.is_move] / self.units
+
+
+def unexplained(surfaces: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The part of (M, N) surfaces that lies outside the components."""
+    return surfaces - surfaces @ directions.T @ directions
+
+
+@dataclass(frozen=True)
+class State:
+    """What the flow is conditioned on, for M days or M paths.
+
+    Attributes:
+        log_vols: (M, N).
+        variances: (M, K) exponential averages of the squared moves.
+        last: (M, K) the latest move.
+    """
+
+    log_vols: np.ndarray
+    variances: np.ndarray
+    last: np.ndarray
+
+    @classmethod
+    def of(cls, history: SurfaceHistory, basis: Basis, decay: float) -> "State":
+        """The state before each of the history's daily moves, and then today's."""
+        moves = basis.moves(history)
+        variances = np.ones((len(moves) + 1, moves.shape[1]))
+        for day, squares in enumerate(moves**2):
+            variances[day + 1] = decay * variances[day] + (1 - decay) * squares
+        last = np.vstack([np.zeros(moves.shape[1]), moves])
+        return cls(log_vols(history)[np.append(history.is_move, True)], variances, last)
+
+    def rows(self, chosen: np.ndarray | slice) -> "State":
+        return State(self.log_vols[chosen], self.variances[chosen], self.last[chosen])
+
+    @property
+    def scales(self) -> np.ndarray:
+        """(M, K) each coordinate's recent volatility."""
+        return np.sqrt(self.variances + LEAST_VARIANCE)
+
+
+def network_inputs(state: State, basis: Basis, drawn: np.ndarray, coordinate: int) -> np.ndarray:
+    """(M, inputs) for one coordinate, which sees the earlier of the (M, K) moves ``drawn``."""
+    count, size = drawn.shape
+    scales = state.scales
+    gaps = (state.log_vols - basis.mean) @ basis.directions.T / basis.spreads
+    # The return has no position to revert from, so it reads that of the first component.
+    own_gap = gaps[:, max(coordinate - 1, 0)]
+    earlier = np.zeros((count, LEADING))
+    seen = min(coordinate, LEADING)
+    earlier[:, :seen] = drawn[:, :seen]
+    unrest = np.log1p(np.sum(drawn[:, :coordinate] ** 2, axis=1) / max(coordinate, 1))
+    which = np.zeros((count, size))
+    which[:, coordinate] = 1
+    conditions = [
+        (state.log_vols - basis.mean).mean(axis=1),
+        np.log(scales[:, 0]),
+        np.log(scales[:, coordinate]),
+        state.last[:, 0] / scales[:, 0],
+        state.last[:, coordinate] / scales[:, coordinate],
+        own_gap,
+    ]
+    return np.column_stack([*conditions, earlier, unrest, which])
+
+
+def negative_log_likelihood(outputs: Any, batch: Mapping[str, Any]) -> Any:
+    """The mean over a batch of torch tensors, by the change of variables from x back to z."""
+    shift, log_spread, skew, log_tail = outputs.unbind(dim=1)
+    tail = LEAST_TAIL + log_tail.exp()
+    standard = (batch["moves"] - shift) / log_spread.exp()
+    z = tail * standard.asinh() - skew
+    log_slope = tail.log() - log_spread - 0.5 * (standard**2).log1p()
+    return (0.5 * z**2 - log_slope + batch["log_scales"]).mean()
+
+
+def transform(outputs: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """(M,) scaled moves from (M,) normal draws: the inverse of the map in the likelihood."""
+    shift, log_spread, skew, log_tail = outputs.T
+    tail = LEAST_TAIL + np.exp(log_tail)
+    return shift + np.exp(log_spread) * np.sinh((z + skew) / tail)
+
+
+@dataclass(frozen=True)
+class Flow:
+    """What training gives."""
+
+    basis: Basis
+    network: Network
+    decay: float
+
+    def state(self) -> dict[str, Any]:
+        return {"basis": asdict(self.basis), "network": self.network.state(), "decay": self.decay}
+
+    def walk(
+        self, history: SurfaceHistory, days: int, count: int, seed: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """After each day, the (M,) log returns since today and the (M, N) volatilities."""
+        basis = self.basis
+        rng = np.random.default_rng([seed, zlib.crc32(history.underlying.encode())])
+        state = State.of(history, basis, self.decay).rows(np.full(count, -1))
+        lowest = log_vols(history).min(axis=0) - ROOM
+        highest = log_vols(history).max(axis=0) + ROOM
+        log_return = np.zeros(count)
+        for _ in range(days):
+            moves = self._draw_moves(state, rng)
+            amounts = moves * basis.units
+            leftover = basis.leftovers[rng.integers(len(basis.leftovers), size=count)]
+            fading = basis.reversion * unexplained(state.log_vols - basis.mean, basis.directions)
+            surfaces = state.log_vols + amounts[:, 1:] @ basis.directions + leftover - fading
+            variances = self.decay * state.variances + (1 - self.decay) * moves**2
+            state = State(
+                np.clip(surfaces, lowest, highest), np.minimum(variances, LARGEST_MOVE**2), moves
+            )
+            log_return = log_return + amounts[:, 0]
+            yield log_return, np.exp(state.log_vols)
+
+    def _draw_moves(self, state: State, rng: np.random.Generator) -> np.ndarray:
+        """(M, K) one day's moves, a coordinate at a time."""
+        drawn = np.zeros(state.last.shape)
+        for coordinate in range(drawn.shape[1]):
+            outputs = self.network.predict(network_inputs(state, self.basis, drawn, coordinate))
+            scaled = transform(outputs, rng.standard_normal(len(drawn)))
+            drawn[:, coordinate] = np.clip(scaled, -LARGEST_MOVE, LARGEST_MOVE)
+        return drawn * state.scales
+
+
+@dataclass(frozen=True)
+class FlowLearner:
+    components: int
+    decay: float
+    settings: NetworkSettings
+
+    def train(self, histories: Mapping[str, SurfaceHistory], context: Context) -> Flow:
+        """Each coordinate of each day is a row, and the last days choose the best epoch."""
+        basis = Basis.of(list(histories.values()), self.components)
+        parts: dict[str, list[np.ndarray]] = {"inputs": [], "moves": [], "log_scales": []}
+        held_out = []
+        for history in histories.values():
+            before = State.of(history, basis, self.decay).rows(slice(None, -1))
+            scaled = basis.moves(history) / before.scales
+            is_late = np.arange(len(scaled)) >= (1 - HELD_OUT_SHARE) * len(scaled)
+            for coordinate in range(scaled.shape[1]):
+                parts["inputs"].append(network_inputs(before, basis, scaled, coordinate))
+                parts["moves"].append(scaled[:, coordinate])
+                parts["log_scales"].append(np.log(before.scales[:, coordinate]))
+                held_out.append(is_late)
+        rows = {name: np.concatenate(arrays) for name, arrays in parts.items()}
+        network = context.train_network(
+            "flow",
+            rows,
+            np.concatenate(held_out),
+            PARAMETERS,
+            negative_log_likelihood,
+            self.settings,
+        )
+        return Flow(basis, network, self.decay)
+
+    def restore(self, state: Mapping[str, Any]) -> Flow:
+        return Flow(Basis(**state["basis"]), Network.from_state(state["network"]), state["decay"])
+
+
+@dataclass
+class ConditionalFlow:
+    """The engine. It trains for the job's ``dynamics.epochs``, as the paper's model does.
+
+    Attributes:
+        components: of the surface that the flow draws.
+        decay: of the exponential averages of squared moves.
+        width, depth, learning_rate, dropout: of the network.
+    """
+
+    components: int = 16
+    decay: float = 0.94
+    width: int = 32
+    depth: int = 2
+    learning_rate: float = 0.003
+    dropout: float = 0.25
+
+    uses_model = False
+
+    def __post_init__(self) -> None:
+        if self.components < 1 or not 0 < self.decay < 1:
+            raise ValueError("components must be at least 1, and decay between 0 and 1.")
+
+    def learner(self, settings: ModelSettings) -> FlowLearner:
+        network = replace(
+            settings.network,
+            width=self.width,
+            depth=self.depth,
+            learning_rate=self.learning_rate,
+            dropout=self.dropout,
+            sparsity=0.0,
+        )
+        return FlowLearner(self.components, self.decay, network)
+
+    def fit(self, training: Training) -> None:
+        self._flow = training.learned
+        self._count = training.scenarios
+        self._seed = training.seed
+
+    def scenarios(
+        self, history: SurfaceHistory, horizons: Sequence[int]
+    ) -> dict[int, SurfaceScenarios]:
+        result = {}
+        days = self._flow.walk(history, max(horizons), self._count, self._seed)
+        for day, (log_return, vols) in enumerate(days, start=1):
+            if day in horizons:
+                by_node = np.ascontiguousarray(vols.T)
+                flags = {"repaired": repair_vols(history.lattice, by_node, history.vols[-1])}
+                result[day] = SurfaceScenarios(
+                    log_return, Surfaces(history.lattice, by_node), flags
+                )
+        return result
+
+    def paths(self, history: SurfaceHistory, days: int, count: int, seed: int) -> Paths:
+        spot = np.full((count, days + 1), history.spot[-1])
+        vols = np.tile(history.vols[-1], (count, days + 1, 1))
+        walk = self._flow.walk(history, days, count, seed)
+        for day, (log_return, surfaces) in enumerate(walk, start=1):
+            spot[:, day] *= np.exp(log_return)
+            vols[:, day] = surfaces
+        prices = Surfaces(history.lattice, vols.reshape(-1, len(history.lattice)).T).prices()
+        flags = tradable(history, prices)
+        return Paths(spot, np.empty((count, days + 1, 0)), prices.T.reshape(vols.shape), flags)

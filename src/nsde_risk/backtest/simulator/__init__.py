@@ -1,0 +1,1 @@
+"""Engines judged as simulators of markets: by their whole scenarios, and by their long paths."""

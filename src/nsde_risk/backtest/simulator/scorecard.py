@@ -1,0 +1,136 @@
+"""The scorecard of long paths: each engine beside the held-out days, and the training days too."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from nsde_risk.arbitrage.constraints import lattice_constraints
+from nsde_risk.backtest.simulator.classifier import classifier_auc
+from nsde_risk.backtest.simulator.score_summary import SIMULATOR
+from nsde_risk.backtest.simulator.stylised_facts import COMPONENTS, Stretch, stylised_facts
+from nsde_risk.backtest.summary import Evaluation, safe_names
+from nsde_risk.engines.paths import Paths, path_vols
+from nsde_risk.market.history import SurfaceHistory
+
+SCORECARD_TABLE = f"{SIMULATOR}_paths"
+HELD_OUT = "held-out days"
+TRAINING = "training days"
+"""With a space, which no engine's name can have."""
+MIN_MOVES = 100
+"""Fewer held-out days say nothing of tails, and leave a classifier nothing to learn from."""
+
+_NUMBERS = range(1, COMPONENTS + 1)
+STATISTICS = {
+    "return_volatility": "Return: volatility",
+    "return_kurtosis": "Return: kurtosis",
+    "return_left_tail": "Return: 1% quantile, in deviations",
+    "return_right_tail": "Return: 99% quantile, in deviations",
+    "level_change_kurtosis": "Level's change: kurtosis",
+    "return_clustering": "Clustering of returns",
+    "level_clustering": "Clustering of the level's changes",
+    "leverage": "Leverage: same day",
+    "lagged_leverage": "Leverage: next ten days",
+    "level_mean": "Level: mean",
+    "level_std": "Level: deviation",
+    "skew_std": "Skew: deviation",
+    "term_slope_std": "Term slope: deviation",
+    "level_change_std": "Level's change: deviation",
+    "skew_change_std": "Skew's change: deviation",
+    "term_slope_change_std": "Term slope's change: deviation",
+    **{f"pc{number}_share": f"Component {number}: share of variance" for number in _NUMBERS},
+    **{f"pc{number}_alignment": f"Component {number}: alignment" for number in _NUMBERS},
+    "arbitrage_before_repair": "Days with arbitrage, before repair",
+    "arbitrage": "Days with arbitrage, as delivered",
+    "classifier_auc": "Classifier's AUC",
+}
+"""The label of each statistic, by its name."""
+_GUESSING = 0.5
+_BAND = (0.05, 0.95)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One real period, or one engine's paths.
+
+    Attributes:
+        repaired: the share of days that held static arbitrage and were repaired.
+        arbitrage: the share of days that still hold some.
+    """
+
+    stretches: Sequence[Stretch]
+    repaired: float
+    arbitrage: float
+
+    @classmethod
+    def real(cls, history: SurfaceHistory, repaired_dates: np.ndarray) -> Self:
+        """Prepared days, of which those on ``repaired_dates`` had arbitrage on the lattice."""
+        repaired = np.isin(history.dates, repaired_dates).mean()
+        arbitrage = lattice_constraints(history.lattice).violated(history.prices.T).mean()
+        return cls([Stretch.of(history)], float(repaired), float(arbitrage))
+
+    @classmethod
+    def simulated(cls, paths: Paths, start: SurfaceHistory) -> Self:
+        """Paths from the last day of ``start``. An engine reports its repairs as a flag."""
+        lattice = start.lattice
+        vols = path_vols(paths, start)
+        every_step = np.ones(vols.shape[1] - 1, bool)
+        stretches = [
+            Stretch(lattice, spot, surfaces, every_step)
+            for spot, surfaces in zip(paths.spot, vols, strict=True)
+        ]
+        prices = paths.prices[:, 1:].reshape(-1, len(lattice))
+        arbitrage = lattice_constraints(lattice).violated(prices.T).mean()
+        return cls(stretches, paths.flags.get("repaired", 0.0), float(arbitrage))
+
+
+def score_source(source: Source, held_out: Source) -> pd.DataFrame:
+    """A row for each statistic that ``source`` defines.
+
+    Returns:
+        ``statistic``; its ``value``, which is the median over paths; and ``low`` and ``high``,
+        between which nine paths in ten lie. The last two are NaN for a single stretch.
+    """
+    (real,) = held_out.stretches
+    by_path = pd.DataFrame([stylised_facts(each, real) for each in source.stretches])
+    by_path = by_path.dropna(axis=1, how="all")
+    table = pd.DataFrame({"value": by_path.median(), "low": np.nan, "high": np.nan})
+    if len(by_path) > 1:
+        table["low"] = by_path.quantile(_BAND[0])
+        table["high"] = by_path.quantile(_BAND[1])
+    before_repair = min(source.repaired + source.arbitrage, 1.0)
+    table.loc["arbitrage_before_repair", "value"] = before_repair
+    table.loc["arbitrage", "value"] = source.arbitrage
+    area = _GUESSING if source is held_out else classifier_auc(real, source.stretches)
+    table.loc["classifier_auc", "value"] = area
+    in_order = [name for name in STATISTICS if name in table.index]
+    return table.loc[in_order].rename_axis("statistic").reset_index()
+
+
+def scorecard(cards: Mapping[str, Mapping[str, pd.DataFrame]]) -> Evaluation:
+    """One table and its metrics, from ``score_source`` by underlying and then by source.
+
+    A source's ``error`` is the distance of its value from that of the held-out days.
+    """
+    parts = []
+    for underlying, by_source in cards.items():
+        target = by_source[HELD_OUT].set_index("statistic")["value"]
+        for source, rows in by_source.items():
+            error = (rows["value"] - rows["statistic"].map(target)).abs()
+            parts.append(rows.assign(underlying=underlying, source=source, error=error))
+    if not parts:
+        return Evaluation({}, {})
+    columns = ["underlying", "source", "statistic", "value", "low", "high", "error"]
+    table = pd.concat(parts, ignore_index=True)[columns]
+
+    underlyings = safe_names(cards)
+    sources = safe_names(table["source"])
+    metrics = {}
+    for row in table.itertuples():
+        name = f"{SIMULATOR}/{underlyings[row.underlying]}/{sources[row.source]}/paths"
+        metrics[f"{name}/{row.statistic}"] = float(row.value)
+        if row.source != HELD_OUT and pd.notna(row.error):
+            metrics[f"{name}/{row.statistic}_error"] = float(row.error)
+    return Evaluation(metrics, {SCORECARD_TABLE: table})

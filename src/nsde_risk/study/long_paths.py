@@ -1,0 +1,98 @@
+"""The stage that scores long paths, which each engine draws from the last training day."""
+
+import logging
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import pandas as pd
+
+from nsde_risk.backtest.simulator.scorecard import (
+    HELD_OUT,
+    MIN_MOVES,
+    TRAINING,
+    Source,
+    score_source,
+    scorecard,
+)
+from nsde_risk.backtest.summary import Evaluation
+from nsde_risk.engines.learners import Learners, TrainedEngine
+from nsde_risk.engines.protocols import Simulates
+from nsde_risk.errors import InputError, NsdeRiskError
+from nsde_risk.market.history import SurfaceHistory
+from nsde_risk.market.market import Market
+from nsde_risk.study.plan import Plan
+from nsde_risk.study.runner import Runner, Trained, one_blas_thread
+
+logger = logging.getLogger(__name__)
+
+MAX_PATHS = 1000
+
+
+def check_paths(count: int, key: str) -> None:
+    """Refuse a number of paths that is negative, or too large for memory."""
+    if not 0 <= count <= MAX_PATHS:
+        raise InputError(f"{key} must lie from 0 to {MAX_PATHS}, not {count}.")
+
+
+def simulating_engines(plan: Plan) -> list[str]:
+    """The names of the engines that can draw long paths."""
+    return [name for name, spec in plan.engines.items() if isinstance(spec.build(), Simulates)]
+
+
+def score_long_paths(
+    plan: Plan, market: Market, trained: Trained, runner: Runner, count: int
+) -> Evaluation:
+    """The scorecard of ``count`` paths from each engine, each as long as the test window.
+
+    The engines are those of the first fit, and see no test day. The reference is the last
+    training days, as many as there are test days. An engine whose paths fail is left out with a
+    warning, so that it costs no finished backtest.
+    """
+    learners = Learners.of(plan.engines, runner.settings)
+    whole_window = replace(plan.first, end=plan.windows[-1].end)
+    cards = {}
+    for underlying in plan.portfolios:
+        history = plan.histories[underlying]
+        training = plan.first.training(history)
+        days = whole_window.testing(history)
+        tested = history[days.start : days.stop]
+        if min(tested.is_move.sum(), training.is_move.sum()) < MIN_MOVES:
+            logger.info("%s: long paths are scored only on %d days or more.", underlying, MIN_MOVES)
+            continue
+
+        repairs = market.arbitrage.query("step == 'lattice' and violated > 0")
+        repaired = repairs["date"][repairs["underlying"] == underlying].to_numpy("datetime64[D]")
+        held_out = Source.real(tested, repaired)
+        earlier = Source.real(training[-len(tested) :], repaired)
+        with one_blas_thread():
+            card = {
+                HELD_OUT: score_source(held_out, held_out),
+                TRAINING: score_source(earlier, held_out),
+            }
+            for name in simulating_engines(plan):
+                own = learners.of_engine.get(name)
+                engine = TrainedEngine.of(plan.engines[name], trained.learned, own)
+                seed = runner.settings.seed
+                asked = (training, held_out, plan.settings.scenarios, count, seed)
+                build = partial(_score_engine, engine, *asked)
+                try:
+                    card[name] = runner.cache("long paths", (engine.cache_key, asked), build)
+                except NsdeRiskError as error:
+                    logger.warning("The long paths of %s are not scored: %s", name, error)
+        cards[underlying] = card
+    return scorecard(cards)
+
+
+def _score_engine(
+    engine: TrainedEngine,
+    training: SurfaceHistory,
+    held_out: Source,
+    scenarios: int,
+    count: int,
+    seed: int,
+) -> pd.DataFrame:
+    fitted = cast(Simulates, engine.fitted(training, scenarios, seed))
+    days = len(held_out.stretches[0].returns)
+    paths = fitted.paths(training, days, count, seed)
+    return score_source(Source.simulated(paths, training), held_out)
