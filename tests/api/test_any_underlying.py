@@ -1,5 +1,7 @@
 """Underlyings that the model has not seen, and short histories."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,17 +66,20 @@ def test_a_short_history_goes_as_far_as_the_level_allows(engine):
     result = value_at_risk(saved(), NEW, market, level=0.975, engine=engine)
     assert 0 < result.var <= result.es
     assert any("only 41 days" in text and "rough" in text for text in result.warnings)
-    with pytest.raises(InputError, match=r"40 1-day moves.*99% level needs 100.*level=0\.975"):
-        value_at_risk(saved(), NEW, market, engine=engine)
+    too_high = value_at_risk(saved(), NEW, market, engine=engine)
+    assert too_high.var is None and too_high.value == result.value
+    assert re.search(r"40 1-day moves.*99% level needs 100.*level=0\.975", too_high.no_var)
 
 
 def test_one_day_is_no_history():
-    with pytest.raises(InputError, match=r"0 1-day moves.*longer history in market\."):
-        value_at_risk(saved(), NEW, unseen(LAST_DAY))
+    result = value_at_risk(saved(), NEW, unseen(LAST_DAY))
+    assert result.var is None and re.search(
+        "0 1-day moves.*longer history in market", result.no_var
+    )
 
 
-def test_a_short_history_that_cuts_a_long_one_is_reported():
-    market = pd.concat([unseen("2017-01-15"), surfaces(LAST_DAY)])
+def test_a_history_of_over_a_year_that_cuts_a_long_one_is_reported():
+    market = pd.concat([unseen("2016-06-01"), surfaces(LAST_DAY)])
     result = value_at_risk(saved(), book(("NEW", *PUT), ("SYN1", *PUT)), market)
     assert any("that NEW, SYN1 share" in text for text in result.warnings)
 

@@ -275,11 +275,11 @@ def test_a_market_that_lacks_an_underlying_is_refused():
         risk(market=market)
 
 
-def test_underlyings_that_end_on_different_days_use_the_last_that_they_share():
+def test_an_underlying_that_ends_a_day_early_does_not_date_the_book_back():
     market = restated("2017-06-28").query("underlying == 'SYN1' or date < '2017-06-30'")
     result = risk(market=market)
-    assert result.forecast.date == "2017-06-29"
-    assert "quotes up to 2017-06-30" in result.warnings[0]
+    assert result.forecast.date == "2017-06-30"
+    assert "SYN2 has no market on 2017-06-30" in result.warnings[0]
 
 
 def test_a_market_that_ends_within_training_is_refused():

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,16 +12,21 @@ from threadpoolctl import threadpool_limits
 
 from nsde_risk.api.arguments import day
 from nsde_risk.api.desk import Desk
+from nsde_risk.api.previous import saved_result, with_changes
 from nsde_risk.api.request import Request
 from nsde_risk.errors import InputError
 from nsde_risk.io.books.reader import Book, read_book
+from nsde_risk.io.books.risk_limits import read_limits
 from nsde_risk.io.tables.files import list_files
 from nsde_risk.io.tables.sources import Source
 from nsde_risk.report.book_files import BookReport
-from nsde_risk.risk.books.aggregation import book_risk, position_doubts
+from nsde_risk.risk.books.aggregation import book_risk, book_values, position_doubts
+from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.result import BookRisk
+from nsde_risk.risk.limits import check_limits
 from nsde_risk.risk.stress.past import Period, stressed_risk
-from nsde_risk.risk.stress.shocks import named_days, read_shocks, shock_pnl
+from nsde_risk.risk.stress.positions import stress_by_position
+from nsde_risk.risk.stress.shocks import book_shocks, named_days, read_shocks, shock_pnl
 from nsde_risk.risk.trades.hedge import find_hedge
 from nsde_risk.risk.trades.instruments import read_instruments
 from nsde_risk.risk.trades.what_if import as_proposals, proposal_risk
@@ -40,13 +45,18 @@ def answer(
     for warning in risk.warnings:
         logger.warning("%s", warning)
     every = [*desk.book.warnings, *(record.getMessage() for record in logged), *risk.warnings]
-    sources = (request.market, request.fx, request.shocks, request.what_if, instruments)
-    inputs = (*map(Path, risk.positions["file"].unique()), *_files(sources))
+    sources = (request.market, request.fx, request.shocks, request.what_if, request.limits)
+    inputs = (*map(Path, risk.positions["file"].unique()), *_files([*sources, instruments]))
     return BookReport(**vars(replace(risk, warnings=tuple(dict.fromkeys(every)))), inputs=inputs)
 
 
 def _answer(request: Request, instruments: Source | None, max_cost: float) -> tuple[Desk, BookRisk]:
-    period, shocks, lists = _period(request.stress_period), _shocks(request), dict[str, Book]()
+    # Every small input is read first, so that a slip in one shows before the market is prepared.
+    period = _period(request.stress_period)
+    shocks = _shocks(request)
+    limits = None if request.limits is None else read_limits(request.limits, request.spelling)
+    earlier = None if request.previous is None else saved_result(request.previous)
+    lists: dict[str, Book] = {}
     if request.what_if is not None:
         trades = read_book(request.what_if, request.spelling, multiplier=request.multiplier)
         lists["what_if"] = as_proposals(trades)
@@ -54,23 +64,48 @@ def _answer(request: Request, instruments: Source | None, max_cost: float) -> tu
         tradable = read_instruments(instruments, request.spelling, request.multiplier)
         lists["hedge"] = tradable.book
 
-    desk = Desk(request, list(lists.values()))
-    exposures, level = desk.exposures(desk.book), desk.forecast.level
-    risk = book_risk(desk.book, exposures, desk.forecast, desk.market.quality, desk.warnings)
-    pnl, answers = risk.scenarios["pnl"].to_numpy(), dict[str, Any]()
+    desk = Desk(request, list(lists.values()), earlier)
+    if desk.no_var and lists:
+        raise InputError(f"{next(iter(lists))} needs scenarios. {desk.no_var}")
+    exposures = desk.exposures(desk.book)
+    level = desk.forecast.level
+    risk = _measured(desk, exposures)
     if period is not None:
-        answers["stressed"] = stressed_risk(exposures, period, level, desk.market.earliest)
+        risk = replace(risk, stressed=stressed_risk(exposures, period, level, desk.market.earliest))
     if shocks is not None:
-        answers["shocks"] = shock_pnl(exposures, shocks)
+        shocks = book_shocks(exposures, shocks)
+        risk = replace(risk, shocks=shock_pnl(exposures, shocks))
+    risk = replace(risk, stress_positions=stress_by_position(risk, exposures, shocks))
     for question, book in zip(lists, desk.others, strict=True):
+        pnl = risk.scenarios["pnl"].to_numpy()
         own = desk.exposures(book)
         doubts = position_doubts(book.positions, own.values())
         risk = replace(risk, warnings=(*risk.warnings, *doubts))
         if question == "what_if":
-            answers[question] = proposal_risk(book, own, pnl, level)
+            risk = replace(risk, what_if=proposal_risk(book, own, pnl, level))
         else:
-            answers[question] = find_hedge(replace(tradable, book=book), own, pnl, level, max_cost)
-    return desk, replace(risk, **answers)
+            hedge = find_hedge(replace(tradable, book=book), own, pnl, level, max_cost)
+            risk = replace(risk, hedge=hedge)
+    if limits is not None:
+        risk = replace(risk, limits=check_limits(limits, risk, exposures, shocks))
+    if desk.previous is not None:
+        risk = with_changes(risk, desk, desk.previous)
+    return desk, risk
+
+
+def _measured(desk: Desk, exposures: Mapping[str, Exposure]) -> BookRisk:
+    """The book's risk, or as much of it as needs no history."""
+    measure = book_values if desk.no_var else book_risk
+    risk = measure(desk.book, exposures, desk.forecast, desk.market.quality, desk.warnings)
+    # The surface of an underlying with only prices is a stand-in, whose moves mean nothing.
+    stand_ins = [f"vol_move_{name}" for name in desk.market.prices_only]
+    return replace(
+        risk,
+        no_var=desk.no_var,
+        proxies=desk.market.proxies,
+        scenarios=risk.scenarios.drop(columns=stand_ins, errors="ignore"),
+        worst=risk.worst.drop(columns=stand_ins, errors="ignore"),
+    )
 
 
 def _period(given: object) -> Period | None:

@@ -15,7 +15,7 @@ from nsde_risk.io.contracts.names import underlying_name
 from nsde_risk.io.tables.dates import day_first_proofs, is_ambiguous, parse_date
 from nsde_risk.store.model import load_model
 from nsde_risk.store.saved import SavedModel
-from nsde_risk.validation import parameters, refuse_unknown
+from nsde_risk.validation import convert, parameters, refuse_unknown
 
 Keys = Mapping[str, Any] | None
 """Config keys of one group without its prefix, such as ``{"day_first": True}``."""
@@ -91,6 +91,16 @@ def day(value: object, key: str) -> np.datetime64:
 
 def underlying_names(names: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(underlying_name(str(n)) for n in ([names] if isinstance(names, str) else names))
+
+
+def proxy_names(proxies: object) -> dict[str, str]:
+    """Each underlying's given proxy, with both named as files name them."""
+    given = convert(proxies, Mapping[str, str] | None, "proxies") or {}
+    names = {underlying_name(name): underlying_name(proxy) for name, proxy in given.items()}
+    for name, proxy in names.items():
+        if proxy in ("", name):
+            raise InputError(f"proxies must give {name} another underlying, as in {{{name}:SPX}}.")
+    return names
 
 
 def as_model(model: Model) -> SavedModel:

@@ -42,10 +42,16 @@ def value_at_risk(request: RiskRequest) -> BookReport:
         replay: past days, whose moves are applied to today's market.
         shocks: the user's own scenarios, with ``name, underlying, spot, vol, skew, term, date``.
         what_if: trades, as a book, whose effect on VaR and ES is wanted.
+        previous: an earlier day's result, or the folder that it was written to. It adds ``pnl``,
+            ``var_change`` and ``record``, and settles what has expired since.
+        limits: ``measure, limit``, and optionally ``portfolio`` or ``underlying``.
+        proxies: as in ``{"NEW": "OLD"}``, whose moves stand in for those that an underlying
+            lacks. By default they are the most correlated of the book's other underlyings.
 
     Returns:
         ``value``, ``var`` and ``es``, and tables such as ``positions`` (a row for each) and
-        ``scenarios`` (M rows). ``write`` saves them with the book's page.
+        ``scenarios`` (M rows). ``write`` saves them with the book's page. If the history is too
+        short for a VaR, ``var`` and ``es`` are None, and ``no_var`` says what they would need.
 
     Raises:
         InputError: naming the argument, or the file and row, that cannot be used.

@@ -2,32 +2,42 @@
 
 import logging
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from nsde_risk.api import engines
-from nsde_risk.api.arguments import as_model, day, number, whole
-from nsde_risk.api.market import CurrentMarket, current_market
-from nsde_risk.api.market_warnings import curve_warnings
+from nsde_risk.api.arguments import as_model, day, number, proxy_names, whole
+from nsde_risk.api.market import CurrentMarket, MarketData
+from nsde_risk.api.market_warnings import curve_warnings, some_names
 from nsde_risk.api.request import MarkChoice, Request
-from nsde_risk.engines.protocols import Anchors
+from nsde_risk.engines.learners import TrainedEngine
+from nsde_risk.engines.protocols import Anchors, Engine, Filters
+from nsde_risk.engines.registry import engine_names
 from nsde_risk.errors import InputError
 from nsde_risk.io import limits
+from nsde_risk.io.books.previous import PreviousDay, SavedResult
 from nsde_risk.io.books.reader import Book, read_book
+from nsde_risk.io.contracts.listings import Style
 from nsde_risk.io.tables.columns import Spelling
-from nsde_risk.market.history import SurfaceHistory
+from nsde_risk.market.exchange_rates import ExchangeRates
 from nsde_risk.parallel import usable_cores
 from nsde_risk.risk.books.currencies import in_one_currency, with_currencies
 from nsde_risk.risk.books.exposure import Exposure, QuotedExposure
 from nsde_risk.risk.books.holdings import holdings
 from nsde_risk.risk.books.result import Forecast
+from nsde_risk.risk.changes.expiry import settled
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.risk.outlook import Outlook, check_shared
+from nsde_risk.risk.proxies.filling import QuotedMoves
+from nsde_risk.risk.stress.past import still_engine
 from nsde_risk.store.saved import SavedModel
 from nsde_risk.validation import convert, updated
 
 logger = logging.getLogger(__name__)
+
+_SHOWN_FILES = 3
 
 
 class Desk:
@@ -36,70 +46,141 @@ class Desk:
     Attributes:
         book: the positions of that day.
         others: as given, with their underlyings named and their currencies filled in.
+        previous: the earlier day with which this one is compared, if any.
+        no_var: what a VaR would need, if the history is too short for one. The outlooks then have
+            one scenario, in which nothing moves.
         warnings: about the market and the engine. They are not logged yet.
     """
 
-    def __init__(self, request: Request, others: Sequence[Book] = ()) -> None:
+    def __init__(
+        self, request: Request, others: Sequence[Book] = (), earlier: SavedResult | None = None
+    ) -> None:
         self._request = request
-        self._saved = SavedModel() if request.model is None else as_model(request.model)
-        saved, level = self._saved, number(request.level, "level", 0.99)
-        horizon = whole(request.horizon, "horizon", 1, limits.MAX_HORIZON)
-        seed = whole(saved.seed if request.seed is None else request.seed, "seed", 0)
-        count = saved.scenarios if request.scenarios is None else request.scenarios
-        limits.check_scenarios(count := whole(count, "scenarios", 1), "scenarios")
-        updated([saved.read_settings, saved.prepare_settings], request.dataset, "dataset")
-        self._engine_name, self._engine = saved.trained_engine(request.engine)
-        if not saved.histories and request.market is None:
-            raise InputError("With no model, the history comes from market=..., which is missing.")
-        check_scenarios(count if self._engine.spec.uses_seed else limits.MAX_SCENARIOS, level)
-        self._marks = convert(request.marks, MarkChoice, "marks")
-        currency = convert(request.currency, str | None, "currency")
-
+        self._check_arguments()
+        saved = self._saved
         books = with_currencies([book.named(saved.histories) for book in (self._read(), *others)])
-        self.market = self._market(books)
-        today, histories = self.market.date, self.market.histories
+        self._check_underlyings(books)
+        self._styles = _styles(books)
+        self._data = MarketData(
+            saved, request.market, request.date, request.dataset, request.calendar
+        )
+        is_trained = self._engine is not None and bool(self._engine.learned)
+        self.market = self._data.current(
+            _underlyings(books), is_trained, self._styles, self._proxies
+        )
+        self.today = self.market.date
+        self.previous = self._previous_day(earlier)
         if request.date is None:
-            books[0] = books[0].on(today)
+            books[0] = books[0].on(self.today)
+        if self.previous is not None:
+            books[0] = self._settled(books[0], self.previous)
         for book in books:
-            limits.check_book(len(book.positions), len(book.sub_books()[0]), count)
-            problem = f"has expired: the book is valued at the close of {today}."
-            book.refuse(book.positions["expiry"] < today, "expiry", problem)
-        made_up = self._made_up()
+            self._check_positions(book, may_have_settled=book is books[0])
         books, self.rates = in_one_currency(
-            books, currency, request.fx, request.spelling, made_up=made_up
+            books, self._currency, request.fx, request.spelling, made_up=self._made_up()
         )
         self.book, *self.others = books
-        histories = {name: histories[name] for name in _underlyings(books)}
-        engines.check_length(histories, horizon, level)
 
-        self.outlooks: dict[str, Outlook] = {}
-        for name, history in histories.items():
-            engine = engines.fitted_engine(saved, self._engine, history, count, seed)
-            self.outlooks[name] = outlook = Outlook(
-                history, engine, horizon, self.rates, threads=usable_cores()
-            )
-        check_shared(list(self.outlooks.values()))
+        self.no_var = self.lacking_history(self.market)
+        if self._engine is None and not self.no_var:
+            raise self._untrained
+        self.outlooks = self.outlooks_on(self.market, self.rates, not self.no_var)
+        outlook = next(iter(self.outlooks.values()))
         if outlook.dates is not None:
-            self.rates.warn(history.dates[history.dates >= outlook.dates.min()])
-        self.forecast = Forecast(
-            date=str(today),
-            horizon=horizon,
-            horizon_date=str(max(outlook.end for outlook in self.outlooks.values())),
-            level=level,
-            engine=self._engine_name,
-            seed=seed,
-            train_end=None if saved.train_end is None else str(saved.train_end),
-            synthetic=any(name in made_up for name in histories),
-            marks=self._marks,
-            calendar=", ".join(sorted({h.calendar.name for h in histories.values() if h.calendar})),
-            currency=self.rates.currency,
-        )
-        self.warnings = [*self.market.warnings, *self._warnings(histories)]
+            self.rates.warn(outlook.history.dates[outlook.history.dates >= outlook.dates.min()])
+        self.forecast = self._forecast()
+        self.warnings = [*self.market.warnings, *self._warnings()]
 
-    def exposures(self, book: Book) -> dict[str, Exposure]:
-        """By underlying, of ``self.book`` or one of ``self.others``."""
+    @property
+    def name(self) -> str:
+        """The book's name, which is that of its files."""
+        files = self.book.positions["file"].unique()
+        stems = [Path(file).name.partition(".")[0] for file in files if Path(file).suffix]
+        return ", ".join(stems) if 0 < len(stems) <= _SHOWN_FILES else "Book"
+
+    def exposures(
+        self, book: Book, outlooks: Mapping[str, Outlook] | None = None
+    ) -> dict[str, Exposure]:
+        """By underlying. A book that is not this desk's own needs ``outlooks``."""
+        outlooks = outlooks or self.outlooks
         kind = Exposure if self._marks == "lattice" else QuotedExposure
-        return {name: kind(holdings(book, name), self.outlooks[name]) for name in book.underlyings}
+        return {name: kind(holdings(book, name), outlooks[name]) for name in book.underlyings}
+
+    def outlooks_on(
+        self, market: CurrentMarket, rates: ExchangeRates, with_scenarios: bool = True
+    ) -> dict[str, Outlook]:
+        """By underlying, from the engine's scenarios or else from one in which nothing moves."""
+        outlooks = {}
+        for name, history in market.histories.items():
+            engine: Engine = still_engine(history)
+            if with_scenarios and self._engine is not None:
+                engine = engines.fitted_engine(
+                    self._saved, self._engine, history, self._count, self._seed
+                )
+            past = QuotedMoves(market.filled_days[name])
+            outlooks[name] = Outlook(
+                history, engine, self._horizon, rates, past, threads=usable_cores()
+            )
+        check_shared(list(outlooks.values()))
+        return outlooks
+
+    def lacking_history(self, market: CurrentMarket) -> str:
+        """What a VaR on this market would need, or nothing if it can have one."""
+        lacking = engines.lacking_history(market.histories, self._horizon, self._level)
+        if lacking and self._engine is None:
+            lacking += (
+                f" The engine {self._engine_name} also needs model=..., from a run on a year or "
+                "more of any market; engine=fhs_iv needs none."
+            )
+        return lacking
+
+    def market_on(self, date: np.datetime64, book: Book) -> CurrentMarket:
+        """The market of any book, as it looked on a day up to today."""
+        self._check_underlyings([book])
+        return self._data.on(date, book.underlyings, book.styles, self._proxies)
+
+    def market_today(self, book: Book) -> CurrentMarket:
+        """Today's market, widened to the underlyings of another book if it lacks some."""
+        names = sorted({*self.market.histories, *book.underlyings})
+        if len(names) == len(self.market.histories):
+            return self.market
+        return self._data.on(self.today, names, book.styles, self._proxies)
+
+    def rates_for(self, book: Book) -> ExchangeRates:
+        """Today's exchange rates, or new ones if another book has further currencies."""
+        if set(book.positions["currency"]) <= {self.rates.currency, *self.rates.routes}:
+            return self.rates
+        request = self._request
+        return in_one_currency([book], self.rates.currency, request.fx, request.spelling)[1]
+
+    def _check_arguments(self) -> None:
+        request = self._request
+        saved = SavedModel() if request.model is None else as_model(request.model)
+        self._saved = saved
+        self._level = number(request.level, "level", 0.99)
+        self._horizon = whole(request.horizon, "horizon", 1, limits.MAX_HORIZON)
+        self._seed = whole(saved.seed if request.seed is None else request.seed, "seed", 0)
+        count = saved.scenarios if request.scenarios is None else request.scenarios
+        self._count = whole(count, "scenarios", 1)
+        limits.check_scenarios(self._count, "scenarios")
+        updated([saved.read_settings, saved.prepare_settings], request.dataset, "dataset")
+        self._engine: TrainedEngine | None = None
+        try:
+            self._engine_name, self._engine = saved.trained_engine(request.engine)
+        except InputError as error:
+            # Without a history no engine is asked, so a first day needs no model.
+            is_built_in = isinstance(request.engine, str) and request.engine in engine_names()
+            if saved.histories or request.market is None or not is_built_in:
+                raise
+            self._engine_name = str(request.engine)
+            self._untrained = error
+        if not saved.histories and request.market is None:
+            raise InputError("With no model, the history comes from market=..., which is missing.")
+        is_drawn = self._engine is not None and self._engine.spec.uses_seed
+        check_scenarios(self._count if is_drawn else limits.MAX_SCENARIOS, self._level)
+        self._marks = convert(request.marks, MarkChoice, "marks")
+        self._currency = convert(request.currency, str | None, "currency")
+        self._proxies = proxy_names(request.proxies)
 
     def _made_up(self) -> Collection[str]:
         """The underlyings whose history is synthetic."""
@@ -120,38 +201,103 @@ class Desk:
         )
         return book if request.date is None else book.on(day(request.date, "date"))
 
-    def _market(self, books: Sequence[Book]) -> CurrentMarket:
-        request, saved = self._request, self._saved
+    def _check_underlyings(self, books: Sequence[Book]) -> None:
+        saved = self._saved
+        trained = None if self._engine is None else self._engine.underlyings
         for book in books:
             names = book.positions["underlying"]
-            if request.market is None:
+            if self._request.market is None:
                 problem = (
                     f"is not an underlying of the model, which has {', '.join(saved.histories)}. "
                     "Give its history in market=..."
                 )
                 book.refuse(~names.isin(saved.histories), "underlying", problem)
-            trained = self._engine.underlyings
             if trained is not None:
                 problem = (
                     f"is not one that {self._engine_name} was trained on ({', '.join(trained)}). "
                     f"Set engine to one of {engines.able_engines(saved)}."
                 )
                 book.refuse(~names.isin(trained), "underlying", problem)
-        return current_market(
-            saved,
-            _underlyings(books),
-            request.market,
-            request.date,
-            request.dataset,
-            request.calendar,
-            bool(self._engine.learned),
-            {name: style for book in reversed(books) for name, style in book.styles.items()},
+
+    def _previous_day(self, earlier: SavedResult | None) -> PreviousDay | None:
+        if earlier is None:
+            return None
+        previous = earlier.own_day()
+        if previous.date > self.today:
+            raise InputError(
+                f"previous is of {previous.date}, which is after the day that is valued, "
+                f"{self.today}. Give an earlier result, or a later market."
+            )
+        if previous.date < self.today:
+            return previous
+        before = earlier.day_before()
+        outcome = "there is no P&L" if before is None else f"the P&L is again since {before.date}"
+        logger.warning(
+            "previous is of today, %s, so this run takes its place and %s. For a new day, give "
+            "that day's quotes in market.",
+            self.today,
+            outcome,
+        )
+        return before
+
+    def _settled(self, book: Book, previous: PreviousDay) -> Book:
+        """Only what expired while the record ran can be settled. An older date is a mistake."""
+        since = previous.record["date"].min() if len(previous.record) else previous.date
+        problem = f"had expired before the record of previous began, on {pd.Timestamp(since):%F}."
+        book.refuse(book.positions["expiry"] < since, "expiry", problem)
+        return settled(book, self.market.own, self.today)
+
+    def _check_positions(self, book: Book, may_have_settled: bool) -> None:
+        positions = book.positions
+        limits.check_book(len(positions), len(book.sub_books()[0]), self._count)
+        if not may_have_settled or self.previous is None:
+            problem = f"has expired: the book is valued at the close of {self.today}."
+            if may_have_settled:
+                problem += " With previous=..., what has expired since that day is settled."
+            book.refuse(positions["expiry"] < self.today, "expiry", problem)
+        has_no_quotes = positions["underlying"].isin(self.market.prices_only)
+        problem = "has only prices in the market, so options on it cannot be valued."
+        book.refuse(has_no_quotes & positions["strike"].notna(), "underlying", problem)
+
+    def _forecast(self) -> Forecast:
+        saved = self._saved
+        histories = self.market.histories
+        calendars = {history.calendar.name for history in histories.values() if history.calendar}
+        engine = next(iter(self.outlooks.values())).engine
+        return Forecast(
+            date=str(self.today),
+            horizon=self._horizon,
+            horizon_date=str(max(outlook.end for outlook in self.outlooks.values())),
+            level=self._level,
+            engine=self._engine_name,
+            seed=self._seed,
+            train_end=None if saved.train_end is None else str(saved.train_end),
+            synthetic=any(name in self._made_up() for name in histories),
+            marks=self._marks,
+            calendar=", ".join(sorted(calendars)),
+            currency=self.rates.currency,
+            book=self.name,
+            rescaled=not isinstance(engine, Filters) or engine.filtered,
         )
 
-    def _warnings(self, histories: Mapping[str, SurfaceHistory]) -> Iterator[str]:
-        forecast, saved = self.forecast, self._saved
+    def _warnings(self) -> Iterator[str]:
+        forecast = self.forecast
+        histories = self.market.histories
+        positions = self.book.positions
+        unheld = sorted(set(self._proxies) - set(histories))
+        if unheld:
+            yield f"proxies names {some_names(unheld)}, which the book does not hold."
+        for name in self.market.prices_only:
+            yield f"{name} has only prices, so its realised volatility scales its scenarios."
+        # Curves are nothing to a share, so they are missed only where there is something else.
+        derivatives = positions[positions["type"] != "underlying"]
+        shares_only = set(self.market.prices_only) - set(derivatives["underlying"])
+        with_curves = [histories[name] for name in histories if name not in shares_only]
+        yield from curve_warnings(*with_curves)
+        if self.no_var or self._engine is None:
+            yield f"There is no VaR or ES yet. {self.no_var}"
+            return
         yield from engines.length_warnings(histories, forecast.horizon, forecast.level)
-        yield from curve_warnings(*histories.values())
         for history in histories.values():
             end = np.datetime64(forecast.horizon_date)
             if history.calendar and not history.calendar.knows(end):
@@ -159,7 +305,7 @@ class Desk:
                     f"The holidays of {history.calendar.name} are not known up to {end}, so "
                     "weekdays stand in. Upgrade exchange-calendars."
                 )
-        if saved.synthetic and self._engine.learned and not forecast.synthetic:
+        if self._saved.synthetic and self._engine.learned and not forecast.synthetic:
             yield (
                 f"The networks of {forecast.engine} were trained on a synthetic market. Train on "
                 "real data, or compare with engine=fhs_iv."
@@ -174,3 +320,8 @@ class Desk:
 
 def _underlyings(books: Sequence[Book]) -> list[str]:
     return sorted({name for book in books for name in book.underlyings})
+
+
+def _styles(books: Sequence[Book]) -> dict[str, Style]:
+    """The kind of options held on each underlying, as the first book that has some shows it."""
+    return {name: style for book in reversed(books) for name, style in book.styles.items()}

@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator, Mapping
 
 from nsde_risk.api.market import training_days
+from nsde_risk.api.market_warnings import some_names
 from nsde_risk.engines.learners import TrainedEngine
 from nsde_risk.engines.protocols import Engine
-from nsde_risk.errors import InputError
 from nsde_risk.market.history import MIN_HISTORY_DAYS, MIN_TRAINING_DAYS, SurfaceHistory
 from nsde_risk.risk.measures import least_scenarios
 from nsde_risk.risk.uncertainty import breach_rate_interval
@@ -31,19 +31,22 @@ def fitted_engine(
     return engine.fitted(days.rolled(), scenarios, seed)
 
 
-def check_length(histories: Mapping[str, SurfaceHistory], horizon: int, level: float) -> None:
-    """Refuse histories on shared days that are too short to show the tail at all."""
+def lacking_history(histories: Mapping[str, SurfaceHistory], horizon: int, level: float) -> str:
+    """What histories on shared days lack to show the tail at all; empty if they are long enough."""
     history = next(iter(histories.values()))
     paths = _paths(history, horizon)
     if len(history) >= MIN_TRAINING_DAYS or (
         len(history) >= MIN_HISTORY_DAYS and paths >= least_scenarios(level)
     ):
-        return
-    remedy = "Give a longer history in market"
+        return ""
+    remedy = (
+        "Give a longer history in market, or that of a like underlying with "
+        f"proxies={{{history.underlying}:OTHER}}"
+    )
     if len(history) >= MIN_HISTORY_DAYS and paths >= 2:
         remedy += f", or set level={math.floor(1000 - 1000 / paths) / 1000:g} or lower"
-    raise InputError(
-        f"The history of {', '.join(histories)} has {paths} {horizon}-day moves, and the "
+    return (
+        f"The history of {some_names(histories)} has {paths} {horizon}-day moves, and the "
         f"{100 * level:g}% level needs {max(least_scenarios(level), MIN_HISTORY_DAYS - 1)}. "
         f"{remedy}."
     )
@@ -56,9 +59,9 @@ def length_warnings(
     if len(history) < MIN_TRAINING_DAYS:
         low, high = breach_rate_interval(max(_paths(history, horizon) // horizon, 1), level)
         yield (
-            f"The history of {', '.join(histories)} has only {len(history)} days, so the result is "
-            f"rough: this VaR may be breached {low:.1%} to {high:.1%} of the time (a 90% interval) "
-            f"and not {100 * (1 - level):g}%, and ES knows no loss beyond those days'."
+            f"The history of {some_names(histories)} has only {len(history)} days, so the "
+            f"result is rough: this VaR may be breached {low:.1%} to {high:.1%} of the time (a 90% "
+            f"interval) and not {100 * (1 - level):g}%, and ES knows no loss beyond those days'."
         )
 
 

@@ -1,22 +1,28 @@
 """The market as of a date: a saved model's history, continued by the user's latest quotes."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
 
 from nsde_risk.api.arguments import Keys, day
-from nsde_risk.api.market_warnings import cut_warnings, hole_warnings, quality_warnings
+from nsde_risk.api.market_warnings import (
+    cut_warnings,
+    hole_warnings,
+    proxy_warnings,
+    quality_warnings,
+    some_names,
+)
 from nsde_risk.errors import InputError
 from nsde_risk.io.contracts.listings import Style, usual_style, with_held
 from nsde_risk.io.pieces import Cached, Work, uncached
 from nsde_risk.io.quotes.history import QuoteHistory
-from nsde_risk.io.quotes.piecewise import read_history
-from nsde_risk.io.quotes.schema import QUALITY_COLUMNS
+from nsde_risk.io.quotes.prices import read_market
+from nsde_risk.io.quotes.schema import QUALITY_COLUMNS, typed
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.io.tables.sources import Source
 from nsde_risk.market.calendars import Calendar, calendar_name, choose_calendar
@@ -24,7 +30,11 @@ from nsde_risk.market.history import MIN_TRAINING_DAYS, SurfaceHistory, on_share
 from nsde_risk.market.prepare.bad_days import note_gaps, screen
 from nsde_risk.market.prepare.findings import Findings, quality_table
 from nsde_risk.market.prepare.histories import prepare_market, project_market
+from nsde_risk.numerics.arrays import Dates
 from nsde_risk.parallel import usable_cores
+from nsde_risk.risk.proxies.days import book_days, holes_matter, last_usual_day
+from nsde_risk.risk.proxies.filling import PROXY_COLUMNS, FilledHistories, fill_histories
+from nsde_risk.risk.proxies.prices import price_history
 from nsde_risk.store.saved import SavedModel
 from nsde_risk.validation import updated
 
@@ -52,107 +62,313 @@ def cached_markets(cache: Cached) -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class CurrentMarket:
-    """Histories on one calendar, all ending on ``date``, so that engines share their draws."""
+    """Histories on one calendar, all ending on ``date``, so that engines share their draws.
+
+    Attributes:
+        earliest: the first day of any history, before they were cut to those that they share.
+        own: each history before that, and before any of its days were filled.
+        filled_days: by underlying, the days that came from a proxy.
+        proxies: which proxies those were; see ``FilledHistories``.
+        prices_only: the underlyings that have no option quotes.
+    """
 
     date: np.datetime64
     histories: dict[str, SurfaceHistory]
     quality: pd.DataFrame
     warnings: list[str]
     earliest: np.datetime64
-    """The first day of any history, before they were cut to those that they share."""
+    own: dict[str, SurfaceHistory]
+    filled_days: dict[str, Dates]
+    proxies: pd.DataFrame
+    prices_only: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class _Prepared:
+    """One underlying's whole history, and what preparing it found."""
+
+    history: SurfaceHistory
+    quality: pd.DataFrame
+    warnings: list[str]
 
 
 def current_market(
-    saved: SavedModel,
-    names: Sequence[str],
-    market: Source | None,
-    date: object,
-    dataset: Keys,
-    calendar: str | None = None,
-    is_trained: bool = True,
-    held: Mapping[str, Style] | None = None,
+    saved: SavedModel, names: Sequence[str], market: Source | None, date: object, dataset: Keys
 ) -> CurrentMarket:
-    """The histories of ``names`` up to ``date``, or else to the last day that they share.
+    """The histories of ``names`` up to ``date``, or else to the last day that they share."""
+    return MarketData(saved, market, date, dataset).current(names)
+
+
+class MarketData:
+    """The saved histories and the user's market. Each underlying is prepared once, when needed.
 
     An underlying that was not saved with the model takes its whole history from ``market``, on a
-    lattice of its own. ``held`` is the kind of options that a book holds on each, which the market
-    is taken to quote unless more is known. ``is_trained`` says that the engine has seen the
-    model's training days, so that no earlier date can be valued.
+    lattice of its own. Nothing after ``date`` is read.
     """
-    wanted = None if date is None else day(date, "date")
-    cleared: dict = dict.fromkeys(_ONE_INPUT_ONLY) | {"date": None if date is None else str(wanted)}
-    read, prepare = updated(
-        [replace(saved.read_settings, **cleared), saved.prepare_settings], dataset, "dataset"
-    )
-    if calendar is not None:
-        calendar = calendar_name(str(calendar), "calendar")
-    elif prepare.calendar != saved.prepare_settings.calendar:
-        calendar = prepare.calendar
-    seen = [name for name in names if name in saved.histories]
-    histories = {name: _on_calendar(saved, name, calendar) for name in seen}
-    quality, warnings = pd.DataFrame(columns=list(QUALITY_COLUMNS)), list[str]()
-    # A saved lattice was chosen on the training days too.
-    trained = is_trained or bool(seen)
-    if wanted is not None and trained:
-        _check_after_training(wanted, saved)
-    work = Work(_cache.get(), usable_cores())
-    quotes = None if market is None else _read(saved, names, market, wanted, read, work)
-    styles = {name: _style(name, read, quotes, saved, held or {}) for name in names}
-    if quotes is not None:
-        quoted, quality = quotes.dates[-1], quotes.quality
-        quotes = replace(quotes, quality=quality[:0], styles=styles)
-        for name in names:
-            own = quotes.of([name])
-            if name not in seen:
-                chosen: dict = {key: () for key in _LATTICE_KEYS if key not in (dataset or {})}
-                own = own.until(_last_shared(quotes), "date")
-                prepared = prepare_market(
-                    own, None, replace(prepare, calendar=calendar, **chosen), work
-                )
-                histories[name] = prepared.histories[name]
-            elif own.underlyings:
-                prepared = project_market(own, saved.histories[name].lattice, prepare, work)
-                histories[name] = _join(histories[name], prepared.histories[name], warnings)
-            elif wanted is not None and wanted in histories[name].dates:
-                warnings.append(f"The market has no quotes of {name}: the saved ones are used.")
-                continue
-            else:
-                raise _not_quoted([name], quotes)
-            quality = pd.concat([quality, prepared.quality])
-            history = histories[name]
-            since = max(len(history) - len(prepared.histories[name]) - 1, 0)
-            usual = saved.training(saved.histories[name]) if name in seen else history
-            warnings += hole_warnings(history[since:], usual)
-    elif set(dataset or ()) - set(_STYLE_KEYS):
-        raise InputError("dataset keys say how to read the market, but no market is given.")
-    else:
-        quoted = max(history.dates[-1] for history in histories.values())
 
-    histories = {name: histories[name].styled(styles[name]) for name in names}
-    today = _shared_days(histories, wanted)[-1]
-    if trained:
-        _check_after_training(today, saved)
-    if wanted is None and today < quoted:
-        warnings.append(
-            f"The date is {today}, the last with a usable market for {', '.join(names)}, although "
-            f"there are quotes up to {quoted}."
+    def __init__(
+        self,
+        saved: SavedModel,
+        market: Source | None,
+        date: object,
+        dataset: Keys,
+        calendar: str | None = None,
+    ) -> None:
+        self._saved = saved
+        self._source = market
+        self._dataset = dataset
+        self._wanted = None if date is None else day(date, "date")
+        cleared: dict = dict.fromkeys(_ONE_INPUT_ONLY)
+        cleared["date"] = None if date is None else str(self._wanted)
+        usual = [replace(saved.read_settings, **cleared), saved.prepare_settings]
+        self._read, self._prepare = updated(usual, dataset, "dataset")
+        if calendar is not None:
+            calendar = calendar_name(str(calendar), "calendar")
+        elif self._prepare.calendar != saved.prepare_settings.calendar:
+            calendar = self._prepare.calendar
+        self._calendar = calendar
+        if market is None and set(dataset or ()) - set(_STYLE_KEYS):
+            raise InputError("dataset keys say how to read the market, but no market is given.")
+        self._work = Work(_cache.get(), usable_cores())
+        self._prepared: dict[str, _Prepared] = {}
+
+    def current(
+        self,
+        names: Sequence[str],
+        is_trained: bool = True,
+        held: Mapping[str, Style] | None = None,
+        proxies: Mapping[str, str] | None = None,
+    ) -> CurrentMarket:
+        """The market on the date that was asked for, or else on the last that ``names`` allow.
+
+        Args:
+            is_trained: whether the engine has seen the model's training days, so that no earlier
+                date can be valued.
+            held: the kind of options that a book holds on each underlying, which the market is
+                taken to quote unless more is known.
+            proxies: given ones, by underlying. With None no missing day is filled at all.
+        """
+        # A saved lattice was chosen on the training days too.
+        is_trained = is_trained or any(name in self._saved.histories for name in names)
+        if self._wanted is not None and is_trained:
+            _check_after_training(self._wanted, self._saved)
+        histories = self._histories(names, held or {}, proxies, self._wanted)
+        today = _valuation_day(histories, proxies, self._wanted)
+        if is_trained:
+            _check_after_training(today, self._saved)
+        market = self.on(today, names, held, proxies)
+        last_quoted = max(self._quoted_dates(name)[-1] for name in histories)
+        if self._wanted is None and today < last_quoted:
+            market.warnings.append(
+                f"The date is {today}, the last with a usable market for {some_names(names)}, "
+                f"although there are quotes up to {last_quoted}."
+            )
+        return market
+
+    def on(
+        self,
+        today: np.datetime64,
+        names: Sequence[str],
+        held: Mapping[str, Style] | None = None,
+        proxies: Mapping[str, str] | None = None,
+    ) -> CurrentMarket:
+        """The market as it looked on any day. Other arguments are those of ``current``."""
+        whole = self._histories(names, held or {}, proxies, today)
+        _valuation_day(whole, proxies, today)
+        findings = [Findings(name) for name in whole]
+        own = {}
+        for found in findings:
+            own[found.underlying] = self._screened(whole[found.underlying].until(today), found)
+        quality = self._quality(whole, findings)
+        warnings = [text for name in whole for text in self._prepared[name].warnings]
+        for history in own.values():
+            warnings += quality_warnings(quality, history)
+
+        filled = _filled(own, names, proxies)
+        shared = on_shared_days(filled.histories)
+        own = {name: own[name] for name in names}
+        warnings += proxy_warnings(filled, own)
+        warnings += cut_warnings(own, shared)
+        return CurrentMarket(
+            date=today,
+            histories=shared,
+            quality=quality,
+            warnings=warnings,
+            earliest=min(history.dates[0] for history in own.values()),
+            own=own,
+            filled_days=filled.filled_days,
+            proxies=filled.proxies,
+            prices_only=tuple(name for name in names if self._has_only_prices(name)),
         )
-    # Only now, with nothing later in sight, is it known which days were false.
-    findings = [Findings(name) for name in names]
-    for found in findings:
-        known = histories[found.underlying].until(today)
+
+    @cached_property
+    def _given(self) -> tuple[QuoteHistory, pd.DataFrame]:
+        """All the quotes and prices of the user's market."""
+        assert self._source is not None
+        quotes, prices = read_market(self._source, self._read, self._work)
+        return quotes.named(self._saved.histories), prices
+
+    @cached_property
+    def _quotes(self) -> dict[str, QuoteHistory]:
+        """By underlying, up to the date. One pass parts them, however many they are."""
+        if self._source is None:
+            return {}
+        every = self._given[0]
+        every = replace(every, quality=every.quality[:0])
+        surfaces = dict(list(every.surfaces.groupby("underlying")))
+        quotes = {}
+        for name in every.underlyings:
+            own = replace(every, surfaces=surfaces.get(name, every.surfaces[:0])).of([name])
+            if self._wanted is None:
+                quotes[name] = own
+            elif own.dates[0] <= self._wanted:
+                quotes[name] = own.until(self._wanted, "date")
+        return quotes
+
+    @cached_property
+    def _prices(self) -> dict[str, pd.DataFrame]:
+        """By underlying, up to the date."""
+        if self._source is None:
+            return {}
+        prices = self._given[1]
+        if self._wanted is not None:
+            prices = prices[prices["date"] <= self._wanted]
+        return dict(list(prices.groupby("underlying")))
+
+    def _has_only_prices(self, name: str) -> bool:
+        has_options = name in self._quotes or name in self._saved.histories
+        return name in self._prices and not has_options
+
+    def _quoted_dates(self, name: str) -> Dates:
+        if name in self._quotes:
+            return self._quotes[name].dates
+        if name in self._saved.histories:
+            return self._saved.histories[name].dates
+        return self._prices[name]["date"].to_numpy("datetime64[D]")
+
+    def _histories(
+        self,
+        names: Sequence[str],
+        held: Mapping[str, Style],
+        proxies: Mapping[str, str] | None,
+        date: np.datetime64 | None,
+    ) -> dict[str, SurfaceHistory]:
+        """The whole histories of ``names`` and of their given proxies."""
+        given = _given_for(names, proxies)
+        self._check_quoted(names, given.values())
+        needed = list(dict.fromkeys([*names, *given.values()]))
+        if date is None:
+            date = last_usual_day([self._quoted_dates(name) for name in needed])
+        for name in needed:
+            if name not in self._prepared:
+                self._prepared[name] = self._prepare_one(name, held, date)
+        return {name: self._prepared[name].history for name in needed}
+
+    def _check_quoted(self, names: Sequence[str], proxies: Collection[str]) -> None:
+        """Only a saved underlying may have no quotes, and only on a day that was saved."""
+        saved = self._saved.histories
+        quoted = {*self._quotes, *self._prices}
+        for proxy in sorted(set(proxies) - quoted - set(saved)):
+            raise InputError(
+                f"proxies names {proxy}, which is neither in the market nor in the model. They "
+                f"have {some_names(sorted({*quoted, *saved}))}."
+            )
+        if self._source is None:
+            lacking = [name for name in names if name not in saved]
+            if lacking:
+                raise InputError(f"The model has no history of {some_names(lacking)}: give market.")
+            return
+        lacking = [name for name in names if name not in self._quotes]
+        lacking = [name for name in lacking if not self._has_only_prices(name)]
+        if len(lacking) < len(names) and self._wanted is not None:
+            on_file = {name for name in saved if self._wanted in saved[name].dates}
+            lacking = [name for name in lacking if name not in on_file]
+        if not lacking:
+            return
+        every, prices = self._given
+        present = sorted({*every.underlyings, *prices["underlying"]})
+        later = every.of(lacking)
+        if later.underlyings and self._wanted is not None:
+            raise InputError(
+                f"date ({self._wanted}) is before the first day of the data ({later.dates[0]}) "
+                f"for {some_names(later.underlyings)}."
+            )
+        others = [name for name in present if name not in lacking]
+        raise InputError(
+            f"The market has no quotes of {some_names(lacking)}, only of {some_names(others)}."
+        )
+
+    def _prepare_one(self, name: str, held: Mapping[str, Style], date: np.datetime64) -> _Prepared:
+        saved = self._saved
+        no_findings = typed([], QUALITY_COLUMNS)
+        if self._has_only_prices(name):
+            history = price_history(name, self._prices[name], self._calendar)
+            return _Prepared(history, no_findings, [])
+        quotes = self._quotes.get(name)
+        style = _style(name, self._read, quotes, saved, held)
+        warnings = []
+        if quotes is None:
+            if self._source is not None:
+                warnings.append(f"The market has no quotes of {name}: the saved ones are used.")
+            history = _on_calendar(saved, name, self._calendar)
+            return _Prepared(history.styled(style), no_findings, warnings)
+
+        quotes = replace(quotes, styles={name: style})
+        if name in saved.histories:
+            stored = _on_calendar(saved, name, self._calendar)
+            market = project_market(quotes, stored.lattice, self._prepare, self._work)
+            history = _join(stored, market.histories[name], warnings)
+            usual = saved.training(saved.histories[name])
+        else:
+            # The lattice is its own, and no day after the valuation may shape it.
+            chosen: dict = {key: () for key in _LATTICE_KEYS if key not in (self._dataset or {})}
+            settings = replace(self._prepare, calendar=self._calendar, **chosen)
+            quotes = quotes.until(max(date, quotes.dates[0]), "date")
+            market = prepare_market(quotes, None, settings, self._work)
+            history = usual = market.histories[name]
+        since = max(len(history) - len(market.histories[name]) - 1, 0)
+        warnings += hole_warnings(history[since:], usual)
+        return _Prepared(history.styled(style), market.quality, warnings)
+
+    def _screened(self, known: SurfaceHistory, found: Findings) -> SurfaceHistory:
+        """Only now, with nothing later in sight, is it known which days were false."""
+        settings = self._prepare
+        if self._has_only_prices(known.underlying):
+            # Without implied volatility, nothing tells a false price from a fall and a rally.
+            settings = replace(settings, drop_spikes=False)
         first = max(len(known) - _SCREENED_DAYS, 1)
-        histories[found.underlying] = known = screen(
-            known, len(known), prepare, found, first
-        ).as_known()
+        known = screen(known, len(known), settings, found, first).as_known()
         note_gaps(known[first - 1 :], found)
-    quality = quality_table(quality, findings).drop_duplicates(ignore_index=True)
-    for history in histories.values():
-        warnings += quality_warnings(quality, history)
-    shared = on_shared_days(histories)
-    warnings += cut_warnings(histories, shared)
-    return CurrentMarket(
-        today, shared, quality, warnings, min(h.dates[0] for h in histories.values())
+        return known
+
+    def _quality(self, names: Collection[str], findings: list[Findings]) -> pd.DataFrame:
+        tables = [self._prepared[name].quality for name in names]
+        if self._source is not None:
+            of_reading = self._given[0].quality
+            if self._wanted is not None:
+                # A finding about a whole file has no date, and stays.
+                of_reading = of_reading[~(pd.to_datetime(of_reading["date"]) > self._wanted)]
+            tables.insert(0, of_reading)
+        return quality_table(pd.concat(tables), findings).drop_duplicates(ignore_index=True)
+
+
+def _given_for(names: Collection[str], proxies: Mapping[str, str] | None) -> dict[str, str]:
+    return {name: proxy for name, proxy in (proxies or {}).items() if name in names}
+
+
+def _filled(
+    own: Mapping[str, SurfaceHistory], names: Sequence[str], proxies: Mapping[str, str] | None
+) -> FilledHistories:
+    """The histories of ``names``, with their holes filled if that is allowed and worth while."""
+    if proxies is not None:
+        given = _given_for(names, proxies)
+        days = book_days(own, given)
+        if given or holes_matter(own.values(), days):
+            return fill_histories(own, names, days, given)
+    return FilledHistories(
+        histories={name: own[name] for name in names},
+        filled_days={name: own[name].dates[:0] for name in names},
+        proxies=pd.DataFrame(columns=list(PROXY_COLUMNS)),
     )
 
 
@@ -201,38 +417,6 @@ def training_days(saved: SavedModel, history: SurfaceHistory) -> SurfaceHistory:
     return days
 
 
-def _read(
-    saved: SavedModel,
-    names: Sequence[str],
-    market: Source,
-    date: np.datetime64 | None,
-    read: ReadSettings,
-    work: Work,
-) -> QuoteHistory:
-    """The quotes of ``names`` up to ``date``. Only a saved underlying may have none."""
-    every = read_history(market, read, work).named(saved.histories)
-    absent = [name for name in names if name not in every.underlyings]
-    if len(absent) == len(names):
-        raise _not_quoted(absent, every)
-    quotes = every.of(names) if date is None else every.of(names).until(date, "date")
-    if unknown := set(names) - {*saved.histories, *quotes.underlyings}:
-        raise _not_quoted(sorted(unknown), every if unknown & set(absent) else quotes)
-    return quotes
-
-
-def _not_quoted(names: Sequence[str], quotes: QuoteHistory) -> InputError:
-    present = ", ".join(quotes.underlyings[:20])
-    return InputError(f"The market has no quotes of {', '.join(names)}, only of {present}.")
-
-
-def _last_shared(quotes: QuoteHistory) -> np.datetime64:
-    """No valuation date is later, so no lattice may be chosen on later days."""
-    dates = reduce(np.intersect1d, (quotes.of([n]).dates for n in quotes.underlyings))
-    if not len(dates):
-        raise InputError(f"{', '.join(quotes.underlyings)} have no day in common.")
-    return np.datetime64(dates[-1], "D")
-
-
 def _join(stored: SurfaceHistory, given: SurfaceHistory, warnings: list[str]) -> SurfaceHistory:
     """The stored days before the first given one, and then the given ones."""
     name, first = given.underlying, given.dates[0]
@@ -275,18 +459,35 @@ def _check_units(stored: SurfaceHistory, given: SurfaceHistory) -> None:
         )
 
 
-def _shared_days(histories: dict[str, SurfaceHistory], date: np.datetime64 | None) -> np.ndarray:
-    for name, history in histories.items():
-        if date is not None and date not in history.dates:
-            earlier = history.until(date).dates
+def _valuation_day(
+    histories: Mapping[str, SurfaceHistory],
+    proxies: Mapping[str, str] | None,
+    date: np.datetime64 | None,
+) -> np.datetime64:
+    """``date`` if the histories can be valued on it, or without one the last day that they can."""
+    if date is not None:
+        known = {name: history.until(date) for name, history in histories.items()}
+    else:
+        known = dict(histories)
+    if proxies is None or not all(map(len, known.values())):
+        days = shared_dates(known.values())
+    else:
+        days = book_days(known, _given_for(known, proxies))
+    if date is None:
+        if proxies is not None:
+            days = days[days <= last_usual_day([history.dates for history in known.values()])]
+        if not len(days):
+            raise InputError(f"{some_names(histories)} have no day in common.")
+        return np.datetime64(days[-1], "D")
+    for name, history in known.items():
+        if date not in days and date not in history.dates:
+            earlier = history.dates
             nearest = f"the last before it is {earlier[-1]}" if len(earlier) else "none is earlier"
             raise InputError(
                 f"There is no usable market for {name} on {date}; {nearest}. Choose another "
                 "date, or give a market that has this one."
             )
-    if not len(calendar := shared_dates(histories.values())):
-        raise InputError(f"{', '.join(histories)} have no day in common.")
-    return calendar if date is None else calendar[calendar <= date]
+    return date
 
 
 def _check_after_training(date: np.datetime64, saved: SavedModel) -> None:

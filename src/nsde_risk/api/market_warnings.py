@@ -1,18 +1,23 @@
 """What a user must hear about the market behind a book's risk."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.history import SurfaceHistory
+from nsde_risk.risk.proxies.filling import FilledHistories
+from nsde_risk.risk.proxies.relation import ASSUMED_CORRELATION
 
 _RECENT_DAYS = 60
 """For this many days a fault in the history bears on an engine's view of recent volatility."""
 _MISSING_DAYS = 1
 """Trading days that may be missing in a row, unless the saved history shows longer holes."""
 _SHOWN = 5
+_SHOWN_NAMES = 20
+_MANY_FILLED = 0.1
+"""An underlying with more than this share of its days filled gets a warning of its own."""
 _WINDOW, _MOST_LOST = 1000, 0.2
 """Of the moves that an engine would replay, the share that may be lost without a word."""
 
@@ -26,6 +31,13 @@ _ANY_DAY = {
 }
 _RECENT = {"missing_node", "empty_day"}
 _TODAY = {"stale_quotes", "missing_node", "outside_quotes", "no_spot", "no_rate", "no_carry"}
+
+
+def some_names(names: Collection[str]) -> str:
+    """The names as a list in a sentence, cut short if they are many."""
+    shown = ", ".join(list(names)[:_SHOWN_NAMES])
+    hidden = len(names) - _SHOWN_NAMES
+    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
 
 
 def quality_warnings(quality: pd.DataFrame, history: SurfaceHistory) -> Iterator[str]:
@@ -71,8 +83,45 @@ def cut_warnings(
     kept = int(shared[longest].is_move.sum())
     if kept < (1 - _MOST_LOST) * min(moves[longest], _WINDOW):
         yield (
-            f"Scenarios replay only the {kept:,} daily moves that {', '.join(own)} share, from "
-            f"{shared[longest].dates[0]} on, although {longest} has {moves[longest]:,}."
+            f"Scenarios replay only the {kept:,} daily moves that {some_names(own)} share, from "
+            f"{shared[longest].dates[0]} on, although {longest} has {moves[longest]:,}. "
+            "proxies={SHORT:LONG} extends a short history."
+        )
+
+
+def proxy_warnings(filled: FilledHistories, own: Mapping[str, SurfaceHistory]) -> Iterator[str]:
+    """Which underlyings have days that are not their own, and whose moves those took."""
+    few = []
+    for name, days in filled.filled_days.items():
+        every_day = filled.histories[name].dates
+        used = filled.proxies[filled.proxies["underlying"] == name]
+        if len(days) and days[-1] == every_day[-1]:
+            latest = used[used["last_date"] == days[-1]]["proxy"]
+            how = f"moved with {latest.iloc[0]}" if len(latest) else "left as it was"
+            yield (
+                f"{name} has no market on {days[-1]}, so its prices are estimates: that of "
+                f"{own[name].dates[-1]} is {how}."
+            )
+        if used.empty:
+            continue
+        main = used.loc[used["moves"].idxmax()]
+        if len(days) <= _MANY_FILLED * len(every_day):
+            few.append(f"{name} from {main['proxy']}")
+            continue
+        fit = (
+            f"a beta of {main['beta']:.2f}, a correlation of {main['correlation']:.2f} and its own "
+            "residuals"
+        )
+        if main["assumed"]:
+            fit = f"its implied volatility and an assumed correlation of {ASSUMED_CORRELATION}"
+        yield (
+            f"{name} lacks {len(days):,} of {len(every_day):,} days, which are filled from the "
+            f"proxy {main['proxy']} ({'given' if main['given'] else 'chosen'}), with {fit}."
+        )
+    if few:
+        yield (
+            "Some missing days are filled from proxies, each with the underlying's own scale and "
+            f"residuals: {', '.join(few)}. See proxies.csv."
         )
 
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from typing import Literal, TypeAlias
 
 from nsde_risk.api.arguments import Day, Keys, Model, StressPeriod
 from nsde_risk.io.tables.columns import Spelling
 from nsde_risk.io.tables.sources import Source
+from nsde_risk.risk.books.result import BookRisk
 from nsde_risk.store.saved import EngineChoice
 
 MarkChoice: TypeAlias = Literal["quotes", "book", "lattice"]
@@ -40,6 +42,9 @@ class _SharedArguments:
     replay: Day | Sequence[Day] | None = None
     shocks: Source | None = None
     what_if: Source | None = None
+    previous: str | Path | BookRisk | None = None
+    limits: Source | None = None
+    proxies: Mapping[str, str] | None = None
 
     @property
     def spelling(self) -> Spelling:

@@ -23,13 +23,12 @@ _ALWAYS = (
     "positions",
     "portfolios",
     "underlyings",
-    "scenarios",
-    "worst",
     "stress",
+    "stress_positions",
     "quality",
-    "drivers",
     "vega",
 )
+_UNLESS_EMPTY = ("scenarios", "worst", "drivers", "proxies")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +43,8 @@ class BookReport(BookRisk):
 
     def chart(self) -> "Figure":
         """A histogram of scenario P&L, with VaR and ES marked."""
+        if self.no_var:
+            raise InputError(f"There are no scenarios to draw. {self.no_var}")
         return _chart(self).figure()
 
 
@@ -55,7 +56,7 @@ def write_report(risk: BookReport, folder: Path, workers: Workers) -> None:
         if file.resolve() in targets:
             raise InputError(f"Writing to {folder} would replace {file}. Use another folder.")
     with staged(folder, last=SUMMARY) as scratch:
-        drawn = workers.started(_chart(risk).png)
+        drawn = None if risk.no_var else workers.started(_chart(risk).png)
         for name, table in tables.items():
             if table is None:  # an earlier answer would pass for this one's
                 (folder / name).unlink(missing_ok=True)
@@ -64,14 +65,17 @@ def write_report(risk: BookReport, folder: Path, workers: Workers) -> None:
         write_book_page(risk, scratch / PAGE)
         text = json.dumps(risk.summary, indent=2, allow_nan=False)
         (scratch / SUMMARY).write_text(text + "\n", encoding="utf-8")
-        (scratch / CHART).write_bytes(drawn())
+        if drawn is None:
+            (folder / CHART).unlink(missing_ok=True)
+        else:
+            (scratch / CHART).write_bytes(drawn())
 
 
 def _chart(risk: BookRisk) -> PnlChart:
-    losses = {
-        f"VaR {amount(risk.var)} ± {amount(risk.var_error)}": risk.var,
-        f"ES {amount(risk.es)} ± {amount(risk.es_error)}": risk.es,
-    }
+    summary = risk.summary
+    losses = {}
+    for label, key in ("VaR", "var"), ("ES", "es"):
+        losses[f"{label} {amount(summary[key])} ± {amount(summary[f'{key}_error'])}"] = summary[key]
     return PnlChart(risk.title, risk.scenarios["pnl"].tolist(), losses)
 
 
@@ -80,7 +84,13 @@ def _tables(risk: BookRisk) -> dict[str, pd.DataFrame | None]:
         "stressed_scenarios": risk.stressed and risk.stressed.scenarios,
         "shock_pnl": risk.shocks,
         "what_if_risk": risk.what_if,
+        "limits": risk.limits,
+        "pnl": risk.pnl and risk.pnl.positions,
+        "record": risk.record and risk.record.forecasts,
     }
+    for name in _UNLESS_EMPTY:
+        table = getattr(risk, name)
+        tables[name] = table if len(table) else None
     if risk.hedge:  # otherwise an earlier one stays, as it may be tried by what_if
         tables["trades"] = risk.hedge.trades
     return {f"{name}.csv": table for name, table in tables.items()}

@@ -88,6 +88,16 @@ class Contracts:
         stated = np.zeros(len(self), bool) if self.lag is None else ~np.isnan(self.lag)
         return self.is_option & (stated | bool(market.on_futures))
 
+    def is_delivered(self, market: Style) -> Bools:
+        """(C,) whether exercise delivers the underlying or a future, and not cash.
+
+        A name of which nothing is known is taken for a stock, unless its options are European.
+        """
+        if market.delivered is not None:
+            return self.is_option & market.delivered
+        as_stock = Style(american=market.american is not False)
+        return self.is_american(as_stock) | self.on_future(market)
+
 
 def contract_name(kind: int, strike: float, days: float, date: np.datetime64) -> str:
     """How messages name a contract that has ``days`` to run on ``date``."""

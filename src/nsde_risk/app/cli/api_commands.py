@@ -19,20 +19,28 @@ from nsde_risk.report.book_files import write_report
 from nsde_risk.store.saved import SavedModel
 from nsde_risk.validation import bind, build, convert, parameters, refuse_unknown
 
+LIMIT_BROKEN = 3
+LIMIT_UNCHECKED = 4
+"""Exit statuses under ``fail_on_limit``. The results have been written, unlike after an error."""
+
 _RUN = re.compile(r"(?P<id>[0-9a-f]{32})|runs:/(?P<address>[0-9a-f]{32})/model")
 
 
-def var(words: Sequence[str]) -> None:
-    _book_command(words, api.value_at_risk)
+def var(words: Sequence[str]) -> int:
+    return _book_command(words, api.value_at_risk)
 
 
-def hedge(words: Sequence[str]) -> None:
-    _book_command(words, api.hedge)
+def hedge(words: Sequence[str]) -> int:
+    return _book_command(words, api.hedge)
 
 
-def _book_command(words: Sequence[str], job: Callable[..., Any]) -> None:
+def _book_command(words: Sequence[str], job: Callable[..., Any]) -> int:
+    """Write and print a book's risk, and return the exit status."""
     config_dirs, words = split_config_dirs(words)
-    arguments, out, locations = _read(words, job, {"model": None})
+    arguments, out, locations = _read(words, job, {"model": None}, {"fail_on_limit": False})
+    fail_on_limit = arguments.pop("fail_on_limit")
+    if fail_on_limit and arguments.get("limits") is None:
+        raise InputError("fail_on_limit needs limits=...")
     if out.exists() and not out.is_dir():
         raise InputError(f"out={out} is a file; give a folder.")
     with logging_to(), _days_cached(arguments, locations):
@@ -40,6 +48,9 @@ def _book_command(words: Sequence[str], job: Callable[..., Any]) -> None:
         write_report(risk, out, chart_workers())
     files = "trades.csv, risk.json" if risk.hedge else "risk.json"
     print(f"{risk}\n\nWrote {shown(out / 'report.html')}, with {files} and the tables beside it.")
+    if fail_on_limit and risk.limits_broken:
+        return LIMIT_BROKEN
+    return LIMIT_UNCHECKED if fail_on_limit and risk.limits_unchecked else 0
 
 
 def simulate(words: Sequence[str]) -> None:
@@ -83,14 +94,23 @@ def _repair(input: Any, use_spreads: bool = True, dataset: Any = None) -> Any:
 
 
 def _read(
-    words: Sequence[str], job: Callable[..., Any], defaults: Mapping[str, Any] | None = None
+    words: Sequence[str],
+    job: Callable[..., Any],
+    defaults: Mapping[str, Any] | None = None,
+    switches: Mapping[str, bool] | None = None,
 ) -> tuple[dict[str, Any], Path, Locations]:
-    """A command's keys are the arguments of its function, ``out``, and where the runs are."""
-    values = {**(defaults or {}), **parse_words(words)}
-    refuse_unknown(values, [*parameters(job), "out", *parameters(Locations)])
+    """A command's keys are the arguments of its function, ``out``, and where the runs are.
+
+    Args:
+        switches: further keys of the command's own, with their defaults. They join the arguments.
+    """
+    switches = switches or {}
+    values = {**(defaults or {}), **switches, **parse_words(words)}
+    refuse_unknown(values, [*parameters(job), *switches, "out", *parameters(Locations)])
     locations = build(Locations, {k: values.pop(k) for k in parameters(Locations) if k in values})
     out = values.pop("out", None)
-    arguments = bind(job, values)
+    switched = {key: convert(values.pop(key), bool, key) for key in switches}
+    arguments = bind(job, values) | switched
     if out is None:
         raise InputError("out=... is required.")
     return arguments, Path(convert(out, str, "out")).expanduser(), locations

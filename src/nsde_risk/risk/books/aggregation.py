@@ -1,15 +1,16 @@
 """The risk of a whole book on one day: its underlyings added up scenario by scenario."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import eye_array
+from scipy.sparse import csr_array, eye_array
 
 from nsde_risk.engines.protocols import OUTSIDE_TRAINING
 from nsde_risk.errors import NumericalError
 from nsde_risk.io.books.reader import Book
-from nsde_risk.numerics.arrays import Floats
+from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.parallel import ordered_map
 from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.result import BookRisk, Forecast
@@ -19,7 +20,17 @@ from nsde_risk.risk.outlook import Outlook
 from nsde_risk.risk.sensitivities import stress_grid
 from nsde_risk.risk.uncertainty import independent_scenarios, origins, standard_errors
 
-_CASH_GREEKS = ["cash_delta", "cash_gamma", "vega", "theta"]
+_SUMS = (
+    "value",
+    "es_contribution",
+    "cash_delta",
+    "cash_gamma",
+    "vega",
+    "theta",
+    "delta",
+    "gamma",
+    "es_unexplained",
+)
 _GAINED = (
     "root",
     "book_price",
@@ -43,8 +54,9 @@ def book_risk(
     warnings: Sequence[str] = (),
 ) -> BookRisk:
     """Measure a book, given its exposure to each underlying under shared draws."""
-    level, (names, place) = forecast.level, book.sub_books()
-    check_scenarios(next(iter(exposures.values())).outlook.count, level)
+    level = forecast.level
+    outlooks = {name: exposure.outlook for name, exposure in exposures.items()}
+    check_scenarios(next(iter(outlooks.values())).count, level)
     by_portfolio, by_underlying = book_pnl(exposures)
     pnl = by_portfolio[0].copy()
     tail = tail_weights(pnl, level)
@@ -52,52 +64,121 @@ def book_risk(
     def details(exposure: Exposure) -> tuple[pd.DataFrame, Floats, dict[str, float]]:
         return _with_contributions(exposure, tail), exposure.stress(), exposure.drivers(tail)
 
-    threads = min(exposure.outlook.threads for exposure in exposures.values())
+    threads = min(outlook.threads for outlook in outlooks.values())
     marks, stress, drivers = zip(*ordered_map(details, exposures.values(), threads), strict=True)
+    valued = _valued(book, exposures, forecast, quality, marks, stress)
+    portfolios = _with_risk(valued.portfolios, by_portfolio, level)
+    underlyings = _with_risk(valued.underlyings, by_underlying, level)
+
+    table = scenario_table(outlooks, by_underlying).assign(pnl=pnl)
+    labels = np.array([origins(exposure.scenarios) for exposure in exposures.values()])
+    worst_first = np.argsort(pnl, kind="stable")
+    repeats = pd.DataFrame(labels.T).iloc[worst_first].duplicated().sort_index()
+    worst = table[~repeats].nsmallest(_WORST, "pnl").reset_index(drop=True)
+
+    draws = independent_scenarios(labels, forecast.horizon)
+    var_error, es_error = standard_errors(pnl, level, draws)
+    doubted = position_doubts(valued.positions, exposures.values())
+    return replace(
+        valued,
+        var_error=var_error,
+        es_error=es_error,
+        independent_scenarios=draws,
+        portfolios=portfolios,
+        underlyings=underlyings,
+        scenarios=table,
+        worst=_with_past_moves(worst, outlooks),
+        drivers=_drivers(drivers, portfolios.iloc[0]),
+        flags={name: dict(exposure.scenarios.flags) for name, exposure in exposures.items()},
+        warnings=(*warnings, *doubted, *_cautions(exposures.values(), draws * (1 - level))),
+        doubted=doubted,
+    )
+
+
+def book_values(
+    book: Book,
+    exposures: Mapping[str, Exposure],
+    forecast: Forecast,
+    quality: pd.DataFrame,
+    warnings: Sequence[str] = (),
+) -> BookRisk:
+    """As ``book_risk``, with only what needs no history: value, Greeks and the stress grid."""
+    marks = [exposure.marks().drop(columns="outside_history") for exposure in exposures.values()]
+    stress = [exposure.stress() for exposure in exposures.values()]
+    valued = _valued(book, exposures, forecast, quality, marks, stress)
+    doubted = position_doubts(valued.positions, exposures.values(), of_scenarios=False)
+    return replace(valued, warnings=(*warnings, *doubted), doubted=doubted)
+
+
+def _valued(
+    book: Book,
+    exposures: Mapping[str, Exposure],
+    forecast: Forecast,
+    quality: pd.DataFrame,
+    marks: Sequence[pd.DataFrame],
+    stress: Sequence[Floats],
+) -> BookRisk:
+    """The positions and their sums, from each underlying's marks and its P&L on the grid."""
     positions = book.positions.drop(columns="exercise").join(pd.concat(marks))
     # Columns that the book has gained go last, behind those that programs may read by place.
     positions = positions[sorted(positions, key=lambda name: name in _GAINED)]
-    sums = ["value", "es_contribution", *_CASH_GREEKS, "es_unexplained"]
-    if len(broken := positions[~np.isfinite(positions[sums]).all(axis=1)]):
+    sums = [name for name in _SUMS if name in positions]
+    broken = positions[~np.isfinite(positions[sums]).all(axis=1)]
+    if len(broken):
         first = broken.iloc[0]
         raise NumericalError(
             f"On {forecast.date}, the value or a Greek of the {first['underlying']} "
             f"{first['type']} in {first['file']}, row {first['row']} is not finite."
         )
-    portfolios = positions[sums].groupby(place).sum().reindex(range(len(names)))
-    portfolios.loc[0] = positions[sums].sum()
-    portfolios = _with_risk(portfolios.reset_index(drop=True), by_portfolio, level)
+    names, place = book.sub_books()
+    in_money = [name for name in sums if name not in ("delta", "gamma")]
+    portfolios = positions[in_money].groupby(place).sum().reindex(range(len(names)))
+    portfolios.loc[0] = positions[in_money].sum()
+    portfolios = portfolios.reset_index(drop=True)
     portfolios.insert(0, "portfolio", names)
 
-    underlyings = positions.groupby("underlying")[[*sums[:-1], "delta", "gamma", sums[-1]]].sum()
-    underlyings = _with_risk(underlyings.loc[list(exposures)], by_underlying, level)
+    underlyings = positions.groupby("underlying")[sums].sum().loc[list(exposures)]
     underlyings.insert(0, "spot", [exposure.history.spot[-1] for exposure in exposures.values()])
-
-    outlooks = {name: exposure.outlook for name, exposure in exposures.items()}
-    table = scenario_table(outlooks, by_underlying).assign(pnl=pnl)
-    labels = np.array([origins(exposure.scenarios) for exposure in exposures.values()])
-    worst_first = np.argsort(pnl, kind="stable")
-    repeats = pd.DataFrame(labels.T).iloc[worst_first].duplicated().sort_index()
-
-    draws = independent_scenarios(labels, forecast.horizon)
-    var_error, es_error = standard_errors(pnl, level, draws)
     return BookRisk(
         forecast=forecast,
-        var_error=var_error,
-        es_error=es_error,
-        independent_scenarios=draws,
         positions=positions,
         portfolios=portfolios,
         underlyings=underlyings.reset_index(),
-        scenarios=table,
-        worst=table[~repeats].nsmallest(_WORST, "pnl").reset_index(drop=True),
         stress=stress_grid().assign(pnl=sum(stress)),
-        drivers=_drivers(drivers, portfolios.iloc[0]),
         vega=vega_table(positions, underlyings["spot"], forecast.date),
         quality=quality,
-        flags={name: dict(exposure.scenarios.flags) for name, exposure in exposures.items()},
-        warnings=(*warnings, *_cautions(positions, exposures.values(), draws * (1 - level))),
     )
+
+
+def position_groups(members: Sequence[Ints], positions: int) -> csr_array:
+    """(K, n) with a one for each of the book's n positions that a group has among its members."""
+    starts = np.cumsum([0, *map(len, members)])
+    ones = np.ones(starts[-1])
+    return csr_array((ones, np.concatenate(members), starts), shape=(len(members), positions))
+
+
+def group_pnl(
+    exposures: Mapping[str, Exposure],
+    groups: csr_array,
+    outlooks: Mapping[str, Outlook] | None = None,
+    chosen: Ints | None = None,
+) -> Floats:
+    """(K, M) P&L of groups of positions, in all the scenarios or in those ``chosen``.
+
+    Args:
+        outlooks: by underlying, in place of the exposures' own.
+    """
+    outlooks = outlooks or {name: exposure.outlook for name, exposure in exposures.items()}
+    count = next(iter(outlooks.values())).count if chosen is None else len(chosen)
+    total = np.zeros((groups.shape[0], count))
+    for name, exposure in exposures.items():
+        weights = exposure.held.group_weights(groups)
+        touched = np.flatnonzero(np.diff(weights.indptr))
+        if len(touched):
+            units = weights[touched].tocsc()
+            for rows, pnl in exposure.pnl(outlooks[name], chosen):
+                total[touched] += units[:, rows] @ pnl
+    return total
 
 
 def book_pnl(
@@ -142,6 +223,20 @@ def scenario_table(outlooks: Mapping[str, Outlook], by_underlying: Floats) -> pd
     return pd.DataFrame(table | {"date": dates})
 
 
+def _with_past_moves(worst: pd.DataFrame, outlooks: Mapping[str, Outlook]) -> pd.DataFrame:
+    """Add ``past_spot_move_*``: what spot did over each scenario's days, before any rescaling."""
+    past = {}
+    for name, outlook in outlooks.items():
+        if outlook.dates is None:
+            continue
+        history = outlook.history.rolled()
+        first = np.searchsorted(history.dates, worst["date"].to_numpy("datetime64[D]")) - 1
+        last = history.later(outlook.horizon)[first]
+        move = history.spot[last] / history.spot[first] - 1
+        past[f"past_spot_move_{name}"] = np.where(last >= 0, move, np.nan)
+    return worst.join(pd.DataFrame(past, worst.index))
+
+
 def _drivers(by_underlying: Sequence[Mapping[str, float]], total: pd.Series) -> pd.DataFrame:
     """ES by what moves. Volatility is the rest, and so takes in curves and all joint effects."""
     parts = pd.DataFrame(list(by_underlying)).sum()
@@ -167,35 +262,41 @@ def _with_contributions(exposure: Exposure, tail: Floats) -> pd.DataFrame:
 
 
 def _with_risk(table: pd.DataFrame, pnl: Floats, level: float) -> pd.DataFrame:
+    """With the stand-alone ``var`` and ``es`` of each row's P&L, behind its value."""
     var, es = portfolio_risk(eye_array(len(pnl), format="csr"), pnl, [level])
-    table.insert(1, "var", var[0, :, 0])
-    table.insert(2, "es", es[0, :, 0])
+    table = table.copy()
+    place = table.columns.get_loc("value")
+    table.insert(place + 1, "var", var[0, :, 0])
+    table.insert(place + 2, "es", es[0, :, 0])
     return table
 
 
-def position_doubts(positions: pd.DataFrame, exposures: Iterable[Exposure]) -> list[str]:
-    """A warning for each kind of doubt about some positions, with their count and the first."""
+def position_doubts(
+    positions: pd.DataFrame, exposures: Iterable[Exposure], of_scenarios: bool = True
+) -> dict[str, list[int]]:
+    """A warning for each kind of doubt about some positions, and the places of those positions.
+
+    Args:
+        of_scenarios: whether to doubt their scenarios too, and not only their marks.
+    """
     doubted: dict[str, list[int]] = {}
     for exposure in exposures:
-        for text, contracts in exposure.doubts().items():
-            doubted.setdefault(text, []).extend(
-                exposure.held.rows[contracts[exposure.held.contract]]
-            )
-    cautions = []
-    for text, rows in doubted.items():
-        if rows:
-            first = positions.iloc[min(rows)]
+        doubts = exposure.doubts() | (exposure.scenario_doubts() if of_scenarios else {})
+        for text, contracts in doubts.items():
+            rows = exposure.held.rows[contracts[exposure.held.contract]]
+            doubted.setdefault(text, []).extend(rows)
+    warnings = {}
+    for text, places in doubted.items():
+        if places:
+            first = positions.iloc[min(places)]
             where = f"the first in {first['file']}, row {first['row']}"
-            cautions.append(
-                text.replace("{}", f"{len(rows):,} of {len(positions):,} positions, {where}")
-            )
-    return cautions
+            count = f"{len(places):,} of {len(positions):,} positions"
+            warnings[text.replace("{}", f"{count}, {where}")] = places
+    return warnings
 
 
-def _cautions(
-    positions: pd.DataFrame, exposures: Collection[Exposure], in_tail: float
-) -> list[str]:
-    cautions = position_doubts(positions, exposures)
+def _cautions(exposures: Collection[Exposure], in_tail: float) -> list[str]:
+    cautions = []
     for exposure in exposures:
         if exposure.scenarios.flags.get(OUTSIDE_TRAINING):
             cautions.append(

@@ -4,9 +4,11 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from nsde_risk.io.contracts.settlement import MORNING, Settles
 from nsde_risk.market.day_chain import DayChain
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.judgement.faults import FAULT_NAMES, Fault
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, FAR_STRIKE, Lattice
@@ -60,9 +62,24 @@ class Exposure:
 
     def shocked(self, moves: Moves, fx: Mapping[str, Floats] | None = None) -> Floats:
         """(G,) the instant P&L of all the holdings. ``fx`` has (G,) relative moves by currency."""
-        units, values, (tau, m) = self._units, self._values, self._points()
-        total, size = np.zeros(len(moves.spot)), max(_STRESS_CELLS // len(moves.spot), 1)
-        for first in range(0, len(units), size):
+        units = self._units
+        return np.asarray(sum(units[rows] @ pnl for rows, pnl in self._unit_shocks(moves, fx)))
+
+    def group_shocked(
+        self, groups: csr_array, moves: Moves, fx: Mapping[str, Floats] | None = None
+    ) -> Floats:
+        """(K, G) as ``shocked``, for K groups of the book's positions."""
+        units = (self.held.group_weights(groups) * self._rates).tocsc()
+        return np.asarray(sum(units[:, rows] @ pnl for rows, pnl in self._unit_shocks(moves, fx)))
+
+    def _unit_shocks(
+        self, moves: Moves, fx: Mapping[str, Floats] | None
+    ) -> Iterator[tuple[slice, Floats]]:
+        """Runs of contracts, and the (run, G) instant P&L of one unit at today's exchange rate."""
+        values = self._values
+        tau, m = self._points()
+        size = max(_STRESS_CELLS // len(moves.spot), 1)
+        for first in range(0, len(values), size):
             rows = slice(first, first + size)
             vol_moves = moves.of_volatility(tau[rows], m[rows])
             pnl = instant_pnl(self._valuation, moves.spot, vol_moves, rows)
@@ -70,8 +87,11 @@ class Exposure:
             for currency, move in (fx or {}).items():
                 held = self.held.currency[rows] == currency
                 pnl[held] += (pnl[held] + values[rows][held, None]) * move
-            total += units[rows] @ pnl
-        return total
+            yield rows, pnl
+
+    def later_prices(self, path: SurfaceHistory) -> Floats:
+        """(C,) on the last day of ``path``, which begins with today, as a backtest finds them."""
+        return self._valuation.price + self._valuation.realised(path, 0, len(path) - 1).change
 
     def stress(self) -> Floats:
         """(G,) the P&L of all the holdings at each row of the stress grid."""
@@ -124,8 +144,12 @@ class Exposure:
         table[amounts.columns] = table[amounts.columns].mul(held.units, axis=0) + 0.0
         return table
 
+    def scenario_doubts(self) -> dict[str, Bools]:
+        """As ``doubts``, but about what the history can say of the contracts' moves."""
+        return {}
+
     def doubts(self) -> dict[str, Bools]:
-        """Warnings, each with the (C,) contracts that it is about."""
+        """Warnings about the marks, each with the (C,) contracts that it is about."""
         text = (
             "Far outside the lattice, so valued on extrapolated volatilities: {}. See the "
             "positions' column outside_lattice."
@@ -189,15 +213,11 @@ class QuotedExposure(Exposure):
     def has_gaps(self) -> bool:
         return self.outlook.replay.has_gaps
 
-    def doubts(self) -> dict[str, Bools]:
-        marks, market, replay = self._valuation.marks, self._valuation.market, self.outlook.replay
-        name, modelled = self.history.underlying, np.isin(marks.source, ["smile", "lattice"])
-        doubts = {
-            "Their quotes are not believed, so they are marked on the day's smile: {}. See the "
-            "positions' column quote_fault.": marks.fault != Fault.NONE,
-            "Far outside the day's quotes, so valued on extrapolated volatilities: {}. Give a "
-            "market that quotes them, or their prices with marks=book.": modelled
-            & np.logical_or(*self._outside(market.smile.lattice)),
+    def scenario_doubts(self) -> dict[str, Bools]:
+        marks = self._valuation.marks
+        replay = self.outlook.replay
+        name = self.history.underlying
+        return {
             "The history has nothing near their expiry or strike, so their shocks are the "
             "lattice's nearest, scaled by a rule: {}. See the positions' column "
             "outside_history.": np.logical_or(*self._silent()),
@@ -207,6 +227,18 @@ class QuotedExposure(Exposure):
             f"The history of {name} has too few days of listed quotes to show the noise of their "
             "moves, so the risk of tight hedges is understated: {}. Train on chains, or give more "
             "days in market.": (marks.source == "quote") & (not replay.has_chains),
+        }
+
+    def doubts(self) -> dict[str, Bools]:
+        marks = self._valuation.marks
+        market = self._valuation.market
+        modelled = np.isin(marks.source, ["smile", "lattice"])
+        doubts = {
+            "Their quotes are not believed, so they are marked on the day's smile: {}. See the "
+            "positions' column quote_fault.": marks.fault != Fault.NONE,
+            "Far outside the day's quotes, so valued on extrapolated volatilities: {}. Give a "
+            "market that quotes them, or their prices with marks=book.": modelled
+            & np.logical_or(*self._outside(market.smile.lattice)),
         }
         if isinstance(market, DayChain):
             twins = (np.ceil(marks.days) - early for early in (0, MORNING))

@@ -59,9 +59,15 @@ class Holdings:
             weights += csr_array((units, (self.portfolio[chosen], contract)), shape=shape)
         return weights
 
+    def group_weights(self, groups: csr_array) -> csr_array:
+        """(K, C) units in each of K groups of the book's positions, which may overlap."""
+        shape = (groups.shape[1], len(self.kind))
+        return groups @ csr_array((self.units, (self.rows, self.contract)), shape=shape)
+
     def contracts(self, date: np.datetime64, chosen: slice | Ints = _ALL) -> Contracts:
-        """As seen from ``date``."""
-        tau = (self.expiry[chosen] - date) / np.timedelta64(1, "D") / DAYS_PER_YEAR
+        """As seen from ``date``. One that has been settled since it expired has no time left."""
+        days = (self.expiry[chosen] - date) / np.timedelta64(1, "D")
+        tau = np.maximum(days, 0.0) / DAYS_PER_YEAR
         terms: tuple[np.ndarray, ...] = (self.settles, self.currency, self.american, self.lag)
         return Contracts(self.kind[chosen], self.strike[chosen], tau, *(t[chosen] for t in terms))
 

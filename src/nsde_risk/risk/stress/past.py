@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from nsde_risk.engines.protocols import Scenarios, SurfaceScenarios, Training
+from nsde_risk.engines.protocols import Engine, Scenarios, SurfaceScenarios, Training
 from nsde_risk.engines.vols import vol_changes
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import MAX_GAP_DAYS, SurfaceHistory
@@ -56,6 +56,11 @@ class _AsItWas:
         return result
 
 
+def still_engine(history: SurfaceHistory) -> Engine:
+    """An engine with one scenario, in which nothing moves: the move that begins today."""
+    return _AsItWas(np.array([len(history) - 1]))
+
+
 class PastOutlook(Outlook):
     """As ``usual``, but on the moves from the days ``first``, with nothing rescaled."""
 
@@ -75,9 +80,21 @@ class PastOutlook(Outlook):
         return np.log(end / start)
 
 
+def past_outlooks(exposures: Mapping[str, Exposure], first: Ints) -> dict[str, Outlook]:
+    """By underlying, the moves from these days of the shared history."""
+    return {name: PastOutlook(each.outlook, first) for name, each in exposures.items()}
+
+
+def period_outlooks(exposures: Mapping[str, Exposure], stressed: Stressed) -> dict[str, Outlook]:
+    """By underlying, the moves of a stressed period."""
+    dates = next(iter(exposures.values())).history.dates
+    ends = stressed.scenarios["date"].to_numpy("datetime64[D]")
+    return past_outlooks(exposures, np.searchsorted(dates, ends) - 1)
+
+
 def replayed(exposures: Mapping[str, Exposure], first: Ints) -> pd.DataFrame:
     """The table of scenarios for the moves from these days of the shared history."""
-    outlooks = {name: PastOutlook(each.outlook, first) for name, each in exposures.items()}
+    outlooks = past_outlooks(exposures, first)
     return scenario_table(outlooks, book_pnl(exposures, outlooks)[1])
 
 

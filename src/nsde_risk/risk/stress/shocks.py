@@ -1,19 +1,21 @@
 """The user's own scenarios: instant shocks to the market, and named days to replay."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.contracts.names import underlying_name, underlying_of
 from nsde_risk.io.tables.columns import Spelling, Table
 from nsde_risk.io.tables.sources import Source, read_tables
 from nsde_risk.io.tables.text import quoted
+from nsde_risk.risk.books.aggregation import group_pnl, position_groups
 from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.sensitivities import Moves
-from nsde_risk.risk.stress.past import day_before, replayed
+from nsde_risk.risk.stress.past import day_before, past_outlooks
 
 logger = logging.getLogger(__name__)
 
@@ -85,34 +87,47 @@ def _sizes(table: Table, column: str) -> np.ndarray:
 
 
 def shock_pnl(exposures: Mapping[str, Exposure], shocks: pd.DataFrame) -> pd.DataFrame:
-    """``name, date, pnl`` and each underlying's ``pnl_*``, a row for each scenario, in order."""
-    outlook = next(iter(exposures.values())).outlook
-    shocks = _for_book(shocks, list(exposures), list(outlook.rates.routes))
+    """``name, date, pnl`` and each underlying's ``pnl_*``, a row for each of ``book_shocks``."""
+    members = [exposure.held.rows for exposure in exposures.values()]
+    groups = position_groups(members, sum(map(len, members)))
+    parts = group_shock_pnl(exposures, shocks, groups).T
+    parts.columns = [f"pnl_{name}" for name in exposures]
     table = shocks.drop_duplicates("name").set_index("name")[["date"]]
-    names, parts = table.index[table["date"].isna()], [f"pnl_{name}" for name in exposures]
-    table[parts] = 0.0
+    return table.assign(pnl=parts.sum(axis=1)).join(parts).reset_index()
+
+
+def group_shock_pnl(
+    exposures: Mapping[str, Exposure], shocks: pd.DataFrame, groups: csr_array
+) -> pd.DataFrame:
+    """The P&L of groups of positions, a row each, with a column for each of ``book_shocks``."""
+    outlook = next(iter(exposures.values())).outlook
+    dates = shocks.drop_duplicates("name").set_index("name")["date"]
+    is_instant = dates.isna().to_numpy()
+    instant = dates.index[is_instant]
+    pnl = np.zeros((groups.shape[0], len(dates)))
 
     def sizes(underlying: str) -> pd.DataFrame:
         return shocks[shocks["underlying"] == underlying].set_index("name")[list(_SIZES)]
 
-    if len(names):
+    if len(instant):
         fx = {
-            c: sizes(c)["spot"].reindex(names, fill_value=0.0).to_numpy()
-            for c in outlook.rates.routes
+            currency: sizes(currency)["spot"].reindex(instant, fill_value=0.0).to_numpy()
+            for currency in outlook.rates.routes
         }
         for name, exposure in exposures.items():
-            own = sizes(name).combine_first(sizes("")).reindex(names, fill_value=0.0)
+            own = sizes(name).combine_first(sizes("")).reindex(instant, fill_value=0.0)
             moves = Moves(*own[list(_SIZES)].to_numpy(float).T)
-            table.loc[names, f"pnl_{name}"] = exposure.shocked(moves, fx)
-    for name, date in table["date"].dropna().items():
-        day = day_before(outlook, np.datetime64(date, "D"))
-        table.loc[name, parts] = replayed(exposures, day)[parts].to_numpy()[0]
-    table.insert(1, "pnl", table[parts].sum(axis=1))
-    return table.reset_index()
+            pnl[:, is_instant] += exposure.group_shocked(groups, moves, fx)
+    for place in np.flatnonzero(~is_instant):
+        day = day_before(outlook, np.datetime64(dates.iloc[place], "D"))
+        pnl[:, place] = group_pnl(exposures, groups, past_outlooks(exposures, day))[:, 0]
+    return pd.DataFrame(pnl, columns=dates.index)
 
 
-def _for_book(shocks: pd.DataFrame, held: Sequence[str], foreign: Sequence[str]) -> pd.DataFrame:
+def book_shocks(exposures: Mapping[str, Exposure], shocks: pd.DataFrame) -> pd.DataFrame:
     """With underlyings named as in the book, and each scenario saying one thing of each."""
+    held = list(exposures)
+    foreign = next(iter(exposures.values())).outlook.rates.routes
     names = shocks["underlying"].map(lambda name: name if name in held else underlying_of(name))
     shocks = shocks.assign(underlying=names)
     replays = shocks["date"].notna().groupby(shocks["name"]).transform("any")

@@ -1,0 +1,1 @@
+"""Histories with holes, completed from the moves of other underlyings."""
