@@ -6,3 +6,4 @@ smoothing: 0
 bound: null
 reversal: false
 reversion: 0
+closures: none

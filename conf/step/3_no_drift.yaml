@@ -5,3 +5,4 @@ smoothing: 0
 bound: null
 reversal: false
 reversion: 0
+closures: none

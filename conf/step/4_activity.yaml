@@ -3,3 +3,4 @@
 bound: null
 reversal: false
 reversion: 0
+closures: none

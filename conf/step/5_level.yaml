@@ -2,3 +2,4 @@
 # Noise as a bounded multiple of the volatility level.
 reversal: false
 reversion: 0
+closures: none

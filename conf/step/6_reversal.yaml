@@ -1,2 +1,3 @@
 # @package engine.nsde_filtered
-# Quote noise that is undone, and a slow reversion. These are the defaults.
+# Quote noise that is undone, and a slow reversion.
+closures: none

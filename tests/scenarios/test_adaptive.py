@@ -8,6 +8,7 @@ from nsde_risk.engines.activity import Activity, atm_weights
 from nsde_risk.engines.adaptive import AdaptiveSde
 from nsde_risk.engines.adaptive.procyclicality import controlled_volatility
 from nsde_risk.engines.protocols import Training
+from nsde_risk.engines.schedule.days import MoveSizes
 from nsde_risk.errors import InputError
 from nsde_risk.numerics.ewma import exponential_average
 from nsde_risk.pricing import black
@@ -90,7 +91,8 @@ def test_the_filter_follows_a_change_of_covariance_and_finds_quote_noise():
     moves = np.log(day.surfaces.vols[2] / vols[-1, 2]) / 0.003
     z = day.log_return / (vols[-1, 2] / 252**0.5)
     assert (moves - np.polyval(np.polyfit(z, moves, 1), z)).std() == pytest.approx(4, rel=0.2)
-    filtered = small_model.model().adaptive_networks.sde(market, AdaptiveSde(**arguments)).filtered
+    networks = small_model.model().adaptive_networks
+    filtered = networks.sde(market, AdaptiveSde(**arguments), MoveSizes.ordinary(market)).filtered
     np.testing.assert_allclose(filtered.factors.loadings[0] / 0.003, -2, atol=0.15)
     np.testing.assert_allclose(filtered.reversal[-1], [0, 0, -0.5], atol=0.15)
 

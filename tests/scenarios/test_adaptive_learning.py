@@ -14,6 +14,7 @@ from nsde_risk.engines.adaptive.ensemble import filter_history, training_rows
 from nsde_risk.engines.adaptive.lightning_module import CorrectionModule
 from nsde_risk.engines.adaptive.networks import AdaptiveLearner
 from nsde_risk.engines.protocols import Training
+from nsde_risk.engines.schedule.days import MoveSizes
 from nsde_risk.engines.settings import AdaptiveSettings
 from nsde_risk.errors import InputError
 from nsde_risk.learning.context import Context
@@ -54,6 +55,10 @@ def one_day(model, history, **arguments):
     return engine.scenarios(history, [1])[1]
 
 
+def sde_of(model, history):
+    return model.sde(history, AdaptiveSde(), MoveSizes.ordinary(history))
+
+
 def weekend_effects(model, **arguments):
     """Friday's forecast against Wednesday's: of the index's deviation, and of the smile's move."""
     market, ratios, drifts = weekend_market(), [], []
@@ -74,14 +79,14 @@ def test_the_networks_learn_a_scale_and_a_drift_that_the_filters_miss():
     model = model_of(weekend_market()[:1400])
     ratio, drift = weekend_effects(model)
     assert ratio == pytest.approx(2, rel=0.2) and drift == pytest.approx(0.025, rel=0.3)
-    ratio, drift = weekend_effects(model, network_weight=0)
+    ratio, drift = weekend_effects(model, network_weight=0, closures="none")
     assert ratio < 1.05 and drift < 0.01
 
 
 def test_what_is_not_an_input_or_not_learnt_stays_unseen():
     blind = model_of(weekend_market()[:1400], 6, inputs=("volatility",))
-    assert weekend_effects(blind)[0] < 1.1
-    sde = model_of(weekend_market(), 2, learn=("drift",)).sde(weekend_market(), AdaptiveSde())
+    assert weekend_effects(blind, closures="none")[0] < 1.1
+    sde = sde_of(model_of(weekend_market(), 2, learn=("drift",)), weekend_market())
     assert sde.outputs[..., DRIFT].any() and not np.delete(sde.outputs, DRIFT, axis=2).any()
 
 
@@ -89,7 +94,9 @@ def test_what_is_not_an_input_or_not_learnt_stays_unseen():
 def test_the_loss_is_the_likelihood_of_the_coefficients_that_forecasts_use(likelihood):
     adaptive = AdaptiveSettings(factors=3, likelihood=likelihood)
     history = small_model.training()["SYN1"]
-    rows, mix = training_rows([(history, filter_history(history, adaptive))], adaptive)
+    rows, mix = training_rows(
+        [(history, filter_history(history, adaptive, MoveSizes.ordinary(history)))], adaptive
+    )
     data = RowsData(
         rows, np.ones(len(rows["errors"]), bool) ^ (np.arange(len(rows["errors"])) == 0), 64
     )
@@ -112,7 +119,7 @@ def test_independent_noise_has_no_leverage_in_its_diffusion_and_keeps_it_in_its_
     history = small_model.training()["SYN1"]
 
     def correlation(joint):
-        sde = model_of(history, 2, joint=joint).sde(history, AdaptiveSde())
+        sde = sde_of(model_of(history, 2, joint=joint), history)
         return np.abs(np.corrcoef(sde.first[:, :2].T)[0, 1]), sde.filtered.factors.loadings[0]
 
     (together, leverage), (apart, none) = correlation(True), correlation(False)
@@ -128,7 +135,7 @@ def test_other_structures_train_save_and_forecast_alike(tmp_path, keys):
         one_day(each, history) for each in (model, load_model(tmp_path).learned["nsde_adaptive"])
     )
     np.testing.assert_array_equal(before.surfaces.vols, after.surfaces.vols)
-    assert len(model.sde(history, AdaptiveSde()).drift) == 1 + keys["factors"]
+    assert len(sde_of(model, history).drift) == 1 + keys["factors"]
     assert [float((w == 0).mean()) for w in model.members[0].weights] == [0.5, 0.5]
 
 

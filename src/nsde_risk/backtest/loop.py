@@ -123,7 +123,7 @@ def forecast_legs(
         for h in horizons:
             ledgers[label, h] = _Ledger(portfolios, label, h, int(due[h].sum()), levels, folder)
 
-    later = {h: history.later(h) for h in horizons}
+    later = {h: history.outcome_days(h) for h in horizons}
     for i, day in enumerate(days):
         if today := {h: int(later[h][day]) for h in horizons if due[h][i]}:
             opened = [_open(leg, day, horizons, today, rates) for leg in legs]

@@ -43,8 +43,8 @@ class Window:
 def has_outcome(history: SurfaceHistory, days: range, horizon: int) -> tuple[Bools, int]:
     """Which ``days`` have a day ``horizon`` trading days later, and how many a gap rules out."""
     start = np.array(days, dtype=np.int64)
-    found = history.later(horizon)[start] >= 0
-    clock = np.append(0, np.cumsum(history.steps % BREAK))
+    found = history.outcome_days(horizon)[start] >= 0
+    clock = np.append(0, np.cumsum(history.trading_steps % BREAK))
     return found, int((~found & (clock[start] + horizon <= clock[-1])).sum())
 
 
@@ -110,7 +110,7 @@ def _check_window(window: Window, history: SurfaceHistory, horizon: int) -> None
     if not has_outcome(history, days, horizon)[0].any():
         raise InputError(
             f"The test window is too short: a {horizon}-day backtest needs two days that lie so "
-            f"many trading days apart, with no gap of over {MAX_GAP_DAYS} days, and {name} has "
+            f"many trading days apart, with no hole of over {MAX_GAP_DAYS} days, and {name} has "
             f"{len(days)} test days in all. Move dataset.test_start or dataset.test_end, choose "
             "other horizons, or check dataset.calendar."
         )

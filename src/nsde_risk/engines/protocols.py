@@ -20,6 +20,7 @@ from nsde_risk.learning.network import Network
 from nsde_risk.learning.network_settings import NetworkSettings
 from nsde_risk.learning.state import LearnedState
 from nsde_risk.market.history import SurfaceHistory
+from nsde_risk.market.lumps import Lumps
 from nsde_risk.numerics.arrays import Dates, Floats, Ints
 from nsde_risk.pricing.surface import Surfaces
 
@@ -87,14 +88,31 @@ class Scenarios(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class EventEffect:
+    """How events enter M scenarios, so that a listed option can be given its own expiry's.
+
+    Attributes:
+        today, moved: the lattice without the ``lumps``, today and in the scenarios.
+    """
+
+    lumps: Lumps
+    today: Surfaces
+    moved: Surfaces
+
+
+@dataclass(frozen=True, eq=False)
 class SurfaceScenarios:
-    """Scenarios given as a spot move and a surface on the lattice. See ``Scenarios``."""
+    """Scenarios given as a spot move and a surface on the lattice. See ``Scenarios``.
+
+    ``events`` is None unless the engine has allowed for the events of the history.
+    """
 
     log_return: Floats
     surfaces: Surfaces
     flags: Mapping[str, float] = field(default_factory=dict)
     origins: Ints | None = None
     dates: Dates | None = None
+    events: EventEffect | None = None
 
     def calls(self, tau: Floats, m: Floats) -> Floats:
         return self.surfaces.calls(tau, m, self.log_return)

@@ -97,7 +97,11 @@ class EngineSpec:
         """
         signature = inspect.signature(self.engine)
         if self.prototype is not None:
-            lacking = [name for name in signature.parameters if not hasattr(self.prototype, name)]
+            lacking = [
+                name
+                for name in signature.parameters
+                if not hasattr(self.prototype, name) or name in ("fit", "scenarios")
+            ]
             if lacking:
                 raise InputError(
                     f"{self.engine.__name__} must keep each argument of its constructor as an "

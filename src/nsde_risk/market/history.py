@@ -12,6 +12,7 @@ from nsde_risk.io.contracts.listings import Style
 from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.day_chain import DayChain, PackedChain
 from nsde_risk.market.day_market import DayMarket, DaySurface
+from nsde_risk.market.events import Events
 from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.surface import Surfaces
@@ -61,6 +62,7 @@ class SurfaceHistory:
         refuted: (T,) the later date that shows a day to be false, or NaT.
         style: of its options; ``styled`` sets it.
         rolls: (T,) for options on futures, the part of ln(spot) that came from changes of future.
+        events: scheduled news, past and coming. Cutting the days leaves them all.
     """
 
     underlying: str
@@ -77,6 +79,7 @@ class SurfaceHistory:
     refuted: Dates | None = None
     style: Style = field(default=Style())
     rolls: Floats | None = None
+    events: Events | None = None
 
     def __len__(self) -> int:
         return len(self.dates)
@@ -108,15 +111,33 @@ class SurfaceHistory:
         return np.asarray(np.diff(self.session_numbers) + BREAK * long)
 
     @property
+    def trading_steps(self) -> Ints:
+        """(T - 1,) as ``steps``, but a closure that the calendar knows is one, however long."""
+        steps = self.steps
+        if self.calendar is None:
+            return steps
+        is_closure = self.calendar.count(self.dates[:-1], self.dates[1:] - 1) == 0
+        return np.where(is_closure, np.diff(self.session_numbers), steps)
+
+    @property
     def is_move(self) -> Bools:
         """(T - 1,) whether the transition from day t to day t + 1 is a daily move."""
         return np.asarray(self.steps == 1)
 
     def later(self, horizon: int) -> Ints:
         """(T,) the day that lies ``horizon`` trading days after each, or -1 if there is none."""
-        clock = np.append(0, np.cumsum(self.steps))
-        at = np.minimum(np.searchsorted(clock, clock + horizon), len(self) - 1)
-        return np.where(clock[at] == clock + horizon, at, -1)
+        return _later(self.steps, horizon)
+
+    def outcome_days(self, horizon: int) -> Ints:
+        """(T,) as ``later``, but also across long closures, which are tested and not replayed."""
+        return _later(self.trading_steps, horizon)
+
+    @property
+    def has_event(self) -> Bools:
+        """(T - 1,) whether scheduled news comes between day t and day t + 1."""
+        if self.events is None:
+            return np.zeros(max(len(self) - 1, 0), bool)
+        return self.events.count(self.dates[:-1], self.dates[1:]) > 0
 
     def market(self, day: int) -> DayMarket:
         """One day's own quotes or, where they were not kept, its lattice."""
@@ -173,6 +194,12 @@ class SurfaceHistory:
 
     def _accrued(self, rates: Floats, tau: Floats) -> Floats:
         return np.asarray(np.interp(tau, self.lattice.expiry_tau, rates) * tau)
+
+
+def _later(steps: Ints, horizon: int) -> Ints:
+    clock = np.append(0, np.cumsum(steps))
+    at = np.minimum(np.searchsorted(clock, clock + horizon), len(clock) - 1)
+    return np.where(clock[at] == clock + horizon, at, -1)
 
 
 def _roll(start: DayMarket, end: DayMarket, elapsed: int) -> float:

@@ -85,7 +85,7 @@ def cell(value: Any, name: str) -> str:
         return f"{100 * value:g}%"
     if "_fail" in name or name.startswith("basel_"):
         return f"{value:.1%}"
-    if name in _SHARES or name.endswith("_share"):
+    if name in _SHARES or name.endswith(("_share", "_rate")):
         return f"{value:.2%}"
     if name.startswith("coverage"):
         return f"{value:.4f}"

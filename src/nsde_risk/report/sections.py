@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from nsde_risk.backtest.assessment import BASELINE
+from nsde_risk.backtest.day_kinds import KINDS
 from nsde_risk.backtest.statistics import SIGNIFICANCE
 from nsde_risk.backtest.summary import safe_names
 from nsde_risk.backtest.tables import KEY, headline_rows, present
@@ -217,6 +218,7 @@ def _breakdowns(study: Study) -> Iterator[Table]:
     if years["year"].nunique() > 1:
         for (name, horizon), rows in years.groupby(_CASE[:2]):
             yield _scores(rows, ["year", "days"], f"By year: {name}, {horizon}-day", "", True)
+    yield from _calendar_tables(study)
     headline = headline_rows(study.table("portfolios"))
     ranked = headline.sort_values([*KEY[:2], "coverage"], kind="stable")
     worst = ranked.groupby(KEY[:2]).head(_WORST)
@@ -226,6 +228,29 @@ def _breakdowns(study: Study) -> Iterator[Table]:
         if len(table := study.table(key)):
             shown = _by_case(table).drop(columns=["days", "portfolios"], errors="ignore")
             yield tabulate(shown, title, groups=_CASE, folded=True)
+
+
+def _calendar_tables(study: Study) -> Iterator[Table]:
+    kinds = study.table("day_kinds")
+    if len(kinds):
+        note = (
+            "A forecast counts under the first kind that its horizon holds. After event means the "
+            "five days that follow one. The last column is the share of all the engine's breaches."
+        )
+        shown = headline_rows(kinds).sort_values(
+            ["underlying", "kind"], key=_in_order, kind="stable"
+        )
+        shown = shown[[*_CASE, "kind", "days", "engine", "breach_rate", "breach_share"]]
+        is_plain = not shown["kind"].isin(["event", "long_closure"]).any()
+        yield tabulate(shown, "By kind of day", note, groups=[*_CASE, "kind"], folded=is_plain)
+    calendar = study.table("calendar")
+    if len(calendar):
+        title = "Events and closures in the test window"
+        yield tabulate(calendar.drop(columns="holidays"), title, groups=["underlying"], folded=True)
+
+
+def _in_order(column: pd.Series) -> pd.Series:
+    return column.map(KINDS.index) if column.name == "kind" else column
 
 
 def quality(study: Study) -> Section:

@@ -8,7 +8,7 @@ import numpy as np
 
 from nsde_risk.engines.filtering import HistoricalShocks
 from nsde_risk.engines.incomplete import complete
-from nsde_risk.engines.protocols import Engine, Filters, Scenarios, SurfaceScenarios
+from nsde_risk.engines.protocols import Engine, EventEffect, Filters, Scenarios, SurfaceScenarios
 from nsde_risk.errors import InputError
 from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.exchange_rates import ExchangeRates
@@ -18,6 +18,7 @@ from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
 from nsde_risk.valuation.contracts import Kind
+from nsde_risk.valuation.delivery import Delivery
 from nsde_risk.valuation.listed.replay import PastMoves, Replay
 from nsde_risk.valuation.listed.repricing import lattice_surfaces
 from nsde_risk.valuation.protocol import Valuation
@@ -71,9 +72,15 @@ class Outlook:
         """(M,) the day on which each scenario's first move began, if the engine says."""
         return self.scenarios.dates
 
+    @property
+    def events(self) -> EventEffect | None:
+        """How events enter the scenarios, if the engine has allowed for any."""
+        return self.scenarios.events if isinstance(self.scenarios, SurfaceScenarios) else None
+
     @cached_property
     def replay(self) -> Replay:
-        return self.past.replay(self.history, self.scenarios, self.horizon)
+        ordinary = self.events is not None
+        return self.past.replay(self.history, self.scenarios, self.horizon, ordinary)
 
     @cached_property
     def by_return(self) -> Ints:
@@ -94,15 +101,30 @@ class Outlook:
             for rows, pnl in self.pnl(valuation, gaps, self.by_return):
                 yield rows, pnl.take(back, axis=1)
             return
+        for rows, pnl in self._in_own_currency(valuation, gaps, chosen):
+            for currency, held in self._foreign(valuation, rows):
+                later = self.fx(currency) if chosen is None else self.fx(currency)[chosen]
+                pnl[held] = self._converted(valuation, rows, held, pnl, later, currency)
+            yield rows, pnl
+
+    def _in_own_currency(
+        self, valuation: Valuation, gaps: bool, chosen: Ints | None
+    ) -> Iterator[tuple[slice, Floats]]:
+        """As ``pnl``, before any exchange rate. An option that is exercised on the way delivers."""
         steps = settlement_steps(valuation.contracts, self.history, self.horizon, self.elapsed)
         markets = self._paths(steps)
         if chosen is not None:
             markets = {step: _Chosen(market, chosen) for step, market in markets.items()}
         revaluation = valuation.revaluation(self, gaps, chosen)
         for rows, pnl in horizon_pnl(revaluation, markets, steps, self.elapsed, self.threads):
-            for currency, held in self._foreign(valuation, rows):
-                later = self.fx(currency) if chosen is None else self.fx(currency)[chosen]
-                pnl[held] = self._converted(valuation, rows, held, pnl, later, currency)
+            step = int(steps[rows.start])
+            expired = np.zeros(len(steps), bool)
+            expired[rows] = step < self.horizon
+            delivery = Delivery.of(valuation, self.history, expired)
+            if delivery is not None:
+                runs = self._in_own_currency(delivery.underlying, gaps, chosen)
+                change = np.concatenate([part for _, part in runs])
+                pnl[delivery.rows - rows.start] = delivery.pnl(markets[step].log_return, change)
             yield rows, pnl
 
     @cached_property

@@ -1,4 +1,4 @@
-"""What format 2 adds to each history: its calendar, its kind of options, and each day's own quotes.
+"""What a history holds beyond its lattice: its calendars, its kind of options, and its quotes.
 
 Every field is named here, so that renaming one in the code cannot change the format.
 """
@@ -14,6 +14,7 @@ from nsde_risk.io.limits import MAX_QUOTES
 from nsde_risk.market.calendars import MONDAY_TO_FRIDAY, Calendar
 from nsde_risk.market.day_chain import DayChain, PackedChain
 from nsde_risk.market.day_market import DayMarket, DaySurface
+from nsde_risk.market.events import Events
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.store.format_2_chains import Format2Chain, Format2PackedChain
 from nsde_risk.validation import build
@@ -46,6 +47,10 @@ def pack_days(histories: Mapping[str, SurfaceHistory]) -> tuple[dict[str, Any], 
             and {"name": calendar.name, "closed": list(calendar.closed), "week": calendar.week}
         )
         arrays[f"histories.{i}.sessions"] = np.array(history.session_numbers, np.int64)
+        if history.events is not None:
+            arrays[f"histories.{i}.events.dates"] = history.events.dates.astype(np.int64)
+            arrays[f"histories.{i}.events.after_close"] = history.events.after_close
+            arrays[f"histories.{i}.events.common"] = history.events.common
         markets = [] if history.markets is None else history.markets.tolist()
         for name, (kind, columns) in _KINDS.items():
             days = {t: market for t, market in enumerate(markets) if type(market) is kind}
@@ -60,8 +65,8 @@ def pack_days(histories: Mapping[str, SurfaceHistory]) -> tuple[dict[str, Any], 
             if issubclass(kind, PackedChain):
                 arrays[f"{key}.size"] = np.array([vars(d)["size"] for d in days.values()], np.int64)
     styles = [
-        {"american": history.style.american, "on_futures": history.style.on_futures}
-        for history in histories.values()
+        {"american": style.american, "on_futures": style.on_futures, "delivered": style.delivered}
+        for style in (history.style for history in histories.values())
     ]
     return {"calendars": calendars, "styles": styles}, arrays
 
@@ -95,8 +100,23 @@ def unpack_days(
             calendar=calendar and _calendar(calendar),
             sessions=sessions,
             markets=markets,
+            events=_events(arrays, f"histories.{i}.events"),
         ).styled(build(Style, style, "styles."))
     return result
+
+
+def _events(arrays: Arrays, key: str) -> Events | None:
+    if f"{key}.dates" not in arrays:
+        return None
+    count = arrays[f"{key}.dates"].size
+    events = Events(
+        dates=_take(arrays, f"{key}.dates", count, np.int64).astype("datetime64[D]"),
+        after_close=_take(arrays, f"{key}.after_close", count, np.bool_),
+        common=_take(arrays, f"{key}.common", count, np.bool_),
+    )
+    if not count or (events.first_close[1:] < events.first_close[:-1]).any():
+        raise ValueError(f"{key} is empty, or out of order")
+    return events
 
 
 def _calendar(entry: Mapping[str, Any]) -> Calendar:

@@ -22,6 +22,7 @@ from nsde_risk.engines.model_settings import ModelSettings
 from nsde_risk.engines.nsde.model import MarketModel
 from nsde_risk.engines.protocols import Learned
 from nsde_risk.engines.registry import built_in, engine_names
+from nsde_risk.engines.schedule.days import MoveSizes
 from nsde_risk.engines.settings import AdaptiveSettings
 from nsde_risk.learning.network import Network
 from nsde_risk.learning.state import LearnedState, checked_array
@@ -31,8 +32,9 @@ from nsde_risk.store.day_markets import Arrays, unpack_days
 from nsde_risk.store.saved import SavedModel, Unrestored
 from nsde_risk.store.shared_parts import lattice_state, unpack_histories, unpack_settings
 
-_AS_IN_FORMAT_1 = {"standardise": False, "moment": 2.0}
-"""What the adaptive engine did before it had these arguments."""
+_AS_RELEASED = {"standardise": False, "moment": 2.0, "closures": "long"}
+"""What the adaptive engine did before it had these arguments. Its networks were trained on weekends
+as they came, so sizing those again would count them twice. A long closure it did understate."""
 _FORMAT_1_MEMBERS = "format_1_members"
 """The one entry in the state of format 1's networks, which a model keeps if it is saved again."""
 
@@ -70,7 +72,7 @@ def restored(name: str, state: LearnedState) -> Learned:
 def as_stored(name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
     """A stored engine's arguments, with what it did for those that did not exist yet."""
     is_adaptive = name in engine_names() and built_in(name).engine is AdaptiveSde
-    return (_AS_IN_FORMAT_1 if is_adaptive else {}) | dict(arguments)
+    return (_AS_RELEASED if is_adaptive else {}) | dict(arguments)
 
 
 def _paper_state(manifest: Mapping[str, Any], arrays: Arrays) -> LearnedState:
@@ -141,7 +143,7 @@ class _Format1Networks(AdaptiveNetworks):
     def state(self) -> LearnedState:
         return {_FORMAT_1_MEMBERS: [member.state() for member in self.members]}
 
-    def sde(self, history: SurfaceHistory, parameters: Parameters) -> TodaysSde:
+    def sde(self, history: SurfaceHistory, parameters: Parameters, sizes: MoveSizes) -> TodaysSde:
         def relative_of(state: Activity) -> Floats:
             relative = state.realised_ratio**parameters.response
             if parameters.network_weight:
@@ -149,14 +151,14 @@ class _Format1Networks(AdaptiveNetworks):
             return relative
 
         activity, z = Activity.of(history)
-        relative = relative_of(activity)
+        relative = relative_of(activity) * sizes.until_tomorrow
         filtered = Filtered.of(history, activity, z, relative, parameters, self.settings)
         filtered = self._with_one_reversal(filtered, parameters)
         drift = np.zeros(filtered.reversal.shape)
         outputs = np.zeros((*drift.shape, OUTPUTS))
         uncorrected = replace(parameters, network_weight=0.0)
         return TodaysSde.corrected(
-            history, activity, relative_of, filtered, outputs, drift, uncorrected
+            history, activity, relative_of, filtered, outputs, drift, uncorrected, sizes
         )
 
     def _with_one_reversal(self, filtered: Filtered, parameters: Parameters) -> Filtered:

@@ -14,9 +14,9 @@ import scipy.linalg  # noqa: F401 (threadpoolctl can limit only the BLAS librari
 
 from nsde_risk.backtest.assessment import ORACLE
 from nsde_risk.backtest.cautions import cautions
+from nsde_risk.backtest.day_kinds import by_day_kind
 from nsde_risk.backtest.forecasts import LISTED, STANDARD, Forecasts, concatenate, load_forecasts
 from nsde_risk.backtest.loop import Leg, forecast_legs
-from nsde_risk.backtest.metrics import Scoring
 from nsde_risk.backtest.simulator.scenario_scores import ScenarioScorer
 from nsde_risk.backtest.simulator.score_summary import summarise_scores
 from nsde_risk.backtest.summary import Evaluation, evaluate
@@ -29,6 +29,7 @@ from nsde_risk.risk.measures import check_scenarios, tail_size
 from nsde_risk.study.book_plan import WHOLE_BOOK
 from nsde_risk.study.plan import Plan
 from nsde_risk.study.runner import Progress, Runner, Trained, one_blas_thread
+from nsde_risk.study.schedule import tested_calendar
 
 logger = logging.getLogger(__name__)
 
@@ -227,9 +228,9 @@ def _joined(plan: Plan, done: Mapping[tuple[Window, tuple[str, str]], _Piece]) -
         pair: _join([done[window, pair].tables for window in plan.windows]) for pair in plan.pairs
     }
     return replace(
-        _evaluated(pieces, STANDARD, plan.scoring),
+        _evaluated(pieces, STANDARD, plan),
         engine_tables={pair: own for pair, own in tables.items() if own},
-        listed=_evaluated(pieces, LISTED, plan.scoring) if plan.listed else None,
+        listed=_evaluated(pieces, LISTED, plan) if plan.listed else None,
         scenario_scores=summarise_scores(_daily_scores(plan, done)),
     )
 
@@ -248,9 +249,7 @@ def _daily_scores(
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
 
 
-def _evaluated(
-    pieces: Sequence[Mapping[str, list[Forecasts]]], name: str, scoring: Scoring
-) -> Backtest:
+def _evaluated(pieces: Sequence[Mapping[str, list[Forecasts]]], name: str, plan: Plan) -> Backtest:
     """The backtest of the set of portfolios ``name``."""
     forecasts = concatenate(part for piece in pieces for part in piece.get(name, ()))
     for run in {(run.underlying, run.horizon): run for run in forecasts}.values():
@@ -261,10 +260,16 @@ def _evaluated(
                 *(run.underlying, f"{run.unquoted:,}", f"{run.contracts:,}", run.horizon),
                 "s" * (run.horizon > 1),
             )
-    evaluation = evaluate(forecasts, name=name, scoring=scoring)
+    evaluation = evaluate(forecasts, name=name, scoring=plan.scoring)
+    histories = {subject: [leg[0] for leg in plan.legs(subject)] for subject, _ in plan.pairs}
+    kinds = by_day_kind(forecasts, histories, name)
+    tables = evaluation.tables | kinds.tables
+    if name == STANDARD:
+        tables["calendar"] = tested_calendar(plan)
+    evaluation = Evaluation(evaluation.metrics | kinds.metrics, tables)
     for caution in cautions(evaluation.tables["portfolios"], evaluation.tables["flags"]):
         logger.warning("%s", caution)
-    return Backtest(forecasts, evaluation, {}, hedged_families=scoring.hedged_families)
+    return Backtest(forecasts, evaluation, {}, hedged_families=plan.scoring.hedged_families)
 
 
 class _Tally:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.io.books.reader import Book, read_book
+from nsde_risk.io.events import read_events
 from nsde_risk.io.pieces import Work
 from nsde_risk.io.quotes.piecewise import read_history
 from nsde_risk.io.quotes.settings import ReadSettings
@@ -13,7 +14,7 @@ from nsde_risk.io.tables.sources import Source
 from nsde_risk.market.market import Market
 from nsde_risk.market.prepare.period import Period, prepare_period
 from nsde_risk.market.prepare.settings import PrepareSettings
-from nsde_risk.market.synthetic import SyntheticSettings, synthetic_quotes
+from nsde_risk.market.synthetic import SyntheticSettings, synthetic_events, synthetic_quotes
 from nsde_risk.study.runner import Cache, one_blas_thread
 
 
@@ -47,12 +48,20 @@ class Dataset:
         """The prepared market, and the first day of its test window."""
 
         def build() -> tuple[Market, np.datetime64]:
+            events = self._events()
             source = synthetic_quotes(self.synthetic) if self.synthetic else self.source
             quotes = read_history(source, self.read, work := Work(cache, threads))
-            return prepare_period(quotes, self.period, self.prepare, self.hold_out, work)
+            return prepare_period(quotes, self.period, self.prepare, self.hold_out, work, events)
 
         with one_blas_thread():
             return cache("market", self.cache_key, build)
+
+    def _events(self) -> pd.DataFrame | None:
+        if self.synthetic is not None:
+            return synthetic_events(self.synthetic)
+        if self.read.events is None:
+            return None
+        return read_events(self.read.events, replace(self.read.spelling(), sheet=None))
 
     def read_book(self, source: Source) -> Book:
         """A book is taken to spell its dates and numbers as the data do."""

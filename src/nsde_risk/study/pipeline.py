@@ -34,6 +34,7 @@ from nsde_risk.study.plan import (
     training_histories,
 )
 from nsde_risk.study.runner import Histories, Runner, Trained, one_blas_thread, warn_of_unsaved
+from nsde_risk.study.schedule import warn_of_missing_events, warn_of_overlooked_days
 
 logger = logging.getLogger(__name__)
 
@@ -114,12 +115,14 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
         book = None if design.book is None else dataset.read_book(design.book)
         market, test_start = dataset.load(runner.cache, runner.threads)
         observer.add_market(market, test_start)
+        warn_of_missing_events(market)
         # Whatever the data can rule out is refused here, before any training.
         if design.engines and design.goal != "model":
             plan = plan_backtest(
                 market.histories, design.engines, test_start, settings, book, design.additions
             )
             Backtester(runner).check_engines(plan)
+            warn_of_overlooked_days(plan)
             observer.add_plan(plan)
         training = training_histories(market.histories, test_start, settings.window)
 
@@ -160,7 +163,7 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
             learned=trained.learned,
             train_end=max(history.dates[-1] for history in training.values()),
             trained_on=tuple(training),
-            read_settings=dataset.read,
+            read_settings=replace(dataset.read, events=None),  # the histories hold those
             prepare_settings=dataset.prepare,
             engines={
                 name: spec.all_arguments

@@ -252,4 +252,4 @@ def _joint(
 def _has_chains(history: SurfaceHistory, start: np.datetime64, settings: BacktestSettings) -> bool:
     """Whether, at each horizon, some test day with a chain has an outcome."""
     days = history.listed & (history.dates >= start)
-    return all((days & (history.later(horizon) >= 0)).any() for horizon in settings.horizons)
+    return all((days & (history.outcome_days(horizon) >= 0)).any() for horizon in settings.horizons)

@@ -10,7 +10,7 @@ from nsde_risk.engines.protocols import Scenarios
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.io.contracts.listings import Style
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.numerics.arrays import Bools, Floats, Ints
+from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
 
@@ -97,6 +97,11 @@ class Contracts:
             return self.is_option & market.delivered
         as_stock = Style(american=market.american is not False)
         return self.is_american(as_stock) | self.on_future(market)
+
+    def last_closes(self, dates: Dates) -> Ints:
+        """(C,) the place of each contract's last close among ``dates``, which begin today."""
+        life = np.where(self.kind == Kind.UNDERLYING, np.inf, self.tau * DAYS_PER_YEAR)
+        return np.searchsorted((dates - dates[0]).astype(float), life + 1e-9, side="right") - 1
 
 
 def contract_name(kind: int, strike: float, days: float, date: np.datetime64) -> str:

@@ -19,6 +19,7 @@ from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.valuation.contracts import Contracts, Convention, Kind, check_finite
+from nsde_risk.valuation.delivery import with_deliveries
 from nsde_risk.valuation.protocol import MarketMoves, Realised
 
 _ALL = slice(None)
@@ -91,14 +92,16 @@ class LatticeValuation:
 
     def steps(self, later: int) -> Ints:
         """(C,) days of the history to each contract's last close, or to day ``later`` if sooner."""
-        dates, contracts = self._history.dates[self._day : later + 1], self.contracts
-        life = np.where(contracts.kind == Kind.UNDERLYING, np.inf, contracts.tau * DAYS_PER_YEAR)
-        return np.searchsorted((dates - dates[0]).astype(float), life + 1e-9, side="right") - 1
+        return self.contracts.last_closes(self._history.dates[self._day : later + 1])
+
+    def alike(self, contracts: Contracts) -> "LatticeValuation":
+        return LatticeValuation(contracts, self._history, self._day, self._convention)
 
     def realised(self, history: SurfaceHistory, day: int, later: int) -> Realised:
         with_future = LatticeValuation(self.contracts, history, day, self._convention)
+        change = with_deliveries(self, with_future.realised_pnl(later), history, day, later)
         none = np.zeros(len(self.contracts), bool)
-        return Realised(with_future.realised_pnl(later), listed=none, unquoted=none)
+        return Realised(change, listed=none, unquoted=none)
 
     def realised_pnl(self, later: int) -> Floats:
         """(C,) P&L up to day ``later``. Each contract's last close is valued as one scenario."""

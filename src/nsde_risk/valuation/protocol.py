@@ -6,7 +6,7 @@ Amounts are index points for one unit of each of C contracts.
 from dataclasses import dataclass
 from typing import Protocol
 
-from nsde_risk.engines.protocols import Scenarios
+from nsde_risk.engines.protocols import EventEffect, Scenarios
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing.surface import Surfaces
@@ -26,6 +26,10 @@ class MarketMoves(Protocol):
     @property
     def replay(self) -> Replay:
         """The past moves of curves and quotes that the scenarios replay."""
+
+    @property
+    def events(self) -> EventEffect | None:
+        """How events enter the scenarios, if the engine has allowed for any."""
 
 
 class Revaluation(Protocol):
@@ -63,6 +67,9 @@ class Valuation(Protocol):
     @property
     def sorts_scenarios(self) -> bool:
         """Whether it is so much quicker with scenarios in order of return that sorting pays."""
+
+    def alike(self, contracts: Contracts) -> "Valuation":
+        """Mark other contracts in the same way, on the same day."""
 
     def shocked(self, spot_move: Floats, vol_move: Floats, rows: slice = _ALL) -> Floats:
         """(rows, M) the instant P&L of relative moves of spot and absolute moves of volatility."""

@@ -5,12 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from nsde_risk.engines.protocols import Scenarios
+from nsde_risk.engines.protocols import EventEffect, Scenarios
 from nsde_risk.market.day_chain import DayChain
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.valuation.contracts import Contracts, check_finite
+from nsde_risk.valuation.delivery import with_deliveries
+from nsde_risk.valuation.listed.events import OwnEvents
 from nsde_risk.valuation.listed.marks import later_prices, mark
 from nsde_risk.valuation.listed.replay import PastMoves, Replay
 from nsde_risk.valuation.listed.repricing import lattice_surfaces, price_in_place, reprice
@@ -35,6 +37,9 @@ class QuotedValuation:
         self.marks = mark(contracts, self.market, own)
         self.price = self.marks.price
         self.today = history.surface(-1)
+
+    def alike(self, contracts: Contracts) -> "QuotedValuation":
+        return QuotedValuation(contracts, self.history)
 
     def shocked(self, spot_move: Floats, vol_move: Floats, rows: slice = _ALL) -> Floats:
         """(C, M) the instant P&L of relative moves of spot and absolute moves of volatility."""
@@ -62,8 +67,11 @@ class QuotedValuation:
     def revaluation(
         self, moves: MarketMoves, gaps: bool, chosen: Ints | None
     ) -> "QuotedRevaluation":
-        moved = moves.surfaces if chosen is None else moves.surfaces.take(chosen)
-        return QuotedRevaluation(self, moved, moves.replay, gaps, chosen)
+        events = moves.events
+        moved = moves.surfaces if events is None else events.moved
+        if chosen is not None:
+            moved = moved.take(chosen)
+        return QuotedRevaluation(self, moved, moves.replay, gaps, chosen, events)
 
     def under(self, scenarios: Scenarios, horizon: int, past: PastMoves) -> "QuotedRevaluation":
         """As ``revaluation``, straight from an engine's scenarios at ``horizon``."""
@@ -73,7 +81,8 @@ class QuotedValuation:
     def realised(self, history: SurfaceHistory, day: int, later: int) -> Realised:
         outcome = later_prices(self.marks, history, day, later)
         listed = self.marks.is_option & isinstance(self.market, DayChain)
-        return Realised(outcome.price - self.price, listed, outcome.unquoted & listed)
+        change = with_deliveries(self, outcome.price - self.price, history, day, later)
+        return Realised(change, listed, outcome.unquoted & listed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +90,7 @@ class QuotedRevaluation:
     """Marked contracts in M scenarios. Without ``gaps``, only surfaces and curves move.
 
     Attributes:
-        moved: the lattice in those scenarios.
+        moved: the lattice in those scenarios, without the lumps of any ``events``.
         chosen: (M,) which of the replay's scenarios they are; by default all.
     """
 
@@ -90,20 +99,28 @@ class QuotedRevaluation:
     replay: Replay
     gaps: bool = True
     chosen: Ints | None = None
+    events: EventEffect | None = None
 
     def pnl(self, scenarios: Scenarios, elapsed: float, rows: slice = _ALL) -> Floats:
         """(C, M) P&L after ``elapsed`` calendar days, at the spot that ``scenarios`` have."""
         marks, market = self.valuation.marks[rows], self.valuation.market
         replay, chosen = self.replay, _ALL if self.chosen is None else self.chosen
+        today = self.valuation.today
+        own = OwnEvents(marks, np.zeros(len(marks)))
+        if self.events is not None:
+            today = self.events.today
+            date = self.valuation.history.dates[-1]
+            own = OwnEvents.of(marks, market, self.events, date, elapsed)
         pnl = reprice(
-            marks,
+            own.ordinary,
             market,
-            self.valuation.today,
+            today,
             self.moved,
             scenarios.log_return,
             elapsed,
             lambda days, left: replay.curves(left, chosen),
             partial(replay.add_gaps, marks, market, elapsed, chosen) if self.gaps else None,
+            own.later,
         )
         check_finite(pnl, self.valuation.contracts[rows], self.valuation.history, -1, scenarios)
         return pnl

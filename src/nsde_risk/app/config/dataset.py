@@ -36,8 +36,9 @@ class JobDataset(Dataset):
         # Runs of all releases are compared by this, so it must not follow the class's module.
         name: tuple = ("nsde_risk.data.synthetic", "SyntheticSettings", [])
         fields = asdict(self.synthetic) if self.synthetic else {}
-        if not fields.get("faults"):  # clean chains are those of releases without that key
-            fields.pop("faults", None)
+        for key in "faults", "earnings", "closures":
+            if not fields.get(key):  # the market is then that of releases without the key
+                fields.pop(key, None)
         law = self.synthetic and (name, fields)
         return fingerprint((law, sorted(digest for _, digest in self._files)))
 
@@ -54,6 +55,6 @@ class JobDataset(Dataset):
 
     @cached_property
     def _files(self) -> list[tuple[str, str]]:
-        curves = filter(None, (self.read.zero_curve, self.read.forward_curve))
-        paths = cast(list[str], [*self.source, *curves])  # type: ignore[misc]
+        others = filter(None, (self.read.zero_curve, self.read.forward_curve, self.read.events))
+        paths = cast(list[str], [*self.source, *others])  # type: ignore[misc]
         return file_contents(file for path in paths for file in list_files(path))

@@ -18,6 +18,8 @@ from nsde_risk.engines.filtering import check_history
 from nsde_risk.engines.model_settings import ModelSettings
 from nsde_risk.engines.paths import Paths
 from nsde_risk.engines.protocols import Scenarios, SurfaceScenarios, Training
+from nsde_risk.engines.schedule.days import MoveSizes
+from nsde_risk.engines.schedule.jumps import scheduled_scenarios
 from nsde_risk.engines.vols import repair_vols, zero_volatility
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import SurfaceHistory
@@ -69,6 +71,13 @@ class AdaptiveSde(Parameters):
             )
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
+        """Simulate ordinary days, and allow for the closures and the events ahead."""
+        check_history(history)
+        return scheduled_scenarios(self._ordinary, history, horizons, self.closures, self._seed)
+
+    def _ordinary(
+        self, history: SurfaceHistory, horizons: Sequence[int], sizes: MoveSizes
+    ) -> dict[int, SurfaceScenarios]:
         """Each path replays the shocks of consecutive past days, through today's coefficients.
 
         After h days, a path with the scale ``size`` has moved by::
@@ -76,14 +85,13 @@ class AdaptiveSde(Parameters):
             ln S:   size * (the sum of its daily returns)
             ln vol: size * (the sum of its factors' moves and remainders) + reversion
         """
-        check_history(history)
-        sde = self._networks.sde(history, self)
+        sde = self._networks.sde(history, self, sizes)
         bounds = Bounds(history)
         dates = history.dates[sde.filtered.days[:-1]]
         starts, size = smoothed_draws(dates, self._count, self._seed, self.smoothing, self.moment)
         size *= sde.control
 
-        result: dict[int, Scenarios] = {}
+        result: dict[int, SurfaceScenarios] = {}
         for day, moved in enumerate(sde.walk(starts, max(horizons)), start=1):
             if day not in horizons:
                 continue
@@ -99,7 +107,7 @@ class AdaptiveSde(Parameters):
     def paths(self, history: SurfaceHistory, days: int, count: int, seed: int) -> Paths:
         """Every day of ``count`` long paths."""
         check_history(history)
-        sde = self._networks.sde(history, self)
+        sde = self._networks.sde(history, self, MoveSizes.ordinary(history))
         return adaptive_paths(sde, history, self.reversion, days, count, seed)
 
 

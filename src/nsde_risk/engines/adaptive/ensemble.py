@@ -14,6 +14,7 @@ from nsde_risk.engines.adaptive.filters import Filtered
 from nsde_risk.engines.adaptive.inputs import Inputs
 from nsde_risk.engines.adaptive.parameters import Parameters
 from nsde_risk.engines.nsde.factors.metrics import reconstruction_metrics
+from nsde_risk.engines.schedule.days import MoveSizes, Schedule
 from nsde_risk.engines.settings import AdaptiveSettings
 from nsde_risk.learning.context import Context
 from nsde_risk.learning.fitting import Epoch, Fitted, network_seeds, train_network
@@ -40,7 +41,10 @@ def train_ensemble(
     There is little to learn and much to overfit, so each holds out a different quarter of the
     months, from all over the training period. The MAPE and PSAS of their factors are logged.
     """
-    filtered = [(history, filter_history(history, settings)) for history in histories.values()]
+    schedules = [Schedule.of(history, 1) for history in histories.values()]
+    filtered = [
+        (each.ordinary, filter_history(each.ordinary, settings, each.sizes)) for each in schedules
+    ]
     metrics = _factor_metrics(filtered)
     context.log_metrics({f"factors/adaptive/{name}": value for name, value in metrics.items()})
     if not members:
@@ -118,11 +122,13 @@ def _factor_metrics(every: Sequence[tuple[SurfaceHistory, Filtered]]) -> dict[st
     return {str(k): float(np.average(v, weights=days)) for k, v in pd.DataFrame(scores).items()}
 
 
-def filter_history(history: SurfaceHistory, settings: AdaptiveSettings) -> Filtered:
+def filter_history(
+    history: SurfaceHistory, settings: AdaptiveSettings, sizes: MoveSizes
+) -> Filtered:
     """Every day of it, through the default filters."""
     parameters, (activity, z) = Parameters(), Activity.of(history)
     parameters = replace(parameters, window=max(len(history), parameters.window))
-    relative = activity.realised_ratio**parameters.response
+    relative = activity.realised_ratio**parameters.response * sizes.until_tomorrow
     return Filtered.of(history, activity, z, relative, parameters, settings)
 
 

@@ -11,6 +11,7 @@ from nsde_risk.engines.adaptive.parameters import Parameters
 from nsde_risk.engines.adaptive.sde import TodaysSde
 from nsde_risk.engines.model_settings import ModelSettings
 from nsde_risk.engines.nsde.model import MarketModel
+from nsde_risk.engines.schedule.days import MoveSizes
 from nsde_risk.engines.settings import AdaptiveSettings
 from nsde_risk.learning.context import Context
 from nsde_risk.learning.network import Network
@@ -27,9 +28,9 @@ class AdaptiveNetworks:
     settings: AdaptiveSettings
     members: tuple[Network, ...]
 
-    def sde(self, history: SurfaceHistory, parameters: Parameters) -> TodaysSde:
+    def sde(self, history: SurfaceHistory, parameters: Parameters, sizes: MoveSizes) -> TodaysSde:
         """The SDE on the last day of ``history``."""
-        return TodaysSde.of(history, self.settings, self.members, parameters)
+        return TodaysSde.of(history, self.settings, self.members, parameters, sizes)
 
     def state(self) -> LearnedState:
         members = [member.state() for member in self.members]

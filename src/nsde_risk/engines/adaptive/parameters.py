@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from nsde_risk.engines.filtering import check_decay, check_window
+from nsde_risk.engines.schedule.days import Closures, check_closures
 from nsde_risk.errors import InputError
 
 _UPPER_BOUNDS = {
@@ -39,6 +40,8 @@ class Parameters:
         standardise: measure each node in units of its own volatility.
         moment: the moment of the shocks that smoothing keeps. Two keeps their variance and widens
             their tails; their tail index, of about three, keeps those.
+        closures: ``all`` sizes every move, past or coming, by the days for which the market is
+            closed. ``long`` enlarges only a coming move across three holidays or more.
     """
 
     window: int = 1000
@@ -56,8 +59,10 @@ class Parameters:
     buffer: float = 0.0
     standardise: bool = True
     moment: float = 3.0
+    closures: Closures = "all"
 
     def __post_init__(self) -> None:
+        check_closures(self.closures)
         check_window(self.window, "window")
         check_decay(self.covariance_decay, "covariance_decay")
         for name, most in _UPPER_BOUNDS.items():

@@ -16,6 +16,7 @@ from nsde_risk.engines.adaptive.inputs import Inputs
 from nsde_risk.engines.adaptive.parameters import Parameters
 from nsde_risk.engines.adaptive.procyclicality import controlled_volatility
 from nsde_risk.engines.bounds import SHORT_HORIZON
+from nsde_risk.engines.schedule.days import MoveSizes
 from nsde_risk.engines.settings import AdaptiveSettings
 from nsde_risk.learning.network import Network
 from nsde_risk.market.history import SurfaceHistory
@@ -33,7 +34,7 @@ class State:
     """M paths after some days, or one that all still share.
 
     Attributes:
-        relative: (M,) the scale of the next day's moves.
+        relative: (M,) the scale of the next day's moves, if that is an ordinary day.
         scores: (M, n) the last day's.
     """
 
@@ -71,6 +72,7 @@ class TodaysSde:
         later: (W, n) the same with the networks' drift left in. Later days take these, since the
             date that follows then brings the market's own reaction to the one before.
         control: the multiple of every shock that the procyclicality controls ask for.
+        sizes: what the calendar multiplies each day's ``relative`` by.
     """
 
     filtered: Filtered
@@ -82,6 +84,7 @@ class TodaysSde:
     control: float
     to_atm: Floats
     relative_of: Callable[[Activity], Floats] | None
+    sizes: MoveSizes
 
     @classmethod
     def of(
@@ -90,6 +93,7 @@ class TodaysSde:
         settings: AdaptiveSettings,
         networks: Sequence[Network],
         parameters: Parameters,
+        sizes: MoveSizes,
     ) -> Self:
         """The filters on the last day of ``history``, as ``networks`` correct them."""
 
@@ -97,7 +101,8 @@ class TodaysSde:
             return state.realised_ratio**parameters.response
 
         activity, z = Activity.of(history)
-        filtered = Filtered.of(history, activity, z, relative_of(activity), parameters, settings)
+        relative = relative_of(activity) * sizes.until_tomorrow
+        filtered = Filtered.of(history, activity, z, relative, parameters, settings)
         drift = np.zeros(filtered.reversal.shape)
         outputs = np.zeros((*drift.shape, OUTPUTS))
         if parameters.network_weight:
@@ -105,7 +110,9 @@ class TodaysSde:
             outputs = corrections(networks, inputs)
             learnt = np.einsum("tik,tik->ti", outputs[..., DRIFT], inputs.terms)
             drift = parameters.network_weight * learnt
-        return cls.corrected(history, activity, relative_of, filtered, outputs, drift, parameters)
+        return cls.corrected(
+            history, activity, relative_of, filtered, outputs, drift, parameters, sizes
+        )
 
     @classmethod
     def corrected(
@@ -117,6 +124,7 @@ class TodaysSde:
         outputs: Floats,
         drift: Floats,
         parameters: Parameters,
+        sizes: MoveSizes,
     ) -> Self:
         """From the filters, the networks' (W + 1, n, 15) outputs and their (W + 1, n) drift."""
         weight = parameters.network_weight
@@ -136,12 +144,14 @@ class TodaysSde:
             control=controlled_volatility(volatility, *controls) / volatility[-1],
             to_atm=filtered.factors.loadings @ atm_weights(history.lattice),
             relative_of=relative_of if parameters.feedback else None,
+            sizes=sizes,
         )
 
     @property
     def start(self) -> State:
         filtered = self.filtered
-        return State(filtered.activity[-1:], filtered.relative[-1:], filtered.factors.scores[-1:])
+        relative = filtered.relative[-1:] / self.sizes.on(1)
+        return State(filtered.activity[-1:], relative, filtered.factors.scores[-1:])
 
     def walk(self, starts: Ints, days: int) -> Iterator[Moved]:
         """After each day, M paths that begin with the shocks of the window's days ``starts``."""
@@ -150,12 +160,13 @@ class TodaysSde:
         for day in range(1, days + 1):
             # A path that reaches the window's last day goes on with its first.
             scores = self.scores(day, state, (starts + day - 1) % window)
-            step = scores * state.relative[:, None]
+            size = self.sizes.on(day)
+            step = scores * (size * state.relative)[:, None]
             z = filtered.unit * step[:, 0]  # the return, in units of implied volatility
             moved = Moved(
                 moved.log_return + z * state.activity.implied,
                 moved.scores + step,
-                moved.remainder + np.roll(filtered.remainder.T, 1 - day, axis=1),
+                moved.remainder + size * np.roll(filtered.remainder.T, 1 - day, axis=1),
             )
             yield moved
             if day < days:
@@ -164,7 +175,7 @@ class TodaysSde:
     def surface_change(self, moved: Moved, starts: Ints) -> Floats:
         """(N, M) the change of log volatility that the factors and the remainder give."""
         change = self.filtered.factors.loadings.T @ moved.scores.T
-        change += (self.filtered.relative[-1] * moved.remainder).take(starts, axis=1)
+        change += (self.start.relative * moved.remainder).take(starts, axis=1)
         return change
 
     def scores(self, day: int, state: State, rows: Ints) -> Floats:

@@ -8,8 +8,8 @@ from nsde_risk.engines.protocols import Scenarios, SurfaceScenarios, Training
 from nsde_risk.engines.vols import repair_vols
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.market.synthetic import SyntheticSettings, index_number, law, true_states
-from nsde_risk.numerics.arrays import Floats
+from nsde_risk.market.synthetic import SyntheticSettings, index_number, law, schedule, true_states
+from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.pricing.black import moneyness_from_delta
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.regrid import regrid
@@ -72,13 +72,24 @@ class Oracle:
             self._shocks = law.Shocks.draw(max(horizons), self.count, *self._stream)
         state = np.repeat(today[:, None], self.count, axis=1)
         result: dict[int, Scenarios] = {}
+        dates = self._dates_ahead(history.dates[-1], max(horizons))
+        sizes = schedule.move_sizes(dates) if self.settings.closures else np.ones(len(dates))
+        news = self.settings.news(history.underlying)
+        rng = np.random.default_rng([self._stream[0], 8, self._stream[1]])
         for day in range(max(horizons)):
-            state = law.step(state, self._shocks.moves[day], self._shocks.regime[day])
+            state = law.step(state, sizes[day] * self._shocks.moves[day], self._shocks.regime[day])
+            if ((dates[day] <= news) & (news < dates[day + 1])).any():
+                state[law.LOG_SPOT] += schedule.jumps(rng, self.count)
             if day + 1 in horizons:
-                surfaces, repaired = self._observe(state, history.lattice)
+                surfaces, repaired = self._observe(state, history.lattice, dates[day + 1], news)
                 log_return = state[law.LOG_SPOT] - today[law.LOG_SPOT]
                 result[day + 1] = SurfaceScenarios(log_return, surfaces, {"repaired": repaired})
         return result
+
+    def _dates_ahead(self, today: np.datetime64, days: int) -> Dates:
+        """(days + 1,) today, and the trading days that follow it."""
+        far_enough = today + 2 * days + 14
+        return schedule.trading_days(today, far_enough, self.settings.closures)[: days + 1]
 
     def _state(self, history: SurfaceHistory) -> Floats:
         """The hidden state on the last day of ``history``, which must be the oracle's market."""
@@ -93,12 +104,16 @@ class Oracle:
             raise _foreign(history, f"spot differs on {date}, as it does with another dataset.seed")
         return state
 
-    def _observe(self, state: Floats, lattice: Lattice) -> tuple[Surfaces, float]:
+    def _observe(
+        self, state: Floats, lattice: Lattice, date: np.datetime64, news: Dates
+    ) -> tuple[Surfaces, float]:
         """The surfaces that these (7, M) states leave on the lattice, and the share repaired."""
         vols = np.empty((len(lattice), self.count))
         for nodes, tau in zip(lattice.slices, lattice.expiry_tau, strict=True):
             noise = self._noise[self.settings.days.index(lattice.days[nodes.start])]
-            quoted = noise * law.true_volatility(state, np.array([tau]), self._deltas)[0]
+            true = law.true_volatility(state, np.array([tau]), self._deltas)
+            days = lattice.days[nodes][:1]
+            quoted = noise * schedule.with_lumps(true, days, np.array([date]), news)[0]
             m = moneyness_from_delta(self._deltas[:, None], quoted * np.sqrt(tau))
             vols[nodes] = regrid(tau, m, quoted, lattice.m[nodes])
         repaired = repair_vols(lattice, vols, vols[:, 0])

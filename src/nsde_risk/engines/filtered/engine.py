@@ -19,13 +19,12 @@ from nsde_risk.engines.nsde.surfaces import scenario_vols
 from nsde_risk.engines.nsde_learner import PaperLearner
 from nsde_risk.engines.paths import Paths, tradable
 from nsde_risk.engines.protocols import Scenarios, SurfaceScenarios, Training
+from nsde_risk.engines.schedule.days import MoveSizes
+from nsde_risk.engines.schedule.jumps import scheduled_scenarios
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Dates
 from nsde_risk.pricing.surface import Surfaces
-
-_MOMENT = 3.0
-"""Smoothing keeps this moment of the shocks. It is about their tail index, so tails are kept."""
 
 
 @dataclass
@@ -71,23 +70,30 @@ class FilteredSde(Parameters):
         self._seed = training.seed
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
-        """Each scenario replays consecutive past days, and gives their sum a size of its own."""
-        sde, dates = self._todays_sde(history)
-        starts, sizes = smoothed_draws(dates, self._count, self._seed, self.smoothing, _MOMENT)
+        """Simulate ordinary days, and allow for the closures and the events ahead."""
+        check_history(history)
+        return scheduled_scenarios(self._ordinary, history, horizons, self.closures, self._seed)
+
+    def _ordinary(
+        self, history: SurfaceHistory, horizons: Sequence[int], sizes: MoveSizes
+    ) -> dict[int, SurfaceScenarios]:
+        """Each scenario replays consecutive past days, and gives their sum a scale of its own."""
+        sde, dates = self._todays_sde(history, sizes)
+        starts, scales = smoothed_draws(dates, self._count, self._seed, self.smoothing, self.moment)
         # Scenarios that start on one date share a path, which is simulated once.
         distinct_starts, path_of = np.unique(starts, return_inverse=True)
         rows_by_day = ((distinct_starts + day) % len(dates) for day in range(max(horizons)))
         bounds = Bounds(history)
 
-        result: dict[int, Scenarios] = {}
+        result: dict[int, SurfaceScenarios] = {}
         for day, state in enumerate(sde.walk(rows_by_day), start=1):
             if day not in horizons:
                 continue
-            changes = (state.factors - sde.start.factors)[path_of] * sizes[:, None]
+            changes = (state.factors - sde.start.factors)[path_of] * scales[:, None]
             prices = self._model.factors.loadings.T @ changes.T
             prices += history.prices[-1][:, None]
             vols, repaired, capped = scenario_vols(bounds, day, prices)
-            log_return = sizes * state.log_return[path_of]
+            log_return = scales * state.log_return[path_of]
             log_return, bounded = bounds.apply(day, log_return, capped=capped)
             flags = {
                 "reflected": float(state.reflected[path_of].mean()),
@@ -100,7 +106,8 @@ class FilteredSde(Parameters):
 
     def paths(self, history: SurfaceHistory, days: int, count: int, seed: int) -> Paths:
         """Every day of ``count`` long paths from today's own prices."""
-        sde, dates = self._todays_sde(history)
+        check_history(history)
+        sde, dates = self._todays_sde(history, MoveSizes.ordinary(history))
         rows_by_day = runs_of_days(len(dates), days, count, seed)
         log_return = np.zeros((count, days + 1))
         factors = np.tile(sde.start.factors, (count, days + 1, 1))
@@ -118,9 +125,8 @@ class FilteredSde(Parameters):
         spot = history.spot[-1] * np.exp(log_return)
         return Paths(spot, factors, prices.T.reshape(count, days + 1, -1), flags)
 
-    def _todays_sde(self, history: SurfaceHistory) -> tuple[TodaysSde, Dates]:
+    def _todays_sde(self, history: SurfaceHistory, sizes: MoveSizes) -> tuple[TodaysSde, Dates]:
         """The SDE, and the days on which the moves that it may replay began, oldest first."""
-        check_history(history)
         move_dates = history.dates[:-1][history.is_move]
         if self.window is None:
             # The filter still runs up to today, though only training days are replayed.
@@ -131,4 +137,4 @@ class FilteredSde(Parameters):
             replayed = window
         if not len(replayed):
             raise InputError(f"The history of {history.underlying} has no daily moves to replay.")
-        return TodaysSde.of(self._model, self._past, history, len(window), self), replayed
+        return TodaysSde.of(self._model, self._past, history, len(window), self, sizes), replayed

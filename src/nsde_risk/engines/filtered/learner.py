@@ -15,8 +15,10 @@ from nsde_risk.engines.nsde.conditions import Conditions
 from nsde_risk.engines.nsde.factors.model import FactorModel
 from nsde_risk.engines.nsde.likelihood import Likelihood
 from nsde_risk.engines.nsde.moves import Moves
+from nsde_risk.engines.nsde.out_of_sample import mean_price_losses
 from nsde_risk.engines.nsde.training import daily_moves, fit_secondary
 from nsde_risk.engines.nsde_learner import PaperLearner, cached_factors
+from nsde_risk.engines.schedule.days import ordinary_histories
 from nsde_risk.errors import InputError
 from nsde_risk.learning.context import Context
 from nsde_risk.learning.fitting import Epoch, Fitted, network_seeds, train_network
@@ -70,6 +72,7 @@ class LevelLearner:
     shrinkage: float
 
     def train(self, histories: Mapping[str, SurfaceHistory], context: Context) -> LevelModel:
+        histories = ordinary_histories(histories)
         factors, _ = cached_factors(histories, self.paper.factors, context.cached)
         scores = np.vstack([factors.encode(history.prices) for history in histories.values()])
         boundary = Boundary.fit(factors.polytope, scores[:, : factors.primary])
@@ -102,6 +105,17 @@ class LevelLearner:
 
     def restore(self, state: LearnedState) -> LevelModel:
         return LevelModel.from_state(state)
+
+    def assess(
+        self,
+        learned: LevelModel,
+        training: Mapping[str, SurfaceHistory],
+        histories: Mapping[str, SurfaceHistory],
+    ) -> dict[str, float]:
+        """Score the networks' own law of the next day's prices, before any filter acts on it."""
+        return mean_price_losses(
+            learned, ordinary_histories(training), ordinary_histories(histories)
+        )
 
     def _sample(self, factors: FactorModel, history: SurfaceHistory) -> _Sample:
         """Every daily move trains, since no coefficient vanishes outside the polytope."""

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from nsde_risk.engines.filtering import check_decay, check_window
+from nsde_risk.engines.schedule.days import Closures, check_closures
 from nsde_risk.errors import InputError
 
 _UPPER_BOUNDS = {
@@ -13,6 +14,7 @@ _UPPER_BOUNDS = {
     "reversion": 0.2,
     "network_weight": 1,
     "shrinkage": 10_000,
+    "moment": 6,
 }
 
 
@@ -34,6 +36,9 @@ class Parameters:
         reversion: the share of the gap to the recent average factors that closes in a day.
         network_weight: how much of the bounded networks' outputs to take; zero leaves constants.
         shrinkage: the penalty on those outputs, over the number of training moves.
+        moment: the moment of the shocks that smoothing keeps. Two keeps their variance.
+        closures: ``all`` sizes every move, past or coming, by the days for which the market is
+            closed. ``long`` enlarges only a coming move across three holidays or more.
     """
 
     window: int | None = 1000
@@ -47,8 +52,11 @@ class Parameters:
     reversion: float = 0.01
     network_weight: float = 1.0
     shrinkage: float = 200.0
+    moment: float = 2.0
+    closures: Closures = "all"
 
     def __post_init__(self) -> None:
+        check_closures(self.closures)
         if self.window is not None:
             check_window(self.window, "window")
         check_decay(self.covariance_decay, "covariance_decay")

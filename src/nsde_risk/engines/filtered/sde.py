@@ -12,6 +12,7 @@ from nsde_risk.engines.filtered.past import PastResiduals
 from nsde_risk.engines.filtered.residuals import ResidualFilter
 from nsde_risk.engines.nsde.euler import State, tamed_step
 from nsde_risk.engines.nsde.model import MarketModel, required
+from nsde_risk.engines.schedule.days import MoveSizes
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.numerics.ewma import exponential_average
@@ -30,6 +31,7 @@ class TodaysSde:
         start, activity: today's.
         average: (d + q,) where the factors revert to.
         reversion: (d + q,) the share of the gap to it that closes in a day.
+        sizes: what the calendar multiplies each day's shocks by.
     """
 
     model: MarketModel
@@ -40,6 +42,7 @@ class TodaysSde:
     residuals: ResidualFilter
     average: Floats
     reversion: Floats
+    sizes: MoveSizes
 
     @classmethod
     def of(
@@ -49,10 +52,12 @@ class TodaysSde:
         history: SurfaceHistory,
         window: int,
         parameters: Parameters,
+        sizes: MoveSizes,
     ) -> Self:
         """On the last day of ``history``, with the residuals of its last ``window`` daily moves."""
         activity, _ = Activity.of(history)
         scale = activity.realised_ratio[-window - 1 : -1] ** parameters.response
+        scale *= sizes.past[-window:]
         conditions = model.conditions(history)
         residuals = past.latest(history, conditions, window) / scale[:, None]
 
@@ -69,6 +74,7 @@ class TodaysSde:
             residuals=ResidualFilter.of(residuals, parameters),
             average=start.factors[0] + gap,
             reversion=np.full(len(gap), parameters.reversion),
+            sizes=sizes,
         )
 
     def for_long_paths(self) -> Self:
@@ -87,7 +93,7 @@ class TodaysSde:
         scores = self.residuals.last_scores
         for day, rows in enumerate(rows_by_day, start=1):
             scores = self.residuals.scores(day, rows, scores)
-            scale = activity.realised_ratio**self.response
+            scale = activity.realised_ratio**self.response * self.sizes.on(day)
             shocks = scale[:, None] * (scores @ self.residuals.to_residuals.T)
             pull = self.reversion * (self.average - state.factors)
             state = tamed_step(self.model, self.underlying, state, shocks, pull)

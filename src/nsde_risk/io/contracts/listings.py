@@ -1,6 +1,7 @@
 """What is known of an underlying by its name alone."""
 
 import logging
+import re
 from dataclasses import dataclass, replace
 
 from nsde_risk.io.contracts.known import facts_of
@@ -46,6 +47,8 @@ def usual_currency(underlying: str) -> str:
 
 def usual_style(underlying: str) -> Style:
     """Return the kind of options that are listed on the underlying, as far as it is known."""
+    if re.fullmatch(r"SYN[1-9]\d?", underlying):  # an index of the synthetic market
+        return Style(delivered=False)
     facts = facts_of(underlying)
     return Style(
         american=facts.exercise == "american" if facts.exercise else None,

@@ -22,7 +22,7 @@ _CHOICES: dict[str, tuple[str | None, ...]] = {
     "delta_convention": (None, "forward", "spot", "forward_pa", "spot_pa"),
     "atm_convention": ("delta_neutral", "forward"),
 }
-_STYLE_KEYS = ("american", "on_futures")
+_STYLE_KEYS = ("american", "on_futures", "delivered")
 MAX_REPAIR = 0.01
 
 
@@ -45,8 +45,9 @@ class ReadSettings:
         atm_convention: ``delta_neutral`` or ``forward``, the strike of a quote labelled ATM.
         max_repair: how far beyond their spreads, as a share of the forward, a repair may move a
             fifth of a day's quotes.
-        american, on_futures: true, false, or the underlyings whose options are of this kind.
-            None leaves it to the file, the underlying's name and the book.
+        american, on_futures, delivered: true, false, or the underlyings whose options are of this
+            kind. None leaves it to the file, the underlying's name and the book.
+        events: a calendar of scheduled news, with the columns ``date, underlying, time``.
     """
 
     columns: dict[str, str | None] = field(default_factory=dict)
@@ -72,6 +73,8 @@ class ReadSettings:
     max_repair: float = MAX_REPAIR
     american: bool | tuple[str, ...] | None = None
     on_futures: bool | tuple[str, ...] | None = None
+    delivered: bool | tuple[str, ...] | None = None
+    events: Source | None = None
 
     def __post_init__(self) -> None:
         for key in _STYLE_KEYS:
@@ -127,7 +130,7 @@ class ReadSettings:
     @property
     def of_any_day(self) -> "ReadSettings":
         """For cache keys: without what is filled in later, and may change from day to day."""
-        return replace(self, date=None, zero_curve=None, forward_curve=None)
+        return replace(self, date=None, zero_curve=None, forward_curve=None, events=None)
 
 
 def _day(text: str | None) -> dt.date | None:

@@ -31,6 +31,10 @@ _PANIC = 0.6
 """A relative jump in volatility beyond what a wrong spot could make of a skew."""
 _SPLITS = np.log([1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100])
 _LOW_VOL = 0.01
+_BEYOND_NEWS = 0.6
+"""A log return beyond this may be a split even on the day of an event."""
+_RESOLVED = 0.93
+"""News that was awaited leaves the nearest expiry's volatility below this share of its eve's."""
 
 
 def without_stale(
@@ -54,9 +58,12 @@ def without_stale(
 def note_gaps(history: SurfaceHistory, findings: Findings) -> None:
     """Record the transitions that are too long to be daily moves."""
     steps, long = history.steps, np.diff(history.dates).astype(int) > MAX_GAP_DAYS
+    is_closure = long & (history.trading_steps == 1)
     for t in np.flatnonzero(long | ((steps > 1) & (steps < BREAK))) + 1:
         length = f"more than {MAX_GAP_DAYS} days" if long[t - 1] else f"{steps[t - 1]} trading days"
         detail = f"{length} since {history.dates[t - 1]}"
+        if is_closure[t - 1]:
+            detail += ", a closure that is tested but not replayed"
         findings.add(history.dates[t], "gap", "not a daily move", 1, detail)
 
 
@@ -71,6 +78,7 @@ def screen(
 
     A spike is a jump in volatility that spot does not explain, or one in spot that volatility
     ignores, of which the next day takes back more than half. A crash moves both, so it is neither.
+    Nor is a jump that a scheduled event brings or takes back.
     Only a later day can tell, so a spike is dropped if that is among the first ``known_days``.
     Otherwise it stays, ``refuted`` from that day on.
 
@@ -80,12 +88,16 @@ def screen(
     judge, dates = _Judge(history, settings), history.dates
     keep, breaks = np.ones(len(history), bool), np.zeros(len(history), np.int64)
     refuted = np.full(len(history), "NaT", "datetime64[D]")
+    has_event = history.has_event
     before, t = first - 1, first
     while t < len(history):
         if before == t - 1 and judge.quiet[before]:
             before, t = t, t + 1
             continue
         detail, count, false_days, undone = judge(before, t)
+        is_event = has_event[before:t].any()
+        if has_event[before : t + false_days].any():
+            false_days = 0
         if false_days:
             shown, days = t + false_days, slice(t, t + false_days)
             if settings.drop_spikes and shown < known_days:
@@ -102,9 +114,12 @@ def screen(
                 breaks[t] = BREAK * bool(judge.corporate_action(before, t))
             t = shown
             continue
-        if event := judge.corporate_action(before, t):
+        may_be_split = not is_event or abs(judge.spot[t] - judge.spot[before]) > _BEYOND_NEWS
+        if may_be_split and (event := judge.corporate_action(before, t)):
             breaks[t] = BREAK
             findings.add(dates[t], event[0], "not a daily move", 1, event[1])
+        elif detail and (is_event or judge.looks_like_news(before, t)):
+            findings.add(dates[t], "event" if is_event else "news", "kept", count, detail)
         elif detail:
             findings.add(dates[t], "jump", "kept", count, detail)
         before, t = t, t + 1
@@ -165,6 +180,11 @@ class _Judge:
         if self.adjacent[t]:
             undone = int((jumps & (np.abs(vols[t + 1] - vols[before]) < change / 2)).sum())
         return detail, int(jumps.sum()), undone > 0, undone
+
+    def looks_like_news(self, before: int, t: int) -> bool:
+        """Whether the whole of the nearest expiry lost volatility, as it does after earnings."""
+        nearest = self.history.lattice.slices[0]
+        return bool(np.median(self.vols[t, nearest] / self.vols[before, nearest]) < _RESOLVED)
 
     def corporate_action(self, before: int, t: int) -> tuple[str, str] | None:
         """The check and the detail of a split or of restated strikes. The day itself shows both."""

@@ -20,6 +20,7 @@ from nsde_risk.io.pieces import Work
 from nsde_risk.io.quotes.history import QuoteHistory
 from nsde_risk.io.quotes.schema import Quotes
 from nsde_risk.market.calendars import choose_calendar
+from nsde_risk.market.events import Events
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.market import Market
 from nsde_risk.market.prepare.bad_days import note_gaps, screen, without_stale
@@ -48,8 +49,13 @@ def prepare_market(
     test_start: np.datetime64 | None,
     settings: PrepareSettings = _DEFAULTS,
     work: Work | None = None,
+    events: pd.DataFrame | None = None,
 ) -> Market:
-    """Prepare every day, on the lattice of the days before ``test_start`` (None: of all days)."""
+    """Prepare every day, on the lattice of the days before ``test_start`` (None: of all days).
+
+    Args:
+        events: the calendar that ``read_events`` gives.
+    """
     quotes = QuoteHistory.holding(quotes)
     underlyings = _repaired_days(quotes, settings, work or Work())
     training = [
@@ -63,7 +69,8 @@ def prepare_market(
             f"{test_start}. Set a later dataset.test_start."
         )
     lattice, moneyness = choose_lattice([days for days in training if days], settings)
-    return _market(quotes, underlyings, list(map(len, training)), lattice, moneyness, settings)
+    training_days = list(map(len, training))
+    return _market(quotes, underlyings, training_days, lattice, moneyness, settings, events)
 
 
 def project_market(
@@ -144,12 +151,14 @@ def _market(
     lattice: Lattice,
     moneyness: pd.DataFrame | None,
     settings: PrepareSettings,
+    events: pd.DataFrame | None = None,
 ) -> Market:
     histories, tables = {}, []
     for (days, findings, chains), training in zip(underlyings, training_days, strict=True):
         history, arbitrage = _history(days, lattice, findings)
         history = replace(history, markets=day_markets(days, chains, len(lattice), training))
         history = history.styled(quotes.style(history.underlying))
+        history = replace(history, events=Events.of(events, history.underlying))
         if moneyness is not None:
             history = _in_time(history, training, settings, findings)
         histories[history.underlying] = history
@@ -172,7 +181,7 @@ def _in_time(
     history = replace(history, calendar=calendar, sessions=calendar.sessions(history.dates))
     history = screen(history, training, settings, findings)
     note_gaps(history, findings)
-    if (gaps := int((~history.is_move).sum())) > max(_MANY_GAPS * len(history), 5):
+    if (gaps := int((history.trading_steps != 1).sum())) > max(_MANY_GAPS * len(history), 5):
         logger.warning(
             "%s: on the calendar %s, %.0f%% of its steps are longer than a trading day, and do not "
             "count as daily moves. If the market was closed then, set dataset.calendar.",

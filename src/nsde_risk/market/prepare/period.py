@@ -5,6 +5,7 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.pieces import Work
@@ -54,6 +55,7 @@ def prepare_period(
     settings: PrepareSettings,
     hold_out: bool = True,
     work: Work | None = None,
+    events: pd.DataFrame | None = None,
 ) -> tuple[Market, np.datetime64]:
     """The market up to the end of the test window, and the day on which that window starts.
 
@@ -67,7 +69,7 @@ def prepare_period(
         dates = quotes.dates
         start = dates[-min(max(int(_TEST_SHARE * len(dates)), 1), _MOST_TEST_DAYS)]
         logger.warning("dataset.test_start is not set, so the test window starts on %s.", start)
-    return prepare_market(quotes, start, settings, work), start
+    return prepare_market(quotes, start, settings, work, events), start
 
 
 def _date(text: str | None, key: str) -> np.datetime64 | None:

@@ -8,6 +8,7 @@ from nsde_risk.market.synthetic.surfaces import (
     SMALL,
     SyntheticSettings,
     index_number,
+    synthetic_events,
     synthetic_surfaces,
     true_states,
 )
@@ -19,6 +20,7 @@ __all__ = [
     "SyntheticSettings",
     "index_number",
     "synthetic_chains",
+    "synthetic_events",
     "synthetic_quotes",
     "synthetic_surfaces",
     "true_states",

@@ -12,7 +12,7 @@ import scipy
 from scipy.special import ndtr
 
 from nsde_risk.errors import InputError
-from nsde_risk.market.synthetic import law
+from nsde_risk.market.synthetic import law, schedule
 from nsde_risk.market.synthetic.faults import spoil
 from nsde_risk.market.synthetic.surfaces import RATE, SyntheticSettings, index_number, true_states
 from nsde_risk.numerics.arrays import Dates, Floats
@@ -82,8 +82,9 @@ def _chains(settings: ChainSettings, underlying: str) -> pd.DataFrame:
         scipy.signal.lfilter([1], [1, -keep], s)
         for keep, s in zip(_PERSISTENCE, shocks.T, strict=True)
     ]
+    news = settings.news(underlying)
     days = [
-        _day(settings, date, states[:, [t]], [float(s[t]) for s in series], quick)
+        _day(settings, date, states[:, [t]], [float(s[t]) for s in series], news, quick)
         for t, date in enumerate(dates)
     ]
     table = pd.DataFrame({name: np.concatenate([day[name] for day in days]) for name in days[0]})
@@ -109,6 +110,7 @@ def _day(
     date: np.datetime64,
     state: Floats,
     extras: list[float],
+    news: Dates,
     rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
     short_end, wings, carry, rate, late = extras
@@ -116,9 +118,12 @@ def _day(
     days = (expiries - date).astype(float)
     tau = np.maximum(days, 1) / DAYS_PER_YEAR
     near = np.exp(-days / _SHORT_END_DAYS)[:, None]
-    vols = law.true_volatility(state, tau, ndtr(_Z))[:, :, 0]
-    points = black.moneyness_from_delta(ndtr(_Z), vols * np.sqrt(tau)[:, None])
-    vols *= np.exp(near * (short_end + wings * _Z**2))
+    smiles = law.true_volatility(state, tau, ndtr(_Z))
+    noisy = smiles * np.exp(near * (short_end + wings * _Z**2))[:, :, None]
+    today = np.array([date])
+    totals = schedule.with_lumps(smiles, days, today, news)[:, :, 0] * np.sqrt(tau)[:, None]
+    points = black.moneyness_from_delta(ndtr(_Z), totals)
+    vols = schedule.with_lumps(noisy, days, today, news)[:, :, 0]
     forward = level * np.exp((_CARRY + carry) * days / DAYS_PER_YEAR)
 
     parts = []

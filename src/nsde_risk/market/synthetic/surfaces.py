@@ -2,13 +2,13 @@
 
 import datetime
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from nsde_risk.errors import InputError
-from nsde_risk.market.synthetic import law
+from nsde_risk.market.synthetic import law, schedule
 from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
@@ -16,7 +16,6 @@ RATE = 0.025
 _DIVIDEND_YIELDS = (0.035, 0.01)  # even and odd indices, so that carry takes both signs
 _FIRST_SPOT = 2000.0
 _BURN_IN_DAYS = 500
-_HOLIDAYS = (101, 501, 1224, 1225, 1226, 1231)  # month and day
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,9 @@ class SyntheticSettings:
         deltas: forward call deltas quoted at each expiry.
         seed: the market's own. The default was picked for drawing two crises of ordinary length,
             from late 2004 and late 2012.
+        earnings: give each index news every quarter, which makes it jump and which its options
+            price. A run knows the dates.
+        closures: close the market from 1 to 7 October, and let every closed day add variance.
     """
 
     start: str = "2002-01-01"
@@ -38,6 +40,8 @@ class SyntheticSettings:
     days: tuple[int, ...] = (30, 60, 91, 122, 152, 182, 273, 365, 547, 730)
     deltas: tuple[float, ...] = tuple(percent / 100 for percent in range(20, 81, 5))
     seed: int = 11
+    earnings: bool = field(default=False, kw_only=True)
+    closures: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         for key in ("underlyings", "days", "deltas"):
@@ -66,9 +70,15 @@ class SyntheticSettings:
     @property
     def dates(self) -> Dates:
         """Weekdays, but for six holidays a year."""
-        days = np.arange(_date(self.start, "start"), _date(self.end, "end") + 1)
-        index = pd.DatetimeIndex(days)
-        return days[np.is_busday(days) & ~np.isin(100 * index.month + index.day, _HOLIDAYS)]
+        first = _date(self.start, "start")
+        return schedule.trading_days(first, _date(self.end, "end"), self.closures)
+
+    def news(self, underlying: str) -> Dates:
+        """The days after whose close an index has earnings, up to its last option's expiry."""
+        if not self.earnings:
+            return np.zeros(0, "datetime64[D]")
+        last = _date(self.end, "end") + 2 * max(self.days)
+        return schedule.earnings_dates(_date(self.start, "start"), last, index_number(underlying))
 
     @property
     def tau(self) -> Floats:
@@ -101,14 +111,30 @@ def true_states(settings: SyntheticSettings, underlying: str) -> Floats:
     """(7, T) the hidden state of one index on each of ``settings.dates``."""
     days = _BURN_IN_DAYS + len(settings.dates)
     shocks = law.Shocks.draw(days, 1, settings.seed, index_number(underlying))
+    sizes = np.ones(days)
+    if settings.closures:
+        sizes[_BURN_IN_DAYS + 1 :] = schedule.move_sizes(settings.dates)
     states = np.empty((law.STATE_SIZE, days))
     state = np.zeros((law.STATE_SIZE, 1))
     for day in range(days):
-        state = law.step(state, shocks.moves[day], shocks.regime[day])
+        state = law.step(state, sizes[day] * shocks.moves[day], shocks.regime[day])
         states[:, day] = state[:, 0]
     states = states[:, _BURN_IN_DAYS:]
     states[law.LOG_SPOT] += np.log(_FIRST_SPOT) - states[law.LOG_SPOT, 0]
+    rng = np.random.default_rng([settings.seed, 8, index_number(underlying)])
+    for date in settings.news(underlying):
+        states[law.LOG_SPOT, settings.dates > date] += schedule.jumps(rng, 1)
     return states
+
+
+def synthetic_events(settings: SyntheticSettings) -> pd.DataFrame | None:
+    """The calendar of the market's earnings, as ``read_events`` would give it, if it has any."""
+    if not settings.earnings:
+        return None
+    return pd.concat(
+        pd.DataFrame({"date": settings.news(name), "underlying": name, "after_close": True})
+        for name in settings.underlyings
+    )
 
 
 def synthetic_surfaces(settings: SyntheticSettings) -> pd.DataFrame:
@@ -121,6 +147,8 @@ def _quotes(settings: SyntheticSettings, underlying: str) -> pd.DataFrame:
     states = true_states(settings, underlying)
     rng = np.random.default_rng([settings.seed, 0, index_number(underlying)])
     vols = law.true_volatility(states, settings.tau, deltas)
+    news = settings.news(underlying)
+    vols = schedule.with_lumps(vols, np.array(settings.days), dates, news)
     vols *= law.quote_noise(settings.tau, deltas, len(dates), rng)
     nodes = len(settings.days) * len(deltas)
     return pd.DataFrame(

@@ -149,7 +149,7 @@ def _total(ax: Axes, run: Forecasts, level: float, colour: str) -> None:
 def _underlying(ax: Axes, study: Study, run: Forecasts, level: float, colour: str) -> None:
     history = study.market.histories[run.underlying].rolled()
     days = np.searchsorted(history.dates, run.dates)
-    returns = history.spot[history.later(run.horizon)[days]] / history.spot[days] - 1
+    returns = history.spot[history.outcome_days(run.horizon)[days]] / history.spot[days] - 1
     _between(ax, run, 100 * returns, 100 * run.spot_var[:, run.levels.index(level)], colour)
     ax.set(title="The underlying", ylabel=f"{run.horizon}-day return (%)")
 

@@ -96,9 +96,18 @@ class PastMoves:
                 self._moves[key] = error
                 logger.warning("%s That move's quotes and curves are not replayed.", error)
 
-    def replay(self, history: SurfaceHistory, scenarios: Scenarios, horizon: int) -> "Replay":
-        """For scenarios that start from the last day of ``history``."""
-        days = np.flatnonzero(history.later(horizon) >= 0)[-WINDOW:]
+    def replay(
+        self, history: SurfaceHistory, scenarios: Scenarios, horizon: int, ordinary: bool = False
+    ) -> "Replay":
+        """For scenarios that start from the last day of ``history``.
+
+        Args:
+            ordinary: leave out the moves across an event, since the engine adds events itself.
+        """
+        later = history.later(horizon)
+        days = np.flatnonzero(later >= 0)[-WINDOW:]
+        if ordinary and history.events is not None:
+            days = days[history.events.count(history.dates[days], history.dates[later[days]]) == 0]
         days, moves = self.moves(history, days, horizon)
         # Surfaces know nothing of the noise of quotes, so chains go first if there are enough.
         chains = np.array([move.listed for move in moves], bool)

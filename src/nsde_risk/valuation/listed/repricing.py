@@ -79,6 +79,7 @@ def reprice(
     elapsed: float,
     curves: CurveMoves,
     add_gaps: Callable[[Floats], None] | None = None,
+    of_events: Floats | None = None,
 ) -> Floats:
     """(C, M) changes of price over ``elapsed`` calendar days.
 
@@ -88,6 +89,7 @@ def reprice(
     Args:
         today, moved: the lattice on the day of the marks, and in each scenario.
         add_gaps: changes the prices in place, before those floors.
+        of_events: (C,) what scheduled events add to each squared volatility at the horizon.
     """
     _, first, expiry = np.unique(marks.days + 1j * marks.lag, True, True)
     left = marks.left(elapsed)
@@ -104,6 +106,8 @@ def reprice(
         values = np.zeros((len(marks), len(log_return)))
         if live.any():
             values[live] = _volatilities(marks[live], *moves, left[live], m[live])
+    if of_events is not None and of_events.any():
+        values = np.sqrt(values**2 + of_events[:, None])
     early = np.flatnonzero(live & marks.american)
     american, own, vols = marks[early], expiry[early], values[early]
 
