@@ -124,8 +124,8 @@ def test_own_events_are_independent_and_common_ones_keep_the_usual_dependence():
             history = history.until(today)
             if names:
                 rows = [(str(today), each, "after_close") for each in names]
-                vols = history.vols.copy()
-                vols[-1] = np.sqrt(vols[-1] ** 2 + 0.08**2 / history.lattice.tau)
+                spans = (today - history.dates).astype(int)[:, None] < history.lattice.days
+                vols = np.sqrt(history.vols**2 + spans * 0.06**2 / history.lattice.tau)
                 history = replace(history, vols=vols, events=Events.of(calendar(*rows), name))
             outlooks.append(Outlook(history, filters(history), 1))
         check_shared(outlooks)
