@@ -90,8 +90,8 @@ def test_the_same_job_gives_the_released_numbers_and_fingerprint(release, home, 
     today = run_today(home, "again")
     then, now = metrics(old[0]), metrics(today)
     for name, value in then.items():
-        # Since the first release these networks learn every coefficient, by another loss.
-        if release == FIRST and name.startswith("loss/adaptive_"):
+        # The adaptive engine now learns from moves that are sized by the market's closures.
+        if name.startswith(("loss/adaptive_", "factors/adaptive/")):
             assert name in now
             continue
         # Training is in single precision, whose last bits depend on the processor.

@@ -105,7 +105,7 @@ def test_the_steps_lead_to_the_defaults_and_each_changes_the_scenarios():
         model = small_model.model() if arguments["bound"] is None else None
         scenarios = fitted(model, **arguments).scenarios(market(), [1])[1]
         spreads.add(float(scenarios.surfaces.vols.std(axis=1).sum()))
-    assert len(spreads) == len(road) == 7
+    assert len(spreads) == len(road) == 8
 
 
 @pytest.mark.parametrize(("joint", "likelihood"), [(False, "gaussian"), (True, "student")])
