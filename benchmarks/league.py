@@ -48,6 +48,7 @@ BASELINE = "fhs_iv"
 PAIRS = (
     ("nsde_adaptive", "fhs_scaled"),
     ("nsde_adaptive", "filters"),
+    ("nsde_adaptive", "no_closures"),
     ("nsde_filtered", "constants"),
     ("nsde3", "nsde2"),
     ("nsde_joint", "nsde2"),

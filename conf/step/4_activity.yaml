@@ -4,3 +4,4 @@ bound: null
 reversal: false
 reversion: 0
 closures: none
+moment: 3

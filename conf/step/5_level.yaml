@@ -3,3 +3,4 @@
 reversal: false
 reversion: 0
 closures: none
+moment: 3

@@ -1,2 +1,2 @@
 # @package engine.nsde_filtered
-# Moves sized by the days for which the market is closed. These are the defaults.
+# Moves sized by closures, and smoothing that keeps the variance. These are the defaults.
