@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 CASES = Path(__file__).with_name("cases")
+FURTHER_CASES = Path(__file__).with_name("further_cases")
 DATE = "2020-01-02"
 EXPIRIES = ("2020-03-20", "2020-06-19", "2020-12-18")
 VALUE = -41_470

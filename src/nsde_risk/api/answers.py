@@ -42,9 +42,10 @@ def answer(
     # so that the numbers do not depend on the machine's cores.
     with recorded_warnings() as logged, threadpool_limits(1, user_api="blas"):
         desk, risk = _answer(request, instruments, max_cost)
-    for warning in risk.warnings:
+    for warning in (*desk.contradictions, *risk.warnings):
         logger.warning("%s", warning)
-    every = [*desk.book.warnings, *(record.getMessage() for record in logged), *risk.warnings]
+    every = [*desk.contradictions, *desk.book.warnings]
+    every += [*(record.getMessage() for record in logged), *risk.warnings]
     sources = (request.market, request.fx, request.shocks, request.what_if, request.limits)
     inputs = (*map(Path, risk.positions["file"].unique()), *_files([*sources, instruments]))
     return BookReport(**vars(replace(risk, warnings=tuple(dict.fromkeys(every)))), inputs=inputs)

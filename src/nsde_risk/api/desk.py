@@ -23,6 +23,7 @@ from nsde_risk.io.contracts.listings import Style
 from nsde_risk.io.tables.columns import Spelling
 from nsde_risk.market.exchange_rates import ExchangeRates
 from nsde_risk.parallel import usable_cores
+from nsde_risk.risk.books.cross_check import cross_check
 from nsde_risk.risk.books.currencies import in_one_currency, with_currencies
 from nsde_risk.risk.books.exposure import Exposure, QuotedExposure
 from nsde_risk.risk.books.holdings import holdings
@@ -49,6 +50,7 @@ class Desk:
         previous: the earlier day with which this one is compared, if any.
         no_var: what a VaR would need, if the history is too short for one. The outlooks then have
             one scenario, in which nothing moves.
+        contradictions: where the market speaks against the books. They lead all warnings.
         warnings: about the market and the engine. They are not logged yet.
     """
 
@@ -80,6 +82,8 @@ class Desk:
             books, self._currency, request.fx, request.spelling, made_up=self._made_up()
         )
         self.book, *self.others = books
+        histories = self.market.histories
+        self.contradictions = [text for book in books for text in cross_check(book, histories)]
 
         self.no_var = self.lacking_history(self.market)
         if self._engine is None and not self.no_var:

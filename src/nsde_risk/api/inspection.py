@@ -10,6 +10,7 @@ from nsde_risk.api.arguments import Keys
 from nsde_risk.errors import InputError
 from nsde_risk.io.books import layouts as book_layouts
 from nsde_risk.io.books.reader import book_of, open_book
+from nsde_risk.io.contracts.assumed import assumed_terms
 from nsde_risk.io.quotes import layouts
 from nsde_risk.io.quotes.reader import classify, interpret
 from nsde_risk.io.quotes.schema import Quotes
@@ -36,6 +37,7 @@ class Inspection:
         rows: the quotes or positions as read.
         warnings: what any other command would warn of.
         error: why the input is refused, if it is. The later frames are then empty.
+        assumed: what the names of the underlyings alone are taken to mean.
     """
 
     tables: pd.DataFrame
@@ -45,6 +47,7 @@ class Inspection:
     rows: pd.DataFrame = field(default_factory=pd.DataFrame)
     warnings: tuple[str, ...] = ()
     error: str | None = None
+    assumed: tuple[str, ...] = ()
 
     def describe(self) -> str:
         """Everything but the error, as text."""
@@ -63,6 +66,7 @@ class Inspection:
             first = self.rows.drop(columns="file").dropna(axis=1, how="all").head(_SHOWN_ROWS)
             parts.append(f"Underlyings\n{_text(self.underlyings)}")
             parts.append(f"Assumed, converted or dropped\n{_text(self.findings)}")
+            parts.append("Taken from names\n" + "\n".join(f"  {line}" for line in self.assumed))
             parts.append(f"First rows, as read\n{_text(first)}")
         if warnings := [w for w in self.warnings if w not in set(self.findings.get("detail", ()))]:
             parts.append("Warnings\n" + "\n".join(f"  {warning}" for warning in warnings))
@@ -111,10 +115,12 @@ def inspect(
         asked = columns is not None or multiplier is not None
         kind = "book" if asked or _is_book(source, spelling) else "quotes"
     if kind == "book":
-        return _book(source, spelling, columns, multiplier)
-    if columns is not None or multiplier is not None:
+        found = _book(source, spelling, columns, multiplier)
+    elif columns is not None or multiplier is not None:
         raise InputError("columns and multiplier are for books. For quotes, set dataset.columns.")
-    return _quotes(source, settings)
+    else:
+        found = _quotes(source, settings)
+    return replace(found, assumed=tuple(assumed_terms(found.underlyings.get("underlying", ()))))
 
 
 def _is_book(source: Source, spelling: Spelling) -> bool:
@@ -129,7 +135,8 @@ def _is_book(source: Source, spelling: Spelling) -> bool:
     # Exchanges call a day's volume "contracts", and then give the open interest too.
     is_market = any("open" in name.lower() and "int" in name.lower() for name in table.header)
     roles = book_layouts.ROLES
-    return not is_market and table.find(*roles["quantity"], *roles["long"]) is not None
+    sizes = (*roles["quantity"], *roles["long"], *book_layouts.ISIN_HEADERS)
+    return not is_market and table.find(*sizes) is not None
 
 
 def _book(

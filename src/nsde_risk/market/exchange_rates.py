@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.errors import InputError
-from nsde_risk.io.contracts.currencies import currency_code
+from nsde_risk.io.contracts.currencies import currency_code, major_unit
 from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.headers import Wanted
 from nsde_risk.io.tables.sources import Source, read_tables
-from nsde_risk.io.tables.text import tidy
+from nsde_risk.io.tables.text import keyword, tidy
 from nsde_risk.market.history import MAX_GAP_DAYS
 from nsde_risk.numerics.arrays import Dates, Floats
 
@@ -24,6 +25,12 @@ _HEADERS = {
     "rate": ("rate", "fx_rate", "exchange_rate", "close", "mid", "px_last"),
 }
 _PAIR = re.compile(r"([A-Z]{3})[ /._-]?([A-Z]{3})(?:=X| CURNCY)?")
+_CURRENCY = re.compile(r"[A-Za-z]{3}")
+_MAJORS = ("USD", "EUR", "GBP", "JPY", "CHF", "CAD", "AUD", "NZD", "CNY", "CNH", "HKD", "SGD")
+"""A header is a pair only with one of these, since any word of six letters would pass for one."""
+_SMALL_UNITS = ("JPY", "KRW", "HUF", "IDR", "INR")
+_LEAST_PER_BASE = 10
+"""A major currency costs more than this many of the small units."""
 _LARGE_MOVE, _ABSURD_MOVE = np.log(1.1), np.log(5)
 _MANY_STALE = 0.1
 
@@ -47,6 +54,7 @@ class ExchangeRates:
 
     Attributes:
         routes: by foreign currency, its own pair, or two that meet in a third currency.
+            One that differs from ``currency`` only as pence do from pounds has no pair.
         key: the setting that gave the rates, for messages.
     """
 
@@ -56,8 +64,10 @@ class ExchangeRates:
 
     def on(self, foreign: str, dates: Dates) -> Floats:
         """(T,) the worth of one unit. A day without a rate takes the last of the week before."""
-        worth = np.ones(len(dates))
-        for pair in self.routes.get(foreign, ()):
+        if foreign not in self.routes:
+            return np.ones(len(dates))
+        worth = np.full(len(dates), major_unit(foreign)[1] / major_unit(self.currency)[1])
+        for pair in self.routes[foreign]:
             rows = pair.rows(dates)
             missing = (rows < 0) | ((dates - pair.dates[rows]).astype(int) > MAX_GAP_DAYS)
             if missing.any():
@@ -68,6 +78,10 @@ class ExchangeRates:
                 )
             worth *= pair.rates[rows] ** pair.power
         return worth
+
+    def moving(self) -> dict[str, str]:
+        """Each foreign currency whose rate can move, with the one that it moves as: GBP for GBX."""
+        return {name: major_unit(name)[0] for name, route in self.routes.items() if route}
 
     def first_date(self) -> np.datetime64 | None:
         """From which every currency has a rate; None if none is needed."""
@@ -107,9 +121,11 @@ def read_exchange_rates(
     spelling: Spelling | None = None,
     key: str = "fx",
 ) -> ExchangeRates:
-    """Read ``date, pair, rate``, where ``EURUSD, 1.12`` says that a euro costs 1.12 dollars."""
-    known = [name for names in _HEADERS.values() for name in names]
-    tables = read_tables(source, known, spelling or Spelling(prefix=""))
+    """Read ``date, pair, rate``, where ``EURUSD, 1.12`` says that a euro costs 1.12 dollars.
+
+    A table may instead have a column for each pair, or for each currency against a common base.
+    """
+    tables = read_tables(source, Wanted(_is_known), spelling or Spelling(prefix=""))
     rows = pd.concat([_rows(table) for table in tables if len(table)], ignore_index=True)
     rows = rows.drop_duplicates(["pair", "date", "rate"]).sort_values(["pair", "date"])
     jump = np.log(rows["rate"]).groupby(rows["pair"]).diff().abs() > _ABSURD_MOVE
@@ -126,28 +142,114 @@ def read_exchange_rates(
             dates, rates = own["date"].to_numpy("datetime64[D]"), own["rate"].to_numpy()
             pairs[(name[:3], name[3:])[::power]] = _Pair(name, dates, rates, power)
     routes: dict[str, tuple[_Pair, ...]] = {}
+    ours = major_unit(currency)[0]
     for name in sorted(foreign):
-        crosses = sorted(b for a, b in pairs if a == name and (b, currency) in pairs)
-        if (name, currency) in pairs:
-            routes[name] = (pairs[name, currency],)
+        theirs = major_unit(name)[0]
+        crosses = sorted(b for a, b in pairs if a == theirs and (b, ours) in pairs)
+        if theirs == ours:
+            routes[name] = ()
+        elif (theirs, ours) in pairs:
+            routes[name] = (pairs[theirs, ours],)
         elif crosses:
-            routes[name] = pairs[name, crosses[0]], pairs[crosses[0], currency]
+            routes[name] = pairs[theirs, crosses[0]], pairs[crosses[0], ours]
         else:
             raise InputError(
                 f"{key} has no rate that turns {name} into {currency}: add the pair "
-                f"{name}{currency}. It has {', '.join(rows['pair'].unique()[:20]) or 'none'}."
+                f"{theirs}{ours}. It has {', '.join(rows['pair'].unique()[:20]) or 'none'}."
             )
     return ExchangeRates(currency, routes, key)
 
 
 def _rows(table: Table) -> pd.DataFrame:
-    date, pair, rate = (table.require(*names) for names in _HEADERS.values())
-    rates = table.numbers(rate)
-    table.refuse(rates <= 0, rate, "must be above zero.")
-    names = table.labels(pair, spell=_pair_name)
-    table.refuse(np.asarray(names == ""), pair, "is not a pair of currencies such as EURUSD.")
-    columns = {"date": table.dates(date).astype("datetime64[s]"), "pair": names, "rate": rates}
-    return pd.DataFrame(columns).assign(file=table.name, row=table.rows).dropna()
+    """``date, pair, rate, file, row``, with every pair between major units."""
+    dates = table.dates(table.require(*_HEADERS["date"])).astype("datetime64[s]")
+    pairs_by_column = {} if table.find(*_HEADERS["pair"]) else _wide_columns(table)
+    if pairs_by_column:
+        parts = [
+            pd.DataFrame({"date": dates, "pair": pair, "rate": _rates(table, column)}, table.rows)
+            for column, pair in pairs_by_column.items()
+        ]
+        rows = pd.concat(parts)
+    else:
+        column = table.require(*_HEADERS["pair"])
+        rates = _rates(table, table.require(*_HEADERS["rate"]))
+        names = table.labels(column, spell=_pair_name)
+        table.refuse(np.asarray(names == ""), column, "is not a pair of currencies such as EURUSD.")
+        rows = pd.DataFrame({"date": dates, "pair": names, "rate": rates}, table.rows)
+
+    rows = rows.rename_axis("row").reset_index().assign(file=table.name).dropna()
+    for pair in rows["pair"].unique():
+        base, base_worth = major_unit(pair[:3])
+        quote, quote_worth = major_unit(pair[3:])
+        if base + quote != pair:
+            own = rows["pair"] == pair
+            rows.loc[own, "rate"] *= quote_worth / base_worth
+            rows.loc[own, "pair"] = base + quote
+    return rows[rows["pair"].str[:3] != rows["pair"].str[3:]]
+
+
+def _rates(table: Table, column: str) -> Floats:
+    rates = table.numbers(column)
+    table.refuse(rates <= 0, column, "must be above zero.")
+    return rates
+
+
+def _wide_columns(table: Table) -> dict[str, str]:
+    """The pair of each column of rates, in a table with one row a day."""
+    # The ECB keeps the empty columns of currencies that are gone.
+    columns = [
+        column
+        for column in table.cells
+        if not _is_role(column) and table.cells[column].astype("str").str.contains(r"\d").any()
+    ]
+    pairs = {column: _pair_name(column) for column in columns if _is_pair(column)}
+    if pairs:
+        return pairs
+    codes = {column: currency_code(column) for column in columns if _CURRENCY.fullmatch(column)}
+    if not codes:
+        return {}
+    base = _base_currency(table, codes)
+    return {column: base + code for column, code in codes.items()}
+
+
+def _base_currency(table: Table, codes: Mapping[str, str]) -> str:
+    """The currency of which one unit costs the amounts in the columns.
+
+    The table must show its base, by a column of ones or by being the ECB's. Rates the other way
+    round would be plausible too, so the yen or its like must show the direction by its size.
+    """
+    levels = {code: pd.Series(_rates(table, column)).dropna() for column, code in codes.items()}
+    ones = [code for code, rates in levels.items() if (rates == 1).all()]
+    small_units = [rates.median() for code, rates in levels.items() if code in _SMALL_UNITS]
+    is_per_base = bool(small_units) and min(small_units) > _LEAST_PER_BASE
+    if is_per_base and len(ones) == 1:
+        return ones[0]
+    if is_per_base and list(levels)[:2] == ["USD", "JPY"] and "EUR" not in levels:
+        logger.warning(
+            "%s has the ECB's layout, so its rates are taken as the price of one euro. If they are "
+            "not, name each column by its pair, such as GBPUSD.",
+            table.name,
+        )
+        return "EUR"
+    first = next(iter(levels))
+    raise InputError(
+        f"{table.name} has a column for each currency, but does not say against which one they are "
+        f"quoted, or which way round. Name each column by its pair, such as XYZ{first} for the "
+        f"price of one XYZ in {first}."
+    )
+
+
+def _is_known(header: str) -> bool:
+    return _is_role(header) or _is_pair(header) or bool(_CURRENCY.fullmatch(header.strip()))
+
+
+def _is_role(header: str) -> bool:
+    return any(keyword(header) in map(keyword, names) for names in _HEADERS.values())
+
+
+def _is_pair(header: str) -> bool:
+    pair = _pair_name(header)
+    return pair[:3] in _MAJORS or pair[3:] in _MAJORS
 
 
 def _pair_name(text: str) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.io.books.reader import contract_names
+from nsde_risk.io.contracts.assumed import assumed_terms
 from nsde_risk.report.book_morning import (
     Figure,
     change_tables,
@@ -72,6 +73,7 @@ def write_book_page(risk: BookRisk, path: Path) -> None:
         grid=_grid(risk),
         stress_positions=_stress_positions(risk),
         proxies=_proxies(risk),
+        assumed=assumed_terms(risk.positions["underlying"]),
     )
 
 

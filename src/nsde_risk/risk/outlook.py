@@ -154,6 +154,8 @@ class Outlook:
 
     def fx(self, currency: str) -> Floats:
         """(M,) its worth in each scenario."""
+        if not self.rates.routes.get(currency):  # as for pence in pounds
+            return np.full(self.count, self.rate(currency))
         if currency not in self._fx:
             self._fx[currency] = self.rate(currency) * np.exp(self._fx_moves(currency))
         return self._fx[currency]

@@ -44,7 +44,7 @@ from nsde_risk.validation import closest, flatten, parameters
 _OPEN_KEY = re.compile(
     r"((engine|factors|(dynamics\.adaptive\.)?(network|optimizer)|trainer\.callbacks|tracking\.tags"
     r"|backtest\.(metrics|families))\.[^=]+"
-    r"|dataset\.columns(\.[^=]+)?)="
+    r"|dataset\.(columns|type_words)(\.[^=]+)?)="
 )
 # A group takes the name of an option; this key takes the value that a user may give it instead.
 _KEY_OF_GROUP = {

@@ -1,7 +1,8 @@
 """One table of positions, with a column for each role and without the rows that hold none."""
 
+import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,7 @@ from nsde_risk.numerics.arrays import Bools, Floats
 _LARGEST = 1e15
 _AMOUNT = r"(-?[0-9]+(\.[0-9]+)?)?"
 """Or nothing. Such cells are many, and need no tidying."""
+_REMARK = re.compile(r" (- |\()?(held|carried|custodied) .*", re.IGNORECASE)
 
 
 @dataclass(eq=False)
@@ -91,6 +93,16 @@ class Export:
         words = pd.array([keyword(_unless_missing(text)) for text in texts], dtype="str")
         return pd.Series(words.take(codes)).mask(plain, cells)
 
+    def kinds(self, column: str) -> pd.Series:
+        """What a column of types or asset classes makes of each row; missing for other words.
+
+        A class may be followed by a remark, as in "Stocks - Held with another broker".
+        """
+        cells = self._cells(column)
+        classes = {text: keyword(_REMARK.sub("", text)) for text in cells.unique()}
+        whole = self.words(column).map(layouts.KINDS).astype(object)
+        return whole.fillna(cells.map(classes).map(layouts.KINDS))
+
     def sides(self, column: str) -> pd.Series:
         """``long``, ``short`` or missing, from words or from signs such as -1."""
         cells = self._cells(column).str.strip()
@@ -139,11 +151,13 @@ def listed_rows(rows: np.ndarray) -> str:
 
 def open_export(table: Table, given: Mapping[str, str | None]) -> Export:
     """Assign the roles, and leave out totals, cash, and lots that a summary repeats."""
-    export = Export(table, given, _assign_roles(table, given))
+    table, placed = _by_place(table)
+    export = Export(table, given, _assign_roles(table, {**placed, **given}))
     for note in table.notes:
         export.warn(f"{note}.")
     _reassign_types(export)
     _find_exercise(export)
+    _find_symbols(export)
     export.skip(_totals(export), "totals are")
     export.skip(_cash(export), "cash, with any currency risk that it has, is")
     export.skip(_repeated_lots(export), "lots that a summary row repeats are")
@@ -153,6 +167,27 @@ def open_export(table: Table, given: Mapping[str, str | None]) -> Export:
 def _unless_missing(text: str) -> str:
     text = tidy(text)
     return "" if is_missing(text) else text
+
+
+def _by_place(table: Table) -> tuple[Table, dict[str, str]]:
+    """Return a DEGIRO portfolio with the column of each role, and any other table with none."""
+    columns = list(table.cells)
+    if len(columns) < 5 or table.find(*layouts.ISIN_HEADERS) != columns[1]:
+        return table, {}
+    roles = {"underlying": columns[0], "quantity": columns[2], "price": columns[3]}
+    # The local value is a currency and an amount, in one cell or in two.
+    local = columns[4]
+    parts = table.cells[local].astype("str").str.extract(r"^([A-Z]{2}[A-Zp]) *(.*)$")
+    if parts[0].isna().all():
+        return table, {}
+    roles["currency"] = local
+    if (parts[1].fillna("") != "").any():
+        roles["value"] = f"{local} (amount)"
+        cells = table.cells.assign(**{local: parts[0], roles["value"]: parts[1]})
+        table = replace(table, cells=cells, header=(*table.header, roles["value"]))
+    elif len(columns) > 5 and columns[5].startswith("column "):
+        roles["value"] = columns[5]
+    return table, roles
 
 
 def _assign_roles(table: Table, given: Mapping[str, str | None]) -> dict[str, str]:
@@ -213,6 +248,19 @@ def _find_exercise(export: Export) -> None:
             export.columns["exercise"] = column
 
 
+def _find_symbols(export: Export) -> None:
+    """A column of options' symbols says what the rows hold, whatever its header."""
+    names = export.columns.get("underlying")
+    is_spelled = names is not None and holds_symbols(export.table.cells[names])
+    for role in ("second_symbol",) if is_spelled else ("contract", "second_symbol"):
+        if role in export.given or role in export.columns:
+            continue
+        for column in export.unused:
+            if holds_symbols(export.table.cells[column]):
+                export.columns[role] = column
+                break
+
+
 def _is_account_type(words: set[str]) -> bool:
     """There, Cash marks shares that are held in a cash account, and not a balance."""
     holds_nothing = not any(layouts.KINDS.get(word, "cash") != "cash" for word in words)
@@ -220,7 +268,7 @@ def _is_account_type(words: set[str]) -> bool:
 
 
 def _kinds(export: Export) -> pd.DataFrame:
-    kinds = {column: export.words(column).map(layouts.KINDS) for column in export.kind_columns}
+    kinds = {column: export.kinds(column) for column in export.kind_columns}
     return pd.DataFrame(kinds, index=range(len(export.table)))
 
 

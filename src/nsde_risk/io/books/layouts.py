@@ -1,26 +1,28 @@
 """What the headers and words of a book mean, in the product's own layout and in brokers'."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.quotes.layouts import OPTION_TYPES
 from nsde_risk.io.quotes.layouts import ROLES as QUOTE_ROLES
-from nsde_risk.io.tables.headers import Wanted
+from nsde_risk.io.tables.headers import Heading, Known, Wanted
 from nsde_risk.io.tables.sources import is_one_of
 from nsde_risk.io.tables.text import keyword
 
 # Headers are compared by `keyword`, and of several that are present the first listed wins.
 _SYNONYMS = {
     "underlying": "underlying_symbol underlying_ticker ticker symbol secid tradingsymbol "
-    "instrument security",
+    "instrument security product produkt produit producto prodotto produto",
     "contract": "contract_symbol option_symbol option_code occ_symbol osi_symbol local_symbol "
     "instrument_name financial_instrument symbol ticker instrument security",
+    "second_symbol": "",
     "description": "security_description investment_name",
     "type": f"{' '.join(QUOTE_ROLES['type'])} call_or_put put_or_call p_c kind",
     "asset_class": "asset_category asset_type security_type sec_type instrument_type "
     "contract_type product_type",
-    "expiry": f"{' '.join(QUOTE_ROLES['expiry'])} last_trade_date_or_contract_month",
+    "expiry": " ".join(QUOTE_ROLES["expiry"]),
     "strike": " ".join(QUOTE_ROLES["strike"]),
     "quantity": "qty qty_quantity contracts lots position net_quantity net_qty net_position pos "
     "shares units",
@@ -28,6 +30,7 @@ _SYNONYMS = {
     "long": "long_quantity long_qty buy_quantity buy_qty bought buy",
     "short": "short_quantity short_qty sell_quantity sell_qty sold sell",
     "multiplier": "mult contract_multiplier contract_size lot_size point_value",
+    "deliverable": "deliverable_units",
     "portfolio": "sub_book book",
     "side": "buy_sell long_short direction b_s l_s action position_side bought_sold position",
     "currency": "ccy currency_primary currency_code crncy",
@@ -43,7 +46,12 @@ ROLES = {role: (role, *names.split()) for role, names in _SYNONYMS.items()}
 """What a book's column can mean (the keys of ``columns``), and the headers that mean it."""
 # Beside a mark, a column called price is what was paid.
 ROLES["price"] = ("book_price", "mark", "mark_price", "market_price", "close_price", "last_price")
-ROLES["price"] += ("current_price", "last", "ltp", "share_price", "price")
+ROLES["price"] += ("current_price", "last", "ltp", "share_price", "closing_price", "price")
+ROLES["value"] = ("market_value", "mkt_value", "mkt_val", "mkt_val_market_value", "mark_value")
+ROLES["value"] += ("current_value", "cur_val", "position_value", "local_value", "net_liq", "value")
+
+ISIN_HEADERS = ("symbol_isin", "symbool_isin", "symbole_isin", "ticker_isin", "code_isin")
+"""DEGIRO's second column. Its others are known by their place, since their language varies."""
 
 
 def _meanings(**words: str) -> dict[str, str]:
@@ -54,11 +62,11 @@ KINDS = {word: "call" if is_call else "put" for word, is_call in OPTION_TYPES.it
     call="call_option",
     put="put_option",
     option="option options opt optn op equity_option index_option equity_and_index_options "
-    "optidx optstk",
+    "optidx optstk us_option stock_option stock_index_option",
     futures_option="fop futures_option future_option options_on_futures",
-    future="future futures fut futidx futstk",
+    future="future futures fut futidx futstk contract_futures",
     underlying="underlying spot stock stocks stk index equity equities eq etf etfs share shares "
-    "common_stock etfs_closed_end_funds",
+    "common_stock etfs_closed_end_funds us_equity adr collective_investment",
     cash="cash cash_and_money_market money_market cash_equivalent cash_equivalents",
 )
 """What a word in a column of types or asset classes makes of its row."""
@@ -78,8 +86,18 @@ CASH_LABEL = (
 )
 """In place of a symbol. Fidelity stars the fund in which an account's cash is held."""
 
+_SHARED_ROLES = ("account", "portfolio", "date", "underlying", "expiry")
+_POSITIONS = re.compile(
+    r"((open|long|short|current|stock|options?|futures?) )*(positions?|holdings)", re.I
+)
 _TRADES = re.compile(r"trade|order|transaction|history|transfer|performance|activity", re.I)
+_NOT_HOLDINGS = re.compile(
+    r"(forex|cash) balances?|watch ?list|(closed|realized|realised) (positions?|gains?.*)"
+    r"|.*\b(accruals?|lent|borrowed|corporate actions?)",
+    re.I,
+)
 _TRADE_HEADERS = is_one_of(("exec_time", "pos_effect", "transaction_type", "time_placed"))
+_EVENT_DATE = re.compile(r"^(?!exp|matur|last ?trad).*(date|time)", re.I)
 
 
 def wanted(columns: Mapping[str, str | None]) -> Wanted:
@@ -93,15 +111,41 @@ def wanted(columns: Mapping[str, str | None]) -> Wanted:
         )
     headers = {role: (*names, str(columns.get(role) or role)) for role, names in ROLES.items()}
     is_size = is_one_of([*headers["quantity"], *headers["long"]])
+    is_mark = is_one_of(set(headers["price"] + headers["value"]) - {"price"})
+    # Statements repeat a header such as Value, which would be refused if it were a known one.
+    del headers["value"]
+    known = is_one_of([*ISIN_HEADERS, *(name for names in headers.values() for name in names)])
+    sections = partial(_hold_positions, is_size=is_size, is_mark=is_mark)
+    # An account's currency or type is not that of its positions.
+    shared = is_one_of([name for role in _SHARED_ROLES for name in headers[role]])
+    return Wanted(known, all_columns=True, sections=sections, shared=shared)
 
-    def holds_positions(title: str, header: list[str]) -> bool:
-        trades = _TRADES.search(title) and "position" not in title.lower()
-        # An account may be called "Trades", but its positions have no time of execution.
-        timed = any(re.search("^(?!exp).*(date|time)", name, re.I) for name in header)
-        is_history = (trades and timed) or any(map(_TRADE_HEADERS, header))
-        if re.fullmatch(r"(forex|cash) balances?", title, re.I):
+
+def _hold_positions(headings: Sequence[Heading], is_size: Known, is_mark: Known) -> list[bool]:
+    """Whether each table of a statement holds positions.
+
+    Trades, dividends and loans of stock have symbols and quantities too. They differ from positions
+    in their title, or in having dates of their own and no value of the day.
+    """
+    sized = [heading for heading in headings if any(map(is_size, heading.header))]
+    some_are_marked = any(is_mark(name) for heading in sized for name in heading.header)
+    declared_headers = [each.header for each in sized if _POSITIONS.fullmatch(each.title)]
+
+    def holds_positions(heading: Heading) -> bool:
+        if heading not in sized or any(map(_TRADE_HEADERS, heading.header)):
             return False
-        return any(map(is_size, header)) and not is_history
+        is_declared = _POSITIONS.fullmatch(heading.title) is not None
+        if is_declared or heading.is_tagged:
+            return is_declared
+        if _NOT_HOLDINGS.fullmatch(heading.title):
+            return False
+        # An account may be called "Trades", but its positions have no time of execution.
+        if not any(map(_EVENT_DATE.search, heading.header)):
+            return True
+        if _TRADES.search(heading.title) and "position" not in heading.title.lower():
+            return False
+        is_marked = any(map(is_mark, heading.header))
+        is_like_declared = heading.header in declared_headers
+        return is_marked or is_like_declared or not (some_are_marked or declared_headers)
 
-    known = is_one_of([name for names in headers.values() for name in names])
-    return Wanted(known, all_columns=True, section=holds_positions)
+    return [holds_positions(heading) for heading in headings]

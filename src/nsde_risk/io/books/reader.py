@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.errors import InputError
-from nsde_risk.io.books import layouts, sizes
+from nsde_risk.io.books import evidence, layouts, sizes
 from nsde_risk.io.books.contracts import read_contracts
 from nsde_risk.io.books.export import Export, listed_rows, open_export
 from nsde_risk.io.books.unused import check_unused
@@ -47,12 +47,15 @@ class Book:
         warnings: what was assumed in reading. They have been logged already.
         dates: (n,) the day on which each position was held, if the file says.
         styles: by underlying, the kind of options that the rows show.
+        stated: what the file says its positions are worth, as ``evidence.COLUMNS`` by file, row and
+            type. It is None if the file has no prices or values.
     """
 
     positions: pd.DataFrame
     warnings: tuple[str, ...] = ()
     dates: Dates | None = None
     styles: Mapping[str, Style] = field(default_factory=dict)
+    stated: pd.DataFrame | None = None
 
     @property
     def underlyings(self) -> tuple[str, ...]:
@@ -183,15 +186,23 @@ def book_of(exports: Sequence[Export], *, prices: bool, multiplier: float | None
     positions = pd.concat(parts, ignore_index=True)
     if (positions["portfolio"] != "").any():
         positions["portfolio"] = positions["portfolio"].replace("", UNASSIGNED)
-    warnings = [warning for export in exports for warning in export.warnings]
+    warnings = evidence.contradictions(positions)
+    warnings += [warning for export in exports for warning in export.warnings]
     warnings += _unsized(positions) + _repeated(positions)
-    dates, styles = positions["date"].to_numpy("datetime64[D]"), _styles(positions)
-    positions = positions[_COLUMNS + ["book_price"] * prices].fillna({"multiplier": 1.0})
-    return Book(positions, tuple(warnings), None if np.isnat(dates).all() else dates, styles)
+    dates = positions["date"].to_numpy("datetime64[D]")
+    stated = positions.set_index(["file", "row", "type"])[list(evidence.COLUMNS)]
+    has_figures = stated[["stated_price", "stated_value"]].notna().any(axis=None)
+    return Book(
+        positions[_COLUMNS + ["book_price"] * prices].fillna({"multiplier": 1.0}),
+        tuple(warnings),
+        None if np.isnat(dates).all() else dates,
+        _styles(positions),
+        stated if has_figures else None,
+    )
 
 
 def _styles(positions: pd.DataFrame) -> dict[str, Style]:
-    """Options with a US symbol are American, unless their underlying is a known index."""
+    """Options with a US symbol are American, unless their underlying is known to differ."""
     options = positions[positions["strike"].notna()]
     listed = (options["exercise"] == "") & (options["venue"] == "us")
     american = ((options["exercise"] == "american") | listed).groupby(options["underlying"]).any()
@@ -210,12 +221,17 @@ def _positions(export: Export, prices: bool, multiplier: float | None) -> pd.Dat
         portfolio=export.text("portfolio"),
         account=export.text("account"),
         quantity=sizes.read_quantities(export, stated),
-        multiplier=sizes.complete_multipliers(export, contracts, stated, multiplier),
         currency=export.currencies(),
         date=_dates(export).astype("datetime64[s]"),
+        **evidence.read_figures(export, contracts),
     )
+    implied = evidence.implied_multipliers(positions)
+    multipliers = sizes.complete_multipliers(export, contracts, stated, multiplier, implied)
+    positions["multiplier"] = multipliers
     if prices:
         positions["book_price"] = _prices(export, contracts)
+    positions = sizes.on_deliverables(export, positions)
+    positions["is_mark"] |= evidence.value_confirms_price(positions)
     check_unused(export, positions)
     return positions
 
@@ -230,7 +246,8 @@ def _dates(export: Export) -> Dates:
 
 
 def _prices(export: Export, contracts: pd.DataFrame) -> Floats:
-    values, column = export.numbers("price"), export.columns["price"]
+    column = export.require("price")
+    values = evidence.read_amounts(export, "price")
     export.table.refuse(values < 0, column, "is negative: give one unit's price.")
     if "price" not in export.given:
         problem = (
@@ -245,7 +262,7 @@ def _prices(export: Export, contracts: pd.DataFrame) -> Floats:
 def _unsized(positions: pd.DataFrame) -> list[str]:
     """A warning for each file with contracts that have no multiplier, and so take 1."""
     lacking = positions["multiplier"].isna()
-    if (positions["venue"] == "us").any():
+    if (positions["listed"] & ~lacking & (positions["venue"] != "india")).any():
         problem = "has no multiplier, though the options have. Add a column, or set multiplier=..."
         Book(positions).refuse(lacking, "type", problem)
     return [
@@ -257,7 +274,7 @@ def _unsized(positions: pd.DataFrame) -> list[str]:
 
 def _repeated(positions: pd.DataFrame) -> list[str]:
     """Two fills of one size look like this, but so does a file that was pasted in twice."""
-    again = positions[positions.drop(columns=["file", "row"]).duplicated()]
+    again = positions[positions.drop(columns=["file", "row", *evidence.COLUMNS]).duplicated()]
     return [
         f"{file}: duplicate positions are added to the earlier ones that they repeat: "
         f"{listed_rows(rows['row'].to_numpy())}. Remove them if they are not held twice."

@@ -1,11 +1,15 @@
 """The sign and the size of each position of an export."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from nsde_risk.io.books.export import Export, listed_rows
+from nsde_risk.io.contracts.known import facts_of
+from nsde_risk.io.contracts.names import is_known_name
 from nsde_risk.io.tables.text import keyword, quoted
-from nsde_risk.numerics.arrays import Floats
+from nsde_risk.numerics.arrays import Bools, Floats
 
 US_MULTIPLIER = 100.0
 
@@ -82,26 +86,106 @@ def stated_multipliers(export: Export) -> Floats:
 
 
 def complete_multipliers(
-    export: Export, contracts: pd.DataFrame, stated: Floats, default: float | None
+    export: Export, contracts: pd.DataFrame, stated: Floats, default: float | None, implied: Floats
 ) -> Floats:
-    """The file's, else ``default``, else the venue's standard. NaN for a contract with none."""
+    """The file's, else ``default``, else the listed contract's, else the ``implied`` one, or NaN.
+
+    Args:
+        implied: (n,) the multiplier that market values and prices show, or NaN.
+    """
     table, derivative = export.table, (contracts["type"] != "underlying").to_numpy()
     values = np.where(np.isnan(stated) & ~derivative, 1.0, stated)
     if default is not None:
         return np.where(np.isnan(values), default, values)
-    name = export.columns.get("contract") or export.columns["underlying"]
-    in_dollars = export.currencies().isin(["", "USD"])
-    listed = np.isnan(values) & np.asarray((contracts["venue"] == "us") & in_dollars)
-    problem = "has a root with a digit, as adjusted and mini contracts do. Give its multiplier."
-    table.refuse(listed & np.asarray(contracts["root"].str.contains(r"\d")), name, problem)
-    if listed.any():
-        export.warn(
-            f"options named by a US symbol take the standard multiplier of {US_MULTIPLIER:g} "
-            f"({listed_rows(table.rows[listed])}); multiplier=... sets another."
+
+    lacking = np.isnan(values)
+    usual = _usual_multipliers(export, contracts, lacking)
+    contradicted = lacking & ~np.isnan(usual + implied) & (usual != implied)
+    if contradicted.any():
+        first = contradicted.argmax()
+        problem = (
+            f"means a multiplier of {implied[first]:g}, but such a contract usually has "
+            f"{usual[first]:g}. Say which is right with a multiplier column, or multiplier=..."
         )
-    values = np.where(listed, US_MULTIPLIER, values)
+        table.fail(contradicted, export.columns["value"], problem)
+    for multipliers, source in (
+        (usual, "options named by a symbol take their standard multiplier"),
+        (implied, "market values and prices give a multiplier"),
+    ):
+        taken = np.isnan(values) & ~np.isnan(multipliers)
+        for multiplier in np.unique(multipliers[taken]):
+            rows = listed_rows(table.rows[taken & (multipliers == multiplier)])
+            export.warn(f"{source} of {multiplier:g} ({rows}); multiplier=... sets another.")
+        values = np.where(taken, multipliers, values)
+
     if (derivative & ~np.isnan(stated)).any():
         # Taking it as one would shrink the position a hundredfold, and nothing would show it.
         problem = "is missing, though other contracts have one. Fill it in, or set multiplier=..."
         table.refuse(np.isnan(values), export.columns["multiplier"], problem)
     return values
+
+
+def _usual_multipliers(export: Export, contracts: pd.DataFrame, lacking: Bools) -> Floats:
+    """Of the options that a symbol names, in their usual currency; NaN for any other row."""
+    listed = contracts.assign(currency=export.currencies())[lacking & contracts["listed"]]
+    usual = np.full(len(contracts), np.nan)
+    for terms, rows in listed.groupby(["underlying", "root", "venue", "currency"]).groups.items():
+        usual[rows] = _usual_multiplier(*terms)
+
+    # Without a column of underlyings, nothing tells an adjusted root from a ticker with a digit.
+    numbered = [root for root in listed["root"].unique() if re.search(r"\d", root)]
+    doubtful = contracts["root"].isin([root for root in numbered if not is_known_name(root)])
+    doubtful &= lacking & (contracts["venue"] == "us") & ~contracts["adjusted"]
+    problem = "has a root with a digit, as adjusted and mini contracts do. Give its multiplier."
+    export.table.refuse(np.asarray(doubtful), _symbol_column(export), problem)
+    return usual
+
+
+def _usual_multiplier(underlying: str, root: str, venue: str, currency: str) -> float:
+    if venue == "india":  # where quantities count units, and not lots
+        return 1.0
+    facts = facts_of(root).otherwise(facts_of(underlying))
+    if facts.multiplier is not None:
+        return facts.multiplier if currency in ("", facts.currency) else np.nan
+    in_dollars = (currency or facts.currency) in ("", "USD")
+    return US_MULTIPLIER if venue == "us" and in_dollars and facts.kind != "future" else np.nan
+
+
+def on_deliverables(export: Export, positions: pd.DataFrame) -> pd.DataFrame:
+    """Return the positions with each adjusted option restated as a standard one.
+
+    An option that delivers D units for M times its strike K pays ``max(D S - M K, 0)`` if it is a
+    call. That is a call at ``K M / D`` with a multiplier of D, and so too for a put.
+    """
+    adjusted = positions["adjusted"].to_numpy()
+    units = np.full(len(positions), np.nan)
+    if "deliverable" in export.columns:
+        # Vendors describe a deliverable in words too, which is no fault in a standard contract.
+        is_number = export.words(export.columns["deliverable"]).str.fullmatch(r"[\d.]+").to_numpy()
+        units[is_number] = export.table.only(is_number).numbers(export.columns["deliverable"])
+        export.table.refuse(units <= 0, export.columns["deliverable"], "must be above zero.")
+    problem = (
+        "has an adjusted root, so it need not deliver what the standard contract does. If it "
+        "delivers only the underlying, give the number of units in a column 'deliverable'."
+    )
+    export.table.refuse(adjusted & np.isnan(units), _symbol_column(export), problem)
+
+    shares = np.where(positions["strike"].notna(), positions["multiplier"] / units, np.nan)
+    restated = ~np.isnan(shares) & (adjusted | (shares != 1))
+    if not restated.any():
+        return positions
+    export.warn(
+        "options with another deliverable are restated as standard ones on that many units: "
+        f"{listed_rows(export.table.rows[restated])}."
+    )
+    positions = positions.copy()
+    for column in positions.columns.intersection(["strike", "book_price", "stated_price"]):
+        positions.loc[restated, column] *= shares[restated]
+    positions.loc[restated, "multiplier"] = units[restated]
+    positions.loc[adjusted, "root"] = ""
+    return positions
+
+
+def _symbol_column(export: Export) -> str:
+    roles = ("root", "contract", "underlying", "description")
+    return next(export.columns[role] for role in roles if role in export.columns)

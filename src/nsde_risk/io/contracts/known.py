@@ -19,14 +19,18 @@ SHIPPED = Path(__file__).with_name("known_contracts.csv")
 OWN_TABLE_VARIABLE = "NSDE_RISK_CONTRACTS"
 """The environment variable that names a user's table, which worker processes thus see too."""
 
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday")
+
 _CHOICES = {
     "kind": ("index", "stock", "fund", "future", "coin", "volatility"),
     "exercise": ("american", "european"),
     "settlement": ("cash", "delivery"),
     "settles_at": ("close", "open", "monthly_open"),
+    "expiry_weekday": WEEKDAYS,
 }
 _COLUMNS = ("name", "other_names", "root_of", "currency", "calendar", "multiplier", *_CHOICES)
 _ANY_ENDING = "*"
+_LONGEST_PREFIX = 32
 _DECORATIONS = re.compile(r"^[$.^]|(?: INDEX| US| US EQUITY)$")
 """What vendors add to a name without changing its meaning, as in ``$SPX`` and ``SPX Index``."""
 
@@ -41,7 +45,8 @@ class Facts:
         calendar: an exchange's code, or ``24/7``.
         settlement: ``cash``, or ``delivery`` of the underlying.
         settles_at: ``close``, ``open``, or ``monthly_open`` if only the series of the third Friday
-            settles on the opening prices. What settles at the open last trades the day before.
+            settles on the opening prices.
+        expiry_weekday: of the options that settle at the open, if their trading ends a day before.
         multiplier: units of the underlying in a listed option.
     """
 
@@ -52,6 +57,7 @@ class Facts:
     exercise: str = ""
     settlement: str = ""
     settles_at: str = ""
+    expiry_weekday: str = ""
     multiplier: float | None = None
 
     def otherwise(self, other: "Facts") -> "Facts":
@@ -90,7 +96,7 @@ def _look_up(name: str, table: Mapping[str, Facts]) -> Facts:
         if spelling in table:
             return table[spelling]
     # The longest pattern is the most specific.
-    for length in range(len(plain) - 1, 0, -1):
+    for length in range(min(len(plain) - 1, _LONGEST_PREFIX), 0, -1):
         pattern = plain[:length] + _ANY_ENDING
         if pattern in table:
             return table[pattern]

@@ -24,9 +24,29 @@ def underlying_of(root: str) -> str:
     return facts_of(name).root_of or name
 
 
+def is_known_name(name: str) -> bool:
+    """Whether a name is a known index, stock, fund or coin. Futures are known only by a prefix."""
+    return facts_of(name).kind not in ("", "future")
+
+
 def is_other_root(name: str) -> bool:
     """Whether a name is an option root that is not its underlying's name, as SPXW is."""
     return bool(facts_of(name).root_of)
+
+
+def is_adjusted_root(root: str, underlying: str) -> bool:
+    """Whether a root is the underlying's own with a digit, as after a merger or an odd split.
+
+    Such a contract keeps its strike and multiplier, but delivers something else.
+
+    >>> is_adjusted_root("SPX1", "SPX"), is_adjusted_root("SYN1", "SYN1")
+    (True, False)
+    """
+    if not root[-1:].isdigit() or underlying_of(root) != root:
+        return False
+    # The OCC writes BRK.B as BRKB.
+    stems = (underlying, re.sub(r"[ ./-]", "", underlying))
+    return underlying_of(root[:-1]) in stems
 
 
 def is_volatility_index(names: pd.Series) -> pd.Series:

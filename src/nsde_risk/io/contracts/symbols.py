@@ -9,6 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from nsde_risk.io.contracts.known import facts_of
+
 
 @dataclass(frozen=True)
 class _Spelling:
@@ -16,17 +18,26 @@ class _Spelling:
 
     Attributes:
         date: the format of the date, once it is stripped of spaces, commas and apostrophes.
-        venue: ``us`` for contracts that clear at the OCC, ``crypto``, or empty if either may be.
-        per_unit: what the written strike is divided by.
+        venue: ``us`` for contracts that clear at the OCC, ``crypto``, ``india``, or empty if any
+            may be.
+        per_unit: what the written strike is divided by; None if that depends on the root.
+        last_trade: whether the date may be the last trading day, and not the expiry.
     """
 
     pattern: str
     date: str
     venue: str = "us"
-    per_unit: int = 1
+    per_unit: int | None = 1
+    last_trade: bool = False
 
+
+FUTURE = "F"
+"""The ``type`` of a future's symbol."""
 
 _OCC_DIGITS = 8
+_THOUSANDTHS = 1000
+_LARGEST_STOCK_STRIKE = 9999
+_LETTER_MONTHS = {"O": "10", "N": "11", "D": "12"}
 _ROOT = r"(?:O:|[-+.$] ?)?(?P<root>[A-Z][A-Z0-9./]{0,5}?)"
 _TYPE = r"(?P<type>[CP])(?:ALL|UT)?"
 _STRIKE = r"\$?(?P<strike>\d[\d,]{0,6}(?:\.\d+)?)"
@@ -34,6 +45,13 @@ _US_DATE = r"(?P<date>\d\d?/\d\d?/\d{4})"
 _DAY_MONTH = r"(?P<date>\d\d? ?[A-Z]{3} ?\d\d)"
 _MONTH_DAY = r"(?P<date>[A-Z]{3} ?\d\d? ?'\d\d)"
 _MONTH_DAY_YEAR = r"(?P<date>[A-Z]{3} \d\d?,? \d{4})"
+_TWS_DATE = r"(?P<date>[A-Z]{3}\d\d?'\d\d)"
+_TIGHT_DATE = r"(?P<date>\d\d?[A-Z]{3}\d\d)"
+# TWS may put the root in brackets after the underlying.
+_TWS_ROOT = rf"(?:[A-Z0-9]+ \()?{_ROOT}\)?"
+_US_EXCHANGE = r"(?: @(?:SMART|CBOE2?|AMEX|ARCA|PSE|ISE|PHLX|BOX|BATS|EDGX|MIAX|NASDAQ\w*))?"
+_INDIAN_ROOT = r"(?P<root>[A-Z][A-Z&-]{1,11})"
+_AS_FUTURE = r"(?P<type>)(?P<strike>)"
 _COIN = r"(?P<root>[A-Z]{2,8})(?:[-_]USD[CT]?)?"
 _COIN_OPTION = r"-(?P<strike>\d+(?:[.D]\d+)?)-(?P<type>[CP])(?:-USD[CT])?"
 
@@ -42,6 +60,8 @@ _SPELLINGS = (
     _Spelling(rf"{_ROOT} ?(?P<date>\d{{6}}){_TYPE}(?P<strike>\d{{8}})", "%y%m%d", per_unit=1000),
     # SPX 200619P3100000: OptionMetrics leaves out the leading zeros
     _Spelling(rf"{_ROOT} (?P<date>\d{{6}}){_TYPE}(?P<strike>\d{{6,7}})", "%y%m%d", per_unit=1000),
+    # BAC 200619P25000 is OptionMetrics's too, but NDX 200619P25000 has its strike in points.
+    _Spelling(rf"{_ROOT} (?P<date>\d{{6}}){_TYPE}(?P<strike>\d{{3,5}})", "%y%m%d", per_unit=None),
     # .SPX200619P3100, -SPX200619P3100, SPX 200619P3100
     _Spelling(rf"{_ROOT} ?(?P<date>\d{{6}}) ?{_TYPE} ?{_STRIKE}", "%y%m%d"),
     # SPX_061920P3100
@@ -49,11 +69,28 @@ _SPELLINGS = (
     # SPX 06/19/2020 3100.00 P, SPX 6/19/2020 Put $3,100.00
     _Spelling(rf"{_ROOT} {_US_DATE} {_STRIKE} ?{_TYPE}", "%m/%d/%Y"),
     _Spelling(rf"{_ROOT} {_US_DATE} {_TYPE} ?{_STRIKE}", "%m/%d/%Y"),
+    # SPX Jun18'20 3100 PUT, DAX Jun19'20 3100 PUT @DTB
+    *(
+        _Spelling(rf"{_TWS_ROOT} {_TWS_DATE} {_STRIKE} {_TYPE}{place}", "%b%d%y", venue, 1, True)
+        for place, venue in ((_US_EXCHANGE, "us"), (r" @[\w.]+", ""))
+    ),
     # SPX Jun 19 '20 $3100 Put, SPX JUN 19 2020 $3,100 PUT
-    _Spelling(rf"{_ROOT} {_MONTH_DAY} {_STRIKE} {_TYPE}(?: @\w+)?", "%b%d%y"),
+    _Spelling(rf"{_ROOT} {_MONTH_DAY} {_STRIKE} {_TYPE}{_US_EXCHANGE}", "%b%d%y"),
+    _Spelling(rf"{_ROOT} {_MONTH_DAY} {_STRIKE} {_TYPE} @[\w.]+", "%b%d%y", ""),
     _Spelling(rf"{_ROOT} {_MONTH_DAY_YEAR} {_STRIKE} {_TYPE}", "%b%d%Y"),
-    # SPX 19JUN20 3100 P, SPX 100 (Weeklys) 19 JUN 20 3100 PUT
+    # SPX 18JUN20 3100 P, SPX 100 18 JUN 20 [AM] 3100 PUT
+    _Spelling(rf"{_ROOT} {_TIGHT_DATE} {_STRIKE} {_TYPE}", "%d%b%y", last_trade=True),
+    _Spelling(rf"{_ROOT} 100 {_DAY_MONTH} \[AM\] {_STRIKE} {_TYPE}", "%d%b%y", last_trade=True),
+    # SPX 100 (Weeklys) 19 JUN 20 3100 PUT
     _Spelling(rf"{_ROOT} (?:100 )?(?:\(\w+\) )?{_DAY_MONTH} {_STRIKE} {_TYPE}", "%d%b%y"),
+    # AEX P600.00 19JUN20, P ODAX 20200619 3100 M
+    _Spelling(rf"{_ROOT} {_TYPE}{_STRIKE} {_TIGHT_DATE}", "%d%b%y", ""),
+    _Spelling(rf"{_TYPE} {_ROOT} (?P<date>\d{{8}}) {_STRIKE}(?: [MW])?", "%Y%m%d", ""),
+    # NIFTY2061810000PE, NIFTY20D1713600CE, NIFTY 18JUN20 10000 PE
+    _Spelling(
+        rf"{_INDIAN_ROOT}(?P<date>\d\d[1-9OND]\d\d){_STRIKE}(?P<type>[CP])E", "%y%m%d", "india"
+    ),
+    _Spelling(rf"{_INDIAN_ROOT} {_DAY_MONTH} {_STRIKE} (?P<type>[CP])E", "%d%b%y", "india"),
     # SPX|20200619|3100.00P
     _Spelling(rf"{_ROOT}\|(?P<date>\d{{8}})\|{_STRIKE}W?{_TYPE}", "%Y%m%d"),
     # SPX US 06/19/20 P3100 Index, SX5E 06/19/20 P3100 Index
@@ -69,15 +106,21 @@ _SPELLINGS = (
     _Spelling(rf"{_COIN}-{_DAY_MONTH}{_COIN_OPTION}", "%d%b%y", "crypto"),
     _Spelling(rf"{_COIN}-(?P<date>\d{{6}}){_COIN_OPTION}", "%y%m%d", "crypto"),
 )
+_FUTURES = (
+    # ES Mar20'20 @GLOBEX, ES 20MAR20
+    _Spelling(rf"{_ROOT} {_TWS_DATE}(?: FUT)?(?: @[\w.]+)?{_AS_FUTURE}", "%b%d%y", ""),
+    _Spelling(rf"{_ROOT} {_TIGHT_DATE}(?: FUT)?{_AS_FUTURE}", "%d%b%y", ""),
+)
 
 
-def parse_symbols(symbols: pd.Series) -> pd.DataFrame:
-    """For each cell: ``root, expiry, strike, type`` (C or P) and ``venue``.
+def parse_symbols(symbols: pd.Series, *, futures: bool = False) -> pd.DataFrame:
+    """For each cell: ``root, expiry, strike, type`` (C or P), ``venue`` and ``last_trade``.
 
-    All are empty or missing for a cell that is no option's symbol.
+    All are empty, missing or false for a cell that is no option's symbol. With ``futures``, a
+    future's symbol is read too, if it gives the day of expiry.
 
     >>> parse_symbols(pd.Series(["SPXW  200619P03100000"])).astype("str").iloc[0].tolist()
-    ['SPXW', '2020-06-19', '3100.0', 'P', 'us']
+    ['SPXW', '2020-06-19', '3100.0', 'P', 'us', 'False']
     """
     texts = pa.array(symbols.astype("str").fillna(""), pa.large_string())
     texts = texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts
@@ -88,8 +131,8 @@ def parse_symbols(symbols: pd.Series) -> pd.DataFrame:
         stems = pc.utf8_replace_slice(texts, -_OCC_DIGITS, 2**31, "0" * _OCC_DIGITS)
         parsed = _parse(stems, _SPELLINGS[:1])
         if not parsed["expiry"].hasnans:
-            return parsed.assign(strike=np.asarray(pc.cast(digits, pa.int64())) / 1000)
-    return _parse(texts, _SPELLINGS)
+            return parsed.assign(strike=np.asarray(pc.cast(digits, pa.int64())) / _THOUSANDTHS)
+    return _parse(texts, _SPELLINGS + _FUTURES if futures else _SPELLINGS)
 
 
 def _parse(cells: pa.Array, spellings: Sequence[_Spelling]) -> pd.DataFrame:
@@ -98,6 +141,7 @@ def _parse(cells: pa.Array, spellings: Sequence[_Spelling]) -> pd.DataFrame:
     texts = pc.utf8_trim(pc.replace_substring_regex(texts, r"[\p{Z}\p{C}]+", " "), " '")
     words = {name: np.full(len(texts), "", object) for name in ("root", "type", "venue")}
     expiry, strike = np.full(len(texts), "NaT", "datetime64[s]"), np.full(len(texts), np.nan)
+    last_trade = np.zeros(len(texts), bool)
     possible = np.asarray(pc.match_substring_regex(texts, r"[A-Z].*\d\d"))
     for spelling in spellings:
         if not len(left := np.flatnonzero(np.isnat(expiry) & possible)):
@@ -107,23 +151,50 @@ def _parse(cells: pa.Array, spellings: Sequence[_Spelling]) -> pd.DataFrame:
         if not len(rows):
             continue
         dates = parts.field("date").dictionary_encode()
-        padded = (re.sub(r"(^|\D)(\d)(\D)", r"\g<1>0\2\3", d) for d in dates.dictionary.to_pylist())
-        bare = [re.sub(r"[ ,']", "", date) for date in padded]
+        bare = [_bare_date(date) for date in dates.dictionary.to_pylist()]
         distinct = pd.to_datetime(bare, format=spelling.date, errors="coerce")
         expiry[rows] = distinct.to_numpy()[np.asarray(dates.indices)]
-        number = pc.replace_substring(
-            pc.replace_substring(parts.field("strike"), ",", ""), "D", "."
-        )
-        strike[rows] = np.asarray(pc.cast(number, pa.float64())) / spelling.per_unit
         for name in "root", "type":
             words[name][rows] = parts.field(name).to_numpy(zero_copy_only=False)
         words["venue"][rows] = spelling.venue
+        last_trade[rows] = spelling.last_trade
+        if spelling in _FUTURES:
+            words["type"][rows] = FUTURE
+            continue
+        digits = pc.replace_substring(parts.field("strike"), ",", "")
+        written = np.asarray(pc.cast(pc.replace_substring(digits, "D", "."), pa.float64()))
+        per_unit = spelling.per_unit or _strike_units(words["root"][rows], written)
+        strike[rows] = written / per_unit
     valid, codes = ~np.isnat(expiry), np.asarray(coded.indices)
     root, kind, venue = (
         pd.array(np.where(valid, each, ""), dtype="str").take(codes) for each in words.values()
     )
     numbers = {"expiry": expiry[codes], "strike": np.where(valid, strike, np.nan)[codes]}
-    return pd.DataFrame({"root": root, **numbers, "type": kind, "venue": venue}, copy=False)
+    columns = {"root": root, **numbers, "type": kind, "venue": venue}
+    return pd.DataFrame(columns | {"last_trade": (last_trade & valid)[codes]}, copy=False)
+
+
+def _bare_date(text: str) -> str:
+    """Return a symbol's date with two digits for day and month, and without spaces or marks."""
+    indian = re.fullmatch(r"(\d\d)([1-9OND])(\d\d)", text)
+    if indian:
+        month = _LETTER_MONTHS.get(indian[2], f"0{indian[2]}")
+        return indian[1] + month + indian[3]
+    padded = re.sub(r"(^|\D)(\d)(\D)", r"\g<1>0\2\3", text)
+    return re.sub(r"[ ,']", "", padded)
+
+
+def _strike_units(roots: np.ndarray, written: np.ndarray) -> np.ndarray:
+    """Return 1,000 for the strikes that are in thousandths, and 1 for the others.
+
+    No option on a stock has a strike of five digits, so one such symbol speaks for its whole root.
+    """
+    scaled_roots = [
+        root
+        for root in np.unique(roots[written > _LARGEST_STOCK_STRIKE])
+        if facts_of(root).kind not in ("index", "coin", "future")
+    ]
+    return np.where(np.isin(roots, scaled_roots), _THOUSANDTHS, 1)
 
 
 def holds_symbols(cells: pd.Series) -> bool:

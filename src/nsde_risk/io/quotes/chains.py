@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from nsde_risk.io.contracts.names import is_adjusted_root
 from nsde_risk.io.quotes import layouts, units
 from nsde_risk.io.quotes.checks.log import Log, refuse
 from nsde_risk.io.quotes.common import carry_columns, quote_frame
@@ -76,6 +77,7 @@ def parse_chain(fields: Fields, *, dated: bool) -> pd.DataFrame:
     }
     parts = [quote_frame(fields, dates, names, spot, columns | side) for side in sides]
     quotes = pd.concat(parts).sort_values("row", kind="stable") if len(parts) > 1 else parts[0]
+    quotes = _without_adjusted(fields, quotes)
     if futures is not None:
         quotes = _with_futures(quotes, futures)
     if fields.columns.get("future", "") == fields.columns.get("spot"):
@@ -87,11 +89,30 @@ def parse_chain(fields: Fields, *, dated: bool) -> pd.DataFrame:
     return quotes
 
 
+def _without_adjusted(fields: Fields, quotes: pd.DataFrame) -> pd.DataFrame:
+    """An adjusted contract delivers something else, so its price says nothing of the smile."""
+    numbered = [root for root in quotes["root"].unique() if root[-1:].isdigit()]
+    pairs = quotes.loc[quotes["root"].isin(numbered), ["root", "underlying"]].drop_duplicates()
+    for root, name in pairs.itertuples(index=False):
+        if is_adjusted_root(root, name):
+            adjusted = (quotes["root"] == root) & (quotes["underlying"] == name)
+            if adjusted.all():
+                raise Doubt(
+                    f"{fields.table.name} has only options of the adjusted root {root}, which do "
+                    f"not deliver what the standard ones on {name} do.",
+                    fields.table.name,
+                )
+            detail = f"options of the adjusted root {root} are other contracts, and are left out"
+            fields.warn("adjusted_root", "dropped", detail, int(adjusted.sum()))
+            quotes = quotes[~adjusted]
+    return quotes
+
+
 def _options_and_futures(fields: Fields) -> tuple[Fields, Fields | None]:
     """Exchanges list futures, and sometimes the underlying, among the options."""
     if fields.has("type"):
-        words = pd.Series(fields.table.labels(fields.columns["type"], spell=keyword))
-        if words.isin(layouts.OPTION_TYPES).all():
+        words = pd.Series(fields.table.labels(fields.columns["type"], spell=layouts.type_word))
+        if words.isin(fields.settings.option_types).all():
             return fields, None
         kind = words.map(layouts.NOT_OPTIONS)
         if fields.has("strike") and (words == "").any():

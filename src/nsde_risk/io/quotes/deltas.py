@@ -19,9 +19,14 @@ if TYPE_CHECKING:
 
 
 def place_deltas(surfaces: pd.DataFrame, atm_convention: str, log: Log) -> pd.DataFrame:
-    """Fill in ``strike`` from ``convention`` and ``signed_delta``, which is zero for ATM."""
+    """Fill in ``strike`` from ``convention`` and ``signed_delta``, which is zero for ATM.
+
+    A quote's own ``atm_label``, if the frame has that column, wins over ``atm_convention``.
+    """
+    labels = surfaces.get("atm_label", pd.Series("", surfaces.index)).fillna("")
+    means_forward = labels.mask(labels == "", atm_convention) == "forward"
     wanted = surfaces.strike.isna() & surfaces.moneyness.isna() & surfaces.signed_delta.notna()
-    at_forward = (surfaces.signed_delta == 0) & (atm_convention == "forward")
+    at_forward = (surfaces.signed_delta == 0) & means_forward
     wanted &= (surfaces.convention != "forward") | at_forward
     rows = surfaces[wanted & (surfaces.iv > 0) & (surfaces.days > 0)]
     if rows.empty:
@@ -39,9 +44,8 @@ def place_deltas(surfaces: pd.DataFrame, atm_convention: str, log: Log) -> pd.Da
     delta = (rows.signed_delta / foreign.where(spot_delta).fillna(1.0)).to_numpy()
     s = (rows.iv * np.sqrt(rows.days / 365)).to_numpy()
     m = _log_moneyness(delta, s, adjusted.to_numpy())
-    m[delta == 0] = (
-        0 if atm_convention == "forward" else (np.where(adjusted, -0.5, 0.5) * s**2)[delta == 0]
-    )
+    neutral = np.where(adjusted, -0.5, 0.5) * s**2
+    m[delta == 0] = np.where(at_forward[rows.index], 0.0, neutral)[delta == 0]
     problem = "no strike has this delta. Check dataset.delta_convention and the rates."
     refuse(rows[np.isnan(m) & (rows.signed_delta.abs() <= 0.5)], problem)
     detail = "no strike has so large a delta, under dataset.delta_convention"

@@ -14,8 +14,9 @@ import pandas as pd
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.contracts.names import is_other_root, underlying_name, underlying_of
+from nsde_risk.io.contracts.settlement import expiry_after, names_last_trading_day
 from nsde_risk.io.contracts.symbols import parse_symbols
-from nsde_risk.io.quotes.layouts import OPTION_TYPES, OTHER_NAMES, Layout
+from nsde_risk.io.quotes.layouts import OTHER_NAMES, Layout, type_word
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.io.tables.columns import Table
 from nsde_risk.io.tables.dates import date_in, is_ambiguous, parse_date
@@ -147,10 +148,13 @@ class Fields:
         """Calendar days to expiry, from an expiry date, days, years or a tenor such as 3M."""
         if self.has("expiry") and not self._expiry_is_vague():
             role = "expiry"
-            days = (self._expiries() - dates).astype(np.float64)
+            is_last_trade = np.full(len(dates), names_last_trading_day(self.columns[role]))
+            days = (self._after_last_trade(self._expiries(), is_last_trade) - dates).astype(float)
         elif self.has_symbols and not self.has("tau"):
             role = self.symbol_role
-            days = (self.symbol_part("expiry").astype("datetime64[D]") - dates).astype(np.float64)
+            spelled = self.symbol_part("expiry").astype("datetime64[D]")
+            expiries = self._after_last_trade(spelled, self.symbols["last_trade"].to_numpy())
+            days = (expiries - dates).astype(float)
         elif self.has("days"):
             role, days = "days", self.numbers("days", required=True)
             if days.max() <= 10 and role not in self.settings.columns:
@@ -177,6 +181,18 @@ class Fields:
         if role in ("days", "tau", "tenor"):
             self.refuse(days < 0, role, "is negative.")
         return days
+
+    def _after_last_trade(self, dates: Dates, is_last_trade: Bools) -> Dates:
+        """The expiries of options with these dates, of which some are last trading days."""
+        if not is_last_trade.any():
+            return dates
+        roots = pd.Series(self.roots())
+        if self.has("underlying"):
+            roots = roots.mask(roots == "", pd.Series(self.underlyings(listed=True)))
+        expiries = np.where(is_last_trade, expiry_after(roots, dates), dates)
+        detail = "options that settle at the open expire on the day after their last trading day"
+        self.note("expiry", "assumed", detail, int((expiries > dates).sum()))
+        return expiries
 
     def _expiry_is_vague(self) -> bool:
         """Whether the symbols give the expiries, and the column only the likes of "March 20"."""
@@ -208,7 +224,14 @@ class Fields:
 
     def is_call(self) -> Bools:
         if self.has("type"):
-            return self.table.choices(self.columns["type"], OPTION_TYPES).astype(bool)
+            types = self.settings.option_types
+            words = self.table.labels(self.columns["type"], spell=type_word)
+            problem = (
+                "is not one of call, c, put or p. For other words, set the likes of "
+                "dataset.type_words={call:Kauf,put:Verkauf}."
+            )
+            self.refuse(~np.asarray(words.isin(list(types))), "type", problem)
+            return np.asarray(words.isin([word for word, is_call in types.items() if is_call]))
         if not self.has_symbols:
             self.lacks("type", "call or put", "; for calls only, set dataset.columns.call_price")
         return np.asarray(self.symbol_part("type") == "C")

@@ -68,7 +68,13 @@ def _by_column(fields: Fields, rows: pd.DataFrame) -> pd.DataFrame:
         return fields.table.numbers(column, percent=True) * (0.01 if signed else unit)
 
     parts = [
-        rows.assign(kind=kind, size=size, iv=values(column), smile=rows.row)
+        rows.assign(
+            kind=kind,
+            size=size,
+            atm_label=layouts.atm_convention(column),
+            iv=values(column),
+            smile=rows.row,
+        )
         for column, (kind, size) in points.items()
     ]
     return pd.concat(parts, ignore_index=True)
@@ -84,7 +90,8 @@ def _by_row(fields: Fields, rows: pd.DataFrame) -> pd.DataFrame:
     outright = ~np.isin(kind, ("rr", "bf"))
     fields.refuse(~outright & ~outright.any(), "label", "needs rows labelled ATM beside it.")
     iv = fields.numbers("iv", percent=True) * _unit(fields, rows, outright)
-    quotes = rows.assign(kind=kind, size=size, iv=iv)
+    atm_label = np.array([layouts.atm_convention(label) for label in labels])[codes]
+    quotes = rows.assign(kind=kind, size=size, atm_label=atm_label, iv=iv)
     again = quotes.groupby([*_SMILE[:-1], "kind", "size"], dropna=False).cumcount()
     return quotes.assign(smile=again)
 

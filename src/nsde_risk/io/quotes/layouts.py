@@ -8,6 +8,7 @@ from functools import lru_cache
 from nsde_risk.io.contracts.names import underlying_name
 from nsde_risk.io.contracts.symbols import holds_symbols
 from nsde_risk.io.tables.columns import Table
+from nsde_risk.io.tables.records import JSON_KEY
 from nsde_risk.io.tables.text import keyword, tidy
 
 # Headers are compared by `keyword`, and of several that are present the first listed wins.
@@ -25,7 +26,8 @@ _SYNONYMS = {
     "tenor": "",
     "tau": "years years_to_expiry years_to_maturity expiry_years maturity_years tenor_years",
     "expiry": "expiry_date expiration expiration_date expire_date exdate maturity_date maturity "
-    "exp exp_date expiry_dt expir_date xpry_dt",
+    "exp exp_date expiry_dt expir_date xpry_dt last_trade_date_or_contract_month "
+    "last_trading_day last_trading_date",
     "iv": "implied_volatility implied_vol impl_volatility impl_vol imp_vol ivol volatility "
     "mark_iv mid_iv",
     "bid_iv": "iv_bid",
@@ -34,7 +36,8 @@ _SYNONYMS = {
     "moneyness": "",
     "label": "pillar delta_label",
     "strike": "strike_price impl_strike exercise_price strike_pr strk_pric",
-    "type": "option_type cp_flag call_put put_call cp right option_typ optn_tp opt_type",
+    "type": "option_type cp_flag call_put put_call cp right option_typ optn_tp opt_type "
+    "contract_type",
     "price": "option_price mid mid_price mark mark_price settle settlement_price last last_price "
     "settle_pr settle_price settlement sttlm_pric midpoint last_sale ltp",
     "bid": "bid_price best_bid best_bid_price bid_px bid_px_00",
@@ -44,9 +47,9 @@ _SYNONYMS = {
     "rate": "interest_rate risk_free_rate zero_rate domestic_rate",
     "dividend_yield": "div_yield foreign_rate",
     "discount": "discount_factor",
-    "root": "option_root",
+    "root": "option_root trading_class",
     "contract": "contract_symbol option_symbol instrument_name contract_name raw_symbol "
-    "occ_symbol osi_symbol option_code",
+    "occ_symbol osi_symbol option_code local_symbol",
     "exercise": "exercise_style",
 }
 # With a call and a put on one row, each of these roles is there twice.
@@ -54,7 +57,7 @@ _SYNONYMS |= {
     f"{side}_{role}": " ".join(
         f"{prefix}_{name}"
         for name in (role, *_SYNONYMS[role].split())
-        for prefix in (side, f"{side}s", side[0])
+        for prefix in (side, f"{side}s", side[0], f"{side[0]}e")
     )
     + f" {role}_{side}" * (role != "contract")
     + f" {side}s {side[0]}_opra" * (role == "contract")
@@ -66,6 +69,8 @@ ROLES = {role: (role, *names.split()) for role, names in _SYNONYMS.items()}
 
 OPTION_TYPES = dict.fromkeys(("call", "c", "calls", "ce", "ca"), True)
 OPTION_TYPES |= dict.fromkeys(("put", "p", "puts", "pe", "pa"), False)
+OPTION_TYPES |= dict.fromkeys(("買權", "买权", "认购", "認購", "看涨"), True)
+OPTION_TYPES |= dict.fromkeys(("賣權", "卖权", "认沽", "認沽", "看跌"), False)
 """Whether a word means a call. India's exchanges add E or A for the exercise style."""
 
 NOT_OPTIONS = {"xx": "future", "fut": "future", "future": "future", "futures": "future"}
@@ -77,6 +82,8 @@ OTHER_NAMES = ("act_symbol", "tckr_symb", "und_symbol", "underlying_name", "stoc
 """Rarer headers of the underlying. Like a lone code, one name in them yields to the setting."""
 
 _POINTS = {"c": "c|call", "p": "p|put", "rr": "rr|riskreversal", "bf": "bf|fly|bfly|butterfly|str"}
+_ATM_LABELS = {"atm": "", "atmf": "forward", "atmfwd": "forward", "atmforward": "forward"}
+_ATM_LABELS |= dict.fromkeys(("dns", "atmdns", "atmdn"), "delta_neutral")
 _BLOOMBERG_VOL = re.compile(r"(\d+)(MTH|DAY)_IMPVOL_(\d+(?:\.\d+)?)%MNY_DF(?:[_ ](.+))?", re.I)
 _BLOOMBERG_SPOT = re.compile(r"PX_LAST(?:[_ ](.+))?", re.I)
 
@@ -204,6 +211,19 @@ _VENDORS = (
     Layout("NSE bhavcopy", ("expiry_dt", "strike_pr", "option_typ"), day_first=True),
     Layout("NSE bhavcopy, UDiFF", ("xpry_dt", "strk_pric"), {"price": ("sttlm_pric", "cls_pric")}),
     Layout("Databento", ("bid_px_00", "ask_px_00"), {"price": ()}, american=True),
+    Layout(
+        "Polygon aggregates",
+        ("ticker", "window_start", "close"),
+        {"date": ("window_start",), "time": ("window_start",), "price": ("close",)},
+        american=True,
+    ),
+    Layout(
+        "TAIFEX",
+        ("交易日期", "契約", "履約價", "買賣權"),
+        {"date": ("交易日期",), "underlying": ("契約",), "expiry": ("契約到期日",)}
+        | {"strike": ("履約價",), "type": ("買賣權",), "price": ("結算價", "收盤價")}
+        | {"bid": ("最後最佳買價",), "ask": ("最後最佳賣價",)},
+    ),
     Layout("Yahoo Finance", ("contract_symbol", "last_trade_date"), american=True),
     Layout(
         "Deribit",
@@ -220,7 +240,7 @@ _KNOWN = frozenset(
     for headers in (
         *ROLES.values(),
         OTHER_NAMES,
-        ("side",),
+        ("side", "option", JSON_KEY),
         LABELLED.headers["iv"],
         *(names for layout in _VENDORS for names in (layout.signature, *layout.headers.values())),
     )
@@ -249,16 +269,27 @@ def is_known(header: str) -> bool:
     return keyword(header) in _KNOWN or is_field or labelled_point(header) is not None
 
 
+def type_word(text: str) -> str:
+    """The form in which words for call and put are compared. The sign tells -1 from 1."""
+    text = tidy(text)
+    return text.removeprefix("+") if re.fullmatch(r"[+-]?\d+", text) else keyword(text)
+
+
 def labelled_point(label: str) -> tuple[str, float] | None:
     """The kind (atm, c, p, rr or bf) and the size of the delta in the likes of "25D RR"."""
     text = re.sub(r"(vol|iv)$", "", keyword(label))
-    if text in ("atm", "atmf", "dns", "atmdns"):
+    if text in _ATM_LABELS:
         return "atm", 0.5
     size = r"([1-4][05]|5)(?:d|delta|\u03b4)?"
     for kind, words in _POINTS.items():
         if found := re.fullmatch(rf"{size}(?:{words})|(?:{words}){size}", text):
             return kind, int(found[1] or found[2]) / 100
     return None
+
+
+def atm_convention(label: str) -> str:
+    """The strike that a label such as ATMF names; empty if it leaves that open, as ATM does."""
+    return _ATM_LABELS.get(re.sub(r"(vol|iv)$", "", keyword(label)), "")
 
 
 def label_column(table: Table) -> str | None:
@@ -276,7 +307,8 @@ def label_column(table: Table) -> str | None:
 def name_sides(header: list[str], titles: Sequence[str]) -> list[str]:
     """Where the same headers stand left and right of the strike, say which side each is."""
     # pandas numbers the second of two equal headers.
-    bare = [re.sub(r"\.1$", "", name) if name[:-2] in header else name for name in header]
+    present = set(header)
+    bare = [re.sub(r"\.1$", "", name) if name[:-2] in present else name for name in header]
     words = [keyword(name) for name in bare]
     strikes = [n for n, word in enumerate(words) if word in map(keyword, ROLES["strike"])]
     if len(strikes) != 1:
@@ -331,16 +363,14 @@ def assign_roles(table: Table, layout: Layout, mapping: Mapping[str, str | None]
         if "contract" not in mapped:
             columns["contract"] = symbols
     elif "contract" not in columns and mapping.get("contract", True):
-        for column in filter(None, map(table.find, ("symbol", "ticker"))):
+        for column in filter(None, map(table.find, ("symbol", "ticker", "option", JSON_KEY))):
             if holds_symbols(table.cells[column]):
                 columns["contract"] = column
-    side = table.find("side") if mapping.get("type", True) else None
-    if (
-        side
-        and side not in taken
-        and keyword(str(table.cells[side].head(1).squeeze())) in OPTION_TYPES
-    ):
-        columns.setdefault("type", side)  # elsewhere it is the side of a trade
+    for side in map(table.find, ("side", JSON_KEY)) if mapping.get("type", True) else ():
+        if side is None or side in taken:
+            continue
+        if keyword(str(table.cells[side].head(1).squeeze())) in OPTION_TYPES:
+            columns.setdefault("type", side)  # elsewhere it is the side of a trade
     other = table.find(*OTHER_NAMES) if mapping.get("underlying", True) else None
     if other and other not in taken:
         columns.setdefault("underlying", other)

@@ -9,8 +9,13 @@ from nsde_risk.io.quotes.fields import Fields
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.io.tables.columns import Table
 from nsde_risk.io.tables.headers import Wanted
-from nsde_risk.io.tables.sources import read_tables
-from nsde_risk.io.tables.text import keyword
+from nsde_risk.io.tables.sources import is_one_of, read_tables
+from nsde_risk.io.tables.text import is_missing, keyword, tidy
+
+_KEYED_ROLES = ("date", "underlying", "spot", "expiry")
+"""A key of the same name stands in for such a column, if that is absent or empty."""
+_SHARED_ROLES = (*_KEYED_ROLES, "time", "days", "tenor", "strike", "forward", "root", "rate")
+"""What a JSON document may say once for many quotes. A price there is the underlying's."""
 
 
 def wanted(settings: ReadSettings, all_columns: bool = False) -> Wanted:
@@ -19,7 +24,8 @@ def wanted(settings: ReadSettings, all_columns: bool = False) -> Wanted:
     def known(header: str) -> bool:
         return layouts.is_known(header) or (bool(mapped) and keyword(header) in mapped)
 
-    return Wanted(known, all_columns, layouts.name_sides)
+    shared = [name for role in _SHARED_ROLES for name in layouts.ROLES[role]]
+    return Wanted(known, all_columns, layouts.name_sides, shared=is_one_of([*shared, *mapped]))
 
 
 def named_curves(settings: ReadSettings) -> list[tuple[str, Table]]:
@@ -40,6 +46,9 @@ def assigned(table: Table, settings: ReadSettings, *, strict: bool = True) -> Fi
     layout = layouts.recognise(table)
     present = {r: name for r, name in settings.columns.items() if not name or table.find(str(name))}
     fields = Fields(table, layout, layouts.assign_roles(table, layout, present), settings)
+    for role in _KEYED_ROLES:
+        if getattr(settings, role) is not None and _is_empty(table, fields.columns.get(role)):
+            del fields.columns[role]
     table.concluded("the roles of its columns", (layout.name, dict(fields.columns)))
     # One mapping serves files of several layouts, so a role found by its usual name will do.
     lacking = settings.columns.keys() - present.keys() - fields.columns.keys()
@@ -51,6 +60,13 @@ def assigned(table: Table, settings: ReadSettings, *, strict: bool = True) -> Fi
     for note in table.notes:
         fields.note(*file_note(note), 1)
     return fields
+
+
+def _is_empty(table: Table, column: str | None) -> bool:
+    if column is None:
+        return False
+    cells = table.cells[column].dropna().astype("str").unique()
+    return all(is_missing(tidy(text)) for text in cells)
 
 
 def file_note(note: str) -> tuple[str, str, str]:

@@ -9,7 +9,7 @@ from numbers import Real
 from nsde_risk.errors import InputError
 from nsde_risk.io.contracts.listings import Style
 from nsde_risk.io.contracts.names import underlying_name
-from nsde_risk.io.quotes.layouts import ROLES
+from nsde_risk.io.quotes.layouts import OPTION_TYPES, ROLES, type_word
 from nsde_risk.io.tables.columns import Spelling
 from nsde_risk.io.tables.dates import day_first_proofs, is_ambiguous, parse_date
 from nsde_risk.io.tables.sources import Source
@@ -33,7 +33,8 @@ class ReadSettings:
     Attributes:
         columns: the file's header for a role, as in ``{"iv": "Sigma"}``; an empty name hides a
             column that would be misunderstood.
-        date, underlying, spot, expiry: stand in for a column that the file lacks.
+        type_words: the file's own words for the two types, as in ``{call: Kauf, put: Verkauf}``.
+        date, underlying, spot, expiry: stand in for a column that the file lacks or leaves empty.
         day_first: whether 02/03/2020 is in March.
         decimal, encoding, sheet: ``point`` or ``comma``, the text encoding, and the worksheet.
         iv_unit, rate_unit, dividend_unit: ``auto``, ``fraction`` or ``percent``.
@@ -75,6 +76,7 @@ class ReadSettings:
     on_futures: bool | tuple[str, ...] | None = None
     delivered: bool | tuple[str, ...] | None = None
     events: Source | None = None
+    type_words: dict[str, str | int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for key in _STYLE_KEYS:
@@ -89,6 +91,7 @@ class ReadSettings:
                     f"dataset.columns: {role!r} is not a role. Write role: header, as in "
                     f"{{iv: Sigma}}. The roles are {', '.join(ROLES)}."
                 )
+        self._check_type_words()
         for key, choices in _CHOICES.items():
             if (value := getattr(self, key)) not in choices:
                 named = ", ".join(filter(None, choices))
@@ -102,6 +105,21 @@ class ReadSettings:
         for key in ("date", "expiry"):
             if (value := getattr(self, key)) is not None and _day(value) is None:
                 raise InputError(f"dataset.{key}: write {value!r} like 2024-01-31.")
+
+    def _check_type_words(self) -> None:
+        words = self.type_words
+        is_mapping = isinstance(words, Mapping) and set(words) <= {"call", "put"}
+        if not is_mapping or len({type_word(str(word)) for word in words.values()}) < len(words):
+            raise InputError(
+                "dataset.type_words gives the file's word for a call and another for a put, as in "
+                "{call: Kauf, put: Verkauf}."
+            )
+
+    @property
+    def option_types(self) -> dict[str, bool]:
+        """Whether a word, as from ``type_word``, means a call."""
+        own = {type_word(str(word)): kind == "call" for kind, word in self.type_words.items()}
+        return OPTION_TYPES | own
 
     def style(self, underlying: str) -> Style:
         """What the keys say of one underlying. A list says nothing of those that it leaves out."""

@@ -19,6 +19,7 @@ from nsde_risk.io.tables.columns import Doubt, Spelling, Table
 from nsde_risk.io.tables.delimited import Span, header_of, read_delimited
 from nsde_risk.io.tables.files import GZIP, file_errors, unzipped
 from nsde_risk.io.tables.headers import Wanted
+from nsde_risk.io.tables.records import is_json
 from nsde_risk.io.tables.sources import PARQUET, from_arrow, opened_parquet, read_content, read_part
 
 BLOCK_BYTES, BLOCK_ROWS = 2**22, 2**16
@@ -46,7 +47,7 @@ def read_blocks(path: Path, wanted: Wanted, spelling: Spelling) -> Iterator[Bloc
     """A small file is one block.
 
     Raises:
-        Doubt: for a workbook, text that is not UTF-8, or a pipe, which cannot be read twice.
+        Doubt: for a workbook, JSON, text that is not UTF-8, or a pipe, which is read only once.
     """
     if not path.is_file():
         raise Doubt(f"{path} is no plain file.", str(path))
@@ -108,6 +109,8 @@ def _text_blocks(stream: Any, name: str, wanted: Wanted, spelling: Spelling) -> 
         return
     if b"\x00" in data[:4096] or data.startswith((PARQUET, *workbooks.SIGNATURES)):
         raise Doubt(f"{name} is not UTF-8 text.", name)
+    if is_json(data):
+        raise Doubt(f"{name} is JSON.", name)
     while data:
         last = len(data) < BLOCK_BYTES + margin
         cut = len(data) if last else data.rfind(b"\n", 0, BLOCK_BYTES) + 1

@@ -30,7 +30,7 @@ from nsde_risk.io.tables.sections import wanted_sections
 
 _SEPARATORS = ",;\t|"
 _HEAD_BYTES = 2**20
-_LINE = re.compile(rb"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
+_LINE = re.compile(rb"[^\r\n]*(?:\r{0,4}\n|\r)|[^\r\n]+")
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def read_delimited(
         raise InputError(f"{name} is empty.")
     separator, rows, place, recognised = _locate(lines, wanted)
     if recognised < 2 and re.search(rb"[\x00-\x08]", data[:4096]):
-        raise InputError(f"{name} is not a table in CSV, TSV, gzip, Parquet or Excel form.")
+        raise InputError(f"{name} is not a table in CSV, TSV, JSON, gzip, Parquet or Excel form.")
 
     def table(header: int, body: bytes, titles: tuple[str, ...]) -> Table:
         loaded = wanted if recognised >= 2 else replace(wanted, all_columns=True)
@@ -100,10 +100,10 @@ def read_delimited(
         mark = "." if separator == "," else None
         return Table(name, cells, names, spelling, mark, decoded.likely_encoding, notes, titles)
 
-    if wanted.section is not None and _may_have_sections(data, separator):
+    if wanted.sections is not None and _may_have_sections(data, separator):
         lines = _LINE.findall(data)
         rows = [_split(line.decode(errors="replace"), separator) for line in lines]
-    sections, titles, notes = wanted_sections(rows, wanted)
+    sections, titles, notes = wanted_sections(rows, wanted, name)
     tables = [table(s.header, b"".join(lines[s.header + 1 : s.end]), titles) for s in sections]
     if not tables:
         body = data[sum(map(len, lines[: place + 1])) :]
@@ -145,7 +145,7 @@ def _read_table(
     """The names in the header ``line``, the wanted cells of ``body``, and what was skipped."""
     header = _split(line.decode(errors="replace"), separator)
     while header and not header[-1].strip():
-        header = header[:-1]
+        header.pop()
     names = name_columns(header, wanted, name, titles)
     padded = f"{separator} ".encode()
     if padded in line:  # Arrow sees a quote only right after the separator

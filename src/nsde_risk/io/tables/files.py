@@ -20,6 +20,7 @@ logger = logging.getLogger(__name__)
 
 GZIP = b"\x1f\x8b"
 _SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".ods")
+_JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -51,18 +52,22 @@ def list_files(path: str | Path) -> list[Path]:
 
 
 def _folder(path: Path) -> list[Path]:
-    files = []
-    for entry in sorted(path.iterdir()):
-        name = entry.name.lower()
-        if name.startswith((".", "~$", "_")):  # lock files and the like
-            continue
-        if entry.is_file() and name.endswith(_SUFFIXES) and not name.startswith("readme"):
-            files.append(entry)
-        else:
-            logger.warning("%s is not a table, and is not read.", entry)
+    # Names that begin so are lock files and the like.
+    entries = [e for e in sorted(path.iterdir()) if not e.name.startswith((".", "~$", "_"))]
+    # Beside other tables, a JSON file is more likely to describe them than to be one.
+    files = _ending_in(entries, _SUFFIXES) or _ending_in(entries, _JSON_SUFFIXES)
+    for entry in sorted(set(entries) - set(files)):
+        logger.warning("%s is not a table, and is not read.", entry)
     if not files:
-        raise InputError(f"{path} holds no tables: no file ends in {', '.join(_SUFFIXES)}.")
+        suffixes = ", ".join(_SUFFIXES + _JSON_SUFFIXES)
+        raise InputError(f"{path} holds no tables: no file ends in {suffixes}.")
     return files
+
+
+def _ending_in(entries: list[Path], suffixes: tuple[str, ...]) -> list[Path]:
+    files = [entry for entry in entries if entry.is_file()]
+    tables = [file for file in files if file.name.lower().endswith(suffixes)]
+    return [file for file in tables if not file.name.lower().startswith("readme")]
 
 
 @contextmanager

@@ -21,6 +21,19 @@ _TOTAL_LABEL = re.compile(r"(^|[ _-])(sub-?)?totals?($|[ :(])|^sum$", re.IGNOREC
 
 
 @dataclass(frozen=True)
+class Heading:
+    """The title, which may be empty, and the header of one table among several in a file."""
+
+    title: str
+    header: list[str]
+
+    @property
+    def is_tagged(self) -> bool:
+        """Whether each row starts with the title, which the statement's maker then chose."""
+        return self.header[:2] == [self.title, "Header"]
+
+
+@dataclass(frozen=True)
 class Wanted:
     """What a caller looks for in a file.
 
@@ -28,14 +41,17 @@ class Wanted:
         all_columns: load the columns that are not ``known`` too.
         rename: from a header and the titles above it, the header to use. It can tell apart
             columns of one name.
-        section: from its title and header, whether a section of a statement is wanted. Without
-            it, a file or sheet is one table.
+        sections: from the headings of a statement's sections, or of a workbook's sheets, whether
+            each is wanted. Without it, a file or sheet is one table.
+        shared: the names whose value a row of JSON may take from an object that encloses it. By
+            default these are all the ``known`` ones.
     """
 
     known: Known
     all_columns: bool = False
     rename: Callable[[list[str], Sequence[str]], list[str]] | None = None
-    section: Callable[[str, list[str]], bool] | None = None
+    sections: Callable[[Sequence[Heading]], list[bool]] | None = None
+    shared: Known | None = None
 
 
 def titles_of(rows: Sequence[Sequence[object]]) -> tuple[str, ...]:
@@ -92,7 +108,9 @@ def is_remark(texts: Sequence[str], *, below: bool) -> bool:
     """Whether a row's filled cells are a comment or, ``below`` the data, a line of prose."""
     if len(texts) > 1:
         return False
-    is_prose = re.search(r"[^\W\d]{2}.* |^[-=*`]{3}", texts[0]) is not None
+    word = re.search(r"[^\W\d]{2}", texts[0])
+    has_words = word is not None and " " in texts[0][word.end() :]
+    is_prose = has_words or re.match(r"[-=*`]{3}", texts[0]) is not None
     return texts[0].startswith("#") or (below and is_prose)
 
 
@@ -109,12 +127,10 @@ def drop_non_data(
     # The first column nearly ends each search, and often has few values, such as dates.
     codes, values = pd.factorize(cells.iloc[:, 0].astype("str"), use_na_sentinel=False)
     first = _stripped(pd.Series(values))
-    blank = cells[(first == "").to_numpy()[codes]]
-    for column in cells if len(blank) else ():
-        blank = blank[_stripped(blank[column]) == ""]
+    blank = _blank_rows(cells[(first == "").to_numpy()[codes]])
     suspects = first.str.startswith("#") | (first.str.lower() == cells.columns[0].lower())
-    suspect_rows = cells.index[suspects.to_numpy()[codes]].difference(blank.index)
-    cells = cells.drop(blank.index) if len(blank) else cells
+    suspect_rows = cells.index[suspects.to_numpy()[codes]].difference(blank)
+    cells = cells.drop(blank) if len(blank) else cells
     if cells.empty:
         return cells, []
 
@@ -141,6 +157,14 @@ def drop_non_data(
             break
     notes = [f"row {row} {what} and is skipped" for row, what in sorted(skipped.items())]
     return (cells.drop(list(skipped)) if skipped else cells), notes
+
+
+def _blank_rows(cells: pd.DataFrame) -> pd.Index:
+    """The cells are tested as one column, so that a wide table is no slower than a tall one."""
+    if cells.empty:
+        return cells.index
+    is_blank = _stripped(pd.Series(cells.to_numpy(object).ravel(), dtype=object)) == ""
+    return cells.index[is_blank.to_numpy().reshape(cells.shape).all(axis=1)]
 
 
 def _is_total(texts: list[str], width: int) -> bool:

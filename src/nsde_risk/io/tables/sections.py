@@ -3,8 +3,10 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
-from nsde_risk.io.tables.headers import Known, Wanted, titles_of
+from nsde_risk.errors import InputError
+from nsde_risk.io.tables.headers import Heading, Known, Wanted, titles_of
 from nsde_risk.io.tables.text import keyword, quoted
 
 _NUMBER = re.compile(r"[\s($€£¥+-]*\.?\d[\d.,\s)%]*")
@@ -20,25 +22,33 @@ class Section:
 
 
 def wanted_sections(
-    rows: Sequence[Sequence[object]], wanted: Wanted
+    rows: Sequence[Sequence[object]], wanted: Wanted, name: str
 ) -> tuple[list[Section], tuple[str, ...], list[str]]:
     """The sections that the caller wants, the file's titles, and a note on the other sections.
 
     There are no sections if the rows are one table, or if none is wanted.
+
+    Raises:
+        InputError: if every row names its section, and none of those is wanted.
     """
-    if wanted.section is None:
+    if wanted.sections is None:
         return [], (), []
     found = _split(rows, wanted.known)
-    chosen = [s for s in found if wanted.section(s.title, [str(c) for c in rows[s.header]])]
-    if len(found) < 2 or not chosen:
+    if len(found) < 2:
         return [], (), []
-    others = [
+    headings = [Heading(s.title, [str(cell) for cell in rows[s.header]]) for s in found]
+    chosen = list(compress(found, wanted.sections(headings)))
+    others = ", ".join(
         f"{quoted(s.title) if s.title else 'a table'} (row {s.header + 1})"
         for s in found
         if s not in chosen and any(_filled(row) for row in rows[s.header + 1 : s.end])
-    ]
-    notes = [f"other sections are skipped: {', '.join(others)}"] if others else []
-    return chosen, titles_of(rows[: chosen[0].header]), notes
+    )
+    if chosen:
+        notes = [f"other sections are skipped: {others}"] if others else []
+        return chosen, titles_of(rows[: chosen[0].header]), notes
+    if any(heading.is_tagged for heading in headings):
+        raise InputError(f"{name} has no section of positions, only {others}.")
+    return [], (), []
 
 
 def _filled(row: Sequence[object]) -> list[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -9,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from nsde_risk.errors import InputError
-from nsde_risk.io.tables import limits, workbooks
+from nsde_risk.io.tables import limits, records, workbooks
 from nsde_risk.io.tables.columns import Spelling, Table
 from nsde_risk.io.tables.delimited import read_delimited
 from nsde_risk.io.tables.files import list_files, read_bytes
@@ -98,6 +99,10 @@ def read_content(data: bytes, name: str, wanted: Wanted, spelling: Spelling) -> 
         return from_arrow(table, name, wanted, spelling)
     if data.startswith(workbooks.SIGNATURES):
         return workbooks.read_workbook(data, name, wanted, spelling)
+    if records.is_json(data):
+        frame, notes = records.read_json(data, name, wanted, spelling)
+        table = _from_frame(frame, name, wanted, spelling)
+        return [replace(table, notes=notes)]
     return read_delimited(data, name, wanted, spelling)
 
 

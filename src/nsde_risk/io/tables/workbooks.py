@@ -12,7 +12,14 @@ import pandas as pd
 from nsde_risk.errors import InputError
 from nsde_risk.io.tables import limits
 from nsde_risk.io.tables.columns import Spelling, Table
-from nsde_risk.io.tables.headers import Wanted, drop_non_data, find_header, name_columns, titles_of
+from nsde_risk.io.tables.headers import (
+    Heading,
+    Wanted,
+    drop_non_data,
+    find_header,
+    name_columns,
+    titles_of,
+)
 from nsde_risk.io.tables.sections import Section, wanted_sections
 from nsde_risk.io.tables.text import quoted
 
@@ -29,11 +36,20 @@ def read_workbook(data: bytes, name: str, wanted: Wanted, spelling: Spelling) ->
     if not chosen or not headers[chosen[0]][1][1]:
         raise InputError(f"{name} is empty.")
 
+    unwanted = []
+    if wanted.sections is not None:
+        headings = [Heading(s, [str(cell) for cell in sheets[s][headers[s][0]]]) for s in chosen]
+        is_wanted = wanted.sections(headings)
+        if any(is_wanted):
+            unwanted = [sheet for sheet, keep in zip(chosen, is_wanted, strict=True) if not keep]
+
     tables = []
     for sheet in chosen:
         label = name if len(sheets) == 1 else f"{name}[{sheet}]"
         rows, (place, (recognised, _)) = sheets[sheet], headers[sheet]
-        sections, titles, notes = wanted_sections(rows, wanted)
+        sections, titles, notes = wanted_sections(rows, wanted, label)
+        if not sections and sheet in unwanted:
+            continue
         if not sections:
             last = [row for row in rows[-1:] if sum(cell != "" for cell in row) == 1]
             sections, titles = [Section("", place, len(rows))], titles_of(rows[:place] + last)
@@ -51,6 +67,12 @@ def read_workbook(data: bytes, name: str, wanted: Wanted, spelling: Spelling) ->
         f"sheet {quoted(sheet)} has no known columns and is skipped"
         for sheet, rows in sheets.items()
         if rows and sheet not in chosen
+    ]
+    read = {table.name for table in tables}
+    unread += [
+        f"sheet {quoted(sheet)} holds something else and is skipped"
+        for sheet in unwanted
+        if f"{name}[{sheet}]" not in read
     ]
     return [replace(tables[0], notes=(*tables[0].notes, *unread)), *tables[1:]]
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from nsde_risk.market.day_chain import DayChain, PackedChain
 from nsde_risk.market.history import BREAK, MAX_GAP_DAYS, SurfaceHistory
@@ -30,6 +31,13 @@ _LONGEST_ROUND_TRIP = 3
 _PANIC = 0.6
 """A relative jump in volatility beyond what a wrong spot could make of a skew."""
 _SPLITS = np.log([1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100])
+_SMALL_SPLITS = {"6:5": 6 / 5, "5:4": 5 / 4, "4:3": 4 / 3, "7:5": 7 / 5}
+_SMALL_SPLIT_SIGMAS = 10.0
+"""A stock can really fall this far, so a small split is a move of so many implied deviations,"""
+_SMALL_SPLIT_ERROR = 2.5
+"""which leaves no more than so many of them unexplained,"""
+_STILL = 0.07
+"""and on which no expiry's at-the-money volatility changes by more than this share."""
 _LOW_VOL = 0.01
 _BEYOND_NEWS = 0.6
 """A log return beyond this may be a split even on the day of an event."""
@@ -196,6 +204,9 @@ class _Judge:
             if abs(ratio - abs(move)) < min(4 * deviation, ratio / 5):
                 terms = ("{:g}:1" if move < 0 else "1:{:g}").format(round(np.exp(ratio), 1))
                 return "split", f"spot moved {np.expm1(move):+.1%}, as in a {terms} split"
+        small_split = self._small_split(before, t)
+        if small_split:
+            return "split", f"spot moved {np.expm1(move):+.1%}, as in a {small_split} split"
         if self.history.markets is not None:
             old, new = self.history.markets[[before, t]]
             elapsed = int((self.history.dates[t] - self.history.dates[before]).astype(int))
@@ -203,6 +214,24 @@ class _Judge:
             if listed and (factor := adjustment(old.unpacked(), new.unpacked(), elapsed)):
                 return "adjustment", f"the strikes were restated by a factor of {factor:.4f}"
         return None
+
+    def _small_split(self, before: int, t: int) -> str:
+        """The terms of a split below 3:2 on day t, or nothing.
+
+        News of that size changes the surface: a crash lifts it, and earnings deflate its front.
+        """
+        fall = self.spot[before] - self.spot[t]
+        deviation = self._deviation(before, t)
+        if fall < _SMALL_SPLIT_SIGMAS * deviation:
+            return ""
+        lattice = self.history.lattice
+        central = pd.Series(np.abs(lattice.m)).groupby(lattice.days).idxmin().to_numpy()
+        change = np.abs(np.log(self.vols[t, central] / self.vols[before, central]))
+        if change.max() > _STILL or self._level_change(before, t) > self.size:
+            return ""
+        errors = {terms: abs(fall - np.log(ratio)) for terms, ratio in _SMALL_SPLITS.items()}
+        nearest = min(errors, key=errors.__getitem__)
+        return nearest if errors[nearest] < _SMALL_SPLIT_ERROR * deviation else ""
 
     def _deviation(self, before: int, t: int) -> float:
         return float(self.level[before] * np.sqrt(self.steps[t - 1] / 252))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.books.reader import Book
-from nsde_risk.io.contracts.currencies import currency_code
+from nsde_risk.io.contracts.currencies import currency_code, major_unit
 from nsde_risk.io.contracts.listings import usual_currency
 from nsde_risk.io.tables.columns import Spelling
 from nsde_risk.io.tables.sources import Source
@@ -22,7 +22,7 @@ def with_currencies(books: Sequence[Book]) -> list[Book]:
     every = pd.concat([book.positions[["underlying", "currency"]] for book in books])
     stated = every[every["currency"] != ""].drop_duplicates()
     for name, currency in stated.itertuples(index=False):
-        if len(currency) == 3 and usual_currency(name) not in ("", currency):
+        if len(currency) == 3 and usual_currency(name) not in ("", major_unit(currency)[0]):
             logger.warning(
                 "%s is quoted in %s, but has positions in %s. A point of their price is taken to "
                 "pay one %s, as in a quanto.",
@@ -61,8 +61,9 @@ def in_one_currency(
             f"of rates in {prefix}fx, with {prefix}currency={reported}, or correct the currency "
             "column."
         )
-        every.refuse(foreign, "currency", problem)
-        rates = ExchangeRates(reported)
+        majors = held.map({code: major_unit(code)[0] for code in held.unique()})
+        every.refuse(foreign & (majors != major_unit(reported)[0]), "currency", problem)
+        rates = ExchangeRates(reported, dict.fromkeys(sorted(set(held[foreign])), ()))
     else:
         rates = read_exchange_rates(fx, reported, set(held[foreign]), spelling, f"{prefix}fx")
 

@@ -110,10 +110,10 @@ def group_shock_pnl(
         return shocks[shocks["underlying"] == underlying].set_index("name")[list(_SIZES)]
 
     if len(instant):
-        fx = {
-            currency: sizes(currency)["spot"].reindex(instant, fill_value=0.0).to_numpy()
-            for currency in outlook.rates.routes
-        }
+        fx = {}
+        for currency, major in outlook.rates.moving().items():
+            given = sizes(currency).combine_first(sizes(major))
+            fx[currency] = given["spot"].reindex(instant, fill_value=0.0).to_numpy()
         for name, exposure in exposures.items():
             own = sizes(name).combine_first(sizes("")).reindex(instant, fill_value=0.0)
             moves = Moves(*own[list(_SIZES)].to_numpy(float).T)
@@ -127,7 +127,8 @@ def group_shock_pnl(
 def book_shocks(exposures: Mapping[str, Exposure], shocks: pd.DataFrame) -> pd.DataFrame:
     """With underlyings named as in the book, and each scenario saying one thing of each."""
     held = list(exposures)
-    foreign = next(iter(exposures.values())).outlook.rates.routes
+    moving = next(iter(exposures.values())).outlook.rates.moving()
+    foreign = [*moving, *moving.values()]
     names = shocks["underlying"].map(lambda name: name if name in held else underlying_of(name))
     shocks = shocks.assign(underlying=names)
     replays = shocks["date"].notna().groupby(shocks["name"]).transform("any")
