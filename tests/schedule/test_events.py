@@ -105,6 +105,22 @@ def test_with_no_past_events_the_term_structure_gives_the_size():
         assert np.sqrt(sizes.jumps[0]) == pytest.approx(JUMP, rel=tolerance)
 
 
+def test_an_event_that_prices_do_not_show_takes_the_size_of_past_ones_or_the_default():
+    history = histories(CLOSURES)["SYN1"].until(np.datetime64("2019-03-12"))
+    past = history.dates[-1 - 63 * np.arange(12, 0, -1)]
+    spot = history.spot.copy()
+    for number, date in enumerate(past):
+        spot[history.dates > date] *= np.exp(0.08 * (-1) ** number)
+    usual = scenarios(history).log_return.std()
+
+    def deviation(history, dates):
+        rows = [(str(date), "SYN1", "after_close") for date in (*dates, history.dates[-1])]
+        return scenarios(replace(history, events=Events.of(calendar(*rows), "SYN1"))).log_return.std()
+
+    assert deviation(replace(history, spot=spot), past) == pytest.approx(0.08, rel=0.25)
+    assert 2 < deviation(history, []) / usual < 5
+
+
 def test_a_jump_comes_on_its_own_day_of_every_horizon():
     history = on_eve(days_before=2)
     by_day = filters(history).scenarios(history, [1, 2, 3, 4])

@@ -11,7 +11,7 @@ from nsde_risk.market.day_chain import DayChain
 from nsde_risk.market.events import Events
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.lumps import Lumps, ordinary_vols
-from nsde_risk.numerics.arrays import Floats
+from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
 OWN_EVENT = 3.0
@@ -27,7 +27,9 @@ _TRUST_IN_PRICES = 8
 _DOUBT = 0.3
 """The deviation of the log of the next event's size from that of a long record of past ones."""
 _DOUBT_WITHOUT_RECORD = 0.6
-_PRIOR_DEVIATIONS = np.linspace(-4.0, 4.0, 801)
+_PRIOR_DEVIATIONS = np.linspace(-8.0, 8.0, 1201)
+_LOG_PRIOR = -3.5 * np.log1p(_PRIOR_DEVIATIONS**2 / 6)
+"""Student's with six degrees of freedom, so that prices can show an election among lesser news."""
 
 _SHAPE_DECAY = 0.985
 """Of the average that gives the usual shape of the ordinary term structure."""
@@ -57,12 +59,18 @@ class EventSizes:
         atm = atm_term_structure(history)
         variances = np.zeros(len(events))
         realised_ratios = np.ones(len(events))
+        past_jumps = np.zeros(len(events))
         next_events = []
         for common in np.unique(events.common):
             of_kind = np.flatnonzero(events.common == common)
-            record = _Record.of(history, atm, events[of_kind])
+            # On a day with both kinds, the move is put down to the name's own event.
+            is_clear = history.trading_steps == 1
+            if common:
+                is_clear &= events[~events.common].count(history.dates[:-1], history.dates[1:]) == 0
+            record = _Record.of(history, atm, events[of_kind], is_clear)
             variances[of_kind] = record.variances
             realised_ratios[of_kind] = record.realised_ratio
+            past_jumps[of_kind] = record.jumps
             coming = of_kind[events.first_close[of_kind] > history.dates[-1]]
             if len(coming):
                 next_events.append((int(coming[0]), record.doubt))
@@ -71,7 +79,9 @@ class EventSizes:
         for event, doubt in next_events:
             priced = _priced_variance(history, atm, lumps, event, doubt)
             lumps = lumps.with_variance(event, priced)
-        return cls(lumps, lumps.variances * realised_ratios)
+        priced_jumps = lumps.variances * realised_ratios
+        # Some surfaces do not show events. The less prices hold, the more past jumps decide.
+        return cls(lumps, np.maximum(priced_jumps, past_jumps - priced_jumps))
 
 
 def atm_term_structure(history: SurfaceHistory) -> Floats:
@@ -87,18 +97,21 @@ class _Record:
 
     Attributes:
         variances: (K,) the lump of each, past or coming.
+        jumps: (K,) the variance of each one's jump, by past returns alone.
         realised_ratio: the variance of the jumps, over that which prices held for them.
         doubt: the deviation of the log of the next one's size.
     """
 
     variances: Floats
+    jumps: Floats
     realised_ratio: float
     doubt: float
 
     @classmethod
-    def of(cls, history: SurfaceHistory, atm: Floats, events: Events) -> Self:
+    def of(cls, history: SurfaceHistory, atm: Floats, events: Events, is_clear: Bools) -> Self:
+        """Read it from those of the (T - 1,) moves that show what an event did."""
         eves = np.searchsorted(history.dates, events.first_close) - 1
-        is_seen = np.isin(eves, np.flatnonzero(history.trading_steps == 1))
+        is_seen = np.isin(eves, np.flatnonzero(is_clear))
         seen = eves[is_seen]
 
         # A crisis raises an event's size by about the root of what it does to ordinary days.
@@ -108,11 +121,8 @@ class _Record:
 
         # What the nearest expiry lost overnight is what it had held for the event.
         falls = (atm[seen, 0] ** 2 - atm[seen + 1, 0] ** 2) * history.lattice.tau[0]
-        weights = _MEMORY ** np.arange(len(seen))[::-1]
         default = COMMON_EVENT if events.common[0] else OWN_EVENT
-        typical = (weights @ (falls / units[is_seen]) + default**2) / (weights.sum() + 1)
-        typical = max(typical, _LEAST_EVENT**2)
-        variances = typical * units
+        variances = _typical(falls / units[is_seen], default) * units
         # A single fall is half noise, since ordinary volatility moved on that day too.
         variances[is_seen] = (variances[is_seen] + np.maximum(falls, 0)) / 2
 
@@ -120,14 +130,22 @@ class _Record:
         ordinary = (atm[seen + 1, 0] * ROOT_DAY) ** 2
         ratios = returns**2 / (variances[is_seen] + ordinary)
         realised_ratio = (ratios.sum() + _TRUST_IN_PRICES) / (len(seen) + _TRUST_IN_PRICES)
+        jumps = _typical((returns**2 - ordinary) / units[is_seen], default) * units
         unsettled = (_DOUBT_WITHOUT_RECORD**2 - _DOUBT**2) / (1 + len(seen))
-        return cls(variances, float(realised_ratio), float(np.sqrt(_DOUBT**2 + unsettled)))
+        return cls(variances, jumps, float(realised_ratio), float(np.sqrt(_DOUBT**2 + unsettled)))
+
+
+def _typical(variances: Floats, default_size: float) -> float:
+    """Average past events' variances, in daily ones and oldest first, with the default's."""
+    weights = _MEMORY ** np.arange(len(variances))[::-1]
+    mean = (weights @ variances + default_size**2) / (weights.sum() + 1)
+    return max(float(mean), _LEAST_EVENT**2)
 
 
 def _priced_variance(
     history: SurfaceHistory, atm: Floats, lumps: Lumps, event: int, doubt: float
 ) -> float:
-    """The posterior mean of a coming event's lump, given today's term structure.
+    """The posterior's geometric mean of a coming event's lump, given today's term structure.
 
     A lump is likely if it leaves an ordinary term structure of the usual shape. Where no expiry
     tells the event from that shape, the result is the lump that past events suggest.
@@ -146,9 +164,9 @@ def _priced_variance(
     covariance += np.diag((_SHORT_END_NOISE / days) ** 2)
     surprises -= surprises[:, -1:]
     distances = np.sum(surprises * np.linalg.solve(covariance, surprises.T).T, axis=1)
-    log_weights = -0.5 * (distances + _PRIOR_DEVIATIONS**2)
+    log_weights = _LOG_PRIOR - distances / 2
     weights = np.exp(log_weights - log_weights.max())
-    return float(weights @ candidates / weights.sum())
+    return float(np.exp(weights @ np.log(candidates) / weights.sum()))
 
 
 def todays_expiries(history: SurfaceHistory, lumps: Lumps) -> tuple[Floats, Floats, Floats, Floats]:
