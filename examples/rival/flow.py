@@ -2,8 +2,8 @@
 
     nsde-risk run --config-dir examples/rival 'engines=[flow,nsde_adaptive,fhs_iv]' train=needed
 
-A day's move is the log return and the changes of the leading principal components of log implied
-volatility. The flow draws these coordinates one after another, each as::
+A day's move is the log return, and the leading principal components of the changes of log implied
+volatility that the return leaves unexplained. The flow draws these one after another, each as::
 
     x = scale * (shift + spread * sinh((z + skew) / tail)),    z standard normal
 
@@ -63,6 +63,7 @@ class Basis:
 
     Attributes:
         mean: (N,) the mean log surface.
+        leverage: (N,) the change of log volatility that goes with a log return of one.
         directions: (K - 1, N) the components.
         units: (K,) the root mean square of each coordinate's moves.
         spreads: (K - 1,) the standard deviation of the surface's position along each component.
@@ -71,6 +72,7 @@ class Basis:
     """
 
     mean: np.ndarray
+    leverage: np.ndarray
     directions: np.ndarray
     units: np.ndarray
     spreads: np.ndarray
@@ -82,7 +84,8 @@ class Basis:
         before = np.vstack([log_vols(each)[:-1][each.is_move] for each in histories])
         after = np.vstack([log_vols(each)[1:][each.is_move] for each in histories])
         returns = np.concatenate([np.diff(np.log(each.spot))[each.is_move] for each in histories])
-        changes = after - before
+        leverage = returns @ (after - before) / (returns @ returns)
+        changes = after - before - np.outer(returns, leverage)
         mean = before.mean(axis=0)
         directions = np.linalg.svd(changes, full_matrices=False)[2][:components]
         moves = np.column_stack([returns, changes @ directions.T])
@@ -93,12 +96,14 @@ class Basis:
         steps = unexplained(changes, directions)
         reversion = float(np.clip(-np.sum(gaps * steps) / (np.sum(gaps**2) + 1e-12), 0, 1))
         leftovers = steps + reversion * gaps
-        return cls(mean, directions, units, spreads, reversion, leftovers - leftovers.mean(axis=0))
+        leftovers -= leftovers.mean(axis=0)
+        return cls(mean, leverage, directions, units, spreads, reversion, leftovers)
 
     def moves(self, history: SurfaceHistory) -> np.ndarray:
         """(moves, K) the history's daily moves, in ``units``."""
         returns = np.diff(np.log(history.spot))
-        scores = np.diff(log_vols(history), axis=0) @ self.directions.T
+        changes = np.diff(log_vols(history), axis=0) - np.outer(returns, self.leverage)
+        scores = changes @ self.directions.T
         return np.column_stack([returns, scores])[history.is_move] / self.units
 
 
@@ -207,7 +212,8 @@ class Flow:
             amounts = moves * basis.units
             leftover = basis.leftovers[rng.integers(len(basis.leftovers), size=count)]
             fading = basis.reversion * unexplained(state.log_vols - basis.mean, basis.directions)
-            surfaces = state.log_vols + amounts[:, 1:] @ basis.directions + leftover - fading
+            loadings = np.vstack([basis.leverage, basis.directions])
+            surfaces = state.log_vols + amounts @ loadings + leftover - fading
             variances = self.decay * state.variances + (1 - self.decay) * moves**2
             state = State(
                 np.clip(surfaces, lowest, highest), np.minimum(variances, LARGEST_MOVE**2), moves
@@ -270,7 +276,7 @@ class ConditionalFlow:
         width, depth, learning_rate, dropout: of the network.
     """
 
-    components: int = 16
+    components: int = 8
     decay: float = 0.94
     width: int = 32
     depth: int = 2

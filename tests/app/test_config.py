@@ -241,6 +241,16 @@ def test_a_run_is_named_by_what_sets_it_apart():
     assert run_name([]) == "default"
 
 
+def test_a_long_name_keeps_whole_words_and_the_most_telling_of_them():
+    data = ["dataset=files", "dataset.paths=[/d/sx5e.csv.gz]", "dataset.test_start=2017-01-01"]
+    words = ["engines=[nsde,fhs_iv]", *data]
+    assert run_name(words) == "nsde+fhs_iv sx5e test_start=2017-01-01"
+    more = [*words, "dynamics.epochs=40", "backtest.scenarios=1000", "seed=3"]
+    assert run_name(more) == "nsde+fhs_iv sx5e epochs=40 scenarios=1000 (+1) seed=3"
+    swept = [f"dynamics.a_long_key_{number}={number}" for number in range(6)]
+    assert len(run_name(swept, [word.split("=")[0] for word in swept]).split()) == 6
+
+
 @pytest.mark.parametrize(
     "uri", ["store", "store/mlflow.db", "sqlite:///store/mlflow.db", "file:store"]
 )
@@ -250,6 +260,7 @@ def test_a_local_store_is_always_an_absolute_sqlite_file(uri, tmp_path, monkeypa
 
 
 def test_words_stay_text_until_their_type_is_known():
+    assert parse_words(["metrics=[*/mape, a*]"]) == {"metrics": ["*/mape", "a*"]}
     assert parse_words(["model=12e4", "a.b=[x,1]", "a.c={iv:Sigma}", "out=a=b.csv"]) == {
         "model": "12e4",
         "a": {"b": ["x", "1"], "c": {"iv": "Sigma"}},

@@ -41,7 +41,7 @@ def losses(jobs):
 
 def test_the_csv_holds_the_ratio_of_seed_averaged_losses_and_the_baseline_once(sweep):
     table = ratios(sweep)
-    assert list(table) == ["variant", *CASE, "ratio", "ratio_low", "ratio_high"]
+    assert list(table)[:9] == ["variant", *CASE, "ratio", "ratio_low", "ratio_high", "mcs_pvalue"]
     first, second = (losses([sweep.job(n), sweep.job(n + 1)]) for n in (0, 2))
     expected = np.exp(np.log(second / first).groupby(CASE).mean())
     found = table[table.variant == "engine.nsde.anchor=false"].set_index(CASE)
@@ -78,7 +78,7 @@ def test_a_sweep_is_a_parent_run_that_holds_the_comparison(cli, sweep):
     assert (parent.info.run_name, parent.info.status) == ("anchors", "FINISHED")
     assert parent.data.tags[VERDICT_TAG] in sweep.out and parent.data.tags["desk"] == "eq"
     files = {item.path for item in client.list_artifacts(parent.info.run_id)}
-    assert files == {"comparison.html", "comparison.csv"}
+    assert files == {"comparison.html", "comparison.csv", "comparison.tex"}
     job = client.get_run(jobs[3].info.run_id)
     assert job.info.run_name == "anchor=false seed=1" and job.data.tags["desk"] == "eq"
     assert (

@@ -63,3 +63,32 @@ def test_the_sentence_claims_no_more_than_the_confidence_set(tmp_path, scales, s
 def test_long_names_are_folded_into_100_columns(tmp_path):
     text = as_text(verdict(tmp_path, {"x" * 150: {1: 1}, "y" * 150: {1: 2}}))
     assert max(map(len, text.splitlines())) <= 100 and "…" not in text
+
+
+def test_the_csv_gives_each_engine_the_ratio_and_the_p_value_of_the_verdict(tmp_path):
+    results, files = [], {}
+    days = pd.bdate_range("2015-01-01", periods=DAYS)
+    shared = {"date": days, "underlying": "X", "horizon": 1, "level": 0.95, "side": "long"}
+    shared |= {"portfolio": "a", "pnl": PNL[:, 0]}
+    for run_id, scale in ("0", 2), ("1", 3):
+        parts = [
+            pd.DataFrame(shared | {"engine": engine, "var": TRUE_VAR * multiple})
+            for engine, multiple in [("nsde", scale), ("fhs_iv", 1)]
+        ]
+        files[run_id] = tmp_path / f"{run_id}.parquet"
+        pd.concat(parts).to_parquet(files[run_id])
+        results.append(Result({"scale": str(scale), "seed": "0"}, {}, {}, run_id))
+
+    def loss(multiple):
+        excess = PNL[:, 0] + TRUE_VAR * multiple
+        return np.maximum(0.05 * excess, -0.95 * excess).mean()
+
+    both = judge(results, files, "backtest")
+    assert both.ratios.ratio.tolist() == pytest.approx([1, loss(3) / loss(2), loss(1) / loss(2)])
+    shown = both.rankings[0].every_row
+    np.testing.assert_array_equal(both.ratios.mcs_pvalue, shown.mcs_pvalue)
+    assert set(both.ratios.reference) == {"nsde"}
+
+    engines = judge(results[:1], files, "backtest").ratios.set_index("engine")
+    assert engines.ratio.to_dict() == pytest.approx({"fhs_iv": 1, "nsde": loss(2) / loss(1)})
+    assert set(engines.reference) == {"fhs_iv"}

@@ -100,3 +100,18 @@ def test_equal_forecasts_tie_and_a_short_window_gets_no_interval():
     assert (same == 1).all(axis=None)
     short = compare_losses({"a": [constant([1.0], 10)], "b": [constant([2.0], 10)]}, 1)
     assert short.ratio.tolist() == pytest.approx([1, 2]) and short.mcs_pvalue.isna().all()
+
+
+def test_copies_of_variants_change_no_p_value():
+    rng = np.random.default_rng(0)
+    dates = np.datetime64("2015-01-01") + np.arange(700)
+    held = np.ones((700, 4), bool)
+    common = rng.exponential(size=held.shape)
+    good, bad = (
+        [Losses.of(dates, held, {"0": scale * common + rng.exponential(size=held.shape)})]
+        for scale in (1, 1.2)
+    )
+    alone = compare_losses({"good": good, "bad": bad}, 1).mcs_pvalue
+    copied = compare_losses({"a": good, "b": good, "c": bad, "d": bad}, 1).mcs_pvalue
+    assert alone["bad"] < 0.01
+    assert copied.tolist() == pytest.approx(alone.repeat(2).tolist(), rel=1e-6, abs=1e-30)

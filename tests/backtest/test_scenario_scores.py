@@ -65,7 +65,7 @@ def test_a_days_scores_follow_from_the_documented_definition():
     day = len(history) - 10
     known = history[: day + 1]
     drawn = HistoricalIv().scenarios(known, [5])[5]
-    drawn = SurfaceScenarios(drawn.log_return[:80], drawn.surfaces.take(np.arange(80)))
+    drawn = SurfaceScenarios(drawn.log_return[:70], drawn.surfaces.take(np.arange(70)))
     scorer = ScenarioScorer(history)
     scorer.add(known, day, {5: day + 5}, {5: drawn})
     (row,) = scorer.table().to_dict("records")

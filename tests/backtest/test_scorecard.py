@@ -67,10 +67,9 @@ def test_a_gap_is_no_move():
 
 
 def test_the_classifier_guesses_between_equal_laws_and_finds_a_wrong_one():
-    alike = [stretch(seed) for seed in range(10, 18)]
-    areas = [classifier_auc(stretch(seed), alike) for seed in range(4)]
+    areas = [classifier_auc(stretch(seed), stretch(10 + seed)) for seed in range(4)]
     assert np.mean(areas) == pytest.approx(0.5, abs=0.05)
-    assert classifier_auc(stretch(0), [stretch(seed, leverage=0) for seed in range(10, 18)]) > 0.9
+    assert classifier_auc(stretch(0), stretch(10, leverage=0)) > 0.9
 
 
 @dataclass(frozen=True)

@@ -78,12 +78,19 @@ def test_the_page_holds_every_figure_and_needs_nothing_else(full):
     files = sorted((folder / "figures").iterdir())
     wanted = {c.name for part in sections.figures(study, diagnosed()) for c in part.charts}
     wanted |= {lead.chart.name for lead in headlines(study)}
-    assert {file.stem for file in files} == wanted and len(files) == 32
+    assert {file.stem for file in files} == wanted and len(files) == 33
     assert all(re.fullmatch(r"\w[\w .-]*\.png", file.name) for file in files)
     assert {path.name for path in folder.iterdir()} == {"figures", "report.html"}
     inline = {link for link in page.links if not link.startswith("#")}
     prefix = "data:image/png;base64,"
     assert inline == {prefix + base64.b64encode(file.read_bytes()).decode() for file in files}
+
+
+@pytest.mark.parametrize(("kind", "start"), [("pdf", b"%PDF"), ("svg", b"<?xml")])
+def test_a_figure_is_the_same_vector_file_each_time(full, kind, start):
+    chart = next(headlines(full[0])).chart
+    first, second = (drawing.render(chart, True, kind) for _ in range(2))
+    assert first.startswith(start) and first == second and b"/Type3" not in first
 
 
 def test_names_from_users_stay_text(full):

@@ -5,7 +5,7 @@ import yaml
 from nsde_risk.app.cache import StageCache
 from nsde_risk.app.config.job import Job
 from nsde_risk.app.console import Reporter
-from nsde_risk.app.folder import FORECAST_FILES, MODEL, SETTINGS, SOURCE, RunFolder
+from nsde_risk.app.folder import FORECAST_FILES, MODEL, SETTINGS, SOURCE, TABLES_PAGE, RunFolder
 from nsde_risk.app.results import Results
 from nsde_risk.app.sources import copy_sources, library_versions
 from nsde_risk.app.tracking.headline import OBJECTIVE
@@ -14,6 +14,7 @@ from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.backtest.forecasts import LISTED, STANDARD, write_parquet
 from nsde_risk.report.diagnostics.collect import diagnostics_job
 from nsde_risk.report.inputs import Study
+from nsde_risk.report.table_files import write_table_files
 from nsde_risk.store.model import save_model
 from nsde_risk.study.pipeline import Design, run_study
 from nsde_risk.study.runner import Runner
@@ -69,6 +70,8 @@ def run_job(
         for kind, tested in (STANDARD, backtest), (LISTED, backtest and backtest.listed):
             if tested:
                 write_parquet(tested.forecasts, scratch / FORECAST_FILES[kind])
+        if backtest:
+            write_table_files(backtest, name, job.dataset.made_up, scratch / TABLES_PAGE)
         if outcome.model:
             save_model(outcome.model, scratch / MODEL)
         copy_sources(job.own_classes, scratch / SOURCE)
@@ -81,7 +84,8 @@ def run_job(
 
             drawn, diagnostics = html.early_figures(study), diagnosed()
             results.add(diagnostics.metrics, diagnostics.tables)
-            html.write_report(study, diagnostics, scratch, reporter.progress, drawn)
+            formats = job.options.report.formats
+            html.write_report(study, diagnostics, scratch, reporter.progress, drawn, formats)
             results.write(scratch)
 
     with reporter.stage("Recording the results in MLflow"):

@@ -9,7 +9,13 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from nsde_risk.app.comparing.publish import PAGE, as_text, verdict_of, write_files
+from nsde_risk.app.comparing.publish import (
+    PAGE,
+    as_text,
+    verdict_of,
+    write_files,
+    write_for_a_paper,
+)
 from nsde_risk.app.comparing.runs import Result
 from nsde_risk.app.comparing.verdict import winners
 from nsde_risk.app.config.job import Job
@@ -70,8 +76,9 @@ def run_sweep(
             stores = {uri: Store(uri) for uri in {outcome.uri for outcome in finished}}
             by_run = {outcome.run_id: stores[outcome.uri] for outcome in finished}
             results = [_result(own, run_id) for run_id, own in by_run.items()]
-            verdict = verdict_of(results, by_run)
+            verdict = verdict_of(results, by_run, score=options.report.score)
             files, text = write_files(verdict, folder / PAGE), as_text(verdict)
+            files += write_for_a_paper(verdict, folder / PAGE, options.report.formats)
             if search:
                 text += f"\n{_best_trial(results, search.objective, task, words)}"
             print(f"\n{text}\nPage:     {shown(files[0])}")

@@ -23,6 +23,7 @@ from nsde_risk.app.interrupts import interruptible, stop_if_interrupted
 from nsde_risk.app.messages import describe
 from nsde_risk.app.naming import description, run_name, typed_values
 from nsde_risk.app.outputs import run_job
+from nsde_risk.app.tracking.record import origin_tags
 from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.app.tracking.store import (
     CODE_TAG,
@@ -179,6 +180,7 @@ class Task:
             SEEDLESS_TAG: ",".join(seedless),
             ORDER_TAG: order_tag(time.time_ns() // 10**6),
         }
+        tags |= origin_tags(job, self.module_dirs)
         if parent:
             values = typed_values(hydra.overrides.task)
             tags[SWEPT_TAG] = json.dumps({key: values.get(key, "") for key in self.swept})

@@ -1,4 +1,4 @@
-"""Pinball losses of several variants compared, allowing for the luck of both dates and seeds.
+"""The losses of several variants compared, allowing for the luck of both dates and seeds.
 
 A variant's score is the mean over portfolios of the log of its mean loss, which is itself averaged
 over seeds. The error of a difference of scores has two parts. That of the dates comes from one
@@ -90,10 +90,14 @@ def compare_losses(
     tails = np.maximum(law.sf(np.abs(gaps) / np.sqrt(variance)), 1e-300)
     evidence = np.where(same, 0.0, np.sign(gaps) * stats.norm.isf(tails))
     covariance = draws.T @ draws / len(draws) + np.diag(of_seeds)
+    # Identical variants enter as one: their difference is rounding error over a variance of zero.
+    distinct, which = np.unique(same.argmax(axis=1), return_inverse=True)
+    among = np.ix_(distinct, distinct)
+    pvalues = _confidence_set(evidence[among], covariance[among], np.sqrt(variance)[among], seed)
     return table.assign(
         ratio_low=table["ratio"] * np.exp(-reach),
         ratio_high=table["ratio"] * np.exp(reach),
-        mcs_pvalue=_confidence_set(evidence, covariance, np.sqrt(variance), seed),
+        mcs_pvalue=pvalues[which],
     )
 
 

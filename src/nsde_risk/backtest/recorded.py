@@ -1,4 +1,4 @@
-"""The pinball losses in a run's file of forecasts, read one case at a time."""
+"""The daily losses in a run's files: of its VaR, or of its whole scenarios."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,22 +10,36 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nsde_risk.backtest import scores
+from nsde_risk.backtest.simulator.scenario_scores import OUTCOMES, SCORES
 from nsde_risk.errors import InputError
+from nsde_risk.io.tables.text import unguard_formula
 from nsde_risk.numerics.arrays import Bools, Dates, Floats
+
+PINBALL = "pinball"
+"""The loss of VaR. Any other on which runs are compared is one of ``SCORES``."""
+
+
+def check_score(score: str, key: str) -> None:
+    """Refuse a name that is not that of a recorded loss."""
+    if score not in (PINBALL, *SCORES):
+        raise InputError(f"{key} must be one of {PINBALL}, {', '.join(SCORES)}, not {score!r}.")
 
 
 class Case(NamedTuple):
-    """What is forecast. ``level`` is a fraction."""
+    """What is forecast. ``level`` is a fraction, or None for a score of whole scenarios."""
 
     underlying: str
     engine: str
     horizon: int
-    level: float
+    level: float | None
 
 
 @dataclass(frozen=True, eq=False)
 class Recorded:
-    """One case: T dates of K portfolios. Arrays are (T, K), and zero where nothing was held."""
+    """One case: T dates of K portfolios. Arrays are (T, K), and zero where nothing was held.
+
+    A score of whole scenarios has one column of ``loss``, and its ``pnl`` is the market's move.
+    """
 
     dates: Dates
     portfolios: pd.Index
@@ -56,7 +70,32 @@ def recorded_cases(path: Path) -> list[Case]:
     return list(found)
 
 
+def read_scores(path: Path, score: str) -> dict[Case, Recorded]:
+    """Every case of one score in a run's table of daily scores. Its lattice may not allow any."""
+    names = {"underlying": unguard_formula, "engine": unguard_formula}
+    try:
+        days = pd.read_csv(path, converters=names)
+        groups = days.groupby(["underlying", "engine", "horizon"], sort=False)
+        outcomes = days[list(OUTCOMES)]
+    except (ValueError, KeyError, OSError) as error:
+        raise InputError(f"{path} cannot be read: {error}") from error
+    if score not in days:
+        return {}
+    return {
+        Case(underlying, engine, int(horizon), None): Recorded(
+            dates=rows["date"].to_numpy("datetime64[D]"),
+            portfolios=pd.Index([score]),
+            held=np.ones((len(rows), 1), bool),
+            pnl=outcomes.loc[rows.index].to_numpy(),
+            loss=rows[[score]].to_numpy(),
+        )
+        for (underlying, engine, horizon), rows in groups
+    }
+
+
 def read_case(path: Path, case: Case) -> Recorded:
+    """The pinball losses of one case in a file of forecasts."""
+    assert case.level is not None
     labels = ["portfolio", "side"]
     rows = pq.read_table(
         path,

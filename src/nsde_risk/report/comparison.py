@@ -1,33 +1,23 @@
 """A comparison of runs, and its page."""
 
 import base64
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
+from nsde_risk.backtest.recorded import PINBALL
 from nsde_risk.backtest.statistics import SIGNIFICANCE
 from nsde_risk.report.cells import cell, tabulate
-from nsde_risk.report.verdict_text import Answer
+from nsde_risk.report.latex import latex_tables
+from nsde_risk.report.pages import FigureFormat, write_page
+from nsde_risk.report.verdict_text import Answer, loss_name
 
-COLUMNS = [
-    "variant",
-    "underlying",
-    "engine",
-    "horizon",
-    "level",
-    "ratio",
-    "ratio_low",
-    "ratio_high",
-]
-"""Of ``comparison.csv``."""
-
-LEGEND = (
-    "The ratio is the pinball loss over the first row's, paired by date: below 1 is better. "
-    "Those that could be best are the 95% model confidence set. "
-    "Too many breaches is a share of portfolios."
-)
+_CASE = ["underlying", "engine", "horizon", "level"]
+_RATIOS = ["ratio", "ratio_low", "ratio_high"]
+COLUMNS = ["variant", *_CASE, *_RATIOS, "mcs_pvalue", "score", "reference"]
+"""Of ``comparison.csv``. A ratio is to the first variant of the engine ``reference``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +58,8 @@ class Ranking:
             "breach rate": [cell(value, "breach_share") for value in rows["breach_rate"]],
             "too many breaches": [cell(value, "overlap_fail") for value in rows["too_many"]],
         }
+        if rows["breach_rate"].isna().all():  # whole scenarios have no breaches
+            del cells["breach rate"], cells["too many breaches"]
         return pd.DataFrame(cells)
 
 
@@ -79,6 +71,7 @@ class Verdict:
         rankings: the headline first, then other engines, and horizons that disagree.
         ratios: the rows of ``comparison.csv``.
         factors: each variant's factor metrics as text, if there are no forecasts to rank.
+        score: the name of the loss that is compared.
     """
 
     title: str
@@ -88,6 +81,18 @@ class Verdict:
     notes: list[str]
     ratios: pd.DataFrame
     factors: pd.DataFrame = field(default_factory=pd.DataFrame)
+    score: str = PINBALL
+
+    @property
+    def legend(self) -> str:
+        """How to read the tables."""
+        text = (
+            f"The ratio is the {loss_name(self.score)} over the first row's, paired by date: below "
+            "1 is better. Those that could be best are the 95% model confidence set."
+        )
+        if self.score == PINBALL:
+            text += " Too many breaches is a share of portfolios."
+        return text
 
     @property
     def answer(self) -> Answer:
@@ -95,26 +100,38 @@ class Verdict:
         return self.rankings[0].answer if self.rankings else nothing
 
 
-def write_comparison(verdict: Verdict, path: Path) -> None:
-    """One page that holds its own pictures."""
+def verdict_latex(verdict: Verdict) -> str:
+    """Each ranking as a float, whose caption has its answer."""
+    tables = []
+    for ranking in verdict.rankings:
+        title = f"{ranking.title}. {ranking.answer.finding}"
+        table = tabulate(ranking.cells(), title, f"{verdict.facts} {verdict.legend}")
+        tables.append(replace(table, numeric=[bool(heading) for heading in table.headings]))
+    if not tables and len(verdict.factors):
+        tables.append(tabulate(verdict.factors, verdict.title))
+    return latex_tables(tables, "comparison", verdict.synthetic)
+
+
+def ranking_figure(verdict: Verdict, ranking: Ranking, kind: FigureFormat = "png") -> bytes:
+    """The ratios of one ranking with their intervals, as a file."""
     # matplotlib is slow to import, and the terminal needs none of it
     from nsde_risk.report.charts.drawing import Chart, render
     from nsde_risk.report.charts.interval_charts import Estimates, intervals
-    from nsde_risk.report.pages import write_page
 
+    rows = ranking.every_row.rename({n: f"{n} (baseline)" for n in ranking.baselines.index})
+    luck = "dates only" if ranking.one_seed else "dates and seeds"
+    label = f"{loss_name(verdict.score)} over the first row's, with 95% intervals over {luck}"
+    panel = Estimates("Lower is better", label, 1, rows[_RATIOS])
+    draw = partial(intervals, [panel], list(rows.mcs_pvalue >= SIGNIFICANCE), "could be the best")
+    return render(Chart("", ranking.title, "", draw), verdict.synthetic, kind)
+
+
+def write_comparison(verdict: Verdict, path: Path) -> None:
+    """One page that holds its own pictures."""
     parts = []
     for ranking in verdict.rankings:
-        rows = ranking.every_row.rename({n: f"{n} (baseline)" for n in ranking.baselines.index})
-        luck = "dates only" if ranking.one_seed else "dates and seeds"
-        label = f"pinball loss over the first row's, with 95% intervals over {luck}"
-        panel = Estimates("Lower is better", label, 1, rows[COLUMNS[-3:]])
-        draw = partial(
-            intervals, [panel], list(rows.mcs_pvalue >= SIGNIFICANCE), "could be the best"
-        )
-        image = render(Chart("", ranking.title, "", draw), verdict.synthetic)
-        table = tabulate(ranking.cells(), "")
-        parts.append((ranking, table, base64.b64encode(image).decode()))
-    groups = COLUMNS[1:5]
+        image = base64.b64encode(ranking_figure(verdict, ranking)).decode()
+        parts.append((ranking, tabulate(ranking.cells(), ""), image))
     write_page(
         path,
         "comparison.html.j2",
@@ -122,7 +139,7 @@ def write_comparison(verdict: Verdict, path: Path) -> None:
         synthetic=verdict.synthetic,
         verdict=verdict,
         parts=parts,
-        legend=LEGEND,
+        legend=verdict.legend,
         factors=tabulate(verdict.factors, ""),
-        ratios=tabulate(verdict.ratios, "", groups=groups),
+        ratios=tabulate(verdict.ratios.drop(columns="score"), "", groups=_CASE),
     )

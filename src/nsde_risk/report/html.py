@@ -2,7 +2,7 @@
 
 import base64
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from nsde_risk.report.charts.drawing import Chart, render
 from nsde_risk.report.diagnostics.collect import Diagnostics
 from nsde_risk.report.headline import Headline, headlines
 from nsde_risk.report.inputs import Study
-from nsde_risk.report.pages import write_file, write_page
+from nsde_risk.report.pages import FigureFormat, write_file, write_page
 from nsde_risk.study.runner import Progress
 
 logger = logging.getLogger(__name__)
@@ -32,6 +32,7 @@ def write_report(
     folder: Path,
     progress: Progress | None = None,
     drawn: Mapping[str, bytes] | None = None,
+    formats: Sequence[FigureFormat] = (),
 ) -> Path:
     """Write ``figures/*.png`` and then ``report.html``, each whole or not at all.
 
@@ -39,6 +40,7 @@ def write_report(
 
     Args:
         drawn: from ``early_figures``.
+        formats: in which each figure is written too.
     """
     illustrated = sections.figures(study, diagnostics)
     leads = list(headlines(study))
@@ -47,12 +49,14 @@ def write_report(
     for done, chart in enumerate(charts, start=1):
         try:
             image = (drawn or {}).get(chart.name) or render(chart, study.synthetic)
+            others = {kind: render(chart, study.synthetic, kind) for kind in set(formats) - {"png"}}
         except Exception as error:
             failures.append(f"The figure {chart.name} could not be drawn: {error!r}")
             logger.warning("%s", failures[-1])
             logger.info("Its traceback:", exc_info=True)
         else:
-            write_file(folder / "figures" / f"{chart.name}.png", image)
+            for kind, content in {"png": image, **others}.items():
+                write_file(folder / "figures" / f"{chart.name}.{kind}", content)
             images[chart.name] = base64.b64encode(image).decode()
         if progress:
             progress("figures", done, len(charts))

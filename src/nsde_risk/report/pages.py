@@ -1,10 +1,13 @@
 """Fill a template, and write a file whole or not at all."""
 
 from pathlib import Path
+from typing import Literal
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from nsde_risk.io.tables.staging import staged
+
+FigureFormat = Literal["png", "pdf", "svg"]
 
 
 def write_page(path: Path, template: str, **content: object) -> None:

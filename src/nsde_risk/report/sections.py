@@ -5,11 +5,9 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from nsde_risk.backtest.assessment import BASELINE
 from nsde_risk.backtest.day_kinds import KINDS
-from nsde_risk.backtest.statistics import SIGNIFICANCE
-from nsde_risk.backtest.summary import safe_names
-from nsde_risk.backtest.tables import KEY, headline_rows, present
+from nsde_risk.backtest.tables import KEY, headline_rows
+from nsde_risk.report.backtest_tables import CASE, by_case, paper_tables, score_table, verdict_table
 from nsde_risk.report.cells import Table, tabulate
 from nsde_risk.report.charts import (
     breach_charts,
@@ -19,35 +17,18 @@ from nsde_risk.report.charts import (
     market_charts,
     path_charts,
     score_charts,
+    simulator_charts,
 )
 from nsde_risk.report.charts.drawing import Chart
 from nsde_risk.report.diagnostics.collect import Diagnostics
 from nsde_risk.report.diagnostics.residual_tests import LAGS
 from nsde_risk.report.headline import verdict_with_coverage
 from nsde_risk.report.inputs import Study
+from nsde_risk.report.simulator_tables import scenario_score_tables, scorecard_tables
 from nsde_risk.report.verdict_text import read_verdict
 from nsde_risk.study.backtesting import Backtest
 
 _WORST = 5
-_CASE = ["underlying", "horizon", "level"]
-_SHORT = {
-    "coverage_mean": "coverage",
-    "overlap_fail_upper": "too many breaches",
-    "basel_green": "Basel green",
-    "acerbi_szekely_fail": "ES too low",
-    "pinball_ratio": "pinball ratio",
-    "interval": "95% interval",
-    "pinball_ratio_hedged": "hedged only",
-    "mcs_pvalue": "MCS p",
-    "trough_to_peak": "trough to peak",
-}
-_VERDICT_NOTE = (
-    "Coverage is the mean share of days without a breach, and should be near the level. The other "
-    f"percentages are shares of portfolios; tests are at {SIGNIFICANCE:.0%}. Too many breaches is "
-    "the one-sided exact test that allows for overlapping P&Ls. ES is tested at 97.5%. A pinball "
-    f"ratio below 1 beats {BASELINE}. An engine with an MCS p-value below {SIGNIFICANCE} is "
-    "outside the model confidence set. A higher trough-to-peak ratio is a steadier VaR."
-)
 _DIAGNOSTICS = {
     "volatility": (
         "Neural volatility against GARCH(1,1)",
@@ -93,7 +74,7 @@ def results(study: Study) -> list[Section]:
         _verdict(
             "Verdict on the lattice" if listed else "Verdict", study.backtest.evaluation.tables
         ),
-        Section("Backtest tables", list(_paper_tables(study))),
+        Section("Backtest tables", list(paper_tables(study))),
         Section("Breakdowns", list(_breakdowns(study))),
     ]
 
@@ -108,7 +89,7 @@ def _listed(backtest: Backtest) -> Section:
     )
     return Section(
         section.title,
-        [*section.tables, _scores(families, ["family"], "By family", "", True)],
+        [*section.tables, score_table(families, ["family"], "By family", "", True)],
         section.remarks | {"With no later quote": list(unquoted)},
     )
 
@@ -116,12 +97,7 @@ def _listed(backtest: Backtest) -> Section:
 def _verdict(title: str, tables: Mapping[str, pd.DataFrame]) -> Section:
     verdict = verdict_with_coverage(tables)
     remarks = {name: read_verdict(rows) for name, rows in verdict.groupby("underlying", sort=False)}
-    if "pinball_ratio_low" in verdict:
-        ends = verdict[["pinball_ratio_low", "pinball_ratio_high"]].dropna()
-        ends = ends[verdict["engine"].loc[ends.index] != BASELINE]
-        spans = [f"{low:.3f} to {high:.3f}" for low, high in ends.to_numpy()]
-        verdict = verdict.assign(interval=pd.Series(spans, ends.index, dtype=str))
-    return Section(title, [_scores(verdict, ["days"], "", _VERDICT_NOTE, False)], remarks)
+    return Section(title, [verdict_table(tables)], remarks)
 
 
 def figures(study: Study, diagnostics: Diagnostics) -> list[Section]:
@@ -137,9 +113,15 @@ def figures(study: Study, diagnostics: Diagnostics) -> list[Section]:
 
     summaries = [record.summary for record in study.records.values() if len(record.summary)]
     training = [tabulate(pd.concat(summaries).reset_index(), "Networks")] if summaries else []
+    as_simulators = []
+    if study.backtest is not None:
+        as_simulators = [*scenario_score_tables(study.backtest), *scorecard_tables(study.backtest)]
     return [
         Section("Engines compared", charts=list(score_charts.charts(study))),
         Section("Breaches", charts=list(breach_charts.charts(study))),
+        Section(
+            "Engines as simulators", as_simulators, charts=list(simulator_charts.charts(study))
+        ),
         Section("Market", charts=list(market_charts.charts(study))),
         Section(
             "Factors",
@@ -188,36 +170,15 @@ def parameters(study: Study) -> Section:
     return Section("Parameters", [tabulate(settings, "")] if len(settings) else [])
 
 
-def _by_case(table: pd.DataFrame, *within: str) -> pd.DataFrame:
-    """Engines next to each other, under each underlying, horizon and level."""
-    by = [*_CASE, *within]
-    return table.sort_values(by, ascending=[name != "level" for name in by], kind="stable")
-
-
-def _scores(table: pd.DataFrame, keys: list[str], title: str, note: str, folded: bool) -> Table:
-    """The verdict's statistics, for groups named by ``keys``."""
-    within = [name for name in keys if name != "days"]
-    shown = _by_case(table, *within)[[*_CASE, *keys, "engine", *present(table, tuple(_SHORT))]]
-    return tabulate(shown, title, note, groups=_CASE + within, headings=_SHORT, folded=folded)
-
-
-def _paper_tables(study: Study) -> Iterator[Table]:
-    safe = safe_names(study.featured)
-    for name, horizon in dict.fromkeys((run.underlying, run.horizon) for run in study.forecasts):
-        table = study.table(f"paper_{safe[name]}_h{horizon}")
-        note = "A test's row is the share of portfolios that fail it."
-        yield tabulate(table, f"{name}, {horizon}-day VaR", note, headings={c: c for c in table})
-
-
 def _breakdowns(study: Study) -> Iterator[Table]:
     families, years = study.table("families"), study.table("years")
     for key, other in ("family", "side"), ("side", "family"):
-        for (name, horizon), rows in families[families[other] == "all"].groupby(_CASE[:2]):
+        for (name, horizon), rows in families[families[other] == "all"].groupby(CASE[:2]):
             rows = rows.drop(columns="pinball_ratio_hedged", errors="ignore")
-            yield _scores(rows, [key], f"By {key}: {name}, {horizon}-day", "", True)
+            yield score_table(rows, [key], f"By {key}: {name}, {horizon}-day", "", True)
     if years["year"].nunique() > 1:
-        for (name, horizon), rows in years.groupby(_CASE[:2]):
-            yield _scores(rows, ["year", "days"], f"By year: {name}, {horizon}-day", "", True)
+        for (name, horizon), rows in years.groupby(CASE[:2]):
+            yield score_table(rows, ["year", "days"], f"By year: {name}, {horizon}-day", "", True)
     yield from _calendar_tables(study)
     headline = headline_rows(study.table("portfolios"))
     ranked = headline.sort_values([*KEY[:2], "coverage"], kind="stable")
@@ -226,8 +187,8 @@ def _breakdowns(study: Study) -> Iterator[Table]:
     yield tabulate(worst[columns], "Most breached portfolios", groups=KEY, folded=True)
     for key, title in ("shortfall", "Expected shortfall"), ("oracle", "Against the oracle"):
         if len(table := study.table(key)):
-            shown = _by_case(table).drop(columns=["days", "portfolios"], errors="ignore")
-            yield tabulate(shown, title, groups=_CASE, folded=True)
+            shown = by_case(table).drop(columns=["days", "portfolios"], errors="ignore")
+            yield tabulate(shown, title, groups=CASE, folded=True)
 
 
 def _calendar_tables(study: Study) -> Iterator[Table]:
@@ -240,9 +201,9 @@ def _calendar_tables(study: Study) -> Iterator[Table]:
         shown = headline_rows(kinds).sort_values(
             ["underlying", "kind"], key=_in_order, kind="stable"
         )
-        shown = shown[[*_CASE, "kind", "days", "engine", "breach_rate", "breach_share"]]
+        shown = shown[[*CASE, "kind", "days", "engine", "breach_rate", "breach_share"]]
         is_plain = not shown["kind"].isin(["event", "long_closure"]).any()
-        yield tabulate(shown, "By kind of day", note, groups=[*_CASE, "kind"], folded=is_plain)
+        yield tabulate(shown, "By kind of day", note, groups=[*CASE, "kind"], folded=is_plain)
     calendar = study.table("calendar")
     if len(calendar):
         title = "Events and closures in the test window"

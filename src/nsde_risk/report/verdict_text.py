@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.backtest.assessment import BASELINE, ORACLE
+from nsde_risk.backtest.recorded import PINBALL
+from nsde_risk.backtest.simulator.scenario_scores import SCORES
 from nsde_risk.backtest.statistics import SIGNIFICANCE
 from nsde_risk.backtest.tables import headline_rows
 
@@ -19,6 +21,11 @@ _FEW_BREACHES = 5
 def measure(horizon: int, level: float, kind: str = "var") -> str:
     """A name such as ``1-day 99% VaR``."""
     return f"{horizon}-day {100 * level:g}% {'VaR' if kind == 'var' else 'ES'}"
+
+
+def loss_name(score: str) -> str:
+    """What a sentence calls one of the losses on which runs are compared."""
+    return "pinball loss" if score == PINBALL else SCORES[score]
 
 
 class Answer(NamedTuple):
@@ -36,13 +43,16 @@ class Answer(NamedTuple):
         return f"{self.finding}. {self.detail}".strip()
 
 
-def which_is_best(rows: pd.DataFrame, reference: str, one_seed: bool = False) -> Answer:
+def which_is_best(
+    rows: pd.DataFrame, reference: str, one_seed: bool = False, loss: str = "pinball loss"
+) -> Answer:
     """Only the model confidence set names a winner.
 
     Args:
         rows: by name, ``ratio`` to ``reference``, ``ratio_low``, ``ratio_high`` and ``mcs_pvalue``.
             Any may be NaN.
         one_seed: the seed matters, and its effect is unknown. Then nothing is called different.
+        loss: what the ratios are of.
     """
     if len(rows) < 2:
         return Answer("Nothing to rank", "")
@@ -52,9 +62,7 @@ def which_is_best(rows: pd.DataFrame, reference: str, one_seed: bool = False) ->
     shown = order.iloc[int(best == reference)]
     detail = ""
     if pd.notna(shown["ratio"]):
-        detail = (
-            f"The pinball loss of {shown.name} is {shown['ratio']:.3f} times that of {reference}"
-        )
+        detail = f"The {loss} of {shown.name} is {shown['ratio']:.3f} times that of {reference}"
         ends = f" (95% interval {shown['ratio_low']:.3f} to {shown['ratio_high']:.3f})"
         detail += f"{ends if pd.notna(shown['ratio_low']) else ''}."
     if rows["mcs_pvalue"].isna().any():

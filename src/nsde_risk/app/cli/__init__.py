@@ -23,6 +23,7 @@ Risk of option books with arbitrage-free neural-SDE market models.
 
 commands:
   run       prepare, decode, train, backtest and report; one MLflow run a job
+  rerun     repeat a run from its record, and say what has changed since
   compare   one table across runs
   ui        MLflow's UI on the runs
   var       the risk of your book, from a saved model
@@ -37,6 +38,7 @@ commands:
 # Each command's module in this package. Its function, and its file in help/, have its name.
 _COMMANDS = {
     "run": "run",
+    "rerun": "rerun",
     "compare": "compare",
     "ui": "ui",
     "var": "api_commands",

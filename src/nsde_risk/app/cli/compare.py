@@ -3,21 +3,35 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, cast, get_args
 
 from nsde_risk.app.comparing.publish import as_text, verdict_of, write_files
 from nsde_risk.app.comparing.runs import Result, warn_of_differences
-from nsde_risk.app.comparing.table import FORMATS, line_up
+from nsde_risk.app.comparing.table import FORMATS, as_csv, line_up
+from nsde_risk.app.comparing.variants import without_silent_reruns
 from nsde_risk.app.config.locations import Locations
 from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.console import logging_to
 from nsde_risk.app.folder import run_ids, write_text
 from nsde_risk.app.tracking.store import PARENT_TAG, Store
 from nsde_risk.backtest.forecasts import LISTED, STANDARD
+from nsde_risk.backtest.recorded import PINBALL, check_score
+from nsde_risk.backtest.simulator.score_summary import SIMULATOR
 from nsde_risk.errors import InputError
+from nsde_risk.report.comparison import Verdict, ranking_figure, verdict_latex
+from nsde_risk.report.pages import FigureFormat, write_file
 from nsde_risk.validation import build
 
-_FORMAT_OF_SUFFIX = {".csv": "csv", ".md": "markdown", ".tex": "latex", ".html": "html"}
+_FIGURES = get_args(FigureFormat)
+_FORMAT_OF_SUFFIX = {
+    ".csv": "csv",
+    ".md": "markdown",
+    ".tex": "latex",
+    ".html": "html",
+    **{f".{kind}": kind for kind in _FIGURES},
+}
+_UNWRITABLE_SUFFIXES = (".docx", ".eps", ".jpeg", ".jpg", ".json", ".parquet", ".xls", ".xlsx")
+"""Plain text under such a name would be a broken file."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,44 +42,98 @@ class Request(Locations):
     format: Literal["text", "csv", "markdown", "latex", "html"] | None = None
     backtest: Literal["standard", "listed"] | None = None
     out: str | None = None
+    score: str = PINBALL
+    table: Literal["metrics", "verdict"] | None = None
 
     def __post_init__(self) -> None:
         if self.last is not None and self.last < 1:
             raise InputError(f"last must be at least 1, not {self.last}.")
         if self.out and Path(self.out).is_dir():
             raise InputError(f"out={self.out} is a folder; give a file.")
-        if self.style == "html" and (
-            self.metrics or not (self.out or "").lower().endswith(".html")
-        ):
-            raise InputError("The page needs out=FILE.html, and takes no metrics.")
+        if self.suffix in _UNWRITABLE_SUFFIXES:
+            endings = ", ".join([".txt", *_FORMAT_OF_SUFFIX])
+            raise InputError(f"out={self.out}: give a file name that ends in {endings}.")
+        if self.style == "html" and (self.metrics or self.table or self.suffix != ".html"):
+            raise InputError("The page needs out=FILE.html, and takes no metrics and no table.")
+        if self.suffix[1:] in _FIGURES and (self.metrics or self.table or self.format):
+            raise InputError(
+                f"out={self.out} is the verdict's figure, and takes no metrics, table or format."
+            )
+        check_score(self.score, "score")
+        if self.score != PINBALL and self.backtest:
+            raise InputError(f"score={self.score} is of the market, and takes no backtest.")
+        if self.score != PINBALL and self.wants_metrics:
+            raise InputError(f"score is for a verdict. Did you mean 'metrics=[{self.score}]'?")
+        if self.table == "verdict" and (self.metrics or self.style == "markdown"):
+            raise InputError("table=verdict comes as text, csv or latex, and takes no metrics.")
 
     @property
-    def style(self) -> str | None:
-        """None is the verdict as text."""
-        named = self.format or _FORMAT_OF_SUFFIX.get(Path(self.out or "").suffix.lower())
-        return named or ("text" if self.metrics else None)
+    def suffix(self) -> str:
+        return Path(self.out or "").suffix.lower()
+
+    @property
+    def style(self) -> str:
+        return self.format or _FORMAT_OF_SUFFIX.get(self.suffix, "text")
+
+    @property
+    def wants_metrics(self) -> bool:
+        """Whether a table of metrics is asked for, and not the verdict."""
+        if self.table:
+            return self.table == "metrics"
+        has_format = self.format is not None or self.style != "text"
+        is_verdict = self.score != PINBALL and self.style != "markdown"
+        return bool(self.metrics) or (has_format and self.style in FORMATS and not is_verdict)
 
 
 def compare(words: Sequence[str]) -> None:
     request = build(Request, parse_words(words))
-    store, style = Store(request.uri), request.style
+    store = Store(request.uri)
     with logging_to():
-        results = _select(request, store)
-        if style in FORMATS:
-            text = FORMATS[style](line_up(results, request.metrics, style == "text"))
-        else:
-            warn_of_differences(results, pooled=True)
-            kind = {"standard": STANDARD, "listed": LISTED, None: None}[request.backtest]
-            verdict = verdict_of(results, {run.id: store for run in results}, kind)
-            text = as_text(verdict)
-    if not request.out:
-        print(text, end="")
-    elif style == "html":
-        page, ratios = write_files(verdict, Path(request.out))
-        print(f"{text}\nWrote {page} and {ratios}")
+        results = without_silent_reruns(_select(request, store), bool(request.runs or request.last))
+        if request.wants_metrics:
+            table = line_up(results, request.metrics, request.style == "text")
+            _write(FORMATS[request.style](table), request.out)
+            return
+        warn_of_differences(results, pooled=True)
+        if request.score != PINBALL and not any(map(_has_scores, results)):
+            raise InputError(
+                f"score={request.score}: these runs have no scores of scenarios. `nsde-risk rerun` "
+                "adds them to a run of an earlier release."
+            )
+        kind = {"standard": STANDARD, "listed": LISTED, None: None}[request.backtest]
+        verdict = verdict_of(results, {run.id: store for run in results}, kind, request.score)
+    _publish(verdict, request)
+
+
+def _has_scores(run: Result) -> bool:
+    return any(name.startswith(f"{SIMULATOR}/") for name in run.metrics)
+
+
+def _publish(verdict: Verdict, request: Request) -> None:
+    style = request.style
+    if style == "html":
+        page, ratios = write_files(verdict, Path(str(request.out)))
+        print(f"{as_text(verdict)}\nWrote {page} and {ratios}")
+    elif style in _FIGURES:
+        if not verdict.rankings:
+            raise InputError(f"There is no figure to draw. {verdict.answer.detail}")
+        figure = ranking_figure(verdict, verdict.rankings[0], cast(FigureFormat, style))
+        write_file(Path(str(request.out)), figure)
+        print(f"{as_text(verdict)}\nWrote {request.out}")
+    elif style == "latex":
+        _write(verdict_latex(verdict), request.out)
+    elif style == "csv":
+        _write(as_csv(verdict.ratios), request.out)
     else:
-        write_text(Path(request.out), text)
-        print(f"Wrote {request.out}")
+        _write(as_text(verdict), request.out)
+
+
+def _write(text: str, out: str | None) -> None:
+    if out:
+        write_text(Path(out), text)
+        print(f"Wrote {out}")
+    else:
+        print(text, end="")
 
 
 def _select(request: Request, store: Store) -> list[Result]:

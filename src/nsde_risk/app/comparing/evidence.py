@@ -12,13 +12,30 @@ from nsde_risk.app.comparing.runs import Result
 from nsde_risk.app.comparing.variants import ONLY, Variant
 from nsde_risk.app.tracking.store import SEEDLESS_TAG
 from nsde_risk.backtest.comparison import Losses
-from nsde_risk.backtest.recorded import Case, Recorded, read_case, recorded_cases
+from nsde_risk.backtest.recorded import (
+    PINBALL,
+    Case,
+    Recorded,
+    read_case,
+    read_scores,
+    recorded_cases,
+)
+from nsde_risk.backtest.simulator.scenario_scores import SCORES
 from nsde_risk.backtest.summary import safe_names
+from nsde_risk.report.verdict_text import measure
 
 
 class Question(NamedTuple):
+    """What is compared. Only the pinball loss has a ``level``."""
+
     horizon: int
-    level: float
+    level: float | None
+    score: str
+
+    def __str__(self) -> str:
+        if self.level is None:
+            return f"{self.horizon}-day {SCORES[self.score]}"
+        return measure(self.horizon, self.level)
 
 
 class Market(NamedTuple):
@@ -36,7 +53,8 @@ class Entry:
     Attributes:
         sample: one seed's record, for the outcomes that it faced.
         one_seed: the engine may depend on the seed, and was run with only one.
-        breach_rate, too_many: the backtest's own figures, as means over seeds.
+        breach_rate, too_many: the backtest's own figures, as means over seeds; NaN for a score
+            of whole scenarios.
     """
 
     losses: Losses
@@ -57,18 +75,31 @@ Entries = dict[Market, Entry]
 
 
 class Evidence:
-    """Reads ``files``, the forecasts of one kind of backtest by run id, a question at a time."""
+    """Reads the losses of the runs, a question at a time.
 
-    def __init__(self, variants: Sequence[Variant], files: Mapping[str, Path], kind: str) -> None:
-        self._files, self._kind = files, kind
-        self._cases = {run_id: recorded_cases(path) for run_id, path in files.items()}
+    Args:
+        files: by run id, the forecasts of the backtest ``kind``, or the table of daily scores if
+            ``score`` is not the pinball loss.
+    """
+
+    def __init__(
+        self, variants: Sequence[Variant], files: Mapping[str, Path], kind: str, score: str
+    ) -> None:
+        self._files = files
+        self._kind = kind
+        self._scores: dict[str, dict[Case, Recorded]] = {}
+        if score == PINBALL:
+            self._cases = {run_id: recorded_cases(path) for run_id, path in files.items()}
+        else:
+            self._scores = {run_id: read_scores(path, score) for run_id, path in files.items()}
+            self._cases = {run_id: list(cases) for run_id, cases in self._scores.items()}
         self._runs: dict[Question, dict[tuple[str, str, Market], dict[str, Result]]] = {}
         self.notes: list[str] = []
         for variant in variants:
             for data, seeds in variant.runs.items():
                 for seed, run in seeds.items():
                     for case in self._cases.get(run.id, ()):
-                        runs = self._runs.setdefault(Question(case.horizon, case.level), {})
+                        runs = self._runs.setdefault(Question(case.horizon, case.level, score), {})
                         key = case.engine, variant.name, Market(data, case.underlying)
                         runs.setdefault(key, {})[seed] = run
 
@@ -78,7 +109,7 @@ class Evidence:
 
         def order(question: Question) -> tuple[float, ...]:
             asked = {variant for _, variant, _ in self._runs[question]}
-            return -len(asked), question.horizon, -question.level
+            return -len(asked), question.horizon, -(question.level or 0)
 
         return sorted(self._runs, key=order)
 
@@ -86,8 +117,8 @@ class Evidence:
         """By engine, variant and market."""
         found: dict[str, dict[str, Entries]] = defaultdict(lambda: defaultdict(dict))
         for (engine, variant, market), seeds in self._runs[question].items():
-            case = Case(market.underlying, engine, *question)
-            records = {seed: read_case(self._files[run.id], case) for seed, run in seeds.items()}
+            case = Case(market.underlying, engine, question.horizon, question.level)
+            records = {seed: self._read(run, case) for seed, run in seeds.items()}
             first, *others = records.values()
             if not all(first.faced_the_same(other) for other in others):
                 self.notes.append(f"The seeds of {variant} faced different outcomes on {market}.")
@@ -103,7 +134,14 @@ class Evidence:
             )
         return found
 
+    def _read(self, run: Result, case: Case) -> Recorded:
+        if case.level is None:
+            return self._scores[run.id][case]
+        return read_case(self._files[run.id], case)
+
     def _mean(self, runs: Sequence[Result], case: Case, statistic: str) -> float:
+        if case.level is None:
+            return np.nan
         values = []
         for run in runs:
             cases = self._cases[run.id]

@@ -12,18 +12,28 @@ from nsde_risk.app.console import render
 from nsde_risk.app.folder import FORECAST_FILES, run_ids
 from nsde_risk.app.tracking.store import FOLDER_TAG, Store
 from nsde_risk.backtest.forecasts import LISTED, STANDARD
+from nsde_risk.backtest.recorded import PINBALL
+from nsde_risk.backtest.simulator.score_summary import DAYS_TABLE, SIMULATOR
 from nsde_risk.errors import InputError
 from nsde_risk.io.tables.writing import write_table
-from nsde_risk.report.comparison import LEGEND, Verdict, write_comparison
+from nsde_risk.report.comparison import Verdict, ranking_figure, verdict_latex, write_comparison
+from nsde_risk.report.pages import FigureFormat, write_file
 
 PAGE = "comparison.html"
 WIDTH = 100
+_DAILY_SCORES = f"tables/{DAYS_TABLE}.csv"
 
 
 def verdict_of(
-    results: Sequence[Result], stores: Mapping[str, Store], kind: str | None = None
+    results: Sequence[Result],
+    stores: Mapping[str, Store],
+    kind: str | None = None,
+    score: str = PINBALL,
 ) -> Verdict:
-    """Listed contracts lead by default, if every run has them. ``stores`` is by run id."""
+    """Listed contracts lead by default, if every run has them. ``stores`` is by run id.
+
+    A ``score`` of whole scenarios is of the market, and so of neither kind of backtest.
+    """
 
     def has(run: Result, backtest: str) -> bool:
         return any(name.startswith(f"{backtest}/") for name in run.metrics)
@@ -32,14 +42,18 @@ def verdict_of(
         raise InputError("backtest=listed: none of these runs has tested listed contracts.")
 
     def on(backtest: str) -> Verdict:
+        name = _DAILY_SCORES if backtest == SIMULATOR else FORECAST_FILES[backtest]
         with tempfile.TemporaryDirectory() as scratch:
             files = {
-                run.id: _forecasts(run, FORECAST_FILES[backtest], stores[run.id], Path(scratch))
+                run.id: _file(run, name, stores[run.id], Path(scratch))
                 for run in results
                 if has(run, backtest)
             }
-            return judge(results, {key: path for key, path in files.items() if path}, backtest)
+            found = {key: path for key, path in files.items() if path}
+            return judge(results, found, backtest, score)
 
+    if score != PINBALL:
+        return on(SIMULATOR)
     if kind or not all(has(run, LISTED) for run in results):
         return on(kind or STANDARD)
     listed = on(LISTED)
@@ -49,16 +63,12 @@ def verdict_of(
     return replace(listed, rankings=[*listed.rankings, *second])
 
 
-def _forecasts(run: Result, name: str, store: Store, scratch: Path) -> Path | None:
+def _file(run: Result, name: str, store: Store, scratch: Path) -> Path | None:
     """In the run's folder, unless that has gone or been used again; else from the store."""
     folder = Path(run.tags.get(FOLDER_TAG, ""))
     if (folder / name).is_file() and run_ids(folder) == [run.id]:
         return folder / name
-    with store.access():
-        if name not in {item.path for item in store.client.list_artifacts(run.id)}:
-            return None
-        (scratch / run.id).mkdir()
-        return Path(store.client.download_artifacts(run.id, name, str(scratch / run.id)))
+    return store.download(run.id, name, scratch / run.id)
 
 
 def as_text(verdict: Verdict) -> str:
@@ -74,7 +84,7 @@ def as_text(verdict: Verdict) -> str:
         parts.append(f"{paragraph(ranking.title)}{table}{paragraph(ranking.answer)}")
     if not verdict.rankings:
         parts.append(render(verdict.factors, WIDTH) + paragraph(verdict.answer))
-    remarks = [*verdict.notes, *[LEGEND] * bool(verdict.rankings)]
+    remarks = [*verdict.notes, *[verdict.legend] * bool(verdict.rankings)]
     return "\n".join(filter(None, [*parts, "".join(map(paragraph, remarks))]))
 
 
@@ -88,3 +98,14 @@ def write_files(verdict: Verdict, page: Path) -> list[Path]:
     write_table(verdict.ratios, page.with_suffix(".csv"))
     write_comparison(verdict, page)
     return [page, page.with_suffix(".csv")]
+
+
+def write_for_a_paper(verdict: Verdict, page: Path, formats: Sequence[FigureFormat]) -> list[Path]:
+    """Beside the page, the verdict as LaTeX, and its leading figure in any format but PNG."""
+    contents = {"tex": verdict_latex(verdict).encode()}
+    for kind in formats if verdict.rankings else ():
+        if kind != "png":
+            contents[kind] = ranking_figure(verdict, verdict.rankings[0], kind)
+    for suffix, content in contents.items():
+        write_file(page.with_suffix(f".{suffix}"), content)
+    return [page.with_suffix(f".{suffix}") for suffix in contents]

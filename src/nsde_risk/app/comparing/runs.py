@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
 from nsde_risk.app.config.defaults import with_defaults
-from nsde_risk.app.tracking.store import CODE_TAG, DATA_TAG, WINDOW_TAG, place_of
+from nsde_risk.app.tracking.store import CODE_TAG, DATA_TAG, OWN_CODE_TAG, WINDOW_TAG, place_of
 
 if TYPE_CHECKING:
     from mlflow.entities import Run
@@ -26,9 +26,15 @@ class Result:
 
     @classmethod
     def of(cls, run: "Run", choice: int = 0) -> Self:
-        """``choice`` is the run's position in a list that the user gave."""
+        """``choice`` is the run's position in a list that the user gave.
+
+        The user's own code counts as a parameter, ``source``, so an edit makes another variant.
+        """
         data = run.data
-        return cls(data.params, data.metrics, data.tags, run.info.run_id, (choice, *place_of(run)))
+        params = dict(data.params)
+        if OWN_CODE_TAG in data.tags:
+            params["source"] = data.tags[OWN_CODE_TAG][:8]
+        return cls(params, data.metrics, data.tags, run.info.run_id, (choice, *place_of(run)))
 
 
 def identity_of(result: Result) -> dict[str, str]:

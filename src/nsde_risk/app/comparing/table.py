@@ -23,6 +23,8 @@ from nsde_risk.io.tables.text import guard_formula
 _FACTOR_METRICS = ("factors/mape", "factors/pda", "factors/psas")
 _BACKTEST_METRICS = ("coverage_mean", "pinball_ratio", "trough_to_peak")
 _BACKTEST_NAME = re.compile(r"(backtest|listed)/(.+)/([^/]+)/h(\d+)/(var|es)([\d.]+)/([^/]+)")
+_SCENARIO_SCORE_NAME = re.compile(r"simulator/(.+)/([^/]+)/h(\d+)/([^/]+)")
+_OVERLAP_TEST = "overlap_fail_upper"
 _CASE_COLUMNS = ("underlying", "engine", "horizon", "level")
 # What pandas leaves unescaped, and LaTeX would misread or misprint.
 _LATEX = str.maketrans(
@@ -64,7 +66,7 @@ def line_up(
 ) -> Comparison:
     """Group ``results``, oldest first, into configurations that differ in more than the seed.
 
-    Files keep the column of Kupiec's test. A table ``to_read`` has the terminal's test instead.
+    A table ``to_read`` has the terminal's test of too many breaches. Files have Kupiec's too.
     """
     groups = group_runs(results)
     kept = [result for group in groups for result in group]
@@ -104,7 +106,11 @@ def _choose_metrics(available: set[str], patterns: Sequence[str], to_read: bool)
         return list(dict.fromkeys(chosen))
     # The headline: the shortest horizon at the highest level.
     backtests = [(name, *_split(name)) for name in sorted(available)]
-    wanted = (*_BACKTEST_METRICS, "overlap_fail_upper" if to_read else "kupiec_fail_upper")
+    wanted = [*_BACKTEST_METRICS, _OVERLAP_TEST]
+    if not to_read:
+        wanted.append("kupiec_fail_upper")
+        # Programs may read the columns by place, so the newer one comes last.
+        backtests.sort(key=lambda entry: entry[2] == _OVERLAP_TEST)
     backtests = [entry for entry in backtests if entry[1] and entry[2] in wanted]
     first = min((_case_order(case)[2:] for _, case, _ in backtests), default=None)
     return [name for name in _FACTOR_METRICS if name in available] + [
@@ -114,6 +120,10 @@ def _choose_metrics(available: set[str], patterns: Sequence[str], to_read: bool)
 
 def _split(name: str) -> tuple[tuple[str, ...], str]:
     """A metric's backtest case, empty if it has none, and the rest of its name."""
+    score = _SCENARIO_SCORE_NAME.fullmatch(name)
+    if score:
+        underlying, engine, horizon, statistic = score.groups()
+        return (underlying, engine, horizon, ""), statistic
     if not (match := _BACKTEST_NAME.fullmatch(name)):
         return (), name
     kind, underlying, engine, horizon, measure, level, statistic = match.groups()
@@ -124,7 +134,7 @@ def _split(name: str) -> tuple[tuple[str, ...], str]:
 
 def _case_order(case: tuple[str, ...]) -> tuple[Any, ...]:
     underlying, engine, horizon, level = case
-    return underlying, engine, int(horizon), -float(level)
+    return underlying, engine, int(horizon), -float(level or 0)
 
 
 def _spread(values: Sequence[float]) -> float:
@@ -137,8 +147,9 @@ def _cell(mean: float, spread: float) -> str:
     return f"{mean:.4f}" if pd.isna(spread) else f"{mean:.4f} ± {spread:.4f}"
 
 
-def _csv(comparison: Comparison) -> str:
-    guarded = comparison.numbers().map(lambda c: guard_formula(c) if isinstance(c, str) else c)
+def as_csv(table: pd.DataFrame) -> str:
+    """With no text that a spreadsheet would run as a formula."""
+    guarded = table.map(lambda c: guard_formula(c) if isinstance(c, str) else c)
     return str(guarded.to_csv(index=False, lineterminator="\n"))
 
 
@@ -159,7 +170,7 @@ def _latex(comparison: Comparison) -> str:
 
 FORMATS = {
     "text": lambda comparison: render(comparison.cells()),
-    "csv": _csv,
+    "csv": lambda comparison: as_csv(comparison.numbers()),
     "markdown": _markdown,
     "latex": _latex,
 }

@@ -1,15 +1,18 @@
 """Runs sorted into data sets, and into the variants that were tried on them."""
 
 import json
+import logging
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from nsde_risk.app.comparing.runs import Result
 from nsde_risk.app.config.defaults import with_defaults
-from nsde_risk.app.tracking.store import DATA_TAG, SWEPT_TAG, WINDOW_TAG
+from nsde_risk.app.tracking.store import CODE_TAG, DATA_TAG, SWEPT_TAG, WINDOW_TAG
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.validation import parameters
+
+logger = logging.getLogger(__name__)
 
 _Keys = Mapping[str, str]
 ONLY = "default"
@@ -52,6 +55,43 @@ def arrange(results: Sequence[Result]) -> list[Variant]:
         Variant(name, {data_names[data]: seeds for data, seeds in by_data.items()})
         for name, by_data in zip(names, groups.values(), strict=True)
     ]
+
+
+def without_silent_reruns(results: Sequence[Result], were_chosen: bool) -> list[Result]:
+    """``results``, oldest first, after a warning of each run that matters and will be replaced.
+
+    Where the user has chosen runs that differ only in the product's code, that code becomes the
+    parameter ``code``, so that they are compared and neither is replaced.
+    """
+    has_edits = any(_code(earlier) != _code(later) for earlier, later in _reruns(results))
+    if were_chosen and has_edits:
+        results = [replace(run, params={**run.params, "code": _code(run)}) for run in results]
+    for earlier, later in _reruns(results):
+        ids = earlier.id[:8], later.id[:8]
+        if were_chosen:
+            logger.warning("Run %s is left out: %s repeats its settings, data and code.", *ids)
+        elif _code(earlier) != _code(later):
+            logger.warning(
+                "Run %s is left out: %s repeats it on other code. To compare them, name both in "
+                "runs=[...].",
+                *ids,
+            )
+    return list(results)
+
+
+def _reruns(results: Sequence[Result]) -> Iterator[tuple[Result, Result]]:
+    """Each run that a later one repeats, with that one."""
+    latest: dict[tuple, Result] = {}
+    for result in results:
+        settings = tuple(sorted(_settings(result).items()))
+        key = _data_of(result), settings, result.params.get("seed")
+        if key in latest:
+            yield latest[key], result
+        latest[key] = result
+
+
+def _code(result: Result) -> str:
+    return result.tags.get(CODE_TAG, "")[:8]
 
 
 def _settings(result: Result) -> dict[str, str]:

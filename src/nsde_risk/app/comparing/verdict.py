@@ -14,9 +14,10 @@ from nsde_risk.app.tracking.store import WINDOW_TAG
 from nsde_risk.backtest.assessment import BASELINE, ORACLE
 from nsde_risk.backtest.comparison import compare_losses
 from nsde_risk.backtest.forecasts import LISTED
+from nsde_risk.backtest.recorded import PINBALL
 from nsde_risk.backtest.statistics import SIGNIFICANCE
 from nsde_risk.report.comparison import COLUMNS, Ranking, Verdict
-from nsde_risk.report.verdict_text import measure, which_is_best
+from nsde_risk.report.verdict_text import loss_name, which_is_best
 
 POOLED = "all"
 """The underlying of the rows that pool several."""
@@ -24,15 +25,17 @@ _ENGINES = ""
 """In place of an engine's name, where the engines themselves are ranked."""
 
 
-def judge(results: Sequence[Result], files: Mapping[str, Path], kind: str) -> Verdict:
+def judge(
+    results: Sequence[Result], files: Mapping[str, Path], kind: str, score: str = PINBALL
+) -> Verdict:
     """Rank the variants for each engine that they change, or else rank the engines.
 
     Args:
         results: oldest first.
-        files: by run id, the forecasts of the backtest ``kind``.
+        files: by run id, the file of its losses, as ``Evidence`` reads them.
     """
     variants = arrange(results)
-    evidence = Evidence(variants, files, kind)
+    evidence = Evidence(variants, files, kind, score)
     rankings: dict[tuple[str, Question], Ranking] = {}
     ratios: list[pd.DataFrame] = []
     for question in evidence.questions:
@@ -40,16 +43,16 @@ def judge(results: Sequence[Result], files: Mapping[str, Path], kind: str) -> Ve
         contests, baselines = _contests(evidence.gather(question), variants, notes)
         for engine, entrants in contests.items():
             rankings[engine, question] = ranking = _ranking(engine, question, entrants)
-            ratios += _ratios(engine, question, entrants, ranking.rows)
+            ratios.append(_ratios(engine, question, entrants, ranking.rows))
             if len(rankings) == 1:
                 rows = _baseline_rows(entrants, baselines, question)
                 rankings[engine, question] = replace(ranking, baselines=rows)
-        for (variant, engine), entries in baselines.items():
-            names = [*map(str, entries), *[POOLED] * (len(entries) > 1)]
-            rows = [(variant, name, engine, *question, 1.0, 1.0, 1.0) for name in names]
-            ratios.append(pd.DataFrame(rows, columns=COLUMNS))
-        if not contests and (entrants := _engines(baselines)):
-            rankings[_ENGINES, question] = _ranking(_ENGINES, question, entrants)
+        if contests:
+            leading, entrants = next(iter(contests.items()))
+            ratios += _baseline_ratios(leading, entrants, baselines, question)
+        elif entrants := _engines(baselines):
+            rankings[_ENGINES, question] = ranking = _ranking(_ENGINES, question, entrants)
+            ratios += _engine_ratios(entrants, baselines, question, ranking.rows)
             if len(rankings) == 1 and len(variants) > 1:
                 notes.append(
                     "No engine's forecasts can be told apart by variant, so the engines are ranked."
@@ -58,8 +61,9 @@ def judge(results: Sequence[Result], files: Mapping[str, Path], kind: str) -> Ve
     shown, agreed = _to_show(rankings)
     if kind == LISTED:
         shown = [replace(each, title=f"Listed contracts: {each.title}") for each in shown]
+    recorded = "forecasts" if score == PINBALL else "scores of scenarios"
     if lacking := [run.id[:8] for run in results if files and run.id not in files]:
-        evidence.notes.append(f"Left out, for lack of forecasts: run {', '.join(lacking)}.")
+        evidence.notes.append(f"Left out, for lack of {recorded}: run {', '.join(lacking)}.")
     if any("search.objective" in run.params for run in results):
         evidence.notes.append("A search picks its best on this window, which flatters that trial.")
     return Verdict(
@@ -70,6 +74,7 @@ def judge(results: Sequence[Result], files: Mapping[str, Path], kind: str) -> Ve
         list(dict.fromkeys([*agreed, *evidence.notes])),
         pd.concat(ratios, ignore_index=True) if ratios else pd.DataFrame(columns=COLUMNS),
         pd.DataFrame() if shown else _factor_table(variants),
+        score,
     )
 
 
@@ -137,8 +142,24 @@ def _ranking(engine: str, question: Question, entrants: Mapping[str, Entries]) -
     rows, (reference, markets) = _rows(entrants, question.horizon), next(iter(entrants.items()))
     one_seed = any(entry.one_seed for entries in entrants.values() for entry in entries.values())
     where = next(iter(markets)) if len(markets) == 1 else f"{len(markets)} markets, pooled"
-    title = f"{f'Engine {engine}' if engine else 'Engines'}, {measure(*question)} of {where}"
-    return Ranking(title, which_is_best(rows, reference, one_seed), rows, one_seed, engine)
+    title = f"{f'Engine {engine}' if engine else 'Engines'}, {question} of {where}"
+    answer = which_is_best(rows, reference, one_seed, loss_name(question.score))
+    return Ranking(title, answer, rows, one_seed, engine)
+
+
+def _against_first(
+    entrants: Mapping[str, Entries], baselines: Mapping[tuple[str, str], Entries]
+) -> Iterator[tuple[str, dict[str, Entries]]]:
+    """Each baseline that faced the first entrant's outcomes on all its markets.
+
+    Yields:
+        The variant in which the baseline ran, and the pair of the first entrant and the baseline.
+    """
+    first = next(iter(entrants.values()))
+    for (variant, engine), entries in baselines.items():
+        pair = pairable({"": first, engine: entries})
+        if len(pair) == 2 and len(pair[engine]) == len(first):
+            yield variant, pair
 
 
 def _baseline_rows(
@@ -146,18 +167,16 @@ def _baseline_rows(
     baselines: Mapping[tuple[str, str], Entries],
     question: Question,
 ) -> pd.DataFrame:
-    """Each against the first variant, where it faced the same outcomes on all its markets."""
-    first, rows = next(iter(entrants.values())), []
-    for (_, engine), entries in baselines.items():
-        pair = pairable({"": first, engine: entries})
-        if len(pair.get(engine, ())) == len(first):
-            rows.append(_rows(pair, question.horizon).iloc[1:].assign(mcs_pvalue=np.nan))
+    """Each against the first variant. They are no candidates for the confidence set."""
+    pairs = _against_first(entrants, baselines)
+    rows = [_rows(pair, question.horizon).iloc[1:].assign(mcs_pvalue=np.nan) for _, pair in pairs]
     return pd.concat(rows) if rows else pd.DataFrame()
 
 
-def _ratios(
-    engine: str, question: Question, entrants: Mapping[str, Entries], pooled: pd.DataFrame
-) -> Iterator[pd.DataFrame]:
+def _by_market(
+    entrants: Mapping[str, Entries], question: Question, pooled: pd.DataFrame
+) -> pd.DataFrame:
+    """The entrants' rows on each market, and then ``pooled`` if there are several."""
     markets = list(next(iter(entrants.values())))
     tables = {str(markets[0]): pooled}
     if len(markets) > 1:
@@ -165,10 +184,43 @@ def _ratios(
             str(m): _rows({name: {m: own[m]} for name, own in entrants.items()}, question.horizon)
             for m in markets
         } | {POOLED: pooled}
-    for name, table in tables.items():
-        yield table.reset_index().assign(underlying=name, engine=engine, **question._asdict())[
-            COLUMNS
-        ]
+    parts = [table.reset_index().assign(underlying=name) for name, table in tables.items()]
+    return pd.concat(parts).assign(**question._asdict())
+
+
+def _ratios(
+    engine: str, question: Question, entrants: Mapping[str, Entries], pooled: pd.DataFrame
+) -> pd.DataFrame:
+    """The rows of ``comparison.csv`` for one engine's variants."""
+    return _by_market(entrants, question, pooled).assign(engine=engine, reference=engine)[COLUMNS]
+
+
+def _baseline_ratios(
+    reference: str,
+    entrants: Mapping[str, Entries],
+    baselines: Mapping[tuple[str, str], Entries],
+    question: Question,
+) -> Iterator[pd.DataFrame]:
+    """Those for the baselines, against the first entrant, whose engine is ``reference``."""
+    for variant, pair in _against_first(entrants, baselines):
+        rows = _by_market(pair, question, _rows(pair, question.horizon))
+        rows = rows[rows["variant"] != ""].rename(columns={"variant": "engine"})
+        yield rows.assign(variant=variant, reference=reference, mcs_pvalue=np.nan)[COLUMNS]
+
+
+def _engine_ratios(
+    entrants: Mapping[str, Entries],
+    baselines: Mapping[tuple[str, str], Entries],
+    question: Question,
+    pooled: pd.DataFrame,
+) -> Iterator[pd.DataFrame]:
+    """Those for engines that are ranked themselves, and then for any that is no candidate."""
+    reference = next(iter(entrants))
+    variant_of = {engine: variant for variant, engine in baselines}
+    rows = _by_market(entrants, question, pooled).rename(columns={"variant": "engine"})
+    yield rows.assign(variant=rows["engine"].map(variant_of), reference=reference)[COLUMNS]
+    others = {key: entries for key, entries in baselines.items() if key[1] not in entrants}
+    yield from _baseline_ratios(reference, entrants, others, question)
 
 
 def _to_show(rankings: Mapping[tuple[str, Question], Ranking]) -> tuple[list[Ranking], list[str]]:
@@ -191,9 +243,7 @@ def _to_show(rankings: Mapping[tuple[str, Question], Ranking]) -> tuple[list[Ran
             if possibly_best(ranking) != possibly_best(rankings[engine, firsts[engine]]):
                 shown.append(ranking)
             else:
-                notes.append(
-                    f"The {measure(*question)} gives the same verdict{engine and f' for {engine}'}."
-                )
+                notes.append(f"The {question} gives the same verdict{engine and f' for {engine}'}.")
     return shown, notes
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from nsde_risk.app.config.dataset import JobDataset
 from nsde_risk.app.config.locations import Locations, Tracking, absolute
+from nsde_risk.backtest.recorded import PINBALL, check_score
 from nsde_risk.engines.model_settings import ModelSettings, read_model_settings
 from nsde_risk.engines.nsde.factors.settings import read_factor_settings
 from nsde_risk.engines.registry import EngineSpec, check_engine_name, load_engine
@@ -17,6 +18,7 @@ from nsde_risk.market.prepare.period import Period
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import ChainSettings, SyntheticSettings
 from nsde_risk.report.diagnostics.collect import check_steps, diagnose
+from nsde_risk.report.pages import FigureFormat
 from nsde_risk.study.long_paths import check_paths
 from nsde_risk.study.pipeline import Train
 from nsde_risk.study.plan import Additions, BacktestSettings
@@ -69,15 +71,21 @@ class ReportOptions:
         enabled: false leaves out diagnostics, figures and ``report.html``.
         steps: the length of the simulated path that diagnostics compare with the data.
         paths: how many long paths of each engine are scored against the test days; 0 scores none.
+        formats: ``pdf`` and ``svg`` are written beside each figure's PNG file.
+        score: what a sweep's verdict is about: ``pinball`` for VaR, or a score of whole scenarios
+            such as ``energy_score``.
     """
 
     enabled: bool = True
     steps: int = parameters(diagnose)["steps"].default
     paths: int = 32
+    formats: tuple[FigureFormat, ...] = ("png",)
+    score: str = PINBALL
 
     def __post_init__(self) -> None:
         check_steps(self.steps)
         check_paths(self.paths, "report.paths")
+        check_score(self.score, "report.score")
 
 
 @dataclass(frozen=True)

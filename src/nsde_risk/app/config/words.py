@@ -1,11 +1,14 @@
 """The ``key=value`` words of the commands that do not load Hydra."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import yaml
 
 from nsde_risk.errors import InputError
+
+_PLAIN_LIST = re.compile(r"\[([^][{}'\"]*)\]")
 
 
 def parse_words(words: Sequence[str]) -> dict[str, Any]:
@@ -28,6 +31,9 @@ def parse_words(words: Sequence[str]) -> dict[str, Any]:
 def _parse_value(key: str, text: str) -> Any:
     if text[0] not in "[{'\"":
         return text
+    plain_list = _PLAIN_LIST.fullmatch(text)
+    if plain_list:  # YAML would take the * of a pattern for an alias
+        return [item.strip() for item in plain_list[1].split(",") if item.strip()]
     try:
         # The base loader keeps every scalar as text, so a run id such as 12e4 stays what it is.
         # YAML wants a space after a mapping's colon, where Hydra's grammar does not.

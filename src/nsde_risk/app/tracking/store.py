@@ -25,6 +25,9 @@ FOLDER_TAG = "nsde_risk.folder"
 DATA_TAG = "data.fingerprint"
 WINDOW_TAG = "data.test_window"
 CODE_TAG = "nsde_risk.code"
+OWN_CODE_TAG = "nsde_risk.own_code"
+# What `rerun` needs beside the settings.
+ORIGINS_TAG = "nsde_risk.origins"
 
 # Sweeps: a parent has the first, and its jobs the next two.
 SWEEP_TAG = "nsde_risk.sweep"
@@ -175,6 +178,15 @@ class Store:
                 found += _every_page(partial(self.client.search_runs, some, where))
         ours = [run for run in found if HOST_TAG in run.data.tags]
         return sorted(ours, key=lambda run: run.info.start_time)
+
+    def download(self, run_id: str, artifact: str, folder: Path) -> Path | None:
+        """Fetch a run's file or folder into ``folder``. None if the run has no such artifact."""
+        parent = artifact.rpartition("/")[0] or None
+        with self.access():
+            if artifact not in {item.path for item in self.client.list_artifacts(run_id, parent)}:
+                return None
+            folder.mkdir(parents=True, exist_ok=True)
+            return Path(self.client.download_artifacts(run_id, artifact, str(folder)))
 
     def download_model(self, run_id: str, folder: str) -> Path:
         """Fetch a run's saved model into ``folder``."""

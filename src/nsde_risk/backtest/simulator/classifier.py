@@ -16,7 +16,7 @@ _TINY = 1e-6
 _INVERSE_PENALTY = 0.03
 
 
-def classifier_auc(real: Stretch, others: Sequence[Stretch]) -> float:
+def classifier_auc(real: Stretch, other: Stretch) -> float:
     """The area under the ROC curve on windows not trained on: 0.5 is guessing, and 1 is certainty.
 
     The classifier is a logistic regression on each window's features and on their products. Each
@@ -27,15 +27,10 @@ def classifier_auc(real: Stretch, others: Sequence[Stretch]) -> float:
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
-    # Several paths together give about as many windows as four times the real days do.
-    stride = max(len(others) // 4, 1)
-    samples = [window_features(real)]
-    strides = [1, *[stride] * len(others)]
-    samples += [window_features(each) for each in others]
-
+    samples = window_features(real), window_features(other)
     areas = []
     for fold in range(_FOLDS):
-        splits = [_split(rows, fold, step) for rows, step in zip(samples, strides, strict=True)]
+        splits = [_split(windows, fold) for windows in samples]
         training, training_labels = _labelled([training for training, _ in splits])
         tested, tested_labels = _labelled([tested for _, tested in splits])
         classifier = make_pipeline(
@@ -66,13 +61,13 @@ def window_features(days: Stretch) -> Floats:
     return np.vstack([np.log(sizes), reversals, correlations]).T
 
 
-def _split(windows: Floats, fold: int, stride: int) -> tuple[Floats, Floats]:
+def _split(windows: Floats, fold: int) -> tuple[Floats, Floats]:
     """The windows to train on and those to test, which have no day in common."""
     start = len(windows) * fold // _FOLDS
     stop = len(windows) * (fold + 1) // _FOLDS
     before = windows[: max(start - WINDOW, 0)]
     after = windows[stop + WINDOW :]
-    return np.vstack([before, after])[::stride], windows[start:stop:stride]
+    return np.vstack([before, after]), windows[start:stop]
 
 
 def _labelled(samples: Sequence[Floats]) -> tuple[Floats, np.ndarray]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from nsde_risk.numerics.arrays import Floats, Ints, kernel
 
-PAIRS = 8000
+PAIRS = 5000
 """The energy score compares about this many pairs of scenarios, since all would take too long."""
 
 
@@ -32,9 +32,7 @@ def pit(scenarios: Floats, outcome: Floats) -> Floats:
 
     A scenario that equals the outcome counts as half. The true law gives uniform values.
     """
-    below = np.count_nonzero(scenarios < outcome[:, None], axis=1)
-    equal = np.count_nonzero(scenarios == outcome[:, None], axis=1)
-    return np.asarray((below + equal / 2) / scenarios.shape[1])
+    return np.asarray((1 + np.sign(outcome[:, None] - scenarios).mean(axis=1)) / 2)
 
 
 def energy_score(
@@ -47,7 +45,8 @@ def energy_score(
     """
     count = scenarios.shape[1]
     neighbours = min(math.ceil(pairs / count), count - 1)
-    ring = np.resize(rng.permutation(count), count + neighbours)
+    order = rng.permutation(count)
+    ring = np.concatenate([order, order[:neighbours]])
     to_outcome, between = _distances(scenarios, outcome, ring, neighbours)
     if neighbours == 0:
         return float(to_outcome.mean())
@@ -65,9 +64,7 @@ def variogram_score(scenarios: Floats, outcome: Floats, weights: Floats) -> floa
     Args:
         scenarios, outcome, weights: (D, M), (D,) and (D, D).
     """
-    expected = _mean_root_gaps(np.ascontiguousarray(scenarios))
-    observed = np.sqrt(np.abs(outcome[:, None] - outcome))
-    return float(np.triu(weights * (observed - expected) ** 2, 1).sum())
+    return _variogram(np.ascontiguousarray(scenarios), outcome, weights)
 
 
 @kernel
@@ -80,8 +77,10 @@ def _distances(
     between = np.zeros((neighbours, count))
     errors = np.empty(len(ring))
     for coordinate in range(len(outcome)):
+        values = scenarios[coordinate]
+        observed = outcome[coordinate]
         for i in range(len(ring)):
-            errors[i] = scenarios[coordinate, ring[i]] - outcome[coordinate]
+            errors[i] = values[np.uint64(ring[i])] - observed  # unsigned, so nothing wraps round
         for i in range(count):
             to_outcome[i] += errors[i] ** 2
         for step in range(neighbours):
@@ -92,15 +91,17 @@ def _distances(
 
 
 @kernel
-def _mean_root_gaps(scenarios: Floats) -> Floats:
-    """(D, D) with ``E|X_i - X_j|^0.5`` above the diagonal."""
+def _variogram(scenarios: Floats, outcome: Floats, weights: Floats) -> float:
     size, count = scenarios.shape
-    means = np.zeros((size, size))
     roots = np.empty(count)
+    equal_weights = np.full(count, 1 / count)
+    score = 0.0
     for first in range(size):
         for second in range(first + 1, size):
-            # The roots are stored before they are summed, so that their loop vectorises.
+            # A loop that also summed the roots would not vectorise.
             for i in range(count):
                 roots[i] = math.sqrt(abs(scenarios[first, i] - scenarios[second, i]))
-            means[first, second] = roots.mean()
-    return means
+            expected = np.dot(roots, equal_weights)
+            observed = math.sqrt(abs(outcome[first] - outcome[second]))
+            score += weights[first, second] * (observed - expected) ** 2
+    return score

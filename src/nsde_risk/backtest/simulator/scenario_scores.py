@@ -24,6 +24,8 @@ SCORES = {
     **{f"crps_{series}": f"CRPS of the {series.replace('_', ' ')}" for series in SERIES},
 }
 """The label of each score, by its name."""
+OUTCOMES = ("log_return", "vol_change_rms")
+"""What happened, by which two runs can be seen to have faced the same market on the same nodes."""
 
 _SCALE_DAYS = 250
 _LEAST_SCALE = 1e-4
@@ -73,12 +75,14 @@ class ScenarioScorer:
             outcome = np.append(history.log_return(day, end), history.vols[end]) - today
             row = self._marginal_scores(moves, outcome)
             row |= self._joint_scores(moves, outcome, daily_scale * math.sqrt(horizon), date)
+            sizes = outcome[0], math.sqrt(np.mean(outcome[1:] ** 2))
+            row.update(zip(OUTCOMES, sizes, strict=True))
             self._rows.append({"horizon": horizon, "date": date, **row})
 
     def table(self) -> pd.DataFrame:
-        """``horizon``, ``date``, the ``SCORES`` that the lattice allows, and ``pit_<series>``."""
+        """``horizon``, ``date``, ``OUTCOMES``, and the scores and PITs that the lattice allows."""
         table = pd.DataFrame(self._rows)
-        columns = ["horizon", "date", *SCORES, *(f"pit_{series}" for series in SERIES)]
+        columns = ["horizon", "date", *OUTCOMES, *SCORES, *(f"pit_{series}" for series in SERIES)]
         return table[[name for name in columns if name in table]]
 
     def _marginal_scores(self, moves: Floats, outcome: Floats) -> dict[str, float]:

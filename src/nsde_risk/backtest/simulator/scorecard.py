@@ -48,6 +48,7 @@ STATISTICS = {
 }
 """The label of each statistic, by its name."""
 _GUESSING = 0.5
+_CLASSIFIED_PATHS = 8
 _BAND = (0.05, 0.95)
 
 
@@ -95,6 +96,11 @@ def score_source(source: Source, held_out: Source) -> pd.DataFrame:
     """
     (real,) = held_out.stretches
     by_path = pd.DataFrame([stylised_facts(each, real) for each in source.stretches])
+    # Each path is classified alone, as the training days are: more windows would show more.
+    areas = [_GUESSING]
+    if source is not held_out:
+        areas = [classifier_auc(real, each) for each in source.stretches[:_CLASSIFIED_PATHS]]
+    by_path["classifier_auc"] = pd.Series(areas)
     by_path = by_path.dropna(axis=1, how="all")
     table = pd.DataFrame({"value": by_path.median(), "low": np.nan, "high": np.nan})
     if len(by_path) > 1:
@@ -103,8 +109,6 @@ def score_source(source: Source, held_out: Source) -> pd.DataFrame:
     before_repair = min(source.repaired + source.arbitrage, 1.0)
     table.loc["arbitrage_before_repair", "value"] = before_repair
     table.loc["arbitrage", "value"] = source.arbitrage
-    area = _GUESSING if source is held_out else classifier_auc(real, source.stretches)
-    table.loc["classifier_auc", "value"] = area
     in_order = [name for name in STATISTICS if name in table.index]
     return table.loc[in_order].rename_axis("statistic").reset_index()
 

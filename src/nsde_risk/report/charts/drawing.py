@@ -17,6 +17,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from nsde_risk.numerics.arrays import Floats
+from nsde_risk.report.pages import FigureFormat
 
 INK, GREY, ACCENT = "#222222", "#999999", "#882255"
 MODEL = "#0072B2"
@@ -60,7 +61,15 @@ _STYLE = {
     "lines.linewidth": 1.2,
     "lines.markersize": 5,
     "legend.frameon": False,
+    "pdf.fonttype": 42,  # publishers refuse matplotlib's usual Type 3 fonts
+    "svg.hashsalt": "nsde-risk",  # or the ids in a file would be random
 }
+_METADATA: dict[str, dict[str, Any]] = {
+    "png": {"Software": None},
+    "pdf": {"CreationDate": None},
+    "svg": {"Date": None},
+}
+"""Without dates, equal figures give equal files."""
 
 
 @dataclass(frozen=True)
@@ -73,8 +82,8 @@ class Chart:
     draw: Callable[[], Figure]
 
 
-def render(chart: Chart, synthetic: bool) -> bytes:
-    """The chart as a PNG file that can stand alone, whatever the user's matplotlibrc says."""
+def render(chart: Chart, synthetic: bool, kind: FigureFormat = "png") -> bytes:
+    """The chart as a file that can stand alone, whatever the user's matplotlibrc says."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         # A name in a script that the font lacks shows as boxes; the page has it right.
         warnings.filterwarnings("ignore", message=r"Glyph \d+|Matplotlib currently does not")
@@ -83,7 +92,7 @@ def render(chart: Chart, synthetic: bool) -> bytes:
         figure.text(0.015, top, short(chart.title, 90), va="top", size=11.5, weight="bold")
         if synthetic:
             figure.text(0.985, top, "synthetic data", va="top", ha="right", color=ACCENT, size=10)
-        figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
+        figure.savefig(buffer, format=kind, dpi=_DPI, metadata=_METADATA[kind])
     return buffer.getvalue()
 
 

@@ -1,0 +1,67 @@
+"""``nsde-risk rerun``: repeat a run from its record, and say what has changed since."""
+
+import logging
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from nsde_risk.app.cli.run import check, run
+from nsde_risk.app.config.job import Job
+from nsde_risk.app.config.locations import Locations, absolute
+from nsde_risk.app.config.own_engines import split_config_dirs
+from nsde_risk.app.config.words import parse_words
+from nsde_risk.app.folder import FORECAST_FILES
+from nsde_risk.app.rerunning.changes import changes_since, forecast_changes
+from nsde_risk.app.rerunning.replay import RERUN_TAG, Record
+from nsde_risk.app.tracking.store import FOLDER_TAG, Store
+from nsde_risk.errors import InputError
+from nsde_risk.validation import build
+
+_STORE_KEYS = ("home=", "tracking.uri=")
+
+
+def rerun(words: Sequence[str]) -> int:
+    config_dirs, words = split_config_dirs(words)
+    if not words or not _names_a_run(words[0]):
+        raise InputError(
+            "Name the run first, as in `nsde-risk rerun RUN_ID seed=1`. Keys: those of `run`."
+        )
+    name, *overrides = words
+    locations = build(Locations, parse_words([w for w in overrides if w.startswith(_STORE_KEYS)]))
+    store = Store(locations.uri)
+    record = Record.fetch(store, name, absolute(locations.home) / "outputs" / "records")
+    command = record.command(config_dirs, overrides)
+
+    jobs = _checked_quietly(command)
+    print(f"Repeating run {record.id}: {record.name}")
+    for line in changes_since(record, jobs[0]):
+        print(f"  {line}", flush=True)
+    status = run(command)
+    if status == 0 and len(jobs) == 1:
+        _compare_forecasts(store, record, jobs[0])
+    return status
+
+
+def _names_a_run(word: str) -> bool:
+    """A run's folder may have any name, but an id is neither a flag nor a key with its value."""
+    return Path(word).is_dir() or not (word.startswith("-") or "=" in word)
+
+
+def _checked_quietly(command: Sequence[str]) -> list[Job]:
+    """The run checks them again, and gives any warning then."""
+    logging.disable(logging.WARNING)
+    try:
+        return check(command)
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def _compare_forecasts(store: Store, record: Record, job: Job) -> None:
+    finished = store.runs("FINISHED", job.options.experiment)
+    repeats = [each for each in finished if each.data.tags.get(RERUN_TAG) == record.id]
+    folder = Path(repeats[-1].data.tags[FOLDER_TAG])
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in FORECAST_FILES.values():
+            earlier = store.download(record.id, name, Path(scratch))
+            if earlier is not None and (folder / name).exists():
+                print(f"{name}: {forecast_changes(earlier, folder / name)}")

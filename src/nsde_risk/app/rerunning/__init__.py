@@ -1,0 +1,1 @@
+"""Repeating a finished run: its record as a config, and what has changed since."""

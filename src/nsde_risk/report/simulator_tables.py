@@ -1,0 +1,95 @@
+"""The engines as simulators of markets, as the text of tables."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import pandas as pd
+
+from nsde_risk.backtest.assessment import BASELINE
+from nsde_risk.backtest.simulator.scenario_scores import SCORES
+from nsde_risk.backtest.simulator.score_summary import SCORES_TABLE
+from nsde_risk.backtest.simulator.scorecard import HELD_OUT, SCORECARD_TABLE, STATISTICS
+from nsde_risk.report.cells import Table, tabulate
+from nsde_risk.study.backtesting import Backtest
+
+_SCORES_NOTE = (
+    "Means over the test days; lower is better. The CRPS is in percentage points of the return or "
+    "of volatility."
+)
+_RATIOS_NOTE = f" Ratios are to {BASELINE}, and a star marks one whose 95% interval leaves out 1."
+_SCORECARD_NOTE = (
+    "An engine's figure is the median over paths that start on the last training day, and are as "
+    "long as the test window. It should be near that of the held-out days; the training days show "
+    "how near another real period comes. Alignment is the cosine with the held-out component. An "
+    "AUC of 0.5 means that ten days of moves cannot be told from held-out ones."
+)
+_IN_PERCENT = ("_std", "_share", "_volatility", "_mean", "arbitrage", "_repair")
+
+
+def scenario_score_tables(backtest: Backtest) -> Iterator[Table]:
+    """For each underlying and horizon, a row for each score and a column for each engine."""
+    scores = backtest.scenario_scores.tables.get(SCORES_TABLE)
+    if scores is None:
+        return
+    for (underlying, horizon), rows in scores.groupby(["underlying", "horizon"], sort=False):
+        cells: dict[str, dict[str, str]] = {}
+        has_ratios = BASELINE in set(rows["engine"]) and rows["engine"].nunique() > 1
+        baseline_first = rows.sort_values(
+            "engine", key=lambda name: name != BASELINE, kind="stable"
+        )
+        for row in baseline_first.to_dict("records"):
+            label = SCORES[row["score"]]
+            is_ratio = has_ratios and row["engine"] != BASELINE
+            column = f"{row['engine']} ({'ratio' if is_ratio else 'mean'})"
+            text = _ratio_text(row) if is_ratio else _mean_text(row)
+            cells.setdefault(label[0].upper() + label[1:], {})[column] = text
+        note = _SCORES_NOTE + (_RATIOS_NOTE if has_ratios else "")
+        title = f"{underlying}, scores of {horizon}-day scenarios"
+        yield _table_of_numbers(cells, "score", title, note)
+
+
+def scorecard_tables(backtest: Backtest) -> Iterator[Table]:
+    """For each underlying, a row for each statistic of long paths and a column for each source."""
+    scorecard = backtest.long_paths.tables.get(SCORECARD_TABLE)
+    if scorecard is None:
+        return
+    for underlying, rows in scorecard.groupby("underlying", sort=False):
+        cells: dict[str, dict[str, str]] = {}
+        for row in rows.itertuples():
+            text = statistic_text(row.statistic, row.value)
+            cells.setdefault(STATISTICS[row.statistic], {})[row.source] = text
+        title = f"{underlying}, long paths against the {HELD_OUT}"
+        yield _table_of_numbers(cells, "statistic", title, _SCORECARD_NOTE)
+
+
+def is_in_percent(statistic: str) -> bool:
+    """Whether a statistic of the scorecard is a volatility or a share."""
+    return statistic.endswith(_IN_PERCENT)
+
+
+def statistic_text(statistic: str, value: float) -> str:
+    return f"{value:.2%}" if is_in_percent(statistic) else f"{value:.2f}"
+
+
+def _mean_text(row: dict) -> str:
+    is_crps = row["score"].startswith("crps")
+    return f"{100 * row['mean']:.3f}%" if is_crps else f"{row['mean']:.3f}"
+
+
+def _ratio_text(row: dict) -> str:
+    if pd.isna(row.get("ratio")):
+        return ""
+    is_clear = row.get("ratio_high", 1) < 1 or row.get("ratio_low", 1) > 1
+    return f"{'*' if is_clear else ''}{row['ratio']:.3f}"
+
+
+def _table_of_numbers(
+    cells: dict[str, dict[str, str]], heading: str, title: str, note: str
+) -> Table:
+    """From the text of each cell, by row and then by column."""
+    frame = pd.DataFrame(list(cells.values())).fillna("")
+    headings = [heading, *frame.columns]
+    frame.columns = [f"column {number}" for number in range(frame.shape[1])]
+    frame.insert(0, "label", list(cells))
+    numeric = [False, *[True] * (len(headings) - 1)]
+    return replace(tabulate(frame, title, note), headings=headings, numeric=numeric)

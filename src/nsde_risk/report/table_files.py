@@ -1,0 +1,47 @@
+"""The backtest's main tables for use elsewhere: as LaTeX, and as one narrow page."""
+
+from pathlib import Path
+
+from nsde_risk.backtest.forecasts import LISTED
+from nsde_risk.backtest.simulator.score_summary import SCORES_TABLE
+from nsde_risk.backtest.simulator.scorecard import SCORECARD_TABLE
+from nsde_risk.backtest.summary import safe_names
+from nsde_risk.report.backtest_tables import narrow_paper_tables, narrow_verdicts
+from nsde_risk.report.cells import Table
+from nsde_risk.report.latex import latex_tables
+from nsde_risk.report.pages import write_file, write_page
+from nsde_risk.report.simulator_tables import scenario_score_tables, scorecard_tables
+from nsde_risk.study.backtesting import Backtest
+
+
+def write_table_files(backtest: Backtest, title: str, synthetic: bool, page: Path) -> None:
+    """Write ``page``, and beside it ``tables/*.tex`` under the names of the CSV files.
+
+    MLflow's comparison of runs shows files side by side, but only those outside any folder. The
+    page is narrow so that it suits half a screen.
+    """
+    by_name = {name: tables for name, tables in _main_tables(backtest).items() if tables}
+    for name, tables in by_name.items():
+        text = latex_tables(tables, name, synthetic)
+        write_file(page.parent / "tables" / f"{name}.tex", text.encode())
+    every = [table for tables in by_name.values() for table in tables]
+    write_page(page, "tables.html.j2", title=title, synthetic=synthetic, tables=every)
+
+
+def _main_tables(backtest: Backtest) -> dict[str, list[Table]]:
+    """By the stem of their file. The verdicts come first."""
+    tested = [("", "portfolios", backtest)]
+    if backtest.listed:
+        tested.insert(0, (f"{LISTED}_", "listed contracts", backtest.listed))
+    tables = {}
+    for prefix, what, own in tested:
+        tables[f"{prefix}verdict"] = list(narrow_verdicts(own.evaluation.tables, what))
+    for prefix, what, own in tested:
+        safe = safe_names(run.underlying for run in own.forecasts)
+        for underlying, horizon in dict.fromkeys((r.underlying, r.horizon) for r in own.forecasts):
+            name = f"paper_{safe[underlying]}_h{horizon}"
+            title = f"{underlying}, tests of the {horizon}-day VaR of {what}"
+            tables[prefix + name] = list(narrow_paper_tables(own.evaluation.tables[name], title))
+    tables[SCORES_TABLE] = list(scenario_score_tables(backtest))
+    tables[SCORECARD_TABLE] = list(scorecard_tables(backtest))
+    return tables
