@@ -1,5 +1,6 @@
 """The page of a book, and the tables that were made for it."""
 
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 
 from nsde_risk import hedge, value_at_risk
+from nsde_risk.report.book_warnings import grouped_warnings
 from nsde_risk.report.pnl_chart import PnlChart
 from tests.frozen_model import BOOK, book, saved
 
@@ -96,3 +98,46 @@ def test_dollar_signs_in_the_title_of_the_chart_stay_text(currency):
     chart = PnlChart(f"Risk in {currency}", [-1.0, 0.0, 1.0], {"VaR": 0.5, "ES": 1.0})
     assert chart.png().startswith(b"\x89PNG")
     assert chart.figure().axes[0].get_title() == f"Risk in {currency}"
+
+
+def test_the_morning_comes_first_and_rescaled_days_say_so(tmp_path):
+    first = value_at_risk(saved(), BOOK, date="2017-06-29")
+    limits = pd.DataFrame({"measure": ["var"], "limit": 1})
+    result = value_at_risk(saved(), BOOK, previous=first, limits=limits)
+    texts = Page(result, tmp_path).texts
+    headings = [
+        "book",
+        "Since the previous day",
+        "Limits",
+        "VaR against P&L",
+        "What drives the risk",
+    ]
+    places = [texts.index(heading) for heading in headings]
+    assert places == sorted(places) and "broken" in texts
+    assert "Worst scenarios: past days, rescaled to today's volatility" in texts
+
+    history = saved().histories["SYN1"]
+    day = np.searchsorted(history.dates, np.datetime64(result.worst.date[0], "D"))
+    assert f"{history.spot[day] / history.spot[day - 1] - 1:+.1%}" in texts
+    unscaled = value_at_risk(saved(), BOOK, engine="hs_iv")
+    assert "Worst scenarios: past days as they were" in Page(unscaled, tmp_path).texts
+
+
+def test_warnings_are_grouped_and_ranked_by_the_risk_that_they_touch(tmp_path):
+    file = tmp_path / "book.csv"
+    file.write_text(
+        "underlying,type,expiry,strike,quantity,multiplier\n"
+        "SYN1,underlying,,,1000,1\nSYN2,put,2022-06-17,2000,-1,1\nTotal,,,,,\n"
+    )
+    result = value_at_risk(saved(), file, engine="fhs_iv", level=0.95)
+    jumps = [f"{name}: a jump counts as a real move." for name in ("SYN2", "SYN1")]
+    others = ("SYN2 is odd in some new way.", "SYN2 has no market on 2017-06-30.")
+    groups = grouped_warnings(replace(result, warnings=(*result.warnings, *others, *jumps)))
+
+    assert [group.texts for group in groups["leading"]] == [[others[1]]]
+    assert ["holds totals" in group.texts[0] for group in groups["note"]] == [True]
+    first, *rest = groups["warning"]
+    assert first.texts == jumps[::-1] and first.share == pytest.approx(1)
+    parts = result.positions.es_contribution.abs()
+    assert [group.share for group in rest] == pytest.approx([parts[1] / parts.sum()] * 3)
+    assert [bool(group.meaning) for group in rest] == [True, True, False]

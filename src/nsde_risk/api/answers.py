@@ -47,7 +47,10 @@ def answer(
     every = [*desk.contradictions, *desk.book.warnings]
     every += [*(record.getMessage() for record in logged), *risk.warnings]
     sources = (request.market, request.fx, request.shocks, request.what_if, request.limits)
-    inputs = (*map(Path, risk.positions["file"].unique()), *_files([*sources, instruments]))
+    inputs = (
+        *map(Path, risk.positions["file"].unique()),
+        *_files([*sources, desk.events_source, instruments]),
+    )
     return BookReport(**vars(replace(risk, warnings=tuple(dict.fromkeys(every)))), inputs=inputs)
 
 
@@ -103,6 +106,7 @@ def _measured(desk: Desk, exposures: Mapping[str, Exposure]) -> BookRisk:
     return replace(
         risk,
         no_var=desk.no_var,
+        schedule=desk.schedule,
         proxies=desk.market.proxies,
         scenarios=risk.scenarios.drop(columns=stand_ins, errors="ignore"),
         worst=risk.worst.drop(columns=stand_ins, errors="ignore"),

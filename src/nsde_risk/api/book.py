@@ -42,6 +42,8 @@ def value_at_risk(request: RiskRequest) -> BookReport:
         replay: past days, whose moves are applied to today's market.
         shocks: the user's own scenarios, with ``name, underlying, spot, vol, skew, term, date``.
         what_if: trades, as a book, whose effect on VaR and ES is wanted.
+        events: a calendar of scheduled news such as earnings, with ``date, underlying, time``. It
+            continues the one that was saved with the model.
         previous: an earlier day's result, or the folder that it was written to. It adds ``pnl``,
             ``var_change`` and ``record``, and settles what has expired since.
         limits: ``measure, limit``, and optionally ``portfolio`` or ``underlying``.

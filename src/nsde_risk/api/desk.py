@@ -1,6 +1,7 @@
 """What every question about a book starts from: positions, the day's market and its scenarios."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from nsde_risk.api.request import MarkChoice, Request
 from nsde_risk.engines.learners import TrainedEngine
 from nsde_risk.engines.protocols import Anchors, Engine, Filters
 from nsde_risk.engines.registry import engine_names
+from nsde_risk.engines.schedule.listing import overlooked
+from nsde_risk.engines.schedule.missing import coming_event_warnings, past_event_warnings
 from nsde_risk.errors import InputError
 from nsde_risk.io import limits
 from nsde_risk.io.books.previous import PreviousDay, SavedResult
@@ -28,13 +31,15 @@ from nsde_risk.risk.books.currencies import in_one_currency, with_currencies
 from nsde_risk.risk.books.exposure import Exposure, QuotedExposure
 from nsde_risk.risk.books.holdings import holdings
 from nsde_risk.risk.books.result import Forecast
-from nsde_risk.risk.changes.expiry import settled
+from nsde_risk.risk.books.schedule import schedule_table
+from nsde_risk.risk.changes.expiry import as_listed, settled
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.risk.outlook import Outlook, check_shared
 from nsde_risk.risk.proxies.filling import QuotedMoves
 from nsde_risk.risk.stress.past import still_engine
 from nsde_risk.store.saved import SavedModel
 from nsde_risk.validation import convert, updated
+from nsde_risk.valuation.listed.replay import PastMoves
 
 logger = logging.getLogger(__name__)
 
@@ -51,6 +56,7 @@ class Desk:
         no_var: what a VaR would need, if the history is too short for one. The outlooks then have
             one scenario, in which nothing moves.
         contradictions: where the market speaks against the books. They lead all warnings.
+        schedule: the events and closures within the horizon.
         warnings: about the market and the engine. They are not logged yet.
     """
 
@@ -58,13 +64,14 @@ class Desk:
         self, request: Request, others: Sequence[Book] = (), earlier: SavedResult | None = None
     ) -> None:
         self._request = request
+        self._past: dict[str, PastMoves] = defaultdict(PastMoves)
         self._check_arguments()
         saved = self._saved
         books = with_currencies([book.named(saved.histories) for book in (self._read(), *others)])
         self._check_underlyings(books)
         self._styles = _styles(books)
         self._data = MarketData(
-            saved, request.market, request.date, request.dataset, request.calendar
+            saved, request.market, request.date, request.dataset, request.calendar, request.events
         )
         is_trained = self._engine is not None and bool(self._engine.learned)
         self.market = self._data.current(
@@ -82,8 +89,11 @@ class Desk:
             books, self._currency, request.fx, request.spelling, made_up=self._made_up()
         )
         self.book, *self.others = books
-        histories = self.market.histories
-        self.contradictions = [text for book in books for text in cross_check(book, histories)]
+        self.contradictions: list[str] = []
+        for book in books:
+            listed = as_listed(book, self.today)
+            if len(listed.positions):
+                self.contradictions += cross_check(listed, self.market.histories)
 
         self.no_var = self.lacking_history(self.market)
         if self._engine is None and not self.no_var:
@@ -93,6 +103,8 @@ class Desk:
         if outlook.dates is not None:
             self.rates.warn(outlook.history.dates[outlook.history.dates >= outlook.dates.min()])
         self.forecast = self._forecast()
+        self.schedule = schedule_table(self.outlooks)
+        self.events_source = self._data.events_source
         self.warnings = [*self.market.warnings, *self._warnings()]
 
     @property
@@ -121,7 +133,7 @@ class Desk:
                 engine = engines.fitted_engine(
                     self._saved, self._engine, history, self._count, self._seed
                 )
-            past = QuotedMoves(market.filled_days[name])
+            past = QuotedMoves(self._past[name], market.filled_days[name])
             outlooks[name] = Outlook(
                 history, engine, self._horizon, rates, past, threads=usable_cores()
             )
@@ -301,6 +313,7 @@ class Desk:
         if self.no_var or self._engine is None:
             yield f"There is no VaR or ES yet. {self.no_var}"
             return
+        yield from self._event_warnings()
         yield from engines.length_warnings(histories, forecast.horizon, forecast.level)
         for history in histories.values():
             end = np.datetime64(forecast.horizon_date)
@@ -320,6 +333,19 @@ class Desk:
                 f"{forecast.engine} was saved with anchor=false, so the error of its fit to "
                 "today's surface counts as P&L. Choose another engine, or a run that anchors."
             )
+
+    def _event_warnings(self) -> Iterator[str]:
+        engine = next(iter(self.outlooks.values())).engine
+        missed = overlooked(self.schedule, engine)
+        if missed:
+            yield (
+                f"{self._engine_name} takes {missed} for an ordinary day, so the VaR is too low. "
+                "Use engine=nsde_adaptive."
+            )
+        for name, history in self.market.own.items():
+            if name not in self.market.prices_only:
+                yield from past_event_warnings(history, "events")
+                yield from coming_event_warnings(history, "events")
 
 
 def _underlyings(books: Sequence[Book]) -> list[str]:

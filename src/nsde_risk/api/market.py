@@ -19,6 +19,7 @@ from nsde_risk.api.market_warnings import (
 )
 from nsde_risk.errors import InputError
 from nsde_risk.io.contracts.listings import Style, usual_style, with_held
+from nsde_risk.io.events import read_events
 from nsde_risk.io.pieces import Cached, Work, uncached
 from nsde_risk.io.quotes.history import QuoteHistory
 from nsde_risk.io.quotes.prices import read_market
@@ -26,6 +27,7 @@ from nsde_risk.io.quotes.schema import QUALITY_COLUMNS, typed
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.io.tables.sources import Source
 from nsde_risk.market.calendars import Calendar, calendar_name, choose_calendar
+from nsde_risk.market.events import Events
 from nsde_risk.market.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days, shared_dates
 from nsde_risk.market.prepare.bad_days import note_gaps, screen
 from nsde_risk.market.prepare.findings import Findings, quality_table
@@ -34,12 +36,22 @@ from nsde_risk.numerics.arrays import Dates
 from nsde_risk.parallel import usable_cores
 from nsde_risk.risk.proxies.days import book_days, holes_matter, last_usual_day
 from nsde_risk.risk.proxies.filling import PROXY_COLUMNS, FilledHistories, fill_histories
-from nsde_risk.risk.proxies.prices import price_history
+from nsde_risk.risk.proxies.prices import price_history, screened_prices
 from nsde_risk.store.saved import SavedModel
 from nsde_risk.validation import updated
 
-_STYLE_KEYS = ("american", "on_futures")
-_ONE_INPUT_ONLY = ("date", "expiry", "spot", "sheet", "zero_curve", "forward_curve", *_STYLE_KEYS)
+_STYLE_KEYS = ("american", "on_futures", "delivered")
+_WITHOUT_MARKET = ("events", *_STYLE_KEYS)
+"""Read settings that also bear on a saved history."""
+_ONE_INPUT_ONLY = (
+    "date",
+    "expiry",
+    "spot",
+    "sheet",
+    "zero_curve",
+    "forward_curve",
+    *_WITHOUT_MARKET,
+)
 """Read settings that described the training files, and say nothing about a later one."""
 _LATTICE_KEYS = ("lattice_days", "lattice_deltas")
 _VOL_RANGE = 5.0
@@ -113,6 +125,7 @@ class MarketData:
         date: object,
         dataset: Keys,
         calendar: str | None = None,
+        events: Source | None = None,
     ) -> None:
         self._saved = saved
         self._source = market
@@ -127,8 +140,15 @@ class MarketData:
         elif self._prepare.calendar != saved.prepare_settings.calendar:
             calendar = self._prepare.calendar
         self._calendar = calendar
-        if market is None and set(dataset or ()) - set(_STYLE_KEYS):
+        if market is None and set(dataset or ()) - set(_WITHOUT_MARKET):
             raise InputError("dataset keys say how to read the market, but no market is given.")
+        if events is not None and self._read.events is not None:
+            raise InputError("events and dataset.events are the same thing. Give only one.")
+        self.events_source = self._read.events if events is None else events
+        self._events = None
+        if self.events_source is not None:
+            spelling = replace(self._read.spelling(), sheet=None)
+            self._events = read_events(self.events_source, spelling)
         self._work = Work(_cache.get(), usable_cores())
         self._prepared: dict[str, _Prepared] = {}
 
@@ -157,6 +177,11 @@ class MarketData:
         if is_trained:
             _check_after_training(today, self._saved)
         market = self.on(today, names, held, proxies)
+        if self._events is not None and not any(Events.of(self._events, name) for name in names):
+            market.warnings.append(
+                f"events has no row for {some_names(names)}, and none for all underlyings. It "
+                f"names {some_names(sorted(set(self._events['underlying'])))}."
+            )
         last_quoted = max(self._quoted_dates(name)[-1] for name in histories)
         if self._wanted is None and today < last_quoted:
             market.warnings.append(
@@ -184,7 +209,8 @@ class MarketData:
         for history in own.values():
             warnings += quality_warnings(quality, history)
 
-        filled = _filled(own, names, proxies)
+        prices_only = tuple(filter(self._has_only_prices, own))
+        filled = _filled(own, names, proxies, prices_only)
         shared = on_shared_days(filled.histories)
         own = {name: own[name] for name in names}
         warnings += proxy_warnings(filled, own)
@@ -198,7 +224,7 @@ class MarketData:
             own=own,
             filled_days=filled.filled_days,
             proxies=filled.proxies,
-            prices_only=tuple(name for name in names if self._has_only_prices(name)),
+            prices_only=tuple(name for name in prices_only if name in names),
         )
 
     @cached_property
@@ -261,8 +287,18 @@ class MarketData:
             date = last_usual_day([self._quoted_dates(name) for name in needed])
         for name in needed:
             if name not in self._prepared:
-                self._prepared[name] = self._prepare_one(name, held, date)
+                prepared = self._prepare_one(name, held, date)
+                history = replace(prepared.history, events=self._events_of(name, date))
+                self._prepared[name] = replace(prepared, history=history)
         return {name: self._prepared[name].history for name in needed}
+
+    def _events_of(self, name: str, today: np.datetime64) -> Events | None:
+        """The saved events of one underlying, as the given calendar continues them."""
+        given = Events.of(self._events, name)
+        history = self._saved.histories.get(name)
+        if history is None or history.events is None:
+            return given
+        return history.events if given is None else history.events.updated(given, today)
 
     def _check_quoted(self, names: Sequence[str], proxies: Collection[str]) -> None:
         """Only a saved underlying may have no quotes, and only on a day that was saved."""
@@ -302,7 +338,9 @@ class MarketData:
         saved = self._saved
         no_findings = typed([], QUALITY_COLUMNS)
         if self._has_only_prices(name):
-            history = price_history(name, self._prices[name], self._calendar)
+            history = price_history(
+                name, self._prices[name], self._calendar, self._events_of(name, date)
+            )
             return _Prepared(history, no_findings, [])
         quotes = self._quotes.get(name)
         style = _style(name, self._read, quotes, saved, held)
@@ -324,7 +362,7 @@ class MarketData:
             chosen: dict = {key: () for key in _LATTICE_KEYS if key not in (self._dataset or {})}
             settings = replace(self._prepare, calendar=self._calendar, **chosen)
             quotes = quotes.until(max(date, quotes.dates[0]), "date")
-            market = prepare_market(quotes, None, settings, self._work)
+            market = prepare_market(quotes, None, settings, self._work, self._events)
             history = usual = market.histories[name]
         since = max(len(history) - len(market.histories[name]) - 1, 0)
         warnings += hole_warnings(history[since:], usual)
@@ -332,12 +370,11 @@ class MarketData:
 
     def _screened(self, known: SurfaceHistory, found: Findings) -> SurfaceHistory:
         """Only now, with nothing later in sight, is it known which days were false."""
-        settings = self._prepare
-        if self._has_only_prices(known.underlying):
-            # Without implied volatility, nothing tells a false price from a fall and a rally.
-            settings = replace(settings, drop_spikes=False)
         first = max(len(known) - _SCREENED_DAYS, 1)
-        known = screen(known, len(known), settings, found, first).as_known()
+        if self._has_only_prices(known.underlying):
+            known = screened_prices(known, self._prepare, found, first)
+        else:
+            known = screen(known, len(known), self._prepare, found, first).as_known()
         note_gaps(known[first - 1 :], found)
         return known
 
@@ -357,14 +394,17 @@ def _given_for(names: Collection[str], proxies: Mapping[str, str] | None) -> dic
 
 
 def _filled(
-    own: Mapping[str, SurfaceHistory], names: Sequence[str], proxies: Mapping[str, str] | None
+    own: Mapping[str, SurfaceHistory],
+    names: Sequence[str],
+    proxies: Mapping[str, str] | None,
+    prices_only: Collection[str],
 ) -> FilledHistories:
     """The histories of ``names``, with their holes filled if that is allowed and worth while."""
     if proxies is not None:
         given = _given_for(names, proxies)
         days = book_days(own, given)
         if given or holes_matter(own.values(), days):
-            return fill_histories(own, names, days, given)
+            return fill_histories(own, names, days, given, prices_only)
     return FilledHistories(
         histories={name: own[name] for name in names},
         filled_days={name: own[name].dates[:0] for name in names},
@@ -465,23 +505,18 @@ def _valuation_day(
     date: np.datetime64 | None,
 ) -> np.datetime64:
     """``date`` if the histories can be valued on it, or without one the last day that they can."""
-    if date is not None:
-        known = {name: history.until(date) for name, history in histories.items()}
-    else:
-        known = dict(histories)
-    if proxies is None or not all(map(len, known.values())):
-        days = shared_dates(known.values())
-    else:
-        days = book_days(known, _given_for(known, proxies))
+    if date is None and proxies is not None:
+        return last_usual_day([history.dates for history in histories.values()])
     if date is None:
-        if proxies is not None:
-            days = days[days <= last_usual_day([history.dates for history in known.values()])]
+        days = shared_dates(histories.values())
         if not len(days):
             raise InputError(f"{some_names(histories)} have no day in common.")
         return np.datetime64(days[-1], "D")
-    for name, history in known.items():
-        if date not in days and date not in history.dates:
-            earlier = history.dates
+    lacking = [name for name, history in histories.items() if date not in history.dates]
+    can_fill = proxies is not None and len(lacking) < len(histories)
+    for name in lacking:
+        earlier = histories[name].until(date).dates
+        if not (can_fill and len(earlier)):
             nearest = f"the last before it is {earlier[-1]}" if len(earlier) else "none is earlier"
             raise InputError(
                 f"There is no usable market for {name} on {date}; {nearest}. Choose another "

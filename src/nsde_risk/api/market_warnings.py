@@ -29,6 +29,12 @@ _ANY_DAY = {
     ("split", "not a daily move"): "a split is not counted as a return",
     ("jump", "kept"): "a jump counts as a real move; if it is a bad print, correct the market",
 }
+_NEWS = (
+    "volatility collapsed, as it does after earnings or other news, and that counts as an ordinary "
+    "day's move; give the dates of such news in events"
+)
+_UNCONFIRMED = ", and if there was none today, check for a bad print"
+"""No later day has yet shown whether today's move stays."""
 _RECENT = {"missing_node", "empty_day"}
 _TODAY = {"stale_quotes", "missing_node", "outside_quotes", "no_spot", "no_rate", "no_carry"}
 
@@ -49,6 +55,9 @@ def quality_warnings(quality: pd.DataFrame, history: SurfaceHistory) -> Iterator
         if (text := _ANY_DAY.get((check, action))) is None:
             if action == "day dropped" and check in _RECENT:
                 rows, text = rows[rows["date"] >= since], "a recent day has too few quotes to use"
+            elif check == "news":
+                rows = rows[rows["date"] >= since]
+                text = _NEWS + (_UNCONFIRMED if (rows["date"] == today).any() else "")
             elif check in _TODAY and action != "set to zero":
                 rows, text = rows[rows["date"] == today], f"today's market has {check}, {action}"
             else:
@@ -97,10 +106,10 @@ def proxy_warnings(filled: FilledHistories, own: Mapping[str, SurfaceHistory]) -
         used = filled.proxies[filled.proxies["underlying"] == name]
         if len(days) and days[-1] == every_day[-1]:
             latest = used[used["last_date"] == days[-1]]["proxy"]
-            how = f"moved with {latest.iloc[0]}" if len(latest) else "left as it was"
+            how = f"moved with {latest.iloc[0]}" if len(latest) else "as it was"
             yield (
-                f"{name} has no market on {days[-1]}, so its prices are estimates: that of "
-                f"{own[name].dates[-1]} is {how}."
+                f"{name} has no market on {days[-1]}, so it is valued on that of "
+                f"{own[name].dates[-1]}, {how}."
             )
         if used.empty:
             continue

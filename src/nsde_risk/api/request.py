@@ -42,6 +42,7 @@ class _SharedArguments:
     replay: Day | Sequence[Day] | None = None
     shocks: Source | None = None
     what_if: Source | None = None
+    events: Source | None = None
     previous: str | Path | BookRisk | None = None
     limits: Source | None = None
     proxies: Mapping[str, str] | None = None

@@ -91,6 +91,7 @@ def _tables(risk: BookRisk) -> dict[str, pd.DataFrame | None]:
     for name in _UNLESS_EMPTY:
         table = getattr(risk, name)
         tables[name] = table if len(table) else None
+    tables["calendar"] = risk.schedule if len(risk.schedule) else None
     if risk.hedge:  # otherwise an earlier one stays, as it may be tried by what_if
         tables["trades"] = risk.hedge.trades
     return {f"{name}.csv": table for name, table in tables.items()}

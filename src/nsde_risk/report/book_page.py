@@ -60,6 +60,7 @@ def write_book_page(risk: BookRisk, path: Path) -> None:
         warnings=grouped_warnings(risk),
         figures=[*_figures(risk), *morning_figures(risk)],
         further_figures=list(_further_figures(risk)),
+        schedule=risk.schedule_lines,
         changes=list(change_tables(risk)),
         limits=limits,
         limits_note=limits_note,

@@ -38,7 +38,14 @@ _KINDS = (
     _Kind(r"There is no P&L since", "The P&L cannot be worked out", "leading"),
     _Kind(r"^The date is \d", "The figures are not of the latest day", "leading"),
     _Kind(r"are taken to have delivered", "Exercised options have left positions", "leading"),
-    _Kind(r"has no market on \d", "Some of today's prices are estimates", "leading"),
+    _Kind(r"has no market on \d", "Some prices are not today's own", "leading"),
+    _Kind(r"for an ordinary day, so", "The VaR leaves out a coming event or closure", "leading"),
+    _Kind(
+        r"no calendar lists|volatility collapsed|the next is due",
+        "Earnings or other events seem to be missing from the calendar",
+    ),
+    _Kind(r"^events has no row", "The calendar of events covers nothing in the book"),
+    _Kind(r"taken to deliver shares", "Expiring options are assumed to deliver shares"),
     _Kind(r"(totals|header|comment|units|note|cash)\b.* (is|are) skipped", "", "note"),
     _Kind(r"these columns are not used|have expired and are settled|has only prices", "", "note"),
     _Kind(

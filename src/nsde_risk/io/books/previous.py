@@ -24,6 +24,7 @@ RECORD_COLUMNS = ("date", "horizon", "level", "var", "pnl_date", "trading_days",
 _KINDS = ("call", "put", "future", "underlying")
 _NEEDED = ("row", "underlying", "type", "expiry", "strike", "quantity", "multiplier", "price")
 _TEXTS = ("file", "portfolio", "root", "currency", "exercise", "mark_source")
+_OPTIONAL = ("future_expiry", "fx_rate", "stated_exercise")
 _GREEKS = ("cash_delta", "cash_gamma", "vega", "theta")
 
 
@@ -121,7 +122,7 @@ class SavedResult:
         return self._day(Figures.of(self.summary["previous"], self.name), "pnl")
 
     def _day(self, figures: Figures, positions_table: str) -> PreviousDay:
-        table = self._table(positions_table, (*_NEEDED, *_TEXTS, "future_expiry", "fx_rate"))
+        table = self._table(positions_table, (*_NEEDED, *_TEXTS, *_OPTIONAL))
         if len(table) != figures.positions:
             raise InputError(
                 f"previous: {table.name} has {len(table):,} positions, but {SUMMARY_FILE} counts "
@@ -134,7 +135,11 @@ class SavedResult:
         has_rates = table.find("fx_rate") is not None
         fx_rate = table.numbers("fx_rate", required=True) if has_rates else np.ones(len(table))
         record = self._record()
-        book = Book(positions, styles=_styles(positions))
+        styles = _styles(positions)
+        # An option is European for want of other knowledge too, and then it may still deliver.
+        if table.find("stated_exercise"):
+            positions["exercise"] = table.labels("stated_exercise")
+        book = Book(positions, styles=styles)
         return PreviousDay(figures, book, price, fx_rate, record[record["date"] < figures.date])
 
     def _table(self, name: str, columns: tuple[str, ...]) -> Table:

@@ -119,9 +119,11 @@ def _valued(
     stress: Sequence[Floats],
 ) -> BookRisk:
     """The positions and their sums, from each underlying's marks and its P&L on the grid."""
-    positions = book.positions.drop(columns="exercise").join(pd.concat(marks))
+    positions = book.positions.rename(columns={"exercise": "stated_exercise"})
+    positions = positions.join(pd.concat(marks))
     # Columns that the book has gained go last, behind those that programs may read by place.
-    positions = positions[sorted(positions, key=lambda name: name in _GAINED)]
+    order = sorted(positions, key=lambda name: (name == "stated_exercise", name in _GAINED))
+    positions = positions[order]
     sums = [name for name in _SUMS if name in positions]
     broken = positions[~np.isfinite(positions[sums]).all(axis=1)]
     if len(broken):

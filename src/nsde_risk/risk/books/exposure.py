@@ -16,6 +16,7 @@ from nsde_risk.risk.books.holdings import Holdings
 from nsde_risk.risk.outlook import Outlook
 from nsde_risk.risk.sensitivities import Moves, greeks, instant_pnl, stress_grid
 from nsde_risk.valuation.contracts import Convention, Kind
+from nsde_risk.valuation.delivery import Delivery
 from nsde_risk.valuation.lattice import LatticeValuation
 from nsde_risk.valuation.listed.marks import mark
 from nsde_risk.valuation.protocol import Valuation
@@ -45,6 +46,8 @@ class Exposure:
         currencies, place = np.unique(held.currency, return_inverse=True)
         self._rates = np.array([outlook.rate(currency) for currency in currencies])[place]
         self._valuation = self._value()
+        # An option that is exercised at today's close has the risk of what it delivers.
+        self._delivery = Delivery.of(self._valuation, self.history, held.expiry == date)
 
     def _value(self) -> Valuation:
         return LatticeValuation(self._contracts, self.history, -1, Convention.MARKET)
@@ -78,16 +81,37 @@ class Exposure:
         """Runs of contracts, and the (run, G) instant P&L of one unit at today's exchange rate."""
         values = self._values
         tau, m = self._points()
+        exercised, of_delivered = self._delivered_shocks(moves)
         size = max(_STRESS_CELLS // len(moves.spot), 1)
         for first in range(0, len(values), size):
             rows = slice(first, first + size)
             vol_moves = moves.of_volatility(tau[rows], m[rows])
             pnl = instant_pnl(self._valuation, moves.spot, vol_moves, rows)
             pnl[self._settled[rows]] = 0.0
+            is_here = (exercised >= first) & (exercised < first + size)
+            pnl[exercised[is_here] - first] = of_delivered[is_here]
             for currency, move in (fx or {}).items():
                 held = self.held.currency[rows] == currency
                 pnl[held] += (pnl[held] + values[rows][held, None]) * move
             yield rows, pnl
+
+    def _delivered_shocks(self, moves: Moves) -> tuple[Ints, Floats]:
+        """The D options that deliver today, and the (D, G) instant P&L of what each leaves."""
+        delivery = self._delivery
+        if delivery is None:
+            return np.zeros(0, np.int64), np.zeros((0, len(moves.spot)))
+        no_vol_move = np.zeros((len(delivery.rows), len(moves.spot)))
+        pnl = instant_pnl(delivery.underlying, moves.spot, no_vol_move, slice(None))
+        return delivery.rows, delivery.units(np.zeros(1)) * pnl
+
+    def _greeks(self) -> pd.DataFrame:
+        """Of one unit of each contract."""
+        amounts = greeks(self._valuation, self.history).mul(~self._settled, axis=0)
+        delivery = self._delivery
+        if delivery is not None:
+            of_delivered = greeks(delivery.underlying, self.history).to_numpy()
+            amounts.iloc[delivery.rows] = delivery.units(np.zeros(1)) * of_delivered
+        return amounts
 
     def later_prices(self, path: SurfaceHistory) -> Floats:
         """(C,) on the last day of ``path``, which begins with today, as a backtest finds them."""
@@ -123,7 +147,7 @@ class Exposure:
     def marks(self) -> pd.DataFrame:
         """By position: its price and where that came from, its value, its Greeks and its flags."""
         price, held = self._valuation.price, self.held
-        amounts = greeks(self._valuation, self.history).mul(~self._settled, axis=0)
+        amounts = self._greeks()
         amounts.insert(0, "value", self._values)
         cash = amounts.columns.difference(["delta", "gamma"])
         amounts[cash] = amounts[cash].mul(self._rates, axis=0)
@@ -145,8 +169,18 @@ class Exposure:
         return table
 
     def scenario_doubts(self) -> dict[str, Bools]:
-        """As ``doubts``, but about what the history can say of the contracts' moves."""
-        return {}
+        """As ``doubts``, but about what becomes of the contracts in the scenarios."""
+        style = self.history.style
+        contracts = self._contracts
+        is_known = contracts.is_american(style) | contracts.on_future(style)
+        is_assumed = contracts.is_delivered(style) & ~is_known & (style.delivered is None)
+        expiry = self.held.expiry
+        is_early = (expiry >= self.history.dates[-1]) & (expiry < self.outlook.end)
+        text = (
+            "They expire before the horizon ends, and are taken to deliver shares, as a stock's "
+            "options do: {}. For an index, set dataset.delivered=false."
+        )
+        return {text: is_assumed & is_early}
 
     def doubts(self) -> dict[str, Bools]:
         """Warnings about the marks, each with the (C,) contracts that it is about."""
@@ -217,7 +251,7 @@ class QuotedExposure(Exposure):
         marks = self._valuation.marks
         replay = self.outlook.replay
         name = self.history.underlying
-        return {
+        return super().scenario_doubts() | {
             "The history has nothing near their expiry or strike, so their shocks are the "
             "lattice's nearest, scaled by a rule: {}. See the positions' column "
             "outside_history.": np.logical_or(*self._silent()),

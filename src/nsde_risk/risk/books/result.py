@@ -8,6 +8,7 @@ import pandas as pd
 
 from nsde_risk.io.books.previous import Figures
 from nsde_risk.io.books.reader import contract_names
+from nsde_risk.risk.books.schedule import schedule_lines
 
 POSITION_KEYS = ("file", "row", "portfolio", "underlying", "type", "expiry", "strike", "quantity")
 """The columns that say which position a row of a table is about."""
@@ -156,6 +157,7 @@ class BookRisk:
         no_var: what a VaR would need, if the history is too short for one. ``var`` and ``es`` are
             then None, and the tables lack all that comes from scenarios.
         stress_positions: each position's part in the stress results.
+        schedule: the events and closures within the horizon.
         proxies: for each underlying with filled days, whose moves it took and how.
         stressed, shocks, what_if, hedge, limits: None unless they were asked for.
         previous, pnl, var_change, record: the earlier day's headline, and what has happened since.
@@ -179,6 +181,7 @@ class BookRisk:
     doubted: Mapping[str, Sequence[int]] = field(default_factory=dict)
     no_var: str = ""
     stress_positions: pd.DataFrame = field(default_factory=pd.DataFrame)
+    schedule: pd.DataFrame = field(default_factory=pd.DataFrame)
     proxies: pd.DataFrame = field(default_factory=pd.DataFrame)
     stressed: Stressed | None = None
     shocks: pd.DataFrame | None = None
@@ -217,6 +220,11 @@ class BookRisk:
         return 0 if self.limits is None else int(self.limits["broken"].isna().sum())
 
     @property
+    def schedule_lines(self) -> list[str]:
+        """The schedule in words."""
+        return schedule_lines(self.schedule, len(self.underlyings)) if len(self.schedule) else []
+
+    @property
     def summary(self) -> dict[str, Any]:
         """The content of ``risk.json``."""
         return {
@@ -233,6 +241,7 @@ class BookRisk:
             **self._answers(),
             **self._changes(),
             "underlyings": self.underlyings.set_index("underlying").to_dict("index"),
+            "schedule": self._schedule_rows(),
             "flags": self.flags,
             "quality": self._findings(),
             "warnings": list(self.warnings),
@@ -289,6 +298,12 @@ class BookRisk:
             answers["proxies"] = dict(sorted(main[["underlying", "proxy"]].itertuples(index=False)))
         return answers
 
+    def _schedule_rows(self) -> list[dict[str, Any]]:
+        if self.schedule.empty:
+            return []
+        rows = self.schedule.assign(date=self.schedule["date"].dt.strftime("%F")).astype(object)
+        return list(rows.where(rows.notna(), None).to_dict("records"))
+
     def _changes(self) -> dict[str, Any]:
         """The part of ``risk.json`` that comes from ``previous``. Tables have their own files."""
         changes = {}
@@ -300,6 +315,8 @@ class BookRisk:
         return changes
 
     def _morning_texts(self) -> Iterator[str]:
+        if self.schedule_lines:
+            yield "\n".join(self.schedule_lines)
         lines = []
         if self.pnl is not None and self.previous is not None:
             lines += [

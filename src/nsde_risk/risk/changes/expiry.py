@@ -48,9 +48,19 @@ def settled(book: Book, histories: Mapping[str, SurfaceHistory], today: np.datet
         "holds. If it lists these already, or they were sold, remove the options' rows.",
         _listed(delivered.assign(quantity=delivered["quantity"] * delivered["multiplier"])),
     )
-    return replace(
-        book, positions=pd.concat([book.positions, delivered], ignore_index=True), dates=None
-    )
+    positions = pd.concat([book.positions, delivered], ignore_index=True)
+    undated = np.full(len(delivered), "NaT", "datetime64[D]")
+    dates = None if book.dates is None else np.append(book.dates, undated)
+    return replace(book, positions=positions, dates=dates)
+
+
+def as_listed(book: Book, today: np.datetime64) -> Book:
+    """A ``settled`` book's positions that are still as their rows describe them."""
+    positions = book.positions
+    has_expired = (positions["expiry"] < today).groupby([positions["file"], positions["row"]])
+    is_kept = ~has_expired.transform("any").to_numpy()
+    dates = None if book.dates is None else book.dates[is_kept]
+    return replace(book, positions=positions[is_kept].reset_index(drop=True), dates=dates)
 
 
 def _delivered(expired: Book, history: SurfaceHistory, today: np.datetime64) -> pd.DataFrame:

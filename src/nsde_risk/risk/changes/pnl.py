@@ -64,7 +64,9 @@ def position_pnl(
             f"{row.row} is not finite."
         )
     marks = {"price": previous.price, "fx_rate": previous.fx_rate, "price_today": price_today}
-    return positions.drop(columns="book_price", errors="ignore").assign(**marks).join(amounts)
+    contracts = positions.drop(columns="book_price", errors="ignore")
+    contracts = contracts.assign(stated_exercise=positions["exercise"], exercise=moves["exercise"])
+    return contracts.assign(**marks).join(amounts)
 
 
 def prices_in_book(earlier: Book, today: Book) -> Floats:
@@ -102,6 +104,7 @@ def _price_moves(exposure: Exposure, path: SurfaceHistory) -> pd.DataFrame:
 
     greeks = exposure.marks()
     moves = moves.iloc[held.contract].set_axis(held.rows)
+    moves["exercise"] = greeks["exercise"]
     moves["greeks_theta"] = greeks["theta"] * elapsed
     moves["greeks_delta"] = greeks["cash_delta"] * spot_move
     moves["greeks_gamma"] = greeks["cash_gamma"] * 100 * spot_move**2 / 2
@@ -143,20 +146,19 @@ def _in_steps(
     share_left = np.divide(left, marks.days, out=np.ones(len(marks)), where=marks.days > 0)
     early = is_live & marks.american
 
-    def price(
-        market: DayMarket, terms: Marks, forward: Floats, discount: Floats, vol: Floats
-    ) -> Floats:
+    def price(market: DayMarket, forward: Floats, discount: Floats, vol: Floats) -> Floats:
         value = black_value(marks.kind, marks.strike, left, forward, discount, vol)
         if early.any():
+            terms = marks if market is start else marks.with_days(left)
             curves = (each[early, None] for each in (forward, discount, vol))
             value[early] += terms[early].premiums(market, left[early], *curves)[:, 0]
         return value + marks.offset * share_left
 
     prices = [
         marks.price,
-        price(start, marks, aged_forward, aged_discount, aged_vol),
-        price(start, marks, moved_forward, aged_discount, aged_vol),
-        price(start, marks, moved_forward, aged_discount, end_vol),
-        price(end, replace(marks, days=left), end_forward, end.discount(left), end_vol),
+        price(start, aged_forward, aged_discount, aged_vol),
+        price(start, moved_forward, aged_discount, aged_vol),
+        price(start, moved_forward, aged_discount, end_vol),
+        price(end, end_forward, end.discount(left), end_vol),
     ]
     return pd.DataFrame(np.diff(prices, axis=0).T, columns=_MARKET_PARTS), end_vol - aged_vol

@@ -27,6 +27,8 @@ def last_usual_day(dates: Collection[Dates]) -> np.datetime64:
 def book_days(histories: Mapping[str, SurfaceHistory], proxies: Mapping[str, str]) -> Dates:
     """The trading days of the underlyings together, from the day that most of them reach back to.
 
+    The last day of any is always among them, so that a closed market does not hold back the rest.
+
     Args:
         histories: of the book's underlyings, and of the proxies that are given for them.
         proxies: each underlying's given proxy, whose days then count as its own.
@@ -42,9 +44,11 @@ def book_days(histories: Mapping[str, SurfaceHistory], proxies: Mapping[str, str
     for name, history in histories.items():
         has_day = np.isin(days, known[name])
         quoted += has_day
-        listed += (days >= known[name][0]) & (days <= known[name][-1])
-        closed += ~has_day & ~(history.calendar or Calendar()).is_open(days)
-    days = days[(2 * quoted >= listed) & (closed <= _MOST_CLOSED * len(histories))]
+        is_listed = (days >= known[name][0]) & (days <= known[name][-1])
+        listed += is_listed
+        closed += is_listed & ~has_day & ~(history.calendar or Calendar()).is_open(days)
+    is_usual = (2 * quoted >= listed) & (closed <= _MOST_CLOSED * len(histories))
+    days = days[is_usual | (days == days[-1])]
     return days[days >= _first_day(days, known.values())]
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from nsde_risk.engines.activity import LEAST_VOL, ROOT_DAY, log_atm_volatility
 from nsde_risk.engines.vols import repair_vols
 from nsde_risk.errors import InputError
+from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.day_market import DayMarket, DaySurface
 from nsde_risk.market.history import BREAK, SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints
@@ -54,10 +55,15 @@ class FilledHistories:
 
 
 class QuotedMoves(PastMoves):
-    """Past moves of curves and quotes, without the filled days, on which none were seen."""
+    """Past moves of curves and quotes, without the filled days, on which none were seen.
 
-    def __init__(self, filled_days: Dates) -> None:
+    Args:
+        known: keeps the moves that have been worked out, for the outlooks of other days too.
+    """
+
+    def __init__(self, known: PastMoves, filled_days: Dates) -> None:
         super().__init__()
+        self._known = known
         self._filled_days = filled_days
 
     def moves(
@@ -65,7 +71,7 @@ class QuotedMoves(PastMoves):
     ) -> tuple[Ints, list[PastMove]]:
         is_own = ~np.isin(history.dates, self._filled_days)
         is_seen = is_own[days] & is_own[history.later(horizon)[days]]
-        return super().moves(history, days[is_seen], horizon)
+        return self._known.moves(history, days[is_seen], horizon)
 
 
 def fill_histories(
@@ -73,11 +79,12 @@ def fill_histories(
     names: Collection[str],
     days: Dates,
     given: Mapping[str, str],
+    prices_only: Collection[str] = (),
 ) -> FilledHistories:
     """The histories of ``names`` on all of ``days``.
 
     Each missing move comes from the given proxy, or else from the most correlated of ``histories``
-    that has that move itself.
+    that has that move itself. Those with ``prices_only`` know nothing of volatility, and come last.
     """
     series = {name: DailyMoves.on(history, days) for name, history in histories.items()}
     for name in names:
@@ -91,11 +98,12 @@ def fill_histories(
     rows = []
     for name in names:
         ranking = pd.DataFrame({"correlation": correlations[name], "moves": returns.count()})
+        ranking.insert(0, "has_options", ~ranking.index.isin(prices_only))
         ranking.insert(0, "given", ranking.index == given.get(name))
         ranked = ranking.drop(index=name).sort_values(list(ranking), ascending=False).index
         filling = _Filling(series[name], days)
         for proxy in ranked:
-            steps = np.flatnonzero(filling.is_open & series[proxy].is_known)
+            steps = np.flatnonzero(filling.is_wanted & series[proxy].is_known)
             if not len(steps):
                 continue
             relation = Relation.between(series[name], series[proxy])
@@ -113,7 +121,7 @@ class _Filling:
     """One underlying's missing moves, as proxies supply them, and the days that they lead to.
 
     Attributes:
-        is_open: (G - 1,) the moves that begin or end on a missing day, and have no proxy yet.
+        is_wanted: (G - 1,) the moves that begin or end on a missing day, and have no proxy yet.
     """
 
     def __init__(self, own: DailyMoves, days: Dates) -> None:
@@ -121,9 +129,13 @@ class _Filling:
         self._place = own.place
         self._days = days
         self._has_day: Bools = np.isin(days, self._own.dates)
-        self.is_open: Bools = ~(self._has_day[:-1] & self._has_day[1:])
+        self.is_wanted: Bools = ~(self._has_day[:-1] & self._has_day[1:])
         self._moves: Floats = np.zeros(own.moves.shape)
-        self._is_trusted = np.zeros(len(days) - 1, bool)
+        # A market that is closed today has no later price than its last close.
+        is_closed = ~(self._own.calendar or Calendar()).is_open(days[1:])
+        is_still = is_closed & (days[1:] > self._own.dates[-1])
+        self.is_wanted &= ~is_still
+        self._is_trusted = is_still
 
     def take(self, relation: Relation, steps: Ints, is_given: bool) -> None:
         """Fill these steps from one proxy."""
@@ -132,7 +144,7 @@ class _Filling:
         self._moves[steps] = relation.expected(steps)
         self._moves[steps[is_past]] += relation.residual(steps[is_past])
         self._is_trusted[steps] = is_given or not relation.is_assumed
-        self.is_open[steps] = False
+        self.is_wanted[steps] = False
 
     def history(self) -> SurfaceHistory:
         """The underlying on all the days, with its own days as they were."""
@@ -162,8 +174,11 @@ class _Filling:
             vol_ratio = float(np.exp(np.mean(levels[-1, 1:] - levels[self._place[-1], 1:])))
             markets[-1] = _carried(own.market(-1), spot[-1], vol_ratio)
         sessions = np.append(0, np.cumsum(steps))
-        daily: dict = {"spot": spot, "vols": vols, "prices": prices, "markets": markets}
-        return replace(copied, dates=self._days, sessions=sessions, **daily)
+        fields: dict = {"spot": spot, "vols": vols, "prices": prices, "markets": markets}
+        if own.events is not None:  # the days before its first hold none of its own events
+            is_seen = own.events.common | (own.events.first_close > own.dates[0])
+            fields["events"] = own.events[is_seen] if is_seen.any() else None
+        return replace(copied, dates=self._days, sessions=sessions, **fields)
 
     def _check_stale(self) -> None:
         since_last_quote = self._is_trusted[self._place[-1] :]
@@ -184,7 +199,7 @@ class _Filling:
         levels[place] = np.column_stack([held_spot, np.log(np.maximum(own.vols, LEAST_VOL))])
         own_steps = np.diff(own.session_numbers)
         # A move that no proxy has either must not pass for a quiet day.
-        steps = np.where(self.is_open, BREAK, 1)
+        steps = np.where(self.is_wanted, BREAK, 1)
         is_adjacent = np.diff(place) == 1
         steps[place[:-1][is_adjacent]] = own_steps[is_adjacent]
 

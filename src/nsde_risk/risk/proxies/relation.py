@@ -38,7 +38,8 @@ class DailyMoves:
     Attributes:
         history: those of its own days that are among them.
         place: (T,) where each of those days is.
-        moves: (G - 1, K) from each of the book's days to the next; NaN where it has no daily move.
+        moves: (G - 1, K) from each of the book's days to the next; NaN where it has no daily move,
+            or one with an event of its own.
     """
 
     history: SurfaceHistory
@@ -51,6 +52,10 @@ class DailyMoves:
         place = np.searchsorted(days, own.dates)
         moves = np.full((len(days) - 1, 1 + len(own.lattice)), np.nan)
         is_daily = own.is_move & (np.diff(place) == 1)
+        if own.events is not None:
+            # Its own news says nothing of other underlyings, or of its ordinary days.
+            news = own.events[~own.events.common]
+            is_daily &= news.count(own.dates[:-1], own.dates[1:]) == 0
         moves[place[:-1][is_daily]] = market_changes(own.rolled())[is_daily]
         return cls(own, place, moves)
 
