@@ -221,4 +221,5 @@ def test_a_stock_with_only_prices_has_its_past_jumps_on_an_eve_and_not_before():
     for date in DATES[340], DATES[385]:
         ordinary = var_share(closes, date, events=events)
         assert ordinary == pytest.approx(var_share(prices("NEW"), date), rel=0.1)
-    assert var_share(closes, eves[-1], events=events) > 2.5 * ordinary
+    on_the_eve = var_share(closes, eves[-1], events=events)
+    assert on_the_eve > 2.5 * var_share(prices("NEW"), eves[-1])
