@@ -134,9 +134,9 @@ def test_compare_writes_the_kind_of_file_that_its_name_says(cli, sweep, tmp_path
 
 def test_mlflow_has_the_tables_outside_any_folder_and_as_latex(cli, sweep):
     run_id = cli.tracked(sweep.job(0)).info.run_id
-    assert "tables.html" in {item.path for item in cli.store.client.list_artifacts(run_id)}
+    assert "tables.txt" in {item.path for item in cli.store.client.list_artifacts(run_id)}
     coverage = sweep.job(0).metrics["backtest/SYN1/hs_iv/h1/var95/coverage_mean"]
-    for name in "tables.html", "tables/verdict.tex", "tables/paper_SYN1_h1.tex":
+    for name in "tables.txt", "tables/verdict.tex", "tables/paper_SYN1_h1.tex":
         assert f"{coverage:.4f}" in (sweep.job(0).folder / name).read_text()
 
 

@@ -115,7 +115,9 @@ def test_an_event_that_prices_do_not_show_takes_the_size_of_past_ones_or_the_def
 
     def deviation(history, dates):
         rows = [(str(date), "SYN1", "after_close") for date in (*dates, history.dates[-1])]
-        return scenarios(replace(history, events=Events.of(calendar(*rows), "SYN1"))).log_return.std()
+        return scenarios(
+            replace(history, events=Events.of(calendar(*rows), "SYN1"))
+        ).log_return.std()
 
     assert deviation(replace(history, spot=spot), past) == pytest.approx(0.08, rel=0.25)
     assert 2 < deviation(history, []) / usual < 5

@@ -20,9 +20,9 @@ METRICS, RECORD = "metrics.json", "run.json"
 FORECASTS, MODEL, REPORT, SETTINGS = "forecasts.parquet", "model", "report.html", "settings.yaml"
 FORECAST_FILES = {STANDARD: FORECASTS, LISTED: f"{LISTED}_{FORECASTS}"}
 SOURCE = "source"
-TABLES_PAGE = "tables.html"
+TABLES_TEXT = "tables.txt"
 _FOLDERS = ("tables", "figures", MODEL, SOURCE)
-_RESULTS = (METRICS, SETTINGS, *FORECAST_FILES.values(), REPORT, TABLES_PAGE, *_FOLDERS)
+_RESULTS = (METRICS, SETTINGS, *FORECAST_FILES.values(), REPORT, TABLES_TEXT, *_FOLDERS)
 
 
 class RunFolder:

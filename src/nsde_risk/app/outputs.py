@@ -5,7 +5,7 @@ import yaml
 from nsde_risk.app.cache import StageCache
 from nsde_risk.app.config.job import Job
 from nsde_risk.app.console import Reporter
-from nsde_risk.app.folder import FORECAST_FILES, MODEL, SETTINGS, SOURCE, TABLES_PAGE, RunFolder
+from nsde_risk.app.folder import FORECAST_FILES, MODEL, SETTINGS, SOURCE, TABLES_TEXT, RunFolder
 from nsde_risk.app.results import Results
 from nsde_risk.app.sources import copy_sources, library_versions
 from nsde_risk.app.tracking.headline import OBJECTIVE
@@ -71,7 +71,7 @@ def run_job(
             if tested:
                 write_parquet(tested.forecasts, scratch / FORECAST_FILES[kind])
         if backtest:
-            write_table_files(backtest, name, job.dataset.made_up, scratch / TABLES_PAGE)
+            write_table_files(backtest, name, job.dataset.made_up, scratch / TABLES_TEXT)
         if outcome.model:
             save_model(outcome.model, scratch / MODEL)
         copy_sources(job.own_classes, scratch / SOURCE)

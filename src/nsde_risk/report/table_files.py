@@ -1,4 +1,4 @@
-"""The backtest's main tables for use elsewhere: as LaTeX, and as one narrow page."""
+"""The backtest's main tables for use elsewhere: as LaTeX, and as narrow text."""
 
 from pathlib import Path
 
@@ -9,23 +9,25 @@ from nsde_risk.backtest.summary import safe_names
 from nsde_risk.report.backtest_tables import narrow_paper_tables, narrow_verdicts
 from nsde_risk.report.cells import Table
 from nsde_risk.report.latex import latex_tables
-from nsde_risk.report.pages import write_file, write_page
+from nsde_risk.report.pages import write_file
+from nsde_risk.report.plain_text import text_tables
 from nsde_risk.report.simulator_tables import scenario_score_tables, scorecard_tables
 from nsde_risk.study.backtesting import Backtest
 
 
-def write_table_files(backtest: Backtest, title: str, synthetic: bool, page: Path) -> None:
-    """Write ``page``, and beside it ``tables/*.tex`` under the names of the CSV files.
+def write_table_files(backtest: Backtest, title: str, synthetic: bool, text_file: Path) -> None:
+    """Write ``text_file``, and beside it ``tables/*.tex`` under the names of the CSV files.
 
-    MLflow's comparison of runs shows files side by side, but only those outside any folder. The
-    page is narrow so that it suits half a screen.
+    MLflow's comparison of runs shows only files that lie outside any folder, and gives a page a
+    frame of a few lines. Plain text is what it shows whole, side by side.
     """
     by_name = {name: tables for name, tables in _main_tables(backtest).items() if tables}
     for name, tables in by_name.items():
-        text = latex_tables(tables, name, synthetic)
-        write_file(page.parent / "tables" / f"{name}.tex", text.encode())
+        latex = latex_tables(tables, name, synthetic)
+        write_file(text_file.parent / "tables" / f"{name}.tex", latex.encode())
     every = [table for tables in by_name.values() for table in tables]
-    write_page(page, "tables.html.j2", title=title, synthetic=synthetic, tables=every)
+    heading = f"Synthetic data. {title}" if synthetic else title
+    write_file(text_file, text_tables(heading, every).encode(errors="replace"))
 
 
 def _main_tables(backtest: Backtest) -> dict[str, list[Table]]:

@@ -58,8 +58,9 @@ def which_is_best(
         return Answer("Nothing to rank", "")
     order = rows.sort_values(["ratio", "mcs_pvalue"], ascending=[True, False], kind="stable")
     best = order.index[0]
-    # The reference's own ratio says nothing, so its nearest rival's is given.
-    shown = order.iloc[int(best == reference)]
+    # The reference's own ratio says nothing, nor does that of a copy, so a rival's is given.
+    rivals = order[order["ratio"] != 1]
+    shown = rivals.iloc[0] if len(rivals) else order.iloc[int(best == reference)]
     detail = ""
     if pd.notna(shown["ratio"]):
         detail = f"The {loss} of {shown.name} is {shown['ratio']:.3f} times that of {reference}"

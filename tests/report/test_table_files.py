@@ -6,6 +6,7 @@ import pytest
 
 from nsde_risk.report.cells import tabulate
 from nsde_risk.report.latex import latex_tables
+from nsde_risk.report.plain_text import text_tables
 
 AWKWARD = ["[a]_b & 5% #1", r"*$x^2$ \input{y} ~<|>", "Nestlé 沪深"]
 
@@ -21,6 +22,15 @@ def test_text_is_escaped_and_a_long_table_goes_on_in_another_float():
     assert r"{[}a{]}\_b \& 5\% \#1 & $-$1.500 \\" in text and "Nestlé (U+6CAA)(U+6DF1)" in text
     assert text.count("Synthetic data.") == 3 and text.count("A note.") == 1
     assert r"\label{tab:paper-S-P-500-3}" in text and "Long and wide, continued" in text
+
+
+def test_plain_text_folds_a_wide_table_and_loses_no_cell():
+    numbers = {f"nsde_number{n}": [1000.5 + n, 2000.5 + n] for n in range(12)}
+    table = tabulate(pd.DataFrame({"statistic": ["first", "second"], **numbers}), "Wide", "Note.")
+    lines = text_tables("A run " * 30, [table]).splitlines()
+    assert max(map(len, lines)) <= 68
+    first_row = [cell for line in lines if line.startswith("first") for cell in line.split()[1:]]
+    assert first_row == table.rows[0][1:]
 
 
 @pytest.mark.slow
