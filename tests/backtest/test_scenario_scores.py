@@ -106,6 +106,18 @@ def test_scenarios_that_only_price_calls_give_their_surfaces_back():
     assert errors.std() < 0.05 * moves.std()
 
 
+def test_scenarios_of_the_first_release_lack_surfaces_and_are_scored_all_the_same():
+    history = saved().histories["SYN1"]
+    known = history[:-1]
+    drawn = HistoricalIv().scenarios(known, [1])[1]
+    bare = SimpleNamespace(log_return=drawn.log_return, flags={}, calls=drawn.calls)
+    scorer = ScenarioScorer(history)
+    for scenarios in drawn, bare:
+        scorer.add(known, len(known) - 1, {1: len(known)}, {1: scenarios})
+    with_surfaces, without = scorer.table()["energy_score"]
+    assert without == pytest.approx(with_surfaces, rel=0.02)
+
+
 @dataclass
 class TrueLaw:
     """The oracle, or if ``shuffled`` its law of each coordinate with no dependence between them."""

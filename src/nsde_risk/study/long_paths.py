@@ -26,7 +26,7 @@ from nsde_risk.study.runner import Runner, Trained, one_blas_thread
 
 logger = logging.getLogger(__name__)
 
-MAX_PATHS = 1000
+MAX_PATHS = 256
 
 
 def check_paths(count: int, key: str) -> None:
@@ -56,7 +56,7 @@ def score_long_paths(
         history = plan.histories[underlying]
         training = plan.first.training(history)
         days = whole_window.testing(history)
-        tested = history[days.start : days.stop]
+        tested = history[days.start : days.stop].as_known()  # without bad prints
         if min(tested.is_move.sum(), training.is_move.sum()) < MIN_MOVES:
             logger.info("%s: long paths are scored only on %d days or more.", underlying, MIN_MOVES)
             continue
@@ -78,8 +78,10 @@ def score_long_paths(
                 build = partial(_score_engine, engine, *asked)
                 try:
                     card[name] = runner.cache("long paths", (engine.cache_key, asked), build)
-                except NsdeRiskError as error:
-                    logger.warning("The long paths of %s are not scored: %s", name, error)
+                except Exception as error:
+                    cause = error if isinstance(error, NsdeRiskError) else repr(error)
+                    logger.warning("The long paths of %s are not scored: %s", name, cause)
+                    logger.info("Its traceback:", exc_info=True)
         cards[underlying] = card
     return scorecard(cards)
 

@@ -36,9 +36,11 @@ def rerun(words: Sequence[str]) -> int:
     print(f"Repeating run {record.id}: {record.name}")
     for line in changes_since(record, jobs[0]):
         print(f"  {line}", flush=True)
+    earlier_repeats = _repeats(store, record)
     status = run(command)
-    if status == 0 and len(jobs) == 1:
-        _compare_forecasts(store, record, jobs[0])
+    new_repeats = _repeats(store, record) - earlier_repeats
+    if len(new_repeats) == 1:
+        _compare_forecasts(store, record, new_repeats.pop()[1])
     return status
 
 
@@ -56,10 +58,16 @@ def _checked_quietly(command: Sequence[str]) -> list[Job]:
         logging.disable(logging.NOTSET)
 
 
-def _compare_forecasts(store: Store, record: Record, job: Job) -> None:
-    finished = store.runs("FINISHED", job.options.experiment)
-    repeats = [each for each in finished if each.data.tags.get(RERUN_TAG) == record.id]
-    folder = Path(repeats[-1].data.tags[FOLDER_TAG])
+def _repeats(store: Store, record: Record) -> set[tuple[str, Path]]:
+    """The id and the folder of each finished repeat of the record."""
+    return {
+        (each.info.run_id, Path(each.data.tags[FOLDER_TAG]))
+        for each in store.runs("FINISHED")
+        if each.data.tags.get(RERUN_TAG) == record.id
+    }
+
+
+def _compare_forecasts(store: Store, record: Record, folder: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         for name in FORECAST_FILES.values():
             earlier = store.download(record.id, name, Path(scratch))

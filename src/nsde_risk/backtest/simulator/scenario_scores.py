@@ -9,6 +9,7 @@ import pandas as pd
 from nsde_risk.arbitrage.constraints import HEADROOM
 from nsde_risk.backtest.simulator import rules
 from nsde_risk.backtest.simulator.shape import RETURN, SERIES, outline, surface_shape
+from nsde_risk.engines.incomplete import complete
 from nsde_risk.engines.protocols import Scenarios
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
@@ -69,7 +70,7 @@ class ScenarioScorer:
         today = np.append(0.0, history.vols[day])
         daily_scale = _daily_scale(known)
         for horizon, end in later.items():
-            drawn = scenarios[horizon]
+            drawn = complete(scenarios[horizon])
             moves = np.vstack([drawn.log_return, lattice_vols(drawn, history.lattice)])
             moves -= today[:, None]
             outcome = np.append(history.log_return(day, end), history.vols[end]) - today
