@@ -11,6 +11,8 @@ from nsde_risk.market.prepare.histories import project_market
 from nsde_risk.pricing import black as normalised
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.valuation.contracts import Contracts, Kind
+from nsde_risk.valuation.listed import repricing
+from nsde_risk.valuation.listed.marks import mark
 from nsde_risk.valuation.listed.replay import PastMoves
 from nsde_risk.valuation.quoted import QuotedValuation
 from tests import frozen_model
@@ -155,3 +157,22 @@ def test_days_given_as_the_market_serve_as_the_saved_ones_do():
     early = replace(saved, histories={"SYN1": saved.histories["SYN1"][:330]})
     given = nr.value_at_risk(early, book, market.chains(), date=DATE)
     assert given.var == pytest.approx(nr.value_at_risk(saved, book, date=DATE).var, rel=1e-9)
+
+
+@pytest.mark.parametrize("days", [10, 45, 120])
+def test_volatilities_near_the_lattices_edge_follow_the_formula(days):
+    history = frozen_model.saved().histories["SYN1"]
+    today = history.surface(-1)
+    lattice = history.lattice
+    x = lattice.m / np.sqrt(lattice.tau)
+    m = np.linspace(1.3 * x.min(), 1.3 * x.max(), 40) * np.sqrt(days / 365)
+    contracts = Contracts(np.zeros(40, int), history.spot[-1] * np.exp(m), np.full(40, days / 365))
+    marks = mark(contracts, history.market(-1))
+    returns = np.linspace(-0.03, 0.03, 61)
+    # If the surface stays as it is, the formula is the day's smile at the option's new place.
+    still = Surfaces(lattice, np.repeat(today.vols, len(returns), axis=1))
+    smile = history.market(-1).smile
+    found = repricing._volatilities(marks, smile, today, still, returns, marks.days, marks.m)
+    places = (marks.m[:, None] - returns).ravel()
+    exact = smile.volatility(np.full(len(places), days / 365), places).reshape(found.shape)
+    np.testing.assert_allclose(found, exact, rtol=5e-4)

@@ -34,8 +34,8 @@ CurveMoves = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
 _LEAST_SHARE = 0.2
 """Of the at-the-money volatility: a node repaired to no time value must not be divided by."""
-_POINTS = 129
-_GRID = np.linspace(-1, 1, _POINTS + 2)[1:-1]
+_GRID = np.linspace(-1, 1, 259)[1:-1]
+"""Evenly spaced places of the tables, to which each expiry adds its own corners."""
 _CALL_GRID = 25
 _BLOCK = 256
 
@@ -146,9 +146,11 @@ def _volatilities(
     least, width = _LEAST_SHARE * atm, 3 * atm
 
     # Each expiry's tables on a grid that spans all x, then each contract's own point, exactly.
-    which = np.append(np.repeat(np.arange(count), _POINTS), expiry)
-    tau, later = days[which] / DAYS_PER_YEAR, left[first][which] / DAYS_PER_YEAR
-    grid = np.tile(width * _GRID / (1 - np.abs(_GRID)), count)
+    lives = days / DAYS_PER_YEAR, left[first] / DAYS_PER_YEAR
+    knots = _knots(smile.lattice, lattice, *lives, width)
+    which = np.append(np.repeat(np.arange(count), knots.shape[1]), expiry)
+    tau, later = lives[0][which], lives[1][which]
+    grid = (width * knots / (1 - np.abs(knots))).ravel()
     x, size = np.append(grid, m / np.sqrt(left / DAYS_PER_YEAR)), len(grid)
 
     def log_vol(surface: Surfaces, tau: Floats, x: Floats, flat: bool = False) -> Floats:
@@ -166,11 +168,28 @@ def _volatilities(
 
     vols = moved.volatility(later[size:], m, log_return, flat_wings=True)
     columns = [slide[:size], aged[:size], beta, (slide - aged)[:size]]
-    tables = np.stack(columns, axis=1).reshape(count, _POINTS, len(columns))
+    tables = np.stack(columns, axis=1).reshape(*knots.shape, len(columns))
     exact = np.column_stack([slide[size:] - start, aged[size:]])
     moves = np.array(log_return, float)
-    _scale(tables, expiry, exact, marks.vol, m, np.sqrt(later[size:]) * width, moves, least, vols)
+    widths = np.sqrt(later[size:]) * width
+    _scale(tables, knots, expiry, exact, marks.vol, m, widths, moves, least, vols)
     return vols
+
+
+def _knots(quoted: Lattice, lattice: Lattice, tau: Floats, later: Floats, width: float) -> Floats:
+    """(E, points) the places of each expiry's table, in increasing order.
+
+    A smile has a corner where its wing begins. A straight line across it would be off by percents,
+    so each corner that bears on an expiry, now or ``later``, is a place of its own.
+    """
+    corners = _strike_range(lattice, later)
+    for nodes, years in (quoted, tau), (lattice, tau), (lattice, later):
+        x = nodes.m / np.sqrt(nodes.tau)
+        after = np.searchsorted(nodes.expiry_tau, years)
+        for neighbour in np.clip([after - 1, after], 0, len(nodes.expiry_tau) - 1):
+            corners += [x[nodes.starts[neighbour]], x[nodes.starts[neighbour + 1] - 1]]
+    x = np.column_stack(corners)
+    return np.sort(np.hstack([np.tile(_GRID, (len(tau), 1)), x / (np.abs(x) + width)]), axis=1)
 
 
 def _strike_range(lattice: Lattice, tau: Floats) -> list[Floats]:
@@ -183,6 +202,7 @@ def _strike_range(lattice: Lattice, tau: Floats) -> list[Floats]:
 @kernel
 def _scale(
     tables: Floats,
+    knots: Floats,
     expiry: Ints,
     exact: Floats,
     vol: Floats,
@@ -195,9 +215,10 @@ def _scale(
     """Turn the lattice's (C, M) volatilities into the contracts' own, in place.
 
     ``tables`` is (E, points, 4): the log of the slide and of the aged lattice, beta, and the first
-    less the second. ``exact`` is (C, 2), the first two at each contract's own point.
+    less the second, at the (E, points) ``knots``. ``exact`` is (C, 2), the first two at each
+    contract's own point.
     """
-    points, blocks = tables.shape[1], (len(log_return) + _BLOCK - 1) // _BLOCK
+    blocks = (len(log_return) + _BLOCK - 1) // _BLOCK
     lowest, highest = np.empty(blocks), np.empty(blocks)
     for block in range(blocks):
         lowest[block] = highest[block] = log_return[block * _BLOCK]
@@ -207,30 +228,31 @@ def _scale(
     slide, aged, beta = read[0], read[1], read[2]
     for c in range(len(m)):
         table, centre, unit, own = tables[expiry[c]], m[c], width[c], vol[c]
+        at = knots[expiry[c]]
         most = max(own, LARGEST_VOL)
         # At no move, the tables are corrected to their exact values.
-        j, share = _cell(centre, unit, points)
+        j, share = _cell(centre, unit, at)
         shift = exact[c, 0] - table[j, 0] - share * (table[j + 1, 0] - table[j, 0])
         base = exact[c, 1] - table[j, 1] - share * (table[j + 1, 1] - table[j, 1])
         for block in range(blocks):
             some = slice(block * _BLOCK, (block + 1) * _BLOCK)
             moves, row = log_return[some], vols[c, some]
-            low = _cell(centre - highest[block], unit, points)[0]
-            high = _cell(centre - lowest[block], unit, points)[0]
+            low = _cell(centre - highest[block], unit, at)[0]
+            high = _cell(centre - lowest[block], unit, at)[0]
             for i in range(len(row)):
-                place[i] = _place(centre - moves[i], unit, points)
+                place[i] = _place(centre - moves[i], unit)
             plain = True
             for j in range(low, high + 2):
                 plain &= table[j, 2] == 1
             if plain:  # inside the lattice the shock itself is the factor, with no logarithm
-                _look_up(table, 3, low, high, shift - base, place, slide, len(row))
+                _look_up(table, at, 3, low, high, shift - base, place, slide, len(row))
                 for i in range(len(row)):
                     level = own * max(row[i], least) * fastmath.exp(slide[i])
                     row[i] = min(level, most) + 0.0 * row[i]  # an engine's NaN must stay one
                 continue
-            _look_up(table, 0, low, high, shift, place, slide, len(row))
-            _look_up(table, 1, low, high, base, place, aged, len(row))
-            _look_up(table, 2, low, high, 0.0, place, beta, len(row))
+            _look_up(table, at, 0, low, high, shift, place, slide, len(row))
+            _look_up(table, at, 1, low, high, base, place, aged, len(row))
+            _look_up(table, at, 2, low, high, 0.0, place, beta, len(row))
             for i in range(len(row)):
                 slide[i] += beta[i] * (fastmath.log(max(row[i], least)) - aged[i])
             for i in range(len(row)):
@@ -239,31 +261,42 @@ def _scale(
 
 @inline
 def _look_up(
-    table: Floats, k: int, low: int, high: int, shift: float, place: Floats, out: Floats, size: int
+    table: Floats,
+    knots: Floats,
+    k: int,
+    low: int,
+    high: int,
+    shift: float,
+    place: Floats,
+    out: Floats,
+    size: int,
 ) -> None:
     """``shift`` plus the table's column k, at places that lie in the cells ``low`` to ``high``."""
-    # As in the splines, summing each cell's rise needs no search, so it vectorises.
-    start, rise = table[low, k] + shift, table[low + 1, k] - table[low, k]
     for i in range(size):
-        out[i] = start + min(max(place[i] - low, 0.0), 1.0) * rise
-    for j in range(low + 1, high + 1):
-        rise = table[j + 1, k] - table[j, k]
-        for i in range(size):
-            out[i] += min(max(place[i] - j, 0.0), 1.0) * rise
+        out[i] = table[low, k] + shift
+    # As in the splines, summing each cell's rise needs no search, so it vectorises.
+    for j in range(low, high + 1):
+        start = knots[j]
+        span = knots[j + 1] - start
+        if span > 0:
+            slope = (table[j + 1, k] - table[j, k]) / span
+            for i in range(size):
+                out[i] += min(max(place[i] - start, 0.0), span) * slope
 
 
 @inline
-def _place(m: float, width: float, points: int) -> float:
-    """Where ln(K / F) lies on the tables' grid, counted in cells."""
-    return (m / (abs(m) + width) + 1) * ((points + 1) / 2) - 1
+def _place(m: float, width: float) -> float:
+    """Where ln(K / F) lies on the tables' scale, from -1 to 1."""
+    return m / (abs(m) + width)
 
 
 @inline
-def _cell(m: float, width: float, points: int) -> tuple[int, float]:
+def _cell(m: float, width: float, knots: Floats) -> tuple[int, float]:
     """The cell of that place, and how far into it the place is."""
-    place = _place(m, width, points)
-    j = min(max(int(place), 0), points - 2)
-    return j, min(max(place - j, 0.0), 1.0)
+    place = _place(m, width)
+    j = min(max(int(np.searchsorted(knots, place)) - 1, 0), len(knots) - 2)
+    span = max(knots[j + 1] - knots[j], 1e-300)
+    return j, min(max((place - knots[j]) / span, 0.0), 1.0)
 
 
 def price_in_place(
