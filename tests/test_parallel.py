@@ -2,8 +2,11 @@ import logging
 import threading
 import time
 
+import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
+from nsde_risk import parallel
 from nsde_risk.parallel import Turns, ordered_map
 from nsde_risk.warning_log import recorded_warnings
 
@@ -59,3 +62,39 @@ def test_turns_go_round_and_never_more_work_at_once_than_there_are():
     for thread in threads:
         thread.join()
     assert log[::2] == log[1::2] == 3 * log[:6:2] and set(log) == set("abc")
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"cpu.max": "max 100000"}, 64),
+        ({"cpu.max": "max 100000", "a/cpu.max": "300000 100000", "a/b/cpu.max": "max 100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_the_count_of_cores_keeps_to_a_containers_quota(tmp_path, monkeypatch, files, cores):
+    for name, text in (files | {"own": "0::/a/b"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(parallel, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(parallel, "_OWN_CGROUP", tmp_path / "own")
+    monkeypatch.setattr(parallel.os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
+    assert parallel.usable_cores() == cores
+
+
+def test_the_limit_on_blas_lasts_until_its_last_user_has_finished():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    np.ones(2) @ np.ones(2)
+    with threadpool_limits(2, user_api="blas"):
+        before = counts()
+        first = parallel.one_blas_thread()
+        first.__enter__()
+        with parallel.one_blas_thread():
+            first.__exit__(None, None, None)
+            assert counts() == {1}
+        assert counts() == before

@@ -97,3 +97,25 @@ def test_networks_trained_side_by_side_equal_those_trained_in_turn():
         ours, theirs = shared.records[name].losses, alone.records[name].losses
         pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
         np.testing.assert_equal(shared.learned[name].state(), alone.learned[name].state())
+
+
+@pytest.mark.parametrize("unbuffered", ["1", ""])
+def test_a_print_while_a_worker_starts_is_passed_on(tmp_path, monkeypatch, capsys, unbuffered):
+    (tmp_path / "sitecustomize.py").write_text("print('Hello', end='')")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("PYTHONUNBUFFERED", unbuffered)
+    assert Workers(1).map([job("result = 7")]) == [7]
+    assert "Hello" in capsys.readouterr().err
+
+
+def test_a_silent_worker_ends_with_its_killed_parent(tmp_path):
+    script = tmp_path / "script.py"
+    code = "import time; os.kill(os.getppid(), 9); time.sleep(600)"
+    script.write_text(
+        f"import functools, sys; sys.path[:0] = {sys.path!r}\n"
+        "from nsde_risk.workers import Workers; from tests.worker_job import run\n"
+        f"Workers(1).map([functools.partial(run, {code!r})])\n"
+    )
+    # The worker shares the script's standard error, so this returns only once both have ended.
+    done = subprocess.run([sys.executable, script], capture_output=True, timeout=120)
+    assert done.returncode == -9

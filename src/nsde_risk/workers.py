@@ -1,7 +1,8 @@
 """Python processes for work that threads cannot share, such as training.
 
 Torch has one random state a process, and Lightning holds the GIL. The standard library's pools
-would run a user's script again in each process, and pass on nothing until a job has ended.
+would run a user's script again in each process, and pass on nothing until a job has ended. Nor
+does loky's, in which one killed process also ends every other job.
 """
 
 import atexit
@@ -15,6 +16,7 @@ import pickle
 import subprocess
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
@@ -37,7 +39,24 @@ _START = (
     "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); sys.path[:] = sys.argv[1:]; "
     f"from {__name__} import _serve; _serve()"
 )
+_READY = b"nsde-risk: the worker's answers follow\n"
+"""Whatever is on a worker's standard output before this was printed while Python started."""
+_SECONDS_BETWEEN_LOOKS = 0.2
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class WorkerDied(NsdeRiskError):
+    """A worker ended in the middle of a job, with this ``status``."""
+
+    def __init__(self, status: int) -> None:
+        super().__init__(status)
+        self.status = status
+
+    def __str__(self) -> str:
+        return (
+            f"A worker process ended with status {self.status}, perhaps for lack of memory. With "
+            "threads=1 everything runs in one process."
+        )
 
 
 class Workers:
@@ -46,8 +65,14 @@ class Workers:
     def __init__(self, count: int = 0) -> None:
         self.count, self._warm, self._turns = count, False, Turns(max(count, 1))
         self._idle = SimpleQueue[_Process]()
-        for _ in range(count):
-            self._idle.put(_Process())
+        self._processes = [_Process() for _ in range(count)]
+        for process in self._processes:
+            self._idle.put(process)
+
+    def close(self) -> None:
+        """End every process at once, for good. A job that is under way fails."""
+        for process in self._processes:
+            process.close()
 
     def map(self, jobs: Iterable[Job[_Result]], listen: Listener = lambda _: None) -> list[_Result]:
         """Each job's result. ``listen`` is called on any thread, and may raise to stop its job."""
@@ -119,6 +144,14 @@ class _Process:
 
     def __init__(self) -> None:
         self._child: subprocess.Popen[bytes] | None = None
+        self._is_closed = False
+
+    def close(self) -> None:
+        self._is_closed = True
+        child = self._child
+        if child is not None:
+            child.kill()
+            child.wait()
 
     def run(self, job: Job[_Result], listen: Listener) -> _Result:
         try:
@@ -133,25 +166,35 @@ class _Process:
         return cast(_Result, message[1])
 
     def _send(self, job: Job[Any]) -> None:
+        if self._is_closed:
+            raise NsdeRiskError("The worker processes have been stopped.")
         if self._child is None or self._child.poll() is not None:
             self._stop()
-            command, pipe = [sys.executable, "-Pc", _START, *map(str, sys.path)], subprocess.PIPE
-            self._child = subprocess.Popen(
-                command, stdin=pipe, stdout=pipe, env=os.environ | _ONE_THREAD
-            )
-            atexit.register(self._kill)
+            self._child = self._start()
         with suppress(BrokenPipeError):  # reading its answer then tells how it ended
             _write(cast(IO[bytes], self._child.stdin), job)
+
+    def _start(self) -> subprocess.Popen[bytes]:
+        command = [sys.executable, "-Pc", _START, *map(str, sys.path)]
+        child = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=os.environ | _ONE_THREAD
+        )
+        self._child = child
+        atexit.register(self._kill)
+        for line in cast(IO[bytes], child.stdout):
+            sys.stderr.write(line.removesuffix(_READY).decode(errors="replace"))
+            if line.endswith(_READY):
+                break
+        return child
 
     def _receive(self) -> tuple[str, Any]:
         child = cast(subprocess.Popen[bytes], self._child)
         try:
             return cast(tuple[str, Any], pickle.load(cast(IO[bytes], child.stdout)))
         except (EOFError, pickle.UnpicklingError):
-            raise NsdeRiskError(
-                f"A worker process ended with status {child.wait()}, perhaps for lack of memory. "
-                "With threads=1 everything runs in one process."
-            ) from None
+            if self._is_closed:
+                raise NsdeRiskError("The worker processes have been stopped.") from None
+            raise WorkerDied(child.wait()) from None
 
     def _kill(self) -> None:
         if self._child is not None:
@@ -175,15 +218,28 @@ def _write(pipe: IO[bytes], value: object) -> None:
     pipe.flush()
 
 
+def _end_with(parent: int) -> None:
+    """End this process once its parent has gone, even in the middle of a job."""
+    while os.getppid() == parent:
+        time.sleep(_SECONDS_BETWEEN_LOOKS)
+    os._exit(0)
+
+
 def _serve() -> None:
     """Do the jobs that come on standard input, until the caller has gone."""
+    sys.stdout.flush()
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a library's print must not pass for an answer
+    threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
+    answers.write(_READY)
+    answers.flush()
     gc.set_threshold(100_000)
+    one_at_a_time = threading.RLock()
 
     def send(kind: str, value: object) -> None:
         try:
-            _write(answers, (kind, value))
+            with one_at_a_time:
+                _write(answers, (kind, value))
         except BrokenPipeError:
             os._exit(0)
 

@@ -134,3 +134,17 @@ def test_many_impossible_days_are_a_change_of_unit():
     book = frozen_model.book(("SYN1", "call", "2017-10-20", 2300, -1))
     with pytest.raises(nr.InputError, match=r"on 21 of \d+ days. Use one unit"):
         nr.value_at_risk(frozen_model.saved(), book, quotes)
+
+
+def test_a_repaired_day_is_named_whether_it_is_given_or_saved(tmp_path):
+    market = frozen_model.surfaces("2016-01-01", underlyings=["SYN1"])
+    clean = nr.value_at_risk(None, BOOK, market, engine="hs_iv")
+    assert not any("repaired" in text for text in clean.warnings)
+    dented = (market.date == "2017-05-10") & (market.days == 182) & (market.delta == 0.5)
+    market.loc[dented, "iv"] *= 1.14
+
+    given = nr.value_at_risk(None, BOOK, market, engine="hs_iv")
+    (warning,) = (text for text in given.warnings if "arbitrage was repaired" in text)
+    assert "2017-05-10 (a volatility moved by" in warning
+    nr.save_model(nr.fit(market, engines=["hs_iv"], train="needed"), tmp_path)
+    assert warning in nr.value_at_risk(tmp_path, BOOK, engine="hs_iv").warnings

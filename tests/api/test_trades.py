@@ -1,6 +1,7 @@
 """What proposed trades do, and the hedge with the least ES."""
 
 import json
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -140,3 +141,66 @@ def test_the_commands_trades_are_a_book_to_try(tmp_path, capsys):
     assert not (tmp_path / "what_if_risk.csv").exists()
     assert dispatch(["hedge", *keys, f"instruments={tmp_path}/trades.csv"]) == 1
     assert "would replace" in capsys.readouterr().err
+
+
+FAR_PUT = book(("SYN1", "put", "2017-07-07", 1500.0, 0)).drop(columns="quantity")
+
+
+@pytest.mark.parametrize("cost", [0.0, 35.0])
+def test_a_worthless_instrument_is_named_and_not_traded(cost):
+    plain = hedge(saved(), HELD, TRADABLE, engine="fhs_iv").hedge
+    offered = pd.concat([TRADABLE, FAR_PUT.assign(multiplier=100, cost=cost)], ignore_index=True)
+    result = hedge(saved(), HELD, offered, engine="fhs_iv")
+    assert result.hedge.trades.quantity.tolist() == pytest.approx([*plain.trades.quantity, 0])
+    assert result.hedge.es == pytest.approx(plain.es)
+    assert any("row 3: the instrument is worth" in text for text in result.warnings)
+
+
+def test_no_trade_is_out_of_proportion_to_the_book():
+    strikes = np.arange(1500.0, 2300, 50)
+    puts = book(*(("SYN1", "put", "2017-07-21", strike, 0) for strike in strikes))
+    puts = puts.drop(columns="quantity").assign(multiplier=100, cost=0.0)
+    result = hedge(saved(), HELD[:1], puts, engine="hs_iv")
+    assert result.hedge.trades.quantity.abs().max() == 20 * 7
+    assert any("only stopped at 20 times" in text for text in result.warnings)
+    limited = hedge(saved(), HELD[:1], puts.assign(limit=500), engine="hs_iv")
+    assert limited.hedge.trades.quantity.abs().max() > 20 * 7
+
+
+def test_a_cost_out_of_all_scale_does_not_upset_the_solver():
+    pnl, free = np.random.default_rng(0).normal(size=1000), np.full(2, np.inf)
+    found = least_shortfall(pnl, np.array([pnl, 1e-30 * pnl]), 0.99, np.ones(2), -free, free)
+    np.testing.assert_allclose(found, [-1, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("budget", [np.inf, 0.5])
+def test_whole_contracts_are_the_best_of_all_that_are_allowed(budget):
+    rng = np.random.default_rng(1)
+    units = rng.standard_t(4, 500) + 0.3 * rng.normal(size=(3, 500))
+    pnl = np.array([1.4, 1.4, 0.45]) @ units + 0.1 * rng.normal(size=500)
+    cost = np.array([0.1, 0.3, 0.05])
+    every = np.array(list(product(range(-4, 5), repeat=3)))
+    every = every[np.abs(every) @ cost <= budget + 1e-12]
+
+    def objective(trades):
+        return -np.sort(pnl + trades @ units)[..., :25].mean(axis=-1) + np.abs(trades) @ cost
+
+    limit = np.full(3, 4.0)
+    found = least_shortfall(pnl, units, 0.95, cost, -limit, limit, budget, whole=True)
+    assert found.tolist() == every[objective(every).argmin()].tolist()
+
+
+def test_the_command_trades_whole_contracts_within_limits(tmp_path):
+    TRADABLE.assign(max=[3.7, None]).to_csv(tmp_path / "instruments.csv", index=False)
+    keys = [f"model={FOLDER}", f"book={BOOK}", f"out={tmp_path}", "engine=fhs_iv", "whole=true"]
+    assert dispatch(["hedge", *keys, f"instruments={tmp_path}/instruments.csv"]) == 0
+    quantity = pd.read_csv(tmp_path / "trades.csv").quantity
+    assert (quantity % 1 == 0).all() and quantity.any() and quantity[0] <= 3
+    with pytest.raises(InputError, match=r"row 1.*no whole number"):
+        hedge(saved(), HELD, TRADABLE.assign(min=0.2, max=0.8), engine="fhs_iv", whole=True)
+
+
+def test_a_hedge_too_large_for_memory_is_refused():
+    many = pd.concat([TRADABLE[:1]] * 10_000).assign(strike=np.linspace(2000, 2500, 10_000))
+    with pytest.raises(InputError, match="10,000 instruments and 200,000 scenarios"):
+        hedge(saved(), HELD[:1], many, scenarios=200_000)

@@ -10,6 +10,7 @@ import pytest
 
 import nsde_risk
 from nsde_risk.app import cache as cache_module
+from nsde_risk.app import fingerprint as digests
 from nsde_risk.app.cache import StageCache
 from nsde_risk.app.fingerprint import code_version, fingerprint
 
@@ -103,3 +104,12 @@ def test_a_cached_stage_repeats_its_warnings(tmp_path, caplog):
     for _ in range(2):
         StageCache(tmp_path)("stage", 1, lambda: logging.getLogger("nsde_risk.x").warning("0%"))
     assert caplog.messages == ["0%", "0%"]
+
+
+def test_the_key_has_the_version_of_the_exchanges_calendars(monkeypatch):
+    before = digests.code_version.__wrapped__("market")
+    real = digests.version
+    monkeypatch.setattr(
+        digests, "version", lambda name: "0" if name == "exchange-calendars" else real(name)
+    )
+    assert digests.code_version.__wrapped__("market") != before

@@ -11,7 +11,7 @@ import pytest
 
 from nsde_risk.app import outputs
 from nsde_risk.app.tracking.store import Store, configure_mlflow
-from tests.app.helpers import TINY, Cli
+from tests.app.helpers import TINY, TINY_MARKET, Cli
 
 pytestmark = pytest.mark.slow
 
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 class Server:
     """``nsde-risk ui``, which is a real ``mlflow server`` on loopback."""
 
-    def __init__(self, home):
+    def __init__(self, home, log_name="server.log"):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             port = probe.getsockname()[1]
@@ -27,7 +27,7 @@ class Server:
         configure_mlflow()
         command = [sys.executable, "-m", "nsde_risk.app", "ui", f"port={port}"]
         command.append(f"tracking.uri={home}/mlruns")
-        with (home / "server.log").open("w") as log:
+        with (home / log_name).open("w") as log:
             self.process = subprocess.Popen(command, stdout=log, stderr=log, start_new_session=True)
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         for _ in range(600):
@@ -37,7 +37,7 @@ class Server:
                 break
             time.sleep(0.5)
         self.stop()
-        pytest.fail(f"The server did not start:\n{(home / 'server.log').read_text()}")
+        pytest.fail(f"The server did not start:\n{(home / log_name).read_text()}")
 
     def stop(self):
         if self.process.returncode is None:
@@ -98,3 +98,35 @@ def test_a_server_that_goes_away_costs_no_result(cli, reference, server, monkeyp
     refused = cli.run(*TINY, f"tracking.uri={server.uri}")
     assert f"{server.uri} cannot be used" in refused.refusal()
     assert refused.built == []
+
+
+def test_a_killed_job_stops_no_other_and_fails_the_parent_run(cli):
+    sweep = cli.run(
+        *("-m", *TINY_MARKET, "engines=[fhs_iv,hs_iv]", "report.enabled=false", "horizons=d1"),
+        *("engine.hs_iv._target_=tests.app.fatal_engine.Fatal", "engine.hs_iv.window=250,251,270"),
+        *("hydra/launcher=parallel", "hydra.launcher.n_jobs=2", "tracking.experiment=killed"),
+    )
+    assert sweep.status == 1
+    assert "2 of 3 jobs finished" in sweep.out
+    assert sweep.err.count("ended with status -9") == 1
+    page = (sweep.folder / "comparison.html").read_text()
+    assert "1 of 3 jobs failed" in page and "window=251" in page and "window=270" in page
+    statuses = {run.info.run_name: run.info.status for run in cli.store.latest("killed", 9)}
+    assert statuses == {
+        "sweep: window": "FAILED",
+        "window=250": "FINISHED",
+        "window=251": "KILLED",
+        "window=270": "FINISHED",
+    }
+
+
+def test_ctrl_c_ends_the_ui_without_a_traceback(home, reference):
+    ui = Server(home, log_name="interrupted.log")
+    try:
+        os.killpg(ui.process.pid, signal.SIGINT)
+        assert ui.process.wait(60) == 130
+    finally:
+        ui.stop()
+    assert "Traceback" not in (home / "interrupted.log").read_text()
+    with pytest.raises(ConnectionRefusedError):
+        socket.create_connection(("127.0.0.1", int(ui.uri.rpartition(":")[2])))

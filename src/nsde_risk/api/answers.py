@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from nsde_risk.api.arguments import day
 from nsde_risk.api.desk import Desk
@@ -19,6 +18,7 @@ from nsde_risk.io.books.reader import Book, read_book
 from nsde_risk.io.books.risk_limits import read_limits
 from nsde_risk.io.tables.files import list_files
 from nsde_risk.io.tables.sources import Source
+from nsde_risk.parallel import one_blas_thread
 from nsde_risk.report.book_files import BookReport
 from nsde_risk.risk.books.aggregation import book_risk, book_values, position_doubts
 from nsde_risk.risk.books.exposure import Exposure
@@ -36,12 +36,15 @@ logger = logging.getLogger(__name__)
 
 
 def answer(
-    request: Request, instruments: Source | None = None, max_cost: float = math.inf
+    request: Request,
+    instruments: Source | None = None,
+    max_cost: float = math.inf,
+    whole: bool = False,
 ) -> BookReport:
     # Whatever any layer warns of on the way belongs to the result. One thread, as in a backtest,
     # so that the numbers do not depend on the machine's cores.
-    with recorded_warnings() as logged, threadpool_limits(1, user_api="blas"):
-        desk, risk = _answer(request, instruments, max_cost)
+    with recorded_warnings() as logged, one_blas_thread():
+        desk, risk = _answer(request, instruments, max_cost, whole)
     for warning in (*desk.contradictions, *risk.warnings):
         logger.warning("%s", warning)
     every = [*desk.contradictions, *desk.book.warnings]
@@ -54,7 +57,9 @@ def answer(
     return BookReport(**vars(replace(risk, warnings=tuple(dict.fromkeys(every)))), inputs=inputs)
 
 
-def _answer(request: Request, instruments: Source | None, max_cost: float) -> tuple[Desk, BookRisk]:
+def _answer(
+    request: Request, instruments: Source | None, max_cost: float, whole: bool
+) -> tuple[Desk, BookRisk]:
     # Every small input is read first, so that a slip in one shows before the market is prepared.
     period = _period(request.stress_period)
     shocks = _shocks(request)
@@ -88,7 +93,7 @@ def _answer(request: Request, instruments: Source | None, max_cost: float) -> tu
         if question == "what_if":
             risk = replace(risk, what_if=proposal_risk(book, own, pnl, level))
         else:
-            hedge = find_hedge(replace(tradable, book=book), own, pnl, level, max_cost)
+            hedge = find_hedge(replace(tradable, book=book), own, risk, max_cost, whole)
             risk = replace(risk, hedge=hedge)
     if limits is not None:
         risk = replace(risk, limits=check_limits(limits, risk, exposures, shocks))

@@ -7,6 +7,7 @@ from nsde_risk.api.arguments import arguments_of, number
 from nsde_risk.api.request import HedgeRequest, RiskRequest
 from nsde_risk.errors import InputError
 from nsde_risk.report.book_files import BookReport
+from nsde_risk.validation import convert
 
 
 @arguments_of(RiskRequest)
@@ -85,6 +86,7 @@ def hedge(request: HedgeRequest) -> BookReport:
         instruments: contracts as in a book, without quantities. Each may have a ``cost`` for one
             contract, and a ``min`` and a ``max`` for its trade.
         max_cost: the most that all trades together may cost.
+        whole: trade whole contracts only.
 
     Returns:
         The risk of the book as it is, with the trades and the risk that they leave in ``hedge``.
@@ -106,4 +108,4 @@ def hedge(request: HedgeRequest) -> BookReport:
     budget = math.inf if max_cost is None else number(max_cost, "max_cost", 1000)
     if not budget >= 0:
         raise InputError(f"max_cost must be zero or more, not {max_cost!r}.")
-    return answer(request, request.instruments, budget)
+    return answer(request, request.instruments, budget, convert(request.whole, bool, "whole"))

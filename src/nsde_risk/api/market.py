@@ -15,6 +15,7 @@ from nsde_risk.api.market_warnings import (
     hole_warnings,
     proxy_warnings,
     quality_warnings,
+    repair_warnings,
     some_names,
 )
 from nsde_risk.errors import InputError
@@ -30,7 +31,7 @@ from nsde_risk.market.calendars import Calendar, calendar_name, choose_calendar
 from nsde_risk.market.events import Events
 from nsde_risk.market.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days, shared_dates
 from nsde_risk.market.prepare.bad_days import note_gaps, screen
-from nsde_risk.market.prepare.findings import Findings, quality_table
+from nsde_risk.market.prepare.findings import Findings, quality_table, repaired_days
 from nsde_risk.market.prepare.histories import prepare_market, project_market
 from nsde_risk.numerics.arrays import Dates
 from nsde_risk.parallel import usable_cores
@@ -208,6 +209,7 @@ class MarketData:
         warnings = [text for name in whole for text in self._prepared[name].warnings]
         for history in own.values():
             warnings += quality_warnings(quality, history)
+            warnings += repair_warnings(self._repairs(history.underlying, quality), history)
 
         prices_only = tuple(filter(self._has_only_prices, own))
         filled = _filled(own, names, proxies, prices_only)
@@ -367,6 +369,14 @@ class MarketData:
         since = max(len(history) - len(market.histories[name]) - 1, 0)
         warnings += hole_warnings(history[since:], usual)
         return _Prepared(history.styled(style), market.quality, warnings)
+
+    def _repairs(self, name: str, quality: pd.DataFrame) -> dict[str, str]:
+        """The repaired days of the given market, and of the saved history before it."""
+        saved = dict(self._saved.repairs.get(name, {}))
+        quotes = self._quotes.get(name)
+        if quotes is not None:
+            saved = {day: text for day, text in saved.items() if day < str(quotes.dates[0])}
+        return saved | repaired_days(quality).get(name, {})
 
     def _screened(self, known: SurfaceHistory, found: Findings) -> SurfaceHistory:
         """Only now, with nothing later in sight, is it known which days were false."""

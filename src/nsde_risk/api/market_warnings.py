@@ -68,6 +68,21 @@ def quality_warnings(quality: pd.DataFrame, history: SurfaceHistory) -> Iterator
             yield f"{name}: {text}: {'; '.join(cases)}{earlier}."
 
 
+def repair_warnings(repairs: Mapping[str, str], history: SurfaceHistory) -> Iterator[str]:
+    """If any of these days, as from ``repaired_days``, are among those that scenarios replay."""
+    recent = history.dates[-_WINDOW - 1 :].astype(str)
+    dates = [date for date in recent if date in repairs]
+    if not dates:
+        return
+    cases = [f"{date} ({repairs[date]})" for date in dates[-_SHOWN:]]
+    earlier = f", and {len(dates) - _SHOWN:,} earlier" if len(dates) > _SHOWN else ""
+    yield (
+        f"{history.underlying}: arbitrage was repaired on {len(dates):,} of the last "
+        f"{len(recent):,} days, so the moves to and from them are not quite as quoted: "
+        f"{'; '.join(cases)}{earlier}."
+    )
+
+
 def hole_warnings(history: SurfaceHistory, training: SurfaceHistory) -> Iterator[str]:
     """If the last days of ``history`` have a longer hole than is usual in training."""
     recent, calendar = history[-_RECENT_DAYS - 1 :], history.calendar or Calendar()

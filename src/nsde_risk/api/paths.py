@@ -8,7 +8,6 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from nsde_risk.api.arguments import Day, Keys, Model, as_model, underlying_names, whole
 from nsde_risk.api.engines import fitted_engine
@@ -24,6 +23,7 @@ from nsde_risk.io.tables.staging import staged
 from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Dates, Floats
+from nsde_risk.parallel import one_blas_thread
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.store.saved import EngineChoice, SavedModel
 
@@ -214,7 +214,7 @@ class _Simulator:
         vols = np.empty((self.paths, self.days + 1, nodes))
         flags: dict[str, float] = {}
         batch_size = max(_BATCH_CELLS // (self.days * nodes), 1)
-        with threadpool_limits(1, user_api="blas"):
+        with one_blas_thread():
             fitted = fitted_engine(self.saved, self.engine, history, self.paths, self.seed)
             for number, first in enumerate(range(0, self.paths, batch_size)):
                 count = min(batch_size, self.paths - first)

@@ -68,6 +68,7 @@ class HedgeRequest(_SharedArguments):
     market: Source | None = None
     _: KW_ONLY
     max_cost: float | None = None
+    whole: bool = False
 
 
 Request: TypeAlias = RiskRequest | HedgeRequest

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from nsde_risk.backtest.forecasts import LISTED, STANDARD
 from nsde_risk.errors import InputError
-from nsde_risk.io.tables.staging import staged
+from nsde_risk.io.tables.staging import locked, recover, replace_set, staged
 
 logger = logging.getLogger(__name__)
 
@@ -48,14 +48,26 @@ class RunFolder:
         try:
             yield scratch
             if not self._published:
-                for earlier in self.results():
-                    shutil.rmtree(earlier) if earlier.is_dir() else earlier.unlink()
-                write_text(self.path / RECORD, json.dumps({"run_id": self._run_id}) + "\n")
+                (scratch / RECORD).write_text(json.dumps({"run_id": self._run_id}) + "\n")
+            # The record comes first, so that whatever follows it is known as a run's.
+            items = sorted(scratch.iterdir(), key=lambda i: (i.name == METRICS, i.name != RECORD))
+            if self._published:
+                for item in items:
+                    _move(item, self.path / item.name)
+            else:
+                replace_set(self.path, items, METRICS, _RESULTS)
                 self._published = True
-            for item in sorted(scratch.iterdir(), key=lambda item: item.name == METRICS):
-                _move(item, self.path / item.name)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def held_run_folder(path: Path, run_id: str) -> Iterator[RunFolder]:
+    """The folder, for this run alone. Another run that is given the same one waits its turn."""
+    path.mkdir(parents=True, exist_ok=True)
+    with locked(path):
+        recover(path, METRICS)
+        yield RunFolder(path, run_id)
 
 
 def _move(source: Path, target: Path) -> None:

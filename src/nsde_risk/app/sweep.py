@@ -41,7 +41,7 @@ from nsde_risk.errors import NsdeRiskError
 from nsde_risk.report.comparison import Verdict
 
 
-class _NothingFinished(NsdeRiskError):
+class _JobsFailed(NsdeRiskError):
     """Each job has said why, so this only fails the parent run."""
 
 
@@ -63,7 +63,7 @@ def run_sweep(
         run = TrackedRun(
             store, options.experiment, name.rstrip(": "), options.tracking.tags | tags, locks
         )
-        with suppress(_NothingFinished), closing(run, options.outputs):
+        with suppress(_JobsFailed), closing(run, options.outputs):
             outcomes = launch(
                 replace(task, parent=Parent(store.uri, options.experiment, run.id, started))
             )
@@ -71,12 +71,13 @@ def run_sweep(
                 outcomes = _trials(store, options.experiment, run.id)
             _list_jobs(outcomes)
             if not (finished := [outcome for outcome in outcomes if not outcome.error]):
-                raise _NothingFinished("No job finished.")
+                raise _JobsFailed("No job finished.")
             folder = Path(os.path.commonpath([outcome.folder.parent for outcome in outcomes]))
             stores = {uri: Store(uri) for uri in {outcome.uri for outcome in finished}}
             by_run = {outcome.run_id: stores[outcome.uri] for outcome in finished}
             results = [_result(own, run_id) for run_id, own in by_run.items()]
             verdict = verdict_of(results, by_run, score=options.report.score)
+            verdict = replace(verdict, failures=_failures(outcomes))
             files, text = write_files(verdict, folder / PAGE), as_text(verdict)
             files += write_for_a_paper(verdict, folder / PAGE, options.report.formats)
             if search:
@@ -93,8 +94,18 @@ def run_sweep(
                 {NOTE_TAG: description(notes, words, f"{verdict.answer.finding}.\n\n{text}")}
             )
             run.log_artifacts(files)
-            return int(len(finished) < len(outcomes))
+            if verdict.failures:
+                raise _JobsFailed(" ".join(verdict.failures))
+            return 0
     return 1
+
+
+def _failures(outcomes: Sequence[Outcome]) -> list[str]:
+    """A sentence on how many jobs failed and one on each, or nothing if all have finished."""
+    failed = [f"#{n} {each.name}: {each.error}" for n, each in enumerate(outcomes) if each.error]
+    if not failed:
+        return []
+    return [f"{len(failed)} of {len(outcomes)} jobs failed, and are not in this verdict.", *failed]
 
 
 def _alias_winner(
@@ -113,9 +124,8 @@ def _result(store: Store, run_id: str) -> Result:
 
 
 def _trials(store: Store, experiment: str, parent: str) -> list[Outcome]:
-    runs = [
-        run for status in ("FINISHED", "FAILED") for run in store.runs(status, experiment, parent)
-    ]
+    endings = ("FINISHED", "FAILED", "KILLED")
+    runs = [run for status in endings for run in store.runs(status, experiment, parent)]
     return [
         Outcome(
             run.info.run_name,

@@ -18,7 +18,7 @@ from nsde_risk.api import value_at_risk
 from nsde_risk.app.config.job import Job, read_job
 from nsde_risk.app.console import Reporter, logging_to, say, shown
 from nsde_risk.app.fingerprint import code_version
-from nsde_risk.app.folder import MODEL, REPORT, RunFolder, link_latest
+from nsde_risk.app.folder import MODEL, REPORT, held_run_folder, link_latest
 from nsde_risk.app.interrupts import interruptible, stop_if_interrupted
 from nsde_risk.app.messages import describe
 from nsde_risk.app.naming import description, run_name, typed_values
@@ -120,10 +120,9 @@ class Task:
             tags = self._tags(job, hydra) | {NOTE_TAG: description(options.tracking.notes, typed)}
             store = Store(options.uri, create=True)
             run = TrackedRun(store, options.experiment, name, tags, options.cache_dir / "running")
-        with closing(run, path):
+        with closing(run, path), held_run_folder(path, run.id) as folder:
             groups = {group: hydra.runtime.choices[group] for group in ("dataset", "experiment")}
             run.log_params(groups | flatten(job.parameters))
-            folder = RunFolder(path, run.id)
             threads = options.threads or max(usable_cores() // self.parallel, 1)
             served = self._served_engine(job, hydra.runtime.choices["experiment"])
             verdict, objective = run_job(

@@ -3,6 +3,7 @@
 import logging
 import pickle
 import signal
+import threading
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
@@ -27,6 +28,8 @@ from nsde_risk.learning.rows_data import RowsData
 from nsde_risk.learning.tracing import trace
 
 logger = logging.getLogger(__name__)
+
+_TORCH = threading.RLock()
 
 _CHECKPOINT_EPOCHS = 10
 _PATIENT_BATCHES = 300
@@ -145,19 +148,27 @@ def _is_whole(checkpoint: Path) -> bool:
 
 @contextmanager
 def isolated_torch() -> Iterator[None]:
-    """One thread, so that results do not depend on the core count; the caller's random state
-    kept; and none of Lightning's advice on the terminal."""
-    threads = torch.get_num_threads()
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [item.level for item in loggers]
-    torch.set_num_threads(1)
-    for item in loggers:
-        item.setLevel(logging.ERROR)
-    try:
-        with torch.random.fork_rng(devices=[]), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-            yield
-    finally:
-        torch.set_num_threads(threads)
-        for item, level in zip(loggers, levels, strict=True):
-            item.setLevel(level)
+    """Torch in a known state, which is the caller's again afterwards.
+
+    It works on one thread, so that results do not depend on the core count, and in single
+    precision. Its random state, its settings and its tracer are the process's, so callers on
+    several threads take turns. Lightning's advice is kept off the terminal.
+    """
+    with _TORCH, torch.random.fork_rng(devices=[]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+        threads = torch.get_num_threads()
+        dtype = torch.get_default_dtype()
+        loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+        levels = [item.level for item in loggers]
+        torch.set_num_threads(1)
+        torch.set_default_dtype(torch.float32)
+        for item in loggers:
+            item.setLevel(logging.ERROR)
+        try:
+            with torch.enable_grad():
+                yield
+        finally:
+            torch.set_num_threads(threads)
+            torch.set_default_dtype(dtype)
+            for item, level in zip(loggers, levels, strict=True):
+                item.setLevel(level)

@@ -55,19 +55,16 @@ def write_report(risk: BookReport, folder: Path, workers: Workers) -> None:
     for file in risk.inputs:
         if file.resolve() in targets:
             raise InputError(f"Writing to {folder} would replace {file}. Use another folder.")
-    with staged(folder, last=SUMMARY) as scratch:
+    # An earlier answer would pass for this one's.
+    with staged(folder, last=SUMMARY, remove=[*tables, CHART]) as scratch:
         drawn = None if risk.no_var else workers.started(_chart(risk).png)
         for name, table in tables.items():
-            if table is None:  # an earlier answer would pass for this one's
-                (folder / name).unlink(missing_ok=True)
-            else:
+            if table is not None:
                 write_table(table, scratch / name)
         write_book_page(risk, scratch / PAGE)
         text = json.dumps(risk.summary, indent=2, allow_nan=False)
         (scratch / SUMMARY).write_text(text + "\n", encoding="utf-8")
-        if drawn is None:
-            (folder / CHART).unlink(missing_ok=True)
-        else:
+        if drawn is not None:
             (scratch / CHART).write_bytes(drawn())
 
 

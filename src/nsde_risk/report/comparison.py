@@ -72,6 +72,7 @@ class Verdict:
         ratios: the rows of ``comparison.csv``.
         factors: each variant's factor metrics as text, if there are no forecasts to rank.
         score: the name of the loss that is compared.
+        failures: what the page says first, if some of a sweep's jobs did not finish.
     """
 
     title: str
@@ -82,6 +83,7 @@ class Verdict:
     ratios: pd.DataFrame
     factors: pd.DataFrame = field(default_factory=pd.DataFrame)
     score: str = PINBALL
+    failures: list[str] = field(default_factory=list)
 
     @property
     def legend(self) -> str:

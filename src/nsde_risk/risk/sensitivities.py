@@ -1,6 +1,6 @@
 """Greeks and stress tests. When spot moves, each strike keeps its implied volatility."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,6 @@ import pandas as pd
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-from nsde_risk.valuation.protocol import Valuation
 
 SPOT_MOVES = (-0.2, -0.1, -0.05, -0.02, 0.0, 0.02, 0.05, 0.1, 0.2)
 VOL_MOVES = (-0.1, -0.05, -0.02, 0.0, 0.02, 0.05, 0.1, 0.2)
@@ -16,7 +15,15 @@ VOL_MOVES = (-0.1, -0.05, -0.02, 0.0, 0.02, 0.05, 0.1, 0.2)
 _BUMP = 1e-4
 
 
-def greeks(valuation: Valuation, history: SurfaceHistory) -> pd.DataFrame:
+class Shockable(Protocol):
+    """The part of a ``Valuation`` that Greeks and stress tests need."""
+
+    def shocked(self, spot_move: Floats, vol_move: Floats, rows: slice = ...) -> Floats: ...
+
+    def decay(self, days: int = 1) -> Floats: ...
+
+
+def greeks(valuation: Shockable, history: SurfaceHistory) -> pd.DataFrame:
     """For one unit of each contract, on the last day of ``history``.
 
     ``delta`` and ``gamma`` are derivatives in spot. ``cash_delta`` is delta times spot, and
@@ -70,7 +77,7 @@ class Moves(NamedTuple):
         return np.asarray(self.vol + self.skew * below + self.term * near)
 
 
-def instant_pnl(valuation: Valuation, spot_move: Floats, vol_move: Floats, rows: slice) -> Floats:
+def instant_pnl(valuation: Shockable, spot_move: Floats, vol_move: Floats, rows: slice) -> Floats:
     """(C, G) of one unit of these contracts, from (G,) moves of spot and (C, G) of volatility."""
     pnl = valuation.shocked(np.append(spot_move, 0), np.pad(vol_move, [(0, 0), (0, 1)]), rows)
     return pnl[:, :-1] - pnl[:, -1:]

@@ -59,6 +59,7 @@ def pack(saved: SavedModel) -> tuple[dict[str, Any], Arrays]:
         "scenarios": saved.scenarios,
         "seed": saved.seed,
         "synthetic": saved.synthetic,
+        "repairs": {name: dict(days) for name, days in saved.repairs.items()},
         "engines": engines,
         "own_engines": own_engines,
         "learned": learned,
@@ -93,6 +94,7 @@ def unpack(manifest: Mapping[str, Any], arrays: Arrays) -> SavedModel:
             name: _own_engine(entry, arrays, states)
             for name, entry in manifest["own_engines"].items()
         },
+        repairs={name: dict(days) for name, days in dict(manifest.get("repairs", {})).items()},
         **unpack_settings(manifest),
     )
 

@@ -100,6 +100,7 @@ class SavedModel:
         scenarios, seed: the defaults of ``value_at_risk`` and ``simulate``.
         train_days: the length of the training window, if it was a rolling one.
         synthetic: whether the market is made up, which results then say.
+        repairs: by underlying and ISO date, what the repair of arbitrage did to a day, if much.
     """
 
     histories: Mapping[str, SurfaceHistory] = field(default_factory=dict)
@@ -114,6 +115,7 @@ class SavedModel:
     seed: int = 0
     train_days: int | None = None
     synthetic: bool = False
+    repairs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         spans = (f"{name} {h.dates[0]} to {h.dates[-1]}" for name, h in self.histories.items())

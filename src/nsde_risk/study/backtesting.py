@@ -25,10 +25,11 @@ from nsde_risk.engines.learners import Learners, TrainedEngine
 from nsde_risk.engines.protocols import Diagnosable, Engine
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import MIN_TRAINING_DAYS, SurfaceHistory
+from nsde_risk.parallel import one_blas_thread
 from nsde_risk.risk.measures import check_scenarios, tail_size
 from nsde_risk.study.book_plan import WHOLE_BOOK
 from nsde_risk.study.plan import Plan
-from nsde_risk.study.runner import Progress, Runner, Trained, one_blas_thread
+from nsde_risk.study.runner import Progress, Runner, Trained
 from nsde_risk.study.schedule import tested_calendar
 
 logger = logging.getLogger(__name__)

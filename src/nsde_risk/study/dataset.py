@@ -15,7 +15,8 @@ from nsde_risk.market.market import Market
 from nsde_risk.market.prepare.period import Period, prepare_period
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import SyntheticSettings, synthetic_events, synthetic_quotes
-from nsde_risk.study.runner import Cache, one_blas_thread
+from nsde_risk.parallel import one_blas_thread
+from nsde_risk.study.runner import Cache
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,9 @@ from nsde_risk.engines.protocols import Simulates
 from nsde_risk.errors import InputError, NsdeRiskError
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.market import Market
+from nsde_risk.parallel import one_blas_thread
 from nsde_risk.study.plan import Plan
-from nsde_risk.study.runner import Runner, Trained, one_blas_thread
+from nsde_risk.study.runner import Runner, Trained
 
 logger = logging.getLogger(__name__)
 

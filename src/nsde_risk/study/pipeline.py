@@ -21,6 +21,8 @@ from nsde_risk.learning.context import TrainingRecord
 from nsde_risk.learning.fitting import Epoch
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.market import Market
+from nsde_risk.market.prepare.findings import repaired_days
+from nsde_risk.parallel import one_blas_thread
 from nsde_risk.store.packing import saved_arguments
 from nsde_risk.store.saved import OwnEngine, SavedModel
 from nsde_risk.study.backtesting import Backtest, Backtester
@@ -33,7 +35,7 @@ from nsde_risk.study.plan import (
     plan_backtest,
     training_histories,
 )
-from nsde_risk.study.runner import Histories, Runner, Trained, one_blas_thread, warn_of_unsaved
+from nsde_risk.study.runner import Histories, Runner, Trained, warn_of_unsaved
 from nsde_risk.study.schedule import warn_of_missing_events, warn_of_overlooked_days
 
 logger = logging.getLogger(__name__)
@@ -160,6 +162,7 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
     if trained.learned or design.goal == "model":
         model = SavedModel(
             histories=market.histories,
+            repairs=repaired_days(market.quality),
             learned=trained.learned,
             train_end=max(history.dates[-1] for history in training.values()),
             trained_on=tuple(training),

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import scipy.linalg  # noqa: F401 (threadpoolctl can limit only the BLAS libraries already loaded)
-from threadpoolctl import threadpool_limits
 
 from nsde_risk.engines.learners import STANDARD_LEARNERS, Learners
 from nsde_risk.engines.model_settings import ModelSettings
@@ -19,7 +18,7 @@ from nsde_risk.learning.context import Context, TrainingRecord
 from nsde_risk.learning.fitting import Epoch
 from nsde_risk.learning.state import LearnedState, plain_state
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.parallel import Turns, ordered_map
+from nsde_risk.parallel import Turns, one_blas_thread, ordered_map
 from nsde_risk.study.warm_up import compile_backtest, compile_preparation, import_lightning
 from nsde_risk.workers import Workers, shared_workers
 
@@ -171,8 +170,3 @@ def warn_of_unsaved(learner: str, error: Exception) -> None:
         learner,
         str(error).rstrip("."),
     )
-
-
-def one_blas_thread() -> Any:
-    """A context in which matrix products do not depend on the number of cores."""
-    return threadpool_limits(1, user_api="blas")

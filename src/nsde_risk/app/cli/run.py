@@ -3,7 +3,7 @@
 import argparse
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -67,11 +67,17 @@ def run(words: Sequence[str]) -> int:
         try:
             with interruptible():
                 if session.is_sweep:
-                    return run_sweep(jobs[0], task, words, session.launch)
+                    return run_sweep(jobs[0], task, words, partial(_launch, session, jobs))
                 return int(bool(session.launch(task)[0].error))
         except BaseException:
             _close_orphans(jobs)  # a launcher kills its workers, which then cannot say so
             raise
+
+
+def _launch(session: "_Session", jobs: Sequence[Job], task: Task) -> list[Outcome]:
+    outcomes = session.launch(task)
+    _close_orphans(jobs)  # the runs of jobs that were killed
+    return outcomes
 
 
 def check(words: Sequence[str]) -> list[Job]:
@@ -111,6 +117,7 @@ class _Session:
         self.arguments = arguments
         self.is_sweep: bool = arguments.multirun
         self._searches = False
+        self._uses_joblib = False
         self._hydra: Any = GlobalHydra.instance().hydra
         self._name = arguments.config_name
         self._overrides = [f"++{o}" if _OPEN_KEY.match(o) else o for o in arguments.overrides]
@@ -144,6 +151,7 @@ class _Session:
                 raise InputError(_several_values(space, config))
             lines = space.probes() if self._searches else space.grid()
             together = int(hydra.sweeper.n_jobs) if self._searches else len(lines)
+            self._uses_joblib = hydra.launcher._target_.endswith("JoblibLauncher")
             parallel = _parallel_jobs(hydra.launcher, together) if self.is_sweep else 1
             task = Task((*self.arguments.config_dir, Path.cwd()), space.swept, parallel)
             if self.is_sweep:
@@ -178,7 +186,7 @@ class _Session:
             return [self._hydra.run(self._name, task, self._overrides).return_value]
         overrides = [*self._overrides, "hydra.mode=MULTIRUN"]
         try:
-            with logging_to():
+            with logging_to(), self._isolation(task):
                 batches = self._hydra.multirun(self._name, task, overrides)
         except Exception as error:  # jobs return their own failures, so this is the launcher's
             if self._searches and "No trials are completed" in str(error):
@@ -188,6 +196,13 @@ class _Session:
                 "Finished stages are cached, so the same command goes on from there."
             ) from error
         return [result.return_value for batch in batches or () for result in batch]
+
+    def _isolation(self, task: Task) -> AbstractContextManager[None]:
+        if not self._uses_joblib:
+            return nullcontext()
+        from nsde_risk.app.isolation import isolated_jobs  # joblib is an extra
+
+        return isolated_jobs(task)
 
     def _compose(self, overrides: Sequence[str], mode: RunMode) -> DictConfig:
         config: DictConfig = self._hydra.compose_config(self._name, list(overrides), mode)

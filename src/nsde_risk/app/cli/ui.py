@@ -1,7 +1,9 @@
 """``nsde-risk ui``: MLflow's server on the product's store, on loopback only."""
 
 import os
+import signal
 import socket
+import subprocess
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +11,7 @@ from dataclasses import dataclass
 from nsde_risk.app.config.locations import Locations, sqlite_file, without_password
 from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.console import say
+from nsde_risk.app.interrupts import interruptible
 from nsde_risk.app.tracking.store import (
     Store,
     TrackingError,
@@ -32,15 +35,15 @@ class Request(Locations):
             raise InputError(f"port must lie from 1 to 65535, not {self.port}.")
 
 
-def ui(words: Sequence[str]) -> None:
+def ui(words: Sequence[str]) -> int:
     request = build(Request, parse_words(words))
     if request.uri.startswith("databricks"):
         print("The runs are in Databricks, which has its own UI.")
-        return
+        return 0
     if request.uri.startswith(("http://", "https://")):
         server = without_password(request.uri).rstrip("/")
         print(f"The runs are on a server, which has its own UI: {server}{_page(request)}")
-        return
+        return 0
     require_runs(request.uri)
     try:
         socket.create_server((_HOST, request.port)).close()
@@ -58,7 +61,24 @@ def ui(words: Sequence[str]) -> None:
     print(
         f"Starting MLflow's UI; Ctrl-C stops it. In a few seconds, open\n\n  {link}\n", flush=True
     )
-    os.execv(sys.executable, command)
+    return _serve(command)
+
+
+def _serve(command: Sequence[str]) -> int:
+    """Run the server until it ends, or until Ctrl-C or SIGTERM ends it without a traceback."""
+    # Ctrl-C would reach MLflow's inner server twice, from the terminal and passed on, and abort it.
+    # Both inherit this mask, and so hear only of this process's SIGTERM.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        server = subprocess.Popen(command)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    try:
+        with interruptible():
+            return server.wait()
+    finally:
+        server.terminate()
+        server.wait()
 
 
 def _page(request: Request) -> str:

@@ -19,6 +19,7 @@ from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
 from nsde_risk.pricing.smile import smile_through
 from nsde_risk.pricing.surface import Surfaces
 
+_NEAR_DEVIATIONS = 2.0
 _MAX_STORED_ROWS = 50_000
 
 
@@ -61,6 +62,7 @@ class RepairedDay:
         m, vols: (n,) their ln(K / F) and repaired volatilities. There may be none.
         arbitrage: the count of rows, the count violated and the cost of the repair.
         overreach: how far the repair went beyond the spreads; see the function of that name.
+        vol_change: the most that the repair moved a volatility, short of the far wings.
     """
 
     date: np.datetime64
@@ -75,6 +77,7 @@ class RepairedDay:
     vols: Floats
     arbitrage: tuple[int, int, float]
     overreach: float
+    vol_change: float = 0.0
 
     @property
     def days(self) -> Floats:
@@ -134,6 +137,7 @@ def repair_day(day: Day) -> RepairedDay:
         vols[moved] = implied_total_vol(day.m[moved], prices[moved])[0] / np.sqrt(tau[moved])
         # A price pushed to its intrinsic value says nothing of the smile, and would dent it.
         vols[moved & (prices <= intrinsic(day.m) + TOLERANCE)] = np.nan
+    vol_change = largest_change(day.m, tau, day.vols, vols)
     kept = np.isfinite(vols)
     days, m, vols = day.days[kept], day.m[kept], vols[kept]
     smiles = list(date_slices(days))
@@ -159,7 +163,15 @@ def repair_day(day: Day) -> RepairedDay:
         vols=vols,
         arbitrage=(rows, violated, float(np.abs(change).sum())),
         overreach=overreach(beyond_spreads(change, day.spreads)) if violated else 0.0,
+        vol_change=vol_change,
     )
+
+
+def largest_change(m: Floats, tau: Floats, before: Floats, after: Floats) -> float:
+    """The largest change of (n,) volatilities, among the strikes whose prices they matter to."""
+    change = np.abs(after - before)
+    is_near = np.abs(m) < _NEAR_DEVIATIONS * before * np.sqrt(tau)
+    return float(change[is_near & np.isfinite(change)].max(initial=0.0))
 
 
 def _fitted(m: Floats, vols: Floats, half_spread: Floats, tau: float) -> Floats:

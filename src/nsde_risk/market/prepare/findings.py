@@ -66,3 +66,12 @@ def quality_table(earlier: pd.DataFrame, findings: list[Findings]) -> pd.DataFra
     parts = [earlier, pd.DataFrame(rows, columns=list(QUALITY_COLUMNS))]
     table = pd.concat([part.astype(types) for part in parts])
     return table.sort_values(["date", "underlying"], na_position="first", ignore_index=True)
+
+
+def repaired_days(quality: pd.DataFrame) -> dict[str, dict[str, str]]:
+    """By underlying and ISO date, the details of the notable repairs in a quality table."""
+    repairs = quality[quality["check"] == "arbitrage"]
+    return {
+        str(name): dict(zip(rows["date"].dt.strftime("%F"), rows["detail"], strict=True))
+        for name, rows in repairs.groupby("underlying")
+    }

@@ -25,7 +25,7 @@ from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.market import Market
 from nsde_risk.market.prepare.bad_days import note_gaps, screen, without_stale
 from nsde_risk.market.prepare.chain_pieces import repaired_chains
-from nsde_risk.market.prepare.day import RepairedDay, repair_day, too_large
+from nsde_risk.market.prepare.day import RepairedDay, largest_change, repair_day, too_large
 from nsde_risk.market.prepare.day_markets import day_markets
 from nsde_risk.market.prepare.findings import Findings, quality_table
 from nsde_risk.market.prepare.lattice_choice import EXPIRY_REACH, choose_lattice
@@ -39,6 +39,8 @@ from nsde_risk.pricing.lattice import FAR_STRIKE, Lattice
 logger = logging.getLogger(__name__)
 
 _DEFAULTS = PrepareSettings()
+_NOTABLE_REPAIR = 0.005
+"""A repair that moves a volatility by this much goes into the quality table."""
 _MANY_GAPS = 0.02
 
 _Underlyings = list[tuple[list[RepairedDay], Findings, Chains]]
@@ -223,7 +225,13 @@ def _history(
     prices = np.maximum(prices, intrinsic(lattice.m))
     changed = prices != moved
     node = np.nonzero(changed)[1]
+    before = vols.copy()
     vols[changed] = implied_total_vol(lattice.m[node], prices[changed])[0] / root[node]
+    for day, old, new in zip(days, before, vols, strict=True):
+        change = max(day.vol_change, largest_change(lattice.m, lattice.tau, old, new))
+        if change >= _NOTABLE_REPAIR:
+            detail = f"a volatility moved by {100 * change:.1f} points"
+            findings.add(day.date, "arbitrage", "repaired", 1, detail)
 
     dates = np.array([day.date for day in days], "datetime64[D]")
     spot = np.array([day.spot for day in days], float)

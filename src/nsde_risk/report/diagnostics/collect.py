@@ -12,11 +12,11 @@ import pandas as pd
 
 from nsde_risk.backtest.summary import safe_names
 from nsde_risk.errors import InputError
+from nsde_risk.parallel import one_blas_thread
 from nsde_risk.report.diagnostics.garch import VolatilityCheck, check_volatility
 from nsde_risk.report.diagnostics.long_path import RealismCheck, check_realism
 from nsde_risk.report.diagnostics.residual_tests import NoiseCheck, check_noise
 from nsde_risk.report.inputs import Study
-from nsde_risk.study.runner import one_blas_thread
 from nsde_risk.workers import Job, Listener
 
 logger = logging.getLogger(__name__)

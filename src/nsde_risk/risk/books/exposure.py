@@ -15,6 +15,7 @@ from nsde_risk.pricing.lattice import DAYS_PER_YEAR, FAR_STRIKE, Lattice
 from nsde_risk.risk.books.holdings import Holdings
 from nsde_risk.risk.outlook import Outlook
 from nsde_risk.risk.sensitivities import Moves, greeks, instant_pnl, stress_grid
+from nsde_risk.risk.volatility_futures import for_instant_moves
 from nsde_risk.valuation.contracts import Convention, Kind
 from nsde_risk.valuation.delivery import Delivery
 from nsde_risk.valuation.lattice import LatticeValuation
@@ -48,6 +49,7 @@ class Exposure:
         self._valuation = self._value()
         # An option that is exercised at today's close has the risk of what it delivers.
         self._delivery = Delivery.of(self._valuation, self.history, held.expiry == date)
+        self._instant = for_instant_moves(self._valuation, self.history)
 
     def _value(self) -> Valuation:
         return LatticeValuation(self._contracts, self.history, -1, Convention.MARKET)
@@ -86,7 +88,7 @@ class Exposure:
         for first in range(0, len(values), size):
             rows = slice(first, first + size)
             vol_moves = moves.of_volatility(tau[rows], m[rows])
-            pnl = instant_pnl(self._valuation, moves.spot, vol_moves, rows)
+            pnl = instant_pnl(self._instant, moves.spot, vol_moves, rows)
             pnl[self._settled[rows]] = 0.0
             is_here = (exercised >= first) & (exercised < first + size)
             pnl[exercised[is_here] - first] = of_delivered[is_here]
@@ -106,7 +108,7 @@ class Exposure:
 
     def _greeks(self) -> pd.DataFrame:
         """Of one unit of each contract."""
-        amounts = greeks(self._valuation, self.history).mul(~self._settled, axis=0)
+        amounts = greeks(self._instant, self.history).mul(~self._settled, axis=0)
         delivery = self._delivery
         if delivery is not None:
             of_delivered = greeks(delivery.underlying, self.history).to_numpy()

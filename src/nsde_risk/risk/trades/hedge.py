@@ -6,12 +6,12 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from nsde_risk.numerics.arrays import Floats
 from nsde_risk.risk.books.exposure import Exposure
-from nsde_risk.risk.books.result import Hedge
+from nsde_risk.risk.books.result import BookRisk, Hedge
 from nsde_risk.risk.measures import expected_shortfall, value_at_risk
+from nsde_risk.risk.trades.bounds import notionals, tradable_range, warn_of_capped
 from nsde_risk.risk.trades.instruments import Instruments
-from nsde_risk.risk.trades.programme import least_shortfall
+from nsde_risk.risk.trades.programme import check_size, least_shortfall
 
 logger = logging.getLogger(__name__)
 
@@ -24,20 +24,31 @@ _IF_ANY = ["root", "currency", "exercise", "future_expiry"]
 def find_hedge(
     instruments: Instruments,
     exposures: Mapping[str, Exposure],
-    pnl: Floats,
-    level: float,
+    risk: BookRisk,
     max_cost: float,
+    whole: bool,
 ) -> Hedge:
-    """``exposures`` are those of ``instruments.book``, and ``pnl`` is the (M,) P&L to hedge."""
+    """Hedge the book of ``risk``. The ``exposures`` are those of ``instruments.book``."""
     rows = instruments.book.positions
+    pnl = risk.scenarios["pnl"].to_numpy()
+    level = risk.forecast.level
+    check_size(len(rows), len(pnl), level)
     marks = pd.concat([exposure.marks() for exposure in exposures.values()]).sort_index()
     units = np.empty((len(rows), len(pnl)))
     for exposure in exposures.values():
-        held, each = exposure.held, np.vstack([run for _, run in exposure.pnl()])
+        held = exposure.held
+        each = np.vstack([run for _, run in exposure.pnl()])
         units[held.rows] = held.units[:, None] * each[held.contract]
     cost = instruments.cost * marks["fx_rate"].to_numpy()
-    terms = level, cost, instruments.least, instruments.most, max_cost
+
+    marked = rows.join(marks[["price", "fx_rate"]])
+    spots = dict(risk.underlyings[["underlying", "spot"]].to_numpy())
+    spots |= {name: exposure.history.spot[-1] for name, exposure in exposures.items()}
+    gross = float(notionals(risk.positions, spots).sum())
+    least, most = tradable_range(instruments, marked, units, spots, gross, whole)
+    terms = level, cost, least, most, max_cost, whole
     quantity = least_shortfall(pnl, units, *terms)
+    warn_of_capped(instruments, marked, quantity, least, most)
 
     # Each fifth of the past days is hedged with the trades that the other days would choose.
     dates = exposure.outlook.dates
