@@ -216,6 +216,17 @@ def test_one_folder_serves_every_morning_and_a_second_run_of_one(tmp_path):
     assert corrected.var_change.parts["positions"] == pytest.approx(0, abs=1e-8)
     pd.testing.assert_frame_equal(corrected.record.forecasts, mistaken.record.forecasts)
     assert corrected.record.tested == 2
+    thursday().write(tmp_path)
+    assert len(pd.read_csv(tmp_path / "earlier_record.csv")) == 2
+    assert not (tmp_path / "record.csv").exists()
+
+
+def test_a_book_in_which_all_has_expired_goes_on_without_risk(tmp_path):
+    held = book(("SYN1", "put", WEDNESDAY, 2300.0, 1))
+    last = risk(held, FRIDAY, risk(held, THURSDAY, risk(held, WEDNESDAY)))
+    assert (last.var, last.pnl.total, last.pnl.breach) == (0, 0, False)
+    last.write(tmp_path)
+    assert len(pd.read_csv(tmp_path / "record.csv")) == 2
 
 
 @pytest.mark.parametrize(

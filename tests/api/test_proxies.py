@@ -62,6 +62,8 @@ def test_a_new_listing_takes_the_likest_proxy_with_its_own_scale_and_residuals()
     assert (row.underlying, row.proxy, row.given, row.moves) == ("NEW", "OLD", False, 300)
     assert any("filled from the proxy OLD (chosen)" in text for text in result.warnings)
 
+    is_own = result.worst.date > DATES[300]
+    assert result.worst.past_spot_move_NEW.notna().equals(is_own.rename(None))
     moves = scenario_returns(result)
     assert moves.OLD.tolist() == pytest.approx(returns().OLD[1:])
     assert moves.NEW[-99:].tolist() == pytest.approx(returns().NEW[-99:])

@@ -7,10 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from nsde_risk.api.arguments import day
 from nsde_risk.api.desk import Desk
+from nsde_risk.api.market import CurrentMarket
 from nsde_risk.api.previous import saved_result, with_changes
 from nsde_risk.api.request import Request
 from nsde_risk.errors import InputError
@@ -114,8 +116,21 @@ def _measured(desk: Desk, exposures: Mapping[str, Exposure]) -> BookRisk:
         schedule=desk.schedule,
         proxies=desk.market.proxies,
         scenarios=risk.scenarios.drop(columns=stand_ins, errors="ignore"),
-        worst=risk.worst.drop(columns=stand_ins, errors="ignore"),
+        worst=_as_seen(risk.worst.drop(columns=stand_ins, errors="ignore"), desk.market),
     )
+
+
+def _as_seen(worst: pd.DataFrame, market: CurrentMarket) -> pd.DataFrame:
+    """Without the past moves that came from a proxy, and so never happened."""
+    worst = worst.copy()
+    for name, filled_days in market.filled_days.items():
+        column = f"past_spot_move_{name}"
+        if column in worst:
+            dates = market.histories[name].dates
+            is_filled = np.isin(dates, filled_days)
+            ends = dates[1:][is_filled[:-1] | is_filled[1:]]
+            worst[column] = worst[column].mask(worst["date"].isin(ends))
+    return worst
 
 
 def _period(given: object) -> Period | None:

@@ -12,8 +12,11 @@ from nsde_risk.api.market import CurrentMarket
 from nsde_risk.api.market_warnings import some_names
 from nsde_risk.errors import InputError
 from nsde_risk.io.books.previous import RECORD_COLUMNS, PreviousDay, SavedResult
+from nsde_risk.io.books.reader import Book
 from nsde_risk.market.calendars import Calendar
+from nsde_risk.market.exchange_rates import ExchangeRates
 from nsde_risk.market.history import BREAK, DAILY, SurfaceHistory
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.risk.books.result import BASEL_DAYS, PNL_PARTS, BookRisk, Forecast, Pnl, Record
 from nsde_risk.risk.changes.expiry import without_expired
 from nsde_risk.risk.changes.pnl import position_pnl, prices_in_book
@@ -47,11 +50,14 @@ def with_changes(risk: BookRisk, desk: Desk, previous: PreviousDay) -> BookRisk:
     try:
         then = desk.market_on(previous.date, book)
         now = desk.market_today(book)
-        rates = desk.rates_for(book)
     except InputError as error:
         raise InputError(
             f"The positions of previous need a market from {previous.date} to {desk.today}. {error}"
         ) from None
+    try:
+        rates = desk.rates_for(book)
+    except InputError as error:
+        raise InputError(f"The positions of previous need their exchange rates. {error}") from None
     paths = {name: _path(name, then, now) for name in book.underlyings}
     trading_days = max(map(_trading_days, paths.values()))
     risk = replace(risk, previous=previous.figures)
@@ -69,34 +75,43 @@ def with_changes(risk: BookRisk, desk: Desk, previous: PreviousDay) -> BookRisk:
     has_vars = risk.var is not None and previous.figures.var is not None
     has_vars = has_vars and not desk.lacking_history(then)
     earlier = desk.exposures(book, desk.outlooks_on(then, rates, with_scenarios=has_vars))
-    fx_today = book.positions["currency"].map(
-        {
-            name: rates.on(name, np.array([desk.today]))[0]
-            for name in set(book.positions["currency"])
-        }
-    )
-    carried_book = without_expired(book, desk.today)
     survives = ~(book.positions["expiry"] < desk.today).to_numpy()
     own_prices = np.where(survives, prices_in_book(book, desk.book), np.nan)
-    table = position_pnl(previous, earlier, paths, fx_today.to_numpy(float), own_prices)
+    table = position_pnl(previous, earlier, paths, _fx_rates(book, rates, desk.today), own_prices)
     record = _record(previous, desk.today, trading_days, float(table["pnl"].sum()))
     risk = replace(risk, record=record, pnl=_pnl(table, record))
     _warn(previous, risk.forecast, trading_days)
     if not has_vars or risk.var is None or previous.figures.var is None:
         return risk
 
-    positions = carried_book.positions.drop(columns="book_price", errors="ignore")
-    if risk.forecast.marks == "book":
-        positions = positions.assign(book_price=own_prices)
-    is_shared = now is desk.market and rates is desk.rates
-    outlooks = desk.outlooks if is_shared else desk.outlooks_on(now, rates)
-    carried = desk.exposures(replace(carried_book, positions=positions), outlooks)
-    same_settings = not _changed_settings(previous, risk.forecast)
-    level = risk.forecast.level
+    is_as_today = now is desk.market and rates is desk.rates
+    outlooks = desk.outlooks if is_as_today else desk.outlooks_on(now, rates)
     change = var_change(
-        previous.figures.var, risk.var, level, earlier, carried, survives, same_settings
+        reported=previous.figures.var,
+        today=risk.var,
+        level=risk.forecast.level,
+        earlier=earlier,
+        carried=desk.exposures(_carried(book, desk.today, own_prices), outlooks),
+        survives=survives,
+        same_settings=not _changed_settings(previous, risk.forecast),
     )
     return replace(risk, var_change=change)
+
+
+def _fx_rates(book: Book, rates: ExchangeRates, date: np.datetime64) -> Floats:
+    """(n,) what each position's currency is worth on that day."""
+    currencies = book.positions["currency"]
+    worth = {name: rates.on(name, np.array([date]))[0] for name in currencies.unique()}
+    return np.asarray(currencies.map(worth), float)
+
+
+def _carried(book: Book, today: np.datetime64, own_prices: Floats) -> Book:
+    """The earlier positions as they would stand today without any trade, at these own prices."""
+    book = without_expired(book, today)
+    positions = book.positions.drop(columns="book_price", errors="ignore")
+    if not np.isnan(own_prices).all():
+        positions = positions.assign(book_price=own_prices)
+    return replace(book, positions=positions)
 
 
 def _in_todays_currency(previous: PreviousDay, forecast: Forecast) -> PreviousDay:

@@ -1,6 +1,8 @@
 """The risk of a book as a folder of files."""
 
 import json
+import logging
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,6 +20,9 @@ from nsde_risk.workers import Workers
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+logger = logging.getLogger(__name__)
+
+EARLIER_RECORD = "earlier_record.csv"
 SUMMARY, CHART, PAGE = "risk.json", "pnl.png", "report.html"
 _ALWAYS = (
     "positions",
@@ -58,6 +63,8 @@ def write_report(risk: BookReport, folder: Path, workers: Workers) -> None:
     # An earlier answer would pass for this one's.
     with staged(folder, last=SUMMARY, remove=[*tables, CHART]) as scratch:
         drawn = None if risk.no_var else workers.started(_chart(risk).png)
+        if risk.record is None:
+            _keep_record(folder, scratch)
         for name, table in tables.items():
             if table is not None:
                 write_table(table, scratch / name)
@@ -66,6 +73,15 @@ def write_report(risk: BookReport, folder: Path, workers: Workers) -> None:
         (scratch / SUMMARY).write_text(text + "\n", encoding="utf-8")
         if drawn is not None:
             (scratch / CHART).write_bytes(drawn())
+
+
+def _keep_record(folder: Path, scratch: Path) -> None:
+    """A record takes a year to build, so a run that forgets ``previous`` must not erase it."""
+    record = folder / "record.csv"
+    if record.is_file():
+        shutil.copy(record, scratch / EARLIER_RECORD)
+        text = "Without previous, the record of breaches in %s ends here. It is kept as %s."
+        logger.warning(text, folder, EARLIER_RECORD)
 
 
 def _chart(risk: BookRisk) -> PnlChart:

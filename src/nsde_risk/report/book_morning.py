@@ -14,6 +14,8 @@ from nsde_risk.risk.books.result import BASEL_DAYS, PNL_PARTS, BookRisk, Record,
 _SHOWN_LIMITS = 8
 _LEAST_SLOTS = 20
 """A short record's chart leaves room for this many days, so that its bars stay narrow."""
+_STATES = {True: "broken", False: ""}
+_LIMIT_TONES = {"broken": "bad", "not checked": "doubtful", "": ""}
 _MEASURES = {"var": "VaR", "es": "ES", "stressed_var": "stressed VaR", "stressed_es": "stressed ES"}
 _PNL_LABELS = {"fx": "exchange rates", "unexplained": "no surface explains"}
 _VAR_LABELS = {
@@ -110,6 +112,8 @@ def pnl_by_position(risk: BookRisk) -> Table | None:
     if risk.pnl is None:
         return None
     held = risk.pnl.positions.query("quantity != 0").sort_values("pnl", kind="stable")
+    if held.empty:
+        return None
     parts = [part for part in PNL_PARTS if held[part].round(2).any()]
     columns = [*position_columns(held), "pnl", *parts, "greeks_estimate"]
     return extremes(held, columns, "P&L by position", "Losses come first.", "pnl.csv")
@@ -127,12 +131,8 @@ def limit_rows(risk: BookRisk) -> tuple[list[LimitRow], str]:
         scope = ", ".join(filter(None, (limit.portfolio, limit.underlying))) or "whole book"
         value = "" if pd.isna(limit.value) else amount(limit.value)
         used = "" if pd.isna(limit.used) else f"{limit.used:.0%}"
-        if pd.isna(limit.broken):
-            state, tone = "not checked", "doubtful"
-        elif limit.broken:
-            state, tone = "broken", "bad"
-        else:
-            state, tone = "", ""
+        state = "not checked" if pd.isna(limit.broken) else _STATES[bool(limit.broken)]
+        tone = _LIMIT_TONES[state]
         cells = [_measure_name(limit.measure), scope, value, amount(limit.limit), used, state]
         share = float(tone == "bad") if pd.isna(limit.used) else min(limit.used, 1.0)
         rows.append(LimitRow(cells, share, tone))
