@@ -33,7 +33,7 @@ _NEWS = (
     "volatility collapsed, as it does after earnings or other news, and that counts as an ordinary "
     "day's move; give the dates of such news in events"
 )
-_UNCONFIRMED = ", and if there was none today, check for a bad print"
+_UNCONFIRMED = ", and if there was none today, check the market"
 """No later day has yet shown whether today's move stays."""
 _RECENT = {"missing_node", "empty_day"}
 _TODAY = {"stale_quotes", "missing_node", "outside_quotes", "no_spot", "no_rate", "no_carry"}

@@ -191,6 +191,9 @@ class _Judge:
 
     def looks_like_news(self, before: int, t: int) -> bool:
         """Whether the whole of the nearest expiry lost volatility, as it does after earnings."""
+        # A wrong spot can lower it too, by shifting every strike's moneyness.
+        if abs(self.spot[t] - self.spot[before]) > _SPOT_SIGMAS * self._deviation(before, t):
+            return False
         nearest = self.history.lattice.slices[0]
         return bool(np.median(self.vols[t, nearest] / self.vols[before, nearest]) < _RESOLVED)
 
