@@ -174,6 +174,7 @@ ECB = pd.read_csv(FURTHER_CASES / "fx_ecb_wide.csv").iloc[:, :3]
     "table",
     [
         FURTHER_CASES / "fx_ecb_wide.csv",
+        ECB[["JPY", "USD", "Date"]].assign(CYP="N/A"),
         ECB.rename(columns={"USD": "EUR/USD", "JPY": "EURJPY=X"}).assign(Volume=7),
         ECB.assign(EUR=1 / ECB.USD, JPY=ECB.JPY / ECB.USD, USD=1),
     ],

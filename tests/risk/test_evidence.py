@@ -328,3 +328,13 @@ def test_the_page_leads_with_a_contradiction_and_shows_what_was_assumed(tmp_path
     page = (tmp_path / "report.html").read_text()
     assert page.index("a multiplier of 5 and its price") < page.index("Expected shortfall")
     assert "SPX: options on an index, European" in page
+
+
+@pytest.mark.parametrize("name", ["degiro", "tws_future"])
+def test_spaces_after_separators_change_nothing(tmp_path, name):
+    path = FURTHER_CASES / f"{name}.csv"
+    cells = pd.read_csv(path, header=None, dtype=str).fillna("")
+    cells = cells.map(lambda cell: f'"{cell}"' if "," in cell else cell)
+    text = "\n".join(", ".join(row) for row in cells.to_numpy())
+    spaced = read(tmp_path, text).positions.drop(columns="file")
+    pd.testing.assert_frame_equal(spaced, read_book(path).positions.drop(columns="file"))

@@ -29,6 +29,8 @@ _CURRENCY = re.compile(r"[A-Za-z]{3}")
 _MAJORS = ("USD", "EUR", "GBP", "JPY", "CHF", "CAD", "AUD", "NZD", "CNY", "CNH", "HKD", "SGD")
 """A header is a pair only with one of these, since any word of six letters would pass for one."""
 _SMALL_UNITS = ("JPY", "KRW", "HUF", "IDR", "INR")
+_ECB_ONLY = ("CYP", "EEK", "MTL", "SIT", "SKK")
+"""Currencies that the euro has replaced, whose columns the ECB's history still has."""
 _LEAST_PER_BASE = 10
 """A major currency costs more than this many of the small units."""
 _LARGE_MOVE, _ABSURD_MOVE = np.log(1.1), np.log(5)
@@ -224,7 +226,8 @@ def _base_currency(table: Table, codes: Mapping[str, str]) -> str:
     is_per_base = bool(small_units) and min(small_units) > _LEAST_PER_BASE
     if is_per_base and len(ones) == 1:
         return ones[0]
-    if is_per_base and list(levels)[:2] == ["USD", "JPY"] and "EUR" not in levels:
+    has_ecb_order = is_per_base and list(levels)[:2] == ["USD", "JPY"]
+    if "EUR" not in levels and (has_ecb_order or table.find(*_ECB_ONLY) is not None):
         logger.warning(
             "%s has the ECB's layout, so its rates are taken as the price of one euro. If they are "
             "not, name each column by its pair, such as GBPUSD.",

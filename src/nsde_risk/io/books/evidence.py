@@ -36,9 +36,10 @@ def read_amounts(export: Export, role: str) -> Floats:
     column = export.columns[role]
     cells = table.cells[column]
     if cells.dtype.kind not in "iuf":
-        is_close = cells.astype("str").str.fullmatch(r"[Cc]\d[\d.,]*")
+        texts = cells.astype("str").str.strip()
+        is_close = texts.str.fullmatch(r"[Cc]\d[\d.,]*")
         if is_close.any():
-            bare = cells.mask(is_close, cells.astype("str").str[1:])
+            bare = cells.mask(is_close, texts.str[1:])
             export = replace(
                 export, table=replace(table, cells=table.cells.assign(**{column: bare}))
             )

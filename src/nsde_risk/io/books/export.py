@@ -177,7 +177,7 @@ def _by_place(table: Table) -> tuple[Table, dict[str, str]]:
     roles = {"underlying": columns[0], "quantity": columns[2], "price": columns[3]}
     # The local value is a currency and an amount, in one cell or in two.
     local = columns[4]
-    parts = table.cells[local].astype("str").str.extract(r"^([A-Z]{2}[A-Zp]) *(.*)$")
+    parts = table.cells[local].astype("str").str.extract(r"^\s*([A-Z]{2}[A-Zp]) *(.*?)\s*$")
     if parts[0].isna().all():
         return table, {}
     roles["currency"] = local

@@ -25,7 +25,7 @@ _SYNONYMS = {
     "expiry": " ".join(QUOTE_ROLES["expiry"]),
     "strike": " ".join(QUOTE_ROLES["strike"]),
     "quantity": "qty qty_quantity contracts lots position net_quantity net_qty net_position pos "
-    "shares units",
+    "shares units aantal anzahl cantidad quantité quantità",
     "lots": "contracts",
     "long": "long_quantity long_qty buy_quantity buy_qty bought buy",
     "short": "short_quantity short_qty sell_quantity sell_qty sold sell",
@@ -46,7 +46,8 @@ ROLES = {role: (role, *names.split()) for role, names in _SYNONYMS.items()}
 """What a book's column can mean (the keys of ``columns``), and the headers that mean it."""
 # Beside a mark, a column called price is what was paid.
 ROLES["price"] = ("book_price", "mark", "mark_price", "market_price", "close_price", "last_price")
-ROLES["price"] += ("current_price", "last", "ltp", "share_price", "closing_price", "price")
+ROLES["price"] += ("current_price", "last", "ltp", "share_price", "closing_price")
+ROLES["price"] += ("slotkoers", "schlusskurs", "price")
 ROLES["value"] = ("market_value", "mkt_value", "mkt_val", "mkt_val_market_value", "mark_value")
 ROLES["value"] += ("current_value", "cur_val", "position_value", "local_value", "net_liq", "value")
 
