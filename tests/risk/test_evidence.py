@@ -338,3 +338,9 @@ def test_spaces_after_separators_change_nothing(tmp_path, name):
     text = "\n".join(", ".join(row) for row in cells.to_numpy())
     spaced = read(tmp_path, text).positions.drop(columns="file")
     pd.testing.assert_frame_equal(spaced, read_book(path).positions.drop(columns="file"))
+
+
+def test_indian_lots_are_not_taken_for_units():
+    book = pd.DataFrame({"Instrument": ["NIFTY2061810000PE"], "Lots": 2, "LTP": 100.0})
+    assert "have no multiplier" in read_book(book).warnings[0]
+    assert read_book(book.assign(Value=15_000)).positions["multiplier"].item() == 75

@@ -132,6 +132,10 @@ def _usual_multipliers(export: Export, contracts: pd.DataFrame, lacking: Bools) 
     for terms, rows in listed.groupby(["underlying", "root", "venue", "currency"]).groups.items():
         usual[rows] = _usual_multiplier(*terms)
 
+    if keyword(export.columns.get("quantity", "")) in ("contracts", "lots"):
+        # India's lot sizes change too often for a table to know them.
+        usual[contracts["venue"] == "india"] = np.nan
+
     # Without a column of underlyings, nothing tells an adjusted root from a ticker with a digit.
     numbered = [root for root in listed["root"].unique() if re.search(r"\d", root)]
     doubtful = contracts["root"].isin([root for root in numbered if not is_known_name(root)])
@@ -142,7 +146,7 @@ def _usual_multipliers(export: Export, contracts: pd.DataFrame, lacking: Bools) 
 
 
 def _usual_multiplier(underlying: str, root: str, venue: str, currency: str) -> float:
-    if venue == "india":  # where quantities count units, and not lots
+    if venue == "india":  # where quantities count units, unless their header says lots
         return 1.0
     facts = facts_of(root).otherwise(facts_of(underlying))
     if facts.multiplier is not None:
