@@ -40,6 +40,9 @@ from nsde_risk.app.tracking.store import (
 from nsde_risk.errors import NsdeRiskError
 from nsde_risk.report.comparison import Verdict
 
+_ENDINGS = {"FINISHED": None, "FAILED": "See run.log.", "KILLED": "Its process was killed."}
+"""How a trial's run can end, and the error to show if it has recorded none."""
+
 
 class _JobsFailed(NsdeRiskError):
     """Each job has said why, so this only fails the parent run."""
@@ -124,16 +127,15 @@ def _result(store: Store, run_id: str) -> Result:
 
 
 def _trials(store: Store, experiment: str, parent: str) -> list[Outcome]:
-    endings = ("FINISHED", "FAILED", "KILLED")
-    runs = [run for status in endings for run in store.runs(status, experiment, parent)]
+    runs = [run for status in _ENDINGS for run in store.runs(status, experiment, parent)]
     return [
         Outcome(
             run.info.run_name,
             Path(run.data.tags[FOLDER_TAG]),
-            None if run.info.status == "FINISHED" else run.data.tags.get("error", "See run.log."),
+            run.data.tags.get("error", _ENDINGS[run.info.status]),
             run.info.run_id,
             store.uri,
-            run.data.metrics.get(OBJECTIVE),
+            run.data.metrics.get(OBJECTIVE) if run.info.status == "FINISHED" else None,
         )
         for run in sorted(runs, key=place_of)
     ]
