@@ -15,9 +15,10 @@ logger = logging.getLogger(__name__)
 
 def tested_calendar(plan: Plan) -> pd.DataFrame:
     """List the events and the closures that lie within some forecast's horizon."""
+    legs = [leg for subject, _ in plan.pairs for leg in plan.legs(subject)]
+    histories = {history.underlying: history for history, _ in legs}
     tables = []
-    for name in plan.portfolios:
-        history = plan.histories[name]
+    for history in histories.values():
         first_day = history.dates[plan.first.testing(history).start]
         tables.append(calendar_table(history, first_day, history.dates[-1]))
     return pd.concat(tables, ignore_index=True)

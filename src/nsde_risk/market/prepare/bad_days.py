@@ -8,6 +8,7 @@ import pandas as pd
 
 from nsde_risk.market.day_chain import DayChain, PackedChain
 from nsde_risk.market.history import BREAK, MAX_GAP_DAYS, SurfaceHistory
+from nsde_risk.market.lumps import Lumps
 from nsde_risk.market.prepare.day import RepairedDay
 from nsde_risk.market.prepare.day_markets import adjustment
 from nsde_risk.market.prepare.findings import Findings
@@ -126,10 +127,8 @@ def screen(
         if may_be_split and (event := judge.corporate_action(before, t)):
             breaks[t] = BREAK
             findings.add(dates[t], event[0], "not a daily move", 1, event[1])
-        elif detail and (is_event or judge.looks_like_news(before, t)):
-            findings.add(dates[t], "event" if is_event else "news", "kept", count, detail)
         elif detail:
-            findings.add(dates[t], "jump", "kept", count, detail)
+            findings.add(dates[t], judge.cause(before, t), "kept", count, detail)
         before, t = t, t + 1
     sessions = history.session_numbers + np.cumsum(breaks)
     return replace(history, sessions=sessions, refuted=refuted)[keep]
@@ -189,13 +188,25 @@ class _Judge:
             undone = int((jumps & (np.abs(vols[t + 1] - vols[before]) < change / 2)).sum())
         return detail, int(jumps.sum()), undone > 0, undone
 
-    def looks_like_news(self, before: int, t: int) -> bool:
-        """Whether the whole of the nearest expiry lost volatility, as it does after earnings."""
-        # A wrong spot can lower it too, by shifting every strike's moneyness.
+    def cause(self, before: int, t: int) -> str:
+        """Name a jump that stays: a listed ``event``, unlisted ``news``, or just a ``jump``."""
+        history = self.history
+        if history.has_event[before:t].any():
+            return "event"
+        # A wrong spot can move volatility too, by shifting every strike's moneyness.
         if abs(self.spot[t] - self.spot[before]) > _SPOT_SIGMAS * self._deviation(before, t):
-            return False
-        nearest = self.history.lattice.slices[0]
-        return bool(np.median(self.vols[t, nearest] / self.vols[before, nearest]) < _RESOLVED)
+            return "jump"
+        growth = self.vols[t] / self.vols[before]
+        nearest = np.median(growth[history.lattice.slices[0]])
+        if nearest < _RESOLVED:
+            return "news"
+        farthest = np.median(growth[history.lattice.slices[-1]])
+        if history.events is None or nearest < 1 or farthest > 1 + self.size:
+            return "jump"
+        # The nearest maturity alone rises as a listed event comes within its reach.
+        lumps = Lumps(history.events.first_close, np.ones(len(history.events)))
+        held = lumps.at_maturities(history.dates[[before, t]], history.lattice.days[:1])
+        return "event" if held[1, 0] > held[0, 0] else "jump"
 
     def corporate_action(self, before: int, t: int) -> tuple[str, str] | None:
         """The check and the detail of a split or of restated strikes. The day itself shows both."""
