@@ -3,12 +3,13 @@
 from importlib import import_module
 
 import numpy as np
+from scipy.sparse import eye_array
 
 from nsde_risk.numerics.ewma import exponential_average
 from nsde_risk.pricing.heston import heston_calls
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.surface import Surfaces
-from nsde_risk.risk.measures import value_at_risk
+from nsde_risk.risk.measures import portfolio_risk
 from nsde_risk.workers import Listener
 
 
@@ -28,9 +29,10 @@ def compile_preparation(_: Listener) -> None:
 
 def compile_backtest(_: Listener) -> None:
     """The same for the backtest's largest kernels."""
-    lattice, model = _lattice(), np.array([[0.04, 1.0, 0.04, 0.5, -0.5]]).T
+    lattice = _lattice()
+    model = np.array([[0.04, 1.0, 0.04, 0.5, -0.5]]).T
     surfaces = Surfaces.from_prices(lattice, heston_calls(model, lattice.tau, lattice.m))
-    value_at_risk(surfaces.prices()[:, 0], 0.5)
+    portfolio_risk(eye_array(1, format="csr"), surfaces.prices().T, [0.5])
 
 
 def _lattice() -> Lattice:

@@ -2,6 +2,10 @@
 
 A network sees one coordinate at a time, the index or a factor. A factor's sign is arbitrary, so no
 input depends on it, and the drift is a sum of terms that change sign with the factor.
+
+Every array has W + 1 rows: what was known before each of W past moves, and last what is known
+today. The whole number in front of an input or a term only brings its spread to about one. Saved
+networks depend on those numbers, and on the order of the columns.
 """
 
 from collections.abc import Collection
@@ -16,25 +20,31 @@ from nsde_risk.engines.adaptive.filters import Filtered, lagged
 from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
-from nsde_risk.numerics.ewma import exponential_average as average
+from nsde_risk.numerics.ewma import exponential_average
 
 INPUTS = {"own": 7, "index": 5, "volatility": 5, "calendar": 2}
 """How many inputs each group of ``dynamics.adaptive.inputs`` has."""
 DRIFT_TERMS = 8
 
-_REACH = 4.0
-"""Inputs are scaled to a spread of about one, and a network knows nothing far beyond that."""
+_LARGEST_INPUT = 4.0
+"""A network knows nothing far beyond the spread of its inputs, which is about one."""
+_LARGEST_SHOCK = 3.0
+"""In standard deviations. One crash must not set a factor's usual response for years."""
 _TYPICAL_SIZE = 0.7
 """The mean absolute value of a fat-tailed shock with unit variance."""
+_LEAST_SIZE = 0.02
+"""Added to a size, so that its logarithm stays finite over stale quotes."""
 _WEEKEND_SHARE = 0.2
+"""One move in five spans a weekend."""
+_YEAR = 365
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """For n coordinates, before each of W moves and today.
+    """The networks' view of n coordinates.
 
     Attributes:
-        values: (W + 1, n, F) the networks' inputs.
+        values: (W + 1, n, F) their inputs.
         terms: (W + 1, n, 8) what they may add to the drift, each times an output.
     """
 
@@ -43,97 +53,139 @@ class Inputs:
 
     @classmethod
     def of(cls, history: SurfaceHistory, filtered: Filtered, groups: Collection[str]) -> Self:
-        variance = filtered.mix @ np.einsum("tkii->tki", filtered.covariances)
-        closed = _days_closed(history, filtered) * ("calendar" in groups)
-        shared = {
-            "index": _of_the_index(filtered),
-            "volatility": _of_volatility(history, filtered),
-            "calendar": list(2 * np.log1p(closed)),
-        }
-        columns = _of_each(filtered, variance) if "own" in groups else []
-        columns += [each[:, None] for name in shared if name in groups for each in shared[name]]
+        """Work out the inputs of the chosen ``groups``, from the filters of a history."""
+        variances_by_speed = np.einsum("tkii->tki", filtered.covariances)
+        variance = filtered.mix @ variances_by_speed
+
+        columns = []
+        if "own" in groups:
+            columns += _coordinate_inputs(filtered, variance)
+        shared = []
+        if "index" in groups:
+            shared += _index_inputs(filtered)
+        if "volatility" in groups:
+            shared += _volatility_inputs(history, filtered)
+        weekends = np.zeros((2, len(variance)))
+        if "calendar" in groups:
+            closed = _days_closed(history, filtered)
+            shared += list(2 * np.log1p(closed))
+            weekends = np.where(closed > 0, 1.0, 0.0) - _WEEKEND_SHARE
+        columns += [series[:, None] for series in shared]
+
         values = np.empty((*variance.shape, len(columns)), np.float32)
         for place, column in enumerate(columns):
-            values[..., place] = np.clip(column, -_REACH, _REACH)
-        weekends = np.where(closed > 0, 1.0, 0.0) - _WEEKEND_SHARE * ("calendar" in groups)
+            values[..., place] = np.clip(column, -_LARGEST_INPUT, _LARGEST_INPUT)
         return cls(values, _drift_terms(filtered, np.sqrt(variance), weekends))
 
 
-def _size(moves: Floats, decay: float) -> Floats:
-    """The log of recent absolute moves; about zero for shocks of unit variance."""
-    recent = average(np.abs(moves), decay, _TYPICAL_SIZE)
-    return np.log((recent + 0.02) / (_TYPICAL_SIZE + 0.02))
+def _log_size(moves: Floats, decay: float) -> Floats:
+    """Return the log of recent absolute moves, which is about zero for unit variance."""
+    recent = exponential_average(np.abs(moves), decay, _TYPICAL_SIZE)
+    return np.log((recent + _LEAST_SIZE) / (_TYPICAL_SIZE + _LEAST_SIZE))
 
 
-def _of_each(filtered: Filtered, variance: Floats) -> list[Floats]:
-    """The filter's scale, recent moves against it, their autocorrelation, and the factor's rank."""
-    errors, scale = filtered.errors, 0.5 * np.log(variance)
-    before = lagged(errors)[:-1]
-    weighted = before / variance[:-1]
-    persistence = average(weighted * errors, 0.98, 0.0) / (
-        average(weighted * before, 0.98, 0.0) + 0.1
-    )
+def _trend(moves: Floats, decay: float) -> Floats:
+    """Return the exponential average of past moves, starting from zero."""
+    return exponential_average(moves, decay, 0.0)
+
+
+def _coordinate_inputs(filtered: Filtered, variance: Floats) -> list[Floats]:
+    """Describe each coordinate by itself, given the (W + 1, n) variance that the filter expects."""
+    errors = filtered.errors
+    log_scale = 0.5 * np.log(variance)
+
+    def surprise(decay: float) -> Floats:
+        """How much larger recent moves were than the filter now expects."""
+        return _log_size(errors, decay) - log_scale
+
+    # The slope of each error on the one before, with calm days counting as much as wild ones.
+    previous = lagged(errors)[:-1]
+    weighted = previous / variance[:-1]
+    covariance = _trend(weighted * errors, 0.98)
+    autocorrelation = covariance / (_trend(weighted * previous, 0.98) + 0.1)
+
+    rank = np.arange(errors.shape[1])
     return [
-        3 * scale,
-        2 * (_size(errors, 0.5) - scale),
-        *(3 * (_size(errors, decay) - scale) for decay in (0.85, 0.95, 0.985)),
-        5 * persistence,
-        2 / (1 + np.arange(errors.shape[1])),
+        3 * log_scale,
+        2 * surprise(0.5),
+        3 * surprise(0.85),
+        3 * surprise(0.95),
+        3 * surprise(0.985),
+        5 * autocorrelation,
+        2 / (1 + rank),
     ]
 
 
-def _of_the_index(filtered: Filtered) -> list[Floats]:
-    """Realised over implied volatility at three speeds, and the trend at two."""
-    z = filtered.factors.scores[:, 0] * filtered.unit * filtered.relative[:-1]
-    ratio = np.log(filtered.activity.realised_ratio)
-    trends = [2 * average(z, 0.5, 0.0), 5 * average(z, 0.9, 0.0)]
-    return [3 * ratio, 2 * _size(z, 0.7), 3 * _size(z, 0.95), *trends]
+def _index_inputs(filtered: Filtered) -> list[Floats]:
+    """Give realised over implied volatility at three speeds, and the trend of returns at two."""
+    index_scores = filtered.factors.scores[:, 0]
+    standard_returns = index_scores * filtered.unit * filtered.relative[:-1]
+    return [
+        3 * np.log(filtered.activity.realised_ratio),
+        2 * _log_size(standard_returns, 0.7),
+        3 * _log_size(standard_returns, 0.95),
+        2 * _trend(standard_returns, 0.5),
+        5 * _trend(standard_returns, 0.9),
+    ]
 
 
-def _of_volatility(history: SurfaceHistory, filtered: Filtered) -> list[Floats]:
-    """Its trend, its level and term slope against their averages, and how busy the surface is."""
-    near, far = atm_weights(history.lattice), atm_weights(history.lattice, 365)
-    used = np.flatnonzero(near + far)
-    log_vols = np.log(np.maximum(history.vols[np.ix_(filtered.days, used)], LEAST_VOL))
-    slope = log_vols @ (near - far)[used]
-    errors = np.abs(filtered.errors[:, 1:])
-    busy = errors.sum(axis=1) / max(errors.shape[1], 1)
+def _volatility_inputs(history: SurfaceHistory, filtered: Filtered) -> list[Floats]:
+    """Give volatility's trend, level and term slope, and how busy the surface is at two speeds."""
+    near = atm_weights(history.lattice)
+    far = atm_weights(history.lattice, _YEAR)
+    nodes = np.flatnonzero(near + far)
+    log_vols = np.log(np.maximum(history.vols[np.ix_(filtered.days, nodes)], LEAST_VOL))
+    slope = log_vols @ (near - far)[nodes]
+    usual_slope = exponential_average(slope, 0.995, slope[0])[1:]
+
+    factor_errors = np.abs(filtered.errors[:, 1:])
+    mean_error = factor_errors.sum(axis=1) / max(factor_errors.shape[1], 1)
+    usual_size = _log_size(mean_error, 0.97)
     return [
         5 * filtered.activity.vol_trend,
         -5 * filtered.gaps @ near,
-        10 * (slope - average(slope, 0.995, slope[0])[1:]),
-        3 * (_size(busy, 0.5) - _size(busy, 0.97)),
-        5 * (_size(busy, 0.85) - _size(busy, 0.97)),
+        10 * (slope - usual_slope),
+        3 * (_log_size(mean_error, 0.5) - usual_size),
+        5 * (_log_size(mean_error, 0.85) - usual_size),
     ]
 
 
 def _days_closed(history: SurfaceHistory, filtered: Filtered) -> Floats:
-    """(2, W + 1) days without trading just after each day, and just before it."""
+    """(2, W + 1) count the days without trading just after each day, and just before it."""
     tomorrow = (history.calendar or Calendar()).following(history.dates[-1], 1)
-    closed = np.diff(np.append(history.dates, tomorrow)).astype(float) - 1
-    return np.array([closed[filtered.days], np.append(0, closed)[filtered.days]])
+    closed_after = np.diff(np.append(history.dates, tomorrow)).astype(float) - 1
+    closed_before = np.append(0, closed_after)
+    return np.array([closed_after[filtered.days], closed_before[filtered.days]])
 
 
 def _drift_terms(filtered: Filtered, scale: Floats, weekends: Floats) -> Floats:
-    """A factor's recent moves, and its usual response to weekends and to the index's last move."""
+    """Give a factor's recent moves, and its usual response to weekends and to the index.
+
+    Args:
+        scale: (W + 1, n) the deviation that the filter expects.
+        weekends: (2, W + 1) whether a closure follows each day, and precedes it, less the mean.
+    """
     scores = filtered.factors.scores
-    last, standard = lagged(scores), np.clip(scores / scale[:-1], -3, 3)
+    last_scores = lagged(scores)
+    shocks = np.clip(scores / scale[:-1], -_LARGEST_SHOCK, _LARGEST_SHOCK)
+    last_index_score = np.clip(last_scores[:, 0], -_LARGEST_SHOCK, _LARGEST_SHOCK)
 
     def response(cause: Floats, decay: float) -> Floats:
-        return cause[:, None] * average(cause[:-1, None] * standard, decay, 0.0) * scale
+        """The move that such a (W + 1,) cause has brought in the past."""
+        usual_shock = _trend(cause[:-1, None] * shocks, decay)
+        return cause[:, None] * usual_shock * scale
 
-    terms = np.stack(
-        [
-            last,
-            last,
-            2 * average(scores, 0.6, 0.0),
-            4 * average(scores, 0.9, 0.0),
-            filtered.drift,
-            *(20 * response(weekend, 0.995) for weekend in weekends),
-            3 * response(np.clip(last[:, 0], -3, 3), 0.99),
-        ],
-        axis=-1,
-    )
-    # The index has only the first term, which no factor shares.
-    terms[:, 0, 1:] = terms[:, 1:, 0] = 0
+    factor_terms = [
+        last_scores,
+        2 * _trend(scores, 0.6),
+        4 * _trend(scores, 0.9),
+        filtered.drift,
+        20 * response(weekends[0], 0.995),
+        20 * response(weekends[1], 0.995),
+        3 * response(last_index_score, 0.99),
+    ]
+    # The index has only its own last move, under an output that no factor shares.
+    terms = np.zeros((*last_scores.shape, DRIFT_TERMS))
+    terms[:, 0, 0] = last_scores[:, 0]
+    terms[:, 1:, 1:] = np.stack(factor_terms, axis=-1)[:, 1:]
     return terms
