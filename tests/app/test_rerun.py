@@ -4,6 +4,7 @@ import io
 import sys
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -156,3 +157,11 @@ def test_mlflow_has_the_tables_outside_any_folder_and_as_latex(cli, sweep):
 )
 def test_a_request_that_cannot_be_met_is_refused(cli, sweep, words, message):
     assert message in cli(*words.format(sweep=sweep.folder).split()).refusal()
+
+
+def test_simulate_writes_arrays_to_a_file_of_that_kind(cli, reference, tmp_path):
+    words = f"model={reference.folder}", "days=3", "paths=5", "underlyings=[SYN1]"
+    done = cli("simulate", *words, f"out={tmp_path}/paths.npz").check()
+    with np.load(tmp_path / "paths.npz") as file:
+        assert file["spot"].shape == (5, 4) and file["vols"].shape == (5, 4, len(file["m"]))
+    assert "5 simulated paths of SYN1" in done.out

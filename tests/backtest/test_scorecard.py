@@ -91,6 +91,9 @@ class Still(HistoricalIv):
 def backtest(test_start, paths=3):
     points = {"days": (30, 91), "deltas": (0.2, 0.35, 0.5, 0.65, 0.8), "underlyings": ["SYN1"]}
     market = synthetic_market(start="2017-06-01", end="2018-12-31", **points)
+    # A butterfly arbitrage on three test days, too small to be taken for a bad print.
+    bent = market.date.isin(market.date.unique()[[-30, -20, -10]]) & (market.delta == 0.5)
+    market.loc[bent, "iv"] *= 1.12
     engines = {"still": Still(), "wild": Still(diverges=True), "fhs_iv": None}
     return run_backtest(
         market, test_start, engines=engines, horizons=[1], levels=[0.9], paths=paths
@@ -110,6 +113,7 @@ def test_a_backtest_scores_each_engine_that_simulates_beside_the_training_days(c
     assert still.value["classifier_auc"] > 0.99
     assert still.low["return_volatility"] < still.value["return_volatility"] < 0.18
     assert table.value["held-out days", "arbitrage"] == 0
+    assert table.value["held-out days", "arbitrage_before_repair"] == pytest.approx(3 / 127)
     gap = abs(table.value["training days", "leverage"] - table.value["held-out days", "leverage"])
     assert result.metrics["simulator/SYN1/training days/paths/leverage_error"] == gap
     assert np.isfinite(list(result.metrics.values())).all()

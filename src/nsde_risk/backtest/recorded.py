@@ -76,18 +76,22 @@ def read_scores(path: Path, score: str) -> dict[Case, Recorded]:
     try:
         days = pd.read_csv(path, converters=names)
         groups = days.groupby(["underlying", "engine", "horizon"], sort=False)
-        outcomes = days[list(OUTCOMES)]
+        outcomes = days[list(OUTCOMES)].astype(float)
+        dates = pd.to_datetime(days["date"], format="%Y-%m-%d")
+        losses = days.filter(items=[score]).astype(float)
     except (ValueError, KeyError, OSError) as error:
         raise InputError(f"{path} cannot be read: {error}") from error
+    if dates.isna().any() or outcomes.isna().any(axis=None) or losses.isna().any(axis=None):
+        raise InputError(f"{path} cannot be read: it has empty cells.")
     if score not in days:
         return {}
     return {
         Case(underlying, engine, int(horizon), None): Recorded(
-            dates=rows["date"].to_numpy("datetime64[D]"),
+            dates=dates.loc[rows.index].to_numpy("datetime64[D]"),
             portfolios=pd.Index([score]),
             held=np.ones((len(rows), 1), bool),
             pnl=outcomes.loc[rows.index].to_numpy(),
-            loss=rows[[score]].to_numpy(),
+            loss=losses.loc[rows.index].to_numpy(),
         )
         for (underlying, engine, horizon), rows in groups
     }

@@ -21,6 +21,7 @@ from nsde_risk.engines.protocols import Simulates
 from nsde_risk.errors import InputError, NsdeRiskError
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.market import Market
+from nsde_risk.numerics.arrays import Dates
 from nsde_risk.parallel import one_blas_thread
 from nsde_risk.study.plan import Plan
 from nsde_risk.study.runner import Runner, Trained
@@ -62,8 +63,7 @@ def score_long_paths(
             logger.info("%s: long paths are scored only on %d days or more.", underlying, MIN_MOVES)
             continue
 
-        repairs = market.arbitrage.query("step == 'lattice' and violated > 0")
-        repaired = repairs["date"][repairs["underlying"] == underlying].to_numpy("datetime64[D]")
+        repaired = _repaired_dates(market, history)
         held_out = Source.real(tested, repaired)
         earlier = Source.real(training[-len(tested) :], repaired)
         with one_blas_thread():
@@ -85,6 +85,17 @@ def score_long_paths(
                     logger.info("Its traceback:", exc_info=True)
         cards[underlying] = card
     return scorecard(cards)
+
+
+def _repaired_dates(market: Market, history: SurfaceHistory) -> Dates:
+    """The days on which the real surface had static arbitrage.
+
+    Most days of a chain have some among their many quotes, which says nothing of the lattice.
+    """
+    steps = ["lattice"] if history.listed.any() else ["quotes", "lattice"]
+    rows = market.arbitrage[market.arbitrage["underlying"] == history.underlying]
+    repairs = rows[rows["step"].isin(steps) & (rows["violated"] > 0)]
+    return repairs["date"].to_numpy("datetime64[D]")
 
 
 def _score_engine(

@@ -80,9 +80,11 @@ class Request(Locations):
         """Whether a table of metrics is asked for, and not the verdict."""
         if self.table:
             return self.table == "metrics"
-        has_format = self.format is not None or self.style != "text"
-        is_verdict = self.score != PINBALL and self.style != "markdown"
-        return bool(self.metrics) or (has_format and self.style in FORMATS and not is_verdict)
+        if self.metrics or self.style == "markdown":
+            return True
+        if self.score != PINBALL:
+            return False
+        return self.format == "text" or self.style in ("csv", "latex")
 
 
 def compare(words: Sequence[str]) -> None:

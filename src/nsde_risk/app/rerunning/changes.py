@@ -63,7 +63,7 @@ def forecast_changes(earlier: Path, later: Path) -> str:
 
 def _data_changes(record: Record, job: Job, now: Origins) -> Iterator[str]:
     if record.tags.get(DATA_TAG) != job.dataset.fingerprint:
-        yield "the quotes have changed"
+        yield "the quotes have changed, or the curves or events beside them"
     if record.origins is None:
         yield from (f"{key} may have changed, as no digest was recorded" for key in now.files)
         return

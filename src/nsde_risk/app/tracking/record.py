@@ -14,9 +14,9 @@ from nsde_risk.app.sources import own_modules
 from nsde_risk.app.tracking.store import ORIGINS_TAG, OWN_CODE_TAG
 from nsde_risk.validation import flatten, plain
 
-QUOTE_KEYS = ("dataset.paths", "dataset.zero_curve", "dataset.forward_curve")
+QUOTE_KEYS = ("dataset.paths", "dataset.zero_curve", "dataset.forward_curve", "dataset.events")
 """The keys of the files that the data's fingerprint covers."""
-OTHER_FILE_KEYS = ("dataset.events", "backtest.book", "backtest.fx")
+OTHER_FILE_KEYS = ("backtest.book", "backtest.fx")
 
 
 @dataclass(frozen=True)

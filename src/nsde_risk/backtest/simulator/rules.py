@@ -19,20 +19,24 @@ def crps(scenarios: Floats, outcome: Floats) -> Floats:
     Args:
         scenarios, outcome: (K, M) and (K,), for K series.
     """
-    count = scenarios.shape[1]
-    errors = np.sort(scenarios - outcome[:, None], axis=1)
-    # In sorted order, the sum over all pairs is a weighted sum of the values.
-    ranks = np.arange(1, count + 1)
-    half_spread = errors @ (2.0 * ranks - count - 1) / count**2
-    return np.asarray(np.abs(errors).mean(axis=1) - half_spread)
+    return _crps_of_sorted(np.sort(scenarios, axis=1), outcome)
 
 
+@kernel
 def pit(scenarios: Floats, outcome: Floats) -> Floats:
     """(K,) the probability integral transform: the share of scenarios below the outcome.
 
     A scenario that equals the outcome counts as half. The true law gives uniform values.
     """
-    return np.asarray((1 + np.sign(outcome[:, None] - scenarios).mean(axis=1)) / 2)
+    shares = np.empty(len(outcome))
+    for series, observed in enumerate(outcome):
+        below = 0
+        equal = 0
+        for i in range(scenarios.shape[1]):
+            below += scenarios[series, i] < observed
+            equal += scenarios[series, i] == observed
+        shares[series] = (below + equal / 2) / scenarios.shape[1]
+    return shares
 
 
 def energy_score(
@@ -65,6 +69,22 @@ def variogram_score(scenarios: Floats, outcome: Floats, weights: Floats) -> floa
         scenarios, outcome, weights: (D, M), (D,) and (D, D).
     """
     return _variogram(np.ascontiguousarray(scenarios), outcome, weights)
+
+
+@kernel
+def _crps_of_sorted(scenarios: Floats, outcome: Floats) -> Floats:
+    """In sorted order, the sum over all pairs is a weighted sum of the values."""
+    count = scenarios.shape[1]
+    scores = np.empty(len(outcome))
+    for series, observed in enumerate(outcome):
+        distance = 0.0
+        spread = 0.0
+        for rank in range(count):
+            error = scenarios[series, rank] - observed
+            distance += abs(error)
+            spread += error * (2 * rank + 1 - count)
+        scores[series] = distance / count - spread / count**2
+    return scores
 
 
 @kernel

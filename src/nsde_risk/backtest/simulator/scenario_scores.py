@@ -12,7 +12,7 @@ from nsde_risk.backtest.simulator.shape import RETURN, SERIES, outline, surface_
 from nsde_risk.engines.incomplete import complete
 from nsde_risk.engines.protocols import Scenarios
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.numerics.arrays import Floats
+from nsde_risk.numerics.arrays import Bools, Floats, kernel
 from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.regrid import regrid
@@ -28,6 +28,8 @@ SCORES = {
 OUTCOMES = ("log_return", "vol_change_rms")
 """What happened, by which two runs can be seen to have faced the same market on the same nodes."""
 
+_ORDINAL_OF_1970 = 719_163
+"""Makes the number of any date positive, as a seed must be."""
 _SCALE_DAYS = 250
 _LEAST_SCALE = 1e-4
 """For a return or a volatility that has not moved in ``_SCALE_DAYS``."""
@@ -52,6 +54,11 @@ class ScenarioScorer:
         self._energy_weights = np.append(1.0, np.full(nodes, 1 / math.sqrt(nodes)))
         self._outline = np.append(0, 1 + outline(history.lattice))
         self._pair_weights = _pair_weights(len(self._outline))
+        # Each series is a linear function of the coordinates, so one product gives them all.
+        units = np.eye(1 + nodes)
+        series = {RETURN: units[0], **surface_shape(history.lattice, units[:, 1:])}
+        self._series = list(series)
+        self._to_series = np.array(list(series.values()))
 
     def add(
         self,
@@ -67,16 +74,18 @@ class ScenarioScorer:
         """
         history = self._history
         date = history.dates[day]
-        today = np.append(0.0, history.vols[day])
+        today = history.vols[day]
         daily_scale = _daily_scale(known)
         for horizon, end in later.items():
             drawn = complete(scenarios[horizon])
-            moves = np.vstack([drawn.log_return, lattice_vols(drawn, history.lattice)])
-            moves -= today[:, None]
-            outcome = np.append(history.log_return(day, end), history.vols[end]) - today
+            moves = np.empty((1 + len(today), len(drawn.log_return)))
+            moves[0] = drawn.log_return
+            np.subtract(lattice_vols(drawn, history.lattice), today[:, None], out=moves[1:])
+            vol_change = history.vols[end] - today
+            outcome = np.concatenate([[history.log_return(day, end)], vol_change])
             row = self._marginal_scores(moves, outcome)
             row |= self._joint_scores(moves, outcome, daily_scale * math.sqrt(horizon), date)
-            sizes = outcome[0], math.sqrt(np.mean(outcome[1:] ** 2))
+            sizes = outcome[0], math.sqrt(vol_change @ vol_change / len(today))
             row.update(zip(OUTCOMES, sizes, strict=True))
             self._rows.append({"horizon": horizon, "date": date, **row})
 
@@ -87,15 +96,12 @@ class ScenarioScorer:
         return table[[name for name in columns if name in table]]
 
     def _marginal_scores(self, moves: Floats, outcome: Floats) -> dict[str, float]:
-        lattice = self._history.lattice
-        drawn = {RETURN: moves[0], **surface_shape(lattice, moves[1:].T)}
-        observed = {RETURN: outcome[0], **surface_shape(lattice, outcome[1:])}
-        drawn_rows = np.array(list(drawn.values()))
-        observed_values = np.array(list(observed.values()))
-        crps = rules.crps(drawn_rows, observed_values)
-        pit = rules.pit(drawn_rows, observed_values)
+        drawn = self._to_series @ moves
+        observed = self._to_series @ outcome
+        crps = rules.crps(drawn, observed).tolist()
+        pit = rules.pit(drawn, observed).tolist()
         scores = {}
-        for row, series in enumerate(drawn):
+        for row, series in enumerate(self._series):
             scores[f"crps_{series}"] = crps[row]
             scores[f"pit_{series}"] = pit[row]
         return scores
@@ -111,7 +117,7 @@ class ScenarioScorer:
         weights = self._energy_weights / scale
         moves *= weights[:, None]
         # Each date pairs the scenarios anew, so that the error of sampling pairs averages out.
-        rng = np.random.default_rng(pd.Timestamp(date).toordinal())
+        rng = np.random.default_rng(int(date.astype(np.int64)) + _ORDINAL_OF_1970)
         return {ENERGY: rules.energy_score(moves, outcome * weights, rng), VARIOGRAM: variogram}
 
 
@@ -120,8 +126,7 @@ def lattice_vols(scenarios: Scenarios, lattice: Lattice) -> Floats:
     surfaces = scenarios.surfaces
     if surfaces is None:
         return _vols_from_calls(scenarios, lattice)
-    own = surfaces.lattice
-    if np.array_equal(own.days, lattice.days) and np.array_equal(own.m, lattice.m):
+    if surfaces.lattice is lattice:
         return surfaces.vols
     return surfaces.volatility(lattice.tau, lattice.m)
 
@@ -139,10 +144,18 @@ def _vols_from_calls(scenarios: Scenarios, lattice: Lattice) -> Floats:
 def _daily_scale(known: SurfaceHistory) -> Floats:
     """(1 + N,) the root mean square of recent daily returns, and of changes of volatility."""
     recent = known[-_SCALE_DAYS - 1 :]
-    levels = np.column_stack([np.log(recent.spot), recent.vols])
-    changes = np.diff(levels, axis=0)[recent.is_move]
-    mean_square = np.square(changes).sum(axis=0) / max(len(changes), 1)
-    return np.asarray(np.maximum(np.sqrt(mean_square), _LEAST_SCALE))
+    scale = _root_mean_square_moves(recent.spot, recent.vols, recent.is_move)
+    return np.maximum(scale, _LEAST_SCALE)
+
+
+@kernel
+def _root_mean_square_moves(spot: Floats, vols: Floats, is_move: Bools) -> Floats:
+    squares = np.zeros(1 + vols.shape[1])
+    for day in np.flatnonzero(is_move):
+        squares[0] += math.log(spot[day + 1] / spot[day]) ** 2
+        for node in range(vols.shape[1]):
+            squares[1 + node] += (vols[day + 1, node] - vols[day, node]) ** 2
+    return np.sqrt(squares / max(is_move.sum(), 1))
 
 
 def _pair_weights(size: int) -> Floats:

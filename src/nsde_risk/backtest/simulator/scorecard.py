@@ -14,6 +14,7 @@ from nsde_risk.backtest.simulator.stylised_facts import COMPONENTS, Stretch, sty
 from nsde_risk.backtest.summary import Evaluation, safe_names
 from nsde_risk.engines.paths import Paths, path_vols
 from nsde_risk.market.history import SurfaceHistory
+from nsde_risk.numerics.arrays import Dates
 
 SCORECARD_TABLE = f"{SIMULATOR}_paths"
 HELD_OUT = "held-out days"
@@ -66,8 +67,8 @@ class Source:
     arbitrage: float
 
     @classmethod
-    def real(cls, history: SurfaceHistory, repaired_dates: np.ndarray) -> Self:
-        """Prepared days, of which those on ``repaired_dates`` had arbitrage on the lattice."""
+    def real(cls, history: SurfaceHistory, repaired_dates: Dates) -> Self:
+        """Prepared days, of which those on ``repaired_dates`` had arbitrage at first."""
         repaired = np.isin(history.dates, repaired_dates).mean()
         arbitrage = lattice_constraints(history.lattice).violated(history.prices.T).mean()
         return cls([Stretch.of(history)], float(repaired), float(arbitrage))
