@@ -76,7 +76,8 @@ def test_the_run_folder_and_mlflow_hold_the_same_results(cli, reference):
     assert len(run.data.tags["data.fingerprint"]) == 32
     assert ("mlflow.source.git.commit" in run.data.tags) == (ROOT / ".git").exists()
     artifacts = {item.path for item in client.list_artifacts(run.info.run_id)}
-    assert artifacts == {"metrics.json", "settings.yaml", "forecasts.parquet", "tables", "model"}
+    files = {"metrics.json", "settings.yaml", "forecasts.parquet", "tables.txt"}
+    assert artifacts == {*files, "tables", "model"}
     assert reference.metrics["sparsity/factors"] == pytest.approx(0.5, abs=0.01)
     assert list(reference.forecasts) == [
         *("date", "underlying", "engine", "horizon", "level", "portfolio", "family", "side"),
