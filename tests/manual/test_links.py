@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+import nsde_risk
 from tests.app.helpers import ROOT
 
 DOCS = ROOT / "docs"
@@ -33,7 +34,9 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_links_and_anchors_resolve(page):
     for file, anchor in links(page):
         assert file.exists() and file.is_relative_to(ROOT), file
@@ -43,6 +46,11 @@ def test_links_and_anchors_resolve(page):
 def test_the_index_lists_every_page():
     index = DOCS / "README.md"
     assert set(PAGES[1:]) - {index} <= {file for file, _ in links(index)}
+
+
+def test_the_api_reference_lists_every_public_name():
+    listed = re.findall(r"^- \[`(\w+)`\]", prose(DOCS / "reference" / "api.md"), re.MULTILINE)
+    assert set(nsde_risk.__all__) <= set(listed)
 
 
 def test_every_picture_is_shown():
