@@ -42,6 +42,11 @@ def test_other_data_or_test_windows_draw_a_warning_and_are_never_averaged(caplog
     assert "different data" in caplog.text and "2018; 2019" in caplog.text
 
 
+def test_the_same_quotes_by_another_path_are_the_same_configuration():
+    runs = [result(0, **{"dataset.paths": "[a.csv]"}), result(1, **{"dataset.paths": "[/d/a.csv]"})]
+    assert line_up(runs).numbers().seeds.tolist() == [2]
+
+
 def test_metrics_are_chosen_by_pattern():
     table = line_up([result()], ["var99/coverage_mean"]).numbers()
     assert table.horizon.tolist() == ["1", "10"] and "factors/mape" not in table

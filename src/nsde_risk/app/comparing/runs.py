@@ -49,10 +49,11 @@ def group_runs(results: Iterable[Result]) -> list[list[Result]]:
     """The seeds of each configuration, from runs given oldest first."""
     groups: dict[tuple[tuple[str, str], ...], dict[str | None, Result]] = {}
     for result in results:
+        identity = identity_of(result)
+        identity.pop("dataset.paths", None)  # the same quotes may be reached by another path
         # A rerun replaces its earlier self: counted twice, it would shrink the spread.
-        groups.setdefault(tuple(identity_of(result).items()), {})[result.params.get("seed")] = (
-            result
-        )
+        by_seed = groups.setdefault(tuple(identity.items()), {})
+        by_seed[result.params.get("seed")] = result
     return [list(by_seed.values()) for by_seed in groups.values()]
 
 
