@@ -20,14 +20,14 @@ from nsde_risk.market.prepare.histories import prepare_market
 from nsde_risk.pricing.black import call_delta
 from nsde_risk.risk.measures import value_at_risk
 from nsde_risk.valuation.contracts import Contracts, Kind
-from nsde_risk.valuation.listed import repricing
+from nsde_risk.valuation.listed import own_vols
 from nsde_risk.valuation.listed.marks import later_prices, mark
 from nsde_risk.valuation.listed.replay import PastMoves
 from nsde_risk.valuation.quoted import QuotedValuation
 
 _FIRST_SEEN = 91
 _DEVIATIONS = np.array([-1.5, -0.75, 0.0, 0.75])
-_POWERS = (0.0, repricing.EXPIRY_POWER)
+_POWERS = (0.0, own_vols.EXPIRY_POWER)
 
 
 def outcomes(
@@ -54,7 +54,7 @@ def outcomes(
         valuer = QuotedValuation(contracts, known, marks.price).under(scenarios, horizon, past)
         elapsed = int((whole.dates[later[t]] - whole.dates[t]).astype(int))
         for power in _POWERS:
-            with patch.object(repricing, "EXPIRY_POWER", power):
+            with patch.object(own_vols, "EXPIRY_POWER", power):
                 pnl = valuer.pnl(scenarios, elapsed) - np.outer(
                     hedge, np.expm1(scenarios.log_return)
                 )

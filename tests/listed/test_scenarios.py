@@ -11,7 +11,7 @@ from nsde_risk.market.prepare.histories import project_market
 from nsde_risk.pricing import black as normalised
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.valuation.contracts import Contracts, Kind
-from nsde_risk.valuation.listed import repricing
+from nsde_risk.valuation.listed import own_vols
 from nsde_risk.valuation.listed.marks import mark
 from nsde_risk.valuation.listed.replay import PastMoves
 from nsde_risk.valuation.quoted import QuotedValuation
@@ -172,7 +172,7 @@ def test_volatilities_near_the_lattices_edge_follow_the_formula(days):
     # If the surface stays as it is, the formula is the day's smile at the option's new place.
     still = Surfaces(lattice, np.repeat(today.vols, len(returns), axis=1))
     smile = history.market(-1).smile
-    found = repricing._volatilities(marks, smile, today, still, returns, marks.days, marks.m)
+    found = own_vols.scenario_vols(marks, smile, today, still, returns, marks.days, marks.m)
     places = (marks.m[:, None] - returns).ravel()
     exact = smile.volatility(np.full(len(places), days / 365), places).reshape(found.shape)
     np.testing.assert_allclose(found, exact, rtol=5e-4)

@@ -13,9 +13,10 @@ from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.valuation.contracts import Contracts, check_finite
 from nsde_risk.valuation.delivery import with_deliveries
 from nsde_risk.valuation.listed.events import OwnEvents
+from nsde_risk.valuation.listed.kernels import price_in_place
 from nsde_risk.valuation.listed.marks import later_prices, mark
 from nsde_risk.valuation.listed.replay import PastMoves, Replay
-from nsde_risk.valuation.listed.repricing import lattice_surfaces, price_in_place, reprice
+from nsde_risk.valuation.listed.repricing import lattice_surfaces, reprice
 from nsde_risk.valuation.protocol import MarketMoves, Realised
 
 _ALL = slice(None)

@@ -5,14 +5,14 @@ next piece can start once the curves of this one are known, while its days are s
 """
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from nsde_risk.io.contracts.listings import Style
-from nsde_risk.io.pieces import Work
+from nsde_risk.io.pieces import Cached, Work
 from nsde_risk.io.quotes.history import ChainPart
 from nsde_risk.market.prepare.american import split_exercise
 from nsde_risk.market.prepare.chain_days import chain_days
@@ -33,6 +33,20 @@ class _Piece:
     memory: Memory
 
 
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """Some consecutive days to repair, as a link in the chain of memories.
+
+    Attributes:
+        before: what the earlier days leave, once their job has got that far.
+        after: what these days leave for the next job.
+    """
+
+    parts: Sequence[ChainPart]
+    before: Future[Memory]
+    after: Future[Memory]
+
+
 def repaired_chains(
     parts: Sequence[ChainPart],
     surfaces: Dates,
@@ -41,69 +55,95 @@ def repaired_chains(
     findings: Findings,
     work: Work,
 ) -> tuple[list[RepairedDay], Chains]:
-    """The days in order, and each day's own quotes. The dates of ``surfaces`` are left out."""
-    # Only what bears on a day's repair, so that the other keys can change without redoing it.
+    """Return the repaired days in order, and each day's own quotes.
+
+    Args:
+        surfaces: the dates that have a surface too, whose chains are left out.
+        findings: is given all that cleaning finds.
+    """
+    # Only what bears on a day's repair is kept, so that other keys can change without redoing it.
     settings = replace(settings, lattice_days=(), lattice_deltas=(), calendar=None)
     style = Style(bool(style.american), bool(style.american and style.on_futures))
+    repairer = _Repairer(findings.underlying, surfaces, style, settings, work.cache)
 
-    def jobs() -> Iterator[tuple[Sequence[ChainPart], Future[Memory], Future[Memory]]]:
-        before = Future[Memory]()
-        before.set_result(Memory(Earlier))
-        keys = [(findings.underlying, part.dates, part.rows) for part in parts]
-        for piece in work.cut([part.rows for part in parts], keys):
-            yield parts[piece], before, (before := Future[Memory]())
-
-    def prepared(job: tuple[Sequence[ChainPart], Future[Memory], Future[Memory]]) -> _Piece:
-        own, before, after = job
-        try:
-            twice = surfaces[(surfaces >= own[0].dates[0]) & (surfaces <= own[-1].dates[-1])]
-            given = findings.underlying, twice, style, settings, before.result()
-            key = [(part.content, part.listed) for part in own], *given
-            piece = work.cache(
-                "repaired days", key, lambda: _prepare(own, *given, after.set_result)
-            )
-        except BaseException as error:
-            if not after.done():
-                after.set_exception(error)
-            raise
-        if not after.done():
-            after.set_result(piece.memory)
-        return piece
-
-    days, chains = list[RepairedDay](), Chains()
-    zeros: dict[str, int] = {}
-    for piece in ordered_map(prepared, jobs(), work.threads):
+    days: list[RepairedDay] = []
+    chains = Chains()
+    found: list[Finding] = []
+    jobs = _jobs(parts, findings.underlying, work)
+    for piece in ordered_map(repairer.run, jobs, work.threads):
         days += piece.days
         chains |= piece.chains
-        for row in piece.findings:
-            # The days that have no curve at all come first, and count as one finding.
-            at = zeros.setdefault(row.check, len(findings.rows)) if row.is_zero_curve else None
-            if at is None or at == len(findings.rows):
-                findings.rows.append(row)
-            else:
-                findings.rows[at] = findings.rows[at]._replace(
-                    size=findings.rows[at].size + row.size
-                )
+        found += piece.findings
+    findings.rows.extend(_with_zero_curves_joined(found))
     return days, chains
 
 
-def _prepare(
-    parts: Sequence[ChainPart],
-    name: str,
-    surfaces: Dates,
-    style: Style,
-    settings: PrepareSettings,
-    memory: Memory,
-    hand_on: Callable[[Memory], None],
-) -> _Piece:
-    findings, memory = Findings(name), copy.deepcopy(memory)
-    chain = pd.concat([part.load() for part in parts], ignore_index=True)
-    twice = chain.date.isin(surfaces.astype("datetime64[s]"))
-    chain = findings.drop(chain, twice, "repeated_key", "the day has a surface too")
-    european = chain
-    if style.american:
-        chain, european = split_exercise(chain, name, style, memory)
-    chains, faults = judged_chains(chain, name, style, memory["listed"])
-    days = chain_days(european.assign(fault=faults), settings, findings, memory["lattice"])
-    hand_on(memory)
-    return _Piece([repair_day(day) for day in days], chains, findings.rows, memory)
+def _jobs(parts: Sequence[ChainPart], underlying: str, work: Work) -> Iterator[_Job]:
+    before: Future[Memory] = Future()
+    before.set_result(Memory(Earlier))
+    keys = [(underlying, part.dates, part.rows) for part in parts]
+    for piece in work.cut([part.rows for part in parts], keys):
+        after: Future[Memory] = Future()
+        yield _Job(parts[piece], before, after)
+        before = after
+
+
+def _with_zero_curves_joined(findings: Sequence[Finding]) -> list[Finding]:
+    """Count the days that have no curve at all as one finding, whichever pieces they lie in."""
+    joined: list[Finding] = []
+    place_of_check: dict[str, int] = {}
+    for finding in findings:
+        if finding.is_zero_curve and finding.check in place_of_check:
+            place = place_of_check[finding.check]
+            joined[place] = joined[place]._replace(size=joined[place].size + finding.size)
+            continue
+        if finding.is_zero_curve:
+            place_of_check[finding.check] = len(joined)
+        joined.append(finding)
+    return joined
+
+
+@dataclass(frozen=True, eq=False)
+class _Repairer:
+    """What all of one underlying's pieces share."""
+
+    underlying: str
+    surfaces: Dates
+    style: Style
+    settings: PrepareSettings
+    cache: Cached
+
+    def run(self, job: _Job) -> _Piece:
+        """Repair a piece or take it from the cache. Either way, the next job gets its memory."""
+        try:
+            piece = self._cached(job)
+        except BaseException as error:
+            if not job.after.done():  # or the next job would wait for ever
+                job.after.set_exception(error)
+            raise
+        if not job.after.done():
+            job.after.set_result(piece.memory)
+        return piece
+
+    def _cached(self, job: _Job) -> _Piece:
+        first_day = job.parts[0].dates[0]
+        last_day = job.parts[-1].dates[-1]
+        surfaces = self.surfaces[(self.surfaces >= first_day) & (self.surfaces <= last_day)]
+        contents = [(part.content, part.listed) for part in job.parts]
+        key = (contents, self.underlying, surfaces, self.style, self.settings, job.before.result())
+        return self.cache("repaired days", key, lambda: self._repaired(job))
+
+    def _repaired(self, job: _Job) -> _Piece:
+        findings = Findings(self.underlying)
+        memory = copy.deepcopy(job.before.result())
+        chain = pd.concat([part.load() for part in job.parts], ignore_index=True)
+        has_surface = chain.date.isin(self.surfaces.astype("datetime64[s]"))
+        chain = findings.drop(chain, has_surface, "repeated_key", "the day has a surface too")
+        european = chain
+        if self.style.american:
+            chain, european = split_exercise(chain, self.underlying, self.style, memory)
+        chains, faults = judged_chains(chain, self.underlying, self.style, memory["listed"])
+        days = chain_days(european.assign(fault=faults), self.settings, findings, memory["lattice"])
+        # The curves are known, so the next piece can start while these days are repaired.
+        job.after.set_result(memory)
+        return _Piece([repair_day(day) for day in days], chains, findings.rows, memory)
