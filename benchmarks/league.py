@@ -76,7 +76,7 @@ def find_runs(out: Path) -> dict[tuple[int, float], Runs]:
         for case in recorded_cases(file):
             name = case.engine
             if name in ("nsde", "nsde_filtered"):
-                name = keys.get("step") or keys.get("experiment") or name
+                name = keys.get("experiment") or keys.get("step") or name
             seeds = found[case.horizon, case.level][name][keys["dataset"]]
             seeds[keys["seed"]] = file.parent, case
     return found

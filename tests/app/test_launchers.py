@@ -121,7 +121,12 @@ def test_a_killed_job_stops_no_other_and_fails_the_parent_run(cli):
 
 
 def test_ctrl_c_ends_the_ui_without_a_traceback(home, reference):
-    ui = Server(home, log_name="interrupted.log")
+    # A test run in the background ignores Ctrl-C, and its children would inherit that.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        ui = Server(home, log_name="interrupted.log")
+    finally:
+        signal.signal(signal.SIGINT, handler)
     try:
         os.killpg(ui.process.pid, signal.SIGINT)
         assert ui.process.wait(60) == 130

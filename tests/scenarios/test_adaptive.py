@@ -59,7 +59,7 @@ def test_a_path_carries_activity_forward_as_history_does():
 
 def test_with_every_part_off_it_replays_history_scaled_by_implied_volatility():
     market = history()
-    day = scenarios(market, window=500, count=500, **PLAIN)[1]
+    day = scenarios(market, window=500, count=500, closures="none", **PLAIN)[1]
     atm = np.exp(np.log(market.vols) @ atm_weights(market.lattice))
     returns = (np.diff(np.log(market.spot)) * atm[-1] / atm[:-1])[-500:]
     np.testing.assert_allclose(day.log_return, returns[day.origins], atol=1e-12)
@@ -123,7 +123,8 @@ def test_a_fall_raises_risk_more_than_a_rise():
     def spread(move):
         spot = history().spot.copy()
         spot[-1] = spot[-2] * np.exp(move)
-        return np.quantile(np.abs(scenarios(replace(history(), spot=spot))[1].log_return), 0.9)
+        day = scenarios(replace(history(), spot=spot), closures="none")[1]
+        return np.quantile(np.abs(day.log_return), 0.9)
 
     assert spread(-0.05) > 1.1 * spread(0.05) > 1.1 * spread(0.0)
 

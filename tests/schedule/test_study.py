@@ -1,20 +1,15 @@
 """Events and closures through a whole study: no look-ahead, and one answer from every door."""
 
-from dataclasses import replace
 from functools import cache
 
 import pandas as pd
 import pytest
 
 import nsde_risk as nr
-from nsde_risk.market.synthetic import synthetic_events, synthetic_surfaces
-from tests.schedule.markets import EARNINGS
 
 pytestmark = pytest.mark.slow
 
-MARKET = replace(
-    EARNINGS, start="2017-09-01", end="2019-01-25", underlyings=("SYN1",), closures=True
-)
+MARKET = {"small": True, "start": "2017-09-01", "end": "2019-01-25", "days": (30, 60, 91)}
 EVE = "2019-01-16"
 ENGINES = ["nsde_adaptive", "nsde_filtered"]
 BOOK = pd.DataFrame({"type": ["call", "put"], "quantity": 1}).assign(
@@ -24,12 +19,12 @@ BOOK = pd.DataFrame({"type": ["call", "put"], "quantity": 1}).assign(
 
 @cache
 def backtest(is_changed=False):
-    market = synthetic_surfaces(MARKET)
+    market = nr.synthetic_market(**MARKET, underlyings=["SYN1"], earnings=True, closures=True)
     if is_changed:
         market.loc[market.date > EVE, ["spot", "iv"]] *= [0.93, 1.2]
     spot = market.spot[market.date == EVE].iloc[0]
     book = BOOK.assign(strike=round(spot))
-    events = synthetic_events(MARKET).assign(time="after_close")
+    events = pd.DataFrame(market.attrs["events"])
     result = nr.run_backtest(
         market,
         "2019-01-11",

@@ -8,7 +8,13 @@ from nsde_risk.api.arguments import Keys, names_checked
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.io.tables.sources import Source
 from nsde_risk.market.repair import RepairResult, repair_quotes
-from nsde_risk.market.synthetic import SMALL, ChainSettings, SyntheticSettings, synthetic_quotes
+from nsde_risk.market.synthetic import (
+    SMALL,
+    ChainSettings,
+    SyntheticSettings,
+    synthetic_events,
+    synthetic_quotes,
+)
 from nsde_risk.validation import updated
 
 
@@ -26,6 +32,8 @@ def synthetic_market(
     strike_step: float | None = None,
     tick: float | None = None,
     faults: float | None = None,
+    earnings: bool | None = None,
+    closures: bool | None = None,
 ) -> pd.DataFrame:
     """Made-up quotes from a known law: the surfaces of the data set ``synthetic``.
 
@@ -37,6 +45,9 @@ def synthetic_market(
         days, deltas: calendar days to each expiry, and the call deltas quoted at each.
         strike_step, tick: the spacing of a chain's strikes and prices, in index points.
         faults: the share of a chain's quotes that are spoilt, as real ones are.
+        earnings: give each index news every quarter. The result's ``attrs["events"]`` then holds
+            the columns of its calendar, from which ``pandas.DataFrame`` makes ``events``.
+        closures: close the market for a week each October, and let closed days add variance.
 
     Returns:
         A row for each date, underlying, expiry and delta or strike.
@@ -54,6 +65,10 @@ def synthetic_market(
     (chosen,) = updated([usual], settings, "dataset")
     quotes = synthetic_quotes(chosen)
     quotes.attrs["synthetic"] = True
+    events = synthetic_events(chosen)
+    if events is not None:
+        calendar = events[["date", "underlying"]].astype(str).assign(time="after_close")
+        quotes.attrs["events"] = calendar.to_dict("list")
     return quotes
 
 
