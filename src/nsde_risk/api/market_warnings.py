@@ -27,8 +27,11 @@ _ANY_DAY = {
     "dataset.drop_spikes is false",
     ("impossible_volatility", "dropped"): "impossible volatilities are left out",
     ("split", "not a daily move"): "a split is not counted as a return",
-    ("jump", "kept"): "a jump counts as a real move; if it is a bad print, correct the market",
 }
+_JUMP = (
+    "a jump counts as a real move; if it came with earnings or other news, give its date in "
+    "events, and otherwise check the market"
+)
 _NEWS = (
     "volatility collapsed, as it does after earnings or other news, and that counts as an ordinary "
     "day's move; give the dates of such news in events"
@@ -55,6 +58,9 @@ def quality_warnings(quality: pd.DataFrame, history: SurfaceHistory) -> Iterator
         if (text := _ANY_DAY.get((check, action))) is None:
             if action == "day dropped" and check in _RECENT:
                 rows, text = rows[rows["date"] >= since], "a recent day has too few quotes to use"
+            elif check == "jump":
+                # Only a jump that no later day has confirmed is likely to be a false one.
+                text = _JUMP + (" for a bad print" if (rows["date"] == today).any() else "")
             elif check == "news":
                 rows = rows[rows["date"] >= since]
                 text = _NEWS + (_UNCONFIRMED if (rows["date"] == today).any() else "")

@@ -12,6 +12,8 @@ from nsde_risk.study.plan import Plan
 
 logger = logging.getLogger(__name__)
 
+_MOST_OF_A_WEEK = 4
+
 
 def tested_calendar(plan: Plan) -> pd.DataFrame:
     """List the events and the closures that lie within some forecast's horizon."""
@@ -34,6 +36,8 @@ def warn_of_missing_events(market: Market) -> None:
 def warn_of_overlooked_days(plan: Plan) -> None:
     """Warn of the engines that take the test's events or long closures for ordinary days."""
     calendar = tested_calendar(plan)
+    # Nearly every test holds a Christmas, which is not worth a warning.
+    calendar = calendar[(calendar["kind"] == "event") | (calendar["holidays"] >= _MOST_OF_A_WEEK)]
     engines_by_missed: dict[str, list[str]] = {}
     for name, spec in plan.engines.items():
         missed = overlooked(calendar, spec.build())
