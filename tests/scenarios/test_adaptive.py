@@ -120,13 +120,15 @@ def test_scenarios_are_free_of_arbitrage_even_after_wild_data():
 
 
 def test_a_fall_raises_risk_more_than_a_rise():
-    def spread(move):
+    def spread(move, network_weight=0):
         spot = history().spot.copy()
         spot[-1] = spot[-2] * np.exp(move)
-        day = scenarios(replace(history(), spot=spot), closures="none")[1]
+        day = scenarios(replace(history(), spot=spot), network_weight=network_weight)[1]
         return np.quantile(np.abs(day.log_return), 0.9)
 
-    assert spread(-0.05) > 1.1 * spread(0.05) > 1.1 * spread(0.0)
+    assert spread(-0.05) > 1.1 * spread(0.05) > 1.2 * spread(0.0)
+    # The networks have learnt that calm follows a rise, and take back the filters' response to it.
+    assert spread(-0.05, 1) > 1.1 * max(spread(0.05, 1), spread(0.0, 1))
 
 
 def test_feedback_skews_longer_horizons_and_leaves_one_day_alone():
