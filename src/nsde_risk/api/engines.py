@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterator, Mapping
 
-from nsde_risk.api.market import training_days
 from nsde_risk.api.market_warnings import some_names
 from nsde_risk.engines.learners import TrainedEngine
 from nsde_risk.engines.protocols import Engine
+from nsde_risk.errors import InputError
 from nsde_risk.market.history import MIN_HISTORY_DAYS, MIN_TRAINING_DAYS, SurfaceHistory
 from nsde_risk.risk.measures import least_scenarios
 from nsde_risk.risk.uncertainty import breach_rate_interval
@@ -27,7 +27,7 @@ def fitted_engine(
     is_trained = history.underlying in saved.trained_on
     has_days = is_trained and len(saved.training(history)) >= MIN_TRAINING_DAYS
     if engine.learned and (has_days or engine.underlyings is not None):
-        days = training_days(saved, history)
+        days = _training_days(saved, history)
     return engine.fitted(days.rolled(), scenarios, seed)
 
 
@@ -67,3 +67,15 @@ def length_warnings(
 
 def _paths(history: SurfaceHistory, horizon: int) -> int:
     return max(int(history.is_move.sum()) - horizon + 1, 0)
+
+
+def _training_days(saved: SavedModel, history: SurfaceHistory) -> SurfaceHistory:
+    """The days from which a neural engine takes its residuals."""
+    days = saved.training(history)
+    if len(days) < MIN_TRAINING_DAYS:
+        raise InputError(
+            f"{history.underlying} has {len(days)} days up to the end of training "
+            f"({saved.train_end}) that any other underlyings here have too, and "
+            f"{MIN_TRAINING_DAYS} are needed. Take it on its own, or train on a longer history."
+        )
+    return days

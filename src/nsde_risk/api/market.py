@@ -18,6 +18,7 @@ from nsde_risk.api.market_warnings import (
     repair_warnings,
     some_names,
 )
+from nsde_risk.api.saved_history import continued, on_calendar
 from nsde_risk.errors import InputError
 from nsde_risk.io.contracts.listings import Style, usual_style, with_held
 from nsde_risk.io.events import read_events
@@ -27,9 +28,9 @@ from nsde_risk.io.quotes.prices import read_market
 from nsde_risk.io.quotes.schema import QUALITY_COLUMNS, typed
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.io.tables.sources import Source
-from nsde_risk.market.calendars import Calendar, calendar_name, choose_calendar
+from nsde_risk.market.calendars import calendar_name
 from nsde_risk.market.events import Events
-from nsde_risk.market.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days, shared_dates
+from nsde_risk.market.history import SurfaceHistory, on_shared_days, shared_dates
 from nsde_risk.market.prepare.bad_days import note_gaps, screen
 from nsde_risk.market.prepare.findings import Findings, quality_table, repaired_days
 from nsde_risk.market.prepare.histories import prepare_market, project_market
@@ -55,11 +56,8 @@ _ONE_INPUT_ONLY = (
 )
 """Read settings that described the training files, and say nothing about a later one."""
 _LATTICE_KEYS = ("lattice_days", "lattice_deltas")
-_VOL_RANGE = 5.0
-_LARGE_RETURN = 0.2
 _SCREENED_DAYS = 1250
 """As far back as the engines' windows reach."""
-_SPARSE = 0.1
 _cache: ContextVar[Cached] = ContextVar("cache", default=uncached)
 
 
@@ -350,14 +348,14 @@ class MarketData:
         if quotes is None:
             if self._source is not None:
                 warnings.append(f"The market has no quotes of {name}: the saved ones are used.")
-            history = _on_calendar(saved, name, self._calendar)
+            history = on_calendar(saved, name, self._calendar)
             return _Prepared(history.styled(style), no_findings, warnings)
 
         quotes = replace(quotes, styles={name: style})
         if name in saved.histories:
-            stored = _on_calendar(saved, name, self._calendar)
+            stored = on_calendar(saved, name, self._calendar)
             market = project_market(quotes, stored.lattice, self._prepare, self._work)
-            history = _join(stored, market.histories[name], warnings)
+            history = continued(stored, market.histories[name], warnings)
             usual = saved.training(saved.histories[name])
         else:
             # The lattice is its own, and no day after the valuation may shape it.
@@ -441,72 +439,6 @@ def _style(
     has_chains = bool(quotes and any(part.underlying == name for part in quotes.chains))
     has_chains |= history is not None and bool(history.listed.any())
     return with_held(reduce(Style.otherwise, known), held.get(name, Style()), name, has_chains)
-
-
-def _on_calendar(saved: SavedModel, name: str, chosen: str | None) -> SurfaceHistory:
-    history = saved.histories[name]
-    if chosen is None and history.calendar is not None:
-        return history
-    calendar = choose_calendar(name, saved.training(history).dates, chosen)
-    sessions = calendar.sessions(history.dates)
-    # A model of format 1 was trained on every step as a daily move. A few longer ones do no harm.
-    if chosen is None and (np.diff(sessions) > 1).sum() < _SPARSE * len(history):
-        sessions = history.session_numbers
-    return replace(history, calendar=calendar, sessions=sessions)
-
-
-def training_days(saved: SavedModel, history: SurfaceHistory) -> SurfaceHistory:
-    """The days from which a neural engine takes its residuals."""
-    days = saved.training(history)
-    if len(days) < MIN_TRAINING_DAYS:
-        raise InputError(
-            f"{history.underlying} has {len(days)} days up to the end of training "
-            f"({saved.train_end}) that any other underlyings here have too, and "
-            f"{MIN_TRAINING_DAYS} are needed. Take it on its own, or train on a longer history."
-        )
-    return days
-
-
-def _join(stored: SurfaceHistory, given: SurfaceHistory, warnings: list[str]) -> SurfaceHistory:
-    """The stored days before the first given one, and then the given ones."""
-    name, first = given.underlying, given.dates[0]
-    _check_units(stored, given)
-    before = stored[stored.dates < first]
-    arrays: dict = {
-        key: np.concatenate([getattr(before, key), getattr(given, key)])
-        for key in ("dates", "spot", "prices", "vols", "carry", "rate")
-    }
-    calendar, last = stored.calendar or Calendar(), before.session_numbers[-1:]
-    later = calendar.sessions(np.append(before.dates[-1:], given.dates))[len(last) :] + last.sum()
-    markets = np.full(len(before), None) if before.markets is None else before.markets
-    joined = replace(
-        given,
-        **arrays,
-        calendar=calendar,
-        rolls=None,
-        sessions=np.append(before.session_numbers, later),
-        markets=np.append(markets, np.asarray(given.markets)),
-    )
-    if len(before) and joined.is_move[len(before) - 1]:
-        move = given.spot[0] / before.spot[-1] - 1
-        if abs(move) > _LARGE_RETURN:
-            warnings.append(
-                f"{name} moves {move:+.0%} from the saved {before.dates[-1]} to the market's "
-                f"{first}, which counts as a real return unless it is a split. Check that both "
-                "are in the same units."
-            )
-    return joined
-
-
-def _check_units(stored: SurfaceHistory, given: SurfaceHistory) -> None:
-    """A saved ``iv_unit`` that does not suit this market would scale it a hundredfold."""
-    known, level = np.median(stored.vols, axis=1), float(np.median(given.vols[-1]))
-    if not known.min() / _VOL_RANGE <= level <= known.max() * _VOL_RANGE:
-        raise InputError(
-            f"The market's volatility of {given.underlying} on {given.dates[-1]} is {level:.2%}, "
-            f"but the saved history runs from {known.min():.1%} to {known.max():.1%}. Check the "
-            "quotes, and set dataset.iv_unit to percent or fraction."
-        )
 
 
 def _valuation_day(

@@ -118,8 +118,11 @@ class Outlook:
         revaluation = valuation.revaluation(self, gaps, chosen)
         for rows, pnl in horizon_pnl(revaluation, markets, steps, self.elapsed, self.threads):
             step = int(steps[rows.start])
+            if step == self.horizon:
+                yield rows, pnl
+                continue
             expired = np.zeros(len(steps), bool)
-            expired[rows] = step < self.horizon
+            expired[rows] = True
             delivery = Delivery.of(valuation, self.history, expired)
             if delivery is not None:
                 runs = self._in_own_currency(delivery.underlying, gaps, chosen)

@@ -90,10 +90,6 @@ class LatticeValuation:
         dates = self._history.dates
         return int((dates[later] - dates[self._day]) / np.timedelta64(1, "D"))
 
-    def steps(self, later: int) -> Ints:
-        """(C,) days of the history to each contract's last close, or to day ``later`` if sooner."""
-        return self.contracts.last_closes(self._history.dates[self._day : later + 1])
-
     def alike(self, contracts: Contracts) -> "LatticeValuation":
         return LatticeValuation(contracts, self._history, self._day, self._convention)
 
@@ -106,7 +102,8 @@ class LatticeValuation:
     def realised_pnl(self, later: int) -> Floats:
         """(C,) P&L up to day ``later``. Each contract's last close is valued as one scenario."""
         curve_day = later if self._convention is Convention.MARKET else self._day
-        steps, pnl = self.steps(later), np.empty(len(self.contracts))
+        steps = self.contracts.last_closes(self._history.dates[self._day : later + 1])
+        pnl = np.empty(len(self.contracts))
         for step in np.unique(steps).tolist():
             outcome, rows = self._observed(self._day + step), steps == step
             pnl[rows] = self._change(outcome, self.elapsed(later), curve_day, rows)[:, 0]
