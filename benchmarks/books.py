@@ -17,7 +17,7 @@ from nsde_risk.pricing.surface import Surfaces, otm_call
 from nsde_risk.risk.books.aggregation import book_pnl
 from nsde_risk.risk.books.exposure import QuotedExposure
 from nsde_risk.risk.books.holdings import holdings
-from nsde_risk.risk.outlook import Outlook
+from nsde_risk.risk.scenario_set import ScenarioSet
 
 _CONTRACTS, _SCENARIOS = 25_000, 5000
 _CELLS = _CONTRACTS * _SCENARIOS
@@ -27,8 +27,8 @@ _BARE_ROWS, _BARE_REPEATS = 8, 250
 
 def _exposure(work: Workload, contracts: int) -> QuotedExposure:
     book = random_book(work.history, contracts).assign(underlying="SYN1", multiplier=1)
-    outlook = Outlook(work.history, work.fitted(AdaptiveSde(), _SCENARIOS), 1)
-    return QuotedExposure(holdings(read_book(book), "SYN1"), outlook)
+    scenario_set = ScenarioSet(work.history, work.fitted(AdaptiveSde(), _SCENARIOS), 1)
+    return QuotedExposure(holdings(read_book(book), "SYN1"), scenario_set)
 
 
 def _revaluation(work: Workload) -> tuple[Callable[[], object], int]:
@@ -76,7 +76,7 @@ def book_vs_compiled_black(work: Workload, rounds: int) -> Comparison:
 def book_vs_quantlib(work: Workload, rounds: int) -> Comparison:
     """QuantLib's options are built beforehand, and each scenario's surface is handed to it."""
     exposure, history, count = _exposure(work, 1000), work.history, 20
-    held, outlook, spot = exposure.held, exposure.outlook, float(history.spot[-1])
+    held, scenario_set, spot = exposure.held, exposure.scenario_set, float(history.spot[-1])
     today, basis = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
     rate, carry = float(history.rate[-1, 0]), float(history.carry[-1, 0])
     curves = (
@@ -85,7 +85,7 @@ def book_vs_quantlib(work: Workload, rounds: int) -> Comparison:
     quote, surface = ql.SimpleQuote(spot), ql.RelinkableBlackVolTermStructureHandle()
     process = ql.BlackScholesMertonProcess(ql.QuoteHandle(quote), *curves, surface)
     engine, options = ql.AnalyticEuropeanEngine(process), []
-    left = (held.expiry - outlook.end).astype(int).tolist()
+    left = (held.expiry - scenario_set.end).astype(int).tolist()
     for kind, strike, days in zip(held.kind, held.strike, left, strict=True):
         payoff = ql.PlainVanillaPayoff(ql.Option.Put if kind else ql.Option.Call, strike)
         options.append(ql.VanillaOption(payoff, ql.EuropeanExercise(today + days)))
@@ -94,8 +94,8 @@ def book_vs_quantlib(work: Workload, rounds: int) -> Comparison:
     expiries, strikes = np.unique(history.lattice.days), spot * np.linspace(0.65, 1.35, 29)
     tau = np.tile(expiries / 365, len(strikes))
     m = np.log(np.repeat(strikes, len(expiries)) / spot) - carry * tau
-    moves = outlook.scenarios.log_return[:count]
-    some = Surfaces(history.lattice, outlook.scenarios.surfaces.vols[:, :count])  # type: ignore[attr-defined]
+    moves = scenario_set.scenarios.log_return[:count]
+    some = Surfaces(history.lattice, scenario_set.scenarios.surfaces.vols[:, :count])  # type: ignore[attr-defined]
     vols = some.volatility(tau, m, moves).T.reshape(count, len(strikes), -1)
     grids, dates = [ql.Matrix(grid.tolist()) for grid in vols], [today + int(d) for d in expiries]
 

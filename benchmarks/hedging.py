@@ -16,7 +16,7 @@ from nsde_risk.api.engines import fitted_engine
 from nsde_risk.market.day_chain import DayChain
 from nsde_risk.market.day_market import DayMarket
 from nsde_risk.risk.measures import expected_shortfall
-from nsde_risk.risk.outlook import Outlook
+from nsde_risk.risk.scenario_set import ScenarioSet
 from nsde_risk.risk.sensitivities import greeks
 from nsde_risk.risk.trades.programme import least_shortfall
 from nsde_risk.store.model import SavedModel
@@ -66,8 +66,8 @@ def hedged_pnl(model: SavedModel, engine_name: str, start: np.datetime64) -> np.
     for day in np.flatnonzero((history.dates >= start) & (later >= 0)):
         known = history[: day + 1].as_known()
         valuation = QuotedValuation(struck(known.market(-1)), known)
-        outlook = Outlook(known, engine, 1, past=past, end=history.dates[later[day]])
-        pnl = np.vstack([run for _, run in outlook.pnl(valuation)])
+        scenario_set = ScenarioSet(known, engine, 1, past=past, end=history.dates[later[day]])
+        pnl = np.vstack([run for _, run in scenario_set.pnl(valuation)])
         real = later_prices(valuation.marks, history, day, later[day]).price - valuation.price
         black = greeks(valuation, known)[["delta", "vega"]].to_numpy().T
         results = []

@@ -17,7 +17,7 @@ from nsde_risk.engines.nsde.moves import Moves
 from nsde_risk.engines.nsde.training import daily_moves, moves_inside
 from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.learning.lightning_trainer import fit, isolated_torch
-from nsde_risk.learning.recipe import Recipe
+from nsde_risk.learning.training_setup import TrainingSetup
 
 _SETTINGS = DynamicsSettings(epochs=40, patience=None)
 
@@ -35,7 +35,7 @@ def training_vs_bare_torch(work: Workload, rounds: int) -> Comparison:
     data = MovesData(moves, model.boundary, _SETTINGS.batch_size)
 
     def build() -> SdeModule:
-        return SdeModule(data, _SETTINGS, Recipe(), 0)
+        return SdeModule(data, _SETTINGS, TrainingSetup(), 0)
 
     def ours() -> None:
         module = build()

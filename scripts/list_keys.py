@@ -17,7 +17,7 @@ from nsde_risk.engines.nsde.factors.settings import FactorSettings
 from nsde_risk.engines.registry import built_in, engine_names
 from nsde_risk.engines.settings import AdaptiveSettings, DynamicsSettings
 from nsde_risk.io.quotes.settings import ReadSettings
-from nsde_risk.learning.recipe import Recipe, TrainerSettings
+from nsde_risk.learning.training_setup import TrainerSettings, TrainingSetup
 from nsde_risk.market.prepare.period import Period
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import ChainSettings
@@ -46,16 +46,16 @@ class Block:
 
 
 def sections() -> dict[str, list[Block]]:
-    recipe = {
+    training_setup = {
         "network": ("network._target_",),
         "activation": ("network.activation",),
         "optimizer": tuple(f"optimizer.{k}" for k in ("_target_", "betas", "eps", "weight_decay")),
         "scheduler": ("optimizer.scheduler",),
         "callbacks": ("trainer.callbacks",),
     }
-    adaptive_recipe = tuple(
+    adaptive_training_setup = tuple(
         f"dynamics.adaptive.{key}"
-        for keys in recipe.values()
+        for keys in training_setup.values()
         for key in keys
         if not key.startswith("trainer.")
     )
@@ -70,12 +70,12 @@ def sections() -> dict[str, list[Block]]:
             Block("", ModelSettings),
             Block("factors.", FactorSettings, factor_keys),
             Block("dynamics.", DynamicsSettings),
-            Block("", Recipe, recipe),
+            Block("", TrainingSetup, training_setup),
             Block("trainer.", TrainerSettings),
         ],
         "Adaptive model": [
             Block("dynamics.adaptive.", AdaptiveSettings),
-            Block("", ModelSettings, {"adaptive_recipe": adaptive_recipe}),
+            Block("", ModelSettings, {"adaptive_training_setup": adaptive_training_setup}),
         ],
         "Backtest": [
             Block("", Job, {"book": ("backtest.book",)}),

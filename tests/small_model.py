@@ -14,7 +14,7 @@ from nsde_risk.engines.nsde.training import train_dynamics
 from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.learning.context import Context
-from nsde_risk.learning.recipe import Recipe
+from nsde_risk.learning.training_setup import TrainingSetup
 from nsde_risk.market.prepare.histories import prepare_market
 from nsde_risk.market.synthetic import SMALL, synthetic_surfaces
 from nsde_risk.store.saved import SavedModel
@@ -47,10 +47,12 @@ def train(settings, histories, threads=1, **options):
     return Runner(settings, threads=threads).train(learners, histories, **options)
 
 
-def paper_fit(settings, recipe=None, **options):
+def paper_fit(settings, training_setup=None, **options):
     """The paper's ``model`` on the usual factors, with its ``losses`` and their ``summary``."""
     context = Context(**options)
-    model = train_dynamics(factors(), training(), settings, recipe or Recipe(), context)
+    model = train_dynamics(
+        factors(), training(), settings, training_setup or TrainingSetup(), context
+    )
     return SimpleNamespace(model=model, **vars(context.record()))
 
 

@@ -210,9 +210,9 @@ def test_optunas_sweeper_alone_is_a_search_too():
 
 def test_a_scheduler_can_be_given_key_by_key():
     target = "optimizer.scheduler._target_=torch.optim.lr_scheduler.StepLR"
-    assert job(target, "optimizer.scheduler.step_size=5").model.recipe.scheduler.arguments == {
-        "step_size": 5
-    }
+    assert job(
+        target, "optimizer.scheduler.step_size=5"
+    ).model.training_setup.scheduler.arguments == {"step_size": 5}
 
 
 def test_the_experiment_in_the_manual_composes_from_a_config_dir(tmp_path):

@@ -15,7 +15,7 @@ from nsde_risk.engines.nsde.secondary import Autoregression
 from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.learning.lightning_trainer import fit, isolated_torch
-from nsde_risk.learning.recipe import Recipe, TrainerSettings
+from nsde_risk.learning.training_setup import TrainerSettings, TrainingSetup
 from nsde_risk.market.history import STEP
 from tests import small_model
 
@@ -31,7 +31,7 @@ def train(settings=TINY, **options):
 def fitted(moves, boundary, settings):
     with isolated_torch():
         data = MovesData(moves, boundary, settings.batch_size)
-        module = SdeModule(data, settings, Recipe(), 0)
+        module = SdeModule(data, settings, TrainingSetup(), 0)
         fit(module, data)
     return module, data
 
@@ -143,7 +143,7 @@ def test_a_diverging_loss_names_the_remedy(rate):
 
 def test_an_unknown_accelerator_is_refused():
     with pytest.raises(InputError, match=r"trainer\.accelerator"):
-        train(recipe=Recipe(trainer=TrainerSettings("abacus")))
+        train(training_setup=TrainingSetup(trainer=TrainerSettings("abacus")))
 
 
 def test_the_autoregression_recovers_known_parameters():

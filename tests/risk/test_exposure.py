@@ -6,7 +6,7 @@ from nsde_risk.io.books.reader import read_book
 from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.holdings import holdings
 from nsde_risk.risk.measures import expected_shortfall, value_at_risk
-from nsde_risk.risk.outlook import Outlook, horizon_date
+from nsde_risk.risk.scenario_set import ScenarioSet, horizon_date
 from nsde_risk.risk.sensitivities import stress_grid
 from nsde_risk.risk.uncertainty import independent_scenarios, standard_errors
 from tests.frozen_model import book
@@ -18,7 +18,7 @@ SPOT, CARRY, RATE = HISTORY.spot[-1], HISTORY.carry[-1, 0], HISTORY.rate[-1, 0]
 
 def exposure(*rows, horizon=1):
     held = holdings(read_book(book(*(("IDX", *row) for row in rows))), "IDX")
-    return Exposure(held, Outlook(HISTORY, BlackEngine(), horizon))
+    return Exposure(held, ScenarioSet(HISTORY, BlackEngine(), horizon))
 
 
 def black_scholes(sign, strike, days, spot=SPOT, vol=0.2):

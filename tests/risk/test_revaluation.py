@@ -7,7 +7,7 @@ import pytest
 
 from nsde_risk.engines.baselines.historical import HistoricalIv
 from nsde_risk.risk import horizon
-from nsde_risk.risk.outlook import Outlook
+from nsde_risk.risk.scenario_set import ScenarioSet
 from nsde_risk.valuation.contracts import Contracts, Convention
 from nsde_risk.valuation.lattice import LatticeValuation
 from nsde_risk.valuation.listed.past_moves import lattice_moves, past_move
@@ -42,18 +42,18 @@ def test_a_scenarios_pnl_depends_on_neither_the_others_nor_the_threads(
 ):
     lattice = LatticeValuation(contracts, history, -1, Convention.MARKET)
     valuation = QuotedValuation(contracts, history) if quoted else lattice
-    outlook = Outlook(history, HistoricalIv(), 5)
-    whole = stacked(outlook.pnl(valuation))
-    assert whole.shape == (80, outlook.count) and whole.std(axis=1).max() > 10
+    scenario_set = ScenarioSet(history, HistoricalIv(), 5)
+    whole = stacked(scenario_set.pnl(valuation))
+    assert whole.shape == (80, scenario_set.count) and whole.std(axis=1).max() > 10
 
-    order = outlook.by_return
-    for chosen in order[:1], order[-1:], order[::-7], np.arange(outlook.count):
-        found = stacked(outlook.pnl(valuation, chosen=chosen))
+    order = scenario_set.by_return
+    for chosen in order[:1], order[-1:], order[::-7], np.arange(scenario_set.count):
+        found = stacked(scenario_set.pnl(valuation, chosen=chosen))
         np.testing.assert_allclose(found, whole[:, chosen], rtol=0, atol=1e-9)
 
-    monkeypatch.setattr(horizon, "_CELLS", 7 * outlook.count)
+    monkeypatch.setattr(horizon, "_CELLS", 7 * scenario_set.count)
     one, three = (
-        stacked(Outlook(history, HistoricalIv(), 5, threads=n).pnl(valuation)) for n in (1, 3)
+        stacked(ScenarioSet(history, HistoricalIv(), 5, threads=n).pnl(valuation)) for n in (1, 3)
     )
     np.testing.assert_array_equal(three, one)
     np.testing.assert_allclose(one, whole, rtol=0, atol=1e-9)

@@ -18,8 +18,8 @@ from nsde_risk.engines.schedule.days import MoveSizes
 from nsde_risk.engines.settings import AdaptiveSettings
 from nsde_risk.errors import InputError
 from nsde_risk.learning.context import Context
-from nsde_risk.learning.recipe import Recipe
 from nsde_risk.learning.rows_data import RowsData
+from nsde_risk.learning.training_setup import TrainingSetup
 from tests import small_model
 from tests.scenarios.markets import history_of
 
@@ -39,7 +39,9 @@ def weekend_market():
 
 
 def model_of(history, epochs=30, members=1, context=None, **keys):
-    learner = AdaptiveLearner(AdaptiveSettings(epochs=epochs, **keys), members, 0.5, Recipe())
+    learner = AdaptiveLearner(
+        AdaptiveSettings(epochs=epochs, **keys), members, 0.5, TrainingSetup()
+    )
     return learner.train({"TEST": history}, context or Context())
 
 
@@ -100,7 +102,7 @@ def test_the_loss_is_the_likelihood_of_the_coefficients_that_forecasts_use(likel
     data = RowsData(
         rows, np.ones(len(rows["errors"]), bool) ^ (np.arange(len(rows["errors"])) == 0), 64
     )
-    module = CorrectionModule(data, mix, adaptive, adaptive.network(Recipe(), 0.5), 0)
+    module = CorrectionModule(data, mix, adaptive, adaptive.network(TrainingSetup(), 0.5), 0)
     rows = {name: values[1:] for name, values in rows.items()}
     outputs = np.random.default_rng(0).normal(0, 0.2, (*rows["errors"].shape, OUTPUTS))
 

@@ -22,7 +22,7 @@ from nsde_risk.engines.nsde.training import moves_inside, train_dynamics
 from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.learning.context import Context
-from nsde_risk.learning.recipe import Recipe
+from nsde_risk.learning.training_setup import TrainingSetup
 from nsde_risk.market.history import STEP
 from tests import guide, small_model
 from tests.app.helpers import BOOK, TINY, Cli
@@ -112,7 +112,7 @@ def test_a_network_learns_volatility_that_only_the_path_reveals():
     settings = replace(SMALL, batch_size=64)
     fell = inputs(lambda day: day.log_return < 0)
     model = train_dynamics(
-        small_model.factors(), {"SYN1": history}, settings, Recipe(), Context(), fell
+        small_model.factors(), {"SYN1": history}, settings, TrainingSetup(), Context(), fell
     )
     learnt = model.index_volatility(history)[1:-1] * np.sqrt(STEP)
     np.testing.assert_allclose(learnt, scale[2:], rtol=0.15)

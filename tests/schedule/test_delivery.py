@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nsde_risk.io.contracts.listings import Style, usual_style
-from nsde_risk.risk.outlook import Outlook
+from nsde_risk.risk.scenario_set import ScenarioSet
 from nsde_risk.valuation.contracts import Contracts, Convention, Kind
 from nsde_risk.valuation.lattice import LatticeValuation
 from nsde_risk.valuation.quoted import QuotedValuation
@@ -29,7 +29,7 @@ def contracts(*rows, **terms):
 def pnl(held, marks, horizon=1, history=STOCK):
     known = history[: TODAY + 1]
     valuation = MARKS[marks](held, known)
-    runs = Outlook(known, BlackEngine(), horizon).pnl(valuation)
+    runs = ScenarioSet(known, BlackEngine(), horizon).pnl(valuation)
     realised = valuation.realised(history, TODAY, TODAY + horizon).change
     return np.concatenate([part for _, part in runs]), realised, valuation.price
 

@@ -19,10 +19,10 @@ from nsde_risk.engines.schedule.missing import (
 )
 from nsde_risk.errors import InputError
 from nsde_risk.io.events import read_events
-from nsde_risk.io.tables.columns import Spelling
+from nsde_risk.io.tables.columns import ParseOptions
 from nsde_risk.market.events import Events
 from nsde_risk.market.synthetic.schedule import JUMP
-from nsde_risk.risk.outlook import Outlook, check_shared
+from nsde_risk.risk.scenario_set import ScenarioSet, check_shared
 from nsde_risk.valuation.contracts import Contracts, Kind
 from nsde_risk.valuation.listed.marks import black_value
 from nsde_risk.valuation.quoted import QuotedValuation
@@ -31,7 +31,7 @@ from tests.schedule.markets import CHAINS, CLOSURES, EARNINGS, eves, filters, hi
 
 def calendar(*rows):
     frame = pd.DataFrame(rows, columns=["date", "underlying", "time"])
-    return read_events(frame, Spelling())
+    return read_events(frame, ParseOptions())
 
 
 def on_eve(name="SYN1", number=-1, days_before=0, settings=EARNINGS):
@@ -137,7 +137,7 @@ def test_own_events_are_independent_and_common_ones_keep_the_usual_dependence():
     today = np.datetime64("2019-03-12")  # a calm day
 
     def correlation(*names):
-        outlooks = []
+        scenario_sets = []
         for name, history in plain.items():
             history = history.until(today)
             if names:
@@ -145,9 +145,9 @@ def test_own_events_are_independent_and_common_ones_keep_the_usual_dependence():
                 spans = (today - history.dates).astype(int)[:, None] < history.lattice.days
                 vols = np.sqrt(history.vols**2 + spans * 0.06**2 / history.lattice.tau)
                 history = replace(history, vols=vols, events=Events.of(calendar(*rows), name))
-            outlooks.append(Outlook(history, filters(history), 1))
-        check_shared(outlooks)
-        return np.corrcoef([each.scenarios.log_return for each in outlooks])[0, 1]
+            scenario_sets.append(ScenarioSet(history, filters(history), 1))
+        check_shared(scenario_sets)
+        return np.corrcoef([each.scenarios.log_return for each in scenario_sets])[0, 1]
 
     usual = correlation()
     assert usual > 0.7
@@ -159,7 +159,7 @@ def test_names_with_different_events_still_share_their_draws():
     today = on_eve().dates[-1]
     known = [history.until(today) for history in histories(EARNINGS).values()]
     assert not np.array_equal(known[0].has_event, known[1].has_event)
-    check_shared([Outlook(history, filters(history), 1) for history in known])
+    check_shared([ScenarioSet(history, filters(history), 1) for history in known])
 
 
 def test_a_baseline_keeps_its_scenarios():
@@ -176,17 +176,17 @@ def test_each_listed_expiry_gets_its_own_share_of_the_event(days_before):
     whole = histories(CHAINS)["SYN1"]
     history = on_eve(settings=CHAINS, days_before=days_before)
     today, later = history.market(-1), whole.market(len(history))
-    outlook = Outlook(history, filters(history), 1)
-    days = today.days[today.days > outlook.elapsed]
+    scenario_set = ScenarioSet(history, filters(history), 1)
+    days = today.days[today.days > scenario_set.elapsed]
     strike = np.full(len(days), 25 * round(today.spot / 25.0))
     valuation = QuotedValuation(
         Contracts(np.full(len(days), Kind.CALL), strike, days / 365), history
     )
-    pnl = np.concatenate([part for _, part in outlook.pnl(valuation)])
-    still = np.abs(outlook.scenarios.log_return) < 0.001
+    pnl = np.concatenate([part for _, part in scenario_set.pnl(valuation)])
+    still = np.abs(scenario_set.scenarios.log_return) < 0.001
     forecast = valuation.price + pnl[:, still].mean(axis=1)
 
-    left = days - outlook.elapsed
+    left = days - scenario_set.elapsed
     forward, discount = today.aged(days, left)
     vols = later.volatility(left, np.log(strike / forward))
     true = black_value(np.full(len(days), Kind.CALL), strike, left, forward, discount, vols)

@@ -7,13 +7,13 @@ import pytest
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.contracts.names import underlying_name
-from nsde_risk.io.tables.columns import Spelling
+from nsde_risk.io.tables.columns import ParseOptions
 from nsde_risk.io.tables.sources import read_tables
 from tests.data.made_up_quotes import write
 
 
-def table(spelling=None, **columns):
-    return read_tables(pd.DataFrame(columns), list(columns), spelling)[0]
+def table(parse_options=None, **columns):
+    return read_tables(pd.DataFrame(columns), list(columns), parse_options)[0]
 
 
 @pytest.mark.parametrize(
@@ -56,9 +56,11 @@ def test_one_column_cannot_use_both_decimal_marks():
 
 
 def test_three_digits_after_a_mark_are_settled_by_the_table_or_the_key(tmp_path):
-    def strike(text, **spelling):
+    def strike(text, **parse_options):
         path = write(tmp_path, text)
-        return read_tables(path, ["strike", "price"], Spelling(**spelling))[0].numbers("strike")[0]
+        return read_tables(path, ["strike", "price"], ParseOptions(**parse_options))[0].numbers(
+            "strike"
+        )[0]
 
     assert strike("strike;price\n4.500;1,25\n") == 4500
     assert strike("strike;price\n4.500;1.25\n") == 4.5
@@ -109,13 +111,13 @@ def test_day_or_month_first_is_settled_by_the_table_or_the_key():
     assert table(x=["01/02/2024", "13/02/2024"]).dates("x")[0] == february
     assert table(x=["01/02/2024"], y=["02/16/2024"]).dates("x")[0] == january
     assert table(x=["01.02.2024"]).dates("x")[0] == february
-    assert table(Spelling(day_first=False), x=["01/02/2024"]).dates("x")[0] == january
+    assert table(ParseOptions(day_first=False), x=["01/02/2024"]).dates("x")[0] == january
     with pytest.raises(InputError, match=r"row 2.*day or the month first. Set day_first=true"):
-        table(Spelling(prefix=""), x=["01/01/2024", "01/02/2024"]).dates("x")
+        table(ParseOptions(prefix=""), x=["01/01/2024", "01/02/2024"]).dates("x")
     with pytest.raises(InputError, match=r"row 2.*day first, as others are"):
         table(x=["13/02/2024", "02/14/2024"]).dates("x")
     with pytest.raises(InputError, match=r"as dataset\.day_first says"):
-        table(Spelling(day_first=True), x=["02/14/2024"]).dates("x")
+        table(ParseOptions(day_first=True), x=["02/14/2024"]).dates("x")
 
 
 def test_columns_that_only_some_rows_need():

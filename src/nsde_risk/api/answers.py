@@ -65,14 +65,14 @@ def _answer(
     # Every small input is read first, so that a slip in one shows before the market is prepared.
     period = _period(request.stress_period)
     shocks = _shocks(request)
-    limits = None if request.limits is None else read_limits(request.limits, request.spelling)
+    limits = None if request.limits is None else read_limits(request.limits, request.parse_options)
     earlier = None if request.previous is None else saved_result(request.previous)
     lists: dict[str, Book] = {}
     if request.what_if is not None:
-        trades = read_book(request.what_if, request.spelling, multiplier=request.multiplier)
+        trades = read_book(request.what_if, request.parse_options, multiplier=request.multiplier)
         lists["what_if"] = as_proposals(trades)
     if instruments is not None:
-        tradable = read_instruments(instruments, request.spelling, request.multiplier)
+        tradable = read_instruments(instruments, request.parse_options, request.multiplier)
         lists["hedge"] = tradable.book
 
     desk = Desk(request, list(lists.values()), earlier)
@@ -149,7 +149,7 @@ def _period(given: object) -> Period | None:
 
 
 def _shocks(request: Request) -> pd.DataFrame | None:
-    parts = [] if request.shocks is None else [read_shocks(request.shocks, request.spelling)]
+    parts = [] if request.shocks is None else [read_shocks(request.shocks, request.parse_options)]
     if request.replay is not None and (days := _listed(request.replay)):
         parts.append(named_days(day(value, "Each day of replay") for value in days))
     return pd.concat(parts, ignore_index=True) if parts else None

@@ -23,7 +23,7 @@ from nsde_risk.io import limits
 from nsde_risk.io.books.previous import PreviousDay, SavedResult
 from nsde_risk.io.books.reader import Book, read_book
 from nsde_risk.io.contracts.listings import Style
-from nsde_risk.io.tables.columns import Spelling
+from nsde_risk.io.tables.columns import ParseOptions
 from nsde_risk.market.exchange_rates import ExchangeRates
 from nsde_risk.parallel import usable_cores
 from nsde_risk.risk.books.cross_check import cross_check
@@ -34,8 +34,8 @@ from nsde_risk.risk.books.result import Forecast
 from nsde_risk.risk.books.schedule import schedule_table
 from nsde_risk.risk.changes.expiry import as_listed, settled
 from nsde_risk.risk.measures import check_scenarios
-from nsde_risk.risk.outlook import Outlook, check_shared
 from nsde_risk.risk.proxies.filling import QuotedMoves
+from nsde_risk.risk.scenario_set import ScenarioSet, check_shared
 from nsde_risk.risk.stress.past import still_engine
 from nsde_risk.store.saved import SavedModel
 from nsde_risk.validation import convert, updated
@@ -53,7 +53,7 @@ class Desk:
         book: the positions of that day.
         others: as given, with their underlyings named and their currencies filled in.
         previous: the earlier day with which this one is compared, if any.
-        no_var: what a VaR would need, if the history is too short for one. The outlooks then have
+        no_var: what a VaR needs, if the history is too short. The scenario sets then have
             one scenario, in which nothing moves.
         contradictions: where the market speaks against the books. They lead all warnings.
         schedule: the events and closures within the horizon.
@@ -86,7 +86,7 @@ class Desk:
         for book in books:
             self._check_positions(book, may_have_settled=book is books[0])
         books, self.rates = in_one_currency(
-            books, self._currency, request.fx, request.spelling, made_up=self._made_up()
+            books, self._currency, request.fx, request.parse_options, made_up=self._made_up()
         )
         self.book, *self.others = books
         self.contradictions: list[str] = []
@@ -98,12 +98,14 @@ class Desk:
         self.no_var = self.lacking_history(self.market)
         if self._engine is None and not self.no_var:
             raise self._untrained
-        self.outlooks = self.outlooks_on(self.market, self.rates, not self.no_var)
-        outlook = next(iter(self.outlooks.values()))
-        if outlook.dates is not None:
-            self.rates.warn(outlook.history.dates[outlook.history.dates >= outlook.dates.min()])
+        self.scenario_sets = self.scenario_sets_on(self.market, self.rates, not self.no_var)
+        scenario_set = next(iter(self.scenario_sets.values()))
+        if scenario_set.dates is not None:
+            self.rates.warn(
+                scenario_set.history.dates[scenario_set.history.dates >= scenario_set.dates.min()]
+            )
         self.forecast = self._forecast()
-        self.schedule = schedule_table(self.outlooks)
+        self.schedule = schedule_table(self.scenario_sets)
         self.events_source = self._data.events_source
         self.warnings = [*self.market.warnings, *self._warnings()]
 
@@ -115,18 +117,18 @@ class Desk:
         return ", ".join(stems) if 0 < len(stems) <= _SHOWN_FILES else "Book"
 
     def exposures(
-        self, book: Book, outlooks: Mapping[str, Outlook] | None = None
+        self, book: Book, scenario_sets: Mapping[str, ScenarioSet] | None = None
     ) -> dict[str, Exposure]:
-        """By underlying. A book that is not this desk's own needs ``outlooks``."""
-        outlooks = outlooks or self.outlooks
+        """By underlying. A book that is not this desk's own needs ``scenario_sets``."""
+        scenario_sets = scenario_sets or self.scenario_sets
         kind = Exposure if self._marks == "lattice" else QuotedExposure
-        return {name: kind(holdings(book, name), outlooks[name]) for name in book.underlyings}
+        return {name: kind(holdings(book, name), scenario_sets[name]) for name in book.underlyings}
 
-    def outlooks_on(
+    def scenario_sets_on(
         self, market: CurrentMarket, rates: ExchangeRates, with_scenarios: bool = True
-    ) -> dict[str, Outlook]:
+    ) -> dict[str, ScenarioSet]:
         """By underlying, from the engine's scenarios or else from one in which nothing moves."""
-        outlooks = {}
+        scenario_sets = {}
         for name, history in market.histories.items():
             engine: Engine = still_engine(history)
             if with_scenarios and self._engine is not None:
@@ -134,11 +136,11 @@ class Desk:
                     self._saved, self._engine, history, self._count, self._seed
                 )
             past = QuotedMoves(self._past[name], market.filled_days[name])
-            outlooks[name] = Outlook(
+            scenario_sets[name] = ScenarioSet(
                 history, engine, self._horizon, rates, past, threads=usable_cores()
             )
-        check_shared(list(outlooks.values()))
-        return outlooks
+        check_shared(list(scenario_sets.values()))
+        return scenario_sets
 
     def lacking_history(self, market: CurrentMarket) -> str:
         """What a VaR on this market would need, or nothing if it can have one."""
@@ -167,7 +169,7 @@ class Desk:
         if set(book.positions["currency"]) <= {self.rates.currency, *self.rates.routes}:
             return self.rates
         request = self._request
-        return in_one_currency([book], self.rates.currency, request.fx, request.spelling)[1]
+        return in_one_currency([book], self.rates.currency, request.fx, request.parse_options)[1]
 
     def _check_arguments(self) -> None:
         request = self._request
@@ -210,7 +212,7 @@ class Desk:
         request = self._request
         book = read_book(
             request.book,
-            Spelling(request.day_first, request.decimal, request.encoding, request.sheet, ""),
+            ParseOptions(request.day_first, request.decimal, request.encoding, request.sheet, ""),
             prices=self._marks == "book",
             columns=request.columns,
             multiplier=request.multiplier,
@@ -279,11 +281,11 @@ class Desk:
         saved = self._saved
         histories = self.market.histories
         calendars = {history.calendar.name for history in histories.values() if history.calendar}
-        engine = next(iter(self.outlooks.values())).engine
+        engine = next(iter(self.scenario_sets.values())).engine
         return Forecast(
             date=str(self.today),
             horizon=self._horizon,
-            horizon_date=str(max(outlook.end for outlook in self.outlooks.values())),
+            horizon_date=str(max(scenario_set.end for scenario_set in self.scenario_sets.values())),
             level=self._level,
             engine=self._engine_name,
             seed=self._seed,
@@ -335,7 +337,7 @@ class Desk:
             )
 
     def _event_warnings(self) -> Iterator[str]:
-        engine = next(iter(self.outlooks.values())).engine
+        engine = next(iter(self.scenario_sets.values())).engine
         missed = overlooked(self.schedule, engine)
         if missed:
             yield (

@@ -15,7 +15,7 @@ from nsde_risk.io.quotes import layouts
 from nsde_risk.io.quotes.reader import classify, interpret
 from nsde_risk.io.quotes.schema import Quotes
 from nsde_risk.io.quotes.settings import ReadSettings
-from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.columns import ParseOptions, Table
 from nsde_risk.io.tables.sources import Source, read_tables
 from nsde_risk.market.prepare.chain_days import priced_quotes
 from nsde_risk.market.prepare.findings import Findings, quality_table
@@ -107,15 +107,15 @@ def inspect(
     """
     if kind not in ("auto", "quotes", "book"):
         raise InputError(f"kind is auto, quotes or book, not {kind!r}.")
-    spelling = Spelling(day_first, decimal, encoding, sheet, prefix="")
-    stated = {k: v for k, v in asdict(spelling).items() if v is not None and k != "prefix"}
+    parse_options = ParseOptions(day_first, decimal, encoding, sheet, prefix="")
+    stated = {k: v for k, v in asdict(parse_options).items() if v is not None and k != "prefix"}
     (settings,) = updated([ReadSettings(**stated)], dataset, "dataset")
-    spelling = replace(settings.spelling(), prefix="")
+    parse_options = replace(settings.parse_options(), prefix="")
     if kind == "auto":
         asked = columns is not None or multiplier is not None
-        kind = "book" if asked or _is_book(source, spelling) else "quotes"
+        kind = "book" if asked or _is_book(source, parse_options) else "quotes"
     if kind == "book":
-        found = _book(source, spelling, columns, multiplier)
+        found = _book(source, parse_options, columns, multiplier)
     elif columns is not None or multiplier is not None:
         raise InputError("columns and multiplier are for books. For quotes, set dataset.columns.")
     else:
@@ -123,13 +123,13 @@ def inspect(
     return replace(found, assumed=tuple(assumed_terms(found.underlyings.get("underlying", ()))))
 
 
-def _is_book(source: Source, spelling: Spelling) -> bool:
+def _is_book(source: Source, parse_options: ParseOptions) -> bool:
     if isinstance(source, str) and source == "example":
         return True
     try:
-        table = read_tables(source, replace(book_layouts.wanted({}), all_columns=False), spelling)[
-            0
-        ]
+        table = read_tables(
+            source, replace(book_layouts.wanted({}), all_columns=False), parse_options
+        )[0]
     except InputError:  # as for calls beside puts; the reader of quotes says if it is more
         return False
     # Exchanges call a day's volume "contracts", and then give the open interest too.
@@ -141,11 +141,11 @@ def _is_book(source: Source, spelling: Spelling) -> bool:
 
 def _book(
     source: Source,
-    spelling: Spelling,
+    parse_options: ParseOptions,
     columns: Mapping[str, str | None] | None,
     multiplier: float | None,
 ) -> Inspection:
-    exports = open_book(source, spelling, columns)
+    exports = open_book(source, parse_options, columns)
     found = _outline(
         [
             (

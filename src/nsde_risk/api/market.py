@@ -146,8 +146,8 @@ class MarketData:
         self.events_source = self._read.events if events is None else events
         self._events = None
         if self.events_source is not None:
-            spelling = replace(self._read.spelling(), sheet=None)
-            self._events = read_events(self.events_source, spelling)
+            parse_options = replace(self._read.parse_options(), sheet=None)
+            self._events = read_events(self.events_source, parse_options)
         self._work = Work(_cache.get(), usable_cores())
         self._prepared: dict[str, _Prepared] = {}
 

@@ -74,7 +74,7 @@ def with_changes(risk: BookRisk, desk: Desk, previous: PreviousDay) -> BookRisk:
 
     has_vars = risk.var is not None and previous.figures.var is not None
     has_vars = has_vars and not desk.lacking_history(then)
-    earlier = desk.exposures(book, desk.outlooks_on(then, rates, with_scenarios=has_vars))
+    earlier = desk.exposures(book, desk.scenario_sets_on(then, rates, with_scenarios=has_vars))
     survives = ~(book.positions["expiry"] < desk.today).to_numpy()
     own_prices = np.where(survives, prices_in_book(book, desk.book), np.nan)
     table = position_pnl(previous, earlier, paths, _fx_rates(book, rates, desk.today), own_prices)
@@ -85,13 +85,13 @@ def with_changes(risk: BookRisk, desk: Desk, previous: PreviousDay) -> BookRisk:
         return risk
 
     is_as_today = now is desk.market and rates is desk.rates
-    outlooks = desk.outlooks if is_as_today else desk.outlooks_on(now, rates)
+    scenario_sets = desk.scenario_sets if is_as_today else desk.scenario_sets_on(now, rates)
     change = var_change(
         reported=previous.figures.var,
         today=risk.var,
         level=risk.forecast.level,
         earlier=earlier,
-        carried=desk.exposures(_carried(book, desk.today, own_prices), outlooks),
+        carried=desk.exposures(_carried(book, desk.today, own_prices), scenario_sets),
         survives=survives,
         same_settings=not _changed_settings(previous, risk.forecast),
     )

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 from nsde_risk.api.arguments import Day, Keys, Model, StressPeriod
-from nsde_risk.io.tables.columns import Spelling
+from nsde_risk.io.tables.columns import ParseOptions
 from nsde_risk.io.tables.sources import Source
 from nsde_risk.risk.books.result import BookRisk
 from nsde_risk.store.saved import EngineChoice
@@ -48,9 +48,9 @@ class _SharedArguments:
     proxies: Mapping[str, str] | None = None
 
     @property
-    def spelling(self) -> Spelling:
+    def parse_options(self) -> ParseOptions:
         """How to read every table but the market. Only the book is on the named ``sheet``."""
-        return Spelling(self.day_first, self.decimal, self.encoding, prefix="")
+        return ParseOptions(self.day_first, self.decimal, self.encoding, prefix="")
 
 
 @dataclass(frozen=True, eq=False)

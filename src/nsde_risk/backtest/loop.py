@@ -29,8 +29,8 @@ from nsde_risk.market.exchange_rates import ExchangeRates
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.risk.measures import check_level, portfolio_risk, tail_size
-from nsde_risk.risk.outlook import Outlook, check_shared
 from nsde_risk.risk.portfolios import SIDES, PortfolioSet
+from nsde_risk.risk.scenario_set import ScenarioSet, check_shared
 from nsde_risk.valuation.listed.replay import PastMoves
 
 logger = logging.getLogger(__name__)
@@ -151,8 +151,8 @@ def forecast_legs(
 
 def _open(
     leg: Leg, day: int, horizons: list[int], later: Mapping[int, int], rates: ExchangeRates | None
-) -> tuple[dict[str, HeldDay], dict[int, Outlook]]:
-    """The sets that hold something on one day, and their outlook at each horizon that is due."""
+) -> tuple[dict[str, HeldDay], dict[int, ScenarioSet]]:
+    """The portfolio sets that hold something on a day, and their scenarios at each due horizon."""
     known, held = leg.history[: day + 1].as_known(), {}
     for label, portfolios in leg.sets.items():
         if (positions := portfolios.positions(known)).weights.count_nonzero():
@@ -164,7 +164,7 @@ def _open(
     if leg.scorer is not None:
         leg.scorer.add(known.rolled(), day, later, scenarios)
     return held, {
-        h: Outlook(known, leg.engine, h, rates, leg.past, scenarios[h], leg.history.dates[end])
+        h: ScenarioSet(known, leg.engine, h, rates, leg.past, scenarios[h], leg.history.dates[end])
         for h, end in later.items()
     }
 
@@ -193,24 +193,24 @@ class _Ledger:
         self._fewest: int | None = None
         self._contracts = self._unquoted = 0
 
-    def add(self, parts: Sequence[tuple[HeldDay, Outlook]], later: int) -> None:
+    def add(self, parts: Sequence[tuple[HeldDay, ScenarioSet]], later: int) -> None:
         """The sum of the legs that hold something, whose outcome is on day ``later``."""
         if not parts:
             nothing = np.zeros((len(stored_levels(self._levels)), len(self._columns)))
             self._recorder.add(nothing[0], nothing[0] > 0, nothing, nothing, {})
             return
-        outlooks = [outlook for _, outlook in parts]
-        check_shared(outlooks)
-        flags, count = _flags(outlooks), outlooks[0].count
-        var, es = self._risk([day.scenario_pnl(outlook) for day, outlook in parts], count)
+        scenario_sets = [scenario_set for _, scenario_set in parts]
+        check_shared(scenario_sets)
+        flags, count = _flags(scenario_sets), scenario_sets[0].count
+        var, es = self._risk([day.scenario_pnl(scenario_set) for day, scenario_set in parts], count)
         pnl, held = np.zeros(len(parts[0][0].held)), np.any([day.held for day, _ in parts], axis=0)
-        for day, outlook in parts:
-            own, unquoted = day.realised(outlook, later)
+        for day, scenario_set in parts:
+            own, unquoted = day.realised(scenario_set, later)
             pnl += own
             self._contracts += len(unquoted)
             self._unquoted += int(unquoted.sum())
         if len(parts) == 1:
-            returns = np.expm1(outlooks[0].scenarios.log_return)[None]
+            returns = np.expm1(scenario_sets[0].scenarios.log_return)[None]
             row = len(self._recorder.flags)
             self._spot_var[row] = portfolio_risk(_ONE_UNIT, returns, self._levels)[0][:, 0]
         self._fewest = min(self._fewest or count, count)
@@ -248,14 +248,14 @@ class _Ledger:
         )
 
 
-def _flags(outlooks: Sequence[Outlook]) -> dict[str, float]:
+def _flags(scenario_sets: Sequence[ScenarioSet]) -> dict[str, float]:
     """Each flag's largest share on any leg."""
     flags: dict[str, float] = {}
-    for outlook in outlooks:
-        for flag, share in outlook.scenarios.flags.items():
+    for scenario_set in scenario_sets:
+        for flag, share in scenario_set.scenarios.flags.items():
             if not np.isfinite(share):
                 raise NumericalError(
-                    f"On {outlook.history.dates[-1]}, the flag {flag} is not finite."
+                    f"On {scenario_set.history.dates[-1]}, the flag {flag} is not finite."
                 )
             flags[flag] = max(share, flags.get(flag, share))
     return flags

@@ -11,9 +11,9 @@ from nsde_risk.engines.nsde.formula import Formula
 from nsde_risk.engines.nsde.inputs import Inputs
 from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.errors import InputError
-from nsde_risk.learning.fitting import check_recipe
+from nsde_risk.learning.fitting import check_training_setup
 from nsde_risk.learning.network_settings import NetworkSettings
-from nsde_risk.learning.recipe import Recipe, TrainerSettings, read_recipe
+from nsde_risk.learning.training_setup import TrainerSettings, TrainingSetup, read_training_setup
 from nsde_risk.validation import as_mapping, build, import_name, plain
 
 ADAPTIVE_GROUPS = ("network", "optimizer")
@@ -27,15 +27,16 @@ class ModelSettings:
 
     Attributes:
         seed: of training and of scenario draws.
-        adaptive_recipe: the same as ``network.*`` and ``optimizer.*``, for the adaptive networks.
+        adaptive_training_setup: the same as ``network.*`` and ``optimizer.*``, for the adaptive
+            networks.
         own_inputs: the formulas of the user's functions in ``dynamics.inputs``.
     """
 
     factors: FactorSettings = field(default_factory=FactorSettings)
     dynamics: DynamicsSettings = field(default_factory=DynamicsSettings)
     seed: int = 0
-    recipe: Recipe = field(default_factory=Recipe)
-    adaptive_recipe: Recipe = field(default_factory=Recipe)
+    training_setup: TrainingSetup = field(default_factory=TrainingSetup)
+    adaptive_training_setup: TrainingSetup = field(default_factory=TrainingSetup)
     own_inputs: tuple[Formula, ...] = ()
 
     def __post_init__(self) -> None:
@@ -51,14 +52,14 @@ class ModelSettings:
     @property
     def network(self) -> NetworkSettings:
         """What ``dynamics``, ``network``, ``optimizer`` and ``trainer`` say of one network."""
-        return self.dynamics.network(self.recipe, self.dynamics.width)
+        return self.dynamics.network(self.training_setup, self.dynamics.width)
 
     def config(self) -> dict[str, Any]:
         """The groups ``dynamics``, ``network``, ``optimizer`` and ``trainer``, with defaults."""
         dynamics = plain(self.dynamics)
-        adaptive = self.adaptive_recipe.config()
+        adaptive = self.adaptive_training_setup.config()
         dynamics["adaptive"] |= {group: adaptive[group] for group in ADAPTIVE_GROUPS}
-        return {"dynamics": dynamics, **self.recipe.config()}
+        return {"dynamics": dynamics, **self.training_setup.config()}
 
 
 def read_model_settings(
@@ -78,14 +79,16 @@ def read_model_settings(
         keys["inputs"], own_inputs = _read_inputs(keys["inputs"], module_dirs)
     dynamics = build(DynamicsSettings, keys | {"adaptive": adaptive}, "dynamics.")
 
-    recipe = read_recipe(groups, module_dirs)
-    check_recipe(dynamics.network(recipe, dynamics.width))
+    training_setup = read_training_setup(groups, module_dirs)
+    check_training_setup(dynamics.network(training_setup, dynamics.width))
     with _errors_under(_ADAPTIVE):
-        adaptive_recipe = read_recipe(adaptive_groups, module_dirs, _ADAPTIVE)
-        check_recipe(dynamics.adaptive.network(adaptive_recipe, dynamics.sparsity))
-    same_device = TrainerSettings(recipe.trainer.accelerator)
-    adaptive_recipe = replace(adaptive_recipe, trainer=same_device)
-    return ModelSettings(factors, dynamics, seed, recipe, adaptive_recipe, own_inputs)
+        adaptive_training_setup = read_training_setup(adaptive_groups, module_dirs, _ADAPTIVE)
+        check_training_setup(dynamics.adaptive.network(adaptive_training_setup, dynamics.sparsity))
+    same_device = TrainerSettings(training_setup.trainer.accelerator)
+    adaptive_training_setup = replace(adaptive_training_setup, trainer=same_device)
+    return ModelSettings(
+        factors, dynamics, seed, training_setup, adaptive_training_setup, own_inputs
+    )
 
 
 def _read_inputs(given: Any, module_dirs: Sequence[Path]) -> tuple[list[Any], tuple[Formula, ...]]:
@@ -107,7 +110,7 @@ def _read_inputs(given: Any, module_dirs: Sequence[Path]) -> tuple[list[Any], tu
 
 @contextmanager
 def _errors_under(prefix: str) -> Iterator[None]:
-    """A recipe's errors begin with a key, which here lies further down in the config."""
+    """A training setup's errors begin with a key, which here lies further down in the config."""
     try:
         yield
     except InputError as error:

@@ -18,8 +18,8 @@ from nsde_risk.engines.nsde.training import train_dynamics
 from nsde_risk.engines.settings import AdaptiveSettings, DynamicsSettings
 from nsde_risk.io.pieces import Cached
 from nsde_risk.learning.context import Context
-from nsde_risk.learning.recipe import Recipe
 from nsde_risk.learning.state import LearnedState
+from nsde_risk.learning.training_setup import TrainingSetup
 from nsde_risk.market.history import SurfaceHistory
 
 
@@ -29,7 +29,7 @@ class PaperLearner:
 
     factors: FactorSettings
     dynamics: DynamicsSettings
-    recipe: Recipe
+    training_setup: TrainingSetup
     inputs: Inputs
 
     @classmethod
@@ -40,11 +40,13 @@ class PaperLearner:
             dynamics = replace(dynamics, index_width=DynamicsSettings.index_width)
         if dynamics.likelihood == "gaussian":
             dynamics = replace(dynamics, degrees=DynamicsSettings.degrees)
-        return cls(settings.factors, dynamics, settings.recipe, settings.inputs)
+        return cls(settings.factors, dynamics, settings.training_setup, settings.inputs)
 
     def train(self, histories: Mapping[str, SurfaceHistory], context: Context) -> MarketModel:
         factors, _ = cached_factors(histories, self.factors, context.cached)
-        return train_dynamics(factors, histories, self.dynamics, self.recipe, context, self.inputs)
+        return train_dynamics(
+            factors, histories, self.dynamics, self.training_setup, context, self.inputs
+        )
 
     def restore(self, state: LearnedState) -> MarketModel:
         return MarketModel.from_state(state)

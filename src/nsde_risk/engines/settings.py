@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 from nsde_risk.errors import InputError
 from nsde_risk.learning.network_settings import NetworkSettings
-from nsde_risk.learning.recipe import Recipe
+from nsde_risk.learning.training_setup import TrainingSetup
 
 InputGroup = Literal["own", "index", "volatility", "calendar"]
 Coefficient = Literal["drift", "scale", "correlation"]
@@ -55,9 +55,9 @@ class AdaptiveSettings:
             if not holds:
                 value = getattr(self, name)
                 raise InputError(f"dynamics.adaptive.{name} must be {wanted}, not {value}.")
-        self.network(Recipe(), sparsity=0.0)  # checks the keys of training
+        self.network(TrainingSetup(), sparsity=0.0)  # checks the keys of training
 
-    def network(self, recipe: Recipe, sparsity: float) -> NetworkSettings:
+    def network(self, training_setup: TrainingSetup, sparsity: float) -> NetworkSettings:
         """The settings of each of the networks."""
         return NetworkSettings(
             depth=self.depth,
@@ -68,7 +68,7 @@ class AdaptiveSettings:
             batch_size=self.batch_size,
             learning_rate=self.learning_rate,
             prune_epochs=self.prune_epochs,
-            recipe=recipe,
+            training_setup=training_setup,
             prefix="dynamics.adaptive.",
         )
 
@@ -112,7 +112,7 @@ class DynamicsSettings:
     degrees: float = 6.0
 
     def __post_init__(self) -> None:
-        self.network(Recipe(), self.width)  # checks the keys of training
+        self.network(TrainingSetup(), self.width)  # checks the keys of training
         self._require("index_width", self.index_width >= 1, "at least 1")
         self._require("ensemble", 0 <= self.ensemble <= 100, "from 0 to 100")
         self._require("validation", 0 < self.validation <= 0.5, "above 0 and at most 0.5")
@@ -120,7 +120,7 @@ class DynamicsSettings:
         self._require("inputs", distinct, "distinct, and not empty")
         self._require("degrees", 2 < self.degrees < math.inf, "above 2")
 
-    def network(self, recipe: Recipe, width: int) -> NetworkSettings:
+    def network(self, training_setup: TrainingSetup, width: int) -> NetworkSettings:
         """The settings of one of the paper's networks."""
         return NetworkSettings(
             depth=self.depth,
@@ -132,7 +132,7 @@ class DynamicsSettings:
             learning_rate=self.learning_rate,
             prune_epochs=self.prune_epochs,
             patience=self.patience,
-            recipe=recipe,
+            training_setup=training_setup,
             prefix="dynamics.",
         )
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.io.contracts.names import underlying_name, underlying_of
-from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.columns import ParseOptions, Table
 from nsde_risk.io.tables.sources import Source, read_tables
 
 _DATE = ("date", "event_date", "earnings_date", "report_date")
@@ -22,12 +22,12 @@ _IS_AFTER_CLOSE = {
 }
 
 
-def read_events(source: Source, spelling: Spelling) -> pd.DataFrame:
+def read_events(source: Source, parse_options: ParseOptions) -> pd.DataFrame:
     """Read a calendar into the columns ``date``, ``underlying`` and ``after_close``.
 
     A blank underlying marks an event that is common to all. A repeated row counts once.
     """
-    tables = read_tables(source, (*_DATE, *_UNDERLYING, *_TIME), spelling)
+    tables = read_tables(source, (*_DATE, *_UNDERLYING, *_TIME), parse_options)
     events = pd.concat([_events(table) for table in tables], ignore_index=True)
     return events.drop_duplicates(ignore_index=True)
 

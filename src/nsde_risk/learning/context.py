@@ -15,7 +15,7 @@ from nsde_risk.io.pieces import Cached, uncached
 from nsde_risk.learning.fitting import Epoch, Fitted, network_seeds, train_network
 from nsde_risk.learning.network import Network
 from nsde_risk.learning.network_settings import NetworkSettings
-from nsde_risk.learning.recipe import Recipe
+from nsde_risk.learning.training_setup import TrainingSetup
 from nsde_risk.numerics.arrays import Bools
 from nsde_risk.workers import Job, Workers
 
@@ -117,10 +117,12 @@ class Context:
         # Another process might not find the module of the user's loss.
         return self._run({name: job}, self._workers.in_this_process())[name].network
 
-    def train_networks(self, jobs: Mapping[str, Job[Fitted]], recipe: Recipe) -> dict[str, Fitted]:
-        """Run jobs that each train a module of their own, side by side if ``recipe`` allows."""
+    def train_networks(
+        self, jobs: Mapping[str, Job[Fitted]], training_setup: TrainingSetup
+    ) -> dict[str, Fitted]:
+        """Run jobs that each train a module of their own, side by side if the setup allows."""
         return self._run(
-            jobs, self._workers if recipe.is_portable else self._workers.in_this_process()
+            jobs, self._workers if training_setup.is_portable else self._workers.in_this_process()
         )
 
     def checkpoint(self, stem: str) -> Path | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from nsde_risk.learning.network import Network
 from nsde_risk.learning.network_settings import NetworkSettings
-from nsde_risk.learning.recipe import Recipe, TrainerSettings
+from nsde_risk.learning.training_setup import TrainerSettings, TrainingSetup
 
 if TYPE_CHECKING:
     from nsde_risk.learning.pruned_module import PrunedModule
@@ -77,9 +77,9 @@ def network_seeds(seed: int | list[int], count: int) -> list[int]:
     return list(np.random.SeedSequence(seed).generate_state(count).tolist())
 
 
-def check_recipe(settings: NetworkSettings) -> None:
-    """Refuse, before any training, a recipe that cannot be built, or saved as arrays."""
-    if replace(settings.recipe, trainer=TrainerSettings()) != Recipe():
+def check_training_setup(settings: NetworkSettings) -> None:
+    """Refuse, before any training, a training setup that cannot be built, or saved as arrays."""
+    if replace(settings.training_setup, trainer=TrainerSettings()) != TrainingSetup():
         from nsde_risk.learning.lightning_trainer import rehearse
 
         rehearse(settings)

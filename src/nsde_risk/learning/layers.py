@@ -34,21 +34,23 @@ class Perceptron(nn.Sequential):
 
 def build_layers(settings: NetworkSettings, inputs: int, outputs: int) -> nn.Sequential:
     """``body`` and ``head``. The body gets whichever of these arguments its class declares."""
-    recipe = settings.recipe
+    training_setup = settings.training_setup
     offered = {
         "inputs": inputs,
         "width": settings.width,
         "depth": settings.depth,
         "dropout": settings.dropout,
     }
-    supplied = offered | {"activation": ACTIVATIONS[recipe.activation]}
-    kind = recipe.network.kind
+    supplied = offered | {"activation": ACTIVATIONS[training_setup.activation]}
+    kind = training_setup.network.kind
     declared = parameters(kind)
     if not issubclass(kind, nn.Module) or "inputs" not in declared:
         raise InputError(f"network: {kind.__name__} must be an nn.Module that takes `inputs`.")
-    if recipe.activation != "relu" and "activation" not in declared:
+    if training_setup.activation != "relu" and "activation" not in declared:
         raise InputError(f"network.activation is set, but {kind.__name__} takes no `activation`.")
-    body = recipe.network.build("network", **{k: v for k, v in supplied.items() if k in declared})
+    body = training_setup.network.build(
+        "network", **{k: v for k, v in supplied.items() if k in declared}
+    )
     try:
         with torch.no_grad():
             rows, features = body.eval()(torch.zeros(3, inputs)).shape

@@ -23,9 +23,9 @@ from nsde_risk.learning.layers import build_layers
 from nsde_risk.learning.network_settings import NetworkSettings
 from nsde_risk.learning.pruned_module import PrunedModule, optimisation
 from nsde_risk.learning.pruning import MagnitudePruning
-from nsde_risk.learning.recipe import Recipe
 from nsde_risk.learning.rows_data import RowsData
 from nsde_risk.learning.tracing import trace
+from nsde_risk.learning.training_setup import TrainingSetup
 
 logger = logging.getLogger(__name__)
 
@@ -44,16 +44,16 @@ def fit(
     on_epoch: Callable[[int, float, float], None] = lambda epoch, train, validation: None,
 ) -> None:
     """Train and prune ``module``, saving to and resuming from the ``.ckpt`` file if given."""
-    recipe = module.settings.recipe
+    training_setup = module.settings.training_setup
     callbacks: list[pl.Callback] = [
         MagnitudePruning(module.settings.sparsity, module.first_kept),
         LambdaCallback(
             on_train_epoch_end=lambda *_: on_epoch(module.current_epoch, *module.curve[-1])
         ),
-        *_callbacks(recipe),
+        *_callbacks(training_setup),
     ]
     # A schedule is meant to run its course, and a user's own rule must not be cut short by ours.
-    ruled = recipe.scheduler or any(isinstance(each, EarlyStopping) for each in callbacks)
+    ruled = training_setup.scheduler or any(isinstance(each, EarlyStopping) for each in callbacks)
     if module.settings.patience and not ruled:
         callbacks.append(_Patience())
     if checkpoint:
@@ -68,7 +68,7 @@ def fit(
         )
     try:
         trainer = pl.Trainer(
-            **asdict(recipe.trainer),
+            **asdict(training_setup.trainer),
             devices=1,
             max_epochs=module.settings.epochs,
             min_epochs=module.first_kept + 1,  # an early stop waits for full sparsity
@@ -109,18 +109,18 @@ class _Patience(pl.Callback):
 
 
 def rehearse(settings: NetworkSettings) -> None:
-    """Build each part of a recipe, and save its untrained network."""
+    """Build each part of a training setup, and save its untrained network."""
     with isolated_torch():
         layers = build_layers(settings, 2, 1)
         trace(layers, torch.randn(16, 2))
-        optimisation(settings.recipe, layers, settings.learning_rate)
-        _callbacks(settings.recipe)
+        optimisation(settings.training_setup, layers, settings.learning_rate)
+        _callbacks(settings.training_setup)
 
 
-def _callbacks(recipe: Recipe) -> list[pl.Callback]:
+def _callbacks(training_setup: TrainingSetup) -> list[pl.Callback]:
     """New ones for each network, since they keep state."""
     built = []
-    for name, part in recipe.callbacks.items():
+    for name, part in training_setup.callbacks.items():
         key = f"trainer.callbacks.{name}"
         if not issubclass(part.kind, pl.Callback):
             raise InputError(f"{key}: {part.target} is not a pytorch_lightning.Callback.")

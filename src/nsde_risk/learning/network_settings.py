@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from nsde_risk.errors import InputError
-from nsde_risk.learning.recipe import Recipe
+from nsde_risk.learning.training_setup import TrainingSetup
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class NetworkSettings:
         epochs, batch_size, learning_rate: of training.
         prune_epochs: how long sparsity takes to rise; at most half of ``epochs`` is used.
         patience: stop after this many epochs with no better validation loss; None never does.
-        recipe: the network's body, its optimiser and Lightning's trainer.
+        training_setup: the network's body, its optimiser and Lightning's trainer.
         prefix: the place of these settings in the config, which errors name.
     """
 
@@ -31,7 +31,7 @@ class NetworkSettings:
     learning_rate: float
     prune_epochs: int
     patience: int | None = None
-    recipe: Recipe = field(default_factory=Recipe)
+    training_setup: TrainingSetup = field(default_factory=TrainingSetup)
     prefix: str = ""
 
     def __post_init__(self) -> None:

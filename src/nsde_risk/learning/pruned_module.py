@@ -15,9 +15,9 @@ from nsde_risk.learning.layers import build_layers
 from nsde_risk.learning.network import Network
 from nsde_risk.learning.network_settings import NetworkSettings
 from nsde_risk.learning.pruning import linear_layers
-from nsde_risk.learning.recipe import Recipe
 from nsde_risk.learning.rows_data import Batch, StandardisedRows
 from nsde_risk.learning.tracing import Traced, trace
+from nsde_risk.learning.training_setup import TrainingSetup
 
 
 class PrunedModule(pl.LightningModule):
@@ -53,7 +53,7 @@ class PrunedModule(pl.LightningModule):
         raise NotImplementedError
 
     def configure_optimizers(self) -> Any:
-        return optimisation(self.settings.recipe, self.layers, self.settings.learning_rate)
+        return optimisation(self.settings.training_setup, self.layers, self.settings.learning_rate)
 
     def on_train_epoch_start(self) -> None:
         # A seed for each epoch makes a resumed run draw what an unbroken one would.
@@ -138,12 +138,12 @@ class LossModule(PrunedModule):
         return Network(weights, biases, data.centre, data.spread, units, np.zeros(0), program)
 
 
-def optimisation(recipe: Recipe, layers: nn.Module, rate: float) -> dict[str, Any]:
+def optimisation(training_setup: TrainingSetup, layers: nn.Module, rate: float) -> dict[str, Any]:
     """The optimiser, and any scheduler, which steps once an epoch."""
-    fused = recipe.optimizer.kind in (torch.optim.Adam, torch.optim.AdamW)
+    fused = training_setup.optimizer.kind in (torch.optim.Adam, torch.optim.AdamW)
     options = {"lr": rate} | ({"fused": True} if fused else {})
-    optimizer = recipe.optimizer.build("optimizer", layers.parameters(), **options)
-    if recipe.scheduler is None:
+    optimizer = training_setup.optimizer.build("optimizer", layers.parameters(), **options)
+    if training_setup.scheduler is None:
         return {"optimizer": optimizer}
-    scheduler = recipe.scheduler.build("optimizer.scheduler", optimizer)
+    scheduler = training_setup.scheduler.build("optimizer.scheduler", optimizer)
     return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "monitor": "val_loss"}}

@@ -10,7 +10,7 @@ import pandas as pd
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.contracts.currencies import currency_code, major_unit
-from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.columns import ParseOptions, Table
 from nsde_risk.io.tables.headers import Wanted
 from nsde_risk.io.tables.sources import Source, read_tables
 from nsde_risk.io.tables.text import keyword, tidy
@@ -120,14 +120,14 @@ def read_exchange_rates(
     source: Source,
     currency: str,
     foreign: Collection[str],
-    spelling: Spelling | None = None,
+    parse_options: ParseOptions | None = None,
     key: str = "fx",
 ) -> ExchangeRates:
     """Read ``date, pair, rate``, where ``EURUSD, 1.12`` says that a euro costs 1.12 dollars.
 
     A table may instead have a column for each pair, or for each currency against a common base.
     """
-    tables = read_tables(source, Wanted(_is_known), spelling or Spelling(prefix=""))
+    tables = read_tables(source, Wanted(_is_known), parse_options or ParseOptions(prefix=""))
     rows = pd.concat([_rows(table) for table in tables if len(table)], ignore_index=True)
     rows = rows.drop_duplicates(["pair", "date", "rate"]).sort_values(["pair", "date"])
     jump = np.log(rows["rate"]).groupby(rows["pair"]).diff().abs() > _ABSURD_MOVE

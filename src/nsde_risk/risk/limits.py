@@ -16,7 +16,7 @@ from nsde_risk.risk.books.aggregation import group_pnl, position_groups
 from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.result import BookRisk
 from nsde_risk.risk.measures import expected_shortfall, value_at_risk
-from nsde_risk.risk.stress.past import period_outlooks
+from nsde_risk.risk.stress.past import period_scenario_sets
 from nsde_risk.risk.stress.positions import worst_stress_loss
 
 logger = logging.getLogger(__name__)
@@ -120,7 +120,7 @@ def _measures(
         values["var"] = value_at_risk(pnl, level)
         values["es"] = expected_shortfall(pnl, level)
     if wanted & {"stressed_var", "stressed_es"} and risk.stressed is not None:
-        pnl = group_pnl(exposures, groups, period_outlooks(exposures, risk.stressed))
+        pnl = group_pnl(exposures, groups, period_scenario_sets(exposures, risk.stressed))
         values["stressed_var"] = value_at_risk(pnl, level)
         values["stressed_es"] = expected_shortfall(pnl, level)
     if "stress_loss" in wanted:

@@ -62,8 +62,8 @@ class Dataset:
             return synthetic_events(self.synthetic)
         if self.read.events is None:
             return None
-        return read_events(self.read.events, replace(self.read.spelling(), sheet=None))
+        return read_events(self.read.events, replace(self.read.parse_options(), sheet=None))
 
     def read_book(self, source: Source) -> Book:
         """A book is taken to spell its dates and numbers as the data do."""
-        return read_book(source, replace(self.read.spelling(), sheet=None))
+        return read_book(source, replace(self.read.parse_options(), sheet=None))

@@ -146,7 +146,10 @@ class Runner:
         """
         kinds = [type(learner) for learner in learners.by_name.values()]
         built_in = all(kind.__module__.startswith("nsde_risk.") for kind in kinds)
-        portable = self.settings.recipe.is_portable and self.settings.adaptive_recipe.is_portable
+        portable = (
+            self.settings.training_setup.is_portable
+            and self.settings.adaptive_training_setup.is_portable
+        )
         return self.workers.count if built_in and portable else 1
 
     def warm_up(self, backtests: bool) -> None:
@@ -159,7 +162,7 @@ class Runner:
         """Other processes, if the training is long enough to pay for them."""
         settings = self.settings
         pays = self.threads > 1 and settings.dynamics.epochs >= _MANY_EPOCHS
-        on_cpu = settings.recipe.trainer.accelerator == "cpu"
+        on_cpu = settings.training_setup.trainer.accelerator == "cpu"
         return shared_workers(min(self.threads, _MOST_WORKERS) if pays and on_cpu else 0)
 
 

@@ -36,7 +36,7 @@ from nsde_risk.app.sweep import run_sweep
 from nsde_risk.app.task import Outcome, Task
 from nsde_risk.app.tracking.store import Store
 from nsde_risk.errors import InputError, NsdeRiskError
-from nsde_risk.learning.recipe import SET_ELSEWHERE
+from nsde_risk.learning.training_setup import SET_ELSEWHERE
 from nsde_risk.study.search import SearchSettings
 from nsde_risk.validation import closest, flatten, parameters
 

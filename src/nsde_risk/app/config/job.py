@@ -38,7 +38,7 @@ DEFAULT_EXPERIMENT = "nsde-risk"
 _SECTIONS = ("dataset", "factors", "secondary", "dynamics", "backtest", "engines", "engine", "seed")
 ADDITIONS = ("metrics", "families")
 """The sections of ``backtest`` that hold the user's own objects."""
-_RECIPE = ("network", "optimizer", "trainer")
+_TRAINING_SETUP = ("network", "optimizer", "trainer")
 
 
 @dataclass(frozen=True)
@@ -177,14 +177,14 @@ class Job:
             *map(type, self.additions.metrics.values()),
             *map(type, self.additions.families.values()),
             *([decoder.kind] if decoder else []),
-            *self.model.recipe.classes,
-            *self.model.adaptive_recipe.classes,
+            *self.model.training_setup.classes,
+            *self.model.adaptive_training_setup.classes,
         ]
 
 
 def read_job(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Job:
     """Check a resolved config. The user's own classes are also sought in ``module_dirs``."""
-    refuse_unknown(config, [*_SECTIONS, *_RECIPE, "search", *parameters(Options)])
+    refuse_unknown(config, [*_SECTIONS, *_TRAINING_SETUP, "search", *parameters(Options)])
     dataset = _dataset(as_mapping(config["dataset"], "dataset"))
     refuse_unknown(config["secondary"], ["count"], "secondary.")
     if "secondary" in config["factors"]:
@@ -210,7 +210,7 @@ def read_job(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Job
         if search.engine not in (None, *engines) or not engines:
             raise InputError(f"search.engine must be one of engines=[{','.join(engines)}].")
         dataset, described["search"] = replace(dataset, search=search), plain(search)
-    options = build(Options, _without(config, *_SECTIONS, *_RECIPE, "search"))
+    options = build(Options, _without(config, *_SECTIONS, *_TRAINING_SETUP, "search"))
     book = config["backtest"]["book"]
     return Job(dataset, model, backtest, book, engines, options, described, additions)
 

@@ -39,7 +39,7 @@ def register_schemas(config_dirs: Iterable[Path] = ()) -> None:
         "network": (dict[str, Any], {}),
         "optimizer": (dict[str, Any], {}),
         "trainer": _section(
-            "trainer", _fields(model.recipe.trainer) | {"callbacks": (dict[str, Any], {})}
+            "trainer", _fields(model.training_setup.trainer) | {"callbacks": (dict[str, Any], {})}
         ),
         "backtest": _section(
             "backtest", _fields(BacktestSettings()) | {"book": (str | None, None)} | additions

@@ -61,7 +61,7 @@ def train_ensemble(
         jobs[name] = partial(
             _train_member, name, rows, held_out, mix, settings, network, seed, checkpoint
         )
-    fitted = context.train_networks(jobs, network.recipe)
+    fitted = context.train_networks(jobs, network.training_setup)
     return tuple(each.network for each in fitted.values())
 
 

@@ -15,8 +15,8 @@ from nsde_risk.engines.schedule.days import MoveSizes
 from nsde_risk.engines.settings import AdaptiveSettings
 from nsde_risk.learning.context import Context
 from nsde_risk.learning.network import Network
-from nsde_risk.learning.recipe import Recipe
 from nsde_risk.learning.state import LearnedState
+from nsde_risk.learning.training_setup import TrainingSetup
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.validation import build, plain
 
@@ -44,17 +44,17 @@ class AdaptiveLearner:
     settings: AdaptiveSettings
     members: int
     sparsity: float
-    recipe: Recipe
+    training_setup: TrainingSetup
 
     @classmethod
     def of(cls, settings: ModelSettings) -> Self:
         dynamics = settings.dynamics
         epochs = min(dynamics.epochs, dynamics.adaptive.epochs)
         adaptive = replace(dynamics.adaptive, epochs=epochs)
-        return cls(adaptive, dynamics.ensemble, dynamics.sparsity, settings.adaptive_recipe)
+        return cls(adaptive, dynamics.ensemble, dynamics.sparsity, settings.adaptive_training_setup)
 
     def train(self, histories: Mapping[str, SurfaceHistory], context: Context) -> AdaptiveNetworks:
-        network = self.settings.network(self.recipe, self.sparsity)
+        network = self.settings.network(self.training_setup, self.sparsity)
         members = train_ensemble(histories, self.settings, self.members, network, context)
         return AdaptiveNetworks(self.settings, members)
 

@@ -87,7 +87,7 @@ class LevelLearner:
             rows = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
             checkpoint = context.checkpoint(name)
             jobs[name] = partial(self._train_network, name, block, rows, held_out, seed, checkpoint)
-        fitted = context.train_networks(jobs, self.paper.recipe)
+        fitted = context.train_networks(jobs, self.paper.training_setup)
 
         volatility = np.concatenate([sample.volatility for sample in samples.values()])
         return LevelModel(
@@ -155,7 +155,7 @@ class LevelLearner:
 
         dynamics = self.paper.dynamics
         width = dynamics.width if block.drifts else dynamics.index_width
-        settings = dynamics.network(self.paper.recipe, width)
+        settings = dynamics.network(self.paper.training_setup, width)
         with isolated_torch():
             data = StandardisedRows(rows, held_out, settings.batch_size)
             module = BoundedModule(

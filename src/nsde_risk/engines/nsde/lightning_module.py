@@ -13,8 +13,8 @@ from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.learning.network import DIAGONAL_FLOOR, Network
 from nsde_risk.learning.pruned_module import PrunedModule
 from nsde_risk.learning.pruning import linear_layers
-from nsde_risk.learning.recipe import Recipe
 from nsde_risk.learning.rows_data import Batch
+from nsde_risk.learning.training_setup import TrainingSetup
 
 
 class SdeModule(PrunedModule):
@@ -23,12 +23,12 @@ class SdeModule(PrunedModule):
     normals: Tensor
 
     def __init__(
-        self, data: MovesData, settings: DynamicsSettings, recipe: Recipe, seed: int
+        self, data: MovesData, settings: DynamicsSettings, training_setup: TrainingSetup, seed: int
     ) -> None:
         rows, columns = np.tril_indices(data.size)
         width = settings.width if data.drifts else settings.index_width
         outputs = data.drifts + len(rows)
-        super().__init__(len(data.centre), outputs, settings.network(recipe, width), seed)
+        super().__init__(len(data.centre), outputs, settings.network(training_setup, width), seed)
         self.drifts = data.drifts
         self.likelihood = Likelihood.of(settings)
         self.register_buffer("normals", data.normals, persistent=False)

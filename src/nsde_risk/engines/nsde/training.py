@@ -18,7 +18,7 @@ from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.learning.context import Context
 from nsde_risk.learning.fitting import Epoch, Fitted, network_seeds, train_network
-from nsde_risk.learning.recipe import Recipe
+from nsde_risk.learning.training_setup import TrainingSetup
 from nsde_risk.market.history import STEP, SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats
 
@@ -31,7 +31,7 @@ def train_dynamics(
     factors: FactorModel,
     histories: Mapping[str, SurfaceHistory],
     settings: DynamicsSettings,
-    recipe: Recipe,
+    training_setup: TrainingSetup,
     context: Context,
     inputs: Inputs = FACTORS_ALONE,
 ) -> MarketModel:
@@ -62,9 +62,9 @@ def train_dynamics(
     for number, (name, (sample, region)) in enumerate(samples.items()):
         checkpoint = context.checkpoint(f"network{number}")
         jobs[name] = partial(
-            _train_sde, name, sample, region, settings, recipe, seeds[number], checkpoint
+            _train_sde, name, sample, region, settings, training_setup, seeds[number], checkpoint
         )
-    fitted = context.train_networks(jobs, recipe)
+    fitted = context.train_networks(jobs, training_setup)
     for name, each in fitted.items():
         if each.val >= each.constant:
             logger.warning(
@@ -95,7 +95,7 @@ def _train_sde(
     moves: Moves,
     boundary: Boundary | None,
     settings: DynamicsSettings,
-    recipe: Recipe,
+    training_setup: TrainingSetup,
     seed: int,
     checkpoint: Path | None,
     on_epoch: Callable[[Epoch], None],
@@ -107,7 +107,7 @@ def _train_sde(
 
     with isolated_torch():
         data = MovesData(moves, boundary, settings.batch_size)
-        module = SdeModule(data, settings, recipe, seed)
+        module = SdeModule(data, settings, training_setup, seed)
         constant = moves.constant_loss(module.drifts, module.likelihood)
         return train_network(name, module, data, constant, checkpoint, on_epoch)
 

@@ -13,7 +13,7 @@ import pandas as pd
 from nsde_risk.errors import InputError
 from nsde_risk.io.books.reader import Book
 from nsde_risk.io.contracts.listings import Style
-from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.columns import ParseOptions, Table
 from nsde_risk.io.tables.dates import parse_date
 from nsde_risk.io.tables.sources import read_tables
 from nsde_risk.numerics.arrays import Floats
@@ -145,7 +145,7 @@ class SavedResult:
     def _table(self, name: str, columns: tuple[str, ...]) -> Table:
         if name not in self.tables:
             raise InputError(f"previous={self.name} has no {name}.csv, which today's run needs.")
-        return read_tables(self.tables[name], columns, Spelling(prefix=""))[0]
+        return read_tables(self.tables[name], columns, ParseOptions(prefix=""))[0]
 
     def _record(self) -> pd.DataFrame:
         if "record" not in self.summary:

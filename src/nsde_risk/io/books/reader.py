@@ -17,7 +17,7 @@ from nsde_risk.io.books.export import Export, listed_rows, open_export
 from nsde_risk.io.books.unused import check_unused
 from nsde_risk.io.contracts.listings import Style
 from nsde_risk.io.contracts.names import as_known
-from nsde_risk.io.tables.columns import Spelling
+from nsde_risk.io.tables.columns import ParseOptions
 from nsde_risk.io.tables.dates import is_ambiguous
 from nsde_risk.io.tables.sources import Source, read_tables
 from nsde_risk.io.tables.text import quoted
@@ -141,7 +141,7 @@ def contract_names(positions: pd.DataFrame) -> pd.Series:
 
 def read_book(
     source: Source,
-    spelling: Spelling | None = None,
+    parse_options: ParseOptions | None = None,
     *,
     prices: bool = False,
     columns: Mapping[str, str | None] | None = None,
@@ -157,7 +157,7 @@ def read_book(
     Raises:
         InputError: naming the file, the row and the column.
     """
-    exports = open_book(source, spelling, columns)
+    exports = open_book(source, parse_options, columns)
     book = book_of(exports, prices=prices, multiplier=multiplier)
     for warning in book.warnings:
         logger.warning("%s", warning)
@@ -165,13 +165,13 @@ def read_book(
 
 
 def open_book(
-    source: Source, spelling: Spelling | None, columns: Mapping[str, str | None] | None
+    source: Source, parse_options: ParseOptions | None, columns: Mapping[str, str | None] | None
 ) -> list[Export]:
     """The tables of positions in ``source``, each with its roles."""
     if isinstance(source, str) and source == "example":
-        source, spelling, columns = EXAMPLE, None, None
+        source, parse_options, columns = EXAMPLE, None, None
     given = {} if columns is None else columns
-    tables = read_tables(source, layouts.wanted(given), spelling or Spelling(prefix=""))
+    tables = read_tables(source, layouts.wanted(given), parse_options or ParseOptions(prefix=""))
     return [open_export(table, given) for table in tables if len(table) or table.notes]
 
 

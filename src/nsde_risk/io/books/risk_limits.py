@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.io.contracts.names import underlying_name
-from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.columns import ParseOptions, Table
 from nsde_risk.io.tables.sources import Source, read_tables
 from nsde_risk.io.tables.text import quoted
 
@@ -21,9 +21,9 @@ _HEADERS = ("measure", "limit", "portfolio", "underlying")
 _REMARKS = ("name", "note", "notes", "comment", "description", "owner")
 
 
-def read_limits(source: Source, spelling: Spelling) -> pd.DataFrame:
+def read_limits(source: Source, parse_options: ParseOptions) -> pd.DataFrame:
     """``measure, portfolio, underlying, limit``, and ``where`` for messages. A blank means all."""
-    tables = read_tables(source, _HEADERS, spelling, all_columns=True)
+    tables = read_tables(source, _HEADERS, parse_options, all_columns=True)
     return pd.concat([_rows(table) for table in tables if len(table)], ignore_index=True)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.contracts.currencies import currency_code
-from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.columns import ParseOptions, Table
 from nsde_risk.io.tables.sources import read_tables
 from nsde_risk.io.tables.text import quoted, tidy
 
@@ -92,9 +92,9 @@ def known_contracts() -> Mapping[str, Facts]:
 
 def _look_up(name: str, table: Mapping[str, Facts]) -> Facts:
     plain = _DECORATIONS.sub("", name.upper())
-    for spelling in (name.upper(), plain, re.sub(r"[ _-]", "", plain)):
-        if spelling in table:
-            return table[spelling]
+    for parse_options in (name.upper(), plain, re.sub(r"[ _-]", "", plain)):
+        if parse_options in table:
+            return table[parse_options]
     # The longest pattern is the most specific.
     for length in range(min(len(plain) - 1, _LONGEST_PREFIX), 0, -1):
         pattern = plain[:length] + _ANY_ENDING
@@ -115,7 +115,7 @@ def _merged_tables(own: Path | None, modified: int) -> dict[str, Facts]:
 
 def _read(path: Path) -> dict[str, Facts]:
     found = {}
-    for table in read_tables(path, _COLUMNS, Spelling(prefix=""), all_columns=True):
+    for table in read_tables(path, _COLUMNS, ParseOptions(prefix=""), all_columns=True):
         _refuse_unknown_columns(table)
         if path != SHIPPED:  # the calendars are slow to import
             _refuse_unknown_calendars(table)

@@ -154,7 +154,7 @@ class _PackedRows(ChainRows):
 
     def _read_again(self, since: Date) -> None:
         """Later days too, since a gzip file can only be read from its start."""
-        blocks = read_blocks(self.path, wanted(self.settings), self.settings.spelling())
+        blocks = read_blocks(self.path, wanted(self.settings), self.settings.parse_options())
         for number, outline in enumerate(self.outlines):
             block = next(blocks, None)
             lacking = [d for d in outline.days if d >= since and (number, d) not in self.parts]
@@ -224,7 +224,7 @@ def sort_rows(
             try:
                 if not isinstance(part, Path) or str(part) in curves:
                     raise Doubt("A data frame or a curve has no blocks.")
-                for block in read_blocks(part, wanted(settings), settings.spelling()):
+                for block in read_blocks(part, wanted(settings), settings.parse_options()):
                     yield number, block
                     if number in whole:
                         break
@@ -254,7 +254,7 @@ def sort_rows(
         else:
             known = scanned[0][2]
             tables = known if isinstance(known, list) else None
-            for table in tables or read_part(part, wanted(settings), settings.spelling()):
+            for table in tables or read_part(part, wanted(settings), settings.parse_options()):
                 rows += len(table)
                 is_quotes = len(table) and table.name not in curves
                 if is_quotes and kind_of(assigned(table, settings)) == "chain":

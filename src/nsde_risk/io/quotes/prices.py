@@ -77,14 +77,14 @@ def _tables(part: _Part, columns: Wanted, settings: ReadSettings) -> list[Table]
     """A part's tables, or none if its first rows show listed options, which may be very many."""
     if isinstance(part, Path):
         try:
-            first_rows = next(read_blocks(part, columns, settings.spelling())).read()
+            first_rows = next(read_blocks(part, columns, settings.parse_options())).read()
         except Doubt:
             first_rows = []
         for table in first_rows:
             fields = assigned(table, settings, strict=False)
             if fields.has("expiry") or fields.has_symbols:
                 return []
-    return read_part(part, columns, settings.spelling())
+    return read_part(part, columns, settings.parse_options())
 
 
 def _price_column(table: Table, settings: ReadSettings) -> str | None:

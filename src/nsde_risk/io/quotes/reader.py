@@ -146,7 +146,10 @@ def separator_in(source: Source, settings: ReadSettings) -> Separator:
     """Finds the column of fewest values, among those without a role, that tells rows apart."""
 
     def tables(day: pd.DataFrame) -> Iterator[Table]:
-        how, files = (wanted(settings, all_columns=True), settings.spelling()), day.file.unique()
+        how, files = (
+            (wanted(settings, all_columns=True), settings.parse_options()),
+            day.file.unique(),
+        )
         for part in list_source(source):
             if not isinstance(part, Path):
                 yield from read_part(part, *how)
@@ -179,7 +182,9 @@ def read_rows(source: Source, settings: ReadSettings | None = None) -> pd.DataFr
     curve_files = {table.name for _, table in named_curves(settings)}
     rows = {
         table.name: table.as_written()
-        for table in read_tables(source, wanted(settings, all_columns=True), settings.spelling())
+        for table in read_tables(
+            source, wanted(settings, all_columns=True), settings.parse_options()
+        )
         if table.name not in curve_files and "curve" not in kind_of(assigned(table, settings))
     }
     if not rows:
@@ -189,7 +194,7 @@ def read_rows(source: Source, settings: ReadSettings | None = None) -> pd.DataFr
 
 def classify(source: Source, settings: ReadSettings) -> dict[str, list[Fields]]:
     """The tables of ``source`` and the named curves, with their roles, by ``kind_of``."""
-    return by_kind(read_tables(source, wanted(settings), settings.spelling()), settings)
+    return by_kind(read_tables(source, wanted(settings), settings.parse_options()), settings)
 
 
 def by_kind(

@@ -31,13 +31,13 @@ def wanted(settings: ReadSettings, all_columns: bool = False) -> Wanted:
 def named_curves(settings: ReadSettings) -> list[tuple[str, Table]]:
     """The tables of the curves that the settings name, each with its kind."""
     # dataset.sheet is about the quotes' workbook.
-    spelling = replace(settings.spelling(), sheet=None)
+    parse_options = replace(settings.parse_options(), sheet=None)
     named = {"zero curve": settings.zero_curve, "forward curve": settings.forward_curve}
     return [
         (kind, table)
         for kind, source in named.items()
         if source is not None
-        for table in read_tables(source, wanted(settings), spelling)
+        for table in read_tables(source, wanted(settings), parse_options)
     ]
 
 

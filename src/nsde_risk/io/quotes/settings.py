@@ -10,7 +10,7 @@ from nsde_risk.errors import InputError
 from nsde_risk.io.contracts.listings import Style
 from nsde_risk.io.contracts.names import underlying_name
 from nsde_risk.io.quotes.layouts import OPTION_TYPES, ROLES, type_word
-from nsde_risk.io.tables.columns import Spelling
+from nsde_risk.io.tables.columns import ParseOptions
 from nsde_risk.io.tables.dates import day_first_proofs, is_ambiguous, parse_date
 from nsde_risk.io.tables.sources import Source
 
@@ -82,7 +82,7 @@ class ReadSettings:
         for key in _STYLE_KEYS:
             if isinstance(names := getattr(self, key), list | tuple):
                 object.__setattr__(self, key, tuple(underlying_name(str(n)) for n in names))
-        self.spelling()
+        self.parse_options()
         if not isinstance(self.columns, Mapping):
             raise InputError("dataset.columns maps roles to headers, as in {iv: Sigma}.")
         for role in self.columns:
@@ -134,8 +134,8 @@ class ReadSettings:
             if isinstance(names := getattr(self, key), tuple) and not {*names} & {*underlyings}
         ]
 
-    def spelling(self) -> Spelling:
-        return Spelling(self.day_first, self.decimal, self.encoding, self.sheet)
+    def parse_options(self) -> ParseOptions:
+        return ParseOptions(self.day_first, self.decimal, self.encoding, self.sheet)
 
     @property
     def quote_date(self) -> dt.date | None:

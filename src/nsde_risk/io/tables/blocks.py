@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 
 from nsde_risk.io.tables import limits, workbooks
-from nsde_risk.io.tables.columns import Doubt, Spelling, Table
+from nsde_risk.io.tables.columns import Doubt, ParseOptions, Table
 from nsde_risk.io.tables.delimited import Span, header_of, read_delimited
 from nsde_risk.io.tables.files import GZIP, file_errors, unzipped
 from nsde_risk.io.tables.headers import Wanted
@@ -43,7 +43,7 @@ class Block:
     rows: range | None = None
 
 
-def read_blocks(path: Path, wanted: Wanted, spelling: Spelling) -> Iterator[Block]:
+def read_blocks(path: Path, wanted: Wanted, parse_options: ParseOptions) -> Iterator[Block]:
     """A small file is one block.
 
     Raises:
@@ -60,20 +60,22 @@ def read_blocks(path: Path, wanted: Wanted, spelling: Spelling) -> Iterator[Bloc
         if size <= BLOCK_BYTES // _PACKING:
             data = stream.read()
             yield Block(
-                data, lambda: read_content(unzipped(data, path), str(path), wanted, spelling)
+                data, lambda: read_content(unzipped(data, path), str(path), wanted, parse_options)
             )
         elif start.startswith(PARQUET):
-            yield from _parquet_blocks(stream, str(path), wanted, spelling)
+            yield from _parquet_blocks(stream, str(path), wanted, parse_options)
         else:
             text = gzip.GzipFile(fileobj=stream) if start.startswith(GZIP) else stream
-            yield from _text_blocks(text, str(path), wanted, spelling)
+            yield from _text_blocks(text, str(path), wanted, parse_options)
 
 
-def tables_with(rows: np.ndarray, path: Path, wanted: Wanted, spelling: Spelling) -> list[Table]:
+def tables_with(
+    rows: np.ndarray, path: Path, wanted: Wanted, parse_options: ParseOptions
+) -> list[Table]:
     """A file's tables, with at least the rows of these numbers."""
     found = []
     try:
-        for block in read_blocks(path, wanted, spelling):
+        for block in read_blocks(path, wanted, parse_options):
             if block.rows is None:
                 return block.read()
             if block.rows.start > rows.max():
@@ -81,12 +83,12 @@ def tables_with(rows: np.ndarray, path: Path, wanted: Wanted, spelling: Spelling
             if ((rows >= block.rows.start) & (rows < block.rows.stop)).any():
                 found += [table.only(np.isin(table.rows, rows)) for table in block.read()]
     except Doubt:
-        return read_part(path, wanted, spelling)
+        return read_part(path, wanted, parse_options)
     return [replace(found[0], cells=pd.concat(table.cells for table in found))]
 
 
 def _parquet_blocks(
-    stream: IO[bytes], name: str, wanted: Wanted, spelling: Spelling
+    stream: IO[bytes], name: str, wanted: Wanted, parse_options: ParseOptions
 ) -> Iterator[Block]:
     with opened_parquet(stream, name) as file:
         first = 1
@@ -94,18 +96,20 @@ def _parquet_blocks(
             batch.validate(full=True)
             rows = range(first, first := first + len(batch))
             table = pa.Table.from_batches([batch]).replace_schema_metadata()
-            read = partial(from_arrow, table, name, wanted, spelling, rows.start)
+            read = partial(from_arrow, table, name, wanted, parse_options, rows.start)
             yield Block((table, rows), read, rows)
         if first == 1:
             raise Doubt(f"{name} has no rows.", name)
 
 
-def _text_blocks(stream: Any, name: str, wanted: Wanted, spelling: Spelling) -> Iterator[Block]:
+def _text_blocks(
+    stream: Any, name: str, wanted: Wanted, parse_options: ParseOptions
+) -> Iterator[Block]:
     # The margin keeps totals and notes at the end of the file together in its last block.
     margin = BLOCK_BYTES // 64
     data, header, skipped = stream.read(BLOCK_BYTES + margin), b"", 0
     if len(data) < BLOCK_BYTES + margin:
-        yield Block(data, partial(read_content, data, name, wanted, spelling))
+        yield Block(data, partial(read_content, data, name, wanted, parse_options))
         return
     if b"\x00" in data[:4096] or data.startswith((PARQUET, *workbooks.SIGNATURES)):
         raise Doubt(f"{name} is not UTF-8 text.", name)
@@ -120,7 +124,9 @@ def _text_blocks(stream: Any, name: str, wanted: Wanted, spelling: Spelling) -> 
         header = header or header_of(text, wanted)
         above, lines = header.count(b"\n"), text.count(b"\n")
         rows = range(above + skipped + 1, lines + skipped + 1 + last)
-        yield Block((text, span), partial(read_delimited, text, name, wanted, spelling, span), rows)
+        yield Block(
+            (text, span), partial(read_delimited, text, name, wanted, parse_options, span), rows
+        )
         skipped += lines - above
         data = b"" if last else data[cut:] + stream.read(cut)
         limits.check_bytes(stream.tell(), f"{name}, once decompressed,")

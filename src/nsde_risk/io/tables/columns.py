@@ -41,7 +41,7 @@ class Doubt(InputError):
 
 
 @dataclass(frozen=True)
-class Spelling:
+class ParseOptions:
     """What settles a file that can be read in two ways. None leaves it to the file.
 
     Attributes:
@@ -94,7 +94,7 @@ class Table:
     name: str
     cells: pd.DataFrame
     header: tuple[str, ...]
-    spelling: Spelling = field(default_factory=Spelling)
+    parse_options: ParseOptions = field(default_factory=ParseOptions)
     usual_mark: str | None = "."
     likely_encoding: str | None = None
     notes: tuple[str, ...] = ()
@@ -195,8 +195,10 @@ class Table:
         problem = "is not a date. Write it like 2024-01-31."
         if any(wrong) and day_first_proofs(values) - {order}:
             problem = f"is not a date with the {'day' if order else 'month'} first, as "
-            set_by_key = self.spelling.day_first is not None
-            problem += f"{self.spelling.prefix}day_first says." if set_by_key else "others are."
+            set_by_key = self.parse_options.day_first is not None
+            problem += (
+                f"{self.parse_options.prefix}day_first says." if set_by_key else "others are."
+            )
         self.refuse(np.array(wrong)[codes], column, problem)
         dates = np.array(parsed, dtype="datetime64[D]")[codes]
         self.refuse(np.isnat(dates) & required, column, "is missing; a date is needed.")
@@ -299,8 +301,8 @@ class Table:
 
     def _decimal_mark(self, column: str, texts: pd.Series) -> str:
         """The mark that the column proves, else the table, else the format."""
-        if self.spelling.decimal is not None:
-            return _MARKS[self.spelling.decimal]
+        if self.parse_options.decimal is not None:
+            return _MARKS[self.parse_options.decimal]
         marks, what = decimal_marks(texts), f"the decimal mark of {quoted(column)}"
         if len(marks) == 2:  # the rarer mark is the mistake, and is refused by row
             marks = {max(".,", key=lambda mark: texts.str.contains(mark, regex=False).sum())}
@@ -314,7 +316,7 @@ class Table:
             return self.concluded(what, marks.pop())
         if not marks and self.usual_mark and not doubtful.str.contains(",").any():
             return self.concluded(what, self.usual_mark)
-        key = f"{self.spelling.prefix}decimal"
+        key = f"{self.parse_options.prefix}decimal"
         self.fail(
             self.cells.index.isin(doubtful.index),
             column,
@@ -325,8 +327,8 @@ class Table:
 
     def _day_first(self, column: str, codes: Ints, values: list[Any], habit: bool | None) -> bool:
         """The order that the column proves, else the table, else the layout."""
-        if self.spelling.day_first is not None:
-            return self.spelling.day_first
+        if self.parse_options.day_first is not None:
+            return self.parse_options.day_first
         texts = [value if isinstance(value, str) else "" for value in values]
         proofs, what = day_first_proofs(texts), f"the order of day and month in {quoted(column)}"
         if len(proofs) == 2:  # the first proof stands, and its opposite is refused by row
@@ -343,7 +345,7 @@ class Table:
             return self.concluded(what, True) if matters else True
         if habit is not None:
             return self.concluded(what, habit)
-        key = f"{self.spelling.prefix}day_first"
+        key = f"{self.parse_options.prefix}day_first"
         self.fail(
             doubtful[codes],
             column,
@@ -357,7 +359,7 @@ class Table:
 
     def _encoding_advice(self) -> str:
         guess = f" (it may be {self.likely_encoding})" if self.likely_encoding else ""
-        return f"Save the file as UTF-8, or set {self.spelling.prefix}encoding{guess}."
+        return f"Save the file as UTF-8, or set {self.parse_options.prefix}encoding{guess}."
 
 
 def _as_text(value: object) -> str:

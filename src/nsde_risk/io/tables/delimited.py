@@ -14,7 +14,7 @@ from pyarrow import csv as arrow_csv
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.tables import limits
-from nsde_risk.io.tables.columns import Doubt, Spelling, Table
+from nsde_risk.io.tables.columns import Doubt, ParseOptions, Table
 from nsde_risk.io.tables.files import decode
 from nsde_risk.io.tables.headers import (
     HEADER_SEARCH_ROWS,
@@ -73,7 +73,7 @@ def header_of(data: bytes, wanted: Wanted) -> bytes:
 
 
 def read_delimited(
-    data: bytes, name: str, wanted: Wanted, spelling: Spelling, span: Span = _WHOLE
+    data: bytes, name: str, wanted: Wanted, parse_options: ParseOptions, span: Span = _WHOLE
 ) -> list[Table]:
     """The file's table, or the wanted sections of a statement.
 
@@ -82,7 +82,7 @@ def read_delimited(
     """
     if span != _WHOLE:
         _check_separable(data, name)
-    decoded = decode(data, name, spelling)
+    decoded = decode(data, name, parse_options)
     data = decoded.data.replace(b"\r\r\n", b"\r\n").rstrip(b"\x00\x1a")
     limits.check_rows(data.count(b"\n") - HEADER_SEARCH_ROWS, name)
     lines = _first_lines(data)
@@ -98,7 +98,9 @@ def read_delimited(
             lines[header], body, separator, header + 2 + span.skipped, name, loaded, titles, span
         )
         mark = "." if separator == "," else None
-        return Table(name, cells, names, spelling, mark, decoded.likely_encoding, notes, titles)
+        return Table(
+            name, cells, names, parse_options, mark, decoded.likely_encoding, notes, titles
+        )
 
     if wanted.sections is not None and _may_have_sections(data, separator):
         lines = _LINE.findall(data)

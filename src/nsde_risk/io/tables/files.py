@@ -14,7 +14,7 @@ from pathlib import Path
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.tables import limits
-from nsde_risk.io.tables.columns import Spelling
+from nsde_risk.io.tables.columns import ParseOptions
 
 logger = logging.getLogger(__name__)
 
@@ -121,7 +121,7 @@ class Decoded:
     likely_encoding: str | None = None
 
 
-def decode(data: bytes, name: str, spelling: Spelling) -> Decoded:
+def decode(data: bytes, name: str, parse_options: ParseOptions) -> Decoded:
     """Decode by the byte-order mark, else as UTF-8, else by the setting, else as Windows-1252."""
     marked = next((encoding for bom, encoding in _BOMS if data.startswith(bom)), None)
     if encoding := marked or _unmarked_utf16(data):
@@ -131,10 +131,10 @@ def decode(data: bytes, name: str, spelling: Spelling) -> Decoded:
     text = data.decode("utf-8", errors="replace")
     if "\ufffd" not in text:
         return Decoded(data)
-    if spelling.encoding is not None:
-        return Decoded(_recode(data, spelling.encoding, name))
+    if parse_options.encoding is not None:
+        return Decoded(_recode(data, parse_options.encoding, name))
     if not _NOT_WESTERN.search(data) and text.replace("\ufffd", "").isascii():
-        note = f"not UTF-8, so read as Windows-1252; {spelling.prefix}encoding names another"
+        note = f"not UTF-8, so read as Windows-1252; {parse_options.prefix}encoding names another"
         return Decoded(_recode(data, "cp1252", name), notes=(note,))
 
     from charset_normalizer import from_bytes

@@ -11,7 +11,7 @@ import pandas as pd
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.tables import limits
-from nsde_risk.io.tables.columns import Spelling
+from nsde_risk.io.tables.columns import ParseOptions
 from nsde_risk.io.tables.files import decode
 from nsde_risk.io.tables.headers import Known, Wanted
 from nsde_risk.io.tables.text import keyword, quoted
@@ -54,14 +54,14 @@ def is_json(data: bytes) -> bool:
 
 
 def read_json(
-    data: bytes, name: str, wanted: Wanted, spelling: Spelling
+    data: bytes, name: str, wanted: Wanted, parse_options: ParseOptions
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """Return the rows with the most known names, and a note on other lists that have some.
 
     Rows may be objects in lists or in a mapping, one object a line, lists under a header, or
     columns of equal length.
     """
-    text = decode(data, name, spelling).data.decode()
+    text = decode(data, name, parse_options).data.decode()
     try:
         documents = _documents(text)
         found = list(_find_rows(documents[0] if len(documents) == 1 else documents, "", {}, wanted))

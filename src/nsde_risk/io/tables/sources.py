@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.tables import limits, records, workbooks
-from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.columns import ParseOptions, Table
 from nsde_risk.io.tables.delimited import read_delimited
 from nsde_risk.io.tables.files import list_files, read_bytes
 from nsde_risk.io.tables.headers import Known, Wanted, name_columns
@@ -26,7 +26,7 @@ PARQUET = b"PAR1"
 def read_tables(
     source: Source,
     columns: Collection[str] | Wanted,
-    spelling: Spelling | None = None,
+    parse_options: ParseOptions | None = None,
     *,
     all_columns: bool = False,
 ) -> list[Table]:
@@ -43,11 +43,11 @@ def read_tables(
         >>> table.numbers(table.require("strike"))
         array([4500.5])
     """
-    spelling = spelling or Spelling()
+    parse_options = parse_options or ParseOptions()
     wanted = columns if isinstance(columns, Wanted) else Wanted(is_one_of(columns), all_columns)
     tables: list[Table] = []
     for part in list_source(source):
-        tables += read_part(part, wanted, spelling)
+        tables += read_part(part, wanted, parse_options)
         limits.check_rows(sum(map(len, tables)), "The input")
     refuse_empty(tables)
     return tables
@@ -77,12 +77,12 @@ def list_source(source: Source) -> Iterator[Path | tuple[str, pd.DataFrame]]:
 
 
 def read_part(
-    part: Path | tuple[str, pd.DataFrame], wanted: Wanted, spelling: Spelling
+    part: Path | tuple[str, pd.DataFrame], wanted: Wanted, parse_options: ParseOptions
 ) -> list[Table]:
     """The tables of one item of ``list_source``."""
     if isinstance(part, Path):
-        return read_content(read_bytes(part), str(part), wanted, spelling)
-    return [_from_frame(part[1], part[0], wanted, spelling)]
+        return read_content(read_bytes(part), str(part), wanted, parse_options)
+    return [_from_frame(part[1], part[0], wanted, parse_options)]
 
 
 def is_one_of(names: Collection[str]) -> Known:
@@ -90,20 +90,22 @@ def is_one_of(names: Collection[str]) -> Known:
     return lambda header: keyword(header) in keys
 
 
-def read_content(data: bytes, name: str, wanted: Wanted, spelling: Spelling) -> list[Table]:
+def read_content(
+    data: bytes, name: str, wanted: Wanted, parse_options: ParseOptions
+) -> list[Table]:
     """The tables in a file's decompressed bytes."""
     if data.startswith(PARQUET):
         with opened_parquet(pa.BufferReader(data), name) as file:
             table = file.read()
             table.validate(full=True)
-        return from_arrow(table, name, wanted, spelling)
+        return from_arrow(table, name, wanted, parse_options)
     if data.startswith(workbooks.SIGNATURES):
-        return workbooks.read_workbook(data, name, wanted, spelling)
+        return workbooks.read_workbook(data, name, wanted, parse_options)
     if records.is_json(data):
-        frame, notes = records.read_json(data, name, wanted, spelling)
-        table = _from_frame(frame, name, wanted, spelling)
+        frame, notes = records.read_json(data, name, wanted, parse_options)
+        table = _from_frame(frame, name, wanted, parse_options)
         return [replace(table, notes=notes)]
-    return read_delimited(data, name, wanted, spelling)
+    return read_delimited(data, name, wanted, parse_options)
 
 
 @contextmanager
@@ -130,18 +132,18 @@ def _parquet_errors(name: str) -> Iterator[None]:
 
 
 def from_arrow(
-    table: pa.Table, name: str, wanted: Wanted, spelling: Spelling, first_row: int = 1
+    table: pa.Table, name: str, wanted: Wanted, parse_options: ParseOptions, first_row: int = 1
 ) -> list[Table]:
     """The table of a Parquet file's rows, which are numbered from ``first_row``."""
     with _parquet_errors(name):
         # Without pandas' metadata, a stored index comes back as an ordinary column.
         frame = table.replace_schema_metadata().to_pandas(date_as_object=False)
     frame = frame.drop(columns="__index_level_0__", errors="ignore")
-    return [_from_frame(frame, name, wanted, spelling, first_row)]
+    return [_from_frame(frame, name, wanted, parse_options, first_row)]
 
 
 def _from_frame(
-    frame: pd.DataFrame, name: str, wanted: Wanted, spelling: Spelling, first_row: int = 1
+    frame: pd.DataFrame, name: str, wanted: Wanted, parse_options: ParseOptions, first_row: int = 1
 ) -> Table:
     limits.check_rows(len(frame), name)
     levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
@@ -156,7 +158,7 @@ def _from_frame(
             cells[column] = cells[column] / pd.Timedelta(days=1)
         elif cells[column].dtype == object:  # some Parquet writers store text as bytes
             cells[column] = pd.Series(map(_decoded, cells[column]), cells.index, dtype=object)
-    return Table(name, cells, tuple(names), spelling)
+    return Table(name, cells, tuple(names), parse_options)
 
 
 def _decoded(cell: object) -> object:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.tables import limits
-from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.columns import ParseOptions, Table
 from nsde_risk.io.tables.headers import (
     Heading,
     Wanted,
@@ -26,9 +26,11 @@ from nsde_risk.io.tables.text import quoted
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def read_workbook(data: bytes, name: str, wanted: Wanted, spelling: Spelling) -> list[Table]:
+def read_workbook(
+    data: bytes, name: str, wanted: Wanted, parse_options: ParseOptions
+) -> list[Table]:
     """The table, or the wanted sections, of each visible sheet that has known names."""
-    sheets = _load(data, name, spelling)
+    sheets = _load(data, name, parse_options)
     headers = {sheet: find_header(rows, wanted.known) for sheet, rows in sheets.items()}
     chosen = [sheet for sheet, (_, (recognised, _)) in headers.items() if recognised >= 2]
     # With nothing recognised, the likeliest sheet goes on so that its columns can be reported.
@@ -62,7 +64,9 @@ def read_workbook(data: bytes, name: str, wanted: Wanted, spelling: Spelling) ->
             cells, skipped = drop_non_data(cells)
             cells = cells.mask(cells == "").infer_objects()
             said, notes = (*notes, *skipped), []
-            tables.append(Table(label, cells, tuple(names), spelling, None, None, said, titles))
+            tables.append(
+                Table(label, cells, tuple(names), parse_options, None, None, said, titles)
+            )
     unread = [
         f"sheet {quoted(sheet)} has no known columns and is skipped"
         for sheet, rows in sheets.items()
@@ -77,7 +81,7 @@ def read_workbook(data: bytes, name: str, wanted: Wanted, spelling: Spelling) ->
     return [replace(tables[0], notes=(*tables[0].notes, *unread)), *tables[1:]]
 
 
-def _load(data: bytes, name: str, spelling: Spelling) -> dict[str, list[list[Any]]]:
+def _load(data: bytes, name: str, parse_options: ParseOptions) -> dict[str, list[list[Any]]]:
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     try:
@@ -85,11 +89,13 @@ def _load(data: bytes, name: str, spelling: Spelling) -> dict[str, list[list[Any
             _check_size(data, name)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheets = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        if spelling.sheet is not None:
-            sheets = [s for s in book.sheet_names if s.casefold() == str(spelling.sheet).casefold()]
+        if parse_options.sheet is not None:
+            sheets = [
+                s for s in book.sheet_names if s.casefold() == str(parse_options.sheet).casefold()
+            ]
             if not sheets:
                 raise InputError(
-                    f"{name} has no sheet {spelling.sheet!r} ({spelling.prefix}sheet). "
+                    f"{name} has no sheet {parse_options.sheet!r} ({parse_options.prefix}sheet). "
                     f"Its sheets are {', '.join(map(quoted, book.sheet_names))}."
                 )
         return {s: book.get_sheet_by_name(s).to_python(skip_empty_area=False) for s in sheets}

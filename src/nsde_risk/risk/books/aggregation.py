@@ -16,7 +16,7 @@ from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.result import BookRisk, Forecast
 from nsde_risk.risk.books.vega import vega_table
 from nsde_risk.risk.measures import check_scenarios, portfolio_risk, tail_weights
-from nsde_risk.risk.outlook import Outlook
+from nsde_risk.risk.scenario_set import ScenarioSet
 from nsde_risk.risk.sensitivities import stress_grid
 from nsde_risk.risk.uncertainty import independent_scenarios, origins, standard_errors
 
@@ -55,8 +55,8 @@ def book_risk(
 ) -> BookRisk:
     """Measure a book, given its exposure to each underlying under shared draws."""
     level = forecast.level
-    outlooks = {name: exposure.outlook for name, exposure in exposures.items()}
-    check_scenarios(next(iter(outlooks.values())).count, level)
+    scenario_sets = {name: exposure.scenario_set for name, exposure in exposures.items()}
+    check_scenarios(next(iter(scenario_sets.values())).count, level)
     by_portfolio, by_underlying = book_pnl(exposures)
     pnl = by_portfolio[0].copy()
     tail = tail_weights(pnl, level)
@@ -64,13 +64,13 @@ def book_risk(
     def details(exposure: Exposure) -> tuple[pd.DataFrame, Floats, dict[str, float]]:
         return _with_contributions(exposure, tail), exposure.stress(), exposure.drivers(tail)
 
-    threads = min(outlook.threads for outlook in outlooks.values())
+    threads = min(scenario_set.threads for scenario_set in scenario_sets.values())
     marks, stress, drivers = zip(*ordered_map(details, exposures.values(), threads), strict=True)
     valued = _valued(book, exposures, forecast, quality, marks, stress)
     portfolios = _with_risk(valued.portfolios, by_portfolio, level)
     underlyings = _with_risk(valued.underlyings, by_underlying, level)
 
-    table = scenario_table(outlooks, by_underlying).assign(pnl=pnl)
+    table = scenario_table(scenario_sets, by_underlying).assign(pnl=pnl)
     labels = np.array([origins(exposure.scenarios) for exposure in exposures.values()])
     worst_first = np.argsort(pnl, kind="stable")
     repeats = pd.DataFrame(labels.T).iloc[worst_first].duplicated().sort_index()
@@ -87,7 +87,7 @@ def book_risk(
         portfolios=portfolios,
         underlyings=underlyings,
         scenarios=table,
-        worst=_with_past_moves(worst, outlooks),
+        worst=_with_past_moves(worst, scenario_sets),
         drivers=_drivers(drivers, portfolios.iloc[0]),
         flags={name: dict(exposure.scenarios.flags) for name, exposure in exposures.items()},
         warnings=(*warnings, *doubted, *_cautions(exposures.values(), draws * (1 - level))),
@@ -162,43 +162,47 @@ def position_groups(members: Sequence[Ints], positions: int) -> csr_array:
 def group_pnl(
     exposures: Mapping[str, Exposure],
     groups: csr_array,
-    outlooks: Mapping[str, Outlook] | None = None,
+    scenario_sets: Mapping[str, ScenarioSet] | None = None,
     chosen: Ints | None = None,
 ) -> Floats:
     """(K, M) P&L of groups of positions, in all the scenarios or in those ``chosen``.
 
     Args:
-        outlooks: by underlying, in place of the exposures' own.
+        scenario_sets: by underlying, in place of the exposures' own.
     """
-    outlooks = outlooks or {name: exposure.outlook for name, exposure in exposures.items()}
-    count = next(iter(outlooks.values())).count if chosen is None else len(chosen)
+    scenario_sets = scenario_sets or {
+        name: exposure.scenario_set for name, exposure in exposures.items()
+    }
+    count = next(iter(scenario_sets.values())).count if chosen is None else len(chosen)
     total = np.zeros((groups.shape[0], count))
     for name, exposure in exposures.items():
         weights = exposure.held.group_weights(groups)
         touched = np.flatnonzero(np.diff(weights.indptr))
         if len(touched):
             units = weights[touched].tocsc()
-            for rows, pnl in exposure.pnl(outlooks[name], chosen):
+            for rows, pnl in exposure.pnl(scenario_sets[name], chosen):
                 total[touched] += units[:, rows] @ pnl
     return total
 
 
 def book_pnl(
-    exposures: Mapping[str, Exposure], outlooks: Mapping[str, Outlook] | None = None
+    exposures: Mapping[str, Exposure], scenario_sets: Mapping[str, ScenarioSet] | None = None
 ) -> tuple[Floats, Floats]:
     """(P, M) P&L of the total and each portfolio, and (U, M) of each underlying.
 
     Args:
-        outlooks: by underlying, in place of the exposures' own.
+        scenario_sets: by underlying, in place of the exposures' own.
     """
-    outlooks = outlooks or {name: exposure.outlook for name, exposure in exposures.items()}
+    scenario_sets = scenario_sets or {
+        name: exposure.scenario_set for name, exposure in exposures.items()
+    }
     name, exposure = next(iter(exposures.items()))
-    by_portfolio = np.zeros((exposure.held.portfolios, outlooks[name].count))
-    by_underlying = np.zeros((len(exposures), outlooks[name].count))
+    by_portfolio = np.zeros((exposure.held.portfolios, scenario_sets[name].count))
+    by_underlying = np.zeros((len(exposures), scenario_sets[name].count))
     for total, (name, exposure) in zip(by_underlying, exposures.items(), strict=True):
-        weights, order = exposure.held.weights.tocsc(), outlooks[name].by_return
+        weights, order = exposure.held.weights.tocsc(), scenario_sets[name].by_return
         back = np.argsort(order)
-        for rows, pnl in exposure.pnl(outlooks[name], order):
+        for rows, pnl in exposure.pnl(scenario_sets[name], order):
             part = weights[:, rows].tocsr()
             touched = np.union1d([0], np.flatnonzero(np.diff(part.indptr)))
             # A dense product is several times as fast, until most of it is zeros.
@@ -209,31 +213,31 @@ def book_pnl(
     return by_portfolio, by_underlying
 
 
-def scenario_table(outlooks: Mapping[str, Outlook], by_underlying: Floats) -> pd.DataFrame:
+def scenario_table(scenario_sets: Mapping[str, ScenarioSet], by_underlying: Floats) -> pd.DataFrame:
     """Each scenario's P&L and moves, and the first day whose move it replays."""
     pnl = by_underlying.sum(axis=0)
     table = {"scenario": np.arange(1, len(pnl) + 1), "pnl": pnl}
-    for (name, outlook), own in zip(outlooks.items(), by_underlying, strict=True):
+    for (name, scenario_set), own in zip(scenario_sets.items(), by_underlying, strict=True):
         table[f"pnl_{name}"] = own
-        table[f"spot_move_{name}"] = np.expm1(outlook.scenarios.log_return)
-        table[f"vol_move_{name}"] = outlook.vol_moves()
-    for currency in outlook.rates.routes:
-        table[f"fx_move_{currency}"] = outlook.fx(currency) / outlook.rate(currency) - 1
-    dates, known = np.full(len(pnl), "NaT", "datetime64[s]"), outlook.history.dates
-    if outlook.dates is not None:
-        dates[:] = known[np.searchsorted(known, outlook.dates, side="right")]
+        table[f"spot_move_{name}"] = np.expm1(scenario_set.scenarios.log_return)
+        table[f"vol_move_{name}"] = scenario_set.vol_moves()
+    for currency in scenario_set.rates.routes:
+        table[f"fx_move_{currency}"] = scenario_set.fx(currency) / scenario_set.rate(currency) - 1
+    dates, known = np.full(len(pnl), "NaT", "datetime64[s]"), scenario_set.history.dates
+    if scenario_set.dates is not None:
+        dates[:] = known[np.searchsorted(known, scenario_set.dates, side="right")]
     return pd.DataFrame(table | {"date": dates})
 
 
-def _with_past_moves(worst: pd.DataFrame, outlooks: Mapping[str, Outlook]) -> pd.DataFrame:
+def _with_past_moves(worst: pd.DataFrame, scenario_sets: Mapping[str, ScenarioSet]) -> pd.DataFrame:
     """Add ``past_spot_move_*``: what spot did over each scenario's days, before any rescaling."""
     past = {}
-    for name, outlook in outlooks.items():
-        if outlook.dates is None:
+    for name, scenario_set in scenario_sets.items():
+        if scenario_set.dates is None:
             continue
-        history = outlook.history.rolled()
+        history = scenario_set.history.rolled()
         first = np.searchsorted(history.dates, worst["date"].to_numpy("datetime64[D]")) - 1
-        last = history.later(outlook.horizon)[first]
+        last = history.later(scenario_set.horizon)[first]
         move = history.spot[last] / history.spot[first] - 1
         past[f"past_spot_move_{name}"] = np.where(last >= 0, move, np.nan)
     return worst.join(pd.DataFrame(past, worst.index))
@@ -250,7 +254,7 @@ def _drivers(by_underlying: Sequence[Mapping[str, float]], total: pd.Series) -> 
 
 def _with_contributions(exposure: Exposure, tail: Floats) -> pd.DataFrame:
     """The marks, each position's mean loss in the book's tail, and the part no surface explains."""
-    order = exposure.outlook.by_return
+    order = exposure.scenario_set.by_return
     worst = order[tail[order] > 0]
 
     def losses(gaps: bool) -> Floats:

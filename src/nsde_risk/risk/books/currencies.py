@@ -10,7 +10,7 @@ from nsde_risk.errors import InputError
 from nsde_risk.io.books.reader import Book
 from nsde_risk.io.contracts.currencies import currency_code, major_unit
 from nsde_risk.io.contracts.listings import usual_currency
-from nsde_risk.io.tables.columns import Spelling
+from nsde_risk.io.tables.columns import ParseOptions
 from nsde_risk.io.tables.sources import Source
 from nsde_risk.market.exchange_rates import ExchangeRates, read_exchange_rates
 
@@ -37,7 +37,7 @@ def in_one_currency(
     books: Sequence[Book],
     currency: str | None,
     fx: Source | None,
-    spelling: Spelling | None = None,
+    parse_options: ParseOptions | None = None,
     *,
     prefix: str = "",
     made_up: Collection[str] = (),
@@ -65,7 +65,7 @@ def in_one_currency(
         every.refuse(foreign & (majors != major_unit(reported)[0]), "currency", problem)
         rates = ExchangeRates(reported, dict.fromkeys(sorted(set(held[foreign])), ()))
     else:
-        rates = read_exchange_rates(fx, reported, set(held[foreign]), spelling, f"{prefix}fx")
+        rates = read_exchange_rates(fx, reported, set(held[foreign]), parse_options, f"{prefix}fx")
 
     unknown = sorted(set(names[held == ""]) - set(made_up))
     if unknown and (fx is not None or (currency is None and names.nunique() > 1)):

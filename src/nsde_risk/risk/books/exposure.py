@@ -13,7 +13,7 @@ from nsde_risk.market.judgement.faults import FAULT_NAMES, Fault
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, FAR_STRIKE, Lattice
 from nsde_risk.risk.books.holdings import Holdings
-from nsde_risk.risk.outlook import Outlook
+from nsde_risk.risk.scenario_set import ScenarioSet
 from nsde_risk.risk.sensitivities import Moves, greeks, instant_pnl, stress_grid
 from nsde_risk.risk.volatility_futures import for_instant_moves
 from nsde_risk.valuation.contracts import Convention, Kind
@@ -34,18 +34,18 @@ _FAR_PRICE, _FAR_PRICE_OF_SPOT = 2.0, 0.002
 
 
 class Exposure:
-    """Holdings on the last day of the outlook's history, marked on its lattice.
+    """Holdings on the last day of the scenario set's history, marked on its lattice.
 
     P&L, values and cash Greeks are in the reporting currency, and prices in each contract's own.
     """
 
-    def __init__(self, held: Holdings, outlook: Outlook) -> None:
-        self.held, self.outlook, self.history = held, outlook, outlook.history
-        self.scenarios, date = outlook.scenarios, self.history.dates[-1]
+    def __init__(self, held: Holdings, scenario_set: ScenarioSet) -> None:
+        self.held, self.scenario_set, self.history = held, scenario_set, scenario_set.history
+        self.scenarios, date = scenario_set.scenarios, self.history.dates[-1]
         self._contracts = held.contracts(date)
-        self._settles, self._settled = held.expiry <= outlook.end, held.expiry <= date
+        self._settles, self._settled = held.expiry <= scenario_set.end, held.expiry <= date
         currencies, place = np.unique(held.currency, return_inverse=True)
-        self._rates = np.array([outlook.rate(currency) for currency in currencies])[place]
+        self._rates = np.array([scenario_set.rate(currency) for currency in currencies])[place]
         self._valuation = self._value()
         # An option that is exercised at today's close has the risk of what it delivers.
         self._delivery = Delivery.of(self._valuation, self.history, held.expiry == date)
@@ -55,10 +55,10 @@ class Exposure:
         return LatticeValuation(self._contracts, self.history, -1, Convention.MARKET)
 
     def pnl(
-        self, outlook: Outlook | None = None, chosen: Ints | None = None, gaps: bool = True
+        self, scenario_set: ScenarioSet | None = None, chosen: Ints | None = None, gaps: bool = True
     ) -> Iterator[tuple[slice, Floats]]:
-        """As ``Outlook.pnl``, by default in the exposure's own."""
-        return (outlook or self.outlook).pnl(self._valuation, gaps, chosen)
+        """As ``ScenarioSet.pnl``, by default in the exposure's own."""
+        return (scenario_set or self.scenario_set).pnl(self._valuation, gaps, chosen)
 
     @property
     def has_gaps(self) -> bool:
@@ -125,15 +125,15 @@ class Exposure:
 
     def drivers(self, tail: Floats) -> dict[str, float]:
         """The mean loss under (M,) weights if spot alone moved, or time, or exchange rates."""
-        outlook, worst = self.outlook, np.flatnonzero(tail)
+        scenario_set, worst = self.scenario_set, np.flatnonzero(tail)
         spot = self.shocked(Moves(np.expm1(self.scenarios.log_return[worst]), np.zeros(len(worst))))
         worth = self._units * self._values
         fx = sum(
             worth[self.held.currency == name].sum()
-            * (1 - outlook.fx(name) @ tail / outlook.rate(name))
-            for name in outlook.rates.routes
+            * (1 - scenario_set.fx(name) @ tail / scenario_set.rate(name))
+            for name in scenario_set.rates.routes
         )
-        time = self._units @ (self._valuation.decay(outlook.elapsed) * ~self._settled)
+        time = self._units @ (self._valuation.decay(scenario_set.elapsed) * ~self._settled)
         return {"spot": float(-spot @ tail[worst]), "time": float(-time), "fx": float(fx)}
 
     @property
@@ -177,7 +177,7 @@ class Exposure:
         is_known = contracts.is_american(style) | contracts.on_future(style)
         is_assumed = contracts.is_delivered(style) & ~is_known & (style.delivered is None)
         expiry = self.held.expiry
-        is_early = (expiry >= self.history.dates[-1]) & (expiry < self.outlook.end)
+        is_early = (expiry >= self.history.dates[-1]) & (expiry < self.scenario_set.end)
         text = (
             "They expire before the horizon ends, and are taken to deliver shares, as a stock's "
             "options do: {}. For an index, set dataset.delivered=false."
@@ -247,11 +247,11 @@ class QuotedExposure(Exposure):
 
     @property
     def has_gaps(self) -> bool:
-        return self.outlook.replay.has_gaps
+        return self.scenario_set.replay.has_gaps
 
     def scenario_doubts(self) -> dict[str, Bools]:
         marks = self._valuation.marks
-        replay = self.outlook.replay
+        replay = self.scenario_set.replay
         name = self.history.underlying
         return super().scenario_doubts() | {
             "The history has nothing near their expiry or strike, so their shocks are the "
@@ -310,7 +310,7 @@ class QuotedExposure(Exposure):
 
     def _silent(self) -> tuple[Bools, Bools]:
         strike, expiry = self._outside(self.history.lattice)
-        near = self.outlook.replay.covers(self._valuation.marks, self._valuation.market)
+        near = self.scenario_set.replay.covers(self._valuation.marks, self._valuation.market)
         return strike & ~near[1], expiry & ~near[0]
 
 

@@ -6,21 +6,23 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.engines.schedule.listing import calendar_table
-from nsde_risk.risk.outlook import Outlook
+from nsde_risk.risk.scenario_set import ScenarioSet
 
 
-def schedule_table(outlooks: Mapping[str, Outlook]) -> pd.DataFrame:
+def schedule_table(scenario_sets: Mapping[str, ScenarioSet]) -> pd.DataFrame:
     """The ``calendar_table`` of every underlying, with each event's ``implied_move``.
 
     That is the deviation of its jump as prices imply it, where the engine has allowed for it.
     """
     tables = []
-    for outlook in outlooks.values():
-        history = outlook.history
+    for scenario_set in scenario_sets.values():
+        history = scenario_set.history
         today = history.dates[-1]
-        table = calendar_table(history, today, outlook.end).assign(implied_move=np.nan)
-        if outlook.events is not None and history.events is not None:
-            variances = outlook.events.lumps.variances[history.events.between(today, outlook.end)]
+        table = calendar_table(history, today, scenario_set.end).assign(implied_move=np.nan)
+        if scenario_set.events is not None and history.events is not None:
+            variances = scenario_set.events.lumps.variances[
+                history.events.between(today, scenario_set.end)
+            ]
             table.loc[table["kind"] == "event", "implied_move"] = np.sqrt(variances)
         tables.append(table)
     return pd.concat(tables).sort_values("date", kind="stable", ignore_index=True)

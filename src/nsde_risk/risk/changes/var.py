@@ -15,7 +15,7 @@ from nsde_risk.risk.books.aggregation import book_pnl, group_pnl, position_group
 from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.result import VarChange
 from nsde_risk.risk.measures import value_at_risk
-from nsde_risk.risk.outlook import Outlook
+from nsde_risk.risk.scenario_set import ScenarioSet
 from nsde_risk.valuation.listed.replay import Replay
 from nsde_risk.valuation.listed.repricing import lattice_surfaces
 
@@ -45,7 +45,7 @@ def var_change(
     groups = position_groups([np.arange(len(survives)), np.flatnonzero(survives)], len(survives))
     restated, of_survivors = value_at_risk(group_pnl(earlier, groups), level).tolist()
     old_moves = {
-        name: _EarlierOutlook(exposure.outlook, earlier[name].outlook)
+        name: _EarlierScenarioSet(exposure.scenario_set, earlier[name].scenario_set)
         for name, exposure in carried.items()
     }
     on_new_market = float(value_at_risk(book_pnl(carried, old_moves)[0][0], level))
@@ -66,7 +66,7 @@ def var_change(
 class _EarlierMoves:
     """An engine that gives the relative moves of an earlier day's scenarios."""
 
-    earlier: Outlook
+    earlier: ScenarioSet
     uses_model = False
 
     def fit(self, training: Training) -> None:
@@ -91,10 +91,10 @@ class _EarlierMoves:
         return result
 
 
-class _EarlierOutlook(Outlook):
-    """Today's market, with the moves of prices, quotes and exchange rates of an earlier outlook."""
+class _EarlierScenarioSet(ScenarioSet):
+    """Today's market, with the moves of prices, quotes and exchange rates of earlier scenarios."""
 
-    def __init__(self, today: Outlook, earlier: Outlook) -> None:
+    def __init__(self, today: ScenarioSet, earlier: ScenarioSet) -> None:
         engine = _EarlierMoves(earlier)
         super().__init__(today.history, engine, today.horizon, today.rates, threads=today.threads)
         self._earlier = earlier

@@ -58,7 +58,7 @@ class QuotedMoves(PastMoves):
     """Past moves of curves and quotes, without the filled days, on which none were seen.
 
     Args:
-        known: keeps the moves that have been worked out, for the outlooks of other days too.
+        known: keeps the moves that have been worked out, for the scenario sets of other days too.
     """
 
     def __init__(self, known: PastMoves, filled_days: Dates) -> None:

@@ -19,7 +19,7 @@ from nsde_risk.risk.books.aggregation import book_pnl, scenario_table
 from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.result import Stressed
 from nsde_risk.risk.measures import expected_shortfall, least_scenarios, value_at_risk
-from nsde_risk.risk.outlook import Outlook
+from nsde_risk.risk.scenario_set import ScenarioSet
 from nsde_risk.valuation.listed.replay import Replay
 
 logger = logging.getLogger(__name__)
@@ -61,10 +61,10 @@ def still_engine(history: SurfaceHistory) -> Engine:
     return _AsItWas(np.array([len(history) - 1]))
 
 
-class PastOutlook(Outlook):
+class HistoricalScenarioSet(ScenarioSet):
     """As ``usual``, but on the moves from the days ``first``, with nothing rescaled."""
 
-    def __init__(self, usual: Outlook, first: Ints) -> None:
+    def __init__(self, usual: ScenarioSet, first: Ints) -> None:
         shared = usual.horizon, usual.rates, usual.past
         super().__init__(usual.history, _AsItWas(first), *shared, threads=usual.threads)
         self._first = first
@@ -80,34 +80,40 @@ class PastOutlook(Outlook):
         return np.log(end / start)
 
 
-def past_outlooks(exposures: Mapping[str, Exposure], first: Ints) -> dict[str, Outlook]:
+def historical_scenario_sets(
+    exposures: Mapping[str, Exposure], first: Ints
+) -> dict[str, ScenarioSet]:
     """By underlying, the moves from these days of the shared history."""
-    return {name: PastOutlook(each.outlook, first) for name, each in exposures.items()}
+    return {
+        name: HistoricalScenarioSet(each.scenario_set, first) for name, each in exposures.items()
+    }
 
 
-def period_outlooks(exposures: Mapping[str, Exposure], stressed: Stressed) -> dict[str, Outlook]:
+def period_scenario_sets(
+    exposures: Mapping[str, Exposure], stressed: Stressed
+) -> dict[str, ScenarioSet]:
     """By underlying, the moves of a stressed period."""
     dates = next(iter(exposures.values())).history.dates
     ends = stressed.scenarios["date"].to_numpy("datetime64[D]")
-    return past_outlooks(exposures, np.searchsorted(dates, ends) - 1)
+    return historical_scenario_sets(exposures, np.searchsorted(dates, ends) - 1)
 
 
 def replayed(exposures: Mapping[str, Exposure], first: Ints) -> pd.DataFrame:
     """The table of scenarios for the moves from these days of the shared history."""
-    outlooks = past_outlooks(exposures, first)
-    return scenario_table(outlooks, book_pnl(exposures, outlooks)[1])
+    scenario_sets = historical_scenario_sets(exposures, first)
+    return scenario_table(scenario_sets, book_pnl(exposures, scenario_sets)[1])
 
 
-def day_before(outlook: Outlook, date: np.datetime64) -> Ints:
+def day_before(scenario_set: ScenarioSet, date: np.datetime64) -> Ints:
     """(1,) the day from which the move of ``date`` began."""
-    history, dates = outlook.history, outlook.history.dates
+    history, dates = scenario_set.history, scenario_set.history.dates
     day = int(np.searchsorted(dates, date))
     if not 0 < day < len(dates):
         problem = _span(history)
     elif dates[day] != date:
         problem = f"it is not in the history, which has {dates[day - 1]} and {dates[day]}"
-    elif not history.is_move[day - 1] or history.later(outlook.horizon)[day - 1] < 0:
-        problem = f"the history has no {outlook.horizon}-day move that begins with it"
+    elif not history.is_move[day - 1] or history.later(scenario_set.horizon)[day - 1] < 0:
+        problem = f"the history has no {scenario_set.horizon}-day move that begins with it"
     else:
         return np.array([day - 1])
     raise InputError(f"{date} cannot be replayed: {problem}.")
@@ -121,11 +127,11 @@ def stressed_risk(
     Args:
         earliest: the first day of any underlying, from which a user expects the worst to be sought.
     """
-    outlook = next(iter(exposures.values())).outlook
-    history, later = outlook.history, outlook.history.later(outlook.horizon)
+    scenario_set = next(iter(exposures.values())).scenario_set
+    history, later = scenario_set.history, scenario_set.history.later(scenario_set.horizon)
     first = np.flatnonzero(later >= 0)
     if isinstance(period, str):
-        since = max(history.dates[0], outlook.rates.first_date() or earliest)
+        since = max(history.dates[0], scenario_set.rates.first_date() or earliest)
         first = first[history.dates[first] >= since]
         if since - earliest > MAX_GAP_DAYS:
             logger.warning(

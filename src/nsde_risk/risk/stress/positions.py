@@ -12,7 +12,7 @@ from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.result import POSITION_KEYS, BookRisk
 from nsde_risk.risk.measures import tail_weights
 from nsde_risk.risk.sensitivities import Moves, stress_grid
-from nsde_risk.risk.stress.past import period_outlooks
+from nsde_risk.risk.stress.past import period_scenario_sets
 from nsde_risk.risk.stress.shocks import group_shock_pnl
 
 _MOST_SHOCKS = 50
@@ -33,7 +33,7 @@ def stress_by_position(
     if risk.stressed is not None:
         tail = tail_weights(risk.stressed.scenarios["pnl"].to_numpy(), risk.forecast.level)
         in_tail = np.flatnonzero(tail)
-        pnl = group_pnl(exposures, each, period_outlooks(exposures, risk.stressed), in_tail)
+        pnl = group_pnl(exposures, each, period_scenario_sets(exposures, risk.stressed), in_tail)
         columns["stressed_es_contribution"] = -pnl @ tail[in_tail]
     if shocks is not None and risk.shocks is not None:
         worst_names = risk.shocks.nsmallest(_MOST_SHOCKS, "pnl")["name"]

@@ -9,13 +9,13 @@ from scipy.sparse import csr_array
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.contracts.names import underlying_name, underlying_of
-from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.columns import ParseOptions, Table
 from nsde_risk.io.tables.sources import Source, read_tables
 from nsde_risk.io.tables.text import quoted
 from nsde_risk.risk.books.aggregation import group_pnl, position_groups
 from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.sensitivities import Moves
-from nsde_risk.risk.stress.past import day_before, past_outlooks
+from nsde_risk.risk.stress.past import day_before, historical_scenario_sets
 
 logger = logging.getLogger(__name__)
 
@@ -28,10 +28,10 @@ _SIZES = {
 _HEADERS = {"name": ("name", "scenario"), "underlying": ("underlying",), "date": ("date",)} | _SIZES
 
 
-def read_shocks(source: Source, spelling: Spelling) -> pd.DataFrame:
+def read_shocks(source: Source, parse_options: ParseOptions) -> pd.DataFrame:
     """``name, underlying, date, spot, vol, skew, term``, with sizes as fractions."""
     known = [name for names in _HEADERS.values() for name in names]
-    tables = read_tables(source, known, spelling, all_columns=True)
+    tables = read_tables(source, known, parse_options, all_columns=True)
     return pd.concat([_rows(table) for table in tables if len(table)], ignore_index=True)
 
 
@@ -100,7 +100,7 @@ def group_shock_pnl(
     exposures: Mapping[str, Exposure], shocks: pd.DataFrame, groups: csr_array
 ) -> pd.DataFrame:
     """The P&L of groups of positions, a row each, with a column for each of ``book_shocks``."""
-    outlook = next(iter(exposures.values())).outlook
+    scenario_set = next(iter(exposures.values())).scenario_set
     dates = shocks.drop_duplicates("name").set_index("name")["date"]
     is_instant = dates.isna().to_numpy()
     instant = dates.index[is_instant]
@@ -111,7 +111,7 @@ def group_shock_pnl(
 
     if len(instant):
         fx = {}
-        for currency, major in outlook.rates.moving().items():
+        for currency, major in scenario_set.rates.moving().items():
             given = sizes(currency).combine_first(sizes(major))
             fx[currency] = given["spot"].reindex(instant, fill_value=0.0).to_numpy()
         for name, exposure in exposures.items():
@@ -119,15 +119,15 @@ def group_shock_pnl(
             moves = Moves(*own[list(_SIZES)].to_numpy(float).T)
             pnl[:, is_instant] += exposure.group_shocked(groups, moves, fx)
     for place in np.flatnonzero(~is_instant):
-        day = day_before(outlook, np.datetime64(dates.iloc[place], "D"))
-        pnl[:, place] = group_pnl(exposures, groups, past_outlooks(exposures, day))[:, 0]
+        day = day_before(scenario_set, np.datetime64(dates.iloc[place], "D"))
+        pnl[:, place] = group_pnl(exposures, groups, historical_scenario_sets(exposures, day))[:, 0]
     return pd.DataFrame(pnl, columns=dates.index)
 
 
 def book_shocks(exposures: Mapping[str, Exposure], shocks: pd.DataFrame) -> pd.DataFrame:
     """With underlyings named as in the book, and each scenario saying one thing of each."""
     held = list(exposures)
-    moving = next(iter(exposures.values())).outlook.rates.moving()
+    moving = next(iter(exposures.values())).scenario_set.rates.moving()
     foreign = [*moving, *moving.values()]
     names = shocks["underlying"].map(lambda name: name if name in held else underlying_of(name))
     shocks = shocks.assign(underlying=names)

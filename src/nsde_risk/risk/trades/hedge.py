@@ -51,7 +51,7 @@ def find_hedge(
     warn_of_capped(instruments, marked, quantity, least, most)
 
     # Each fifth of the past days is hedged with the trades that the other days would choose.
-    dates = exposure.outlook.dates
+    dates = exposure.scenario_set.dates
     place = np.arange(len(pnl)) if dates is None else np.unique(dates, return_inverse=True)[1]
     folds, unseen = place * _FOLDS // (place.max() + 1), pnl.copy()
     for fold in np.unique(folds):

@@ -8,7 +8,7 @@ import numpy as np
 from nsde_risk.io.books import layouts
 from nsde_risk.io.books.export import Export, open_export
 from nsde_risk.io.books.reader import Book, book_of
-from nsde_risk.io.tables.columns import Spelling, Table
+from nsde_risk.io.tables.columns import ParseOptions, Table
 from nsde_risk.io.tables.sources import Source, read_tables
 from nsde_risk.numerics.arrays import Floats
 
@@ -39,9 +39,11 @@ class Instruments:
     most: Floats
 
 
-def read_instruments(source: Source, spelling: Spelling, multiplier: float | None) -> Instruments:
+def read_instruments(
+    source: Source, parse_options: ParseOptions, multiplier: float | None
+) -> Instruments:
     known = [name for names in (*layouts.ROLES.values(), *_TERMS.values()) for name in names]
-    tables = [t for t in read_tables(source, known, spelling, all_columns=True) if len(t)]
+    tables = [t for t in read_tables(source, known, parse_options, all_columns=True) if len(t)]
     exports, terms = zip(*map(_open, tables), strict=True)
     book = book_of(exports, prices=False, multiplier=multiplier)
     for warning in book.warnings:

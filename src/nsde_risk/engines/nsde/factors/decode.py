@@ -13,7 +13,7 @@ from nsde_risk.engines.nsde.factors.model import FactorModel
 from nsde_risk.engines.nsde.factors.polytope import Polytope
 from nsde_risk.engines.nsde.factors.settings import MAX_PRIMARY, Decoder, FactorSettings
 from nsde_risk.errors import InputError
-from nsde_risk.learning.recipe import Part
+from nsde_risk.learning.training_setup import Part
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, kernel
 from nsde_risk.pricing import black

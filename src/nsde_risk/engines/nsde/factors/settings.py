@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from nsde_risk.errors import InputError
-from nsde_risk.learning.recipe import Part, read_part
+from nsde_risk.learning.training_setup import Part, read_part
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.validation import build, plain, refuse_unknown

@@ -31,13 +31,13 @@ def horizon_date(history: SurfaceHistory, horizon: int) -> np.datetime64:
     return (history.calendar or Calendar()).following(history.dates[-1], horizon)[-1]
 
 
-class Outlook:
+class ScenarioSet:
     """M markets, ``horizon`` trading days after the last day of ``history``.
 
     Args:
         engine: a fitted one.
         rates: in whose currency P&L is given; by default each contract's own.
-        past: moves that earlier outlooks on this underlying have worked out.
+        past: moves that earlier scenario sets on this underlying have worked out.
         scenarios: the engine's at this horizon, if it has been asked already.
         end: the day on which the horizon ends; by default as the calendar says.
         threads: that share a large book. No number depends on them.
@@ -240,10 +240,10 @@ class _Chosen:
         return self.every.surfaces.take(self.chosen)
 
 
-def check_shared(outlooks: Sequence[Outlook]) -> None:
+def check_shared(scenario_sets: Sequence[ScenarioSet]) -> None:
     """Refuse to add up underlyings whose scenarios do not replay the same days."""
-    first = outlooks[0]
-    for other in outlooks[1:]:
+    first = scenario_sets[0]
+    for other in scenario_sets[1:]:
         if other.count != first.count or not np.array_equal(other.dates, first.dates):  # type: ignore[arg-type]
             raise InputError(
                 f"The engine draws other days for {other.history.underlying} than for "

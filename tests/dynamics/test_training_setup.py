@@ -14,8 +14,8 @@ import nsde_risk as nr
 from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.learning import lightning_trainer
 from nsde_risk.learning.layers import build_layers
-from nsde_risk.learning.recipe import Activation, read_recipe
 from nsde_risk.learning.tracing import trace
+from nsde_risk.learning.training_setup import Activation, read_training_setup
 from tests import frozen_model, small_model
 
 pytestmark = pytest.mark.slow
@@ -55,7 +55,7 @@ def body(forward):
 
 
 def train(settings=TINY, groups=None, **options):
-    return small_model.paper_fit(settings, read_recipe(groups or {}), **options)
+    return small_model.paper_fit(settings, read_training_setup(groups or {}), **options)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def train(settings=TINY, groups=None, **options):
 def test_the_saved_form_computes_what_torch_does(network):
     torch.manual_seed(0)
     layers = build_layers(
-        replace(TINY, depth=2).network(read_recipe({"network": network}), 8), 2, 5
+        replace(TINY, depth=2).network(read_training_setup({"network": network}), 8), 2, 5
     )
     weights, biases, program = trace(layers, POINTS[:2])
     assert (program is None) == (network == {"activation": "relu"})
@@ -163,7 +163,9 @@ def test_patience_ends_the_same_training_sooner_and_holds_on_a_resumed_run(tmp_p
     )
 
 
-def test_only_a_recipe_of_library_classes_may_leave_the_process():
-    assert read_recipe({"optimizer": {"_target_": "torch.optim.SGD"}}).is_portable
-    assert not read_recipe({"network": {"_target_": Gated}}).is_portable
-    assert not read_recipe({"trainer": {"callbacks": {"rates": {"_target_": Rates}}}}).is_portable
+def test_only_a_setup_of_library_classes_may_leave_the_process():
+    assert read_training_setup({"optimizer": {"_target_": "torch.optim.SGD"}}).is_portable
+    assert not read_training_setup({"network": {"_target_": Gated}}).is_portable
+    assert not read_training_setup(
+        {"trainer": {"callbacks": {"rates": {"_target_": Rates}}}}
+    ).is_portable

@@ -70,7 +70,7 @@ class TrainerSettings:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class TrainingSetup:
     """How the factor, index and joint networks are built and trained.
 
     Attributes:
@@ -112,9 +112,9 @@ class Recipe:
         }
 
 
-def read_recipe(
+def read_training_setup(
     config: Mapping[str, Any], module_dirs: Sequence[Path] = (), sizes: str = "dynamics."
-) -> Recipe:
+) -> TrainingSetup:
     """From the groups in ``config``, of which any may be absent or partial.
 
     Args:
@@ -135,7 +135,7 @@ def read_recipe(
     scheduler, callbacks = optimizer.pop("scheduler", None), trainer.pop("callbacks", None) or {}
     if optimizer.setdefault("_target_", ADAM) == ADAM:
         optimizer = _ADAM_DEFAULTS | optimizer
-    return Recipe(
+    return TrainingSetup(
         read_part({"_target_": PERCEPTRON} | network, "network", module_dirs),
         activation,
         read_part(optimizer, "optimizer", module_dirs),
