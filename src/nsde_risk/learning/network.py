@@ -1,7 +1,6 @@
 """A trained network as plain arrays, so that forecasts need no torch."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -13,8 +12,7 @@ from nsde_risk.numerics.arrays import Floats
 DIAGONAL_FLOOR = 1e-3
 """Added to the standardised diagonal of L, to keep it invertible."""
 _BLOCK = 512
-_FEW_INPUTS = 3
-"""Up to this many, a block of points that is sorted by the first is small in every direction."""
+"""This many points pass through the layers at once, so that their units stay in cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +42,11 @@ class Network:
     @property
     def sparsity(self) -> float:
         """The share of weights that are zero."""
-        return sum(int((w == 0).sum()) for w in self.weights) / sum(w.size for w in self.weights)
+        zeros = sum(int((weight == 0).sum()) for weight in self.weights)
+        return zeros / sum(weight.size for weight in self.weights)
 
     def state(self) -> LearnedState:
-        """The network as plain values and arrays, for a saved model."""
+        """Return the network as plain values and arrays, for a saved model."""
         program = None
         if self.program:
             steps = [[operation, *slots] for operation, slots in self.program.steps]
@@ -64,7 +63,7 @@ class Network:
 
     @classmethod
     def from_state(cls, state: LearnedState) -> Self:
-        """The inverse of ``state``. It raises ``ValueError`` if the parts do not fit together."""
+        """Rebuild a network from its ``state``, or raise ``ValueError`` if the parts do not fit."""
         weights = tuple(
             checked_array(weight, "a weight", None, None, dtype=np.float32)
             for weight in state["weights"]
@@ -76,16 +75,17 @@ class Network:
         centre = finite_array(state, "centre", None)
         drifts = len(state["drift_scale"])
         size = len(state["noise_scale"])
-        if not weights or len(biases[-1]) != drifts + size * (size + 1) // 2:
+        triangle_entries = size * (size + 1) // 2
+        if not weights or len(biases[-1]) != drifts + triangle_entries:
             raise ValueError("a network has the wrong number of outputs")
         network = cls(
-            weights,
-            biases,
-            centre,
-            finite_array(state, "spread", len(centre)),
-            finite_array(state, "drift_scale", drifts),
-            finite_array(state, "noise_scale", size),
-            None if state["program"] is None else _program(state["program"]),
+            weights=weights,
+            biases=biases,
+            centre=centre,
+            spread=finite_array(state, "spread", len(centre)),
+            drift_scale=finite_array(state, "drift_scale", drifts),
+            noise_scale=finite_array(state, "noise_scale", size),
+            program=None if state["program"] is None else _read_program(state["program"]),
         )
         try:
             network.forward(np.zeros((2, len(centre)), np.float32))
@@ -95,74 +95,54 @@ class Network:
 
     @property
     def sizes(self) -> tuple[int, int, int]:
-        """How many inputs and drifts it has, and the size n of its matrix L."""
+        """The number of inputs, the number of drifts, and the size n of the matrix L."""
         return len(self.centre), len(self.drift_scale), len(self.noise_scale)
 
     def predict(self, inputs: Floats) -> Floats:
-        """The (T, outputs) of a network from ``Context.train_network``, at (T, d) raw inputs."""
-        return self(inputs)[0]
+        """Return the (T, outputs) outputs at (T, d) inputs, which are not yet standardised.
 
-    def __call__(self, points: Floats) -> tuple[Floats, Floats]:
-        """The raw drift (T, d or 0) and L (T, n, n) at (T, d) points."""
-        outputs = self.forward(((points - self.centre) / self.spread).astype(np.float32))
-        drifts, size = len(self.drift_scale), len(self.noise_scale)
-        lower, diagonal = np.zeros((len(points), size, size)), np.arange(size)
-        lower[:, *np.tril_indices(size)] = outputs[:, drifts:]
-        lower[:, diagonal, diagonal] = (
-            np.logaddexp(0, lower[:, diagonal, diagonal]) + DIAGONAL_FLOOR
-        )
-        return outputs[:, :drifts] * self.drift_scale, lower * self.noise_scale[:, None]
-
-    def forward(self, inputs: Singles) -> Singles:
-        """The last layer's outputs for standardised inputs, in blocks that stay in cache."""
-        outputs = np.empty((len(inputs), len(self.biases[-1])), np.float32)
-        count, size = inputs.shape
-        if not self.program and size <= _FEW_INPUTS and count >= _BLOCK:
-            for rows in np.array_split(np.argsort(inputs[:, 0]), -(-count // (2 * _BLOCK))):
-                outputs[rows] = self._forward_near(inputs[rows])
-            return outputs
-        for first in range(0, count, _BLOCK):
-            outputs[first : first + _BLOCK] = self._forward(inputs[first : first + _BLOCK])
+        This is for a network from ``Context.train_network``, which has no matrix L.
+        """
+        outputs, _ = self(inputs)
         return outputs
 
-    def _forward(self, hidden: Singles) -> Singles:
+    def __call__(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the raw drift (T, d or 0) and the matrix L (T, n, n) at (T, d) points."""
+        standardised = (points - self.centre) / self.spread
+        outputs = self.forward(standardised.astype(np.float32))
+        _, drifts, size = self.sizes
+        drift = outputs[:, :drifts] * self.drift_scale
+
+        lower = np.zeros((len(points), size, size))
+        rows, columns = np.tril_indices(size)
+        lower[:, rows, columns] = outputs[:, drifts:]
+        diagonal = np.arange(size)
+        softplus = np.logaddexp(0, lower[:, diagonal, diagonal])
+        lower[:, diagonal, diagonal] = softplus + DIAGONAL_FLOOR
+        return drift, lower * self.noise_scale[:, None]
+
+    def forward(self, inputs: Singles) -> Singles:
+        """Return the (T, outputs) outputs of the last layer for (T, d) standardised inputs."""
+        outputs = np.empty((len(inputs), len(self.biases[-1])), np.float32)
+        for first in range(0, len(inputs), _BLOCK):
+            block = slice(first, first + _BLOCK)
+            outputs[block] = self._forward_block(inputs[block])
+        return outputs
+
+    def _forward_block(self, inputs: Singles) -> Singles:
+        """Pass one block through the program, or else through linear layers with ReLU between."""
         if self.program:
-            return self.program.run(hidden, self.weights, self.biases)
+            return self.program.run(inputs, self.weights, self.biases)
+        hidden = inputs
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
             hidden = hidden @ weight.T
             hidden += bias
             np.maximum(hidden, 0, out=hidden)
         return hidden @ self.weights[-1].T + self.biases[-1]
 
-    def _forward_near(self, inputs: Singles) -> Singles:
-        """The same for points that lie close together, with about a fifth of the arithmetic.
 
-        Most ReLUs are then on at every point or off at every point, and so are linear. Each layer
-        is kept as ``mix.T @ basis``, where the basis is one, the inputs, and the few other units.
-        """
-        basis = np.vstack([np.ones(len(inputs), np.float32), inputs.T])
-        mix = np.vstack([self.biases[0], self.weights[0].T])
-        low, high = basis.min(axis=1), basis.max(axis=1)
-        for weight, bias in zip(self._transposed[1:], self.biases[1:], strict=True):
-            # The box round the basis settles most units, and only the rest are worked out.
-            middle, reach = (low + high) @ mix, (high - low) @ np.abs(mix)
-            on, unsure = middle >= reach, np.flatnonzero(np.abs(middle) < reach)
-            values = mix[:, unsure].T @ basis
-            on[unsure] = values.min(axis=1) >= 0
-            most = values.max(axis=1)
-            bends = ~on[unsure] & (most > 0)
-            low, high = np.append(low, np.zeros_like(most[bends])), np.append(high, most[bends])
-            basis = np.vstack([basis, np.maximum(values[bends], 0)])
-            mix = np.vstack([mix[:, on] @ weight[on], weight[unsure[bends]]])
-            mix[0] += bias
-        return basis.T @ mix
-
-    @cached_property
-    def _transposed(self) -> list[Singles]:
-        return [np.ascontiguousarray(weight.T) for weight in self.weights]
-
-
-def _program(state: LearnedState) -> Program:
+def _read_program(state: LearnedState) -> Program:
+    """Rebuild a saved program, or raise ``ValueError`` if it has an unknown operation."""
     steps = tuple((operation, tuple(slots)) for operation, *slots in state["steps"])
     for operation, _ in steps:
         if operation not in OPERATIONS:
