@@ -7,7 +7,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from nsde_risk import parallel
-from nsde_risk.parallel import Turns, ordered_map
+from nsde_risk.parallel import ordered_map
 from nsde_risk.warning_log import recorded_warnings
 
 logger = logging.getLogger("nsde_risk.test")
@@ -40,28 +40,6 @@ def test_warnings_of_its_threads_are_recorded_and_those_of_other_threads_are_not
         stranger.start()
         stranger.join()
     assert [r.getMessage() for r in outer] == [r.getMessage() for r in inner] == ["ours"]
-
-
-def test_turns_go_round_and_never_more_work_at_once_than_there_are():
-    turns, log, ready = Turns(1), [], threading.Barrier(4)
-
-    def work(name):
-        ready.wait()
-        with turns.taken() as give_way:
-            for _ in range(3):
-                log.extend([name, time.sleep(0.001) or name])
-                give_way()
-
-    threads = [threading.Thread(target=work, args=[name]) for name in "abc"]
-    with turns.taken():
-        for thread in threads:
-            thread.start()
-        ready.wait()
-        while len(turns._line) < 4:
-            time.sleep(0.001)
-    for thread in threads:
-        thread.join()
-    assert log[::2] == log[1::2] == 3 * log[:6:2] and set(log) == set("abc")
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,13 @@ def test_a_started_job_runs_while_the_caller_goes_on(workers, tmp_path):
             failed()
 
 
+def test_a_preloaded_module_is_there_for_later_jobs_and_a_missing_one_harms_none():
+    workers = Workers(1)
+    workers.preload("colorsys", "no_such_module")
+    is_loaded = job("import sys; result = 'colorsys' in sys.modules")
+    assert any(workers.map([is_loaded]) == [True] for _ in range(1000))
+
+
 def test_a_process_that_dies_is_reported_and_replaced(workers):
     with pytest.raises(NsdeRiskError, match=r"status 9.*threads=1"):
         workers.map([job("os._exit(9)")], print)

@@ -18,29 +18,25 @@ _Result = TypeVar("_Result")
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_CGROUP = Path("/proc/self/cgroup")
+_QUOTA_FILES = (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
+"""Where versions 2 and 1 of control groups keep a quota and its period. No limit is "max" or -1."""
 
 
 def usable_cores() -> int:
-    """The cores that this process may use, within a container's quota or a Slurm allocation."""
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    """Count the cores that this process may use, within a container's quota or Slurm's share."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    visible = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count()
     allocated = int(os.environ.get("SLURM_CPUS_PER_TASK", sys.maxsize))
-    return min(usable or 1, allocated, _quota(_CGROUPS, _OWN_CGROUP))
+    return min(visible or 1, allocated, _quota(_CGROUPS, _OWN_CGROUP))
 
 
 @cache
 def _quota(cgroups: Path, own_cgroup: Path) -> int:
-    """The cores' worth of time that the process's control groups allow it, rounded up."""
-    folders = [cgroups, cgroups / "cpu"]
-    with suppress(OSError):
-        for line in own_cgroup.read_text().splitlines():
-            if line.startswith("0::"):
-                group = Path(line.removeprefix("0::").lstrip("/"))
-                folders += [cgroups / each for each in (group, *group.parents)]
+    """Return the cores' worth of time that Linux's control groups allow the process, rounded up."""
     cores = sys.maxsize
-    for folder in folders:
-        # Version 2 has both numbers in one file. No limit is "max" there, and -1 in version 1.
-        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
-            with suppress(OSError, ValueError):
+    for folder in _cgroup_folders(cgroups, own_cgroup):
+        for names in _QUOTA_FILES:
+            with suppress(OSError, ValueError):  # the files are absent, or say "max"
                 text = " ".join((folder / name).read_text() for name in names)
                 quota, period = map(int, text.split())
                 if quota > 0:
@@ -48,8 +44,22 @@ def _quota(cgroups: Path, own_cgroup: Path) -> int:
     return cores
 
 
+def _cgroup_folders(cgroups: Path, own_cgroup: Path) -> list[Path]:
+    """List the folders of the process's control group and its ancestors. Any may set a limit."""
+    folders = [cgroups, cgroups / "cpu"]
+    with suppress(OSError):
+        for line in own_cgroup.read_text().splitlines():
+            if line.startswith("0::"):
+                group = Path(line.removeprefix("0::").lstrip("/"))
+                folders += [cgroups / ancestor for ancestor in (group, *group.parents)]
+    return folders
+
+
 class _BlasLimit:
-    """The limit is the whole process's, so it must last until its last user has finished."""
+    """A limit of one thread on BLAS, which several threads may hold at once.
+
+    The limit is the whole process's, so it must last until its last user has finished.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -82,11 +92,15 @@ one_blas_thread = _BlasLimit()
 def ordered_map(
     work: Callable[[_Item], _Result], items: Iterable[_Item], threads: int
 ) -> Iterator[_Result]:
-    """``map`` on threads. Few results wait to be taken, so memory does not grow with the items."""
+    """Yield ``work(item)`` for each item in order, working on this many threads.
+
+    Few results wait to be taken, so memory does not grow with the number of items.
+    """
     if threads <= 1:
         yield from map(work, items)
         return
-    pool, waiting = ThreadPoolExecutor(threads), deque[Future[_Result]]()
+    pool = ThreadPoolExecutor(threads)
+    waiting = deque[Future[_Result]]()
     try:
         for item in items:
             # The caller's context goes along, and with it the record of warnings.
@@ -97,34 +111,3 @@ def ordered_map(
             yield waiting.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-class Turns:
-    """Lets ``count`` threads work at once, in the order in which they asked.
-
-    A semaphore would not do: a thread that releases one and asks again goes ahead of those waiting.
-    """
-
-    def __init__(self, count: int) -> None:
-        self._count, self._line = count, deque[object]()
-        self._moved = threading.Condition()
-
-    @contextmanager
-    def taken(self) -> Iterator[Callable[[], None]]:
-        """Wait for a turn. The function given lets every waiting thread go first."""
-        ticket = object()
-
-        def queue(again: bool = True) -> None:
-            with self._moved:
-                if ticket in self._line:
-                    self._line.remove(ticket)
-                    self._moved.notify_all()
-                if again:
-                    self._line.append(ticket)
-                    self._moved.wait_for(lambda: self._line.index(ticket) < self._count)
-
-        try:
-            queue()
-            yield queue
-        finally:
-            queue(again=False)

@@ -7,46 +7,40 @@ does loky's, in which one killed process also ends every other job.
 
 import atexit
 import contextvars
-import copy
-import gc
 import logging
-import logging.handlers
 import os
 import pickle
 import subprocess
 import sys
 import threading
-import time
-import traceback
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
+from importlib import import_module
 from queue import SimpleQueue
-from types import SimpleNamespace
-from typing import IO, Any, Self, TypeVar, cast
+from typing import IO, Any, TypeVar, cast
 
 from nsde_risk.errors import NsdeRiskError
-from nsde_risk.parallel import Turns, ordered_map
+from nsde_risk.parallel import ordered_map
+from nsde_risk.worker_process import READY, serve, write_message
 
 _Result = TypeVar("_Result")
 Listener = Callable[[Any], None]
+"""A function that hears whatever a job reports of its progress."""
 Job = Callable[[Listener], _Result]
 """Work that can be pickled. It is called with a function to which it may report its progress."""
 
-# Ctrl-C is for the caller to act on. The path is the caller's, so that both run the same code.
-_START = (
+_WORKER_PROGRAM = (
     "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); sys.path[:] = sys.argv[1:]; "
-    f"from {__name__} import _serve; _serve()"
+    f"from {serve.__module__} import serve; serve()"
 )
-_READY = b"nsde-risk: the worker's answers follow\n"
-"""Whatever is on a worker's standard output before this was printed while Python started."""
-_SECONDS_BETWEEN_LOOKS = 0.2
+"""A worker leaves Ctrl-C to the caller, and takes the caller's path so as to run the same code."""
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class WorkerDied(NsdeRiskError):
-    """A worker ended in the middle of a job, with this ``status``."""
+    """The error for a worker that ended in the middle of a job, with this exit ``status``."""
 
     def __init__(self, status: int) -> None:
         super().__init__(status)
@@ -60,12 +54,15 @@ class WorkerDied(NsdeRiskError):
 
 
 class Workers:
-    """``count`` processes, which any number of threads may use. With none, the caller works."""
+    """A pool of ``count`` processes, which any number of threads may use.
+
+    With a count of zero, each job runs in the thread that asks for it.
+    """
 
     def __init__(self, count: int = 0) -> None:
-        self.count, self._warm, self._turns = count, False, Turns(max(count, 1))
-        self._idle = SimpleQueue[_Process]()
+        self.count = count
         self._processes = [_Process() for _ in range(count)]
+        self._idle = SimpleQueue[_Process]()
         for process in self._processes:
             self._idle.put(process)
 
@@ -75,23 +72,25 @@ class Workers:
             process.close()
 
     def map(self, jobs: Iterable[Job[_Result]], listen: Listener = lambda _: None) -> list[_Result]:
-        """Each job's result. ``listen`` is called on any thread, and may raise to stop its job."""
+        """Run the jobs side by side, and return their results in order.
 
-        def run(job: Job[_Result]) -> _Result:
-            with self._turns.taken():
-                return self._run(job, listen) if self.count else job(listen)
-
-        return list(ordered_map(run, jobs, self.count))
+        Args:
+            listen: hears each job's progress, on any thread. It may raise to stop that job.
+        """
+        return list(ordered_map(partial(self._run, listen=listen), jobs, self.count))
 
     def started(self, job: Job[_Result]) -> Callable[[], _Result]:
-        """Begin a job in the background. The function given waits for its result."""
+        """Begin a job in the background, and return a function that waits for its result.
+
+        With no processes, the job runs only when that function is called.
+        """
         if not self.count:
-            return lambda: self.map([job])[0]
+            return partial(self._run, job)
         future = Future[_Result]()
 
         def run() -> None:
             try:
-                future.set_result(self.map([job])[0])
+                future.set_result(self._run(job))
             except Exception as error:
                 future.set_exception(error)
 
@@ -99,33 +98,23 @@ class Workers:
         threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=True).start()
         return future.result
 
-    def sharing(self, turns: Turns) -> Self:
-        """The same processes, whose jobs take turns with the caller's other work."""
-        shared = copy.copy(self)
-        shared._turns = turns
-        return shared
+    def preload(self, *modules: str) -> None:
+        """Start the processes in the background, and have each import these slow modules.
 
-    def in_this_process(self) -> "Workers":
-        """No processes, for jobs that cannot be sent to one. They take the same turns."""
-        return Workers().sharing(self._turns)
-
-    def warm_up(self, jobs: Sequence[Job[object]]) -> None:
-        """Once, in the background: jobs that only make later ones quicker.
-
-        The processes take them in turn, and one fewer work at once, to leave the caller a core.
+        Nobody waits for this. If an import fails, the job that needs it will fail and say so.
         """
+        for _ in range(self.count):
+            self.started(partial(_import_modules, modules))
 
-        def run(share: Sequence[Job[object]]) -> None:
-            for job in share:
-                with suppress(Exception):  # the work itself will meet the same fault, and report it
-                    self._run(job, lambda _: None)
+    def warm_up(self, jobs: Iterable[Job[object]]) -> None:
+        """Begin jobs that only make later ones quicker."""
+        for job in jobs if self.count else ():
+            self.started(job)
 
-        lanes = max(self.count - 1, 1)
-        for lane in range(lanes if self.count and not self._warm else 0):
-            threading.Thread(target=run, args=[jobs[lane::lanes]], daemon=True).start()
-        self._warm = True
-
-    def _run(self, job: Job[_Result], listen: Listener) -> _Result:
+    def _run(self, job: Job[_Result], listen: Listener = lambda _: None) -> _Result:
+        """Run one job in the next idle process, or here if there are none."""
+        if not self.count:
+            return job(listen)
         process = self._idle.get()
         try:
             return process.run(job, listen)
@@ -135,18 +124,27 @@ class Workers:
 
 @cache
 def shared_workers(count: int) -> Workers:
-    """The same ones for every job of a sweep, since a process takes seconds to import torch."""
+    """Return the same pool to every job of a sweep, since importing torch takes seconds."""
     return Workers(count)
 
 
+def _import_modules(modules: Iterable[str], _: Listener) -> None:
+    for module in modules:
+        import_module(module)
+
+
 class _Process:
-    """Started by its first job, and again after one that was cut short."""
+    """One worker. Its first job starts it, and so does the next job after one that was cut short.
+
+    The other end of its pipes is ``worker_process.serve``, which describes the messages.
+    """
 
     def __init__(self) -> None:
         self._child: subprocess.Popen[bytes] | None = None
         self._is_closed = False
 
     def close(self) -> None:
+        """Kill the process, and refuse all later jobs. Any thread may call this."""
         self._is_closed = True
         child = self._child
         if child is not None:
@@ -154,40 +152,50 @@ class _Process:
             child.wait()
 
     def run(self, job: Job[_Result], listen: Listener) -> _Result:
+        """Send a job, pass on its progress and log, and return its result or raise its error."""
         try:
             self._send(job)
-            while (message := self._receive())[0] in ("progress", "log"):
-                (listen if message[0] == "progress" else _log)(message[1])
+            while True:
+                kind, value = self._receive()
+                if kind == "progress":
+                    listen(value)
+                elif kind == "log":
+                    _log(value)
+                else:
+                    break
         except BaseException:
-            self._stop()
+            self._stop()  # it is in the middle of a job, and so of no use for the next
             raise
-        if message[0] == "error":
-            raise message[1]
-        return cast(_Result, message[1])
+        if kind == "error":
+            raise value
+        return cast(_Result, value)
 
     def _send(self, job: Job[Any]) -> None:
+        """Send a job, to a new process if there is no living one."""
         if self._is_closed:
             raise NsdeRiskError("The worker processes have been stopped.")
         if self._child is None or self._child.poll() is not None:
             self._stop()
             self._child = self._start()
         with suppress(BrokenPipeError):  # reading its answer then tells how it ended
-            _write(cast(IO[bytes], self._child.stdin), job)
+            write_message(cast(IO[bytes], self._child.stdin), job)
 
     def _start(self) -> subprocess.Popen[bytes]:
-        command = [sys.executable, "-Pc", _START, *map(str, sys.path)]
+        """Start a process, and pass on whatever it prints before it is ready."""
+        command = [sys.executable, "-Pc", _WORKER_PROGRAM, *map(str, sys.path)]
         child = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=os.environ | _ONE_THREAD
         )
         self._child = child
         atexit.register(self._kill)
         for line in cast(IO[bytes], child.stdout):
-            sys.stderr.write(line.removesuffix(_READY).decode(errors="replace"))
-            if line.endswith(_READY):
+            sys.stderr.write(line.removesuffix(READY).decode(errors="replace"))
+            if line.endswith(READY):
                 break
         return child
 
     def _receive(self) -> tuple[str, Any]:
+        """Wait for the next message, and return its kind and its value."""
         child = cast(subprocess.Popen[bytes], self._child)
         try:
             return cast(tuple[str, Any], pickle.load(cast(IO[bytes], child.stdout)))
@@ -209,51 +217,7 @@ class _Process:
 
 
 def _log(record: logging.LogRecord) -> None:
-    if (logger := logging.getLogger(record.name)).isEnabledFor(record.levelno):
+    """Log a worker's record as if it had been made in this process."""
+    logger = logging.getLogger(record.name)
+    if logger.isEnabledFor(record.levelno):
         logger.handle(record)
-
-
-def _write(pipe: IO[bytes], value: object) -> None:
-    pipe.write(pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
-    pipe.flush()
-
-
-def _end_with(parent: int) -> None:
-    """End this process once its parent has gone, even in the middle of a job."""
-    while os.getppid() == parent:
-        time.sleep(_SECONDS_BETWEEN_LOOKS)
-    os._exit(0)
-
-
-def _serve() -> None:
-    """Do the jobs that come on standard input, until the caller has gone."""
-    sys.stdout.flush()
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # a library's print must not pass for an answer
-    threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
-    answers.write(_READY)
-    answers.flush()
-    gc.set_threshold(100_000)
-    one_at_a_time = threading.RLock()
-
-    def send(kind: str, value: object) -> None:
-        try:
-            with one_at_a_time:
-                _write(answers, (kind, value))
-        except BrokenPipeError:
-            os._exit(0)
-
-    records: Any = SimpleNamespace(put_nowait=lambda record: send("log", record))
-    logging.root.addHandler(logging.handlers.QueueHandler(records))
-    logging.getLogger(__package__).setLevel(logging.INFO)
-    logging.captureWarnings(True)
-    while True:
-        try:
-            job = pickle.load(sys.stdin.buffer)
-        except (EOFError, pickle.UnpicklingError):
-            os._exit(0)
-        try:
-            send("result", job(lambda progress: send("progress", progress)))
-        except Exception as error:
-            error.add_note(f"In a worker process:\n{traceback.format_exc()}")
-            send("error", error)

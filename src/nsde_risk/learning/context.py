@@ -25,7 +25,9 @@ _SUMMARY_COLUMNS = ["sparsity", "best_epoch", "val", "constant_val"]
 
 @dataclass(frozen=True, eq=False)
 class TrainingRecord:
-    """All that a learner has logged. It is cached with the result, and so reaches every run.
+    """The record of all that a learner has logged.
+
+    It is cached with the result, and so reaches every run.
 
     Attributes:
         losses: columns ``model, epoch, train, val``, where ``model`` is a network's name.
@@ -39,12 +41,13 @@ class TrainingRecord:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
     def under(self, learner: str) -> Self:
-        """The same with the learner's name in front of all others, so that no two collide."""
+        """Put the learner's name in front of every name, so that no two learners' names collide."""
+        networks = [f"{learner}/{name}" for name in self.losses["model"]]
         return type(self)(
-            self.losses.assign(model=[f"{learner}/{name}" for name in self.losses["model"]]),
-            self.summary.rename(index=lambda name: f"{learner}/{name}"),
-            {f"training/{learner}/{name}": value for name, value in self.metrics.items()},
-            {f"training_{learner}_{name}": table for name, table in self.tables.items()},
+            losses=self.losses.assign(model=networks),
+            summary=self.summary.rename(index=lambda name: f"{learner}/{name}"),
+            metrics={f"training/{learner}/{name}": value for name, value in self.metrics.items()},
+            tables={f"training_{learner}_{name}": table for name, table in self.tables.items()},
         )
 
 
@@ -103,6 +106,7 @@ class Context:
         from nsde_risk.learning.pruned_module import LossModule
         from nsde_risk.learning.rows_data import StandardisedRows
 
+        # A checksum of the name gives each network a seed and a checkpoint of its own.
         name_number = zlib.crc32(name.encode())
         (seed,) = network_seeds([self.seed, name_number], 1)
         checkpoint = self.checkpoint(f"network_{name_number}")
@@ -115,25 +119,33 @@ class Context:
                 return train_network(name, module, data, constant, checkpoint, on_epoch)
 
         # Another process might not find the module of the user's loss.
-        return self._run({name: job}, self._workers.in_this_process())[name].network
+        fitted = self._run({name: job}, Workers())
+        return fitted[name].network
 
     def train_networks(
         self, jobs: Mapping[str, Job[Fitted]], training_setup: TrainingSetup
     ) -> dict[str, Fitted]:
-        """Run jobs that each train a module of their own, side by side if the setup allows."""
-        return self._run(
-            jobs, self._workers if training_setup.is_portable else self._workers.in_this_process()
-        )
+        """Run jobs that each train one network, and return the networks by name.
+
+        They run side by side in the worker processes, unless the setup holds a user's own class.
+        """
+        workers = self._workers if training_setup.is_portable else Workers()
+        return self._run(jobs, workers)
 
     def checkpoint(self, stem: str) -> Path | None:
-        """The file from which one network's training resumes."""
-        return self.checkpoints and self.checkpoints.absolute() / f"{stem}.ckpt"
+        """Return the file from which one network's training resumes, or None if none is kept."""
+        if self.checkpoints is None:
+            return None
+        return self.checkpoints.absolute() / f"{stem}.ckpt"
 
     def log_losses(self, name: str, train: float, validation: float, epochs: int) -> None:
         """Log the next of at most ``epochs`` steps of a fit that the learner runs by itself."""
         curve = self._curves.setdefault(name, [])
         curve.append((float(train), float(validation)))
-        self._on_epoch(Epoch(name, epochs, len(curve) - 1, *curve[-1]))
+        epoch = Epoch(
+            name, total=epochs, number=len(curve) - 1, train=float(train), val=float(validation)
+        )
+        self._on_epoch(epoch)
 
     def log_metrics(self, metrics: Mapping[str, float]) -> None:
         """Add numbers to ``metrics.json`` and to MLflow."""
@@ -149,29 +161,31 @@ class Context:
         self._tables[name] = table
 
     def record(self) -> TrainingRecord:
-        """What has been logged so far."""
+        """Return all that has been logged so far."""
         losses = [
             (name, epoch, train, validation)
             for name, curve in self._curves.items()
             for epoch, (train, validation) in enumerate(curve)
         ]
         rows = {
-            name: (each.network.sparsity, each.best_epoch, each.val, each.constant)
-            for name, each in self._networks.items()
+            name: (fitted.network.sparsity, fitted.best_epoch, fitted.val, fitted.constant)
+            for name, fitted in self._networks.items()
         }
         summary = pd.DataFrame.from_dict(rows, orient="index", columns=_SUMMARY_COLUMNS)
         return TrainingRecord(
-            pd.DataFrame(losses, columns=_LOSS_COLUMNS),
-            summary.rename_axis("model"),
-            dict(self._metrics),
-            dict(self._tables),
+            losses=pd.DataFrame(losses, columns=_LOSS_COLUMNS),
+            summary=summary.rename_axis("model"),
+            metrics=dict(self._metrics),
+            tables=dict(self._tables),
         )
 
     def _run(self, jobs: Mapping[str, Job[Fitted]], workers: Workers) -> dict[str, Fitted]:
+        """Train the networks, and keep their losses for the record."""
         for name in jobs:
             if name in self._curves:
                 raise InputError(f"A learner has trained two networks called {name!r}.")
-        fitted = dict(zip(jobs, workers.map(jobs.values(), self._on_epoch), strict=True))
-        self._networks |= fitted
-        self._curves |= {name: each.curve for name, each in fitted.items()}
-        return fitted
+        results = workers.map(jobs.values(), self._on_epoch)
+        networks = dict(zip(jobs, results, strict=True))
+        self._networks |= networks
+        self._curves |= {name: fitted.curve for name, fitted in networks.items()}
+        return networks

@@ -46,7 +46,9 @@ class Fitted:
 
     @property
     def val(self) -> float:
-        return self.curve[self.best_epoch][1]
+        """The validation loss of the epoch that was kept."""
+        _, validation = self.curve[self.best_epoch]
+        return validation
 
 
 def train_network(
@@ -57,20 +59,28 @@ def train_network(
     checkpoint: Path | None,
     on_epoch: Callable[[Epoch], None],
 ) -> Fitted:
-    """Train and prune one module, and refuse it if it has diverged."""
+    """Train and prune one module, and refuse it if it has diverged.
+
+    Args:
+        constant: the validation loss with no network, which is recorded for comparison.
+        checkpoint: the file to save to and to resume from, if there is one.
+        on_epoch: hears the losses after each epoch.
+    """
     from nsde_risk.learning.lightning_trainer import fit
 
-    start = module.loss(data.training[:]).item()
-    total = module.settings.epochs
-    fit(module, data, checkpoint, lambda *losses: on_epoch(Epoch(name, total, *losses)))
-    kept = module.curve[module.best_epoch][0]
-    if kept > start + _DIVERGED:
-        raise module.diverged(f"the loss of {name!r} rose from {start:.4g} to {kept:.4g}")
+    def report(number: int, train: float, validation: float) -> None:
+        on_epoch(Epoch(name, module.settings.epochs, number, train, validation))
+
+    first_loss = module.loss(data.training[:]).item()
+    fit(module, data, checkpoint, report)
+    kept_loss, _ = module.curve[module.best_epoch]
+    if kept_loss > first_loss + _DIVERGED:
+        raise module.diverged(f"the loss of {name!r} rose from {first_loss:.4g} to {kept_loss:.4g}")
     return Fitted(module.export(data), module.curve, module.best_epoch, constant)
 
 
 def network_seeds(seed: int | list[int], count: int) -> list[int]:
-    """A seed for each network, so that none depends on which were trained before it, or where.
+    """Return a seed for each network, so that none depends on which were trained before it.
 
     ``seed + number`` would not do: the second network of seed 0 would start as the first of seed 1.
     """
@@ -79,7 +89,9 @@ def network_seeds(seed: int | list[int], count: int) -> list[int]:
 
 def check_training_setup(settings: NetworkSettings) -> None:
     """Refuse, before any training, a training setup that cannot be built, or saved as arrays."""
-    if replace(settings.training_setup, trainer=TrainerSettings()) != TrainingSetup():
+    # Standard parts need no rehearsal, which saves this process the import of torch.
+    parts = replace(settings.training_setup, trainer=TrainerSettings())
+    if parts != TrainingSetup():
         from nsde_risk.learning.lightning_trainer import rehearse
 
         rehearse(settings)

@@ -28,29 +28,42 @@ class Perceptron(nn.Sequential):
         self, inputs: int, width: int, depth: int, dropout: float, activation: type[nn.Module]
     ) -> None:
         super().__init__()
-        for before, after in pairwise([inputs] + [width] * depth):
-            self.extend([nn.Linear(before, after), activation(), nn.Dropout(dropout)])
+        sizes = [inputs] + [width] * depth
+        for size_in, size_out in pairwise(sizes):
+            self.extend([nn.Linear(size_in, size_out), activation(), nn.Dropout(dropout)])
 
 
 def build_layers(settings: NetworkSettings, inputs: int, outputs: int) -> nn.Sequential:
-    """``body`` and ``head``. The body gets whichever of these arguments its class declares."""
+    """Build an untrained network from (T, inputs) to (T, outputs): a ``body`` and a ``head``."""
+    body = _build_body(settings, inputs)
+    head = nn.Linear(_count_features(body, inputs), outputs)
+    return nn.Sequential(OrderedDict(body=body.train(), head=head))
+
+
+def _build_body(settings: NetworkSettings, inputs: int) -> nn.Module:
+    """Build the body with those of the perceptron's arguments that its class declares."""
     training_setup = settings.training_setup
+    body_class = training_setup.network.kind
+    name = body_class.__name__
+    declared = parameters(body_class)
+    if not issubclass(body_class, nn.Module) or "inputs" not in declared:
+        raise InputError(f"network: {name} must be an nn.Module that takes `inputs`.")
+    if training_setup.activation != "relu" and "activation" not in declared:
+        raise InputError(f"network.activation is set, but {name} takes no `activation`.")
+
     offered = {
         "inputs": inputs,
         "width": settings.width,
         "depth": settings.depth,
         "dropout": settings.dropout,
+        "activation": ACTIVATIONS[training_setup.activation],
     }
-    supplied = offered | {"activation": ACTIVATIONS[training_setup.activation]}
-    kind = training_setup.network.kind
-    declared = parameters(kind)
-    if not issubclass(kind, nn.Module) or "inputs" not in declared:
-        raise InputError(f"network: {kind.__name__} must be an nn.Module that takes `inputs`.")
-    if training_setup.activation != "relu" and "activation" not in declared:
-        raise InputError(f"network.activation is set, but {kind.__name__} takes no `activation`.")
-    body = training_setup.network.build(
-        "network", **{k: v for k, v in supplied.items() if k in declared}
-    )
+    arguments = {key: value for key, value in offered.items() if key in declared}
+    return training_setup.network.build("network", **arguments)
+
+
+def _count_features(body: nn.Module, inputs: int) -> int:
+    """Return how many features the body gives for each row, by trying it on three rows."""
     try:
         with torch.no_grad():
             rows, features = body.eval()(torch.zeros(3, inputs)).shape
@@ -58,6 +71,6 @@ def build_layers(settings: NetworkSettings, inputs: int, outputs: int) -> nn.Seq
             raise ValueError(f"3 rows became {rows}")
     except Exception as error:
         raise InputError(
-            f"network: {kind.__name__} must map (rows, inputs) to (rows, features): {error}"
+            f"network: {type(body).__name__} must map (rows, inputs) to (rows, features): {error}"
         ) from error
-    return nn.Sequential(OrderedDict(body=body.train(), head=nn.Linear(features, outputs)))
+    return features

@@ -29,12 +29,16 @@ from nsde_risk.learning.training_setup import TrainingSetup
 
 logger = logging.getLogger(__name__)
 
-_TORCH = threading.RLock()
+_TORCH_LOCK = threading.RLock()
 
 _CHECKPOINT_EPOCHS = 10
+"""A checkpoint is written after this many epochs, or halfway through a shorter training."""
 _PATIENT_BATCHES = 300
-"""A short history has few batches an epoch, and often improves again after fifty epochs."""
-_LOGGED = ("val_loss", "train_loss")
+"""Training waits at least this many batches for a better loss.
+
+A short history has few batches an epoch, and often improves again after fifty epochs.
+"""
+_LOGGED_LOSSES = ("val_loss", "train_loss")
 
 
 def fit(
@@ -44,49 +48,30 @@ def fit(
     on_epoch: Callable[[int, float, float], None] = lambda epoch, train, validation: None,
 ) -> None:
     """Train and prune ``module``, saving to and resuming from the ``.ckpt`` file if given."""
-    training_setup = module.settings.training_setup
+
+    def report_epoch(trainer: pl.Trainer, _: pl.LightningModule) -> None:
+        train, validation = module.curve[-1]
+        on_epoch(module.current_epoch, train, validation)
+
+    settings = module.settings
+    user_callbacks = _user_callbacks(settings.training_setup)
     callbacks: list[pl.Callback] = [
-        MagnitudePruning(module.settings.sparsity, module.first_kept),
-        LambdaCallback(
-            on_train_epoch_end=lambda *_: on_epoch(module.current_epoch, *module.curve[-1])
-        ),
-        *_callbacks(training_setup),
+        MagnitudePruning(settings.sparsity, module.first_kept),
+        LambdaCallback(on_train_epoch_end=report_epoch),
+        *user_callbacks,
     ]
     # A schedule is meant to run its course, and a user's own rule must not be cut short by ours.
-    ruled = training_setup.scheduler or any(isinstance(each, EarlyStopping) for each in callbacks)
-    if module.settings.patience and not ruled:
+    has_schedule = settings.training_setup.scheduler is not None
+    has_stopping_rule = any(isinstance(callback, EarlyStopping) for callback in user_callbacks)
+    if settings.patience and not has_schedule and not has_stopping_rule:
         callbacks.append(_Patience())
     if checkpoint:
-        callbacks.append(
-            ModelCheckpoint(
-                checkpoint.parent,
-                checkpoint.stem,
-                every_n_epochs=min(_CHECKPOINT_EPOCHS, max(module.settings.epochs // 2, 1)),
-                save_on_train_epoch_end=True,
-                enable_version_counter=False,
-            )
-        )
-    try:
-        trainer = pl.Trainer(
-            **asdict(training_setup.trainer),
-            devices=1,
-            max_epochs=module.settings.epochs,
-            min_epochs=module.first_kept + 1,  # an early stop waits for full sparsity
-            num_sanity_val_steps=0,
-            inference_mode=False,
-            callbacks=callbacks,
-            logger=False,
-            enable_checkpointing=checkpoint is not None,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            # Each Slurm task is a job of its own, not one rank of a distributed fit.
-            plugins=[LightningEnvironment()],
-        )
-    except (MisconfigurationException, ValueError) as error:
-        raise InputError(f"trainer.accelerator or a callback cannot be used: {error}") from error
+        callbacks.append(_checkpointing(checkpoint, settings.epochs))
+
+    trainer = _build_trainer(module, callbacks, has_checkpoint=checkpoint is not None)
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
-        resume = checkpoint if checkpoint and _is_whole(checkpoint) else None
+        resume = checkpoint if checkpoint and _can_resume(checkpoint) else None
         trainer.fit(module, datamodule=data, ckpt_path=resume)
     except MisconfigurationException as error:
         raise InputError(f"Lightning refuses the optimizer or a callback: {error}") from error
@@ -98,77 +83,121 @@ def fit(
         raise
 
 
+def _checkpointing(checkpoint: Path, epochs: int) -> ModelCheckpoint:
+    """Build the callback that writes the latest state over the one file ``checkpoint``."""
+    halfway = max(epochs // 2, 1)
+    return ModelCheckpoint(
+        dirpath=checkpoint.parent,
+        filename=checkpoint.stem,
+        every_n_epochs=min(_CHECKPOINT_EPOCHS, halfway),
+        save_on_train_epoch_end=True,
+        enable_version_counter=False,
+    )
+
+
+def _build_trainer(
+    module: PrunedModule, callbacks: list[pl.Callback], has_checkpoint: bool
+) -> pl.Trainer:
+    """Build a trainer that uses one device, and prints and logs nothing itself."""
+    try:
+        return pl.Trainer(
+            **asdict(module.settings.training_setup.trainer),
+            devices=1,
+            max_epochs=module.settings.epochs,
+            min_epochs=module.first_kept + 1,  # an early stop waits for full sparsity
+            num_sanity_val_steps=0,
+            inference_mode=False,
+            callbacks=callbacks,
+            logger=False,
+            enable_checkpointing=has_checkpoint,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            # Each Slurm task is a job of its own, not one rank of a distributed fit.
+            plugins=[LightningEnvironment()],
+        )
+    except (MisconfigurationException, ValueError) as error:
+        raise InputError(f"trainer.accelerator or a callback cannot be used: {error}") from error
+
+
 class _Patience(pl.Callback):
-    """Lightning's ``EarlyStopping`` would count from an epoch too dense to be kept."""
+    """A rule that stops training once the best fully pruned epoch lies far enough back.
+
+    Lightning's ``EarlyStopping`` would count from an epoch too dense to be kept.
+    """
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
-        waited = trainer.current_epoch - module.best_epoch
-        enough = max(module.settings.patience, _PATIENT_BATCHES / trainer.num_training_batches)
-        if module.best_epoch >= 0 and waited >= enough:
+        """Stop if the validation loss has not improved for long enough."""
+        if module.best_epoch < 0:
+            return
+        epochs_waited = trainer.current_epoch - module.best_epoch
+        patience = max(module.settings.patience, _PATIENT_BATCHES / trainer.num_training_batches)
+        if epochs_waited >= patience:
             trainer.should_stop = True
 
 
 def rehearse(settings: NetworkSettings) -> None:
-    """Build each part of a training setup, and save its untrained network."""
+    """Build each part of a training setup and trace its network, to meet any error early."""
     with isolated_torch():
-        layers = build_layers(settings, 2, 1)
+        layers = build_layers(settings, inputs=2, outputs=1)
         trace(layers, torch.randn(16, 2))
         optimisation(settings.training_setup, layers, settings.learning_rate)
-        _callbacks(settings.training_setup)
+        _user_callbacks(settings.training_setup)
 
 
-def _callbacks(training_setup: TrainingSetup) -> list[pl.Callback]:
-    """New ones for each network, since they keep state."""
-    built = []
+def _user_callbacks(training_setup: TrainingSetup) -> list[pl.Callback]:
+    """Build the user's callbacks. Each network needs new ones, since they keep state."""
+    callbacks = []
     for name, part in training_setup.callbacks.items():
         key = f"trainer.callbacks.{name}"
         if not issubclass(part.kind, pl.Callback):
             raise InputError(f"{key}: {part.target} is not a pytorch_lightning.Callback.")
-        built.append(callback := part.build(key))
-        if isinstance(callback, EarlyStopping) and callback.monitor not in _LOGGED:
-            raise InputError(f"{key}.monitor must be {' or '.join(_LOGGED)}.")
-    return built
+        callback = part.build(key)
+        if isinstance(callback, EarlyStopping) and callback.monitor not in _LOGGED_LOSSES:
+            raise InputError(f"{key}.monitor must be {' or '.join(_LOGGED_LOSSES)}.")
+        callbacks.append(callback)
+    return callbacks
 
 
-def _is_whole(checkpoint: Path) -> bool:
+def _can_resume(checkpoint: Path) -> bool:
+    """Tell whether the checkpoint exists and is undamaged, and log what will happen."""
     if not checkpoint.exists():
         return False
     try:
         with zipfile.ZipFile(checkpoint) as archive:
-            whole = archive.testzip() is None
-        whole = whole and "record" in torch.load(checkpoint, "cpu", weights_only=True)
+            is_whole = archive.testzip() is None
+        is_whole = is_whole and "record" in torch.load(checkpoint, "cpu", weights_only=True)
     except (zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, OSError, EOFError):
-        whole = False
-    if whole:
+        is_whole = False
+    if is_whole:
         logger.info("Resuming training from %s", checkpoint)
     else:
         logger.warning("The checkpoint %s is damaged, so its training starts again.", checkpoint)
-    return whole
+    return is_whole
 
 
 @contextmanager
 def isolated_torch() -> Iterator[None]:
-    """Torch in a known state, which is the caller's again afterwards.
+    """Put torch in a known state, and restore the caller's afterwards.
 
     It works on one thread, so that results do not depend on the core count, and in single
     precision. Its random state, its settings and its tracer are the process's, so callers on
     several threads take turns. Lightning's advice is kept off the terminal.
     """
-    with _TORCH, torch.random.fork_rng(devices=[]), warnings.catch_warnings():
+    with _TORCH_LOCK, torch.random.fork_rng(devices=[]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
         threads = torch.get_num_threads()
         dtype = torch.get_default_dtype()
         loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-        levels = [item.level for item in loggers]
+        levels = {library: library.level for library in loggers}
         torch.set_num_threads(1)
         torch.set_default_dtype(torch.float32)
-        for item in loggers:
-            item.setLevel(logging.ERROR)
+        for library in loggers:
+            library.setLevel(logging.ERROR)
         try:
             with torch.enable_grad():
                 yield
         finally:
             torch.set_num_threads(threads)
             torch.set_default_dtype(dtype)
-            for item, level in zip(loggers, levels, strict=True):
-                item.setLevel(level)
+            for library, level in levels.items():
+                library.setLevel(level)

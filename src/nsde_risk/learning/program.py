@@ -55,7 +55,9 @@ class Program:
     def run(
         self, inputs: Singles, weights: Sequence[Singles], biases: Sequence[Singles]
     ) -> Singles:
+        """Return the (T, outputs) outputs for (T, d) standardised inputs."""
         slots = [inputs, *weights, *biases, *self.constants]
-        for operation, operands in self.steps:
-            slots.append(OPERATIONS[operation](*(slots[slot] for slot in operands)))
+        for operation, operand_slots in self.steps:
+            operands = [slots[slot] for slot in operand_slots]
+            slots.append(OPERATIONS[operation](*operands))
         return slots[-1]

@@ -15,22 +15,30 @@ from nsde_risk.numerics.arrays import Bools
 Batch = dict[str, Tensor]
 """Arrays by name, with a row for each of B moves."""
 
+_LEAST_SPREAD = 1e-12
+"""An input with a smaller standard deviation is constant, and is only centred."""
+
 
 class RowsData(pl.LightningDataModule):
-    """Named arrays with a row for each move. They stay in memory, and a batch is one look-up."""
+    """Named arrays with a row for each move. They stay in memory, and a batch is one look-up.
+
+    Attributes:
+        training, validation: the rows that are not held out, and those that are. Index either
+            with ``[:]`` to get all of its rows as one batch.
+    """
 
     def __init__(self, arrays: Mapping[str, np.ndarray], held_out: Bools, batch_size: int) -> None:
         super().__init__()
         self.batch_size = batch_size
-        self.training, self.validation = (
-            _Rows({name: torch.tensor(values[part]).float() for name, values in arrays.items()})
-            for part in (~held_out, held_out)
-        )
+        self.training = _TensorRows(arrays, ~held_out)
+        self.validation = _TensorRows(arrays, held_out)
 
     def train_dataloader(self) -> DataLoader:
-        return _loader(self.training, _Shuffled(len(self.training), self.batch_size))
+        """Serve the training rows in shuffled batches."""
+        return _loader(self.training, _ShuffledBatches(len(self.training), self.batch_size))
 
     def val_dataloader(self) -> DataLoader:
+        """Serve all validation rows as one batch."""
         return _loader(self.validation, [slice(None)])
 
 
@@ -55,14 +63,18 @@ class StandardisedRows(RowsData):
         inputs = np.asarray(arrays["inputs"], np.float64)
         self.centre = inputs[~held_out].mean(axis=0)
         spread = inputs[~held_out].std(axis=0)
-        self.spread = np.where(spread > 1e-12, spread, 1.0)
+        self.spread = np.where(spread > _LEAST_SPREAD, spread, 1.0)
         standardised = {**arrays, "inputs": (inputs - self.centre) / self.spread}
         super().__init__(standardised, held_out, batch_size)
 
 
-class _Rows(Dataset):
-    def __init__(self, tensors: Batch) -> None:
-        self._tensors = tensors
+class _TensorRows(Dataset):
+    """The chosen rows of named arrays, as single-precision tensors. An item is a whole batch."""
+
+    def __init__(self, arrays: Mapping[str, np.ndarray], is_chosen: Bools) -> None:
+        self._tensors = {
+            name: torch.tensor(values[is_chosen]).float() for name, values in arrays.items()
+        }
 
     def __len__(self) -> int:
         return len(self._tensors["inputs"])
@@ -74,11 +86,12 @@ class _Rows(Dataset):
         return {name: values.index_select(0, rows) for name, values in self._tensors.items()}
 
 
-class _Shuffled(Sampler):
-    """Batches of nearly equal size, drawn once the epoch has been seeded."""
+class _ShuffledBatches(Sampler):
+    """The row numbers of batches of nearly equal size, drawn once the epoch has been seeded."""
 
     def __init__(self, rows: int, batch_size: int) -> None:
-        self._rows, self._batches = rows, math.ceil(rows / batch_size)
+        self._rows = rows
+        self._batches = math.ceil(rows / batch_size)
 
     def __len__(self) -> int:
         return self._batches
@@ -87,6 +100,6 @@ class _Shuffled(Sampler):
         yield from torch.randperm(self._rows).tensor_split(self._batches)
 
 
-def _loader(rows: _Rows, batches: Sampler | list[slice]) -> DataLoader:
+def _loader(rows: _TensorRows, batches: Sampler | list[slice]) -> DataLoader:
     # A generator of its own keeps the loader from drawing on the epoch's random numbers.
     return DataLoader(rows, batch_size=None, sampler=batches, generator=torch.Generator())

@@ -16,7 +16,7 @@ LearnedState = Mapping[str, Any]
 
 
 def plain_state(value: Any, place: str) -> Any:
-    """A copy of ``value`` as it would come back from a saved model, where tuples are lists.
+    """Copy ``value`` as it would come back from a saved model, where tuples are lists.
 
     Args:
         place: what errors call the value.
@@ -40,32 +40,39 @@ def plain_state(value: Any, place: str) -> Any:
 def finite_array(
     state: LearnedState, key: str, *shape: int | None, dtype: type = np.float64
 ) -> np.ndarray:
-    """The entry ``key``, which must have this shape. A length of None is any but zero."""
+    """Return a copy of the array ``state[key]``, after the checks of ``checked_array``."""
     return checked_array(state[key], key, *shape, dtype=dtype)
 
 
 def checked_array(
     array: Any, name: str, *shape: int | None, dtype: type = np.float64
 ) -> np.ndarray:
-    """A copy of a finite array of this shape and type, or a ``ValueError`` that gives its name."""
+    """Return a copy of a finite array of this shape and type, or else raise ``ValueError``.
+
+    Args:
+        name: what the error calls the array.
+        shape: the length of each axis. None allows any length but zero.
+    """
     is_array = isinstance(array, np.ndarray) and array.dtype == dtype and array.ndim == len(shape)
-    fits = is_array and all(
+    has_shape = is_array and all(
         size > 0 if wanted is None else size == wanted
         for size, wanted in zip(array.shape, shape, strict=True)
     )
-    if not fits or not np.isfinite(array).all():
+    if not has_shape or not np.isfinite(array).all():
         raise ValueError(f"{name} has the wrong shape or type, or is not finite")
     return np.array(array)
 
 
 def finite_number(value: Any) -> float:
+    """Return a saved number as a float, or raise ``ValueError``. A boolean is no number."""
     if type(value) not in (int, float) or not math.isfinite(value):
         raise ValueError(f"{value!r} is not a finite number")
     return float(value)
 
 
 def names(values: Any) -> tuple[str, ...]:
-    """A list of text that is not empty."""
-    if not (isinstance(values, list) and values and all(isinstance(v, str) for v in values)):
+    """Return a saved list of one or more names as a tuple, or raise ``ValueError``."""
+    is_text = isinstance(values, list) and all(isinstance(value, str) for value in values)
+    if not is_text or not values:
         raise ValueError("a list of names is empty, or holds something else")
     return tuple(values)

@@ -1,7 +1,8 @@
 """From a torch module to its weights and a ``Program``, by ``torch.fx``."""
 
+from itertools import accumulate
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,38 +13,57 @@ from nsde_risk.learning.program import OPERATIONS, Program, Singles
 
 Traced = tuple[tuple[Singles, ...], tuple[Singles, ...], Program | None]
 """Weights, biases and the program, which is None for plain layers with ReLU between them."""
-_Slot = tuple[str, int]
-"""A kind of value, and its number within that kind."""
 
-_KINDS = ("input", "weight", "bias", "constant", "step")
-_SPELLINGS = {"leakyrelu": "leaky_relu", "truediv": "div", "concat": "cat"}
-_ARGUMENT = {"leaky_relu": ("negative_slope", 0.01), "elu": ("alpha", 1.0)}
-_BINARY = ("add", "sub", "mul", "div", "pow", "matmul")
+_SLOT_KINDS = ("input", "weight", "bias", "constant", "step")
+"""The kinds of value, in the order in which a ``Program`` numbers its slots."""
+_OPERATION_NAMES = {"leakyrelu": "leaky_relu", "truediv": "div", "concat": "cat"}
+"""Torch's names of operations, where a ``Program`` has others."""
+_OPTIONS = {"leaky_relu": ("negative_slope", 0.01), "elu": ("alpha", 1.0)}
+"""The activations that have an option, each with its name and its default in torch."""
+_BINARY_OPERATIONS = ("add", "sub", "mul", "div", "pow", "matmul")
+_LAYER_OPERATIONS = {"linear", "layer_norm"}
+"""These are traced only as torch's layers, and not as its functions."""
+_TOLERANCE = 1e-4
+"""A program must give torch's outputs to this share of the largest, or of one if that is more."""
+
+
+class _Slot(NamedTuple):
+    """The place of a value in a program: its kind, and its number within that kind."""
+
+    kind: str
+    number: int
 
 
 def trace(layers: nn.Module, inputs: Tensor) -> Traced:
-    """The module as arrays, checked against torch on (T, d) inputs. Leaves it in eval mode."""
-    tracer = _Tracer(layers.eval())
+    """Turn a module into arrays, and check them against torch on (T, d) ``inputs``.
+
+    The module is left in evaluation mode.
+    """
+    writer = _ProgramWriter(layers.eval())
     try:
         graph = fx.Tracer().trace(layers)
     except Exception as error:
         raise _refusal(f"its forward pass cannot be traced ({error})") from error
     for node in graph.nodes:
-        tracer.visit(node)
-    weights, biases = tuple(tracer.arrays["weight"]), tuple(tracer.arrays["bias"])
-    program = tracer.program()
+        writer.visit(node)
+    weights = tuple(writer.arrays["weight"])
+    biases = tuple(writer.arrays["bias"])
+    program = writer.program()
+
     with torch.no_grad():
         expected = layers(inputs).numpy()
     try:
         found = program.run(inputs.numpy(), weights, biases)
-        size = max(float(np.abs(expected).max()), 1.0)
-        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-4 * size)
+        scale = max(float(np.abs(expected).max()), 1.0)
+        np.testing.assert_allclose(found, expected, rtol=0, atol=_TOLERANCE * scale)
     except (AssertionError, ValueError, TypeError):
         raise _refusal("its saved form gives other outputs; use layers' default options") from None
-    return weights, biases, None if tracer.is_plain() else program
+    return weights, biases, None if writer.is_perceptron() else program
 
 
-class _Tracer:
+class _ProgramWriter:
+    """A reader of torch's graph, which collects its arrays and its steps one node at a time."""
+
     def __init__(self, layers: nn.Module) -> None:
         self._layers = layers
         self._slots: dict[fx.Node, _Slot] = {}
@@ -51,69 +71,91 @@ class _Tracer:
         self.arrays: dict[str, list[Singles]] = {"weight": [], "bias": [], "constant": []}
 
     def visit(self, node: fx.Node) -> None:
+        """Add the steps of one node, and note which slot holds its value."""
         if node.op == "placeholder":
-            self._slots[node] = ("input", 0)
+            self._slots[node] = _Slot("input", 0)
         elif node.op == "get_attr":
-            self._slots[node] = self._slot(attrgetter(str(node.target))(self._layers))
+            constant = attrgetter(str(node.target))(self._layers)
+            self._slots[node] = self._slot(constant)
         elif node.op == "call_module":
             module = self._layers.get_submodule(str(node.target))
-            self._slots[node] = self._module(module, self._slot(node.args[0]))
+            self._slots[node] = self._add_module(module, self._slot(node.args[0]))
         elif node.op != "output":
             name = getattr(node.target, "__name__", str(node.target))
-            self._slots[node] = self._function(name, node.args, node.kwargs)
+            self._slots[node] = self._add_function(name, node.args, node.kwargs)
 
     def program(self) -> Program:
-        sizes = [0, 1, *map(len, self.arrays.values())]
-        first = dict(zip(_KINDS, np.cumsum(sizes).tolist(), strict=True))
-        steps = [(name, tuple(first[k] + i for k, i in slots)) for name, slots in self._steps]
+        """Return the steps so far, with their slots numbered through all kinds."""
+        counts = [1, *(len(arrays) for arrays in self.arrays.values())]
+        first_slot = dict(zip(_SLOT_KINDS, accumulate(counts, initial=0), strict=True))
+        steps = []
+        for name, operands in self._steps:
+            numbers = tuple(first_slot[slot.kind] + slot.number for slot in operands)
+            steps.append((name, numbers))
         return Program(tuple(steps), tuple(self.arrays["constant"]))
 
-    def is_plain(self) -> bool:
-        chain = [("input", 0), *(("step", i) for i in range(len(self._steps) - 1))]
-        names = ["linear", "relu"] * len(self.arrays["weight"])
-        found = [(name, slots[0]) for name, slots in self._steps]
-        return found == list(zip(names[:-1], chain, strict=False)) and len(found) == len(names) - 1
+    def is_perceptron(self) -> bool:
+        """Tell whether the steps are just linear layers in a row, with ReLU between them."""
+        operations = [name for name, _ in self._steps]
+        layer_count = len(self.arrays["weight"])
+        if operations != (["linear", "relu"] * layer_count)[:-1]:
+            return False
+        previous = _Slot("input", 0)
+        for number, (_, operands) in enumerate(self._steps):
+            if operands[0] != previous:
+                return False
+            previous = _Slot("step", number)
+        return True
 
-    def _module(self, module: nn.Module, x: _Slot) -> _Slot:
+    def _add_module(self, module: nn.Module, value: _Slot) -> _Slot:
+        """Add the steps that apply one of torch's layers to ``value``, and return the result."""
         if isinstance(module, nn.Dropout | nn.Identity):
-            return x
+            return value
         if isinstance(module, nn.Linear):
             bias = np.zeros(module.out_features) if module.bias is None else module.bias
-            return self._step(
-                "linear", x, self._slot(module.weight, "weight"), self._slot(bias, "bias")
-            )
+            weight_slot = self._slot(module.weight, "weight")
+            bias_slot = self._slot(bias, "bias")
+            return self._add_step("linear", value, weight_slot, bias_slot)
         if isinstance(module, nn.LayerNorm):
-            x = self._step("layer_norm", x, module.eps)
-            for name, operand in ("mul", module.weight), ("add", module.bias):
-                x = x if operand is None else self._step(name, x, operand)
-            return x
-        return self._function(type(module).__name__.lower(), (x,), vars(module))
+            value = self._add_step("layer_norm", value, module.eps)
+            if module.weight is not None:
+                value = self._add_step("mul", value, module.weight)
+            if module.bias is not None:
+                value = self._add_step("add", value, module.bias)
+            return value
+        return self._add_function(type(module).__name__.lower(), (value,), vars(module))
 
-    def _function(self, name: str, given: Any, options: Any) -> _Slot:
-        name = _SPELLINGS.get(name, name)
+    def _add_function(self, name: str, arguments: Any, options: Any) -> _Slot:
+        """Add the step for one of torch's functions, or refuse one that a program lacks."""
+        name = _OPERATION_NAMES.get(name, name)
         if name == "dropout" and not options.get("training", True):
-            return self._slot(given[0])
-        if name not in OPERATIONS or name in ("linear", "layer_norm"):
-            known = ", ".join(sorted(OPERATIONS.keys() - {"linear", "layer_norm"}))
+            return self._slot(arguments[0])
+        functions = OPERATIONS.keys() - _LAYER_OPERATIONS
+        if name not in functions:
+            known = ", ".join(sorted(functions))
             raise _refusal(f"it uses {name}. Use nn.Linear, nn.LayerNorm, nn.Dropout, {known}")
         if name == "cat":
-            return self._step(name, *given[0])
-        if name in _ARGUMENT:
-            return self._step(name, given[0], options.get(*_ARGUMENT[name]))
-        return self._step(name, *given[: 2 if name in _BINARY else 1])
+            return self._add_step(name, *arguments[0])
+        if name in _OPTIONS:
+            option, default = _OPTIONS[name]
+            return self._add_step(name, arguments[0], options.get(option, default))
+        operand_count = 2 if name in _BINARY_OPERATIONS else 1
+        return self._add_step(name, *arguments[:operand_count])
 
-    def _step(self, name: str, *operands: Any) -> _Slot:
-        self._steps.append((name, tuple(map(self._slot, operands))))
-        return "step", len(self._steps) - 1
+    def _add_step(self, name: str, *operands: Any) -> _Slot:
+        slots = tuple(self._slot(operand) for operand in operands)
+        self._steps.append((name, slots))
+        return _Slot("step", len(self._steps) - 1)
 
     def _slot(self, value: Any, kind: str = "constant") -> _Slot:
+        """Return the slot of a node. A tensor or a number is first stored in a new one."""
         if isinstance(value, fx.Node):
             return self._slots[value]
-        if isinstance(value, tuple):
+        if isinstance(value, _Slot):
             return value
         array = value.detach().numpy() if isinstance(value, Tensor) else value
         self.arrays[kind].append(np.array(array, np.float32, ndmin=1))
-        return kind, len(self.arrays[kind]) - 1
+        return _Slot(kind, len(self.arrays[kind]) - 1)
 
 
 def _refusal(reason: str) -> InputError:

@@ -14,7 +14,8 @@ from nsde_risk.validation import as_mapping, bind, build, convert, import_class,
 
 Activation = Literal["relu", "leaky_relu", "elu", "gelu", "silu", "softplus", "tanh"]
 
-PERCEPTRON, ADAM = "nsde_risk.dynamics.layers.Perceptron", "torch.optim.Adam"
+PERCEPTRON = "nsde_risk.dynamics.layers.Perceptron"
+ADAM = "torch.optim.Adam"
 _ADAM_DEFAULTS = {"betas": [0.9, 0.999], "eps": 1e-8, "weight_decay": 0.0}
 SET_ELSEWHERE = {
     "network.width": "dynamics.width",
@@ -29,9 +30,10 @@ SET_ELSEWHERE = {
 
 @dataclass(frozen=True)
 class Part:
-    """A class, by name, and its arguments.
+    """One part of a training setup, such as its optimiser: a class and its arguments.
 
     Attributes:
+        target: the class's import path, as in a config's ``_target_``.
         loaded: the class, whose source then enters cache keys. None for a default.
     """
 
@@ -41,12 +43,20 @@ class Part:
 
     @property
     def kind(self) -> Any:
+        """The class itself, which is imported now if it is a default."""
         return self.loaded or pkgutil.resolve_name(self.target)
 
     def build(self, key: str, *first: Any, **supplied: Any) -> Any:
-        """An instance. ``key`` is the part's place in the config, for errors."""
+        """Build an instance of the class.
+
+        Args:
+            key: the part's place in the config, which errors name.
+            first: the positional arguments.
+            supplied: keyword arguments, which those of the config override.
+        """
+        arguments = supplied | dict(self.arguments)
         try:
-            return self.kind(*first, **supplied | dict(self.arguments))
+            return self.kind(*first, **arguments)
         except Exception as error:
             raise InputError(f"{key}: {self.kind.__name__} cannot be built: {error}") from error
 
@@ -65,7 +75,8 @@ class TrainerSettings:
 
     def __post_init__(self) -> None:
         for key in "gradient_clip_val", "accumulate_grad_batches":
-            if (value := getattr(self, key)) is not None and value <= 0:
+            value = getattr(self, key)
+            if value is not None and value <= 0:
                 raise InputError(f"trainer.{key} must be positive, not {value}.")
 
 
@@ -90,20 +101,22 @@ class TrainingSetup:
 
     @property
     def classes(self) -> list[type]:
-        """Those of its parts, apart from the defaults."""
+        """The classes of its parts, apart from the defaults."""
         parts = self.network, self.optimizer, self.scheduler, *self.callbacks.values()
         return [part.loaded for part in parts if part and part.loaded]
 
     @property
     def is_portable(self) -> bool:
-        """Whether another process can train by it. A user's class may not be found there, or may
-        keep a record that its owner expects to read."""
+        """Whether another process can train with this setup.
+
+        A user's class may not be found there, or may keep a record that its owner expects to read.
+        """
         packages = {kind.__module__.split(".")[0] for kind in self.classes}
         return packages <= {"nsde_risk", "pytorch_lightning", "torch"}
 
     def config(self) -> dict[str, Any]:
-        """The three groups, with their defaults filled in."""
-        scheduler = self.scheduler and _config(self.scheduler)
+        """Return the setup as its three config groups, with their defaults filled in."""
+        scheduler = None if self.scheduler is None else _config(self.scheduler)
         callbacks = {name: _config(part) for name, part in self.callbacks.items()}
         return {
             "network": _config(self.network) | {"activation": self.activation},
@@ -115,33 +128,36 @@ class TrainingSetup:
 def read_training_setup(
     config: Mapping[str, Any], module_dirs: Sequence[Path] = (), sizes: str = "dynamics."
 ) -> TrainingSetup:
-    """From the groups in ``config``, of which any may be absent or partial.
+    """Read a training setup from the groups in ``config``, any of which may be absent or partial.
 
     Args:
+        module_dirs: further folders in which a user's classes are looked for.
         sizes: the prefix of the keys for the network's size, rate and epochs, which errors name.
     """
     groups = {
         name: dict(as_mapping(config.get(name) or {}, name))
         for name in ("network", "optimizer", "trainer")
     }
-    for key, proper in SET_ELSEWHERE.items():
-        group, name = key.split(".")
-        if name in groups[group]:
-            raise InputError(
-                f"{key} is not a key. Did you mean {proper.replace('dynamics.', sizes)}?"
-            )
-    network, optimizer, trainer = groups.values()
-    activation = convert(network.pop("activation", "relu"), Activation, "network.activation")
-    scheduler, callbacks = optimizer.pop("scheduler", None), trainer.pop("callbacks", None) or {}
-    if optimizer.setdefault("_target_", ADAM) == ADAM:
+    _refuse_keys_set_elsewhere(groups, sizes)
+
+    # Once these three are taken out, what is left of each group describes one class.
+    activation = groups["network"].pop("activation", "relu")
+    scheduler = groups["optimizer"].pop("scheduler", None)
+    callbacks = groups["trainer"].pop("callbacks", None) or {}
+
+    network = {"_target_": PERCEPTRON} | groups["network"]
+    optimizer = {"_target_": ADAM} | groups["optimizer"]
+    if optimizer["_target_"] == ADAM:
         optimizer = _ADAM_DEFAULTS | optimizer
+    if scheduler is not None:
+        scheduler = read_part(scheduler, "optimizer.scheduler", module_dirs)
     return TrainingSetup(
-        read_part({"_target_": PERCEPTRON} | network, "network", module_dirs),
-        activation,
-        read_part(optimizer, "optimizer", module_dirs),
-        None if scheduler is None else read_part(scheduler, "optimizer.scheduler", module_dirs),
-        build(TrainerSettings, trainer, "trainer."),
-        {
+        activation=convert(activation, Activation, "network.activation"),
+        network=read_part(network, "network", module_dirs),
+        optimizer=read_part(optimizer, "optimizer", module_dirs),
+        scheduler=scheduler,
+        trainer=build(TrainerSettings, groups["trainer"], "trainer."),
+        callbacks={
             name: read_part(values, f"trainer.callbacks.{name}", module_dirs)
             for name, values in as_mapping(callbacks, "trainer.callbacks").items()
             if values is not None
@@ -149,16 +165,28 @@ def read_training_setup(
     )
 
 
+def _refuse_keys_set_elsewhere(groups: Mapping[str, Mapping[str, Any]], sizes: str) -> None:
+    """Refuse a key such as ``optimizer.lr``, and name the key that has that meaning here."""
+    for key, proper_key in SET_ELSEWHERE.items():
+        group, name = key.split(".")
+        if name in groups[group]:
+            suggestion = proper_key.replace("dynamics.", sizes)
+            raise InputError(f"{key} is not a key. Did you mean {suggestion}?")
+
+
 def read_part(values: Any, key: str, module_dirs: Sequence[Path]) -> Part:
-    """From the ``_target_`` and the arguments under ``key``."""
+    """Read a part from ``values``: the ``_target_`` and arguments under the config's ``key``."""
     arguments = dict(as_mapping(values, key))
-    if (target := arguments.pop("_target_", None)) is None:
+    target = arguments.pop("_target_", None)
+    if target is None:
         raise InputError(f"{key}._target_=module.Class is required.")
-    if (target, arguments) in ((PERCEPTRON, {}), (ADAM, _ADAM_DEFAULTS)):
+    is_default = (target, arguments) in ((PERCEPTRON, {}), (ADAM, _ADAM_DEFAULTS))
+    if is_default:  # it needs no check, and so no import of torch
         return Part(target, arguments)
     kind = import_class(target, key, module_dirs)
     name = target if isinstance(target, str) else f"{kind.__module__}.{kind.__qualname__}"
-    return Part(name, bind(kind, arguments, f"{key}.", partial=True), kind)
+    checked_arguments = bind(kind, arguments, f"{key}.", partial=True)
+    return Part(name, checked_arguments, loaded=kind)
 
 
 def _config(part: Part) -> dict[str, Any]:

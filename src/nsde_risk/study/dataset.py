@@ -21,9 +21,11 @@ from nsde_risk.study.runner import Cache
 
 @dataclass(frozen=True)
 class Dataset:
-    """The synthetic market if ``synthetic`` is set, else the quotes in ``source``.
+    """The synthetic market if ``synthetic`` is set, and otherwise the quotes in ``source``.
 
     Attributes:
+        period: where the test window starts and ends.
+        read, prepare: how the quotes are read, and how they are cleaned and put on a lattice.
         hold_out: without a ``period.test_start``, whether the last days are kept for testing.
     """
 
@@ -37,8 +39,9 @@ class Dataset:
     @property
     def made_up(self) -> bool:
         """Whether results must be labelled as synthetic."""
-        marked = isinstance(self.source, pd.DataFrame) and self.source.attrs.get("synthetic")
-        return self.synthetic is not None or bool(marked)
+        if self.synthetic is not None:
+            return True
+        return isinstance(self.source, pd.DataFrame) and bool(self.source.attrs.get("synthetic"))
 
     @property
     def cache_key(self) -> object:
@@ -46,18 +49,20 @@ class Dataset:
         return self
 
     def load(self, cache: Cache, threads: int = 1) -> tuple[Market, np.datetime64]:
-        """The prepared market, and the first day of its test window."""
+        """Return the prepared market, and the first day of its test window."""
 
         def build() -> tuple[Market, np.datetime64]:
             events = self._events()
             source = synthetic_quotes(self.synthetic) if self.synthetic else self.source
-            quotes = read_history(source, self.read, work := Work(cache, threads))
+            work = Work(cache, threads)
+            quotes = read_history(source, self.read, work)
             return prepare_period(quotes, self.period, self.prepare, self.hold_out, work, events)
 
         with one_blas_thread():
             return cache("market", self.cache_key, build)
 
     def _events(self) -> pd.DataFrame | None:
+        """Return the calendar of events such as earnings, or None if there is none."""
         if self.synthetic is not None:
             return synthetic_events(self.synthetic)
         if self.read.events is None:
@@ -65,5 +70,5 @@ class Dataset:
         return read_events(self.read.events, replace(self.read.parse_options(), sheet=None))
 
     def read_book(self, source: Source) -> Book:
-        """A book is taken to spell its dates and numbers as the data do."""
+        """Read a book, which is taken to write its dates and numbers as the quotes do."""
         return read_book(source, replace(self.read.parse_options(), sheet=None))

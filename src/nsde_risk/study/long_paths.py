@@ -29,6 +29,7 @@ from nsde_risk.study.runner import Runner, Trained
 logger = logging.getLogger(__name__)
 
 MAX_PATHS = 256
+"""All paths of one engine are held in memory at once, each as long as the test window."""
 
 
 def check_paths(count: int, key: str) -> None:
@@ -38,20 +39,24 @@ def check_paths(count: int, key: str) -> None:
 
 
 def simulating_engines(plan: Plan) -> list[str]:
-    """The names of the engines that can draw long paths."""
+    """Name the engines that can draw long paths."""
     return [name for name, spec in plan.engines.items() if isinstance(spec.build(), Simulates)]
 
 
 def score_long_paths(
     plan: Plan, market: Market, trained: Trained, runner: Runner, count: int
 ) -> Evaluation:
-    """The scorecard of ``count`` paths from each engine, each as long as the test window.
+    """Score ``count`` paths from each engine against the test days. Each is as long as those.
 
     The engines are those of the first fit, and see no test day. The reference is the last
     training days, as many as there are test days. An engine whose paths fail is left out with a
     warning, so that it costs no finished backtest.
     """
     learners = Learners.of(plan.engines, runner.settings)
+    engines = {
+        name: TrainedEngine.of(plan.engines[name], trained.learned, learners.of_engine.get(name))
+        for name in simulating_engines(plan)
+    }
     whole_window = replace(plan.first, end=plan.windows[-1].end)
     cards = {}
     for underlying in plan.portfolios:
@@ -71,14 +76,12 @@ def score_long_paths(
                 HELD_OUT: score_source(held_out, held_out),
                 TRAINING: score_source(earlier, held_out),
             }
-            for name in simulating_engines(plan):
-                own = learners.of_engine.get(name)
-                engine = TrainedEngine.of(plan.engines[name], trained.learned, own)
-                seed = runner.settings.seed
-                asked = (training, held_out, plan.settings.scenarios, count, seed)
-                build = partial(_score_engine, engine, *asked)
+            for name, engine in engines.items():
+                inputs = (training, held_out, plan.settings.scenarios, count, runner.settings.seed)
+                key = (engine.cache_key, inputs)
+                score = partial(_score_engine, engine, *inputs)
                 try:
-                    card[name] = runner.cache("long paths", (engine.cache_key, asked), build)
+                    card[name] = runner.cache("long paths", key, score)
                 except Exception as error:
                     cause = error if isinstance(error, NsdeRiskError) else repr(error)
                     logger.warning("The long paths of %s are not scored: %s", name, cause)
@@ -88,7 +91,7 @@ def score_long_paths(
 
 
 def _repaired_dates(market: Market, history: SurfaceHistory) -> Dates:
-    """The days on which the real surface had static arbitrage.
+    """Return the days on which the real surface had static arbitrage.
 
     Most days of a chain have some among their many quotes, which says nothing of the lattice.
     """
@@ -106,6 +109,7 @@ def _score_engine(
     count: int,
     seed: int,
 ) -> pd.DataFrame:
+    """Draw ``count`` paths from the last training day, and score them against ``held_out``."""
     fitted = cast(Simulates, engine.fitted(training, scenarios, seed))
     days = len(held_out.stretches[0].returns)
     paths = fitted.paths(training, days, count, seed)

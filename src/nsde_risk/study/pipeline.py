@@ -16,6 +16,7 @@ from nsde_risk.engines.nsde_learner import cached_factors
 from nsde_risk.engines.protocols import Assesses
 from nsde_risk.engines.registry import EngineSpec, built_in, built_in_class, engine_names
 from nsde_risk.errors import InputError, NsdeRiskError
+from nsde_risk.io.books.reader import Book
 from nsde_risk.io.tables.sources import Source
 from nsde_risk.learning.context import TrainingRecord
 from nsde_risk.learning.fitting import Epoch
@@ -25,16 +26,12 @@ from nsde_risk.market.prepare.findings import repaired_days
 from nsde_risk.parallel import one_blas_thread
 from nsde_risk.store.packing import saved_arguments
 from nsde_risk.store.saved import OwnEngine, SavedModel
-from nsde_risk.study.backtesting import Backtest, Backtester
+from nsde_risk.study.backtest_results import Backtest
+from nsde_risk.study.backtest_settings import Additions, BacktestSettings
+from nsde_risk.study.backtesting import Backtester
 from nsde_risk.study.dataset import Dataset
 from nsde_risk.study.long_paths import score_long_paths, simulating_engines
-from nsde_risk.study.plan import (
-    Additions,
-    BacktestSettings,
-    Plan,
-    plan_backtest,
-    training_histories,
-)
+from nsde_risk.study.plan import Plan, plan_backtest, training_histories
 from nsde_risk.study.runner import Histories, Runner, Trained, warn_of_unsaved
 from nsde_risk.study.schedule import warn_of_missing_events, warn_of_overlooked_days
 
@@ -52,6 +49,7 @@ class Design:
         goal: ``model`` trains, and tests nothing. ``report`` is a ``backtest`` that also describes
             the market by the paper's factors.
         train: ``all`` adds the standard learners to any that the engines need.
+        additions: the user's own metrics and families of portfolios.
         paths: how many long paths of each engine are scored against the test days.
     """
 
@@ -66,8 +64,14 @@ class Design:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """What each stage gave; None where it did not run. With refits, the model is the first fit."""
+class StudyResult:
+    """What each stage of a study gave, or None where it did not run.
+
+    Attributes:
+        training: the days before the test from which the learners learned, by underlying.
+        factors: the paper's factors, and their metrics for each number of secondary factors.
+        trained, model: those of the first fit, if the backtest refits.
+    """
 
     market: Market
     test_start: np.datetime64
@@ -78,111 +82,94 @@ class Outcome:
     model: SavedModel | None
 
 
+Outcome = StudyResult  # RENAMED
+
+
 class Observer:
-    """Hears of each stage and its result. A subclass shows progress, or tracks the run."""
+    """A listener to a study's stages and results. A subclass shows progress, or tracks the run."""
 
     def stage(self, title: str) -> AbstractContextManager[object]:
+        """Return a context that lasts as long as the stage with this title."""
         return nullcontext()
 
-    def add_market(self, market: Market, test_start: np.datetime64) -> None: ...
+    def add_market(self, market: Market, test_start: np.datetime64) -> None:
+        """Hear of the prepared market."""
 
-    def add_plan(self, plan: Plan) -> None: ...
+    def add_plan(self, plan: Plan) -> None:
+        """Hear of the backtest's plan, once it has been checked."""
 
-    def add_factors(self, by_secondary: pd.DataFrame) -> None: ...
+    def add_factors(self, by_secondary: pd.DataFrame) -> None:
+        """Hear of the metrics of the paper's factors, for each number of secondary factors."""
 
-    def add_metrics(self, metrics: Mapping[str, float]) -> None: ...
+    def add_metrics(self, metrics: Mapping[str, float]) -> None:
+        """Hear of further numbers, under their full names."""
 
-    def add_epoch(self, epoch: Epoch) -> None: ...
+    def add_epoch(self, epoch: Epoch) -> None:
+        """Hear of one network's losses, as soon as an epoch ends."""
 
-    def add_training(self, records: Mapping[str, TrainingRecord]) -> None: ...
+    def add_training(self, records: Mapping[str, TrainingRecord]) -> None:
+        """Hear of all that the learners logged, whether they were trained now or cached."""
 
-    def add_backtest(self, backtest: Backtest) -> None: ...
+    def add_backtest(self, backtest: Backtest) -> None:
+        """Hear of the finished backtest."""
 
 
-def run_study(design: Design, runner: Runner, observer: Observer | None = None) -> Outcome:
-    """Run the stages that ``design`` needs."""
+def run_study(design: Design, runner: Runner, observer: Observer | None = None) -> StudyResult:
+    """Run the stages that ``design`` needs: prepare, decode factors, train, backtest and save."""
     observer = observer or Observer()
     dataset = design.dataset
-    settings = design.backtest
-    plan = None
-    backtest = None
 
+    # Whatever the settings or the data can rule out is refused here, before any training.
     with observer.stage("Preparing arbitrage-free surfaces"):
         for name, spec in design.engines.items():
             spec.check(name, runner.settings)
-        learners = _learners(design, runner)
+        learners = _learners_to_train(design, runner)
         own_engines = _own_engines(design, learners)
         if learners.by_name:
-            runner.warm_up(backtests=design.goal != "model")
+            runner.start_workers()
         book = None if design.book is None else dataset.read_book(design.book)
         market, test_start = dataset.load(runner.cache, runner.threads)
         observer.add_market(market, test_start)
         warn_of_missing_events(market)
-        # Whatever the data can rule out is refused here, before any training.
+        plan = None
         if design.engines and design.goal != "model":
-            plan = plan_backtest(
-                market.histories, design.engines, test_start, settings, book, design.additions
-            )
-            Backtester(runner).check_engines(plan)
-            warn_of_overlooked_days(plan)
+            plan = _checked_plan(design, runner, market, test_start, book)
             observer.add_plan(plan)
-        training = training_histories(market.histories, test_start, settings.window)
+        training = training_histories(market.histories, test_start, design.backtest.window)
 
     factors = None
     needs_factors = learners.need_factors or not design.engines
     if design.goal == "report" and (needs_factors or design.train == "all"):
         with observer.stage("Decoding factors"):
-            factors = _factors(training, runner, needs_factors, PAPER in learners.by_name)
+            factors = _decode_factors(training, runner, needs_factors, PAPER in learners.by_name)
         if factors is None:
             learners = learners.without(PAPER)
         else:
-            observer.add_factors(factors[1])
-            with one_blas_thread():
-                observer.add_metrics(factors_on_test_days(factors[0], market.histories, test_start))
+            _report_factors(factors, market, test_start, observer)
 
     trained = Trained()
-    with Backtester(runner).started(plan) if plan else nullcontext() as finish:
-        if learners.by_name:
-            with observer.stage("Training the neural SDEs"):
-                trained = runner.train(learners, training, observer.add_epoch)
-                observer.add_training(trained.records)
-                if design.goal == "report":
-                    observer.add_metrics(_assessed(learners, trained, training, market))
-        if finish:
-            with observer.stage("Backtesting"):
-                backtest = finish(trained)
-    if plan and backtest:
-        if design.paths and simulating_engines(plan):
-            with observer.stage("Scoring long paths"):
-                long_paths = score_long_paths(plan, market, trained, runner, design.paths)
-            backtest = replace(backtest, long_paths=long_paths)
-        observer.add_backtest(backtest)
+    if learners.by_name:
+        with observer.stage("Training the neural SDEs"):
+            trained = runner.train(learners, training, observer.add_epoch)
+            observer.add_training(trained.records)
+            if design.goal == "report":
+                observer.add_metrics(_assess_learners(learners, trained, training, market))
+
+    backtest = None
+    if plan:
+        backtest = _backtest(plan, market, trained, design.paths, runner, observer)
 
     model = None
     if trained.learned or design.goal == "model":
-        model = SavedModel(
-            histories=market.histories,
-            repairs=repaired_days(market.quality),
-            learned=trained.learned,
-            train_end=max(history.dates[-1] for history in training.values()),
-            trained_on=tuple(training),
-            read_settings=replace(dataset.read, events=None),  # the histories hold those
-            prepare_settings=dataset.prepare,
-            engines={
-                name: spec.all_arguments
-                for name, spec in design.engines.items()
-                if _is_as_shipped(name, spec)
-            },
-            own_engines=own_engines,
-            scenarios=settings.scenarios,
-            seed=runner.settings.seed,
-            train_days=settings.window,
-            synthetic=dataset.made_up,
-        )
-    return Outcome(market, test_start, training, factors, trained, backtest, model)
+        model = _model_to_save(design, runner, market, training, trained, own_engines)
+    return StudyResult(market, test_start, training, factors, trained, backtest, model)
 
 
-def _learners(design: Design, runner: Runner) -> Learners:
+def _learners_to_train(design: Design, runner: Runner) -> Learners:
+    """Choose the learners: those that engines need, and with ``train=all`` the standard ones too.
+
+    A backtest of engines that learn nothing trains nothing.
+    """
     learners = Learners.of(design.engines, runner.settings)
     if design.train == "needed":
         return learners.only_needed()
@@ -193,55 +180,133 @@ def _learners(design: Design, runner: Runner) -> Learners:
     return learners.only_needed()
 
 
-def _factors(
-    training: Histories, runner: Runner, needed: bool, to_be_saved: bool
+def _checked_plan(
+    design: Design, runner: Runner, market: Market, test_start: np.datetime64, book: Book | None
+) -> Plan:
+    """Plan the backtest, and refuse or warn of what its engines cannot do."""
+    plan = plan_backtest(
+        market.histories, design.engines, test_start, design.backtest, book, design.additions
+    )
+    Backtester(runner).check_engines(plan)
+    warn_of_overlooked_days(plan)
+    return plan
+
+
+def _decode_factors(
+    training: Histories, runner: Runner, are_needed: bool, would_be_saved: bool
 ) -> tuple[FactorModel, pd.DataFrame] | None:
-    """The paper's factors and their metrics; None if they cannot be had, and are not ``needed``."""
+    """Return the paper's factors and their metrics.
+
+    If they cannot be decoded and no engine needs them, warn and return None.
+    """
     try:
         with one_blas_thread():
             return cached_factors(training, runner.settings.factors, runner.cache)
     except NsdeRiskError as error:
-        if needed:
+        if are_needed:
             raise
-        if to_be_saved:
+        if would_be_saved:
             warn_of_unsaved(PAPER, error)
         else:
             logger.warning("The paper's factors, which no engine uses, are left out: %s", error)
         return None
 
 
-def _assessed(
+def _report_factors(
+    factors: tuple[FactorModel, pd.DataFrame],
+    market: Market,
+    test_start: np.datetime64,
+    observer: Observer,
+) -> None:
+    """Tell the observer how well the factors describe the training days and the test days."""
+    factor_model, by_secondary = factors
+    observer.add_factors(by_secondary)
+    with one_blas_thread():
+        observer.add_metrics(factors_on_test_days(factor_model, market.histories, test_start))
+
+
+def _assess_learners(
     learners: Learners, trained: Trained, training: Histories, market: Market
 ) -> dict[str, float]:
-    """What the learners that engines need say of themselves, named as their other metrics are."""
+    """Collect the metrics by which the needed learners judge themselves on the test days."""
     metrics: dict[str, float] = {}
     for name, learner in learners.only_needed().by_name.items():
         if isinstance(learner, Assesses):
             with one_blas_thread():
-                own = learner.assess(trained.learned[name], training, market.histories)
+                assessment = learner.assess(trained.learned[name], training, market.histories)
             prefix = "" if name in STANDARD_LEARNERS else f"training/{name}/"
-            metrics |= {prefix + key: value for key, value in own.items()}
+            metrics |= {prefix + key: value for key, value in assessment.items()}
     return metrics
 
 
+def _backtest(
+    plan: Plan, market: Market, trained: Trained, paths: int, runner: Runner, observer: Observer
+) -> Backtest:
+    """Backtest the engines' forecasts, and score this many long ``paths`` from each."""
+    with observer.stage("Backtesting"):
+        backtest = Backtester(runner).backtest(plan, trained)
+    if paths and simulating_engines(plan):
+        with observer.stage("Scoring long paths"):
+            long_paths = score_long_paths(plan, market, trained, runner, paths)
+        backtest = replace(backtest, long_paths=long_paths)
+    observer.add_backtest(backtest)
+    return backtest
+
+
+def _model_to_save(
+    design: Design,
+    runner: Runner,
+    market: Market,
+    training: Histories,
+    trained: Trained,
+    own_engines: dict[str, OwnEngine],
+) -> SavedModel:
+    """Gather all that later commands need: the histories, the engines and what they learned."""
+    dataset = design.dataset
+    built_in_engines = {
+        name: spec.all_arguments
+        for name, spec in design.engines.items()
+        if _is_as_shipped(name, spec)
+    }
+    return SavedModel(
+        histories=market.histories,
+        repairs=repaired_days(market.quality),
+        learned=trained.learned,
+        train_end=max(history.dates[-1] for history in training.values()),
+        trained_on=tuple(training),
+        read_settings=replace(dataset.read, events=None),  # the histories hold those
+        prepare_settings=dataset.prepare,
+        engines=built_in_engines,
+        own_engines=own_engines,
+        scenarios=design.backtest.scenarios,
+        seed=runner.settings.seed,
+        train_days=design.backtest.window,
+        synthetic=dataset.made_up,
+    )
+
+
 def _is_as_shipped(name: str, spec: EngineSpec) -> bool:
+    """Tell whether the engine is a built-in one under its usual name."""
     return name in engine_names() and built_in(name).engine is spec.engine
 
 
 def _own_engines(design: Design, learners: Learners) -> dict[str, OwnEngine]:
-    """The user's engines as a model will keep them, which is checked before any training."""
-    kept = {}
+    """Describe the user's engines as a model will keep them.
+
+    An engine whose arguments cannot be saved is refused if it learns. One that learns nothing is
+    only left out: it can be handed to any model as an object.
+    """
+    own_engines = {}
     for name, spec in design.engines.items():
         if _is_as_shipped(name, spec):
             continue
         try:
-            own = OwnEngine.of(spec, learners.of_engine.get(name))
-            saved_arguments(name, own)
+            engine = OwnEngine.of(spec, learners.of_engine.get(name))
+            saved_arguments(name, engine)
         except InputError:
-            # One that learns nothing loses nothing: it serves any model as an object.
             if name in learners.of_engine:
                 raise
-        else:
-            if not spec.is_built_in or built_in_class(own.target):
-                kept[name] = own
-    return kept
+            continue
+        if not spec.is_built_in or built_in_class(engine.target):
+            own_engines[name] = engine
+    return own_engines

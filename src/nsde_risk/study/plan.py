@@ -3,118 +3,62 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import NamedTuple
 
 import numpy as np
 
 from nsde_risk.backtest.assessment import ORACLE
 from nsde_risk.backtest.forecasts import LISTED, STANDARD
 from nsde_risk.backtest.listed_portfolios import listed_portfolios
-from nsde_risk.backtest.loop import check_levels
-from nsde_risk.backtest.metrics import OwnMetric, Scoring
-from nsde_risk.backtest.windows import Window, check_horizons, days_before, plan_windows
+from nsde_risk.backtest.metrics import Scoring
+from nsde_risk.backtest.windows import Window, days_before, plan_windows
 from nsde_risk.engines.registry import EngineSpec
 from nsde_risk.errors import InputError
-from nsde_risk.io import limits
 from nsde_risk.io.books.reader import Book
 from nsde_risk.io.contracts.listings import with_held
 from nsde_risk.io.contracts.names import underlying_name
-from nsde_risk.io.tables.sources import Source
-from nsde_risk.market.history import MIN_TRAINING_DAYS, SurfaceHistory, on_shared_days
-from nsde_risk.risk.books.currencies import in_one_currency, with_currencies
-from nsde_risk.risk.books.holdings import book_portfolios
-from nsde_risk.risk.measures import check_scenarios
-from nsde_risk.risk.portfolios import PortfolioFamily, PortfolioSet, standard_portfolios
-from nsde_risk.study.book_plan import WHOLE_BOOK, JointBook, held_underlyings, own_portfolios
-from nsde_risk.valuation.contracts import Convention
+from nsde_risk.market.exchange_rates import ExchangeRates
+from nsde_risk.market.history import MIN_TRAINING_DAYS, SurfaceHistory
+from nsde_risk.risk.books.currencies import with_currencies
+from nsde_risk.risk.portfolios import PortfolioSet, standard_portfolios
+from nsde_risk.study.backtest_settings import Additions, BacktestSettings
+from nsde_risk.study.book_plan import (
+    WHOLE_BOOK,
+    JointBook,
+    held_underlyings,
+    joint_book,
+    own_portfolios,
+)
 
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class BacktestSettings:
-    """Each field is a ``backtest.*`` config key.
+class Pair(NamedTuple):
+    """One engine, and the subject on which it is tested: an underlying, or ``WHOLE_BOOK``."""
 
-    Attributes:
-        underlyings: those to test; None is all, or all in the book. The model learns from every
-            underlying with 250 training days.
-        horizons: in trading days.
-        levels: of VaR, as fractions.
-        scenarios: how many a model-based engine draws.
-        refit_every: trading days between walk-forward fits; None fits once.
-        window: trading days in a rolling training window; None lets it expand.
-        listed: also test strategies in listed contracts; None does if the data are chains, and
-            there is no book.
-        marks: where a book's prices and P&L come from: ``quotes`` or ``lattice``.
-        currency, fx: the currency in which a whole book is tested, and the rates of its others.
-    """
-
-    underlyings: tuple[str, ...] | None = None
-    horizons: tuple[int, ...] = (1, 5)
-    levels: tuple[float, ...] = (0.99, 0.95)
-    scenarios: int = 5000
-    refit_every: int | None = None
-    window: int | None = None
-    listed: bool | None = None
-    marks: Literal["quotes", "lattice"] = "quotes"
-    currency: str | None = None
-    fx: Source | None = None
-
-    @property
-    def convention(self) -> Convention:
-        return Convention.QUOTES if self.marks == "quotes" else Convention.MARKET
-
-    def __post_init__(self) -> None:
-        if self.underlyings is not None and not 0 < len(self.underlyings) == len(
-            {*self.underlyings}
-        ):
-            raise InputError(
-                f"backtest.underlyings must list distinct names, or be null for all; "
-                f"got {list(self.underlyings)}."
-            )
-        check_horizons(self.horizons)
-        for key, least in ("refit_every", 1), ("window", MIN_TRAINING_DAYS):
-            if (value := getattr(self, key)) is not None and value < least:
-                raise InputError(f"backtest.{key} must be null or at least {least}; got {value}.")
-        limits.check_scenarios(self.scenarios)
-        try:
-            check_levels(self.levels)
-            check_scenarios(self.scenarios, max(self.levels))
-        except InputError as error:
-            raise InputError(f"backtest.levels, backtest.scenarios: {error}") from None
+    subject: str
+    engine: str
 
 
-@dataclass(frozen=True, eq=False)
-class Additions:
-    """What a user adds to a backtest, by name.
+class PlannedLeg(NamedTuple):
+    """One underlying's history, and the sets of portfolios that are held on it, by name."""
 
-    Attributes:
-        metrics: your own, each a ``_target_`` and its arguments.
-        families: your own families of portfolios, in the same way.
-    """
-
-    metrics: Mapping[str, OwnMetric] = field(default_factory=dict)
-    families: Mapping[str, PortfolioFamily] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        for name, family in self.families.items():
-            if not isinstance(family, PortfolioFamily):
-                raise InputError(
-                    f"backtest.families.{name} must be an object of a subclass of PortfolioFamily."
-                )
-        Scoring.of(self.metrics, self.families)  # refuses a bad metric before any work
+    history: SurfaceHistory
+    portfolio_sets: dict[str, PortfolioSet]
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Made by ``plan_backtest``.
+    """What a backtest will test, and when it will train. ``plan_backtest`` makes one.
 
     Attributes:
         histories: every underlying; the model learns from all of them.
+        book: the user's positions, or None if the standard portfolios are tested.
         portfolios: what is held on each underlying that is backtested.
         windows: one for each fit, in order.
         listed: the underlyings whose listed contracts are tested too.
         joint: a book of several underlyings or currencies, which is also tested as a whole.
+        scoring: the metrics, and the families of portfolios over which they are summed up.
     """
 
     histories: Mapping[str, SurfaceHistory]
@@ -127,43 +71,70 @@ class Plan:
     joint: JointBook | None = None
     scoring: Scoring = field(default_factory=Scoring)
 
-    def legs(self, subject: str) -> list[tuple[SurfaceHistory, dict[str, PortfolioSet]]]:
-        """Each history behind an underlying or the whole book, with what is held on it by set."""
-        if joint := self.joint if subject == WHOLE_BOOK else None:
-            return [(h, {STANDARD: joint.portfolios[name]}) for name, h in joint.histories.items()]
-        listed = {LISTED: listed_portfolios()} if subject in self.listed else {}
-        return [(self.histories[subject], {STANDARD: self.portfolios[subject], **listed})]
-
     @property
     def first(self) -> Window:
+        """The window of the first fit."""
         return self.windows[0]
 
     @property
-    def pairs(self) -> list[tuple[str, str]]:
-        """Each underlying, and then the whole book, with each engine."""
-        pairs = [(underlying, name) for underlying in self.portfolios for name in self.engines]
-        # The oracle simulates each underlying alone, and so knows nothing of their dependence.
-        return pairs + [(WHOLE_BOOK, n) for n in self.engines if self.joint and n != ORACLE]
+    def pairs(self) -> list[Pair]:
+        """Every engine on each underlying, and then on the whole book if that is tested."""
+        pairs = [Pair(name, engine) for name in self.portfolios for engine in self.engines]
+        if self.joint:
+            # The oracle simulates each underlying alone, and so knows nothing of their dependence.
+            pairs += [Pair(WHOLE_BOOK, engine) for engine in self.engines if engine != ORACLE]
+        return pairs
+
+    def legs(self, subject: str) -> list[PlannedLeg]:
+        """List the underlyings whose P&L is added up for a subject. Only a book has several."""
+        if self.joint and subject == WHOLE_BOOK:
+            return [
+                PlannedLeg(history, {STANDARD: self.joint.portfolios[name]})
+                for name, history in self.joint.histories.items()
+            ]
+        portfolio_sets = {STANDARD: self.portfolios[subject]}
+        if subject in self.listed:
+            portfolio_sets[LISTED] = listed_portfolios()
+        return [PlannedLeg(self.histories[subject], portfolio_sets)]
+
+    def history(self, subject: str) -> SurfaceHistory:
+        """Return the history that gives a subject its days, which all its legs share."""
+        return self.legs(subject)[0].history
+
+    def exchange_rates(self, subject: str) -> ExchangeRates | None:
+        """Return the rates that convert the whole book's P&L; an underlying needs none."""
+        return self.joint.rates if self.joint and subject == WHOLE_BOOK else None
 
     def training(self, window: Window) -> dict[str, SurfaceHistory]:
+        """Return the days from which one window's fit may learn, by underlying."""
         return training_histories(self.histories, window.start, self.settings.window)
 
 
 def training_histories(
     histories: Mapping[str, SurfaceHistory], before: np.datetime64, days: int | None = None
 ) -> dict[str, SurfaceHistory]:
-    """The days before a date, or the last ``days`` of them, of the underlyings that have enough."""
-    known = {name: days_before(history, before, days) for name, history in histories.items()}
-    short = [f"{name} has {len(h)}" for name, h in known.items() if len(h) < MIN_TRAINING_DAYS]
-    shortfall = f"{MIN_TRAINING_DAYS} days before {before} are needed, and {', '.join(short)}"
-    if len(short) == len(known):
+    """Return each underlying's days before a date, or the last ``days`` of them.
+
+    An underlying with too few is left out with a warning, and it is an error if all have too few.
+    """
+    long_enough = {}
+    too_short = []
+    for name, history in histories.items():
+        training = days_before(history, before, days)
+        if len(training) >= MIN_TRAINING_DAYS:
+            long_enough[name] = training
+        else:
+            too_short.append(f"{name} has {len(training)}")
+
+    shortfall = f"{MIN_TRAINING_DAYS} days before {before} are needed, and {', '.join(too_short)}"
+    if not long_enough:
         raise InputError(
             f"The history is too short: {shortfall}. Give a longer history or a later "
             "dataset.test_start."
         )
-    if short:
+    if too_short:
         logger.warning("Left out of training: %s.", shortfall)
-    return {name: history for name, history in known.items() if len(history) >= MIN_TRAINING_DAYS}
+    return long_enough
 
 
 def plan_backtest(
@@ -174,82 +145,103 @@ def plan_backtest(
     book: Book | None = None,
     additions: Additions | None = None,
 ) -> Plan:
-    """Plan a test of ``book``, or else the standard portfolios, from ``test_start`` on."""
+    """Plan a test of ``book``, or else of the standard portfolios, from ``test_start`` on."""
     additions = additions or Additions()
-    if book is not None and additions.families:
-        raise InputError("backtest.families join the standard portfolios, which a book replaces.")
-    book = book and with_currencies([book.named(histories)])[0]
-    if book is None and (settings.currency is not None or settings.fx is not None):
-        raise InputError("backtest.currency and backtest.fx are for a book: set backtest.book.")
     if book is not None:
-        histories = {**histories} | {
-            name: h.styled(with_held(h.style, book.styles[name], name, bool(h.listed.any())))
-            for name, h in histories.items()
-            if name in book.styles
-        }
-    chosen = [underlying_name(name) for name in settings.underlyings or ()]
-    names = chosen or list(book.underlyings if book else histories)
-    if unknown := [name for name in names if name not in histories]:
-        key = "backtest.underlyings" if settings.underlyings else "backtest.book"
-        raise InputError(
-            f"{key} names {', '.join(unknown)}, but the data have only {', '.join(histories)}."
-        )
-    tested = {name: histories[name] for name in names}
+        if additions.families:
+            raise InputError(
+                "backtest.families join the standard portfolios, which a book replaces."
+            )
+        (book,) = with_currencies([book.named(histories)])
+        histories = _with_styles_of(book, histories)
+    elif settings.currency is not None or settings.fx is not None:
+        raise InputError("backtest.currency and backtest.fx are for a book: set backtest.book.")
+
+    tested = _tested_histories(histories, settings, book)
     windows = plan_windows(
         tested, test_start, settings.horizons, settings.refit_every, settings.window
     )
     portfolios: Mapping[str, PortfolioSet]
     if book is None:
         portfolios = {
-            name: standard_portfolios(h.lattice, additions.families) for name, h in tested.items()
+            name: standard_portfolios(history.lattice, additions.families)
+            for name, history in tested.items()
         }
         joint = None
     else:
-        tested = held_underlyings(book, tested, replace(windows[0], end=windows[-1].end))
+        whole_test = replace(windows[0], end=windows[-1].end)
+        tested = held_underlyings(book, tested, whole_test)
         portfolios = own_portfolios(book, list(tested), settings.convention)
-        joint = _joint(book, tested, test_start, settings, len(portfolios) < len(tested))
-    listed: tuple[str, ...] = ()
-    if settings.listed or (settings.listed is None and book is None):
-        listed = tuple(name for name, h in tested.items() if _has_chains(h, test_start, settings))
-        if settings.listed and not listed:
-            raise InputError("backtest.listed needs chains of listed options in the test window.")
-    scoring = Scoring.of(additions.metrics, additions.families)
-    return Plan(histories, engines, settings, book, portfolios, windows, listed, joint, scoring)
+        # An underlying that is held in two currencies can be tested only as part of the whole.
+        joint = joint_book(book, tested, test_start, settings, len(portfolios) < len(tested))
+
+    return Plan(
+        histories=histories,
+        engines=engines,
+        settings=settings,
+        book=book,
+        portfolios=portfolios,
+        windows=windows,
+        listed=_listed_underlyings(tested, test_start, settings, has_book=book is not None),
+        joint=joint,
+        scoring=Scoring.of(additions.metrics, additions.families),
+    )
 
 
-def _joint(
-    book: Book,
-    histories: Mapping[str, SurfaceHistory],
+def _with_styles_of(
+    book: Book, histories: Mapping[str, SurfaceHistory]
+) -> dict[str, SurfaceHistory]:
+    """Add to each history what the book says of its options, such as that they are American."""
+    styled = dict(histories)
+    for name, history in histories.items():
+        if name in book.styles:
+            has_chains = bool(history.listed.any())
+            style = with_held(history.style, book.styles[name], name, has_chains)
+            styled[name] = history.styled(style)
+    return styled
+
+
+def _tested_histories(
+    histories: Mapping[str, SurfaceHistory], settings: BacktestSettings, book: Book | None
+) -> dict[str, SurfaceHistory]:
+    """Select the underlyings that the settings name, or else those of the book, or else all."""
+    if settings.underlyings:
+        key = "backtest.underlyings"
+        names = [underlying_name(name) for name in settings.underlyings]
+    else:
+        key = "backtest.book"
+        names = list(book.underlyings if book else histories)
+    unknown = [name for name in names if name not in histories]
+    if unknown:
+        raise InputError(
+            f"{key} names {', '.join(unknown)}, but the data have only {', '.join(histories)}."
+        )
+    return {name: histories[name] for name in names}
+
+
+def _listed_underlyings(
+    tested: Mapping[str, SurfaceHistory],
     test_start: np.datetime64,
     settings: BacktestSettings,
-    needed: bool,
-) -> JointBook | None:
-    """The whole book, unless it is one underlying in its own currency.
-
-    If it cannot be tested, and neither is ``needed`` nor was asked for, its parts still are.
-    """
-    try:
-        rates = in_one_currency(
-            [book.of(histories)], settings.currency, settings.fx, prefix="backtest."
-        )[1]
-        if len(histories) == 1 and not rates.routes:
-            return None
-        shared = on_shared_days(histories)
-        plan_windows(shared, test_start, settings.horizons, None, settings.window)
-    except InputError as error:
-        if needed or settings.currency is not None or settings.fx is not None:
-            raise
-        logger.warning("The book is tested on each underlying, but not as a whole. %s", error)
-        return None
-    dates = next(iter(shared.values())).dates
-    for currency in rates.routes:
-        rates.on(currency, dates[dates >= test_start])  # refuses a missing rate before any training
-    rates.warn(dates)
-    portfolios = {name: book_portfolios(book, name, settings.convention, True) for name in shared}
-    return JointBook(shared, portfolios, rates)
+    has_book: bool,
+) -> tuple[str, ...]:
+    """Name the underlyings on which strategies in listed contracts are tested too."""
+    is_wanted = not has_book if settings.listed is None else settings.listed
+    if not is_wanted:
+        return ()
+    names = tuple(
+        name for name, history in tested.items() if _has_chains(history, test_start, settings)
+    )
+    if settings.listed and not names:
+        raise InputError("backtest.listed needs chains of listed options in the test window.")
+    return names
 
 
 def _has_chains(history: SurfaceHistory, start: np.datetime64, settings: BacktestSettings) -> bool:
-    """Whether, at each horizon, some test day with a chain has an outcome."""
-    days = history.listed & (history.dates >= start)
-    return all((days & (history.outcome_days(horizon) >= 0)).any() for horizon in settings.horizons)
+    """Tell whether, at each horizon, some test day with a chain has an outcome."""
+    is_listed_test_day = history.listed & (history.dates >= start)
+    for horizon in settings.horizons:
+        has_outcome = history.outcome_days(horizon) >= 0
+        if not (is_listed_test_day & has_outcome).any():
+            return False
+    return True

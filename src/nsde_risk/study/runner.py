@@ -1,11 +1,11 @@
-"""Train learners, through a cache."""
+"""The training stage: each learner is trained once, or its result is taken from the cache."""
 
 import logging
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,43 +18,45 @@ from nsde_risk.learning.context import Context, TrainingRecord
 from nsde_risk.learning.fitting import Epoch
 from nsde_risk.learning.state import LearnedState, plain_state
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.parallel import Turns, one_blas_thread, ordered_map
-from nsde_risk.study.warm_up import compile_backtest, compile_preparation, import_lightning
+from nsde_risk.parallel import one_blas_thread, ordered_map
 from nsde_risk.workers import Workers, shared_workers
 
 logger = logging.getLogger(__name__)
 
 LEARNED_STAGE = "learned_"
-"""With a learner's name, the stage under which its result is cached."""
+"""A learner's result is cached under this prefix and the learner's name."""
 
 Histories = Mapping[str, SurfaceHistory]
+"""The history of each underlying, by its name."""
 Progress = Callable[[str, int, int], None]
-"""Called, from any thread, with a task's name, its steps done and its steps in all."""
+"""A function that is called, from any thread, with a task's name, steps done and steps in all."""
+EpochListener = Callable[[Epoch], None]
 
-_MANY_EPOCHS = 20
-"""Fewer are over before another process has imported torch."""
+_FEWEST_EPOCHS_FOR_WORKERS = 20
+"""A shorter training is over before another process has imported torch."""
 _MOST_WORKERS = 8
-"""The default model has seven networks, and each process holds about 0.6 GB."""
+"""The default run has about this many networks, and each process holds about 0.6 GB."""
 
 
 class Cache:
-    """Keeps nothing. A subclass can reuse a stage's result whenever its ``key`` is the same."""
+    """A cache that keeps nothing. A subclass reuses a stage's result while its key is the same."""
 
     def __call__(self, name: str, key: object, build: Callable[[], Any]) -> Any:
+        """Return the result of the stage ``name``, which ``build`` computes from ``key`` alone."""
         return build()
 
     def checkpoints(self, name: str, key: object) -> Path | None:
-        """A folder that outlives a killed stage, and goes once the stage's result is stored."""
+        """Return a folder that outlives a killed stage, and goes once its result is stored."""
         return None
 
     def attachments(self, name: str, key: object) -> Path | None:
-        """A folder for files that are part of the stage's result."""
+        """Return a folder for files that are part of the stage's result."""
         return None
 
 
 @dataclass(frozen=True, eq=False)
 class Trained:
-    """What each learner has learned and has logged, by its name."""
+    """What each learner has learned and has logged, by the learner's name."""
 
     learned: Mapping[str, Learned] = field(default_factory=dict)
     records: Mapping[str, TrainingRecord] = field(default_factory=dict)
@@ -62,44 +64,51 @@ class Trained:
 
 @dataclass(frozen=True, eq=False)
 class Runner:
-    """Trains learners. No result depends on ``cache`` or ``threads``."""
+    """The means with which a study is run, and the training of its learners.
+
+    Attributes:
+        settings: those of the learners, and the seed.
+        cache: keeps the results of stages. No number depends on it.
+        progress: hears how far each task has come.
+        threads: how many cores may be busy at once. No number depends on it.
+    """
 
     settings: ModelSettings = field(default_factory=ModelSettings)
     cache: Cache = field(default_factory=Cache)
     progress: Progress = lambda task, done, total: None
     threads: int = 1
 
-    @cached_property
-    def turns(self) -> Turns:
-        """Networks and days of the backtest take these, so that ``threads`` cores are busy."""
-        return Turns(self.threads)
+    @property
+    def workers(self) -> Workers:
+        """The processes that train networks. There are none where they would not save time."""
+        is_long = self.settings.dynamics.epochs >= _FEWEST_EPOCHS_FOR_WORKERS
+        is_on_cpu = self.settings.training_setup.trainer.accelerator == "cpu"
+        if self.threads > 1 and is_long and is_on_cpu:
+            return shared_workers(min(self.threads, _MOST_WORKERS))
+        return shared_workers(0)
+
+    def start_workers(self) -> None:
+        """Have the workers import torch and Lightning now, while the market is being prepared."""
+        self.workers.preload("nsde_risk.learning.lightning_trainer")
 
     def train(
-        self,
-        learners: Learners,
-        training: Histories,
-        listen: Callable[[Epoch], None] = lambda epoch: None,
+        self, learners: Learners, training: Histories, listen: EpochListener = lambda epoch: None
     ) -> Trained:
-        """Train each learner. One that no engine needs is left out, with a warning, if it fails.
+        """Train each learner on the ``training`` days.
+
+        A learner that no engine needs is trained only to be saved. If it fails, it is left out
+        with a warning.
 
         Args:
             listen: hears of each epoch that is trained now, and not of a cached one.
         """
-        lock = threading.Lock()
-        over = threading.Event()
+        relay = _EpochRelay(listen, self.progress)
 
-        def on_epoch(epoch: Epoch) -> None:
-            with lock:
-                if over.is_set():
-                    raise CancelledError
-                listen(epoch)
-                self.progress(f"network {epoch.network}", epoch.number + 1, epoch.total)
-
-        def train_one(name: str) -> tuple[Learned, TrainingRecord] | None:
+        def train_or_skip(name: str) -> tuple[Learned, TrainingRecord] | None:
             try:
-                return self._train(name, learners.by_name[name], training, on_epoch)
+                return self._train_learner(name, learners.by_name[name], training, relay.report)
             except Exception as error:
-                if name in learners.needed or over.is_set():
+                if name in learners.needed or relay.is_closed:
                     raise
                 logger.info("Training %s failed.", name, exc_info=True)
                 warn_of_unsaved(name, error)
@@ -108,65 +117,89 @@ class Runner:
         names = list(learners.by_name)
         try:
             with one_blas_thread():
-                results = list(ordered_map(train_one, names, self._side_by_side(learners)))
+                results = list(ordered_map(train_or_skip, names, self._learners_at_once(learners)))
         finally:
-            over.set()  # after a failure or Ctrl-C, the other networks stop at their next epoch
-        done = {name: result for name, result in zip(names, results, strict=True) if result}
-        return Trained(
-            {name: learned for name, (learned, _) in done.items()},
-            {name: record for name, (_, record) in done.items()},
-        )
+            relay.close()
 
-    def _train(
-        self, name: str, learner: Learner, training: Histories, on_epoch: Callable[[Epoch], None]
+        learned = {}
+        records = {}
+        for name, result in zip(names, results, strict=True):
+            if result is not None:
+                learned[name], records[name] = result
+        return Trained(learned, records)
+
+    def _train_learner(
+        self, name: str, learner: Learner, training: Histories, on_epoch: EpochListener
     ) -> tuple[Learned, TrainingRecord]:
+        """Return what one learner learns and logs, from the cache if it is there.
+
+        The result is always restored from its plain state. A fresh, a cached and a saved model
+        are therefore the same.
+        """
         seed = self.settings.seed
         stage = f"{LEARNED_STAGE}{name}"
         key = (learner, training, seed)
-        # The standard learners' networks and metrics have names of their own.
-        is_standard = name in STANDARD_LEARNERS
+        # The standard learners' networks and metrics have names that no other learner can take.
+        needs_prefix = name not in STANDARD_LEARNERS
+        if needs_prefix:
+            on_epoch = partial(_report_with_prefix, name, on_epoch)
 
-        def named(epoch: Epoch) -> None:
-            on_epoch(epoch if is_standard else replace(epoch, network=f"{name}/{epoch.network}"))
-
-        def build() -> tuple[LearnedState, TrainingRecord]:
+        def train() -> tuple[LearnedState, TrainingRecord]:
             checkpoints = self.cache.checkpoints(stage, key)
-            workers = self.workers.sharing(self.turns)
-            context = Context(seed, self.cache, checkpoints, named, workers)
+            context = Context(seed, self.cache, checkpoints, on_epoch, self.workers)
             learned = learner.train(training, context)
             return plain_state(learned.state(), f"The state of {name}"), context.record()
 
-        state, record = self.cache(stage, key, build)
-        return learner.restore(state), record if is_standard else record.under(name)
+        state, record = self.cache(stage, key, train)
+        if needs_prefix:
+            record = record.under(name)
+        return learner.restore(state), record
 
-    def _side_by_side(self, learners: Learners) -> int:
-        """How many learners may train at once.
+    def _learners_at_once(self, learners: Learners) -> int:
+        """Return how many learners may train side by side.
 
-        Torch has one random state a process, so only those that train in the workers may.
+        Torch has one random state a process, so they may only if all their networks train in the
+        workers. A user's learner, or a user's class in a training setup, trains in this process.
         """
-        kinds = [type(learner) for learner in learners.by_name.values()]
-        built_in = all(kind.__module__.startswith("nsde_risk.") for kind in kinds)
-        portable = (
-            self.settings.training_setup.is_portable
-            and self.settings.adaptive_training_setup.is_portable
-        )
-        return self.workers.count if built_in and portable else 1
+        modules = [type(learner).__module__ for learner in learners.by_name.values()]
+        are_built_in = all(module.startswith("nsde_risk.") for module in modules)
+        setups = (self.settings.training_setup, self.settings.adaptive_training_setup)
+        are_portable = all(setup.is_portable for setup in setups)
+        return self.workers.count if are_built_in and are_portable else 1
 
-    def warm_up(self, backtests: bool) -> None:
-        """Have the workers get ready for each later stage, in the background."""
-        training = [import_lightning] * self.workers.count
-        self.workers.warm_up([compile_preparation, *training, *[compile_backtest] * backtests])
 
-    @property
-    def workers(self) -> Workers:
-        """Other processes, if the training is long enough to pay for them."""
-        settings = self.settings
-        pays = self.threads > 1 and settings.dynamics.epochs >= _MANY_EPOCHS
-        on_cpu = settings.training_setup.trainer.accelerator == "cpu"
-        return shared_workers(min(self.threads, _MOST_WORKERS) if pays and on_cpu else 0)
+class _EpochRelay:
+    """A relay of the epochs of all networks, from any thread, to one listener at a time.
+
+    Once it is closed, a report raises ``CancelledError``. That is how the other networks learn to
+    stop after a failure or Ctrl-C.
+    """
+
+    def __init__(self, listen: EpochListener, progress: Progress) -> None:
+        self._listen = listen
+        self._progress = progress
+        self._lock = threading.Lock()
+        self.is_closed = False
+
+    def report(self, epoch: Epoch) -> None:
+        """Pass on an epoch's losses, and move its network's progress bar."""
+        with self._lock:
+            if self.is_closed:
+                raise CancelledError
+            self._listen(epoch)
+            self._progress(f"network {epoch.network}", epoch.number + 1, epoch.total)
+
+    def close(self) -> None:
+        """Make every network that is still training stop at the end of its epoch."""
+        self.is_closed = True
+
+
+def _report_with_prefix(learner: str, on_epoch: EpochListener, epoch: Epoch) -> None:
+    on_epoch(replace(epoch, network=f"{learner}/{epoch.network}"))
 
 
 def warn_of_unsaved(learner: str, error: Exception) -> None:
+    """Warn that a learner which no engine needs has failed, so that the saved model lacks it."""
     logger.warning(
         "The saved model will lack %s, which no engine of the job uses: %s. With train=needed it "
         "is not tried.",

@@ -12,13 +12,14 @@ from nsde_risk.study.plan import Plan
 
 logger = logging.getLogger(__name__)
 
-_MOST_OF_A_WEEK = 4
+_LONG_CLOSURE_DAYS = 4
+"""A closure of fewer working days draws no warning, since nearly every test holds a Christmas."""
 
 
 def tested_calendar(plan: Plan) -> pd.DataFrame:
     """List the events and the closures that lie within some forecast's horizon."""
     legs = [leg for subject, _ in plan.pairs for leg in plan.legs(subject)]
-    histories = {history.underlying: history for history, _ in legs}
+    histories = {leg.history.underlying: leg.history for leg in legs}
     tables = []
     for history in histories.values():
         first_day = history.dates[plan.first.testing(history).start]
@@ -36,8 +37,9 @@ def warn_of_missing_events(market: Market) -> None:
 def warn_of_overlooked_days(plan: Plan) -> None:
     """Warn of the engines that take the test's events or long closures for ordinary days."""
     calendar = tested_calendar(plan)
-    # Nearly every test holds a Christmas, which is not worth a warning.
-    calendar = calendar[(calendar["kind"] == "event") | (calendar["holidays"] >= _MOST_OF_A_WEEK)]
+    is_event = calendar["kind"] == "event"
+    is_long_closure = calendar["holidays"] >= _LONG_CLOSURE_DAYS
+    calendar = calendar[is_event | is_long_closure]
     engines_by_missed: dict[str, list[str]] = {}
     for name, spec in plan.engines.items():
         missed = overlooked(calendar, spec.build())

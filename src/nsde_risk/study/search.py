@@ -12,7 +12,10 @@ from nsde_risk.market.history import MIN_TRAINING_DAYS
 from nsde_risk.market.market import Market
 from nsde_risk.market.prepare.period import Period
 
-_SHARE, _MOST_DAYS, _FEWEST_DAYS = 0.2, 252, 20
+_VALIDATION_SHARE = 0.2
+"""By default this share of the training days scores a trial, from about a month to a year."""
+_FEWEST_DAYS = 20
+_MOST_DAYS = 252
 
 
 @dataclass(frozen=True)
@@ -35,16 +38,19 @@ class SearchSettings:
 
     def __post_init__(self) -> None:
         for key, least in ("trials", 1), ("validation_days", _FEWEST_DAYS):
-            if (value := getattr(self, key)) is not None and value < least:
+            value = getattr(self, key)
+            if value is not None and value < least:
                 raise InputError(f"search.{key} must be at least {least}, not {value}.")
 
 
 def validation_period(market: Market, test_start: np.datetime64, days: int | None) -> Period:
-    """The last training days as a test window of their own, which cuts off all later data."""
+    """Make the last training days a test window of their own, which cuts off all later data."""
     dates = np.unique(np.concatenate([history.dates for history in market.histories.values()]))
     dates = dates[dates < test_start]
     spare = len(dates) - MIN_TRAINING_DAYS
-    days = days or max(min(int(_SHARE * len(dates)), _MOST_DAYS, spare), _FEWEST_DAYS)
+    if not days:
+        share = int(_VALIDATION_SHARE * len(dates))
+        days = max(min(share, _MOST_DAYS, spare), _FEWEST_DAYS)
     if days > spare:
         raise InputError(
             f"A search needs {MIN_TRAINING_DAYS} days to train and {days} to validate, and there "
@@ -55,14 +61,16 @@ def validation_period(market: Market, test_start: np.datetime64, days: int | Non
 
 
 def score(evaluation: Evaluation, engine: str, objective: str) -> float:
-    """One engine's ``objective``, with equal weights for the underlyings."""
+    """Return one engine's ``objective``, with equal weights for the underlyings."""
     table = evaluation.tables["shortfall" if objective == "fz" else "portfolios"]
     rows = headline_rows(table[table["engine"] == engine])
     if rows.empty:
         raise InputError(f"{engine} has too few scenarios for search.objective={objective}.")
     underlyings = rows["underlying"]
     if objective == "pinball":
-        return float(np.exp(np.log(rows["pinball"]).groupby(underlyings).mean().mean()))
+        mean_log_losses = np.log(rows["pinball"]).groupby(underlyings).mean()
+        return float(np.exp(mean_log_losses.mean()))
     if objective == "coverage":
-        return float((rows["coverage"] - rows["level"]).groupby(underlyings).mean().abs().mean())
+        mean_errors = (rows["coverage"] - rows["level"]).groupby(underlyings).mean()
+        return float(mean_errors.abs().mean())
     return float(rows["fz_loss"].mean())
