@@ -9,7 +9,7 @@ from nsde_risk.engines.nsde.boundary import Boundary
 from nsde_risk.engines.nsde.data_module import MovesData
 from nsde_risk.engines.nsde.factors.polytope import Polytope
 from nsde_risk.engines.nsde.lightning_module import SdeModule
-from nsde_risk.engines.nsde.moves import Moves
+from nsde_risk.engines.nsde.moves import TrainingMoves
 from nsde_risk.engines.nsde.residuals import residuals
 from nsde_risk.engines.nsde.secondary import Autoregression
 from nsde_risk.engines.settings import DynamicsSettings
@@ -49,7 +49,7 @@ def test_training_recovers_the_drift_and_diffusion_of_a_known_sde():
     sigma[:, 0, 0], sigma[:, 1, 1] = 0.06 + 0.6 * x[:, 0], 0.04 - 0.3 * x[:, 1]
     sigma[:, 1, 0] = -0.02
     noise = np.einsum("tij,tj->ti", sigma, rng.normal(size=x.shape)) * np.sqrt(STEP)
-    moves = Moves(points, points, drift * STEP + noise, np.arange(len(x)) >= 18_000)
+    moves = TrainingMoves(points, points, drift * STEP + noise, np.arange(len(x)) >= 18_000)
     boundary = Boundary.fit(polytope, points)
     settings = DynamicsSettings(epochs=80, width=32, batch_size=2000, learning_rate=3e-3, dropout=0)
 
@@ -67,7 +67,7 @@ def test_the_loss_is_the_gaussian_likelihood_of_the_exported_coefficients():
     points = model.factors.polytope.nearest_inside(rng.normal(0, 0.08, (200, 2)), 1e-8)
     diffusion = model.coefficients("SYN1", points)[1]
     changes = np.einsum("tij,tj->ti", diffusion, rng.normal(size=(200, 3))) * np.sqrt(STEP)
-    moves = Moves(points, points, changes, np.arange(200) >= 100)
+    moves = TrainingMoves(points, points, changes, np.arange(200) >= 100)
     module, data = fitted(moves, model.boundary, replace(TINY, learning_rate=0.01))
     # Give the raw drift something to correct.
     module.best_state["layers.head.bias"][:2] = torch.tensor([0.5, -0.5])

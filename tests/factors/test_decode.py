@@ -1,10 +1,13 @@
+"""Decoding: the basis, its polytope, and what each kind of factor is best at."""
+
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
-from nsde_risk.engines.nsde.factors.decode import _count_outside, decode_factors
+from nsde_risk.engines.nsde.factors import kernels
+from nsde_risk.engines.nsde.factors.decode import decode_factors
 from nsde_risk.engines.nsde.factors.drift import no_arbitrage_drift
 from nsde_risk.engines.nsde.factors.metrics import factor_metrics
 from nsde_risk.engines.nsde.factors.settings import FactorSettings
@@ -18,10 +21,12 @@ from tests.small_model import TEST_START, THREE, TWO
 
 
 def prices():
+    """Return the (T, N) normalised calls of all training days."""
     return np.vstack([history.prices for history in small_model.training().values()])
 
 
 def metrics(*kinds):
+    """Return the table of metrics of these kinds of factors, on the training days."""
     return factor_metrics(small_model.factors(kinds), small_model.training())
 
 
@@ -61,7 +66,8 @@ def test_each_kind_is_best_at_its_own_metric():
 
 def test_the_drift_on_a_flat_surface_is_the_gamma_theta_balance():
     history = small_model.training()["SYN1"]
-    lattice, root = history.lattice, np.sqrt(history.lattice.tau)
+    lattice = history.lattice
+    root = np.sqrt(lattice.tau)
     flat = replace(
         history,
         spot=np.exp(0.3 * np.sqrt(STEP) * (np.arange(len(history)) % 2)),
@@ -74,11 +80,27 @@ def test_the_drift_on_a_flat_surface_is_the_gamma_theta_balance():
 
 def test_counting_days_outside_matches_its_plain_twin():
     rng = np.random.default_rng(0)
-    points, faces = 0.1 * rng.normal(size=(3, 700)).cumsum(axis=1), rng.normal(size=(40, 3))
+    points = 0.1 * rng.normal(size=(3, 700)).cumsum(axis=1)
+    rows = rng.normal(size=(40, 3))
     slack = rng.uniform(2, 9, 40)
-    expected = ((faces @ points + slack[:, None]).min(axis=0) < 0).sum()
+    expected = kernels.plain_count_outside(points, rows, slack)
     assert 0 < expected < 700
-    assert _count_outside(points, faces, slack) == expected
+    assert kernels.count_outside(points, rows, slack) == expected
+
+
+def test_the_mean_relative_errors_match_their_plain_twin():
+    rng = np.random.default_rng(0)
+    arguments = {
+        "residual": rng.normal(size=(200, 30)),
+        "scores": rng.normal(size=200),
+        "direction": rng.normal(size=30),
+        "inverse_prices": rng.uniform(1, 10, (200, 30)),
+    }
+    np.testing.assert_allclose(
+        kernels.mean_relative_errors(**arguments),
+        kernels.plain_mean_relative_errors(**arguments),
+        rtol=1e-12,
+    )
 
 
 def test_bad_settings_name_their_key():

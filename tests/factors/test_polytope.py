@@ -1,3 +1,5 @@
+"""The polytope against linear programming, geometry and a general optimiser."""
+
 import numpy as np
 import pytest
 from scipy.optimize import linprog, minimize
@@ -6,6 +8,7 @@ from nsde_risk.engines.nsde.factors.polytope import Polytope
 
 
 def random_region(size, seed=0):
+    """Return the rows and the slack of 60 random conditions in ``size`` dimensions."""
     rng = np.random.default_rng(seed)
     return rng.normal(size=(60, size)), rng.uniform(0.5, 2, 60)
 
@@ -39,3 +42,11 @@ def test_nearest_inside_is_the_euclidean_projection():
             lambda x, p: np.sum((x - p) ** 2), np.zeros(3), (point,), constraints=inside, tol=1e-12
         )
         np.testing.assert_allclose(ours, peer.x, atol=1e-5)
+
+
+def test_depth_is_the_least_distance_to_a_face():
+    polytope = Polytope.around_origin(*random_region(3))
+    points = np.random.default_rng(1).normal(0, 0.2, (50, 3))
+    expected = polytope.distances(points).min(axis=1)
+    assert expected.min() < 0 < expected.max()
+    np.testing.assert_allclose(polytope.depth(points), expected, atol=1e-15)

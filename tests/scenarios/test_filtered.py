@@ -9,10 +9,10 @@ from nsde_risk.app.cli.run import check
 from nsde_risk.arbitrage.constraints import lattice_constraints
 from nsde_risk.engines.activity import Activity, log_atm_volatility
 from nsde_risk.engines.filtered import FilteredSde
-from nsde_risk.engines.filtered.parameters import Parameters
+from nsde_risk.engines.filtered.parameters import FilteredParameters
 from nsde_risk.engines.filtered.residuals import ResidualFilter
 from nsde_risk.engines.model_settings import ModelSettings
-from nsde_risk.engines.nsde.euler import State, tamed_step
+from nsde_risk.engines.nsde.euler import SdeState, tamed_step
 from nsde_risk.engines.nsde.residuals import residuals
 from nsde_risk.engines.nsde_engine import NeuralSde
 from nsde_risk.engines.protocols import Training
@@ -116,7 +116,7 @@ def test_the_loss_is_the_likelihood_of_the_coefficients_that_forecasts_use(joint
         days = model.conditions(history)
         drift, diffusion = model.observed_coefficients(name, days.day.factors, days)
         changes = np.diff(np.column_stack([np.log(history.spot), days.day.factors]), axis=0)
-        activity = Activity.of(history)[0].realised_ratio[:-1] ** Parameters.response
+        activity = Activity.of(history)[0].realised_ratio[:-1] ** FilteredParameters.response
         starts = np.flatnonzero(history.is_move)
         for move in range(len(starts) - round(0.1 * len(starts)), len(starts)):
             day = starts[move]
@@ -132,7 +132,7 @@ def test_the_loss_is_the_likelihood_of_the_coefficients_that_forecasts_use(joint
 def test_a_days_residuals_replay_its_move():
     model, _ = trained(joint=True, likelihood="student", inputs=PATH_INPUTS)
     history = market()[:402]
-    start = State.at_end_of(history[:-1], model)
+    start = SdeState.at_end_of(history[:-1], model)
     seen = model.seen_from("SYN1", start.conditions)
     end = tamed_step(seen, "SYN1", start, residuals(model, history)[-1:])
     assert end.log_return[0] == pytest.approx(history.log_return(400, 401), rel=1e-5)
@@ -193,9 +193,9 @@ def test_the_filter_gives_old_residuals_todays_size_and_finds_quote_noise():
     noise = rng.normal(size=(2000, 3))
     noise[-150:, 1] *= 3
     noise[:, 2] = np.diff(rng.normal(size=2001))  # pure quote noise, of which half is undone
-    parameters = Parameters(covariance_weight=0.95, covariance_decay=0.97)
-    found = ResidualFilter.of(noise, parameters)
-    tomorrow = found.scores(1, np.arange(2000), np.zeros((1, 3))) @ found.to_residuals.T
+    parameters = FilteredParameters(covariance_weight=0.95, covariance_decay=0.97)
+    found = ResidualFilter.fit(noise, parameters)
+    tomorrow = found.next_scores(1, np.arange(2000), np.zeros((1, 3))) @ found.to_residuals.T
     np.testing.assert_allclose(tomorrow.std(axis=0)[:2], [1, 3], rtol=0.2)
     np.testing.assert_allclose(found.reversal, [0, 0, -0.5], atol=0.15)
 

@@ -1,8 +1,11 @@
+"""The EWMA volatility, and the choice of its decay."""
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from nsde_risk.engines.filtering import START_UP, ewma_volatility, wasserstein_decay
+from nsde_risk.engines.filtering_kernels import floored_ewma, plain_floored_ewma
 from nsde_risk.errors import InputError
 from nsde_risk.numerics.ewma import exponential_average
 
@@ -20,10 +23,22 @@ def test_agrees_with_the_adaptive_engines_average():
     assert ewma_volatility(CHANGES, 0.94) ** 2 == pytest.approx(average, rel=1e-12)
 
 
+@pytest.mark.parametrize("days", [10, 400])
+def test_the_floored_ewma_matches_its_plain_twin(days):
+    changes = CHANGES[:days].copy()
+    changes[100:300, 0] = 0  # stale quotes, on which the floor acts
+    np.testing.assert_allclose(
+        floored_ewma(changes, 0.9, 0.1, START_UP),
+        plain_floored_ewma(changes, 0.9, 0.1, START_UP),
+        rtol=1e-12,
+    )
+
+
 def test_a_row_is_known_before_its_change():
     changed = CHANGES.copy()
     changed[100] *= 10
-    before, after = ewma_volatility(CHANGES, 0.95), ewma_volatility(changed, 0.95)
+    before = ewma_volatility(CHANGES, 0.95)
+    after = ewma_volatility(changed, 0.95)
     assert np.array_equal(before[:101], after[:101])
     assert (after[101] > before[101]).all()
 

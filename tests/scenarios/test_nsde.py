@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nsde_risk.arbitrage.constraints import lattice_constraints
-from nsde_risk.engines.nsde.euler import State, tamed_step
+from nsde_risk.engines.nsde.euler import SdeState, tamed_step
 from nsde_risk.engines.nsde.paths import simulate_paths
 from nsde_risk.engines.nsde.residuals import residuals
 from nsde_risk.engines.nsde_engine import NeuralSde, draw_starts
@@ -38,7 +38,7 @@ def test_a_days_residuals_replay_its_move_up_to_taming(joint):
     model, history = small_model.model(joint=joint), small_model.training()["SYN1"]
     factors, z = model.factors.encode(history.prices), residuals(model, history)
     for day in (10, 300, 600):
-        start = State.start(model, history.prices[day])
+        start = SdeState.start(model, history.prices[day])
         end = tamed_step(model, "SYN1", start, z[[day]])
         move = np.log(history.spot[day + 1] / history.spot[day])
         assert end.log_return[0] == pytest.approx(move, rel=0.03, abs=2e-5)

@@ -11,11 +11,11 @@ from scipy.stats import multivariate_t
 
 import nsde_risk as nr
 from nsde_risk.engines.model_settings import read_model_settings
-from nsde_risk.engines.nsde.conditions import Conditions
+from nsde_risk.engines.nsde.conditions import MarketConditions
 from nsde_risk.engines.nsde.factors.decode import decode_factors
 from nsde_risk.engines.nsde.factors.metrics import factor_metrics
 from nsde_risk.engines.nsde.factors.settings import FactorSettings, read_factor_settings
-from nsde_risk.engines.nsde.formula import Formula
+from nsde_risk.engines.nsde.formula import InputFormula
 from nsde_risk.engines.nsde.likelihood import Likelihood
 from nsde_risk.engines.nsde.residuals import residuals
 from nsde_risk.engines.nsde.training import moves_inside, train_dynamics
@@ -38,7 +38,7 @@ def inputs(*entries):
 
 def observed(*entries, history=None):
     history = history or small_model.histories()["SYN1"]
-    return Conditions.observed(inputs(*entries), small_model.factors(), history)
+    return MarketConditions.observed(inputs(*entries), small_model.factors(), history)
 
 
 def test_an_input_is_what_pandas_computes_from_past_days_alone():
@@ -99,7 +99,7 @@ def test_a_bad_input_is_refused_with_its_cause(entries, message):
 
 def test_a_saved_input_cannot_name_another_function():
     with pytest.raises(ValueError, match="does not know"):
-        Formula.from_state({"name": "x", "steps": [["load", [], []]], "outputs": [0]})
+        InputFormula.from_state({"name": "x", "steps": [["load", [], []]], "outputs": [0]})
 
 
 def test_a_network_learns_volatility_that_only_the_path_reveals():

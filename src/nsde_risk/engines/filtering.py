@@ -6,17 +6,22 @@ from typing import Self
 
 import numpy as np
 
+from nsde_risk.engines.filtering_kernels import floored_ewma
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import MIN_HISTORY_DAYS, MIN_TRAINING_DAYS, SurfaceHistory
-from nsde_risk.numerics.arrays import Floats, Ints, kernel
+from nsde_risk.numerics.arrays import Floats, Ints
 
 START_UP = 30
 """How many of the first changes set the starting variance."""
 DECAYS = tuple(thousandths / 1000 for thousandths in range(800, 1000, 5))
-"""Those that ``wasserstein_decay`` tries."""
+"""The decays that ``wasserstein_decay`` tries: 0.8 to 0.995, in steps of 0.005."""
 
-_FLOOR = 0.1
-"""A filter's volatility is at least this share of the root mean square of earlier changes."""
+_VOLATILITY_FLOOR = 0.1
+"""A filter's volatility is at least this share of the root mean square of earlier changes. After
+stale quotes a plain EWMA is near zero, and the next move would be a shock of hundreds of standard
+deviations."""
+_LEAST_VOLATILITY = 1e-10
+"""A risk factor with no more volatility than this has never moved."""
 _LARGEST_SHOCK = 25.0
 """In standard deviations: beyond the crash of 1987, so only faults in the data reach it."""
 
@@ -28,7 +33,9 @@ def check_decay(decay: object, key: str) -> None:
 
 
 def ewma_volatility(changes: Floats, decay: float) -> Floats:
-    """(T + 1, K) RiskMetrics volatilities of (T, K) changes, with the mean taken as zero.
+    """Return the (T + 1, K) RiskMetrics volatilities of (T, K) changes, whose mean counts as zero.
+
+    ``variance[t + 1] = decay * variance[t] + (1 - decay) * changes[t]**2``.
 
     Row t is known before change t, so the last row is today's forecast. The exception is the
     start: row 0 is the root mean square of the first ``START_UP`` changes.
@@ -36,44 +43,24 @@ def ewma_volatility(changes: Floats, decay: float) -> Floats:
     check_decay(decay, "The EWMA decay")
     if changes.ndim != 2 or not len(changes) or not np.isfinite(changes).all():
         raise InputError("An EWMA volatility needs a (T, K) array of finite changes, with T > 0.")
-    return _filter(np.require(changes, np.float64, ["C", "W"]), decay, 0.0)
-
-
-@kernel
-def _filter(changes: Floats, decay: float, floor: float) -> Floats:
-    """``exponential_average`` of the squares, fused with its floor since it runs every day."""
-    count, width = changes.shape
-    out, variance = np.empty((count + 1, width)), np.zeros(width)
-    first = min(START_UP, count)
-    for t in range(first):
-        for k in range(width):
-            variance[k] += changes[t, k] ** 2 / first
-    average = variance.copy()
-    for t in range(count + 1):
-        for k in range(width):
-            out[t, k] = np.sqrt(max(variance[k], floor * floor * average[k]))
-        if t < count:
-            weight = 1 / (t + 1) if t >= first else 0.0
-            for k in range(width):
-                square = changes[t, k] ** 2
-                variance[k] += (1 - decay) * (square - variance[k])
-                average[k] += weight * (square - average[k])
-    return out
+    # One type of array means one compilation of the kernel.
+    changes = np.require(changes, np.float64, ["C_CONTIGUOUS", "WRITEABLE"])
+    return floored_ewma(changes, decay, floor=0.0, start_up=START_UP)
 
 
 def wasserstein_decay(returns: Floats, volatility: Floats) -> float:
-    """The decay whose EWMA of (T,) returns is distributed most like (T,) daily volatilities.
+    """Return the decay whose EWMA of (T,) returns is distributed most like (T,) daily volatilities.
 
     Between two samples of one size, the Wasserstein distance is the mean gap between their sorted
     values.
     """
     if volatility.shape != returns.shape or not np.isfinite(volatility).all():
         raise InputError("Choosing an EWMA decay needs one finite volatility for each return.")
-    target = np.sort(volatility)
+    sorted_volatility = np.sort(volatility)
 
     def distance(decay: float) -> float:
         ewma = ewma_volatility(returns[:, None], decay)[:-1, 0]
-        return float(np.abs(np.sort(ewma) - target).mean())
+        return float(np.abs(np.sort(ewma) - sorted_volatility).mean())
 
     return min(DECAYS, key=distance)
 
@@ -99,8 +86,9 @@ class HistoricalShocks:
 
     Attributes:
         day: (W,) the row of the history on which each move ends.
-        shocks: (W, K).
-        volatility: (W + 1, K) a day; the last row is today's forecast. All ones if unfiltered.
+        shocks: (W, K) the moves in units of that volatility, oldest first.
+        volatility: (W + 1, K) the daily volatility before each move, and last today's forecast. It
+            is all ones if there is no filter.
     """
 
     day: Ints
@@ -109,24 +97,31 @@ class HistoricalShocks:
 
     @classmethod
     def of(cls, history: SurfaceHistory, changes: Floats, window: int, decay: float | None) -> Self:
-        """From (T - 1, K) changes between the days of ``history``; no decay means no filter."""
-        day = np.flatnonzero(history.is_move) + 1
-        if not len(day):
+        """Filter the last ``window`` daily moves of ``history``.
+
+        Args:
+            changes: (T - 1, K) from each of its days to the next. Those across a gap are left out.
+            decay: of the EWMA, which runs over all the moves. None leaves the moves as they are.
+        """
+        all_end_days = np.flatnonzero(history.is_move) + 1
+        if not len(all_end_days):
             raise InputError(f"{history.underlying} has no daily moves: its dates are too sparse.")
-        moves = np.ascontiguousarray(changes[day - 1])
-        day = day[-window:]
+        all_moves = np.ascontiguousarray(changes[all_end_days - 1])
+        end_days = all_end_days[-window:]
+        moves = all_moves[-window:]
         if decay is None:
-            return cls(day, moves[-window:], np.ones((len(day) + 1, moves.shape[1])))
-        # After stale quotes a plain EWMA is near zero, and the next move would become a shock
-        # of hundreds of standard deviations. Hence the floor.
-        volatility = _filter(moves, decay, _FLOOR)[-len(day) - 1 :]
+            return cls(end_days, moves, volatility=np.ones((len(moves) + 1, moves.shape[1])))
+
+        all_volatility = floored_ewma(all_moves, decay, _VOLATILITY_FLOOR, START_UP)
+        volatility = all_volatility[-len(moves) - 1 :]
+        volatility_before = volatility[:-1]
         # A factor that has never moved has no volatility: its first move counts as one unit.
-        known, moves = volatility[:-1], moves[-window:]
-        shocks = np.divide(moves, known, out=np.sign(moves), where=known > 1e-10)
-        return cls(day, np.clip(shocks, -_LARGEST_SHOCK, _LARGEST_SHOCK), volatility)
+        has_moved = volatility_before > _LEAST_VOLATILITY
+        shocks = np.divide(moves, volatility_before, out=np.sign(moves), where=has_moved)
+        return cls(end_days, np.clip(shocks, -_LARGEST_SHOCK, _LARGEST_SHOCK), volatility)
 
     def moves(self, horizons: Sequence[int]) -> dict[int, Floats]:
-        """(K, M) sums of consecutive shocks at today's volatility, for each horizon in days.
+        """Return, for each horizon in days, (K, M) sums of consecutive shocks at today's scale.
 
         There are M = W - horizon + 1 scenarios. A sum passes over a gap in the history.
         """
@@ -136,6 +131,10 @@ class HistoricalShocks:
                 f"Horizons must lie between 1 and the {count} daily moves that are known, "
                 f"not {list(horizons)}."
             )
-        total = np.zeros((width, count + 1))
-        np.cumsum((self.shocks * self.volatility[-1]).T, axis=1, out=total[:, 1:])
-        return {horizon: total[:, horizon:] - total[:, :-horizon] for horizon in horizons}
+        rescaled_moves = self.shocks * self.volatility[-1]
+        running_total = np.zeros((width, count + 1))
+        np.cumsum(rescaled_moves.T, axis=1, out=running_total[:, 1:])
+        return {
+            horizon: running_total[:, horizon:] - running_total[:, :-horizon]
+            for horizon in horizons
+        }

@@ -6,7 +6,7 @@ import numpy as np
 
 from nsde_risk.engines.bounds import Bounds
 from nsde_risk.engines.model_settings import ModelSettings
-from nsde_risk.engines.nsde.euler import State, tamed_step
+from nsde_risk.engines.nsde.euler import SdeState, tamed_step
 from nsde_risk.engines.nsde.model import MarketModel
 from nsde_risk.engines.nsde.paths import simulate_paths
 from nsde_risk.engines.nsde.residuals import residuals
@@ -43,67 +43,109 @@ class NeuralSde:
     uses_model = True
 
     def __init__(self, anchor: bool = True, repair: bool = True) -> None:
-        self.anchor, self.repair = anchor, repair
+        self.anchor = anchor
+        self.repair = repair
 
     def learner(self, settings: ModelSettings) -> PaperLearner:
+        """Return the learner of the paper's model, which the engine's arguments do not affect."""
         return PaperLearner.of(settings)
 
     def fit(self, training: Training) -> None:
+        """Work out the training days' residuals, and draw the days that each scenario replays."""
         learned = training.learned
         self._model = learned if isinstance(learned, MarketModel) else training.require_model()
-        self._since = training.history.dates[0]
-        self._pool = residuals(self._model, training.history)
-        factors = self._model.factors
-        trained = factors.encode(training.history.prices)[:, : factors.primary]
-        self._lowest, self._highest = trained.min(axis=0), trained.max(axis=0)
-        starts = draw_starts(len(self._pool), training.scenarios, training.seed)
-        self._dates = training.history.dates[:-1][training.history.is_move][starts]
+        history = training.history
+        self._first_training_day = history.dates[0]
+        self._residual_pool = residuals(self._model, history)
+
+        training_factors = self._primary_factors(history.prices)
+        self._lowest_factors = training_factors.min(axis=0)
+        self._highest_factors = training_factors.max(axis=0)
+
+        starts = draw_starts(len(self._residual_pool), training.scenarios, training.seed)
+        move_dates = history.dates[:-1][history.is_move]
+        self._scenario_dates = move_dates[starts]
         # Draws of the same date give the same path, which is simulated once.
-        self._starts, self._copies = np.unique(starts, return_inverse=True)
+        self._distinct_starts, self._path_of_scenario = np.unique(starts, return_inverse=True)
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
-        factors, today = self._model.factors, history.prices[-1]
-        state = State.at_end_of(history, self._model)
-        primary = factors.encode(today[None])[:, : factors.primary]
-        moved = (state.primary != primary).any()
-        beyond_range = ((primary < self._lowest) | (primary > self._highest)).any()
-        outside = beyond_range or factors.polytope.distances(primary).min() < 0
-        base = factors.mean * factors.vega
-        if self.anchor:
-            base = today - state.factors[0] @ factors.loadings
-        result: dict[int, Scenarios] = {}
+        """Simulate from the last day of ``history``, and return the scenarios of each horizon."""
+        state = SdeState.at_end_of(history, self._model)
+        observed_primary = self._primary_factors(history.prices[-1:])
+        start_moved = (state.primary != observed_primary).any()
+        is_outside_training = self._is_outside_training(observed_primary)
+        base_prices = self._base_prices(history, state)
         bounds = Bounds(history)
+
+        by_horizon: dict[int, Scenarios] = {}
         for day in range(1, max(horizons) + 1):
-            shocks = self._pool.take(self._starts + day - 1, axis=0, mode="wrap")
+            rows = self._distinct_starts + day - 1
+            shocks = self._residual_pool.take(rows, axis=0, mode="wrap")
             state = tamed_step(self._model, history.underlying, state, shocks)
-            if day in horizons:
-                prices = factors.loadings.T @ state.factors.T
-                prices += base[:, None]
-                flags = {"start_moved": float(moved), "reflected": self._share(state.reflected)}
-                flags[OUTSIDE_TRAINING] = float(outside)
-                result[day] = self._priced(bounds, day, state.log_return, prices, flags)
-        return result
+            if day not in horizons:
+                continue
+            prices = self._model.factors.loadings.T @ state.factors.T
+            prices += base_prices[:, None]
+            flags = {
+                "start_moved": float(start_moved),
+                "reflected": self._share_of_scenarios(state.reflected),
+                OUTSIDE_TRAINING: float(is_outside_training),
+            }
+            by_horizon[day] = self._paths_to_scenarios(bounds, day, state.log_return, prices, flags)
+        return by_horizon
 
     def paths(self, history: SurfaceHistory, days: int, count: int, seed: int) -> Paths:
-        """Every day of ``count`` long paths, which are always anchored and repaired."""
-        return simulate_paths(self._model, history[history.dates >= self._since], days, count, seed)
+        """Simulate every day of ``count`` long paths, which are always anchored and repaired."""
+        since_training_began = history[history.dates >= self._first_training_day]
+        return simulate_paths(self._model, since_training_began, days, count, seed)
 
-    def _priced(
+    def _primary_factors(self, prices: Floats) -> Floats:
+        factors = self._model.factors
+        return factors.encode(prices)[:, : factors.primary]
+
+    def _is_outside_training(self, primary: Floats) -> bool:
+        """Say whether (1, d) factors lie beyond their range in training, or beyond the polytope."""
+        beyond_range = (primary < self._lowest_factors) | (primary > self._highest_factors)
+        beyond_polytope = self._model.factors.polytope.depth(primary) < 0
+        return bool(beyond_range.any() or beyond_polytope.any())
+
+    def _base_prices(self, history: SurfaceHistory, start: SdeState) -> Floats:
+        """Return the (N,) normalised calls at factors of zero.
+
+        They are the paper's G_0 or, if anchored, those from which ``start`` gives today's prices.
+        """
+        factors = self._model.factors
+        if self.anchor:
+            return np.asarray(history.prices[-1] - start.factors[0] @ factors.loadings)
+        return factors.mean * factors.vega
+
+    def _paths_to_scenarios(
         self, bounds: Bounds, day: int, log_return: Floats, prices: Floats, flags: dict[str, float]
     ) -> SurfaceScenarios:
-        """Scenarios from the (N, paths) simulated prices, which are repaired in place."""
-        vols, had_arbitrage, capped = scenario_vols(bounds, day, prices, self.repair)
-        flags["repaired" if self.repair else "arbitrage"] = self._share(had_arbitrage)
-        log_return, cut = bounds.apply(day, log_return[self._copies], capped=capped[self._copies])
-        surfaces = Surfaces(bounds.history.lattice, vols.take(self._copies, axis=1))
-        return SurfaceScenarios(log_return, surfaces, flags | cut, dates=self._dates)
+        """Turn the distinct paths into bounded surfaces, and copy each to its scenarios.
 
-    def _share(self, paths: Bools) -> float:
-        return float(paths[self._copies].mean())
+        Args:
+            log_return: (paths,).
+            prices: (N, paths) normalised calls, which are overwritten.
+            flags: those known so far.
+        """
+        vols, had_arbitrage, capped = scenario_vols(bounds, day, prices, self.repair)
+        arbitrage_flag = "repaired" if self.repair else "arbitrage"
+        flags = flags | {arbitrage_flag: self._share_of_scenarios(had_arbitrage)}
+
+        path = self._path_of_scenario
+        log_return, bound_flags = bounds.apply(day, log_return[path], capped=capped[path])
+        surfaces = Surfaces(bounds.history.lattice, vols.take(path, axis=1))
+        return SurfaceScenarios(
+            log_return, surfaces, flags | bound_flags, dates=self._scenario_dates
+        )
+
+    def _share_of_scenarios(self, is_marked_path: Bools) -> float:
+        return float(is_marked_path[self._path_of_scenario].mean())
 
 
 def draw_starts(pool: int, count: int, seed: int) -> Ints:
-    """(count,) first dates of scenarios, as rows of a pool of residuals.
+    """Draw the first days of ``count`` scenarios, as rows among ``pool`` days of residuals.
 
     Each date is drawn once before any is drawn again, which removes most Monte Carlo noise.
     A scenario goes on with the following rows, and wraps round at the end of the pool, so that

@@ -1,4 +1,8 @@
-"""``nsde_filtered``: the paper's factors and networks, on residuals that follow the market."""
+"""``nsde_filtered``: the paper's factors and networks, on residuals that follow the market.
+
+``docs/method/filtered.md`` gives the method. This module draws the past days that scenarios replay
+and turns simulated factors into surfaces; ``simulator`` steps the factors.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,9 +13,9 @@ from nsde_risk.engines.bounds import Bounds
 from nsde_risk.engines.draws import runs_of_days, smoothed_draws
 from nsde_risk.engines.filtered.learner import LevelLearner
 from nsde_risk.engines.filtered.model import LevelModel
-from nsde_risk.engines.filtered.parameters import Parameters
+from nsde_risk.engines.filtered.parameters import FilteredParameters
 from nsde_risk.engines.filtered.past import PastResiduals
-from nsde_risk.engines.filtered.sde import TodaysSde
+from nsde_risk.engines.filtered.simulator import FilteredSimulator
 from nsde_risk.engines.filtering import check_history
 from nsde_risk.engines.model_settings import ModelSettings
 from nsde_risk.engines.nsde.model import MarketModel
@@ -23,15 +27,16 @@ from nsde_risk.engines.schedule.days import MoveSizes
 from nsde_risk.engines.schedule.jumps import scheduled_scenarios
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.numerics.arrays import Dates
+from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.pricing.surface import Surfaces
 
 
 @dataclass
-class FilteredSde(Parameters):
-    """The paper's model with the steps that ``Parameters`` describes.
+class FilteredSde(FilteredParameters):
+    """The paper's model with the steps that ``FilteredParameters`` describes.
 
-    Scenarios are always anchored to today's prices, and repaired.
+    A scenario replays consecutive recent days, each rescaled from the conditions of its own time
+    to today's. Scenarios are always anchored to today's prices, and repaired.
 
     Example:
         >>> import nsde_risk as nr
@@ -49,12 +54,16 @@ class FilteredSde(Parameters):
     uses_model = False
 
     def learner(self, settings: ModelSettings) -> PaperLearner | LevelLearner:
+        """Return the learner of bounded networks, or the paper's own if ``bound`` is None."""
         paper = PaperLearner.of(settings)
         if self.bound is None:
             return paper
-        return LevelLearner(paper, self.bound, self.response, self.shrinkage)
+        return LevelLearner(
+            paper=paper, bound=self.bound, response=self.response, shrinkage=self.shrinkage
+        )
 
     def fit(self, training: Training) -> None:
+        """Take the trained model, and apply to it the arguments that need no new training."""
         model = training.learned
         if not isinstance(model, MarketModel):
             raise InputError("The filtered engine needs its learner's result, as Training.learned.")
@@ -63,78 +72,113 @@ class FilteredSde(Parameters):
         if not self.secondary_drift:
             model = replace(model, secondary=model.secondary.without_drift())
         self._model = model
-        self._past = PastResiduals(model)
+        self._past_residuals = PastResiduals(model)
         self._first_training_day = training.history.dates[0]
         self._last_training_day = training.history.dates[-1]
-        self._count = training.scenarios
+        self._scenario_count = training.scenarios
         self._seed = training.seed
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
         """Simulate ordinary days, and allow for the closures and the events ahead."""
         check_history(history)
-        return scheduled_scenarios(self._ordinary, history, horizons, self.closures, self._seed)
-
-    def _ordinary(
-        self, history: SurfaceHistory, horizons: Sequence[int], sizes: MoveSizes
-    ) -> dict[int, SurfaceScenarios]:
-        """Each scenario replays consecutive past days, and gives their sum a scale of its own."""
-        sde, dates = self._todays_sde(history, sizes)
-        starts, scales = smoothed_draws(dates, self._count, self._seed, self.smoothing, self.moment)
-        # Scenarios that start on one date share a path, which is simulated once.
-        distinct_starts, path_of = np.unique(starts, return_inverse=True)
-        rows_by_day = ((distinct_starts + day) % len(dates) for day in range(max(horizons)))
-        bounds = Bounds(history)
-
-        result: dict[int, SurfaceScenarios] = {}
-        for day, state in enumerate(sde.walk(rows_by_day), start=1):
-            if day not in horizons:
-                continue
-            changes = (state.factors - sde.start.factors)[path_of] * scales[:, None]
-            prices = self._model.factors.loadings.T @ changes.T
-            prices += history.prices[-1][:, None]
-            vols, repaired, capped = scenario_vols(bounds, day, prices)
-            log_return = scales * state.log_return[path_of]
-            log_return, bounded = bounds.apply(day, log_return, capped=capped)
-            flags = {
-                "reflected": float(state.reflected[path_of].mean()),
-                "repaired": float(repaired.mean()),
-                **bounded,
-            }
-            surfaces = Surfaces(history.lattice, vols)
-            result[day] = SurfaceScenarios(log_return, surfaces, flags, starts, dates[starts])
-        return result
+        return scheduled_scenarios(
+            self._ordinary_scenarios, history, horizons, self.closures, self._seed
+        )
 
     def paths(self, history: SurfaceHistory, days: int, count: int, seed: int) -> Paths:
-        """Every day of ``count`` long paths from today's own prices."""
+        """Simulate every day of ``count`` long paths, which start from today's own prices."""
         check_history(history)
-        sde, dates = self._todays_sde(history, MoveSizes.ordinary(history))
-        rows_by_day = runs_of_days(len(dates), days, count, seed)
+        simulator, pool_dates = self._simulator(history, MoveSizes.ordinary(history))
+        rows_by_day = runs_of_days(len(pool_dates), days, count, seed)
+        todays_factors = simulator.start.factors
+
         log_return = np.zeros((count, days + 1))
-        factors = np.tile(sde.start.factors, (count, days + 1, 1))
+        factors = np.tile(todays_factors, (count, days + 1, 1))
         reflections = 0
-        for day, state in enumerate(sde.for_long_paths().walk(rows_by_day), start=1):
+        for day, state in enumerate(simulator.for_long_paths().walk(rows_by_day), start=1):
             log_return[:, day] = state.log_return
             factors[:, day] = state.factors
             reflections += int(state.reflected.sum())
+            # The mark would stay on a path for good, and here it is days that are counted.
             state.reflected[:] = False
 
-        changes = (factors - sde.start.factors).reshape(count * (days + 1), -1)
-        prices = self._model.factors.loadings.T @ changes.T
-        prices += history.prices[-1][:, None]
-        flags = {"reflected": reflections / (days * count), **tradable(history, prices)}
-        spot = history.spot[-1] * np.exp(log_return)
-        return Paths(spot, factors, prices.T.reshape(count, days + 1, -1), flags)
+        factor_changes = (factors - todays_factors).reshape(count * (days + 1), -1)
+        prices = self._anchored_prices(history, factor_changes)
+        repair_flags = tradable(history, prices)
+        return Paths(
+            spot=history.spot[-1] * np.exp(log_return),
+            factors=factors,
+            prices=prices.T.reshape(count, days + 1, -1),
+            flags={"reflected": reflections / (days * count), **repair_flags},
+        )
 
-    def _todays_sde(self, history: SurfaceHistory, sizes: MoveSizes) -> tuple[TodaysSde, Dates]:
-        """The SDE, and the days on which the moves that it may replay began, oldest first."""
+    def _ordinary_scenarios(
+        self, history: SurfaceHistory, horizons: Sequence[int], sizes: MoveSizes
+    ) -> dict[int, SurfaceScenarios]:
+        """Return the scenarios of each horizon, for days on which no event falls.
+
+        Each scenario replays consecutive past days, and multiplies the whole move by a random
+        scale of its own, which fills in the tails between the few largest past moves.
+        """
+        simulator, pool_dates = self._simulator(history, sizes)
+        starts, scales = smoothed_draws(
+            pool_dates, self._scenario_count, self._seed, self.smoothing, self.moment
+        )
+        # Scenarios that start on one date share a path, which is simulated once.
+        distinct_starts, path_of_scenario = np.unique(starts, return_inverse=True)
+        rows_by_day = [(distinct_starts + day) % len(pool_dates) for day in range(max(horizons))]
+        bounds = Bounds(history)
+
+        by_horizon: dict[int, SurfaceScenarios] = {}
+        for day, state in enumerate(simulator.walk(rows_by_day), start=1):
+            if day not in horizons:
+                continue
+            path_changes = state.factors - simulator.start.factors
+            factor_changes = path_changes[path_of_scenario] * scales[:, None]
+            prices = self._anchored_prices(history, factor_changes)
+            vols, repaired, capped = scenario_vols(bounds, day, prices)
+            log_return = scales * state.log_return[path_of_scenario]
+            log_return, bound_flags = bounds.apply(day, log_return, capped=capped)
+            flags = {
+                "reflected": float(state.reflected[path_of_scenario].mean()),
+                "repaired": float(repaired.mean()),
+                **bound_flags,
+            }
+            surfaces = Surfaces(history.lattice, vols)
+            by_horizon[day] = SurfaceScenarios(
+                log_return, surfaces, flags, origins=starts, dates=pool_dates[starts]
+            )
+        return by_horizon
+
+    def _anchored_prices(self, history: SurfaceHistory, factor_changes: Floats) -> Floats:
+        """Return the (N, M) normalised calls that (M, d + q) changes of factors make of today's."""
+        prices = self._model.factors.loadings.T @ factor_changes.T
+        prices += history.prices[-1][:, None]
+        return prices
+
+    def _simulator(
+        self, history: SurfaceHistory, sizes: MoveSizes
+    ) -> tuple[FilteredSimulator, Dates]:
+        """Return today's simulator, and the first days of the moves that it may replay.
+
+        The dates are oldest first, and the i-th belongs to row i of the simulator's window.
+        """
         move_dates = history.dates[:-1][history.is_move]
         if self.window is None:
             # The filter still runs up to today, though only training days are replayed.
-            window = move_dates[move_dates >= self._first_training_day]
-            replayed = window[window < self._last_training_day]
+            window_dates = move_dates[move_dates >= self._first_training_day]
+            pool_dates = window_dates[window_dates < self._last_training_day]
         else:
-            window = move_dates[-self.window :]
-            replayed = window
-        if not len(replayed):
+            window_dates = move_dates[-self.window :]
+            pool_dates = window_dates
+        if not len(pool_dates):
             raise InputError(f"The history of {history.underlying} has no daily moves to replay.")
-        return TodaysSde.of(self._model, self._past, history, len(window), self, sizes), replayed
+        simulator = FilteredSimulator.at_end_of(
+            history,
+            model=self._model,
+            past_residuals=self._past_residuals,
+            window=len(window_dates),
+            parameters=self,
+            sizes=sizes,
+        )
+        return simulator, pool_dates

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from nsde_risk.engines.filtered.model import LARGEST_DRIFT, Block
+from nsde_risk.engines.filtered.model import LARGEST_DRIFT, CoordinateBlock
 from nsde_risk.engines.nsde.likelihood import Likelihood
 from nsde_risk.learning.network_settings import NetworkSettings
 from nsde_risk.learning.pruned_module import LossModule
@@ -15,15 +15,19 @@ from nsde_risk.learning.rows_data import Batch, StandardisedRows
 class BoundedModule(LossModule):
     """One network of a ``LevelModel``, trained in the form in which it is used.
 
-    A batch of B moves holds ``inputs``; the (B, n) ``shocks`` that constant coefficients leave;
-    ``activity`` (B,), by which those have been divided; and ``log_volume`` (B,), the terms of the
-    loss that no weight changes.
+    The letters are those of ``LevelModel``, and r is the day's activity. A batch of T moves of the
+    block's n coordinates holds:
+
+    - ``inputs`` (T, k): what the network reads before the move;
+    - ``shocks`` (T, n): ``C^-1 move / (v r sqrt(dt))``, which constant coefficients would leave;
+    - ``activity`` (T,): r;
+    - ``log_volume`` (T,): the terms of the loss that no weight changes.
     """
 
     def __init__(
         self,
         data: StandardisedRows,
-        block: Block,
+        block: CoordinateBlock,
         bound: float,
         shrinkage: float,
         likelihood: Likelihood,
@@ -38,7 +42,7 @@ class BoundedModule(LossModule):
         self.penalty = shrinkage / len(data.training)
 
     def loss(self, batch: Batch) -> Tensor:
-        """The negative log-likelihood and, in training, a penalty on leaving the constants."""
+        """Return the negative log-likelihood, in training with a penalty on the squared outputs."""
         outputs = self.layers(batch["inputs"])
         loss = self.negative_log_likelihood(outputs, batch)
         if self.training:
@@ -46,18 +50,25 @@ class BoundedModule(LossModule):
         return loss
 
     def negative_log_likelihood(self, outputs: Tensor, batch: Batch) -> Tensor:
-        """The mean over a batch. It mirrors ``LevelModel.free_coefficients``."""
+        """Return the batch's mean of ``log_volume + ln det B + surprise(B^-1 (shocks - m / r))``.
+
+        The outputs become m and B just as they do in ``LevelModel``.
+        """
         size = self.block.size
         drifts = self.block.drifts
-        bounded = outputs.tanh()
-        drift = LARGEST_DRIFT * bounded[:, :drifts] / batch["activity"][:, None]
-        errors = batch["shocks"] - torch.nn.functional.pad(drift, (size - drifts, 0))
+        u = outputs.tanh()
+        factor_drift = LARGEST_DRIFT * u[:, :drifts] / batch["activity"][:, None]
+        # The index, if the block has it, comes first and gets a zero.
+        drift = torch.nn.functional.pad(factor_drift, (size - drifts, 0))
+        errors = batch["shocks"] - drift
 
         rows, columns = torch.tril_indices(size, size, device=outputs.device)
         entries = outputs.new_zeros(len(outputs), size, size)
-        entries[:, rows, columns] = self.log_bound * bounded[:, drifts:]
+        entries[:, rows, columns] = self.log_bound * u[:, drifts:]
         log_diagonal = entries.diagonal(dim1=1, dim2=2)
         triangle = entries.tril(-1) + torch.diag_embed(log_diagonal.exp())
+
         residuals = torch.linalg.solve_triangular(triangle, errors[..., None], upper=False)
-        surprise = self.likelihood.surprise(residuals.square().sum((1, 2)), size, torch.log1p)
+        squared_lengths = residuals.square().sum((1, 2))
+        surprise = self.likelihood.surprise(squared_lengths, size, torch.log1p)
         return (batch["log_volume"] + log_diagonal.sum(1) + surprise).mean()

@@ -7,25 +7,35 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from nsde_risk.engines.nsde.conditions import Conditions
-from nsde_risk.engines.nsde.model import MarketModel, Sizes, read_parts, required
+from nsde_risk.engines.nsde.conditions import MarketConditions, require_conditions
+from nsde_risk.engines.nsde.model import (
+    MarketModel,
+    NetworkSizes,
+    SdeCoefficients,
+    fields_from_state,
+)
 from nsde_risk.learning.state import LearnedState, finite_array, finite_number
 from nsde_risk.market.history import STEP
 from nsde_risk.numerics.arrays import Floats
 
 LARGEST_DRIFT = 0.1
-"""In daily standard deviations."""
-_CLEARANCE = 5.0
+"""The largest drift that a network can give a factor, in daily standard deviations."""
+_FACE_CLEARANCE = 5.0
 """A forecast starts at least this many daily standard deviations from every face."""
-_REACH = 2.0
-"""Noise shrinks only within this many of a face."""
+_FACE_REACH = 2.0
+"""Noise shrinks only within this many daily standard deviations of a face."""
 
 
 @dataclass(frozen=True)
-class Block:
-    """The coordinates of (ln S, xi) that one network describes.
+class CoordinateBlock:
+    """The consecutive coordinates of (ln S, xi_1, ..., xi_d) that one network describes.
 
-    Its outputs are a drift for each factor among them, and then the rows of a lower triangle.
+    The network's outputs are a drift for each factor among them, and then the rows of a lower
+    triangle. The index has no drift output, since its drift is a constant.
+
+    Attributes:
+        first: the first coordinate, where 0 is ln S.
+        size: how many coordinates there are.
     """
 
     first: int
@@ -33,35 +43,52 @@ class Block:
 
     @property
     def coordinates(self) -> slice:
+        """The block's place among the 1 + d coordinates."""
         return slice(self.first, self.first + self.size)
 
     @property
     def drifts(self) -> int:
-        return self.size - 1 if self.first == 0 else self.size
+        """The number of drift outputs, which is that of the factors in the block."""
+        includes_index = self.first == 0
+        return self.size - 1 if includes_index else self.size
 
     @property
     def outputs(self) -> int:
+        """The number of all outputs: the drifts, and the entries of the triangle."""
         return self.drifts + self.size * (self.size + 1) // 2
 
 
-def blocks(primary: int, joint: bool) -> dict[str, Block]:
-    """By network. All underlyings share the index's too, since its output has no unit."""
+def blocks_by_network(primary: int, joint: bool) -> dict[str, CoordinateBlock]:
+    """Return the coordinates that each network describes, by the network's name.
+
+    Unlike in the paper's model, all underlyings share the index's network too, since its output
+    has no unit.
+    """
     if joint:
-        return {"joint": Block(0, 1 + primary)}
-    return {"factors": Block(1, primary), "index": Block(0, 1)}
+        return {"joint": CoordinateBlock(first=0, size=1 + primary)}
+    return {
+        "factors": CoordinateBlock(first=1, size=primary),
+        "index": CoordinateBlock(first=0, size=1),
+    }
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LevelModel(MarketModel):
-    """``diffusion = volatility * constant @ B``, where networks give the triangle B.
+    """A market model whose networks only correct the rule that moves scale with volatility.
 
-    With u the tanh of an output, B has ``bound**u`` on its diagonal and ``u ln(bound)`` below. So
+    With v the at-the-money volatility, C an underlying's constant matrix and Z the day's shocks::
+
+        change of (ln S, xi) = (a, 0) dt + v C (m + B Z) sqrt(dt)
+
+    The networks give the drift m and the lower triangle B. With u the tanh of an output, m is
+    ``LARGEST_DRIFT * u``, and B has ``bound**u`` on its diagonal and ``u ln(bound)`` below. So
     outputs of zero leave the constants, and no market, however far from the training range, takes
     the coefficients far from them.
 
     Attributes:
-        constants: by underlying, the (1 + d, 1 + d) Cholesky factor of a year's covariance of
-            (ln S, xi), for an at-the-money volatility of one.
+        bound: the most by which the networks may multiply or divide a shock.
+        constants: by underlying, the (1 + d, 1 + d) matrix C. It is the Cholesky factor of a year's
+            covariance of (ln S, xi), for an at-the-money volatility of one.
         usual_volatility: the training days' median, at which the secondary factors have the scale
             of their AR(1).
         network_weight: the share of each u that is taken. It is the engine's, and is not saved.
@@ -77,26 +104,29 @@ class LevelModel(MarketModel):
 
     @property
     def needs_conditions(self) -> bool:
+        """Always true, since every coefficient scales with the day's volatility."""
         return True
 
     def state(self) -> LearnedState:
-        own = {
+        """Return the state of a ``MarketModel``, with the entries that this model adds."""
+        return {
+            **super().state(),
             "bound": self.bound,
             "constants": self.constants,
             "usual_volatility": self.usual_volatility,
         }
-        return {**super().state(), **own}
 
     @classmethod
     def from_state(cls, state: LearnedState) -> Self:
-        parts = read_parts(state)
-        size = 1 + parts["factors"].primary
+        """Rebuild a model from its ``state``, or raise ``ValueError`` if the parts do not fit."""
+        inherited = fields_from_state(state)
+        size = 1 + inherited["factors"].primary
         constants = {
-            name: finite_array(state["constants"], name, size, size)
-            for name in parts["index_drift"]
+            underlying: finite_array(state["constants"], underlying, size, size)
+            for underlying in inherited["index_drift"]
         }
         model = cls(
-            **parts,
+            **inherited,
             bound=finite_number(state["bound"]),
             constants=constants,
             usual_volatility=finite_number(state["usual_volatility"]),
@@ -106,63 +136,77 @@ class LevelModel(MarketModel):
         model.check_networks()
         return model
 
-    def network_sizes(self) -> dict[str, Sizes]:
+    def network_sizes(self) -> dict[str, NetworkSizes]:
+        """Return the sizes that each network must have.
+
+        These networks give plain outputs, which ``Network`` counts as drifts, and no matrix.
+        """
         inputs = self.inputs.count(self.factors.primary)
         return {name: (inputs, block.outputs, 0) for name, block in self._blocks.items()}
 
     def interior(self, points: Floats) -> Floats:
-        """The points themselves: in this model it is the faces that move."""
+        """Return the points themselves: in this model it is the faces that move."""
         return points
 
-    def seen_from(self, underlying: str, today: Conditions) -> Self:
-        """The same with boundary conditions that act only close to a face, and not today.
+    def seen_from(self, underlying: str, today: MarketConditions) -> Self:
+        """Return the model with boundary conditions that act only close to a face, and not today.
 
         A real market is free of arbitrage even where its primary factors alone are not. So a face
         that it has neared or crossed is moved out, and its risk stays two-sided.
         """
         self.check_underlying(underlying)
         daily_noise = self.constants[underlying][1:] * today.volatility[0] * math.sqrt(STEP)
-        towards_faces = np.linalg.norm(self.factors.polytope.normals @ daily_noise, axis=1)
+        deviation_across_face = np.linalg.norm(self.factors.polytope.normals @ daily_noise, axis=1)
         boundary = self.boundary.around(
-            today.day.factors[0], _CLEARANCE * towards_faces, _REACH * float(towards_faces.min())
+            today.day.factors[0],
+            clearances=_FACE_CLEARANCE * deviation_across_face,
+            reach=_FACE_REACH * float(deviation_across_face.min()),
         )
         return replace(self, boundary=boundary)
 
     def observed_coefficients(
-        self, underlying: str, points: Floats, conditions: Conditions | None
-    ) -> tuple[Floats, Floats]:
-        """No boundary condition acts on the day from which the model is seen."""
+        self, underlying: str, points: Floats, conditions: MarketConditions | None
+    ) -> SdeCoefficients:
+        """Return the coefficients on observed days, on which no boundary condition acts.
+
+        Seen from such a day, every face is out of reach.
+        """
         factor_drift, diffusion = self.free_coefficients(underlying, points, conditions)
-        index_drift = np.full((len(points), 1), self.index_drift[underlying])
-        return np.hstack([index_drift, factor_drift]), diffusion
+        return SdeCoefficients(self.with_index_drift(underlying, factor_drift), diffusion)
 
     def free_coefficients(
-        self, underlying: str, points: Floats, conditions: Conditions | None
+        self, underlying: str, points: Floats, conditions: MarketConditions | None
     ) -> tuple[Floats, Floats]:
+        """Return the factors' drift (T, d) and ``v C B`` (T, 1 + d, 1 + d), both for a year."""
         self.check_underlying(underlying)
-        conditions = required(conditions)
-        inputs = conditions.network_inputs(points)
-        size = 1 + self.factors.primary
-        standard_drift = np.zeros((len(points), size))
-        triangle = np.zeros((len(points), size, size))
-        for name, block in self._blocks.items():
-            outputs = self.network_weight * np.tanh(self.networks[name].predict(inputs))
-            standard_drift[:, size - block.drifts :] += LARGEST_DRIFT * outputs[:, : block.drifts]
-            rows, columns = np.tril_indices(block.size)
-            entries = math.log(self.bound) * outputs[:, block.drifts :]
-            triangle[:, block.first + rows, block.first + columns] = entries
-        diagonal = np.arange(size)
-        triangle[:, diagonal, diagonal] = np.exp(triangle[:, diagonal, diagonal])
-
+        conditions = require_conditions(conditions)
+        standard_drift, triangle = self._corrections(conditions.network_inputs(points))
         constant = self.constants[underlying]
         volatility = conditions.volatility[:, None]
         drift = volatility * (standard_drift @ constant[1:].T) / math.sqrt(STEP)
         return drift, volatility[:, None] * (constant @ triangle)
 
-    def secondary_scale(self, conditions: Conditions | None) -> Floats:
-        level = required(conditions).volatility / self.usual_volatility
+    def secondary_scale(self, conditions: MarketConditions | None) -> Floats:
+        """Return the (T, q) daily deviations of the secondary factors, which follow volatility."""
+        level = require_conditions(conditions).volatility / self.usual_volatility
         return np.outer(level, self.secondary.scale)
 
+    def _corrections(self, inputs: Floats) -> tuple[Floats, Floats]:
+        """Return m (T, 1 + d) and B (T, 1 + d, 1 + d), from the networks' (T, k) inputs."""
+        size = 1 + self.factors.primary
+        standard_drift = np.zeros((len(inputs), size))
+        triangle = np.zeros((len(inputs), size, size))
+        for name, block in self._blocks.items():
+            u = self.network_weight * np.tanh(self.networks[name].predict(inputs))
+            # The factors are the last coordinates, and a block has all of their drifts or none.
+            standard_drift[:, size - block.drifts :] += LARGEST_DRIFT * u[:, : block.drifts]
+            rows, columns = np.tril_indices(block.size)
+            entries = math.log(self.bound) * u[:, block.drifts :]
+            triangle[:, block.first + rows, block.first + columns] = entries
+        diagonal = np.arange(size)
+        triangle[:, diagonal, diagonal] = np.exp(triangle[:, diagonal, diagonal])
+        return standard_drift, triangle
+
     @property
-    def _blocks(self) -> dict[str, Block]:
-        return blocks(self.factors.primary, "joint" in self.networks)
+    def _blocks(self) -> dict[str, CoordinateBlock]:
+        return blocks_by_network(self.factors.primary, joint="joint" in self.networks)

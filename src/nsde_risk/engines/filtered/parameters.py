@@ -16,11 +16,12 @@ _UPPER_BOUNDS = {
     "shrinkage": 10_000,
     "moment": 6,
 }
+"""The largest value that each of these arguments may take. The least is zero."""
 
 
 @dataclass
-class Parameters:
-    """With every step off, this is the engine ``nsde``.
+class FilteredParameters:
+    """The arguments of ``nsde_filtered``. With every step off, it is the engine ``nsde``.
 
     Attributes:
         window: how many of the latest daily moves supply the residuals; None takes the training
@@ -60,10 +61,10 @@ class Parameters:
         if self.window is not None:
             check_window(self.window, "window")
         check_decay(self.covariance_decay, "covariance_decay")
-        for name, most in _UPPER_BOUNDS.items():
+        for name, upper_bound in _UPPER_BOUNDS.items():
             value = getattr(self, name)
-            if not 0 <= value <= most:
-                raise InputError(f"{name} must lie from 0 to {most}, not {value}.")
+            if not 0 <= value <= upper_bound:
+                raise InputError(f"{name} must lie from 0 to {upper_bound}, not {value}.")
         if self.bound is not None and not 1 < self.bound < math.inf:
             raise InputError(f"bound must be null or above 1, not {self.bound}.")
         if self.bound is None and self.network_weight != 1:

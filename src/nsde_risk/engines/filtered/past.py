@@ -2,44 +2,59 @@
 
 import numpy as np
 
-from nsde_risk.engines.nsde.conditions import Conditions
-from nsde_risk.engines.nsde.model import MarketModel
-from nsde_risk.engines.nsde.residuals import residuals_given
+from nsde_risk.engines.nsde.conditions import MarketConditions
+from nsde_risk.engines.nsde.model import MarketModel, SdeCoefficients
+from nsde_risk.engines.nsde.residuals import residuals_of_moves
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.numerics.arrays import Floats
+from nsde_risk.numerics.arrays import Floats, Ints
 
-_BLOCK = 64
-"""Moves whose coefficients are worked out together."""
+_MOVES_PER_BATCH = 64
+"""The coefficients of this many consecutive moves are worked out, and kept, together."""
 
 
 class PastResiduals:
-    """Keeps one underlying's coefficients from one forecast to the next.
+    """A source of one underlying's residuals, which keeps coefficients between forecasts.
 
-    Blocks of moves are counted from the start of the history, and found again by all that their
-    coefficients depend on. So not even rounding depends on which forecasts came before.
+    A backtest's window moves on by one day at a time, so all but its last batch of moves are known
+    from the forecast before. Batches are counted from the start of the history, and looked up by
+    all that their coefficients depend on. So not even rounding depends on which forecasts came
+    before.
     """
 
     def __init__(self, model: MarketModel) -> None:
         self._model = model
-        self._known: dict[bytes, tuple[Floats, Floats]] = {}
+        self._kept_batches: dict[bytes, SdeCoefficients] = {}
 
-    def latest(self, history: SurfaceHistory, conditions: Conditions, window: int) -> Floats:
-        """The last ``window`` rows of ``residuals``, given the conditions of all days."""
+    def latest(self, history: SurfaceHistory, conditions: MarketConditions, window: int) -> Floats:
+        """Return the (window, 1 + d + q) residuals of the last ``window`` daily moves.
+
+        Args:
+            conditions: those of every day of ``history``.
+        """
         starts = np.flatnonzero(history.is_move)
-        first_block = (len(starts) - window) // _BLOCK
-        blocks = []
-        used = {}
-        for first in range(first_block * _BLOCK, len(starts), _BLOCK):
-            days = conditions[starts[first : first + _BLOCK]]
-            key = np.hstack([days.day.factors, days.day.volatility, days.features]).tobytes()
-            if key in self._known:
-                used[key] = self._known[key]
-            else:
-                points = days.day.factors
-                used[key] = self._model.observed_coefficients(history.underlying, points, days)
-            blocks.append(used[key])
-        self._known = used
+        first_batch = (len(starts) - window) // _MOVES_PER_BATCH
+        batches = self._coefficients_by_batch(
+            history.underlying, conditions, starts[first_batch * _MOVES_PER_BATCH :]
+        )
+        coefficients = SdeCoefficients(
+            drift=np.concatenate([batch.drift for batch in batches])[-window:],
+            diffusion=np.concatenate([batch.diffusion for batch in batches])[-window:],
+        )
+        return residuals_of_moves(self._model, history, conditions, starts[-window:], coefficients)
 
-        drift, diffusion = (np.concatenate(parts)[-window:] for parts in zip(*blocks, strict=True))
-        starts = starts[-window:]
-        return residuals_given(self._model, history, starts, conditions[starts], drift, diffusion)
+    def _coefficients_by_batch(
+        self, underlying: str, conditions: MarketConditions, starts: Ints
+    ) -> list[SdeCoefficients]:
+        """Return the coefficients on the days ``starts``, and keep those batches and no others."""
+        batches = []
+        batches_by_key = {}
+        for first in range(0, len(starts), _MOVES_PER_BATCH):
+            days = conditions[starts[first : first + _MOVES_PER_BATCH]]
+            key = np.hstack([days.day.factors, days.day.volatility, days.features]).tobytes()
+            batch = self._kept_batches.get(key)
+            if batch is None:
+                batch = self._model.observed_coefficients(underlying, days.day.factors, days)
+            batches.append(batch)
+            batches_by_key[key] = batch
+        self._kept_batches = batches_by_key
+        return batches

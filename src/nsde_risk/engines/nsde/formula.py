@@ -1,8 +1,12 @@
 """An input of the networks as data: arithmetic on daily series, recorded once and then replayed.
 
-An input is written as a function of a ``Day``. It is called once, on stand-ins that record what is
-done to them. So a saved model holds the input and no code, the same formula serves past days and
-simulated paths, and no input can look ahead.
+An input is written as a function of ``DailySeries``. It is called once, on stand-ins that record
+what is done to them. So a saved model holds the input and no code, the same formula serves past
+days and simulated paths, and no input can look ahead.
+
+The record is a list of steps. A step's place in that list is its *slot*, by which later steps name
+its result. For example, ``day.log_return ** 2`` adds a step for the number 2, and then a step
+``power`` whose operands are the slots of the return and of that number.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -17,59 +21,74 @@ from nsde_risk.errors import InputError
 from nsde_risk.learning.state import finite_number
 from nsde_risk.numerics.arrays import Floats
 
+_ARITHMETIC = (np.add, np.subtract, np.multiply, np.divide, np.power, np.negative)
+_FUNCTIONS = (np.absolute, np.sign, np.square, np.sqrt, np.exp, np.log, np.log1p, np.tanh)
+_CHOICES = (np.maximum, np.minimum, np.less, np.less_equal, np.greater, np.greater_equal, np.where)
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    function.__name__: function
-    for function in (
-        *(np.add, np.subtract, np.multiply, np.divide, np.power, np.negative),
-        *(np.absolute, np.sign, np.square, np.sqrt, np.exp, np.log, np.log1p, np.tanh),
-        *(np.maximum, np.minimum, np.less, np.less_equal, np.greater, np.greater_equal, np.where),
-    )
+    function.__name__: function for function in (*_ARITHMETIC, *_FUNCTIONS, *_CHOICES)
 }
+"""The only functions that a formula may call, by name. None of them mixes one day with another."""
 
 Averager = Callable[[Floats, float, float], Floats]
 """Gives the exponential average of (T, w) values, from its decay and its starting value."""
 
 
-class Step(NamedTuple):
-    """One operation, on the results of earlier steps and on fixed numbers."""
+class FormulaStep(NamedTuple):
+    """One operation, on the results of earlier steps and on fixed numbers.
+
+    Attributes:
+        operation: a field of ``DailySeries``, an elementwise function, or one of ``number``,
+            ``average`` and ``column``.
+        operands: the slots of the steps whose results it takes.
+        numbers: the number itself, an average's decay and start, or the column to pick.
+    """
 
     operation: str
     operands: tuple[int, ...] = ()
     numbers: tuple[float, ...] = ()
 
 
-class Series(NDArrayOperatorsMixin):
-    """A stand-in for a daily series. It takes arithmetic and NumPy's elementwise functions."""
+class RecordedSeries(NDArrayOperatorsMixin):
+    """A stand-in for a daily series, which takes arithmetic and NumPy's elementwise functions.
 
-    def __init__(self, steps: list[Step], step: Step) -> None:
+    It holds no values. Making one appends its step to the list that all stand-ins of a formula
+    share.
+    """
+
+    def __init__(self, steps: list[FormulaStep], step: FormulaStep) -> None:
         self._steps = steps
         self.slot = len(steps)
         steps.append(step)
 
-    def average(self, decay: float, start: float = 0.0) -> "Series":
-        """The exponential average up to this day, which itself has the weight ``1 - decay``.
+    def average(self, decay: float, start: float = 0.0) -> "RecordedSeries":
+        """Return the exponential average up to each day, which itself weighs ``1 - decay``.
 
         Args:
             start: the average before the first day of the history.
         """
         if not 0 <= decay < 1:
             raise ValueError(f"the decay of an average lies from 0 to below 1, unlike {decay}")
-        return Series(self._steps, Step("average", (self.slot,), (float(decay), float(start))))
+        step = FormulaStep("average", operands=(self.slot,), numbers=(float(decay), float(start)))
+        return RecordedSeries(self._steps, step)
 
-    def __getitem__(self, factor: int) -> "Series":
+    def __getitem__(self, factor: int) -> "RecordedSeries":
         if not isinstance(factor, Integral) or factor < 0:
             raise ValueError(f"an index picks one factor, counted from 0, unlike {factor!r}")
-        return Series(self._steps, Step("column", (self.slot,), (float(factor),)))
+        step = FormulaStep("column", operands=(self.slot,), numbers=(float(factor),))
+        return RecordedSeries(self._steps, step)
 
     def __array_ufunc__(self, ufunc: Any, method: str, /, *operands: Any, **options: Any) -> Any:
+        """Record an operator or a function such as ``np.log``, which NumPy hands to this hook."""
         name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
         if options:
             raise ValueError(f"{name} takes no options here: write x = x + y, and not x += y")
         return self._elementwise(name, operands)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        """Record ``np.where`` or ``np.clip``, which are not ufuncs and so come to this hook."""
         if function is np.clip and len(args) == 3:
-            return np.minimum(np.maximum(args[0], args[1]), args[2])
+            series, lowest, highest = args
+            return np.minimum(np.maximum(series, lowest), highest)
         return self._elementwise(function.__name__, args)
 
     def __bool__(self) -> NoReturn:
@@ -78,21 +97,26 @@ class Series(NDArrayOperatorsMixin):
     def __iter__(self) -> NoReturn:
         raise ValueError("a series cannot be looped over; pick a factor by its index")
 
-    def _elementwise(self, name: str, operands: Sequence[Any]) -> "Series":
+    def _elementwise(self, name: str, operands: Sequence[Any]) -> "RecordedSeries":
         if name not in _ELEMENTWISE:
             raise ValueError(f"it uses {name}, and may use only {', '.join(_ELEMENTWISE)} and clip")
-        return Series(self._steps, Step(name, tuple(map(self._slot_of, operands))))
+        slots = tuple(self._operand_slot(operand) for operand in operands)
+        return RecordedSeries(self._steps, FormulaStep(name, operands=slots))
 
-    def _slot_of(self, operand: Any) -> int:
-        if isinstance(operand, Series):
+    def _operand_slot(self, operand: Any) -> int:
+        """Return the slot of a series, or that of a new step which holds a number."""
+        if isinstance(operand, RecordedSeries):
             return operand.slot
         if not isinstance(operand, Real) or not np.isfinite(float(operand)):
             raise ValueError(f"a series mixes only with series and finite numbers, not {operand!r}")
-        return Series(self._steps, Step("number", (), (float(operand),))).slot
+        return RecordedSeries(self._steps, FormulaStep("number", numbers=(float(operand),))).slot
 
 
-class Day(NamedTuple):
+class DailySeries(NamedTuple):
     """What is known at the close of a day, past or simulated.
+
+    Each field is a ``RecordedSeries`` while a formula is recorded, and an array with a row for each
+    day or path when it is evaluated. Saved formulas name these fields, so they must not be renamed.
 
     Attributes:
         log_return: of the underlying, since the last close.
@@ -111,32 +135,40 @@ class Day(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Formula:
-    """The steps of one input, and those of them whose results the networks read."""
+class InputFormula:
+    """One recorded input of the networks.
+
+    Attributes:
+        name: as it is listed in ``dynamics.inputs``.
+        steps: its operations, in order.
+        outputs: the slots of the steps whose results the networks read.
+    """
 
     name: str
-    steps: tuple[Step, ...]
+    steps: tuple[FormulaStep, ...]
     outputs: tuple[int, ...]
 
     @classmethod
-    def record(cls, name: str, function: Callable[[Day], Any]) -> Self:
-        """From a function that returns one series, or a list of them."""
-        steps: list[Step] = []
-        day = Day(*(Series(steps, Step(series)) for series in Day._fields))
+    def record(cls, name: str, function: Callable[[DailySeries], Any]) -> Self:
+        """Record a function of the day that returns one series, or a list of them."""
+        steps: list[FormulaStep] = []
+        day = DailySeries(
+            *(RecordedSeries(steps, FormulaStep(series)) for series in DailySeries._fields)
+        )
         try:
             result = function(day)
         except Exception as error:
             raise InputError(f"dynamics.inputs: {name} cannot be recorded: {error}.") from error
         outputs = list(result) if isinstance(result, list | tuple) else [result]
-        if not outputs or not all(isinstance(each, Series) for each in outputs):
+        if not outputs or not all(isinstance(output, RecordedSeries) for output in outputs):
             raise InputError(
                 f"dynamics.inputs: {name} must return a series of its day, or a list of them."
             )
-        return cls(name, tuple(steps), tuple(each.slot for each in outputs))
+        return cls(name, tuple(steps), tuple(output.slot for output in outputs))
 
-    def evaluate(self, day: Day, average: Averager) -> Floats:
-        """(T, k) the input, from series that are each (T, 1) or (T, d)."""
-        values = self._values(day, average)
+    def evaluate(self, day: DailySeries, average: Averager) -> Floats:
+        """Return the input's (T, k) values, from series that are each (T, 1) or (T, d)."""
+        values = self._replay(day, average)
         if not np.isfinite(values).all():
             raise InputError(
                 f"dynamics.inputs: {self.name} is not finite on some past or simulated day. "
@@ -145,22 +177,33 @@ class Formula:
         return values
 
     def width(self, primary: int) -> int:
-        """How many columns the input has, in a model with this many primary factors."""
-        scalar = np.ones((1, 1))
-        vector = np.ones((1, primary))
-        day = Day(scalar, scalar, scalar, scalar, vector, vector)
-        return self._values(day, lambda values, decay, start: values).shape[1]
+        """Return how many columns the input has, in a model with this many primary factors."""
+        one_column = np.ones((1, 1))
+        factor_columns = np.ones((1, primary))
+        dummy_day = DailySeries(
+            log_return=one_column,
+            standard_return=one_column,
+            volatility=one_column,
+            volatility_change=one_column,
+            factors=factor_columns,
+            factor_changes=factor_columns,
+        )
+        return self._replay(dummy_day, average=lambda values, decay, start: values).shape[1]
 
-    def _values(self, day: Day, average: Averager) -> Floats:
+    def _replay(self, day: DailySeries, average: Averager) -> Floats:
+        """Run the steps on real series, and return the outputs side by side, unchecked."""
         results: list[Floats] = []
         with np.errstate(all="ignore"):  # the branch that np.where drops may be undefined
             for step in self.steps:
                 operands = [results[slot] for slot in step.operands]
-                results.append(self._result(step, operands, day, average))
+                results.append(self._run_step(step, operands, day, average))
         return np.hstack([results[slot] for slot in self.outputs])
 
-    def _result(self, step: Step, operands: list[Floats], day: Day, average: Averager) -> Floats:
-        if step.operation in Day._fields:
+    def _run_step(
+        self, step: FormulaStep, operands: list[Floats], day: DailySeries, average: Averager
+    ) -> Floats:
+        """Return the result of one step, given the values of its operands."""
+        if step.operation in DailySeries._fields:
             return np.asarray(day._asdict()[step.operation])
         if step.operation == "number":
             return np.array(step.numbers[0])
@@ -178,16 +221,22 @@ class Formula:
         return np.asarray(_ELEMENTWISE[step.operation](*operands), np.float64)
 
     def state(self) -> Mapping[str, Any]:
-        """The formula as plain values, for a saved model."""
-        return {"name": self.name, "steps": list(map(list, self.steps)), "outputs": self.outputs}
+        """Return the formula as plain values, for a saved model."""
+        steps = [[step.operation, step.operands, step.numbers] for step in self.steps]
+        return {"name": self.name, "steps": steps, "outputs": self.outputs}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Self:
-        """The inverse of ``state``. It raises ``ValueError`` for an unknown operation."""
-        known = {*_ELEMENTWISE, *Day._fields, "number", "average", "column"}
+        """Rebuild a formula from its ``state``, or raise ``ValueError`` for an unknown step."""
+        known = {*_ELEMENTWISE, *DailySeries._fields, "number", "average", "column"}
         steps = []
         for operation, operands, numbers in state["steps"]:
             if operation not in known:
                 raise ValueError(f"an input uses {operation!r}, which this release does not know")
-            steps.append(Step(operation, tuple(operands), tuple(map(finite_number, numbers))))
+            steps.append(
+                FormulaStep(operation, tuple(operands), tuple(map(finite_number, numbers)))
+            )
         return cls(str(state["name"]), tuple(steps), tuple(state["outputs"]))
+
+
+Formula = InputFormula  # RENAMED

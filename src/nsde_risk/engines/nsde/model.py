@@ -1,49 +1,69 @@
 """The trained market model: a price basis and the dynamics of (ln S, factors)."""
 
 import datetime
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from nsde_risk.engines.nsde.boundary import Boundary
-from nsde_risk.engines.nsde.conditions import Conditions
+from nsde_risk.engines.nsde.conditions import MarketConditions, require_conditions
 from nsde_risk.engines.nsde.factors.model import FactorModel
 from nsde_risk.engines.nsde.factors.polytope import Polytope
-from nsde_risk.engines.nsde.inputs import FACTORS_ALONE, Inputs
+from nsde_risk.engines.nsde.inputs import FACTORS_ALONE, NetworkInputs
+from nsde_risk.engines.nsde.kernels import shrunk_diffusion
 from nsde_risk.engines.nsde.secondary import Autoregression
 from nsde_risk.errors import InputError
 from nsde_risk.io import limits
 from nsde_risk.learning.network import Network
 from nsde_risk.learning.state import LearnedState, finite_array, finite_number, names
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.numerics.arrays import Floats, kernel
+from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.lattice import Lattice
 
-Sizes = tuple[int, int, int]
-"""As in ``Network.sizes``."""
+NetworkSizes = tuple[int, int, int]
+"""A network's number of inputs, its number of drifts, and the size n of its n x n matrix L."""
+
+
+class SdeCoefficients(NamedTuple):
+    """The coefficients of (ln S, xi) at T points, for a year of model time.
+
+    Attributes:
+        drift: (T, 1 + d).
+        diffusion: (T, 1 + d, 1 + d) the lower Cholesky factor of the covariance, so that a
+            residual means the same at every point. The index comes first.
+    """
+
+    drift: Floats
+    diffusion: Floats
 
 
 def index_network(underlying: str) -> str:
-    """The name of the network for one index's volatility."""
+    """Return the name of the network for one index's volatility."""
     return f"index_{underlying}"
 
 
 @dataclass(frozen=True, eq=False)
 class MarketModel:
-    """Factor dynamics that all underlyings share, and each one's index dynamics.
+    """The dynamics of the factors, which all underlyings share, and those of each one's index.
 
-    ``d ln S = a dt + gamma(xi) dW_0`` and ``d xi = mu(xi) dt + sigma(xi) dW``: the paper's
-    section 2.1. With a ``joint`` network the two noises are correlated, as in its appendix B.2.
+    As in the paper's section 2.1, networks of the primary factors xi give gamma, mu and sigma in::
+
+        d ln S = a dt      + gamma(xi) dW_0
+        d xi   = mu(xi) dt + sigma(xi) dW
+
+    With a ``joint`` network the two noises are correlated, as in the paper's appendix B.2.
 
     Attributes:
+        factors: the price basis, which turns prices into factors and back.
+        boundary: what makes mu and sigma keep the factors free of static arbitrage.
         networks: ``joint`` alone, or ``factors`` and ``index_<underlying>`` for each index.
-        index_drift: the constant drift of ln S for each underlying, a year.
+        index_drift: the constant drift a of ln S for each underlying, a year.
+        secondary: the AR(1) of the secondary factors.
         train_end: the last date that any part of the model has seen.
         inputs: what the networks read. With more than the factors, the coefficients also need the
-            ``Conditions`` of the day.
+            ``MarketConditions`` of the day.
 
     Example:
         >>> import nsde_risk as nr
@@ -60,13 +80,14 @@ class MarketModel:
     index_drift: Mapping[str, float]
     secondary: Autoregression
     train_end: np.datetime64
-    inputs: Inputs = field(default=FACTORS_ALONE, kw_only=True)
+    inputs: NetworkInputs = field(default=FACTORS_ALONE, kw_only=True)
 
     is_tamed: ClassVar[bool] = True
     """Whether the Euler step must guard against wild coefficients."""
 
     @property
     def underlyings(self) -> tuple[str, ...]:
+        """The underlyings on which the model was trained, and which it can simulate."""
         return tuple(self.index_drift)
 
     @property
@@ -74,8 +95,101 @@ class MarketModel:
         """Whether the coefficients depend on more than the factors."""
         return bool(self.inputs.formulas)
 
+    def coefficients(
+        self, underlying: str, points: Floats, conditions: MarketConditions | None = None
+    ) -> SdeCoefficients:
+        """Return the drift and the diffusion at (T, d) primary factors, held to the polytope."""
+        raw_drift, lower = self.free_coefficients(underlying, points, conditions)
+        factor_drift = self.boundary.correct_drift(points, raw_drift)
+        return SdeCoefficients(
+            drift=self.with_index_drift(underlying, factor_drift),
+            diffusion=shrunk_diffusion(self.boundary.shrinkage(points), lower),
+        )
+
+    def observed_coefficients(
+        self, underlying: str, points: Floats, conditions: MarketConditions | None
+    ) -> SdeCoefficients:
+        """Return the coefficients with which forecasts from T observed days would start.
+
+        A day that is too close to a face, or beyond one, is first moved inside.
+        """
+        return self.coefficients(underlying, self.interior(points), conditions)
+
+    def free_coefficients(
+        self, underlying: str, points: Floats, conditions: MarketConditions | None
+    ) -> tuple[Floats, Floats]:
+        """Return what the networks give at (T, d) points, before any boundary condition acts.
+
+        Returns:
+            The factors' raw drift (T, d), and the lower triangle L (T, 1 + d, 1 + d).
+        """
+        self.check_underlying(underlying)
+        inputs = points
+        if self.needs_conditions:
+            inputs = require_conditions(conditions).network_inputs(points)
+        if "joint" in self.networks:
+            return self.networks["joint"](inputs)
+
+        raw_drift, factor_lower = self.networks["factors"](inputs)
+        _, gamma = self.networks[index_network(underlying)](inputs)
+        size = 1 + points.shape[1]
+        lower = np.zeros((len(points), size, size))
+        lower[:, :1, :1] = gamma
+        lower[:, 1:, 1:] = factor_lower
+        return raw_drift, lower
+
+    def with_index_drift(self, underlying: str, factor_drift: Floats) -> Floats:
+        """Return the (T, 1 + d) drift of (ln S, xi), given that of the factors."""
+        index_drift = np.full((len(factor_drift), 1), self.index_drift[underlying])
+        return np.hstack([index_drift, factor_drift])
+
+    def secondary_scale(self, conditions: MarketConditions | None) -> Floats:
+        """Return the standard deviations of the secondary factors' daily moves, (q,) or (T, q)."""
+        return self.secondary.scale
+
+    def index_volatility(self, history: SurfaceHistory) -> Floats:
+        """Return the (T,) volatility gamma of the index on each day, for a year of model time."""
+        days = self.conditions(history)
+        coefficients = self.observed_coefficients(history.underlying, days.day.factors, days)
+        return coefficients.diffusion[:, 0, 0]
+
+    def conditions(self, history: SurfaceHistory) -> MarketConditions:
+        """Return the factors and the networks' other inputs on each day of ``history``."""
+        return MarketConditions.observed(self.inputs, self.factors, history)
+
+    def seen_from(self, underlying: str, today: MarketConditions) -> Self:
+        """Return the model that simulates on from one day. The paper's is the same on every day."""
+        return self
+
+    def interior(self, points: Floats) -> Floats:
+        """Return (T, d) primary factors, moved inside where they are too close to a face."""
+        return self.factors.polytope.nearest_inside(points, self.boundary.margin)
+
+    def check_underlying(self, underlying: str) -> None:
+        """Refuse an underlying on which the model was not trained."""
+        if underlying not in self.index_drift:
+            raise InputError(
+                f"The model does not know {underlying!r}, only {', '.join(self.underlyings)}."
+            )
+
+    def network_sizes(self) -> dict[str, NetworkSizes]:
+        """Return, by name, the sizes of the networks that the model needs."""
+        d = self.factors.primary
+        inputs = self.inputs.count(d)
+        if "joint" in self.networks:
+            return {"joint": (inputs, d, d + 1)}
+        index_sizes = {index_network(name): (inputs, 0, 1) for name in self.index_drift}
+        return {"factors": (inputs, d, d), **index_sizes}
+
+    def check_networks(self) -> None:
+        """Raise ``ValueError`` unless the model has an underlying and the networks it needs."""
+        found = {name: network.sizes for name, network in self.networks.items()}
+        needed = self.network_sizes()
+        if found != needed or not self.index_drift:
+            raise ValueError(f"its networks have the sizes {found}, and need {needed}")
+
     def state(self) -> LearnedState:
-        """The model as plain values and arrays.
+        """Return the model as plain values and arrays.
 
         Every entry is named here, so that renaming a field cannot change the saved format.
         """
@@ -100,7 +214,9 @@ class MarketModel:
             },
             "kappa": self.boundary.kappa,
             "margin": self.boundary.margin,
-            "networks": [{"name": name, **each.state()} for name, each in self.networks.items()],
+            "networks": [
+                {"name": name, **network.state()} for name, network in self.networks.items()
+            ],
             "index_drift": self.index_drift,
             "secondary": {
                 "intercept": self.secondary.intercept,
@@ -113,126 +229,44 @@ class MarketModel:
 
     @classmethod
     def from_state(cls, state: LearnedState) -> Self:
-        """The inverse of ``state``. It raises ``ValueError`` if the parts do not fit together."""
-        model = cls(**read_parts(state))
+        """Rebuild a model from its ``state``, or raise ``ValueError`` if the parts do not fit."""
+        model = cls(**fields_from_state(state))
         model.check_networks()
         return model
 
-    def network_sizes(self) -> dict[str, Sizes]:
-        """The networks that the model needs."""
-        d = self.factors.primary
-        inputs = self.inputs.count(d)
-        if "joint" in self.networks:
-            return {"joint": (inputs, d, d + 1)}
-        of_indices = {index_network(name): (inputs, 0, 1) for name in self.index_drift}
-        return {"factors": (inputs, d, d), **of_indices}
 
-    def check_networks(self) -> None:
-        found = {name: network.sizes for name, network in self.networks.items()}
-        wanted = self.network_sizes()
-        if found != wanted or not self.index_drift:
-            raise ValueError(f"its networks have the sizes {found}, and need {wanted}")
-
-    def check_underlying(self, underlying: str) -> None:
-        if underlying not in self.index_drift:
-            raise InputError(
-                f"The model does not know {underlying!r}, only {', '.join(self.underlyings)}."
-            )
-
-    def conditions(self, history: SurfaceHistory) -> Conditions:
-        """Those of each day of ``history``."""
-        return Conditions.observed(self.inputs, self.factors, history)
-
-    def seen_from(self, underlying: str, today: Conditions) -> Self:
-        """The model that simulates on from one day. The paper's is the same on every day."""
-        return self
-
-    def interior(self, points: Floats) -> Floats:
-        """(T, d) the primary factors, moved inside where they are too close to a face."""
-        return self.factors.polytope.nearest_inside(points, self.boundary.margin)
-
-    def coefficients(
-        self, underlying: str, points: Floats, conditions: Conditions | None = None
-    ) -> tuple[Floats, Floats]:
-        """Drift (T, 1 + d) and diffusion (T, 1 + d, 1 + d) of (ln S, xi) at (T, d) points.
-
-        Both are for a year of model time. The diffusion is the Cholesky factor of the
-        covariance, so that a residual means the same at every point: the index's comes first.
-        """
-        raw, lower = self.free_coefficients(underlying, points, conditions)
-        index = np.full((len(points), 1), self.index_drift[underlying])
-        drift = np.hstack([index, self.boundary.correct_drift(points, raw)])
-        return drift, _diffusion(self.boundary.shrinkage(points), lower)
-
-    def observed_coefficients(
-        self, underlying: str, points: Floats, conditions: Conditions | None
-    ) -> tuple[Floats, Floats]:
-        """The coefficients with which forecasts from observed days would start."""
-        return self.coefficients(underlying, self.interior(points), conditions)
-
-    def free_coefficients(
-        self, underlying: str, points: Floats, conditions: Conditions | None
-    ) -> tuple[Floats, Floats]:
-        """The factors' drift (T, d) and the triangle L (T, 1 + d, 1 + d), with no boundary."""
-        self.check_underlying(underlying)
-        inputs = required(conditions).network_inputs(points) if self.needs_conditions else points
-        if "joint" in self.networks:
-            return self.networks["joint"](inputs)
-        size = points.shape[1] + 1
-        lower = np.zeros((len(points), size, size))
-        drift, lower[:, 1:, 1:] = self.networks["factors"](inputs)
-        lower[:, :1, :1] = self.networks[index_network(underlying)](inputs)[1]
-        return drift, lower
-
-    def secondary_scale(self, conditions: Conditions | None) -> Floats:
-        """(q,) or (T, q) the standard deviation of the secondary factors' daily moves."""
-        return self.secondary.scale
-
-    def index_volatility(self, history: SurfaceHistory) -> Floats:
-        """(T,) gamma on each day, for a year of model time."""
-        days = self.conditions(history)
-        return self.observed_coefficients(history.underlying, days.day.factors, days)[1][:, 0, 0]
-
-
-def required(conditions: Conditions | None) -> Conditions:
-    """The conditions, for a model that cannot do without them."""
-    if conditions is None:
-        raise InputError(
-            "This model's coefficients depend on the market's path, through dynamics.inputs, and "
-            "so are no function of the factors alone. Draw its paths with simulate."
-        )
-    return conditions
-
-
-def read_parts(state: LearnedState) -> dict[str, Any]:
-    """The fields of a ``MarketModel`` from its state, each checked on its own."""
-    factors = _factors(state)
+def fields_from_state(state: LearnedState) -> dict[str, Any]:
+    """Return the fields of a ``MarketModel`` from its state, each checked on its own."""
+    factors = _factors_from_state(state)
     secondary = Autoregression(
-        finite_array(state["secondary"], "intercept", factors.secondary),
-        finite_array(state["secondary"], "persistence", factors.secondary),
-        finite_array(state["secondary"], "scale", factors.secondary),
+        intercept=finite_array(state["secondary"], "intercept", factors.secondary),
+        persistence=finite_array(state["secondary"], "persistence", factors.secondary),
+        scale=finite_array(state["secondary"], "scale", factors.secondary),
     )
-    kappa = finite_number(state["kappa"])
+    boundary = Boundary(
+        factors.polytope, kappa=finite_number(state["kappa"]), margin=finite_number(state["margin"])
+    )
     return {
         "factors": factors,
-        "boundary": Boundary(factors.polytope, kappa, finite_number(state["margin"])),
+        "boundary": boundary,
         "networks": {entry["name"]: Network.from_state(entry) for entry in state["networks"]},
-        "index_drift": {name: finite_number(each) for name, each in state["index_drift"].items()},
+        "index_drift": {name: finite_number(drift) for name, drift in state["index_drift"].items()},
         "secondary": secondary,
         "train_end": np.datetime64(datetime.date.fromisoformat(state["train_end"]), "D"),
-        "inputs": Inputs.from_state(state["inputs"]),
+        "inputs": NetworkInputs.from_state(state["inputs"]),
     }
 
 
 def lattice_from_state(state: LearnedState) -> Lattice:
-    """From the ``days``, ``m`` and ``labels`` of its nodes."""
+    """Rebuild a lattice from the saved ``days``, ``m`` and ``labels`` of its nodes."""
     labels = names(state["labels"])
     nodes = len(labels)
     limits.check_lattice(nodes)
     return Lattice(finite_array(state, "days", nodes), finite_array(state, "m", nodes), labels)
 
 
-def _factors(state: LearnedState) -> FactorModel:
+def _factors_from_state(state: LearnedState) -> FactorModel:
+    """Rebuild the price basis and its polytope, checking that their shapes agree."""
     lattice = lattice_from_state(state["lattice"])
     factors = state["factors"]
     kinds = names(factors["kinds"])
@@ -251,30 +285,3 @@ def _factors(state: LearnedState) -> FactorModel:
         polytope=Polytope(normals, offsets, centre),
         liquid=liquid,
     )
-
-
-@kernel
-def _diffusion(omega: Floats, lower: Floats) -> Floats:
-    """The Cholesky factor of ``sigma sigma.T`` for ``sigma = diag(1, omega) @ lower``."""
-    size = lower.shape[1]
-    result, sigma = np.zeros(lower.shape), np.empty((size, size))
-    for t in range(len(lower)):
-        for j in range(size):
-            sigma[0, j] = lower[t, 0, j]
-            for i in range(1, size):
-                sigma[i, j] = 0.0
-                for k in range(1, size):
-                    sigma[i, j] += omega[t, i - 1, k - 1] * lower[t, k, j]
-        # Gram-Schmidt on sigma's rows, which stays exact on a face, where sigma is singular.
-        for i in range(size):
-            for k in range(i + 1):
-                overlap = 0.0
-                for j in range(size):
-                    overlap += sigma[i, j] * sigma[k, j]
-                result[t, i, k] = overlap if k < i else math.sqrt(overlap)
-                for j in range(size):
-                    if k < i:
-                        sigma[i, j] -= overlap * sigma[k, j]
-                    else:
-                        sigma[i, j] *= 1 / result[t, i, i] if overlap > 1e-26 else 0.0
-    return result

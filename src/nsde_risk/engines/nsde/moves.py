@@ -1,6 +1,7 @@
 """Daily moves as training samples."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -11,14 +12,14 @@ from nsde_risk.numerics.arrays import Bools, Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Moves:
-    """T one-day moves of an n-dimensional state.
+class TrainingMoves:
+    """T one-day moves of n coordinates, on which a network trains and is validated.
 
     Attributes:
         points: (T, d) the primary factors before each move.
         inputs: (T, k) what the network reads then. In the paper it is the points.
         changes: (T, n) of ln S less its drift, of the primary factors, or of both in that order.
-        held_out: (T,) which moves validate.
+        held_out: (T,) which moves validate. The others train.
     """
 
     points: Floats
@@ -27,19 +28,32 @@ class Moves:
     held_out: Bools
 
     @classmethod
-    def pool(cls, parts: list[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+    def pool(cls, parts: Sequence[Self]) -> Self:
+        """Join the moves of several underlyings, end to end."""
+        return cls(
+            points=np.concatenate([part.points for part in parts]),
+            inputs=np.concatenate([part.inputs for part in parts]),
+            changes=np.concatenate([part.changes for part in parts]),
+            held_out=np.concatenate([part.held_out for part in parts]),
+        )
 
     def only(self, columns: slice) -> Self:
-        """The same moves of some coordinates."""
+        """Return the same moves, with the changes of only some coordinates."""
         return replace(self, changes=self.changes[:, columns].copy())
 
     def constant_loss(self, drifts: int, likelihood: Likelihood) -> float:
-        """Validation loss of constant coefficients; the last ``drifts`` columns have a drift."""
+        """Return the validation loss of constant coefficients, which a network should beat.
+
+        Args:
+            drifts: how many of the last coordinates have a drift.
+        """
         mean, covariance = likelihood.fit(self.changes[~self.held_out], drifts)
         return likelihood.loss(self.changes[self.held_out] - mean, covariance)
 
     @property
     def volatility(self) -> Floats:
-        """(n,) of the moves that train, for a year of model time."""
+        """The (n,) standard deviations of the moves that train, for a year of model time."""
         return np.asarray(self.changes[~self.held_out].std(axis=0) / np.sqrt(STEP))
+
+
+Moves = TrainingMoves  # RENAMED

@@ -10,37 +10,52 @@ from nsde_risk.engines.nsde.model import MarketModel
 from nsde_risk.engines.nsde.price_likelihood import price_losses
 from nsde_risk.market.history import SurfaceHistory
 
-Histories = Mapping[str, SurfaceHistory]
-
 
 def factors_on_test_days(
-    factors: FactorModel, histories: Histories, test_start: np.datetime64
+    factors: FactorModel, histories: Mapping[str, SurfaceHistory], test_start: np.datetime64
 ) -> dict[str, float]:
-    """MAPE, PDA and PSAS of the primary factors and of all, and the share outside the polytope.
+    """Return the metrics ``factors/test/...``, of the days from ``test_start`` on.
 
-    There are none if fewer than two days are tested, since PDA is a share of a variance.
+    They are the share of days outside the polytope, and MAPE, PDA and PSAS, both of the primary
+    factors and, under ``full/``, of all. There are none if fewer than two days are tested, since
+    PDA is a share of a variance.
     """
-    prices = np.vstack([each.prices[each.dates >= test_start] for each in histories.values()])
-    if len(prices) < 2:
+    test_prices = np.vstack(
+        [history.prices[history.dates >= test_start] for history in histories.values()]
+    )
+    if len(test_prices) < 2:
         return {}
-    table = factor_metrics(factors, histories, since=test_start)
-    distances = factors.polytope.distances(factors.encode(prices)[:, : factors.primary])
-    metrics = {"factors/test/outside": float(np.mean(distances.min(axis=1) < 0))}
-    for name in "mape", "pda", "psas":
-        metrics[f"factors/test/{name}"] = float(table[name].iloc[0])
-        metrics[f"factors/test/full/{name}"] = float(table[name].iloc[-1])
+    by_secondary_count = factor_metrics(factors, histories, since=test_start)
+    primary = factors.encode(test_prices)[:, : factors.primary]
+    metrics = {"factors/test/outside": float(np.mean(factors.polytope.depth(primary) < 0))}
+    for name in ("mape", "pda", "psas"):
+        metrics[f"factors/test/{name}"] = float(by_secondary_count[name].iloc[0])
+        metrics[f"factors/test/full/{name}"] = float(by_secondary_count[name].iloc[-1])
     return metrics
 
 
 def mean_price_losses(
-    model: MarketModel, training: Histories, histories: Histories
+    model: MarketModel,
+    training: Mapping[str, SurfaceHistory],
+    histories: Mapping[str, SurfaceHistory],
 ) -> dict[str, float]:
-    """The mean of ``price_losses`` over the training days, and over the days that follow them."""
-    losses: dict[str, list[float]] = {"train": [], "test": []}
-    for name, days in training.items():
-        losses["train"] += price_losses(model, days, days).tolist()
+    """Return the means of ``price_losses`` over the training moves and over those that follow.
+
+    They are ``loss/prices/train`` and, if any moves follow, ``loss/prices/test``.
+
+    Args:
+        training: by underlying, its training days.
+        histories: by underlying, all its days.
+    """
+    losses_by_part: dict[str, list[float]] = {"train": [], "test": []}
+    for underlying, training_days in training.items():
+        losses_by_part["train"] += price_losses(model, training_days, training_days).tolist()
         # The inputs that describe the path need the days before the test too.
-        whole = histories[name]
-        is_tested = whole.dates[:-1][whole.is_move] >= days.dates[-1]
-        losses["test"] += price_losses(model, whole, days)[is_tested].tolist()
-    return {f"loss/prices/{part}": float(np.mean(each)) for part, each in losses.items() if each}
+        all_days = histories[underlying]
+        is_tested = all_days.dates[:-1][all_days.is_move] >= training_days.dates[-1]
+        losses_by_part["test"] += price_losses(model, all_days, training_days)[is_tested].tolist()
+    return {
+        f"loss/prices/{part}": float(np.mean(losses))
+        for part, losses in losses_by_part.items()
+        if losses
+    }

@@ -1,17 +1,17 @@
-"""Long paths of the paper's model."""
+"""Long paths of the paper's model, as in its section 3.6."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from nsde_risk.engines.nsde.euler import State, tamed_step
+from nsde_risk.engines.nsde.euler import SdeState, tamed_step
 from nsde_risk.engines.nsde.model import MarketModel
 from nsde_risk.engines.nsde.residuals import residuals
 from nsde_risk.engines.paths import Paths, tradable
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import SurfaceHistory
 
-_FADING = 0.01
+_ANCHOR_FADING = 0.01
 """The share of today's gap to the model's prices that closes in a day."""
 
 
@@ -34,10 +34,10 @@ def simulate_paths(
     """
     if days < 1 or paths < 1:
         raise InputError(f"days and paths must be at least 1, not {days} and {paths}.")
-    pool = residuals(model, history.until(model.train_end))
-    if not len(pool):
+    residual_pool = residuals(model, history.until(model.train_end))
+    if not len(residual_pool):
         raise InputError(f"The history of {history.underlying} holds none of the training days.")
-    state = State.at_end_of(history, model)
+    state = SdeState.at_end_of(history, model)
     if anchor:
         # Secondary factors are centred, and revert within days. From today's values they would
         # pull the surface back to the training days' shape at once.
@@ -48,19 +48,27 @@ def simulate_paths(
     factors = np.tile(state.factors, (paths, days + 1, 1))
     reflections = 0
     for day in range(1, days + 1):
-        shocks = pool[rng.integers(len(pool), size=paths)]
+        shocks = residual_pool[rng.integers(len(residual_pool), size=paths)]
         state = tamed_step(model, history.underlying, state, shocks)
         log_return[:, day] = state.log_return
         factors[:, day] = state.factors
         reflections += int(state.reflected.sum())
+        # The mark would stay on a path for good, and here it is days that are counted.
         state.reflected[:] = False
 
-    decoded = model.factors.decode(factors.reshape(-1, factors.shape[2]))
+    surface_count = paths * (days + 1)
+    prices = model.factors.decode(factors.reshape(surface_count, -1)).reshape(paths, days + 1, -1)
     if anchor:
-        gap = history.prices[-1] - decoded[0]
-        remaining = (1 - _FADING) ** np.arange(days + 1)
-        decoded = decoded.reshape(paths, days + 1, -1) + np.outer(remaining, gap)
-    prices = np.ascontiguousarray(decoded.reshape(paths * (days + 1), -1).T)
-    flags = {"reflected": reflections / (days * paths), **tradable(history, prices)}
-    spot = history.spot[-1] * np.exp(log_return)
-    return Paths(spot, factors, prices.T.reshape(paths, days + 1, -1), flags)
+        todays_gap = history.prices[-1] - prices[0, 0]
+        share_left = (1 - _ANCHOR_FADING) ** np.arange(days + 1)
+        prices += np.outer(share_left, todays_gap)
+
+    # The repair works in place, on a column for each surface.
+    price_columns = np.ascontiguousarray(prices.reshape(surface_count, -1).T)
+    repair_flags = tradable(history, price_columns)
+    return Paths(
+        spot=history.spot[-1] * np.exp(log_return),
+        factors=factors,
+        prices=price_columns.T.reshape(paths, days + 1, -1),
+        flags={"reflected": reflections / (days * paths), **repair_flags},
+    )

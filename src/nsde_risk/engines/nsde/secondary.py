@@ -1,4 +1,7 @@
-"""Secondary factors as independent AR(1) processes, the Euler form of Ornstein-Uhlenbeck."""
+"""Secondary factors as independent AR(1) processes: the paper's section 3.3.
+
+An AR(1) is the Euler form of the paper's Ornstein-Uhlenbeck process.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -13,7 +16,10 @@ _MAX_PERSISTENCE = 0.9999
 
 @dataclass(frozen=True, eq=False)
 class Autoregression:
-    """``x' = intercept + persistence x + scale Z`` for one day; each array is (q,)."""
+    """One day's step of q factors, ``x' = intercept + persistence x + scale Z``.
+
+    Each array is (q,), and the noise Z has unit variance.
+    """
 
     intercept: Floats
     persistence: Floats
@@ -21,22 +27,30 @@ class Autoregression:
 
     @classmethod
     def fit(cls, before: Floats, after: Floats) -> Self:
-        """The likeliest stationary fit to (T, q) pairs of consecutive days."""
+        """Return the likeliest stationary fit to the (T, q) factors before and after T moves."""
+        # Forecasts from a saved model should not have to import statsmodels.
         from statsmodels.regression.linear_model import OLS
 
-        ones = np.ones(len(before))
-        slopes = [
-            OLS(y, np.column_stack([ones, x])).fit().params[1]
-            for x, y in zip(before.T, after.T, strict=True)
-        ]
+        slopes = []
+        for x, y in zip(before.T, after.T, strict=True):
+            regressors = np.column_stack([np.ones(len(x)), x])
+            slopes.append(OLS(y, regressors).fit().params[1])
         persistence = np.clip(slopes, -_MAX_PERSISTENCE, _MAX_PERSISTENCE)
-        rest = after - persistence * before
-        return cls(rest.mean(axis=0), persistence, rest.std(axis=0))
+        unexplained = after - persistence * before
+        return cls(
+            intercept=unexplained.mean(axis=0),
+            persistence=persistence,
+            scale=unexplained.std(axis=0),
+        )
 
     def without_drift(self) -> "Autoregression":
-        """Random walks of the same scale."""
-        return Autoregression(np.zeros_like(self.scale), np.ones_like(self.scale), self.scale)
+        """Return random walks of the same scale."""
+        return Autoregression(
+            intercept=np.zeros_like(self.scale),
+            persistence=np.ones_like(self.scale),
+            scale=self.scale,
+        )
 
     def drift(self, factors: Floats) -> Floats:
-        """(T, q) the expected one-day change."""
+        """Return the expected one-day change of (T, q) factors."""
         return self.intercept + (self.persistence - 1) * factors

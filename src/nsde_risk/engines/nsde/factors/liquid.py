@@ -18,7 +18,11 @@ _LEAST_STRIKES = 3
 
 
 def liquid_nodes(histories: Mapping[str, SurfaceHistory], least_delta: float) -> Bools:
-    """(N,) whether a node's out-of-the-money option has at least this delta, on average."""
+    """Return which (N,) nodes are liquid.
+
+    Those are the nodes whose out-of-the-money option has a mean delta of ``least_delta`` or more,
+    and the few of each expiry that are nearest to the forward.
+    """
     lattice = next(iter(histories.values())).lattice
     vols = np.vstack([history.vols for history in histories.values()])
     call_delta = black.call_delta(lattice.m, vols * np.sqrt(lattice.tau)).mean(axis=0)
@@ -32,20 +36,26 @@ def liquid_nodes(histories: Mapping[str, SurfaceHistory], least_delta: float) ->
 def on_nodes(
     histories: Mapping[str, SurfaceHistory], nodes: Bools | None
 ) -> Mapping[str, SurfaceHistory]:
-    """The histories of some of the (N,) nodes, which include one of every expiry; None is all."""
+    """Return the histories on only some nodes of their lattice.
+
+    Args:
+        nodes: (N,) which to keep, with at least one of every expiry. None keeps all.
+    """
     if nodes is None:
         return histories
     lattice = next(iter(histories.values())).lattice.only(nodes)
     return {
-        name: replace(each, lattice=lattice, prices=each.prices[:, nodes], vols=each.vols[:, nodes])
-        for name, each in histories.items()
+        name: replace(
+            history, lattice=lattice, prices=history.prices[:, nodes], vols=history.vols[:, nodes]
+        )
+        for name, history in histories.items()
     }
 
 
-def extended(
+def extend_to_all_nodes(
     factors: FactorModel, histories: Mapping[str, SurfaceHistory], liquid: Bools, vega: Floats
 ) -> FactorModel:
-    """Factors of the ``liquid`` nodes, as a model of all N nodes, which have this mean ``vega``.
+    """Turn factors of the ``liquid`` nodes into a model of all N, which have this mean ``vega``.
 
     Each other node gets the regression of its daily moves on those of the factors. Levels would
     not do, since two slow series seem related even when they are not.

@@ -25,9 +25,10 @@ def factor_metrics(
     histories: Mapping[str, SurfaceHistory],
     since: np.datetime64 | None = None,
 ) -> pd.DataFrame:
-    """One row for each number of secondary factors, from none to all. Shares are fractions.
+    """Return a table with a row for each number of secondary factors, from none to all.
 
-    With ``since``, only the days from then on are scored.
+    Shares are fractions. With ``since``, only the days from then on are scored. Factors that were
+    decoded on the liquid nodes are scored on those alone.
 
     Columns:
         mape: mean absolute error of reconstructed prices, relative to the price.
@@ -40,12 +41,18 @@ def factor_metrics(
     prices = np.vstack([history.prices for history in histories.values()])
     z = np.vstack([no_arbitrage_drift(history) for history in histories.values()]) / factors.vega
     if since is not None:
-        scored = np.concatenate([history.dates >= since for history in histories.values()])
-        prices, z = prices[scored], z[scored]
+        is_scored = np.concatenate([history.dates >= since for history in histories.values()])
+        prices = prices[is_scored]
+        z = z[is_scored]
     z -= z.mean(axis=0)
-    scores, lengths = factors.encode(prices), np.linalg.norm(factors.basis, axis=1)
-    spanned = np.cumsum(np.sum((z @ factors.basis.T / lengths) ** 2, axis=0)) / np.sum(z**2)
-    ranges = np.ptp(scores, axis=0) * lengths
+
+    # The rows of the basis are orthogonal, so the shares of z that they span add up.
+    basis_lengths = np.linalg.norm(factors.basis, axis=1)
+    z_along_basis = z @ factors.basis.T / basis_lengths
+    share_spanned = np.cumsum(np.sum(z_along_basis**2, axis=0)) / np.sum(z**2)
+    scores = factors.encode(prices)
+    ranges = np.ptp(scores, axis=0) * basis_lengths
+
     constraints = lattice_constraints(factors.lattice)
     rows = []
     for count in range(factors.primary, len(factors.basis) + 1):
@@ -53,7 +60,7 @@ def factor_metrics(
         rows.append(
             {
                 "mape": fit["mape"],
-                "pda": max(1 - spanned[count - 1], 0.0),
+                "pda": max(1 - share_spanned[count - 1], 0.0),
                 "psas": fit["psas"],
                 "magnitude": ranges[count - 1] / ranges[0],
             }
@@ -64,9 +71,9 @@ def factor_metrics(
 def reconstruction_metrics(
     prices: Floats, rebuilt: Floats, constraints: Constraints
 ) -> dict[str, float]:
-    """``mape`` and ``psas`` of (T, N) rebuilt prices."""
-    priced = prices > _WORTHLESS
+    """Return the ``mape`` and the ``psas`` of (T, N) normalised calls rebuilt from factors."""
+    has_value = prices > _WORTHLESS
     return {
-        "mape": float(np.mean(np.abs(rebuilt[priced] / prices[priced] - 1))),
+        "mape": float(np.mean(np.abs(rebuilt[has_value] / prices[has_value] - 1))),
         "psas": float(constraints.violated(np.ascontiguousarray(rebuilt.T)).mean()),
     }

@@ -14,13 +14,13 @@ from nsde_risk.numerics.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Polytope:
-    """``{xi : normals @ xi >= offsets}`` in d dimensions, with F faces and none redundant.
+    """The region ``normals @ xi >= offsets`` in d dimensions, with F faces and none redundant.
 
     It is the constraints ``A c >= b`` on prices, written in the factors: the paper's section 2.2.
 
     Attributes:
         normals: (F, d) inward unit normals.
-        offsets: (F,).
+        offsets: (F,) minus the distance of the origin from each face.
         centre: (d,) the centre of the largest ball inside.
 
     Example:
@@ -36,7 +36,12 @@ class Polytope:
 
     @classmethod
     def around_origin(cls, rows: Floats, slack: Floats) -> Self:
-        """The bounded region ``rows @ xi + slack >= 0``, for (R, d) rows and positive slack."""
+        """Find the faces of the bounded region ``rows @ xi + slack >= 0``.
+
+        Args:
+            rows: (R, d) one for each condition, of which most are redundant.
+            slack: (R,) positive, so that the origin is inside.
+        """
         # By polar duality the faces are the vertices of the hull of rows / slack.
         dual = rows / slack[:, None]
         if rows.shape[1] == 1:
@@ -50,33 +55,56 @@ class Polytope:
                     "factors, or other factors.kinds."
                 ) from error
         lengths = np.linalg.norm(rows[faces], axis=1)
-        normals, offsets = rows[faces] / lengths[:, None], -slack[faces] / lengths
+        normals = rows[faces] / lengths[:, None]
+        offsets = -slack[faces] / lengths
         return cls(normals, offsets, _chebyshev_centre(normals, offsets))
 
     def distances(self, points: Floats) -> Floats:
-        """(T, F) distances from (T, d) points to each face; negative outside."""
+        """Return the (T, F) distances from (T, d) points to each face, negative beyond it."""
         return points @ self.normals.T - self.offsets
 
+    def depth(self, points: Floats) -> Floats:
+        """Return the least of each point's ``distances``, (T,). It is positive only inside."""
+        # With a row for each face, NumPy takes the minimum several times as fast.
+        distances_by_face = self.normals @ points.T
+        distances_by_face -= self.offsets[:, None]
+        return np.asarray(distances_by_face.min(axis=0))
+
     def nearest_inside(self, points: Floats, margin: float) -> Floats:
-        """(T, d) the nearest points that are at least ``margin`` from every face."""
+        """Return the points nearest to (T, d) ones that are at least ``margin`` from every face."""
         shortfall = margin - self.distances(points)
         moved = points.copy()
-        target = np.eye(len(self.centre) + 1)[-1]
         for t in np.flatnonzero(shortfall.max(axis=1) > 0):
-            # Lawson and Hanson's least-distance problem, as non-negative least squares.
-            system = np.vstack([self.normals.T, shortfall[t]])
-            residual = system @ scipy.optimize.nnls(system, target)[0] - target
-            moved[t] -= residual[:-1] / residual[-1]
+            moved[t] += _shortest_move(self.normals, shortfall[t])
         return moved
 
 
+def _shortest_move(normals: Floats, shortfall: Floats) -> Floats:
+    """Return the shortest (d,) move x with ``normals @ x >= shortfall``.
+
+    This is Lawson and Hanson's least-distance problem, solved as non-negative least squares.
+    """
+    system = np.vstack([normals.T, shortfall])
+    target = np.eye(len(system))[-1]
+    weights, _ = scipy.optimize.nnls(system, target)
+    residual = system @ weights - target
+    return np.asarray(-residual[:-1] / residual[-1])
+
+
 def _chebyshev_centre(normals: Floats, offsets: Floats) -> Floats:
-    highs, size = new_solver(), normals.shape[1] + 1
-    highs.addVars(size, np.full(size, -highspy.kHighsInf), np.full(size, highspy.kHighsInf))
-    highs.changeColCost(size - 1, -1.0)
-    columns = np.arange(size, dtype=np.int32)
+    """Return the (d,) centre of the largest ball inside the faces.
+
+    The linear programme's variables are the centre x and then the radius r. It maximises r, subject
+    to ``normal . x - r >= offset`` for each face.
+    """
+    variables = normals.shape[1] + 1
+    unbounded = np.full(variables, highspy.kHighsInf)
+    highs = new_solver()
+    highs.addVars(variables, -unbounded, unbounded)
+    highs.changeColCost(variables - 1, -1.0)
+    columns = np.arange(variables, dtype=np.int32)
     for normal, offset in zip(normals, offsets, strict=True):
-        highs.addRow(offset, highspy.kHighsInf, size, columns, np.append(normal, -1.0))
+        highs.addRow(offset, highspy.kHighsInf, variables, columns, np.append(normal, -1.0))
     solved = solve(highs)
     centre = np.array(highs.getSolution().col_value)[:-1]
     if not solved or (normals @ centre <= offsets).any():

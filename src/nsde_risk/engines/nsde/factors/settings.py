@@ -12,7 +12,9 @@ from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.validation import build, plain, refuse_unknown
 
 KINDS = ("statistical", "dynamic", "static")
+"""The built-in ways to choose a primary factor, which ``decode_factors`` describes."""
 MAX_PRIMARY = 6
+"""The most primary factors that a model may have."""
 _KEYS = ("kinds", "secondary", "seed", "liquid_delta")
 """Any other key beside ``factors._target_`` is an argument of that class."""
 
@@ -21,7 +23,7 @@ class Decoder(Protocol):
     """A user's own choice of the primary factors. Only its result is saved."""
 
     def directions(self, prices: Floats, lattice: Lattice) -> Floats:
-        """(d, N) how each factor moves the nodes. The rows are then orthonormalised in order.
+        """Return how each factor moves the nodes, as (d, N) rows to be orthonormalised in order.
 
         Args:
             prices: (T, N) the training days' normalised calls, less their mean and over their
@@ -64,7 +66,7 @@ class FactorSettings:
             )
 
     def config(self) -> dict[str, Any]:
-        """The group ``factors``. The number of secondary ones has a group of its own."""
+        """Return the keys of the group ``factors``. The secondary count has a group of its own."""
         keys = {"kinds": list(self.kinds), "seed": self.seed, "liquid_delta": self.liquid_delta}
         if self.decoder is None:
             return keys | {"_target_": None}
@@ -74,18 +76,18 @@ class FactorSettings:
 def read_factor_settings(
     keys: Mapping[str, Any], module_dirs: Sequence[Path] = ()
 ) -> FactorSettings:
-    """From the keys of ``factors`` and ``secondary``, of which any may be absent.
+    """Build the settings from the keys of ``factors`` and ``secondary``; any may be absent.
 
     Args:
         module_dirs: where else to look for the module of a user's decoder.
     """
-    common = {key: value for key, value in keys.items() if key in _KEYS}
-    others = {key: value for key, value in keys.items() if key not in _KEYS}
-    settings = build(FactorSettings, common, "factors.")
-    if others.get("_target_") is None:
-        refuse_unknown(others, ["_target_", *_KEYS], "factors.")
+    settings_keys = {key: value for key, value in keys.items() if key in _KEYS}
+    decoder_keys = {key: value for key, value in keys.items() if key not in _KEYS}
+    settings = build(FactorSettings, settings_keys, "factors.")
+    if decoder_keys.get("_target_") is None:
+        refuse_unknown(decoder_keys, ["_target_", *_KEYS], "factors.")
         return settings
-    decoder = read_part(others, "factors", module_dirs)
+    decoder = read_part(decoder_keys, "factors", module_dirs)
     if not callable(getattr(decoder.build("factors"), "directions", None)):
         raise InputError(f"factors: {decoder.kind.__name__} is not a decoder: it lacks directions.")
     # The keys that a decoder replaces get fixed values, so that they leave it the same learner.
