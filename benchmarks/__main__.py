@@ -31,12 +31,8 @@ STAGES = {
     pricing.highs_repair_vs_full_lp: None,
 }
 """Each with the least ratio of its peer's time to ours, if it has a target."""
-JOBS = {
-    release.default_run_vs_release: (2, 9),
-    release.example_var_vs_release: (2, 1),
-    release.large_var_vs_release: (3, 2),
-}
-"""Each with its target, and the number by which the rounds are divided."""
+_ROUNDS_FOR_ONE_RUN = 9
+"""The default run takes minutes, so it is timed once in this many rounds."""
 
 
 def scenario_times(work: Workload, rounds: int) -> Iterator[str]:
@@ -69,29 +65,34 @@ def against_peers(rounds: int, scale: bool) -> dict[str, float]:
 
 
 def against_the_release(rounds: int) -> dict[str, float]:
-    """Whole jobs on all cores. The run takes minutes, and gets one round in nine."""
+    """Time whole jobs on all cores, beside the release."""
     print(f"Timing whole jobs beside the release, {release.RELEASE}...", flush=True)
     medians = {}
     with tempfile.TemporaryDirectory() as scratch:
         today = release.Version.of(Path(scratch) / "today", None)
         released = release.Version.of(Path(scratch) / "release", release.RELEASE)
-        for compare, (target, share) in JOBS.items():
-            result = compare(today, released, math.ceil(rounds / share))
-            print(result.line(compare.__name__, target), flush=True)
+        for compare, most in release.SLOWDOWNS.items():
+            is_run = compare is release.default_run_vs_release
+            count = math.ceil(rounds / _ROUNDS_FOR_ONE_RUN) if is_run else rounds
+            result = compare(today, released, count)
+            print(result.line(compare.__name__, target=1 / most), flush=True)
             medians[compare.__name__] = float(np.median(result.ratios))
-        figures = chains.full_chain_figures(released.source, rounds=math.ceil(rounds / 3))
+    return medians
+
+
+def long_chains(rounds: int) -> dict[str, float]:
+    """Measure the time and the memory that full chains take to prepare."""
+    print("Preparing full chains...", flush=True)
+    figures = chains.full_chain_figures(rounds=math.ceil(rounds / 3))
     print(*figures.lines(), sep="\n", flush=True)
-    return medians | {
-        "chains_vs_release": figures.speed_ratio,
-        "chains_memory_for_10x_days": figures.memory_ratio,
-    }
+    return {"chains_memory_for_10x_days": figures.memory_ratio}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("--json", type=Path, metavar="F", help="write the median ratios to F")
     parser.add_argument("--rounds", type=int, default=9, help="timed rounds of each comparison")
-    parser.add_argument("--only", choices=["peers", "release"], help="one of the two parts")
+    parser.add_argument("--only", choices=["peers", "release", "chains"], help="one part only")
     parser.add_argument("--scaling", action="store_true", help="also time larger backtests")
     options = parser.parse_args()
     # The radial basis peer is ill-conditioned on this lattice; its answers are checked anyway.
@@ -100,10 +101,12 @@ def main() -> None:
         parser.error("--rounds must be at least 1")
 
     medians = {}
-    if options.only != "release":
+    if options.only in (None, "peers"):
         medians |= against_peers(options.rounds, options.scaling)
-    if options.only != "peers":
+    if options.only in (None, "release"):
         medians |= against_the_release(options.rounds)
+    if options.only in (None, "chains"):
+        medians |= long_chains(options.rounds)
     if options.json:
         options.json.write_text(json.dumps(medians, indent=2) + "\n")
 

@@ -1,11 +1,7 @@
-"""Preparing full chains beside the release: time, peak memory, and one more day (Linux).
-
-``python -m benchmarks.chains RELEASE/src`` runs it alone.
-"""
+"""Preparing full chains: the time, the peak memory, and the cost of one more day (Linux)."""
 
 import gzip
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -18,48 +14,43 @@ import pyarrow as pa
 from pyarrow import csv
 
 from benchmarks.full_chains import full_chains
-from benchmarks.timing import Comparison
 
-SPEED_TARGET, MEMORY_TARGET = 4.0, 1.5
-"""The least speed over the release's, and the most memory for ten times the days."""
+MEMORY_TARGET = 1.5
+"""Ten times the days may take at most this many times the memory."""
 
 
 @dataclass(frozen=True)
 class ChainFigures:
-    """For one gzipped CSV file a day, from the files to the histories on their lattice.
+    """The cost of going from one gzipped CSV file a day to the histories on their lattice.
 
     Attributes:
-        speed: seconds a day over ``days`` days, with an empty cache.
-        peaks: bytes at ``days`` days, and at ten times as many.
-        long_seconds: for the longer history with an empty cache, and then with one more day.
+        days: the length of the short history. The long one has ten times as many.
+        short_seconds, long_seconds: the time for each, with an empty cache.
+        added_seconds: the time for the long one once it is cached, and has gained a day.
+        short_peak, long_peak: the peak memory for each, in bytes.
     """
 
     days: int
-    speed: Comparison
-    peaks: tuple[int, int]
-    release_peak: int
-    long_seconds: tuple[float, float]
-
-    @property
-    def speed_ratio(self) -> float:
-        return float(np.median(self.speed.ratios))
+    short_seconds: float
+    long_seconds: float
+    added_seconds: float
+    short_peak: int
+    long_peak: int
 
     @property
     def memory_ratio(self) -> float:
-        return self.peaks[1] / self.peaks[0]
+        return self.long_peak / self.short_peak
 
     def lines(self) -> Iterator[str]:
-        yield self.speed.line("chains_vs_release", SPEED_TARGET)
-        lean = self.memory_ratio <= MEMORY_TARGET
+        verdict = "met" if self.memory_ratio <= MEMORY_TARGET else "MISSED"
         yield (
             f"ten times the days {self.memory_ratio:.2f}x the memory, target {MEMORY_TARGET:g} "
-            f"{'met' if lean else 'MISSED'}; {self.peaks[0] / 1e6:.0f} MB for {self.days} days "
-            f"(the release {self.release_peak / 1e6:.0f} MB) and {self.peaks[1] / 1e6:.0f} MB "
-            f"for {10 * self.days}"
+            f"{verdict}; {self.short_peak / 1e6:.0f} MB for {self.days} days and "
+            f"{self.long_peak / 1e6:.0f} MB for {10 * self.days}"
         )
         yield (
-            f"{10 * self.days} days take {self.long_seconds[0]:.1f} s, and with one more "
-            f"{self.long_seconds[1]:.1f} s"
+            f"{self.days} days take {self.short_seconds:.1f} s, {10 * self.days} days "
+            f"{self.long_seconds:.1f} s, and with one more {self.added_seconds:.1f} s"
         )
 
 
@@ -74,44 +65,34 @@ def write_days(folder: Path, days: int) -> list[Path]:
     return files
 
 
-def _job(days: int, *arguments: Path, source: Path | None = None) -> tuple[float, int]:
-    """The seconds and peak bytes of ``chains_job``, with the code in ``source`` or today's."""
-    command = [sys.executable, "-P", Path(__file__).with_name("chains_job.py"), *arguments]
-    environment = os.environ | ({"PYTHONPATH": str(source)} if source else {})
-    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
+def _prepare(days: int, first: Path, source: Path, cache: Path) -> tuple[float, int]:
+    """Run ``chains_job`` in a process of its own, and return its seconds and its peak bytes."""
+    script = Path(__file__).with_name("chains_job.py")
+    command = [sys.executable, "-P", script, first, source, cache]
+    done = subprocess.run(command, stdout=subprocess.PIPE, check=True)
     result = json.loads(done.stdout)
     if result["days"] != days:
         raise SystemExit(f"Only {result['days']} of {days} days were prepared.")
     return result["seconds"], result["peak"]
 
 
-def full_chain_figures(release: Path, days: int = 20, rounds: int = 3) -> ChainFigures:
-    """Measure today's code and the ``release``, which is the folder that holds its package."""
+def full_chain_figures(days: int = 20, rounds: int = 3) -> ChainFigures:
+    """Measure a history of ``days`` days ``rounds`` times, and one ten times as long once."""
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
-        short, long = root / "short", root / "long"
-        first, *_, today = write_days(long, 10 * days + 1)
-        today = today.rename(root / today.name)
+        short = root / "short"
+        long = root / "long"
         write_days(short, days)
+        first, *_, last = write_days(long, 10 * days + 1)
+        held_back = last.rename(root / last.name)
+
         # Compiling kernels takes more memory than the work does, so it has a process of its own.
-        _job(1, first, first, root / "compiling")
-        _job(1, first, first, source=release)
-        runs = np.array(
-            [
-                (
-                    _job(days, first, short, root / f"{turn}"),
-                    _job(days, first, short, source=release),
-                )
-                for turn in range(rounds)
-            ]
-        )
-        cold, long_peak = _job(10 * days, first, long, root / "cache")
-        today.rename(long / today.name)
-        added, _ = _job(10 * days + 1, first, long, root / "cache")
-    peak, release_peak = np.median(runs[:, :, 1], axis=0).astype(int).tolist()
-    speed = Comparison(runs[:, :, 0].T / days, f"both keep all {days} days")
-    return ChainFigures(days, speed, (peak, long_peak), release_peak, (cold, added))
-
-
-if __name__ == "__main__":
-    print(*full_chain_figures(Path(sys.argv[1])).lines(), sep="\n")
+        _prepare(1, first, first, root / "compiling")
+        short_runs = [_prepare(days, first, short, root / str(turn)) for turn in range(rounds)]
+        long_seconds, long_peak = _prepare(10 * days, first, long, root / "cache")
+        held_back.rename(last)
+        added_seconds, _ = _prepare(10 * days + 1, first, long, root / "cache")
+    short_seconds, short_peak = np.median(short_runs, axis=0)
+    return ChainFigures(
+        days, short_seconds, long_seconds, added_seconds, int(short_peak), long_peak
+    )

@@ -1,7 +1,6 @@
 """Prepare a folder of chains in a process of its own, and print the seconds and the peak memory.
 
-Arguments: a small file on which to load the kernels, the folder, and the cache's folder. The
-release, which has no cache of days, takes no third one.
+Its arguments are a small file on which to load the kernels, the folder, and the cache's folder.
 """
 
 import json
@@ -12,36 +11,27 @@ import sys
 import time
 from pathlib import Path
 
+from nsde_risk.app.cache import StageCache
+from nsde_risk.app.cli import tune_process
+from nsde_risk.app.config.dataset import JobDataset
+from nsde_risk.market.prepare.period import Period
+from nsde_risk.market.prepare.settings import PrepareSettings
+from nsde_risk.parallel import usable_cores
 
-def by_release(source: str) -> int:
-    from nsde_risk.data.prepare import prepare_market
-    from nsde_risk.data.read import read_quotes
 
-    return sum(map(len, prepare_market(read_quotes(source), None).histories.values()))
-
-
-def as_a_run_does(source: str, cache: str) -> int:
-    from nsde_risk.app.cache import StageCache
-    from nsde_risk.app.cli import tune_process
-    from nsde_risk.app.config.dataset import JobDataset
-    from nsde_risk.market.prepare.period import Period
-    from nsde_risk.market.prepare.settings import PrepareSettings
-    from nsde_risk.parallel import usable_cores
-
-    tune_process()
+def prepare(source: str, cache: str) -> int:
+    """Prepare the chains as a run does, and return the number of days."""
     dataset = JobDataset(Period(), PrepareSettings(), source=[source], hold_out=False)
     market, _ = dataset.load(StageCache(Path(cache)), usable_cores())
     return sum(map(len, market.histories.values()))
 
 
-def main(first: str, source: str, cache: str | None = None) -> None:
+def main(first: str, source: str, cache: str) -> None:
     logging.disable(logging.WARNING)
-    if cache is None:
-        by_release(first)
-    else:
-        as_a_run_does(first, f"{cache}/unused {time.time_ns()}")
+    tune_process()
+    prepare(first, f"{cache}/unused {time.time_ns()}")
     start = time.perf_counter()
-    days = by_release(source) if cache is None else as_a_run_does(source, cache)
+    days = prepare(source, cache)
     seconds = time.perf_counter() - start
     own = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
     peak = 1024 * (own + resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)

@@ -20,9 +20,10 @@ import nsde_risk
 from benchmarks.timing import Comparison, agree, race
 from benchmarks.workload import random_book
 
-RELEASE = "ad1cec6"
+RELEASE = "828f4b8"
+"""The latest release. A change may cost some speed beside it, within ``SLOWDOWNS``."""
 _ROOT = Path(__file__).resolve().parents[1]
-# The single threads of the other benchmarks would slow only the release, which sets no limit.
+# Whole jobs run as a user's would, and not on the single thread of the other benchmarks.
 _NOT_INHERITED = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MLFLOW_TRACKING_URI")
 
 
@@ -34,13 +35,14 @@ class Version:
 
     @classmethod
     def of(cls, folder: Path, commit: str | None) -> Self:
-        """From a commit of this repository, or else from its working tree."""
+        """Copy a commit of this repository, or else its working tree."""
         if commit is None:
             for part in "src", "conf":
                 shutil.copytree(_ROOT / part, folder / part, ignore=lambda *_: ["__pycache__"])
         else:
             command = ["git", "-C", str(_ROOT), "archive", commit, "src", "conf"]
-            if (archive := subprocess.run(command, stdout=subprocess.PIPE)).returncode:
+            archive = subprocess.run(command, stdout=subprocess.PIPE)
+            if archive.returncode:
                 raise SystemExit(f"The release, {commit}, is not in this clone's history.")
             with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
                 files.extractall(folder, filter="data")
@@ -69,14 +71,14 @@ class Version:
             raise SystemExit(f"{self.folder.name}: {words[0]} failed:\n{done.stderr.decode()}")
 
     def cold_run(self) -> None:
-        """With no stage cached, no kernel compiled and no MLflow store."""
-        for made in "home", "kernels":
-            shutil.rmtree(self.folder / made, ignore_errors=True)
+        """Do the default run with no stage cached, no kernel compiled and no MLflow store."""
+        for name in "home", "kernels":
+            shutil.rmtree(self.folder / name, ignore_errors=True)
         self.command("run")
 
 
 def default_run_vs_release(today: Version, release: Version, rounds: int) -> Comparison:
-    """The engine ``nsde`` has not changed, so it must score as it did."""
+    """Time the default run. The engine ``nsde`` has not changed, so it must score as it did."""
     seconds = race(rounds, (today.cold_run, 1), (release.cold_run, 1), warm_up=False)
     key = "backtest/SYN1/nsde/h1/var99/pinball_ratio"
     ours, theirs = (json.loads((v.latest / "metrics.json").read_text()) for v in (today, release))
@@ -95,7 +97,7 @@ def large_var_vs_release(today: Version, release: Version, rounds: int) -> Compa
 
 
 def _var(today: Version, release: Version, book: str, rounds: int) -> Comparison:
-    """Each with the model of its own default run. The engine has changed, but the marks hardly."""
+    """Time ``var``, each with the model of its own default run. Their marks must agree."""
     versions = today, release
     jobs = (
         partial(v.command, "var", f"model={v.latest}", f"book={book}", "out=risk") for v in versions
@@ -106,3 +108,11 @@ def _var(today: Version, release: Version, book: str, rounds: int) -> Comparison
     ours, theirs = (pd.read_csv(v.folder / "risk" / "positions.csv")["value"] for v in versions)
     gap = np.abs(ours - theirs).sum() / np.abs(theirs).sum()
     return Comparison(seconds, agree("relative gap in values", gap, 1e-3))
+
+
+SLOWDOWNS = {
+    default_run_vs_release: 1.25,
+    example_var_vs_release: 1.15,
+    large_var_vs_release: 1.15,
+}
+"""Each job, with the most that its time may be over the release's. The run must come first."""
