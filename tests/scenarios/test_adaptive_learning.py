@@ -122,7 +122,9 @@ def test_independent_noise_has_no_leverage_in_its_diffusion_and_keeps_it_in_its_
 
     def correlation(joint):
         sde = sde_of(model_of(history, 2, joint=joint), history)
-        return np.abs(np.corrcoef(sde.first[:, :2].T)[0, 1]), sde.filtered.factors.loadings[0]
+        return np.abs(
+            np.corrcoef(sde.first_day_shocks[:, :2].T)[0, 1]
+        ), sde.filtered.factors.loadings[0]
 
     (together, leverage), (apart, none) = correlation(True), correlation(False)
     assert together < 0.15 and apart > 0.5 and (leverage < 0).all() and not none.any()

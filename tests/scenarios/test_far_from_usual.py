@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nsde_risk
-from nsde_risk.engines.bounds import Bounds
+from nsde_risk.engines.bounds import MoveBounds
 from nsde_risk.engines.protocols import Training
 from nsde_risk.engines.registry import built_in
 from nsde_risk.errors import InputError
@@ -68,7 +68,7 @@ def test_after_volatility_doubles_overnight_no_scenario_triples_it(name, argumen
 
 def test_no_move_that_history_has_seen_is_cut_and_no_crash_of_a_known_size():
     vols = np.full((300, 15), 0.2)
-    calm = Bounds(history_of(np.tile([0.005, -0.005], 150)[1:], vols))
+    calm = MoveBounds(history_of(np.tile([0.005, -0.005], 150)[1:], vols))
     # About the size of 5 February 2018, on a history that has seen nothing like it.
     change = np.full((15, 1), np.log(2.2))
     assert calm.apply(1, np.array([-0.12]), change)[1] == {"bounded": 0}

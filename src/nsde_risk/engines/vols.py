@@ -1,4 +1,4 @@
-"""What the engines that move implied volatilities share."""
+"""The daily changes of implied volatilities, and the repair of moved ones."""
 
 import numpy as np
 
@@ -14,23 +14,26 @@ _NO_VOLATILITY = 1e-3
 
 
 def zero_volatility(vols: Floats) -> float:
-    """The share of nodes that have no volatility risk, since a log change cannot lift a zero."""
+    """Return the share of nodes with no volatility risk, since a log change cannot lift a zero."""
     return float(np.mean(vols < _NO_VOLATILITY))
 
 
 def vol_changes(vols: Floats) -> Floats:
-    """(T - 1, N) log changes. A node with none takes the mean change of that day's other nodes."""
+    """Return the (T - 1, N) log changes of (T, N) volatilities.
+
+    A node that has no volatility on one of the two days takes the mean change of the other nodes.
+    """
     changes = np.diff(np.log(np.maximum(vols, _NO_VOLATILITY)), axis=0)
-    alive = vols >= _NO_VOLATILITY
-    if alive.all():
+    has_volatility = vols >= _NO_VOLATILITY
+    if has_volatility.all():
         return changes
-    known = alive[1:] & alive[:-1]
-    mean = (changes * known).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
-    return np.where(known, changes, mean[:, None])
+    is_known = has_volatility[1:] & has_volatility[:-1]
+    mean_change = (changes * is_known).sum(axis=1) / np.maximum(is_known.sum(axis=1), 1)
+    return np.where(is_known, changes, mean_change[:, None])
 
 
 def market_changes(history: SurfaceHistory) -> Floats:
-    """(T - 1, 1 + N) log changes of spot, and then of each node's volatility."""
+    """Return the (T - 1, 1 + N) log changes of spot, and then of each node's volatility."""
     return np.column_stack([np.diff(np.log(history.spot)), vol_changes(history.vols)])
 
 

@@ -1,6 +1,8 @@
 """From the networks' outputs to the drift and the diffusion of the adaptive SDE.
 
-With outputs of zero these are the filters'. ``lightning_module`` has the same in torch.
+The SDE has n coordinates: the index, and then the factors of log volatility. The networks give 15
+outputs for each coordinate. Outputs of zero leave the filters nearly as they are, since only
+``LEAST_MIX`` then acts. ``lightning_module`` has the same formulas in torch, for training.
 """
 
 from collections.abc import Collection
@@ -10,10 +12,13 @@ from scipy.special import softmax
 
 from nsde_risk.engines.adaptive.filters import COVARIANCES
 from nsde_risk.engines.adaptive.inputs import DRIFT_TERMS
-from nsde_risk.numerics.arrays import Floats, kernel
+from nsde_risk.numerics.arrays import Floats
 
-# A coordinate's outputs. The first two and the mix are read from the index's row alone.
-INDEX_SCALE, LEVERAGE, FACTOR_SCALE = 0, 1, 2
+# Where each of a coordinate's outputs lies. INDEX_SCALE, LEVERAGE and MIX are read from the index's
+# row alone, and FACTOR_SCALE from the rows of the factors.
+INDEX_SCALE = 0
+LEVERAGE = 1
+FACTOR_SCALE = 2
 DRIFT = slice(3, 3 + DRIFT_TERMS)
 MIX = slice(DRIFT.stop, DRIFT.stop + COVARIANCES)
 OUTPUTS = MIX.stop
@@ -21,48 +26,78 @@ OUTPUTS = MIX.stop
 LEAST_MIX = 0.03
 """Added to the filter's weights, since a softmax cannot move a weight of zero."""
 
+# What a raw output of one adds to a log scale, to the multiple of a drift term, to the multiple of
+# the leverage effect, and to the log weight of a covariance.
+_SCALE_UNIT = 0.3
+_DRIFT_UNIT = 0.1
+_LEVERAGE_UNIT = 0.2
+_MIX_UNIT = 1.0
+_INDEX_DRIFT_SHARE = 0.3
+"""The index gets this share of ``_DRIFT_UNIT``: returns are far harder to forecast than noise."""
+
 
 def output_units(learn: Collection[str]) -> Floats:
-    """(15,) what one unit of each raw output is worth; zero for a part that is not learnt."""
+    """Return the (15,) factors that turn raw outputs into corrections.
+
+    Args:
+        learn: the coefficients that the networks correct. The others' outputs get a factor of zero.
+    """
     units = np.zeros(OUTPUTS)
-    units[[INDEX_SCALE, FACTOR_SCALE]] = 0.3 * ("scale" in learn)
-    units[DRIFT] = 0.1 * ("drift" in learn)
-    units[DRIFT.start] *= 0.3  # returns are far harder to forecast than quote noise
-    units[LEVERAGE], units[MIX] = 0.2 * ("correlation" in learn), "correlation" in learn
+    if "scale" in learn:
+        units[INDEX_SCALE] = _SCALE_UNIT
+        units[FACTOR_SCALE] = _SCALE_UNIT
+    if "drift" in learn:
+        units[DRIFT] = _DRIFT_UNIT
+        units[DRIFT.start] *= _INDEX_DRIFT_SHARE
+    if "correlation" in learn:
+        units[LEVERAGE] = _LEVERAGE_UNIT
+        units[MIX] = _MIX_UNIT
     return units
 
 
 def diffusion(
-    outputs: Floats, weight: float, covariances: Floats, mix: Floats, leverage: Floats
+    outputs: Floats, network_weight: float, covariances: Floats, mix: Floats, leverage: Floats
 ) -> Floats:
-    """(T, n, n) lower-triangular matrices that turn standard shocks into errors.
+    """Return the (T, n, n) lower-triangular matrices L that turn standard shocks into errors.
+
+    With w for ``network_weight``, each day's L is built in four steps:
+
+    1. The covariances are averaged with the weights ``mix + w (learnt - mix)``, where ``learnt``
+       is ``softmax(ln(mix + LEAST_MIX) + the MIX outputs)``. L is that average's Cholesky factor.
+    2. The first column is divided by its first entry, so that it holds each coordinate's beta to
+       the index. The index's scale has a filter of its own, which must not count twice.
+    3. The factors' betas gain ``w * the LEVERAGE output * leverage``.
+    4. Each column is multiplied by ``exp(w * its coordinate's scale output)``.
 
     Args:
-        outputs: (T, n, 15), of which the share ``weight`` is taken.
-        covariances, mix: as in ``Filtered``.
-        leverage: (n - 1,) the factors' usual move with the index, which the networks may rescale.
+        outputs: (T, n, 15) the networks' corrections.
+        network_weight: the share of those corrections that is taken.
+        covariances: (T, 4, n, n) the filters' four estimates of the covariance of the errors.
+        mix: (4,) the filters' weights on those estimates.
+        leverage: (n - 1,) the factors' usual move with the index.
     """
-    count, _, size, _ = covariances.shape
-    learnt = softmax(np.log(mix + LEAST_MIX) + outputs[:, 0, MIX], axis=1)
-    weights = (mix + weight * (learnt - mix))[:, None]
-    mixed = weights @ covariances.reshape(count, COVARIANCES, -1)
-    roots = np.linalg.cholesky(mixed.reshape(count, size, size))
-    # The index has its own filter: here it only shifts the others, by its recent betas.
+    days, _, coordinates, _ = covariances.shape
+    learnt_mix = softmax(np.log(mix + LEAST_MIX) + outputs[:, 0, MIX], axis=1)
+    weights = mix + network_weight * (learnt_mix - mix)
+    mixed = weights[:, None] @ covariances.reshape(days, COVARIANCES, -1)
+    roots = np.linalg.cholesky(mixed.reshape(days, coordinates, coordinates))
+
     roots[:, :, 0] /= roots[:, :1, 0]
-    roots[:, 1:, 0] += weight * outputs[:, :1, LEVERAGE] * leverage
+    roots[:, 1:, 0] += network_weight * outputs[:, :1, LEVERAGE] * leverage
+
     log_scale = np.hstack([outputs[:, :1, INDEX_SCALE], outputs[:, 1:, FACTOR_SCALE]])
-    roots *= np.exp(weight * log_scale)[:, None]
+    roots *= np.exp(network_weight * log_scale)[:, None]
     return roots
 
 
-@kernel
 def standardised(roots: Floats, errors: Floats) -> Floats:
-    """(T, n) the shocks that (T, n, n) lower-triangular ``roots`` turn into ``errors``."""
+    """Return the (T, n) shocks that solve ``roots[t] @ shocks[t] = errors[t]`` on each day t.
+
+    ``roots`` is (T, n, n) and lower triangular, so this is forward substitution on all days at
+    once.
+    """
     shocks = np.empty(errors.shape)
-    for t in range(len(errors)):
-        for i in range(errors.shape[1]):
-            rest = errors[t, i]
-            for j in range(i):
-                rest -= roots[t, i, j] * shocks[t, j]
-            shocks[t, i] = rest / roots[t, i, i]
+    for i in range(errors.shape[1]):
+        explained = np.einsum("tj,tj->t", roots[:, i, :i], shocks[:, :i])
+        shocks[:, i] = (errors[:, i] - explained) / roots[:, i, i]
     return shocks

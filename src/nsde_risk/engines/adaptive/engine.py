@@ -10,9 +10,9 @@ import numpy as np
 
 from nsde_risk.engines.activity import LEAST_VOL
 from nsde_risk.engines.adaptive.networks import AdaptiveLearner, AdaptiveNetworks, CombinedModel
-from nsde_risk.engines.adaptive.parameters import Parameters
+from nsde_risk.engines.adaptive.parameters import AdaptiveParameters
 from nsde_risk.engines.adaptive.paths import adaptive_paths
-from nsde_risk.engines.bounds import Bounds
+from nsde_risk.engines.bounds import MoveBounds
 from nsde_risk.engines.draws import smoothed_draws
 from nsde_risk.engines.filtering import check_history
 from nsde_risk.engines.model_settings import ModelSettings
@@ -28,10 +28,11 @@ from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces
 
 
 @dataclass
-class AdaptiveSde(Parameters):
+class AdaptiveSde(AdaptiveParameters):
     """The default engine for books. It is not in the paper.
 
-    ``TodaysSde`` has its equations, and ``Parameters`` describes its arguments.
+    Each scenario replays the shocks of consecutive past days, through the drift and the diffusion
+    of today. ``AdaptiveDynamics`` has the equations, and ``AdaptiveParameters`` the arguments.
 
     Example:
         >>> import nsde_risk as nr
@@ -47,10 +48,12 @@ class AdaptiveSde(Parameters):
     uses_model = True
 
     def learner(self, settings: ModelSettings) -> AdaptiveLearner:
+        """Return the learner of the networks that correct this engine's filters."""
         self._check_ensemble(settings.dynamics.ensemble)
         return AdaptiveLearner.of(settings)
 
     def fit(self, training: Training) -> None:
+        """Take the trained networks. All else is estimated afresh on each forecast date."""
         check_history(training.history)
         networks = training.learned
         if not isinstance(networks, AdaptiveNetworks):
@@ -63,8 +66,9 @@ class AdaptiveSde(Parameters):
         self._count = training.scenarios
         self._seed = training.seed
 
-    def _check_ensemble(self, size: int) -> None:
-        if self.network_weight and not size:
+    def _check_ensemble(self, members: int) -> None:
+        """Refuse to take corrections from an ensemble that has no members."""
+        if self.network_weight and not members:
             raise InputError(
                 "With dynamics.ensemble=0 the model has no networks for the adaptive engine. "
                 "Train some, or set that engine's network_weight=0."
@@ -73,52 +77,75 @@ class AdaptiveSde(Parameters):
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
         """Simulate ordinary days, and allow for the closures and the events ahead."""
         check_history(history)
-        return scheduled_scenarios(self._ordinary, history, horizons, self.closures, self._seed)
+        return scheduled_scenarios(
+            self._ordinary_scenarios, history, horizons, self.closures, self._seed
+        )
 
-    def _ordinary(
+    def _ordinary_scenarios(
         self, history: SurfaceHistory, horizons: Sequence[int], sizes: MoveSizes
     ) -> dict[int, SurfaceScenarios]:
-        """Each path replays the shocks of consecutive past days, through today's coefficients.
+        """Return scenarios by horizon, from a history that holds no events.
 
-        After h days, a path with the scale ``size`` has moved by::
+        Each path has a scale of its own: a random one that fills in the tails, times what the
+        controls of procyclicality ask for. After h days it has moved by::
 
-            ln S:   size * (the sum of its daily returns)
-            ln vol: size * (the sum of its factors' moves and remainders) + reversion
+            ln S:   scale * (the sum of its daily returns)
+            ln vol: scale * (the sum of its factors' moves and remainders)
+                    + (1 - (1 - reversion)^h) * (the recent average of ln vol - today's)
+
+        Those moves are then bounded, and the surfaces repaired.
         """
         sde = self._networks.sde(history, self, sizes)
-        bounds = Bounds(history)
+        bounds = MoveBounds(history)
         dates = history.dates[sde.filtered.days[:-1]]
-        starts, size = smoothed_draws(dates, self._count, self._seed, self.smoothing, self.moment)
-        size *= sde.control
+        starts, scales = smoothed_draws(dates, self._count, self._seed, self.smoothing, self.moment)
+        scales *= sde.control
+        gap_to_average = sde.filtered.gap_to_average[-1]
 
-        result: dict[int, SurfaceScenarios] = {}
-        for day, moved in enumerate(sde.walk(starts, max(horizons)), start=1):
+        by_horizon: dict[int, SurfaceScenarios] = {}
+        for day, sums in enumerate(sde.walk(starts, max(horizons)), start=1):
             if day not in horizons:
                 continue
-            change = sde.surface_change(moved, starts)
-            change *= size
-            change += (sde.filtered.gaps[-1] * (1 - (1 - self.reversion) ** day))[:, None]
-            returns, bounded = bounds.apply(day, size * moved.log_return, change, sde.control)
-            surfaces, repaired = _repaired(history, change)
-            flags = repaired | bounded
-            result[day] = SurfaceScenarios(returns, surfaces, flags, starts, dates[starts])
-        return result
+            closed_share = 1 - (1 - self.reversion) ** day
+            log_vol_change = sde.log_vol_change(sums, starts)
+            log_vol_change *= scales
+            log_vol_change += (gap_to_average * closed_share)[:, None]
+            log_return, bound_flags = bounds.apply(
+                day, scales * sums.log_return, log_vol_change, scale=sde.control
+            )
+            surfaces, repair_flags = _repaired_surfaces(history, log_vol_change)
+            by_horizon[day] = SurfaceScenarios(
+                log_return,
+                surfaces,
+                flags=repair_flags | bound_flags,
+                origins=starts,
+                dates=dates[starts],
+            )
+        return by_horizon
 
     def paths(self, history: SurfaceHistory, days: int, count: int, seed: int) -> Paths:
-        """Every day of ``count`` long paths."""
+        """Return every day of ``count`` long paths, which know no events and no closures."""
         check_history(history)
         sde = self._networks.sde(history, self, MoveSizes.ordinary(history))
         return adaptive_paths(sde, history, self.reversion, days, count, seed)
 
 
-def _repaired(history: SurfaceHistory, change: Floats) -> tuple[Surfaces, dict[str, float]]:
-    """Arbitrage-free surfaces from (N, M) changes of log volatility, which are overwritten."""
-    lattice, today = history.lattice, history.vols[-1]
-    room = np.log(LARGEST_VOL / np.maximum(today, LEAST_VOL))
-    vols = np.exp(np.minimum(change, room[:, None], out=change), out=change)
+def _repaired_surfaces(
+    history: SurfaceHistory, log_vol_change: Floats
+) -> tuple[Surfaces, dict[str, float]]:
+    """Apply changes of log volatility to today's surface, and remove any static arbitrage.
+
+    Args:
+        log_vol_change: (N, M), which is overwritten to spare a large array.
+
+    Returns:
+        The M surfaces, and the flags ``repaired`` and ``zero_volatility``.
+    """
+    today = history.vols[-1]
+    largest_rise = np.log(LARGEST_VOL / np.maximum(today, LEAST_VOL))
+    np.minimum(log_vol_change, largest_rise[:, None], out=log_vol_change)
+    vols = np.exp(log_vol_change, out=log_vol_change)
     vols *= today[:, None]
-    repaired = repair_vols(lattice, vols, today)
-    return Surfaces(lattice, vols), {
-        "repaired": repaired,
-        "zero_volatility": zero_volatility(today),
-    }
+    repaired_share = repair_vols(history.lattice, vols, guess=today)
+    flags = {"repaired": repaired_share, "zero_volatility": zero_volatility(today)}
+    return Surfaces(history.lattice, vols), flags

@@ -7,6 +7,15 @@ import numpy as np
 
 from nsde_risk.numerics.arrays import Floats
 
+_LEAST_SPREAD = 0.01
+"""A node's deviation counts as at least this share of the mean, so that no weight is infinite."""
+_LEAST_VARIANCE_SHARE = 1e-8
+"""A component with less than this share of the first one's variance is left out."""
+_LEAST_VARIANCE = 1e-20
+"""A variance below this is rounding, as on a surface that never moves."""
+_RANK_TOLERANCE = 1e-8
+"""Least squares ignore the directions of the loadings below this share of the largest."""
+
 
 @dataclass(frozen=True, eq=False)
 class VolFactors:
@@ -15,8 +24,9 @@ class VolFactors:
     Attributes:
         scores: (W, 1 + K) the index's shock, then K principal components of what it leaves
             unexplained. Each has a mean square of one.
-        loadings: (1 + K, N) the leverage effect, then the components.
-        remainder: (W, N).
+        loadings: (1 + K, N) the leverage effect, which is each node's regression on the index's
+            shock, and then the shapes of the components.
+        remainder: (W, N) what neither the index nor the components explain.
         weights: (N,) what each node counts for in the components.
     """
 
@@ -26,35 +36,61 @@ class VolFactors:
     weights: Floats
 
     @classmethod
-    def of(cls, index: Floats, moves: Floats, count: int, joint: bool, standardise: bool) -> Self:
-        """From (W,) index shocks with a mean square of one, and (W, N) moves.
+    def of(
+        cls, index_shocks: Floats, moves: Floats, most: int, joint: bool, standardise: bool
+    ) -> Self:
+        """Regress the moves on the index, and take principal components of what is left.
 
         Args:
-            count: the most components.
+            index_shocks: (W,) with a mean square of one.
+            moves: (W, N) daily changes of log volatility.
+            most: the most components to keep.
             joint: let the index move the surface; otherwise the leverage effect is zero.
             standardise: give nodes equal weight, so that noisy wings take no more components
                 than the quiet middle.
         """
-        leverage = index @ moves / len(index) * joint
-        rest, weights = moves - np.outer(index, leverage), np.ones(moves.shape[1])
-        if standardise and (spread := rest.std(axis=0)).any():
-            weights = 1 / np.maximum(spread, 0.01 * spread.mean())
-        weighted = rest * weights
-        variances, vectors = np.linalg.eigh(weighted.T @ weighted / len(rest))
-        kept = np.flatnonzero(variances > max(1e-8 * variances[-1], 1e-20))[::-1][:count]
-        vectors, sizes = vectors[:, kept], np.sqrt(variances[kept])
-        components, loadings = weighted @ vectors / sizes, (vectors * sizes).T / weights
-        scores = np.column_stack([index, components])
-        return cls(scores, np.vstack([leverage, loadings]), rest - components @ loadings, weights)
+        days, nodes = moves.shape
+        leverage = index_shocks @ moves / days if joint else np.zeros(nodes)
+        residuals = moves - np.outer(index_shocks, leverage)
+        weights = _inverse_spreads(residuals) if standardise else np.ones(nodes)
+        weighted = residuals * weights
+
+        variances, directions = np.linalg.eigh(weighted.T @ weighted / days)  # smallest first
+        least_variance = max(_LEAST_VARIANCE_SHARE * variances[-1], _LEAST_VARIANCE)
+        largest_first = np.flatnonzero(variances > least_variance)[::-1]
+        kept = largest_first[:most]
+        directions = directions[:, kept]
+        deviations = np.sqrt(variances[kept])
+
+        component_scores = weighted @ directions / deviations
+        component_loadings = (directions * deviations).T / weights
+        return cls(
+            scores=np.column_stack([index_shocks, component_scores]),
+            loadings=np.vstack([leverage, component_loadings]),
+            remainder=residuals - component_scores @ component_loadings,
+            weights=weights,
+        )
 
     @property
     def leverage_scores(self) -> Floats:
-        """(K,) the leverage effect as a sum of the components."""
+        """The (K,) scores of the components that come nearest to the leverage effect."""
         weighted = self.loadings * self.weights
-        return np.asarray(weighted[1:] @ weighted[0] / np.sum(weighted[1:] ** 2, axis=1))
+        leverage = weighted[0]
+        components = weighted[1:]  # orthogonal, so each is fitted alone
+        return np.asarray(components @ leverage / np.sum(components**2, axis=1))
 
     def project(self, log_vols: Floats) -> Floats:
-        """(T, N) surfaces, rebuilt from their mean and the loadings by least squares."""
-        mean, basis = log_vols.mean(axis=0), (self.loadings * self.weights).T
-        fitted = np.linalg.lstsq(basis, ((log_vols - mean) * self.weights).T, rcond=1e-8)[0]
-        return np.asarray(mean + fitted.T @ self.loadings)
+        """Rebuild (T, N) surfaces from their mean and the loadings, by weighted least squares."""
+        mean = log_vols.mean(axis=0)
+        basis = (self.loadings * self.weights).T
+        targets = ((log_vols - mean) * self.weights).T
+        scores = np.linalg.lstsq(basis, targets, rcond=_RANK_TOLERANCE)[0]
+        return np.asarray(mean + scores.T @ self.loadings)
+
+
+def _inverse_spreads(moves: Floats) -> Floats:
+    """Return one over the deviation of each of N nodes' (W, N) moves, or ones if none moves."""
+    spread = moves.std(axis=0)
+    if not spread.any():
+        return np.ones(len(spread))
+    return np.asarray(1 / np.maximum(spread, _LEAST_SPREAD * spread.mean()))

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsde_risk.engines.activity import LEAST_VOL, atm_weights
-from nsde_risk.engines.adaptive.filters import Filtered, lagged
+from nsde_risk.engines.adaptive.filters import AdaptiveFilters, lagged
 from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
@@ -40,7 +40,7 @@ _YEAR = 365
 
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
+class AdaptiveInputs:
     """The networks' view of n coordinates.
 
     Attributes:
@@ -52,7 +52,9 @@ class Inputs:
     terms: Floats
 
     @classmethod
-    def of(cls, history: SurfaceHistory, filtered: Filtered, groups: Collection[str]) -> Self:
+    def of(
+        cls, history: SurfaceHistory, filtered: AdaptiveFilters, groups: Collection[str]
+    ) -> Self:
         """Work out the inputs of the chosen ``groups``, from the filters of a history."""
         variances_by_speed = np.einsum("tkii->tki", filtered.covariances)
         variance = filtered.mix @ variances_by_speed
@@ -89,7 +91,7 @@ def _trend(moves: Floats, decay: float) -> Floats:
     return exponential_average(moves, decay, 0.0)
 
 
-def _coordinate_inputs(filtered: Filtered, variance: Floats) -> list[Floats]:
+def _coordinate_inputs(filtered: AdaptiveFilters, variance: Floats) -> list[Floats]:
     """Describe each coordinate by itself, given the (W + 1, n) variance that the filter expects."""
     errors = filtered.errors
     log_scale = 0.5 * np.log(variance)
@@ -116,10 +118,10 @@ def _coordinate_inputs(filtered: Filtered, variance: Floats) -> list[Floats]:
     ]
 
 
-def _index_inputs(filtered: Filtered) -> list[Floats]:
+def _index_inputs(filtered: AdaptiveFilters) -> list[Floats]:
     """Give realised over implied volatility at three speeds, and the trend of returns at two."""
     index_scores = filtered.factors.scores[:, 0]
-    standard_returns = index_scores * filtered.unit * filtered.relative[:-1]
+    standard_returns = index_scores * filtered.return_scale * filtered.relative_vol[:-1]
     return [
         3 * np.log(filtered.activity.realised_ratio),
         2 * _log_size(standard_returns, 0.7),
@@ -129,7 +131,7 @@ def _index_inputs(filtered: Filtered) -> list[Floats]:
     ]
 
 
-def _volatility_inputs(history: SurfaceHistory, filtered: Filtered) -> list[Floats]:
+def _volatility_inputs(history: SurfaceHistory, filtered: AdaptiveFilters) -> list[Floats]:
     """Give volatility's trend, level and term slope, and how busy the surface is at two speeds."""
     near = atm_weights(history.lattice)
     far = atm_weights(history.lattice, _YEAR)
@@ -143,14 +145,14 @@ def _volatility_inputs(history: SurfaceHistory, filtered: Filtered) -> list[Floa
     usual_size = _log_size(mean_error, 0.97)
     return [
         5 * filtered.activity.vol_trend,
-        -5 * filtered.gaps @ near,
+        -5 * filtered.gap_to_average @ near,
         10 * (slope - usual_slope),
         3 * (_log_size(mean_error, 0.5) - usual_size),
         5 * (_log_size(mean_error, 0.85) - usual_size),
     ]
 
 
-def _days_closed(history: SurfaceHistory, filtered: Filtered) -> Floats:
+def _days_closed(history: SurfaceHistory, filtered: AdaptiveFilters) -> Floats:
     """(2, W + 1) count the days without trading just after each day, and just before it."""
     tomorrow = (history.calendar or Calendar()).following(history.dates[-1], 1)
     closed_after = np.diff(np.append(history.dates, tomorrow)).astype(float) - 1
@@ -158,7 +160,7 @@ def _days_closed(history: SurfaceHistory, filtered: Filtered) -> Floats:
     return np.array([closed_after[filtered.days], closed_before[filtered.days]])
 
 
-def _drift_terms(filtered: Filtered, scale: Floats, weekends: Floats) -> Floats:
+def _drift_terms(filtered: AdaptiveFilters, scale: Floats, weekends: Floats) -> Floats:
     """Give a factor's recent moves, and its usual response to weekends and to the index.
 
     Args:

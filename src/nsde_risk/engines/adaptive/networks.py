@@ -7,8 +7,8 @@ from typing import Self
 from nsde_risk.engines.adaptive.coefficients import OUTPUTS
 from nsde_risk.engines.adaptive.ensemble import train_ensemble
 from nsde_risk.engines.adaptive.inputs import INPUTS
-from nsde_risk.engines.adaptive.parameters import Parameters
-from nsde_risk.engines.adaptive.sde import TodaysSde
+from nsde_risk.engines.adaptive.parameters import AdaptiveParameters
+from nsde_risk.engines.adaptive.sde import AdaptiveDynamics
 from nsde_risk.engines.model_settings import ModelSettings
 from nsde_risk.engines.nsde.model import MarketModel
 from nsde_risk.engines.schedule.days import MoveSizes
@@ -28,18 +28,26 @@ class AdaptiveNetworks:
     settings: AdaptiveSettings
     members: tuple[Network, ...]
 
-    def sde(self, history: SurfaceHistory, parameters: Parameters, sizes: MoveSizes) -> TodaysSde:
-        """The SDE on the last day of ``history``."""
-        return TodaysSde.of(history, self.settings, self.members, parameters, sizes)
+    def sde(
+        self, history: SurfaceHistory, parameters: AdaptiveParameters, sizes: MoveSizes
+    ) -> AdaptiveDynamics:
+        """Estimate the SDE on the last day of ``history``, with these networks' corrections."""
+        return AdaptiveDynamics.of(history, self.settings, self.members, parameters, sizes)
 
     def state(self) -> LearnedState:
+        """Return the settings and each member's arrays, for the cache and the saved model."""
         members = [member.state() for member in self.members]
         return {"settings": plain(self.settings), "members": members}
 
 
 @dataclass(frozen=True)
 class AdaptiveLearner:
-    """Trains ``members`` small networks, which need neither the paper's factors nor its SDE."""
+    """The learner of the adaptive networks, which need neither the paper's factors nor its SDE.
+
+    Attributes:
+        members: how many networks to train.
+        sparsity: the share of each layer's weights that pruning sets to zero.
+    """
 
     settings: AdaptiveSettings
     members: int
@@ -48,17 +56,24 @@ class AdaptiveLearner:
 
     @classmethod
     def of(cls, settings: ModelSettings) -> Self:
+        """Take the keys that this learner reads. ``dynamics.epochs`` caps its own epochs."""
         dynamics = settings.dynamics
         epochs = min(dynamics.epochs, dynamics.adaptive.epochs)
-        adaptive = replace(dynamics.adaptive, epochs=epochs)
-        return cls(adaptive, dynamics.ensemble, dynamics.sparsity, settings.adaptive_training_setup)
+        return cls(
+            settings=replace(dynamics.adaptive, epochs=epochs),
+            members=dynamics.ensemble,
+            sparsity=dynamics.sparsity,
+            training_setup=settings.adaptive_training_setup,
+        )
 
     def train(self, histories: Mapping[str, SurfaceHistory], context: Context) -> AdaptiveNetworks:
+        """Train one ensemble on the days of all underlyings together."""
         network = self.settings.network(self.training_setup, self.sparsity)
         members = train_ensemble(histories, self.settings, self.members, network, context)
         return AdaptiveNetworks(self.settings, members)
 
     def restore(self, state: LearnedState) -> AdaptiveNetworks:
+        """Rebuild the networks from their state, and refuse any that does not fit its settings."""
         settings = build(AdaptiveSettings, state["settings"], "adaptive.")
         members = tuple(Network.from_state(member) for member in state["members"])
         inputs = sum(INPUTS[group] for group in settings.inputs)
@@ -78,13 +93,16 @@ class CombinedModel(MarketModel):
 
     @classmethod
     def of(cls, model: MarketModel, networks: AdaptiveNetworks | None) -> Self:
-        parts = {each.name: vars(model)[each.name] for each in fields(MarketModel)}
+        """Put ``networks`` beside the fields of the paper's model, which are not copied."""
+        parts = {field.name: vars(model)[field.name] for field in fields(MarketModel)}
         return cls(**parts, adaptive_networks=networks)
 
     @property
     def ensemble(self) -> tuple[Network, ...]:
+        """The adaptive networks, or none if they were not trained."""
         return self.adaptive_networks.members if self.adaptive_networks else ()
 
     @property
     def adaptive(self) -> AdaptiveSettings | None:
+        """The settings with which the adaptive networks were trained, if they were."""
         return self.adaptive_networks.settings if self.adaptive_networks else None

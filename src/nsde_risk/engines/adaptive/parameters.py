@@ -18,11 +18,12 @@ _UPPER_BOUNDS = {
     "buffer": 3,
     "moment": 6,
 }
+"""The largest value that each numeric argument may take. The least is zero."""
 
 
 @dataclass
-class Parameters:
-    """Zero or false switches a part off.
+class AdaptiveParameters:
+    """The arguments of the adaptive engine. Zero or false switches a part off.
 
     Attributes:
         window: how many of the latest daily moves supply the shocks.
@@ -66,5 +67,9 @@ class Parameters:
         check_window(self.window, "window")
         check_decay(self.covariance_decay, "covariance_decay")
         for name, most in _UPPER_BOUNDS.items():
-            if not 0 <= (getattr(self, name) or 0) <= most:
-                raise InputError(f"{name} must lie from 0 to {most}, not {getattr(self, name)}.")
+            value = getattr(self, name)
+            if not 0 <= (value or 0) <= most:  # components may be None
+                raise InputError(f"{name} must lie from 0 to {most}, not {value}.")
+
+
+Parameters = AdaptiveParameters  # RENAMED

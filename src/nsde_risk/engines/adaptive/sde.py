@@ -1,4 +1,16 @@
-"""The adaptive SDE as it stands on one day: its coefficients, its shocks and its daily step."""
+"""The adaptive SDE as it stands on one day: its coefficients, its shocks and its daily step.
+
+With S for the index and v for the log implied volatilities at the lattice's N nodes, a day is::
+
+    x              = drift + L @ shocks
+    change of ln S = c * r * sigma * x[0]
+    change of v    = r * (x @ loadings + remainder) + the pull to the average surface
+
+The scores x are those of n coordinates: the index, and then the factors of the surface. The shocks
+and the remainder are those of one of the W past days in the window. L is the diffusion, sigma one
+day's at-the-money implied volatility, r the relative volatility, and c the usual ratio of a return
+to ``r * sigma``. The pull is added by the callers, since scenarios and long paths differ in it.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,9 +23,9 @@ import numpy as np
 from nsde_risk.engines.activity import LARGEST_STANDARD_RETURN, Activity, atm_weights
 from nsde_risk.engines.adaptive.coefficients import DRIFT, OUTPUTS, diffusion, standardised
 from nsde_risk.engines.adaptive.ensemble import corrections
-from nsde_risk.engines.adaptive.filters import Filtered
-from nsde_risk.engines.adaptive.inputs import Inputs
-from nsde_risk.engines.adaptive.parameters import Parameters
+from nsde_risk.engines.adaptive.filters import AdaptiveFilters
+from nsde_risk.engines.adaptive.inputs import AdaptiveInputs
+from nsde_risk.engines.adaptive.parameters import AdaptiveParameters
 from nsde_risk.engines.adaptive.procyclicality import controlled_volatility
 from nsde_risk.engines.bounds import SHORT_HORIZON
 from nsde_risk.engines.schedule.days import MoveSizes
@@ -23,34 +35,38 @@ from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.pricing.surface import LARGEST_VOL
 
-_FADE = 0.8
+_CORRECTION_PERSISTENCE = 0.8
 """The share of what is unusual in today's corrections that lasts another day."""
-_SETTLE = 0.97
-"""The same for today's covariance, beyond the short horizons."""
+_COVARIANCE_PERSISTENCE = 0.97
+"""The same share for today's covariance, on each day beyond ``SHORT_HORIZON``."""
+_LARGEST_ATM_CHANGE = 1
+"""A path's activity sees no larger daily change of log at-the-money volatility than this."""
 
 
 @dataclass(frozen=True, eq=False)
-class State:
-    """M paths after some days, or one that all still share.
+class AdaptiveState:
+    """All that the next step of M paths depends on. At the start they share one row.
 
     Attributes:
-        relative: (M,) the scale of the next day's moves, if that is an ordinary day.
-        scores: (M, n) the last day's.
+        activity: each path's implied volatility, and the averages of its recent moves.
+        relative_vol: (M,) the scale r of the next day's moves, if that is an ordinary day.
+        last_scores: (M, n) the scores of the last day, of which a part is expected to reverse.
     """
 
     activity: Activity
-    relative: Floats
-    scores: Floats
+    relative_vol: Floats
+    last_scores: Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Moved:
-    """Sums over the days so far, before any scale of a path's own.
+class AdaptiveSums:
+    """The moves of M paths, summed over the days so far, before any scale of a path's own.
 
     Attributes:
-        log_return: (M,).
-        scores: (M, n), each day's times its relative volatility.
-        remainder: (N, W) for a path from each day of the window, since nothing else affects it.
+        log_return: (M,) the change of ln S.
+        scores: (M, n) the sum of each day's scores times its relative volatility.
+        remainder: (N, W) the summed remainders of a path from each day of the window, before
+            today's relative volatility. Paths that start on the same day share them.
     """
 
     log_return: Floats
@@ -59,31 +75,33 @@ class Moved:
 
 
 @dataclass(frozen=True, eq=False)
-class TodaysSde:
-    """``scores = drift + diffusion @ shocks``, for the index and K factors of log volatility.
-
-    A day's return is ``scores[0]`` times ``unit * relative * implied``, and its change of log
-    volatility is ``relative * (scores @ loadings + remainder)`` and a pull to the average surface.
+class AdaptiveDynamics:
+    """The SDE of this module, as estimated on one forecast date.
 
     Attributes:
-        outputs: (W + 1, n, 15) of the networks, of which the share ``weight`` is taken.
-        drift: (n,) for tomorrow.
-        first: (W, n) past days' shocks.
-        later: (W, n) the same with the networks' drift left in. Later days take these, since the
-            date that follows then brings the market's own reaction to the one before.
-        control: the multiple of every shock that the procyclicality controls ask for.
-        sizes: what the calendar multiplies each day's ``relative`` by.
+        filtered: the window's moves, and the coefficients that the filters give.
+        outputs: (W + 1, n, 15) the networks' corrections before each past move, and today.
+        network_weight: the share of those corrections that is taken.
+        drift: (n,) tomorrow's expected scores, by the filters and the networks together.
+        first_day_shocks: (W, n) the past days' shocks, which a path's first day replays.
+        later_day_shocks: (W, n) the same with the networks' drift left in. Later days take these,
+            since the date that follows then brings the market's own reaction to the one before.
+        control: the multiple of every shock that the controls of procyclicality ask for.
+        atm_loadings: (n,) what a unit of each score adds to log at-the-money volatility.
+        feedback: gives the relative volatility of a path from its activity. If it is None, both
+            stay as they are today.
+        sizes: what the calendar multiplies each day's relative volatility by.
     """
 
-    filtered: Filtered
+    filtered: AdaptiveFilters
     outputs: Floats
-    weight: float
+    network_weight: float
     drift: Floats
-    first: Floats
-    later: Floats
+    first_day_shocks: Floats
+    later_day_shocks: Floats
     control: float
-    to_atm: Floats
-    relative_of: Callable[[Activity], Floats] | None
+    atm_loadings: Floats
+    feedback: Callable[[Activity], Floats] | None
     sizes: MoveSizes
 
     @classmethod
@@ -92,26 +110,29 @@ class TodaysSde:
         history: SurfaceHistory,
         settings: AdaptiveSettings,
         networks: Sequence[Network],
-        parameters: Parameters,
+        parameters: AdaptiveParameters,
         sizes: MoveSizes,
     ) -> Self:
-        """The filters on the last day of ``history``, as ``networks`` correct them."""
+        """Run the filters up to the last day of ``history``, and let ``networks`` correct them."""
 
-        def relative_of(state: Activity) -> Floats:
-            return state.realised_ratio**parameters.response
+        def to_relative_vol(activity: Activity) -> Floats:
+            return activity.realised_ratio**parameters.response
 
-        activity, z = Activity.of(history)
-        relative = relative_of(activity) * sizes.until_tomorrow
-        filtered = Filtered.of(history, activity, z, relative, parameters, settings)
-        drift = np.zeros(filtered.reversal.shape)
-        outputs = np.zeros((*drift.shape, OUTPUTS))
+        activity, standard_returns = Activity.of(history)
+        relative_vol = to_relative_vol(activity) * sizes.until_tomorrow
+        filtered = AdaptiveFilters.of(
+            history, activity, standard_returns, relative_vol, parameters, settings
+        )
         if parameters.network_weight:
-            inputs = Inputs.of(history, filtered, settings.inputs)
+            inputs = AdaptiveInputs.of(history, filtered, settings.inputs)
             outputs = corrections(networks, inputs)
-            learnt = np.einsum("tik,tik->ti", outputs[..., DRIFT], inputs.terms)
-            drift = parameters.network_weight * learnt
+            full_drift = np.einsum("tik,tik->ti", outputs[..., DRIFT], inputs.terms)
+            learnt_drift = parameters.network_weight * full_drift
+        else:
+            outputs = np.zeros((*filtered.reversal.shape, OUTPUTS))
+            learnt_drift = np.zeros(filtered.reversal.shape)
         return cls.corrected(
-            history, activity, relative_of, filtered, outputs, drift, parameters, sizes
+            history, activity, to_relative_vol, filtered, outputs, learnt_drift, parameters, sizes
         )
 
     @classmethod
@@ -119,93 +140,142 @@ class TodaysSde:
         cls,
         history: SurfaceHistory,
         activity: Activity,
-        relative_of: Callable[[Activity], Floats],
-        filtered: Filtered,
+        to_relative_vol: Callable[[Activity], Floats],
+        filtered: AdaptiveFilters,
         outputs: Floats,
-        drift: Floats,
-        parameters: Parameters,
+        learnt_drift: Floats,
+        parameters: AdaptiveParameters,
         sizes: MoveSizes,
     ) -> Self:
-        """From the filters, the networks' (W + 1, n, 15) outputs and their (W + 1, n) drift."""
+        """Combine the filters with given corrections, and standardise the window's moves by both.
+
+        Args:
+            activity: over the whole history, which the controls of procyclicality look back on.
+            to_relative_vol: gives an ordinary day's relative volatility from its activity.
+            outputs: (W + 1, n, 15) the networks' corrections.
+            learnt_drift: (W + 1, n) what the networks add to the filters' drift.
+        """
         weight = parameters.network_weight
         leverage = filtered.factors.leverage_scores
         roots = diffusion(outputs, weight, filtered.covariances, filtered.mix, leverage)
 
-        volatility = relative_of(activity) * activity.implied
-        volatility[-len(roots) :] *= roots[:, 0, 0] / roots[:, 0, 0].mean()
-        controls = parameters.floor, parameters.stress_weight, parameters.buffer
+        # The networks' scale of the index is known in the window only, so it enters with mean one.
+        index_scale = roots[:, 0, 0]
+        index_vol = to_relative_vol(activity) * activity.implied
+        index_vol[-len(roots) :] *= index_scale / index_scale.mean()
+        controlled_vol = controlled_volatility(
+            index_vol, parameters.floor, parameters.stress_weight, parameters.buffer
+        )
         return cls(
-            filtered,
-            outputs,
-            weight,
-            drift=filtered.drift[-1] + drift[-1],
-            first=standardised(roots, filtered.errors - drift[:-1]),
-            later=standardised(roots, filtered.errors),
-            control=controlled_volatility(volatility, *controls) / volatility[-1],
-            to_atm=filtered.factors.loadings @ atm_weights(history.lattice),
-            relative_of=relative_of if parameters.feedback else None,
+            filtered=filtered,
+            outputs=outputs,
+            network_weight=weight,
+            drift=filtered.drift[-1] + learnt_drift[-1],
+            first_day_shocks=standardised(roots[:-1], filtered.errors - learnt_drift[:-1]),
+            later_day_shocks=standardised(roots[:-1], filtered.errors),
+            control=controlled_vol / index_vol[-1],
+            atm_loadings=filtered.factors.loadings @ atm_weights(history.lattice),
+            feedback=to_relative_vol if parameters.feedback else None,
             sizes=sizes,
         )
 
     @property
-    def start(self) -> State:
+    def start(self) -> AdaptiveState:
+        """Today's state. The filters' relative volatility holds tomorrow's size, which it omits."""
         filtered = self.filtered
-        relative = filtered.relative[-1:] / self.sizes.on(1)
-        return State(filtered.activity[-1:], relative, filtered.factors.scores[-1:])
+        return AdaptiveState(
+            activity=filtered.activity[-1:],
+            relative_vol=filtered.relative_vol[-1:] / self.sizes.on(1),
+            last_scores=filtered.factors.scores[-1:],
+        )
 
-    def walk(self, starts: Ints, days: int) -> Iterator[Moved]:
-        """After each day, M paths that begin with the shocks of the window's days ``starts``."""
-        filtered, state, window = self.filtered, self.start, len(self.first)
-        moved = Moved(np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1)))
+    def walk(self, starts: Ints, days: int) -> Iterator[AdaptiveSums]:
+        """Yield the summed moves of M paths after each of ``days`` days.
+
+        Args:
+            starts: (M,) the day of the window whose shocks each path replays first. It goes on with
+                the days that followed, and after the window's last day with its first.
+        """
+        filtered = self.filtered
+        window = len(self.first_day_shocks)
+        state = self.start
+        sums = AdaptiveSums(np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1)))
         for day in range(1, days + 1):
-            # A path that reaches the window's last day goes on with its first.
-            scores = self.scores(day, state, (starts + day - 1) % window)
+            scores = self.scores(day, state, rows=(starts + day - 1) % window)
             size = self.sizes.on(day)
-            step = scores * (size * state.relative)[:, None]
-            z = filtered.unit * step[:, 0]  # the return, in units of implied volatility
-            moved = Moved(
-                moved.log_return + z * state.activity.implied,
-                moved.scores + step,
-                moved.remainder + size * np.roll(filtered.remainder.T, 1 - day, axis=1),
+            scaled_scores = scores * (size * state.relative_vol)[:, None]
+            standard_return = filtered.return_scale * scaled_scores[:, 0]
+            remainder_by_start = np.roll(filtered.remainder.T, 1 - day, axis=1)
+            sums = AdaptiveSums(
+                log_return=sums.log_return + standard_return * state.activity.implied,
+                scores=sums.scores + scaled_scores,
+                remainder=sums.remainder + size * remainder_by_start,
             )
-            yield moved
+            yield sums
             if day < days:
-                state = self.after(state, scores, z, step @ self.to_atm)
+                atm_change = scaled_scores @ self.atm_loadings
+                state = self.after(state, scores, standard_return, atm_change)
 
-    def surface_change(self, moved: Moved, starts: Ints) -> Floats:
-        """(N, M) the change of log volatility that the factors and the remainder give."""
-        change = self.filtered.factors.loadings.T @ moved.scores.T
-        change += (self.start.relative * moved.remainder).take(starts, axis=1)
+    def log_vol_change(self, sums: AdaptiveSums, starts: Ints) -> Floats:
+        """Return the (N, M) change of log volatility that the factors and the remainder give."""
+        change = self.filtered.factors.loadings.T @ sums.scores.T
+        change += (self.start.relative_vol * sums.remainder).take(starts, axis=1)
         return change
 
-    def scores(self, day: int, state: State, rows: Ints) -> Floats:
-        """(M, n) on the ``day``-th day from now, from the shocks of the window's days ``rows``."""
-        if day == 1:
-            return self.drift + (self.first @ self._diffusion(day).T)[rows]
-        shocks, root = self.later, self._diffusion(day).T
-        errors = (shocks @ root)[rows] if len(rows) > len(shocks) else shocks[rows] @ root
-        return np.asarray(self.filtered.reversal[-1] * state.scores + errors)
+    def scores(self, day: int, state: AdaptiveState, rows: Ints) -> Floats:
+        """Return the (M, n) scores ``drift + L @ shocks`` on the ``day``-th day from now.
 
-    def after(self, state: State, scores: Floats, z: Floats, vol_change: Floats) -> State:
-        """The state after (M,) returns in units of implied volatility, and moves of its log."""
-        if self.relative_of is None:
-            return State(state.activity, state.relative, scores)
-        room = np.minimum(math.log(LARGEST_VOL) - state.activity.log_atm, 1)
+        The networks' drift acts on the first day only. Later days have the filters' reversal.
+
+        Args:
+            rows: (M,) the day of the window whose shocks each path replays.
+        """
+        root = self._diffusion(day)
+        if day == 1:
+            return self.drift + (self.first_day_shocks @ root.T)[rows]
+        shocks = self.later_day_shocks
+        # The product is taken over the window or over the paths, whichever has fewer rows.
+        errors = (shocks @ root.T)[rows] if len(rows) > len(shocks) else shocks[rows] @ root.T
+        return np.asarray(self.filtered.reversal[-1] * state.last_scores + errors)
+
+    def after(
+        self, state: AdaptiveState, scores: Floats, standard_return: Floats, atm_change: Floats
+    ) -> AdaptiveState:
+        """Return the state of M paths after a day with these (M, n) scores.
+
+        Args:
+            standard_return: (M,) the day's return, in units of implied volatility.
+            atm_change: (M,) the day's change of log at-the-money volatility.
+        """
+        if self.feedback is None:
+            return AdaptiveState(state.activity, state.relative_vol, scores)
+        room = math.log(LARGEST_VOL) - state.activity.log_atm
         activity = state.activity.after(
-            np.clip(z, -LARGEST_STANDARD_RETURN, LARGEST_STANDARD_RETURN),
-            np.clip(vol_change, -1, room),
+            np.clip(standard_return, -LARGEST_STANDARD_RETURN, LARGEST_STANDARD_RETURN),
+            np.clip(atm_change, -_LARGEST_ATM_CHANGE, np.minimum(room, _LARGEST_ATM_CHANGE)),
         )
-        return State(activity, self.relative_of(activity), scores)
+        return AdaptiveState(activity, self.feedback(activity), scores)
 
     def _diffusion(self, day: int) -> Floats:
-        """Today's, which fades into that of a usual day."""
-        filtered, usual = self.filtered, self._usual
-        outputs = usual + _FADE ** (day - 1) * (self.outputs[-1:] - usual)
-        today, identity = filtered.covariances[-1:], filtered.covariances[-1:, :1]
-        covariances = identity + _SETTLE ** max(day - SHORT_HORIZON, 0) * (today - identity)
+        """Return the (n, n) diffusion of the ``day``-th day from now.
+
+        Today's corrections fade to their mean over the window, and today's covariances to the
+        identity.
+        """
+        filtered = self.filtered
+        correction_share = _CORRECTION_PERSISTENCE ** (day - 1)
+        outputs = self._mean_outputs + correction_share * (self.outputs[-1:] - self._mean_outputs)
+
+        covariance_share = _COVARIANCE_PERSISTENCE ** max(day - SHORT_HORIZON, 0)
+        identity = np.eye(len(self.drift))
+        covariances = identity + covariance_share * (filtered.covariances[-1:] - identity)
         leverage = filtered.factors.leverage_scores
-        return diffusion(outputs, self.weight, covariances, filtered.mix, leverage)[0]
+        return diffusion(outputs, self.network_weight, covariances, filtered.mix, leverage)[0]
 
     @cached_property
-    def _usual(self) -> Floats:
+    def _mean_outputs(self) -> Floats:
+        """The (n, 15) corrections of a usual day."""
         return np.asarray(self.outputs.mean(axis=0))
+
+
+TodaysSde = AdaptiveDynamics  # RENAMED

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nsde_risk.engines.activity import Activity
-from nsde_risk.engines.baselines.historical import replayed
+from nsde_risk.engines.baselines.historical import replay_shocks
 from nsde_risk.engines.filtering import HistoricalShocks, check_history, check_window
 from nsde_risk.engines.protocols import Scenarios, Training
 from nsde_risk.engines.vols import market_changes
@@ -18,7 +18,12 @@ class HistoricalScaled:
     """The moves of ``fhs_iv``, with returns in units of at-the-money implied volatility.
 
     Every move is rescaled from its day to today by the square root of recent realised over implied
-    volatility. Nothing is fitted, and scenarios are not repaired.
+    volatility. With a for that root, and sigma for at-the-money volatility, day t is replayed as::
+
+        change of ln S   = its own * (a * sigma)[today] / (a * sigma)[t]
+        change of ln vol = its own * a[today] / a[t]
+
+    Nothing is fitted, and scenarios are not repaired.
 
     Attributes:
         window: how many of the latest daily moves to use.
@@ -32,14 +37,16 @@ class HistoricalScaled:
         check_window(self.window, "window")
 
     def fit(self, training: Training) -> None:
+        """Refuse too short a history. There is nothing to fit."""
         check_history(training.history)
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
+        """Return, for each horizon h, a scenario for every run of h moves in the window."""
         check_history(history)
-        changes = market_changes(history)
-        plain = HistoricalShocks.of(history, changes, self.window, None)
-        activity = Activity.of(history)[0][-len(plain.volatility) :]
-        volatility = plain.volatility * np.sqrt(activity.realised_ratio)[:, None]
+        unscaled = HistoricalShocks.of(history, market_changes(history), self.window, decay=None)
+        activity, _ = Activity.of(history)
+        activity = activity[-len(unscaled.volatility) :]
+        volatility = unscaled.volatility * np.sqrt(activity.realised_ratio)[:, None]
         volatility[:, 0] *= activity.implied
-        shocks = HistoricalShocks(plain.day, plain.shocks / volatility[:-1], volatility)
-        return replayed(history, shocks, horizons)
+        shocks = HistoricalShocks(unscaled.day, unscaled.shocks / volatility[:-1], volatility)
+        return replay_shocks(history, shocks, horizons)
