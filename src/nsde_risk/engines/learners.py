@@ -36,7 +36,7 @@ class Learners:
 
     @classmethod
     def of(cls, engines: Mapping[str, EngineSpec], settings: ModelSettings) -> Self:
-        """Those that ``engines`` need, and the standard ones."""
+        """Collect the standard learners and those of ``engines``. Equal ones count as one."""
         by_name: dict[str, Learner] = {
             PAPER: PaperLearner.of(settings),
             ADAPTIVE: AdaptiveLearner.of(settings),
@@ -46,8 +46,10 @@ class Learners:
             learner = spec.learner(settings)
             if learner is None:
                 continue
-            name = next((name for name, known in by_name.items() if known == learner), None)
-            if name is None:
+            equals = [name for name, known in by_name.items() if known == learner]
+            if equals:
+                name = equals[0]
+            else:
                 name = _free_name(engine, spec, by_name)
                 by_name[name] = learner
             of_engine[engine] = name
@@ -63,23 +65,32 @@ class Learners:
         return any(isinstance(learner, PaperLearner | LevelLearner) for learner in needed)
 
     def only_needed(self) -> Self:
+        """Return these learners without those that would only be saved."""
         return self.without(*(self.by_name.keys() - self.needed))
 
     def without(self, *names: str) -> Self:
+        """Return these learners with the named ones left out of training."""
         kept = {name: learner for name, learner in self.by_name.items() if name not in names}
         return replace(self, by_name=kept)
 
 
 def _free_name(engine: str, spec: EngineSpec, taken: Mapping[str, Learner]) -> str:
-    """A built-in engine's name is kept for that engine, which restores the learner on loading."""
+    """Name a learner after its engine, and add ``_own`` until the name is free.
+
+    A built-in engine's name is kept for that engine, which restores the learner on loading.
+    """
+
+    def is_reserved(name: str) -> bool:
+        return name in engine_names() and built_in(name).engine is not spec.engine
+
     name = engine
-    while name in taken or (name in engine_names() and built_in(name).engine is not spec.engine):
+    while name in taken or is_reserved(name):
         name += "_own"
     return name
 
 
 def learners_behind(spec: EngineSpec, settings: ModelSettings) -> list[Learner | None]:
-    """All that an engine's training depends on, apart from the data and the seed."""
+    """Return all that an engine's training depends on, apart from the data and the seed."""
     learners = [spec.learner(settings)]
     if spec.needs_combined_model:
         learners += [PaperLearner.of(settings), AdaptiveLearner.of(settings)]
@@ -87,7 +98,7 @@ def learners_behind(spec: EngineSpec, settings: ModelSettings) -> list[Learner |
 
 
 def combined_model(learned: Mapping[str, Learned]) -> CombinedModel | None:
-    """The standard learners' results as one object, or None if the paper's is not among them."""
+    """Return the standard learners' results as one object, or None if the paper's is missing."""
     if PAPER not in learned:
         return None
     networks = cast(AdaptiveNetworks | None, learned.get(ADAPTIVE))
@@ -100,36 +111,42 @@ class TrainedEngine:
 
     Attributes:
         learned: by the learner's name.
-        own: the name of the engine's own learner, if it has one.
+        learner_name: the name of the engine's own learner, if it has one.
     """
 
     spec: EngineSpec
     learned: Mapping[str, Learned]
-    own: str | None
+    learner_name: str | None
 
     @classmethod
-    def of(cls, spec: EngineSpec, learned: Mapping[str, Learned], own: str | None) -> Self:
-        wanted = [own, *STANDARD_LEARNERS] if spec.needs_combined_model else [own]
-        return cls(spec, {name: each for name, each in learned.items() if name in wanted}, own)
+    def of(cls, spec: EngineSpec, learned: Mapping[str, Learned], learner_name: str | None) -> Self:
+        """Pick, from all that a job has learned, the parts that this engine reads."""
+        needed = [learner_name]
+        if spec.needs_combined_model:
+            needed += STANDARD_LEARNERS
+        kept = {name: part for name, part in learned.items() if name in needed}
+        return cls(spec, kept, learner_name)
 
     @property
     def underlyings(self) -> tuple[str, ...] | None:
-        """The only ones that it can serve, or None if it serves any."""
-        limited = [each for each in self.learned.values() if isinstance(each, PerUnderlying)]
-        if not limited:
+        """The only underlyings that it can serve, or None if it serves any."""
+        limits = [
+            part.underlyings for part in self.learned.values() if isinstance(part, PerUnderlying)
+        ]
+        if not limits:
             return None
-        names = limited[0].underlyings
-        return tuple(name for name in names if all(name in each.underlyings for each in limited))
+        return tuple(name for name in limits[0] if all(name in limit for limit in limits))
 
     @property
     def cache_key(self) -> object:
-        return self.spec, [(type(each), each.state()) for each in self.learned.values()]
+        """All that tells this engine from another: its spec, and what has been learned for it."""
+        return self.spec, [(type(part), part.state()) for part in self.learned.values()]
 
     def fitted(
         self, history: SurfaceHistory, scenarios: int, seed: int, cached: Cached = uncached
     ) -> Engine:
-        """A new instance, fitted to the training days of one underlying."""
-        learned = None if self.own is None else self.learned[self.own]
+        """Return a new instance of the engine, fitted to the training days of one underlying."""
+        learned = None if self.learner_name is None else self.learned[self.learner_name]
         model = combined_model(self.learned)
         engine = self.spec.build()
         engine.fit(Training(history, model, scenarios, seed, cached, learned))

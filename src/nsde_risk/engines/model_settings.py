@@ -18,7 +18,7 @@ from nsde_risk.validation import as_mapping, build, import_name, plain
 
 ADAPTIVE_GROUPS = ("network", "optimizer")
 """The groups of which the adaptive networks have their own, under ``dynamics.adaptive``."""
-_ADAPTIVE = "dynamics.adaptive."
+_ADAPTIVE_PREFIX = "dynamics.adaptive."
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class ModelSettings:
         return self.dynamics.network(self.training_setup, self.dynamics.width)
 
     def config(self) -> dict[str, Any]:
-        """The groups ``dynamics``, ``network``, ``optimizer`` and ``trainer``, with defaults."""
+        """Return the groups ``dynamics``, ``network``, ``optimizer`` and ``trainer``, in full."""
         dynamics = plain(self.dynamics)
         adaptive = self.adaptive_training_setup.config()
         dynamics["adaptive"] |= {group: adaptive[group] for group in ADAPTIVE_GROUPS}
@@ -65,24 +65,29 @@ class ModelSettings:
 def read_model_settings(
     groups: Mapping[str, Any], factors: FactorSettings, seed: int, module_dirs: Sequence[Path] = ()
 ) -> ModelSettings:
-    """Check the groups that ``ModelSettings.config`` gives, of which any may be absent or partial.
+    """Read and check the groups of ``ModelSettings.config``, of which any may be absent or partial.
 
     Args:
         module_dirs: where else to look for the modules of a user's classes.
     """
-    given = groups.get("dynamics")
-    keys = {} if given is None else dict(as_mapping(given, "dynamics"))
-    adaptive = dict(as_mapping(keys.get("adaptive", {}), "dynamics.adaptive"))
-    adaptive_groups = {group: adaptive.pop(group, None) for group in ADAPTIVE_GROUPS}
+    dynamics_keys = {}
+    if groups.get("dynamics") is not None:
+        dynamics_keys = dict(as_mapping(groups["dynamics"], "dynamics"))
+    adaptive_keys = dict(as_mapping(dynamics_keys.get("adaptive", {}), "dynamics.adaptive"))
+    # These groups are no fields of AdaptiveSettings: they make a training setup of their own.
+    adaptive_groups = {group: adaptive_keys.pop(group, None) for group in ADAPTIVE_GROUPS}
+    dynamics_keys["adaptive"] = adaptive_keys
     own_inputs: tuple[Formula, ...] = ()
-    if "inputs" in keys:
-        keys["inputs"], own_inputs = _read_inputs(keys["inputs"], module_dirs)
-    dynamics = build(DynamicsSettings, keys | {"adaptive": adaptive}, "dynamics.")
+    if "inputs" in dynamics_keys:
+        dynamics_keys["inputs"], own_inputs = _read_inputs(dynamics_keys["inputs"], module_dirs)
+    dynamics = build(DynamicsSettings, dynamics_keys, "dynamics.")
 
     training_setup = read_training_setup(groups, module_dirs)
     check_training_setup(dynamics.network(training_setup, dynamics.width))
-    with _errors_under(_ADAPTIVE):
-        adaptive_training_setup = read_training_setup(adaptive_groups, module_dirs, _ADAPTIVE)
+    with _errors_under(_ADAPTIVE_PREFIX):
+        adaptive_training_setup = read_training_setup(
+            adaptive_groups, module_dirs, _ADAPTIVE_PREFIX
+        )
         check_training_setup(dynamics.adaptive.network(adaptive_training_setup, dynamics.sparsity))
     same_device = TrainerSettings(training_setup.trainer.accelerator)
     adaptive_training_setup = replace(adaptive_training_setup, trainer=same_device)
@@ -91,11 +96,12 @@ def read_model_settings(
     )
 
 
-def _read_inputs(given: Any, module_dirs: Sequence[Path]) -> tuple[list[Any], tuple[Formula, ...]]:
-    """The names in ``dynamics.inputs``, and a formula for each function or dotted name there."""
+def _read_inputs(value: Any, module_dirs: Sequence[Path]) -> tuple[list[Any], tuple[Formula, ...]]:
+    """Return the names in ``dynamics.inputs``, and a formula for each function or dotted name."""
+    entries = value if isinstance(value, list | tuple) else [value]
     names = []
     formulas = []
-    for entry in given if isinstance(given, list | tuple) else [given]:
+    for entry in entries:
         name = entry
         if callable(entry):
             named = entry if hasattr(entry, "__qualname__") else type(entry)
@@ -110,7 +116,7 @@ def _read_inputs(given: Any, module_dirs: Sequence[Path]) -> tuple[list[Any], tu
 
 @contextmanager
 def _errors_under(prefix: str) -> Iterator[None]:
-    """A training setup's errors begin with a key, which here lies further down in the config."""
+    """Put ``prefix`` before the key that begins an error, since here that key lies further down."""
     try:
         yield
     except InputError as error:

@@ -52,7 +52,7 @@ class Scenarios(Protocol):
 
     @property
     def log_return(self) -> Floats:
-        """(M,) ln(S' / S)."""
+        """The (M,) returns ln(S' / S), from today's spot S to that at the horizon."""
 
     @property
     def flags(self) -> Mapping[str, float]:
@@ -64,7 +64,7 @@ class Scenarios(Protocol):
 
     @property
     def dates(self) -> Dates | None:
-        """(M,) the day on which each scenario's first historical move began, or None.
+        """The (M,) days on which the scenarios' first historical moves began, or None.
 
         What no surface explains is then taken from the same day, and otherwise from one with a
         like return. Exchange rates need these dates.
@@ -72,13 +72,13 @@ class Scenarios(Protocol):
 
     @property
     def origins(self) -> Ints | None:
-        """(M,) the historical day behind each scenario, where one day gives several, or None.
+        """The (M,) numbers of the past days behind the scenarios, if a day gives several, or None.
 
         ``var`` counts scenarios of one origin as one draw.
         """
 
     def calls(self, tau: Floats, m: Floats) -> Floats:
-        """(C, M) normalised prices of C calls in each scenario.
+        """Return the (C, M) prices of C calls in each scenario, over the discounted forward.
 
         Args:
             tau: (C,) years left at the horizon; zero settles at intrinsic value.
@@ -92,7 +92,8 @@ class EventEffect:
     """How events enter M scenarios, so that a listed option can be given its own expiry's.
 
     Attributes:
-        today, moved: the lattice without the ``lumps``, today and in the scenarios.
+        lumps: the variance that prices hold for each event.
+        today, moved: the surfaces without those lumps, today and in the M scenarios.
     """
 
     lumps: Lumps
@@ -102,9 +103,10 @@ class EventEffect:
 
 @dataclass(frozen=True, eq=False)
 class SurfaceScenarios:
-    """Scenarios given as a spot move and a surface on the lattice. See ``Scenarios``.
+    """M scenarios, each given as a move of spot and a surface on the lattice.
 
-    ``events`` is None unless the engine has allowed for the events of the history.
+    ``Scenarios`` describes the fields but for ``events``, which is None unless the engine has
+    allowed for the events of the history.
     """
 
     log_return: Floats
@@ -115,6 +117,7 @@ class SurfaceScenarios:
     events: EventEffect | None = None
 
     def calls(self, tau: Floats, m: Floats) -> Floats:
+        """Return the (C, M) normalised calls of ``Scenarios.calls``, by interpolation."""
         return self.surfaces.calls(tau, m, self.log_return)
 
 
@@ -122,7 +125,7 @@ class Learned(Protocol):
     """What training gives. Several threads read it at once, so it must not change."""
 
     def state(self) -> LearnedState:
-        """All that it holds, as nested dictionaries and lists of plain values and arrays."""
+        """Return all that it holds, as nested dictionaries and lists of plain values and arrays."""
 
 
 @runtime_checkable
@@ -130,7 +133,8 @@ class PerUnderlying(Protocol):
     """A ``Learned`` that serves only the underlyings that it was trained on."""
 
     @property
-    def underlyings(self) -> tuple[str, ...]: ...
+    def underlyings(self) -> tuple[str, ...]:
+        """The names of the underlyings that it can serve."""
 
 
 class Learner(Protocol):
@@ -143,7 +147,7 @@ class Learner(Protocol):
         """Learn from the training days of all underlyings."""
 
     def restore(self, state: LearnedState) -> Learned:
-        """The way back from ``Learned.state``. It must read the state alone, and no setting.
+        """Rebuild a ``Learned`` from its state. This must read the state alone, and no setting.
 
         A backtest too gets its ``Learned`` this way, so it tests what a saved model will give.
         """
@@ -159,7 +163,13 @@ class Assesses(Protocol):
         training: Mapping[str, SurfaceHistory],
         histories: Mapping[str, SurfaceHistory],
     ) -> Mapping[str, float]:
-        """Metrics by name. ``histories`` has the test days too, and no forecast sees the result."""
+        """Return metrics by name. No forecast sees them.
+
+        Args:
+            learned: what this learner gave.
+            training: by underlying, the days that it learned from.
+            histories: by underlying, those days and the test days too.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,6 +193,7 @@ class Training:
     learned: Learned | None = None
 
     def require_model(self) -> MarketModel:
+        """Return the paper's model, or raise an ``InputError`` if there is none."""
         if self.model is None:
             raise InputError("This engine needs a trained neural model.")
         return self.model
@@ -206,7 +217,7 @@ class Engine(Protocol):
         """Take what is needed from the training period, forgetting any earlier fit."""
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
-        """Scenarios for each horizon, in trading days after the last day of ``history``.
+        """Return scenarios for each horizon, in trading days after the last day of ``history``.
 
         Scenario i is the same path at every horizon, and in every call on one date, so that a
         contract that expires on the way can settle on its own day.
@@ -218,7 +229,10 @@ class Learns(Protocol):
     """An engine that must be trained before it is fitted."""
 
     def learner(self, settings: ModelSettings) -> Learner | None:
-        """Its learner, from its own arguments and from any of the job's keys of training."""
+        """Return its learner, made from its own arguments and the job's keys of training.
+
+        None means that, with these arguments, there is nothing to train.
+        """
 
 
 @runtime_checkable
@@ -226,7 +240,7 @@ class Simulates(Protocol):
     """An engine that ``simulate`` can use."""
 
     def paths(self, history: SurfaceHistory, days: int, count: int, seed: int) -> Paths:
-        """Every day of ``count`` long paths from the last day of ``history``."""
+        """Return every day of ``count`` long paths from the last day of ``history``."""
 
 
 @runtime_checkable
@@ -234,7 +248,7 @@ class Diagnosable(Protocol):
     """An engine with something to show after a backtest, such as its daily calibrations."""
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Tables by name, each with a ``date`` column."""
+        """Return tables by name, each with a ``date`` column."""
 
 
 @runtime_checkable
@@ -242,7 +256,8 @@ class Anchors(Protocol):
     """An engine that fits today's surface. Unless it anchors, the fit's error counts as P&L."""
 
     @property
-    def anchor(self) -> bool: ...
+    def anchor(self) -> bool:
+        """Whether scenarios start from today's market, and not from the engine's fit to it."""
 
 
 @runtime_checkable
@@ -250,4 +265,5 @@ class Filters(Protocol):
     """An engine that can replay past moves unscaled. Exchange rates are then unscaled too."""
 
     @property
-    def filtered(self) -> bool: ...
+    def filtered(self) -> bool:
+        """Whether past moves are rescaled to today's volatility."""

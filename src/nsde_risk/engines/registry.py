@@ -19,6 +19,9 @@ from nsde_risk.market.synthetic import SyntheticSettings
 from nsde_risk.validation import as_mapping, bind, import_class, type_hints
 
 _NEEDS_TRUE_LAW = {"oracle.yaml"}
+"""The configs of the engines that work on the synthetic market only."""
+_ENGINE_MEMBERS = ("uses_model", "fit", "scenarios")
+_LEARNER_MEMBERS = ("train", "restore")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,8 @@ class EngineSpec:
     """How to make an engine; each underlying and each refit gets an instance of its own.
 
     Attributes:
+        engine: its class.
+        arguments: those with which the class is called.
         prototype: an object that the user gave, which is copied in place of calling the class.
     """
 
@@ -35,11 +40,12 @@ class EngineSpec:
 
     @classmethod
     def of(cls, engine: Engine) -> Self:
-        """From an object, which is left as it is."""
-        _require_members(engine, type(engine), "uses_model", "fit", "scenarios")
+        """Make the spec of an engine that is given as an object, which is left as it is."""
+        _require_members(engine, type(engine), _ENGINE_MEMBERS, role="an engine")
         return cls(type(engine), prototype=copy.deepcopy(engine))
 
     def build(self) -> Engine:
+        """Return a new instance, which has yet to be fitted."""
         if self.prototype is not None:
             return copy.deepcopy(self.prototype)
         return self.engine(**self.arguments)
@@ -47,13 +53,13 @@ class EngineSpec:
     def check(self, name: str, settings: ModelSettings) -> None:
         """Refuse bad arguments, and a learner that could not serve the engine."""
         try:
-            _require_members(self.build(), self.engine, "uses_model", "fit", "scenarios")
+            _require_members(self.build(), self.engine, _ENGINE_MEMBERS, role="an engine")
             learner = self.learner(settings)
         except ValueError as error:
             raise InputError(f"engine.{name}: {error}") from None
         if learner is None:
             return
-        _require_members(learner, type(learner), "train", "restore", role="a learner")
+        _require_members(learner, type(learner), _LEARNER_MEMBERS, role="a learner")
         if not is_dataclass(learner) or learner != self.learner(settings):
             raise InputError(
                 f"engine.{name}: {type(learner).__name__} must be a dataclass of its settings, "
@@ -61,7 +67,7 @@ class EngineSpec:
             )
 
     def learner(self, settings: ModelSettings) -> Learner | None:
-        """The engine's own, under a job's keys of training."""
+        """Return the engine's own learner under a job's keys of training, if it has one."""
         engine = self.build()
         # An engine written before there were learners may keep an estimator under that name.
         if isinstance(engine, Learns) and inspect.isroutine(engine.learner):
@@ -80,6 +86,7 @@ class EngineSpec:
 
     @cached_property
     def needs_training(self) -> bool:
+        """Whether anything must be trained before the engine can be fitted."""
         return self.needs_combined_model or self.learner(ModelSettings()) is not None
 
     @cached_property
@@ -91,26 +98,16 @@ class EngineSpec:
 
     @property
     def all_arguments(self) -> dict[str, Any]:
-        """With the defaults filled in, so that a later change of a default changes nothing.
+        """The arguments with their defaults, so that a later change of a default changes nothing.
 
         Those of an object are read from its attributes of the same names, as scikit-learn does.
         """
         signature = inspect.signature(self.engine)
         if self.prototype is not None:
-            lacking = [
-                name
-                for name in signature.parameters
-                if not hasattr(self.prototype, name) or name in ("fit", "scenarios")
-            ]
-            if lacking:
-                raise InputError(
-                    f"{self.engine.__name__} must keep each argument of its constructor as an "
-                    f"attribute of the same name, and lacks {', '.join(lacking)}."
-                )
-            return {name: getattr(self.prototype, name) for name in signature.parameters}
-        declared = signature.bind(**self.arguments)
-        declared.apply_defaults()
-        arguments = dict(declared.arguments)
+            return self._prototype_arguments(list(signature.parameters))
+        bound = signature.bind(**self.arguments)
+        bound.apply_defaults()
+        arguments = dict(bound.arguments)
         for name, parameter in signature.parameters.items():
             if parameter.kind is parameter.VAR_KEYWORD:
                 arguments |= arguments.pop(name)
@@ -118,8 +115,20 @@ class EngineSpec:
                 del arguments[name]
         return arguments
 
+    def _prototype_arguments(self, names: Sequence[str]) -> dict[str, Any]:
+        """Read the constructor's arguments back from the attributes of the user's object."""
+        methods = ("fit", "scenarios")  # an attribute of such a name is not the argument
+        lacking = [name for name in names if not hasattr(self.prototype, name) or name in methods]
+        if lacking:
+            raise InputError(
+                f"{self.engine.__name__} must keep each argument of its constructor as an "
+                f"attribute of the same name, and lacks {', '.join(lacking)}."
+            )
+        return {name: getattr(self.prototype, name) for name in names}
 
-def _require_members(item: object, kind: type, *members: str, role: str = "an engine") -> None:
+
+def _require_members(item: object, kind: type, members: Sequence[str], role: str) -> None:
+    """Refuse an object of the class ``kind`` that lacks some of the members of its role."""
     missing = [member for member in members if member not in dir(item)]
     if missing:
         raise InputError(f"{kind.__name__} is not {role}: it lacks {', '.join(missing)}.")
@@ -131,7 +140,7 @@ def load_engine(
     synthetic: SyntheticSettings | None = None,
     module_dirs: Sequence[Path] = (),
 ) -> EngineSpec:
-    """The engine that ``config`` describes by its ``_target_`` and its arguments.
+    """Return the spec of the engine that ``config`` describes by its ``_target_`` and arguments.
 
     Args:
         synthetic: the law behind the market, for an engine that asks for it.
@@ -150,40 +159,46 @@ def load_engine(
 
 
 def built_in(name: str, overrides: Mapping[str, Any] | None = None) -> EngineSpec:
-    """An engine that ships with the product, with ``overrides`` over its config's arguments."""
+    """Return the spec of an engine that ships with the product, with ``overrides`` applied."""
     if name not in engine_names():
         raise InputError(f"engine must be one of {', '.join(engine_names())}, not {name!r}.")
-    if "_target_" in (overrides := as_mapping(overrides or {}, f"engine.{name}")):
+    overrides = as_mapping(overrides or {}, f"engine.{name}")
+    if "_target_" in overrides:
         raise InputError(f"engine.{name}._target_ cannot be changed here.")
     return load_engine(name, {**_configs()[name], **overrides})
 
 
 def check_engine_name(name: str) -> None:
-    """A name enters those of metrics and files."""
+    """Refuse a name that could not be part of the names of metrics and files."""
     if not re.fullmatch(r"[A-Za-z0-9_-]+", str(name)):
         raise InputError(f"An engine's name has letters, digits, _ and -, unlike {name!r}.")
 
 
 def built_in_class(target: str) -> type[Engine] | None:
-    """The product's engine class of this dotted path, if there is one. No other is imported."""
+    """Return the product's engine class of this dotted path, if any. No other is imported."""
     if not target.startswith("nsde_risk."):
         return None
-    # By its name alone, since a saved model outlives the layout of the package.
-    classes = (built_in(name).engine for name in engine_names())
-    return next((each for each in classes if target.endswith(f".{each.__name__}")), None)
+    for name in engine_names():
+        engine = built_in(name).engine
+        # The class's name alone decides, since a saved model outlives the layout of the package.
+        if target.endswith(f".{engine.__name__}"):
+            return engine
+    return None
 
 
 def class_path(kind: type) -> str:
+    """Return the dotted path by which a class can be imported, as a ``_target_`` gives it."""
     return f"{kind.__module__}.{kind.__qualname__}"
 
 
 def engine_names() -> list[str]:
-    """The engines that ship with the product, and work on any market."""
+    """Return the sorted names of the engines that ship with the product and work on any market."""
     return sorted(_configs())
 
 
 @cache
 def _configs() -> dict[str, dict[str, Any]]:
+    """Read the config of each of those engines, by the engine's name."""
     return {
         file.name.removesuffix(".yaml"): yaml.safe_load(file.read_text(encoding="utf-8"))
         for file in (files("nsde_risk.conf") / "engine").iterdir()

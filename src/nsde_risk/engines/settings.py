@@ -11,6 +11,14 @@ from nsde_risk.learning.training_setup import TrainingSetup
 InputGroup = Literal["own", "index", "volatility", "calendar"]
 Coefficient = Literal["drift", "scale", "correlation"]
 
+_MOST_FACTORS = 100
+_MOST_MEMBERS = 100
+
+
+def _are_distinct(names: tuple[str, ...]) -> bool:
+    """Tell whether there is at least one name, and none comes twice."""
+    return 0 < len(names) == len(set(names))
+
 
 @dataclass(frozen=True)
 class AdaptiveSettings:
@@ -45,20 +53,15 @@ class AdaptiveSettings:
     prune_epochs: int = 8
 
     def __post_init__(self) -> None:
-        for name, holds, wanted in (
-            ("factors", 0 <= self.factors <= 100, "from 0 to 100"),
-            ("inputs", 0 < len(self.inputs) == len(set(self.inputs)), "distinct, and not empty"),
-            ("learn", 0 < len(self.learn) == len(set(self.learn)), "distinct, and not empty"),
-            ("degrees", 2 < self.degrees < math.inf, "above 2"),
-            ("shrinkage", 0 <= self.shrinkage < math.inf, "0 or more"),
-        ):
-            if not holds:
-                value = getattr(self, name)
-                raise InputError(f"dynamics.adaptive.{name} must be {wanted}, not {value}.")
+        self._require("factors", 0 <= self.factors <= _MOST_FACTORS, f"from 0 to {_MOST_FACTORS}")
+        self._require("inputs", _are_distinct(self.inputs), "distinct, and not empty")
+        self._require("learn", _are_distinct(self.learn), "distinct, and not empty")
+        self._require("degrees", 2 < self.degrees < math.inf, "above 2")
+        self._require("shrinkage", 0 <= self.shrinkage < math.inf, "0 or more")
         self.network(TrainingSetup(), sparsity=0.0)  # checks the keys of training
 
     def network(self, training_setup: TrainingSetup, sparsity: float) -> NetworkSettings:
-        """The settings of each of the networks."""
+        """Return the settings with which each member of the ensemble is built and trained."""
         return NetworkSettings(
             depth=self.depth,
             width=self.width,
@@ -72,10 +75,15 @@ class AdaptiveSettings:
             prefix="dynamics.adaptive.",
         )
 
+    def _require(self, name: str, holds: bool, wanted: str) -> None:
+        if not holds:
+            value = getattr(self, name)
+            raise InputError(f"dynamics.adaptive.{name} must be {wanted}, not {value}.")
+
 
 @dataclass(frozen=True)
 class DynamicsSettings:
-    """Each field is a ``dynamics.*`` config key.
+    """How the paper's networks are built and trained. Each field is a ``dynamics.*`` config key.
 
     Attributes:
         joint: one SDE for (ln S, xi) with a full covariance, instead of independent noises.
@@ -114,14 +122,13 @@ class DynamicsSettings:
     def __post_init__(self) -> None:
         self.network(TrainingSetup(), self.width)  # checks the keys of training
         self._require("index_width", self.index_width >= 1, "at least 1")
-        self._require("ensemble", 0 <= self.ensemble <= 100, "from 0 to 100")
+        self._require("ensemble", 0 <= self.ensemble <= _MOST_MEMBERS, f"from 0 to {_MOST_MEMBERS}")
         self._require("validation", 0 < self.validation <= 0.5, "above 0 and at most 0.5")
-        distinct = 0 < len(self.inputs) == len(set(self.inputs))
-        self._require("inputs", distinct, "distinct, and not empty")
+        self._require("inputs", _are_distinct(self.inputs), "distinct, and not empty")
         self._require("degrees", 2 < self.degrees < math.inf, "above 2")
 
     def network(self, training_setup: TrainingSetup, width: int) -> NetworkSettings:
-        """The settings of one of the paper's networks."""
+        """Return the settings of one of the paper's networks, which differ only in ``width``."""
         return NetworkSettings(
             depth=self.depth,
             width=width,

@@ -1,7 +1,16 @@
-"""How large each event is: from past events, and from today's term structure."""
+"""How large each event is: from past events, and from today's term structure.
+
+An event has two sizes, both variances of ln S. Its *lump* is what option prices hold for it, and
+its *jump* is what spot then does. A name's own events and the common ones are sized separately:
+
+1. The fall of the nearest expiry's total variance across each past event shows its lump. A weighted
+   average of those gives a first size for the coming ones.
+2. Today's term structure then corrects the lump of the next event.
+3. A jump is the lump times the past ratio of jumps to lumps, unless past jumps alone say more.
+"""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -19,26 +28,30 @@ OWN_EVENT = 3.0
 COMMON_EVENT = 1.0
 """The same for an event of the whole market, such as a central bank's decision."""
 _LEAST_EVENT = 0.3
+"""The least typical size that past events may give, in daily deviations."""
 
 _MEMORY = 0.85
 """Each past event counts this much of the one after it. The default counts as one event."""
 _TRUST_IN_PRICES = 8
 """Past jumps must outweigh this many events before they are taken to differ from their prices."""
-_DOUBT = 0.3
-"""The deviation of the log of the next event's size from that of a long record of past ones."""
-_DOUBT_WITHOUT_RECORD = 0.6
-_PRIOR_DEVIATIONS = np.linspace(-8.0, 8.0, 1201)
-_LOG_PRIOR = -3.5 * np.log1p(_PRIOR_DEVIATIONS**2 / 6)
-"""Student's with six degrees of freedom, so that prices can show an election among lesser news."""
+_UNCERTAINTY = 0.3
+"""The scale of the log of the next event's size, about that of a long record of past ones."""
+_UNCERTAINTY_WITHOUT_RECORD = 0.6
+"""The same about the default, if no past event has been seen."""
+_PRIOR_DEGREES = 6
+"""That log size has a Student prior, so that prices can show an election among lesser news."""
+_PRIOR_GRID = np.linspace(-8.0, 8.0, 1201)
+_LOG_PRIOR = -(_PRIOR_DEGREES + 1) / 2 * np.log1p(_PRIOR_GRID**2 / _PRIOR_DEGREES)
 
 _SHAPE_DECAY = 0.985
-"""Of the average that gives the usual shape of the ordinary term structure."""
+"""The decay of the average that gives the usual shape of the ordinary term structure."""
 _INVERSION = 0.3
 """As log volatility rises by one, its slope in log maturity falls by this much."""
 _ROUGHNESS = 0.04
 """How far ordinary log volatility strays from its usual shape, over a unit of log maturity."""
 _SHORT_END_NOISE = 0.15
 """The further noise in the log volatility of a one-day option. It falls as one over the days."""
+_CALENDAR_DAYS = 365
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,86 +69,101 @@ class EventSizes:
     @classmethod
     def of(cls, history: SurfaceHistory, events: Events) -> Self:
         """Size a name's own events and the common ones, each kind from its own record."""
-        atm = atm_term_structure(history)
+        atm_vols = atm_term_structure(history)
         variances = np.zeros(len(events))
         realised_ratios = np.ones(len(events))
-        past_jumps = np.zeros(len(events))
-        next_events = []
+        jumps_by_returns = np.zeros(len(events))
+        uncertainty_of_next = {}
         for common in np.unique(events.common):
             of_kind = np.flatnonzero(events.common == common)
-            # On a day with both kinds, the move is put down to the name's own event.
-            is_clear = history.trading_steps == 1
+            is_usable = history.trading_steps == 1
             if common:
-                is_clear &= events[~events.common].count(history.dates[:-1], history.dates[1:]) == 0
-            record = _Record.of(history, atm, events[of_kind], is_clear)
-            variances[of_kind] = record.variances
+                # On a day with both kinds, the move is put down to the name's own event.
+                own_events = events[~events.common]
+                is_usable &= own_events.count(history.dates[:-1], history.dates[1:]) == 0
+            record = _EventRecord.of(history, atm_vols, events[of_kind], is_usable)
+            variances[of_kind] = record.lumps
             realised_ratios[of_kind] = record.realised_ratio
-            past_jumps[of_kind] = record.jumps
+            jumps_by_returns[of_kind] = record.jumps
             coming = of_kind[events.first_close[of_kind] > history.dates[-1]]
             if len(coming):
-                next_events.append((int(coming[0]), record.doubt))
+                uncertainty_of_next[int(coming[0])] = record.uncertainty
 
         lumps = Lumps(events.first_close, variances)
-        for event, doubt in next_events:
-            priced = _priced_variance(history, atm, lumps, event, doubt)
-            lumps = lumps.with_variance(event, priced)
-        priced_jumps = lumps.variances * realised_ratios
+        for event, uncertainty in uncertainty_of_next.items():
+            variance = _priced_variance(history, atm_vols, lumps, event, uncertainty)
+            lumps = lumps.with_variance(event, variance)
+        jumps_by_prices = lumps.variances * realised_ratios
         # Some surfaces do not show events. The less prices hold, the more past jumps decide.
-        return cls(lumps, np.maximum(priced_jumps, past_jumps - priced_jumps))
+        return cls(lumps, np.maximum(jumps_by_prices, jumps_by_returns - jumps_by_prices))
 
 
 def atm_term_structure(history: SurfaceHistory) -> Floats:
-    """(T, E) the at-the-money volatility of each expiry of the lattice."""
+    """Return the (T, E) at-the-money volatility of each of the lattice's expiries, on each day."""
     lattice = history.lattice
     weights = [atm_weights(lattice, days) for days in np.unique(lattice.days)]
     return np.asarray(np.maximum(history.vols @ np.transpose(weights), LEAST_VOL))
 
 
 @dataclass(frozen=True, eq=False)
-class _Record:
-    """What the past events of one kind say.
+class _EventRecord:
+    """What the past events of one kind say of all K events of that kind, past or coming.
 
     Attributes:
-        variances: (K,) the lump of each, past or coming.
+        lumps: (K,) the variance that prices held, or are expected to hold, for each.
         jumps: (K,) the variance of each one's jump, by past returns alone.
-        realised_ratio: the variance of the jumps, over that which prices held for them.
-        doubt: the deviation of the log of the next one's size.
+        realised_ratio: the squared returns across events, over what prices held for those days.
+        uncertainty: the scale of the error in the log of the next one's size.
     """
 
-    variances: Floats
+    lumps: Floats
     jumps: Floats
     realised_ratio: float
-    doubt: float
+    uncertainty: float
 
     @classmethod
-    def of(cls, history: SurfaceHistory, atm: Floats, events: Events, is_clear: Bools) -> Self:
-        """Read it from those of the (T - 1,) moves that show what an event did."""
-        eves = np.searchsorted(history.dates, events.first_close) - 1
-        is_seen = np.isin(eves, np.flatnonzero(is_clear))
-        seen = eves[is_seen]
+    def of(
+        cls, history: SurfaceHistory, atm_vols: Floats, events: Events, is_usable: Bools
+    ) -> Self:
+        """Measure the events that the history has seen, and extend their typical size to all.
 
-        # A crisis raises an event's size by about the root of what it does to ordinary days.
-        long_vol = atm[:, -1]
+        Args:
+            atm_vols: (T, E) from ``atm_term_structure``.
+            is_usable: (T - 1,) the moves that can show what an event of this kind did.
+        """
+        eves = np.searchsorted(history.dates, events.first_close) - 1
+        is_seen = np.isin(eves, np.flatnonzero(is_usable))
+        before = eves[is_seen]
+        after = before + 1
+        default_size = COMMON_EVENT if events.common[0] else OWN_EVENT
+
+        # Events are measured in a day's variance. A crisis raises an event's size by about the root
+        # of what it does to ordinary days, so that unit takes the geometric mean of the long
+        # volatility on the eve (today, for a coming event) and its median.
+        long_vol = atm_vols[:, -1]
         daily_variance = long_vol * np.median(long_vol) * ROOT_DAY**2
         units = daily_variance[np.maximum(eves, 0)]
 
         # What the nearest expiry lost overnight is what it had held for the event.
-        falls = (atm[seen, 0] ** 2 - atm[seen + 1, 0] ** 2) * history.lattice.tau[0]
-        default = COMMON_EVENT if events.common[0] else OWN_EVENT
-        variances = _typical(falls / units[is_seen], default) * units
+        near_vol = atm_vols[:, 0]
+        falls = (near_vol[before] ** 2 - near_vol[after] ** 2) * history.lattice.tau[0]
+        lumps = _typical_variance(falls / units[is_seen], default_size) * units
         # A single fall is half noise, since ordinary volatility moved on that day too.
-        variances[is_seen] = (variances[is_seen] + np.maximum(falls, 0)) / 2
+        lumps[is_seen] = (lumps[is_seen] + np.maximum(falls, 0)) / 2
 
-        returns = np.log(history.spot[seen + 1] / history.spot[seen])
-        ordinary = (atm[seen + 1, 0] * ROOT_DAY) ** 2
-        ratios = returns**2 / (variances[is_seen] + ordinary)
-        realised_ratio = (ratios.sum() + _TRUST_IN_PRICES) / (len(seen) + _TRUST_IN_PRICES)
-        jumps = _typical((returns**2 - ordinary) / units[is_seen], default) * units
-        unsettled = (_DOUBT_WITHOUT_RECORD**2 - _DOUBT**2) / (1 + len(seen))
-        return cls(variances, jumps, float(realised_ratio), float(np.sqrt(_DOUBT**2 + unsettled)))
+        squared_returns = np.log(history.spot[after] / history.spot[before]) ** 2
+        ordinary_variance = (near_vol[after] * ROOT_DAY) ** 2
+        ratios = squared_returns / (lumps[is_seen] + ordinary_variance)
+        realised_ratio = (ratios.sum() + _TRUST_IN_PRICES) / (len(ratios) + _TRUST_IN_PRICES)
+        seen_jumps = squared_returns - ordinary_variance
+        jumps = _typical_variance(seen_jumps / units[is_seen], default_size) * units
+
+        sampling_variance = (_UNCERTAINTY_WITHOUT_RECORD**2 - _UNCERTAINTY**2) / (1 + len(ratios))
+        uncertainty = np.sqrt(_UNCERTAINTY**2 + sampling_variance)
+        return cls(lumps, jumps, float(realised_ratio), float(uncertainty))
 
 
-def _typical(variances: Floats, default_size: float) -> float:
+def _typical_variance(variances: Floats, default_size: float) -> float:
     """Average past events' variances, in daily ones and oldest first, with the default's."""
     weights = _MEMORY ** np.arange(len(variances))[::-1]
     mean = (weights @ variances + default_size**2) / (weights.sum() + 1)
@@ -143,64 +171,98 @@ def _typical(variances: Floats, default_size: float) -> float:
 
 
 def _priced_variance(
-    history: SurfaceHistory, atm: Floats, lumps: Lumps, event: int, doubt: float
+    history: SurfaceHistory, atm_vols: Floats, lumps: Lumps, event: int, uncertainty: float
 ) -> float:
-    """The posterior's geometric mean of a coming event's lump, given today's term structure.
+    """Return the posterior's geometric mean of a coming event's lump, given today's prices.
 
-    A lump is likely if it leaves an ordinary term structure of the usual shape. Where no expiry
-    tells the event from that shape, the result is the lump that past events suggest.
+    The prior is a grid of candidates about the lump that past events suggest. A candidate is likely
+    if, once it is taken out, it leaves an ordinary term structure of the usual shape. Where no
+    expiry tells the event from that shape, the result is the prior's.
+
+    Args:
+        event: its position in ``lumps``.
+        uncertainty: the scale of the prior of the log of its size, which is the root of its lump.
     """
-    days, total_variance, shares, years = todays_expiries(history, lumps)
-    candidates = lumps.variances[event] * np.exp(2 * doubt * _PRIOR_DEVIATIONS)
-    others = shares @ lumps.with_variance(event, 0.0).variances
-    ordinary = (total_variance - others - np.outer(candidates, shares[:, event])) / years
+    expiries = todays_expiries(history, lumps)
+    candidates = lumps.variances[event] * np.exp(2 * uncertainty * _PRIOR_GRID)
+    other_lumps = expiries.lump_shares @ lumps.with_variance(event, 0.0).variances
+    candidate_lumps = np.outer(candidates, expiries.lump_shares[:, event])
+    ordinary_variance = (expiries.total_variance - other_lumps - candidate_lumps) / expiries.years
     # A lump that leaves an expiry no variance gets a curve so odd that it has no weight.
-    log_vols = 0.5 * np.log(np.maximum(ordinary, LEAST_VOL**2))
-    surprises = log_vols - _usual_curve(history, atm, lumps, days, log_vols[:, -1])
+    log_vols = 0.5 * np.log(np.maximum(ordinary_variance, LEAST_VOL**2))
+    usual = _usual_curve(history, atm_vols, lumps, expiries.days, long_end=log_vols[:, -1])
 
-    # Surprises are a random walk in log maturity, at any level, with noise at the short end.
-    log_days = np.log(days / days[0])
-    covariance = 1 + _ROUGHNESS**2 * np.minimum.outer(log_days, log_days)
-    covariance += np.diag((_SHORT_END_NOISE / days) ** 2)
-    surprises -= surprises[:, -1:]
-    distances = np.sum(surprises * np.linalg.solve(covariance, surprises.T).T, axis=1)
-    log_weights = _LOG_PRIOR - distances / 2
+    log_weights = _LOG_PRIOR - _squared_distances(log_vols - usual, expiries.days) / 2
     weights = np.exp(log_weights - log_weights.max())
     return float(np.exp(weights @ np.log(candidates) / weights.sum()))
 
 
-def todays_expiries(history: SurfaceHistory, lumps: Lumps) -> tuple[Floats, Floats, Floats, Floats]:
-    """Today's E expiries: those of the chain if there is one, and else those of the lattice.
+def _squared_distances(surprises: Floats, days: Floats) -> Floats:
+    """Return the (G,) squared Mahalanobis distances of (G, E) surprises in log volatility.
 
-    Returns:
-        The (E,) days to each; their (E,) total variance at the money; the (E, K) share of each
-        lump that they hold; and the (E,) years over which their ordinary variance accrues.
+    Surprises are a random walk in log maturity, at any level, with more noise at the short end.
     """
+    log_days = np.log(days / days[0])
+    # The one is the variance of a common level, which is so large as to leave the level free.
+    covariance = 1 + _ROUGHNESS**2 * np.minimum.outer(log_days, log_days)
+    covariance += np.diag((_SHORT_END_NOISE / days) ** 2)
+    from_long_end = surprises - surprises[:, -1:]
+    solved = np.linalg.solve(covariance, from_long_end.T).T
+    return np.asarray(np.sum(from_long_end * solved, axis=1))
+
+
+class AtmExpiries(NamedTuple):
+    """One day's E expiries at the money, and how they span K events.
+
+    Attributes:
+        days: (E,) the calendar days to each.
+        total_variance: (E,) implied volatility squared, times the years to expiry.
+        lump_shares: (E, K) the share of each event's lump that each expiry holds.
+        years: (E,) the time over which their ordinary variance accrues.
+    """
+
+    days: Floats
+    total_variance: Floats
+    lump_shares: Floats
+    years: Floats
+
+
+def todays_expiries(history: SurfaceHistory, lumps: Lumps) -> AtmExpiries:
+    """Return the last day's expiries: those of its chain if it has one, and else the lattice's."""
     today = history.dates[-1]
     market = history.market(-1)
     if not isinstance(market, DayChain):
         days = np.unique(history.lattice.days)
         years = days / DAYS_PER_YEAR
         total_variance = atm_term_structure(history[-1:])[0] ** 2 * years
-        return days, total_variance, lumps.shares(history.dates[-1:], days)[0], years
+        return AtmExpiries(days, total_variance, lumps.shares(history.dates[-1:], days)[0], years)
 
     days = market.days[market.days > 0]
     total_variance = market.volatility(days, np.zeros(len(days))) ** 2 * days / DAYS_PER_YEAR
     # Over a few days a weekend matters, so ordinary variance accrues by the trading day.
     calendar = history.calendar or Calendar()
-    sessions = np.maximum(calendar.count(today, today + np.ceil(days).astype(np.int64)), 1)
-    years = sessions / calendar.count(today, today + 365)
-    return days, total_variance, lumps.spans(today, days).astype(float), years
+    expiry_dates = today + np.ceil(days).astype(np.int64)
+    sessions = np.maximum(calendar.count(today, expiry_dates), 1)
+    years = sessions / calendar.count(today, today + _CALENDAR_DAYS)
+    return AtmExpiries(days, total_variance, lumps.spans(today, days).astype(float), years)
 
 
 def _usual_curve(
-    history: SurfaceHistory, atm: Floats, lumps: Lumps, days: Floats, long_end: Floats
+    history: SurfaceHistory, atm_vols: Floats, lumps: Lumps, days: Floats, long_end: Floats
 ) -> Floats:
-    """(G, E) the ordinary log volatility expected at ``days``, given G values at their long end."""
+    """Return the (G, E) ordinary log volatility expected at E maturities of ``days``.
+
+    It is the recent average curve, tilted about its long end: the further that end lies above its
+    average, the more inverted the curve.
+
+    Args:
+        long_end: (G,) the log volatility at the last of ``days``, for each of G candidates.
+    """
     maturities = np.unique(history.lattice.days)
-    past = np.log(ordinary_vols(atm, lumps.at_maturities(history.dates, maturities)))
-    weights = _SHAPE_DECAY ** np.arange(len(past))[::-1]
-    average = np.interp(np.log(days), np.log(maturities), weights @ past / weights.sum())
+    past_log_vols = np.log(ordinary_vols(atm_vols, lumps.at_maturities(history.dates, maturities)))
+    weights = _SHAPE_DECAY ** np.arange(len(past_log_vols))[::-1]
+    average_by_maturity = weights @ past_log_vols / weights.sum()
+    average = np.interp(np.log(days), np.log(maturities), average_by_maturity)
     slope = -_INVERSION * (long_end - average[-1])
     # The lattice says nothing of the slope beyond its own maturities.
     log_days = np.log(np.clip(days, maturities[0], maturities[-1]))

@@ -1,7 +1,7 @@
 """The events and the closures between two dates, as a table for people."""
 
 from collections.abc import Iterator
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,8 @@ class FollowsSchedule(Protocol):
     """An engine that allows for events, and for closures as far as ``closures`` says."""
 
     @property
-    def closures(self) -> Closures: ...
+    def closures(self) -> Closures:
+        """Which moves the engine sizes by the days of closure."""
 
 
 def calendar_table(
@@ -30,14 +31,17 @@ def calendar_table(
     The ``date`` of a closure is that of the last close before it, and its ``holidays`` are the
     working days that it takes.
     """
-    rows = [*_events(history, start, end), *_closures(history, start, end)]
+    rows = [*_event_rows(history, start, end), *_closure_rows(history, start, end)]
     table = pd.DataFrame([(history.underlying, *row) for row in rows], columns=COLUMNS)
     table = table.astype({"date": "datetime64[s]", "holidays": np.int64})
     return table.sort_values("date", kind="stable", ignore_index=True)
 
 
 def overlooked(table: pd.DataFrame, engine: object) -> str:
-    """Say which of a calendar table's rows an engine takes for ordinary days, if any."""
+    """Say which events and long closures of a calendar table an engine takes for ordinary days.
+
+    The text is empty if there are none.
+    """
     knows_events = isinstance(engine, FollowsSchedule)
     knows_closures = isinstance(engine, FollowsSchedule) and engine.closures != "none"
     is_missed = (table["kind"] == "event") & (not knows_events)
@@ -51,24 +55,37 @@ def overlooked(table: pd.DataFrame, engine: object) -> str:
     return ", ".join(parts)
 
 
-_Row = tuple[np.datetime64, str, int, str]
+class _CalendarRow(NamedTuple):
+    """One row of the calendar table, without its underlying."""
+
+    date: np.datetime64
+    kind: str
+    holidays: int
+    detail: str
 
 
-def _events(history: SurfaceHistory, start: np.datetime64, end: np.datetime64) -> Iterator[_Row]:
+def _event_rows(
+    history: SurfaceHistory, start: np.datetime64, end: np.datetime64
+) -> Iterator[_CalendarRow]:
+    """Yield a row for each event between the closes of two days."""
     events = history.events
     if events is None:
         return
     for event in np.flatnonzero(events.between(start, end)):
         time = "after the close" if events.after_close[event] else "before the open"
         scope = ", common to all" if events.common[event] else ""
-        yield events.dates[event], "event", 0, time + scope
+        yield _CalendarRow(events.dates[event], "event", holidays=0, detail=time + scope)
 
 
-def _closures(history: SurfaceHistory, start: np.datetime64, end: np.datetime64) -> Iterator[_Row]:
+def _closure_rows(
+    history: SurfaceHistory, start: np.datetime64, end: np.datetime64
+) -> Iterator[_CalendarRow]:
+    """Yield a row for each closure between two days that takes at least one working day."""
     calendar = history.calendar or Calendar()
-    dates = np.append(start, calendar.following(start, int(calendar.count(start, end))))
-    closed = closed_days(calendar, dates)
-    for move in np.flatnonzero(closed[:, 1]):
-        length = closed[move].sum()
+    sessions = int(calendar.count(start, end))
+    dates = np.append(start, calendar.following(start, sessions))
+    weekend_days, holidays = closed_days(calendar, dates).T
+    for move in np.flatnonzero(holidays):
+        length = weekend_days[move] + holidays[move]
         detail = f"closed for {length} day{'s' if length > 1 else ''}, until {dates[move + 1]}"
-        yield dates[move], "closure", int(closed[move, 1]), detail
+        yield _CalendarRow(dates[move], "closure", int(holidays[move]), detail)
