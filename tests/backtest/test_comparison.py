@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nsde_risk.backtest.comparison import Losses, compare_losses
+from nsde_risk.backtest.comparison import VariantLosses, compare_losses
 from nsde_risk.backtest.scores import pinball_loss
 
 LEVEL, PORTFOLIOS = 0.99, 6
@@ -32,7 +32,7 @@ def variant(rng, pnl, var, seeds, seed_noise, model_noise, bias=0.0):
         str(seed): pinball_loss(pnl, var * np.exp(own + seed_noise * rng.normal()), LEVEL)
         for seed in range(seeds)
     }
-    return Losses.of(
+    return VariantLosses.of(
         np.datetime64("2019-01-01") + np.arange(days), np.ones(pnl.shape, bool), losses
     )
 
@@ -67,7 +67,9 @@ def test_a_variant_with_half_the_var_is_found_out():
 
 def constant(levels, days=100):
     seeds = {str(seed): np.full((days, 1), level) for seed, level in enumerate(levels)}
-    return Losses.of(np.datetime64("2019-01-01") + np.arange(days), np.ones((days, 1), bool), seeds)
+    return VariantLosses.of(
+        np.datetime64("2019-01-01") + np.arange(days), np.ones((days, 1), bool), seeds
+    )
 
 
 def test_with_no_luck_of_dates_the_test_is_welchs():
@@ -108,7 +110,7 @@ def test_copies_of_variants_change_no_p_value():
     held = np.ones((700, 4), bool)
     common = rng.exponential(size=held.shape)
     good, bad = (
-        [Losses.of(dates, held, {"0": scale * common + rng.exponential(size=held.shape)})]
+        [VariantLosses.of(dates, held, {"0": scale * common + rng.exponential(size=held.shape)})]
         for scale in (1, 1.2)
     )
     alone = compare_losses({"good": good, "bad": bad}, 1).mcs_pvalue

@@ -9,19 +9,23 @@ from nsde_risk.backtest.tables import headline_rows
 from nsde_risk.engines.protocols import OUTSIDE_TRAINING
 
 _FEW = 0.05
-"""Of the portfolios."""
+"""Breaches are concentrated if this share of the portfolios holds most of them."""
 _NO_CHANCE = 1e-4
 """In a short test a few portfolios have most breaches by chance, but not with this p-value."""
 _OFTEN = 0.1
-"""Of the test days."""
+"""A negative VaR, or a market outside the training range, is mentioned from this share of days."""
 
 
 def cautions(portfolios: pd.DataFrame, flags: pd.DataFrame) -> Iterator[str]:
-    """About each engine's headline VaR, from the tables of the same names."""
+    """Yield warnings about each engine's headline VaR, and about networks that extrapolate.
+
+    Args:
+        portfolios, flags: the backtest's tables of those names.
+    """
     for (underlying, engine), rows in headline_rows(portfolios).groupby(["underlying", "engine"]):
         first = rows.iloc[0]
         subject = f"{underlying}, {engine}, {first.horizon}-day {100 * first.level:g}% VaR"
-        for text in _concentrated(rows), _negative(rows):
+        for text in _concentrated_breaches(rows), _negative_var(rows):
             if text:
                 yield f"{subject}: {text}."
     outside = flags[(flags["flag"] == OUTSIDE_TRAINING) & (flags["mean"] >= _OFTEN)]
@@ -32,7 +36,8 @@ def cautions(portfolios: pd.DataFrame, flags: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def _concentrated(rows: pd.DataFrame) -> str:
+def _concentrated_breaches(rows: pd.DataFrame) -> str:
+    """Say that a few of one engine's portfolios hold most of its breaches, if they do."""
     worst = rows.nlargest(math.floor(_FEW * len(rows)), "breaches")
     worst = worst[worst["overlap_upper_p"] < _NO_CHANCE]
     if 2 * worst["breaches"].sum() <= rows["breaches"].sum():
@@ -45,7 +50,8 @@ def _concentrated(rows: pd.DataFrame) -> str:
     )
 
 
-def _negative(rows: pd.DataFrame) -> str:
+def _negative_var(rows: pd.DataFrame) -> str:
+    """Say that some of one engine's portfolios often have a negative VaR, if any do."""
     often = rows[rows["negative_var"] >= _OFTEN]
     if often.empty:
         return ""

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from nsde_risk.backtest.forecasts import BLOCK_CELLS, Forecasts
+from nsde_risk.backtest.forecasts import Forecasts
 from nsde_risk.backtest.summary import Evaluation, safe_names
 from nsde_risk.backtest.tables import KEY
 from nsde_risk.engines.schedule.closures import LONG_CLOSURE, closed_days
@@ -15,13 +15,14 @@ from nsde_risk.numerics.arrays import Bools, Dates, Ints
 KINDS = ("event", "long_closure", "after_event", "holiday", "weekend", "ordinary")
 """A forecast is of the first kind that fits it. Most say what its horizon holds."""
 _DAYS_AFTER = 5
+"""A forecast on one of so many days after an event is of the kind ``after_event``."""
 _COLUMNS = [*KEY, "kind", "days", "breaches", "breach_rate", "breach_share"]
 
 
 def by_day_kind(
     forecasts: Iterable[Forecasts], histories: Mapping[str, Sequence[SurfaceHistory]], name: str
 ) -> Evaluation:
-    """Give the table ``day_kinds``, and each kind's breach rate as a metric.
+    """Return the table ``day_kinds``, and each kind's breach rate as a metric.
 
     Args:
         histories: those behind each of the forecasts' underlyings.
@@ -29,16 +30,12 @@ def by_day_kind(
     """
     rows = []
     for run in forecasts:
-        fits = [_fits(history, run.dates, run.horizon) for history in histories[run.underlying]]
-        kinds = np.any(fits, axis=0).argmax(axis=0)
+        fits_by_history = [
+            _fitting_kinds(history, run.dates, run.horizon) for history in histories[run.underlying]
+        ]
+        kinds = np.any(fits_by_history, axis=0).argmax(axis=0)
         for level in run.levels:
-            held, breaches = _daily_counts(run, level)
-            for kind in np.unique(kinds[held > 0]):
-                days = (kinds == kind) & (held > 0)
-                count = int(breaches[days].sum())
-                case = (run.underlying, run.engine, run.horizon, level, KINDS[kind])
-                shares = (count / held[days].sum(), count / max(breaches.sum(), 1))
-                rows.append((*case, int(days.sum()), count, *shares))
+            rows += _rows_by_kind(run, level, kinds)
     table = pd.DataFrame(rows, columns=_COLUMNS)
 
     underlyings = safe_names(table["underlying"])
@@ -50,37 +47,62 @@ def by_day_kind(
     return Evaluation(metrics, {"day_kinds": table})
 
 
-def _fits(history: SurfaceHistory, dates: Dates, horizon: int) -> Bools:
-    """(6, T) whether each of ``KINDS`` fits the forecast of each of these dates."""
+def _rows_by_kind(run: Forecasts, level: float, kinds: Ints) -> list[dict[str, object]]:
+    """Return a row for each kind of day on which something was held.
+
+    Args:
+        kinds: (T,) each forecast's kind, as a position in ``KINDS``.
+    """
+    held, breaches = _daily_counts(run, level)
+    rows = []
+    for kind in np.unique(kinds[held > 0]):
+        days = (kinds == kind) & (held > 0)
+        count = int(breaches[days].sum())
+        rows.append(
+            {
+                "underlying": run.underlying,
+                "engine": run.engine,
+                "horizon": run.horizon,
+                "level": level,
+                "kind": KINDS[kind],
+                "days": int(days.sum()),
+                "breaches": count,
+                "breach_rate": count / held[days].sum(),
+                "breach_share": count / max(breaches.sum(), 1),
+            }
+        )
+    return rows
+
+
+def _fitting_kinds(history: SurfaceHistory, dates: Dates, horizon: int) -> Bools:
+    """Return, as (6, T), whether each of ``KINDS`` fits the forecast of each of T dates."""
     start = np.searchsorted(history.dates, dates)
     end = history.outcome_days(horizon)[start]
-
-    def holds(is_kind: Bools, first: Ints = start, last: Ints = end) -> Bools:
-        so_far = np.append(0, np.cumsum(is_kind))
-        return np.asarray(so_far[last] > so_far[first])
-
     weekend_days, holidays = closed_days(history.calendar, history.dates).T
     # A day that the data lack is no holiday.
-    holidays = holidays * (history.trading_steps == 1)
-    return np.array(
-        [
-            holds(history.has_event),
-            holds(holidays >= LONG_CLOSURE),
-            holds(history.has_event, np.maximum(start - _DAYS_AFTER, 0), start),
-            holds(holidays > 0),
-            holds(weekend_days > 0),
-            np.ones(len(dates), bool),
-        ]
-    )
+    holidays = np.where(history.trading_steps == 1, holidays, 0)
+    fits = {
+        "event": _any_between(history.has_event, start, end),
+        "long_closure": _any_between(holidays >= LONG_CLOSURE, start, end),
+        "after_event": _any_between(history.has_event, np.maximum(start - _DAYS_AFTER, 0), start),
+        "holiday": _any_between(holidays > 0, start, end),
+        "weekend": _any_between(weekend_days > 0, start, end),
+        "ordinary": np.ones(len(dates), bool),
+    }
+    return np.array([fits[kind] for kind in KINDS])
+
+
+def _any_between(is_marked: Bools, first: Ints, last: Ints) -> Bools:
+    """Return whether any step from each day ``first`` to its day ``last`` is a marked one."""
+    marked_so_far = np.append(0, np.cumsum(is_marked))
+    return np.asarray(marked_so_far[last] > marked_so_far[first])
 
 
 def _daily_counts(run: Forecasts, level: float) -> tuple[Ints, Ints]:
-    """(T,) how many portfolios were held on each day, and how many breached their VaR."""
+    """Count the portfolios that were held on each of T days, and those that breached their VaR."""
     held = np.zeros(len(run), np.int64)
     breaches = np.zeros(len(run), np.int64)
-    step = max(BLOCK_CELLS // len(run.portfolios), 1)
-    for first in range(0, len(run), step):
-        days = slice(first, first + step)
+    for days in run.day_blocks():
         is_held = run.held(days)
         held[days] = is_held.sum(axis=1)
         breaches[days] = (run.breaches(level, days) & is_held).sum(axis=1)

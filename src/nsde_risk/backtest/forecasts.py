@@ -25,6 +25,13 @@ _ALL = slice(None)
 STANDARD = "backtest"
 """The name of the usual set of portfolios. A set's name begins its files and its metrics."""
 LISTED = "listed"
+"""The name of the set of strategies in listed options."""
+
+# The fields of a stored day. The VaR at each stored level follows these, and then the ES.
+_PNL_FIELD = 0
+_HELD_FIELD = 1
+_FIRST_VAR_FIELD = 2
+
 _SCHEMA = pa.schema(
     {
         "date": pa.timestamp("ms"),
@@ -43,8 +50,13 @@ _SCHEMA = pa.schema(
 
 
 def stored_levels(levels: Sequence[float]) -> tuple[float, ...]:
-    """The levels at which risk is computed: those asked for, and ``ES_LEVEL``."""
+    """Return the levels at which risk is computed: those asked for, and ``ES_LEVEL``."""
     return tuple(dict.fromkeys([*levels, ES_LEVEL]))
+
+
+def part_shape(days: int, levels: Sequence[float], columns: int) -> tuple[int, int, int]:
+    """Return the shape (days, fields, K) in which a run of days is stored."""
+    return days, _FIRST_VAR_FIELD + 2 * len(stored_levels(levels)), columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,48 +104,65 @@ class Forecasts:
         return self.scenarios is not None and tail_size(self.scenarios, ES_LEVEL) >= 1
 
     def pnl(self, days: slice = _ALL, columns: Columns = _ALL) -> Floats:
-        """The P&L that followed."""
-        return self._read(0, days, columns)
+        """Return the P&L that followed each forecast."""
+        return self._read(_PNL_FIELD, days, columns)
 
     def held(self, days: slice = _ALL, columns: Columns = _ALL) -> Bools:
-        """False where a portfolio held nothing, such as a book whose contracts had all expired."""
-        return self._read(1, days, columns) > 0
+        """Return where a portfolio held something, unlike a book whose contracts have expired."""
+        return self._read(_HELD_FIELD, days, columns) > 0
 
     def var(self, level: float, days: slice = _ALL, columns: Columns = _ALL) -> Floats:
-        return self._read(2 + self._index(level), days, columns)
+        """Return the VaR at one of ``levels``, or at ``ES_LEVEL`` if ``has_es_level``."""
+        return self._read(_FIRST_VAR_FIELD + self._place_of_level(level), days, columns)
 
     def es(self, level: float, days: slice = _ALL, columns: Columns = _ALL) -> Floats:
-        return self._read(2 + len(stored_levels(self.levels)) + self._index(level), days, columns)
+        """Return the expected shortfall at any level that ``var`` takes."""
+        first_es_field = _FIRST_VAR_FIELD + len(stored_levels(self.levels))
+        return self._read(first_es_field + self._place_of_level(level), days, columns)
 
     def breaches(self, level: float, days: slice = _ALL, columns: Columns = _ALL) -> Bools:
-        """Where the loss exceeded VaR."""
+        """Return where the loss exceeded the VaR."""
         return self.pnl(days, columns) < -self.var(level, days, columns)
 
     def frame(self) -> pd.DataFrame:
-        """The rows of ``forecasts.parquet``, all in memory."""
-        return pa.Table.from_batches(_batches(self), _SCHEMA).to_pandas()
+        """Return the rows of ``forecasts.parquet``, all in memory."""
+        return pa.Table.from_batches(_parquet_batches(self), _SCHEMA).to_pandas()
 
-    def _index(self, level: float) -> int:
+    def day_blocks(self) -> Iterator[slice]:
+        """Yield runs of days that are short enough to be read at once, for all portfolios."""
+        for first in range(0, len(self), self._days_per_block):
+            yield slice(first, first + self._days_per_block)
+
+    @property
+    def _days_per_block(self) -> int:
+        return max(BLOCK_CELLS // len(self.portfolios), 1)
+
+    def _place_of_level(self, level: float) -> int:
+        """Return a level's position among the stored ones, and refuse one with no forecasts."""
         if level not in self.levels and not (level == ES_LEVEL and self.has_es_level):
             raise InputError(f"There are no forecasts at level {level}, only at {self.levels}.")
         return stored_levels(self.levels).index(level)
 
     def _read(self, field: int, days: slice, columns: Columns) -> Floats:
-        wanted, picked = np.arange(len(self))[days], np.arange(len(self.portfolios))[columns]
-        out = np.empty((len(wanted), len(picked)))
-        step, offset = max(BLOCK_CELLS // len(self.portfolios), 1), 0
+        """Gather one field of some days and columns, from the parts that hold those days."""
+        wanted_days = np.arange(len(self))[days]
+        wanted_columns = np.arange(len(self.portfolios))[columns]
+        values = np.empty((len(wanted_days), len(wanted_columns)))
+        part_start = 0
         for part in self.parts:
-            length = len(_open(part))
-            rows = np.flatnonzero((wanted >= offset) & (wanted < offset + length))
-            for first in range(0, len(rows), step):
+            part_stop = part_start + len(_open_part(part))
+            rows = np.flatnonzero((wanted_days >= part_start) & (wanted_days < part_stop))
+            for first in range(0, len(rows), self._days_per_block):
+                block = rows[first : first + self._days_per_block]
+                days_in_part = wanted_days[block, None] - part_start
                 # A fresh mapping for each block, since mapped pages stay resident until it closes.
-                block = rows[first : first + step]
-                out[block] = _open(part)[wanted[block, None] - offset, field, picked]
-            offset += length
-        return out
+                values[block] = _open_part(part)[days_in_part, field, wanted_columns]
+            part_start = part_stop
+        return values
 
 
-def _open(part: Floats | Path) -> Floats:
+def _open_part(part: Floats | Path) -> Floats:
+    """Return a part as an array. A file is mapped, and not read."""
     return np.load(part, mmap_mode="r") if isinstance(part, Path) else part
 
 
@@ -146,68 +175,42 @@ def concatenate(forecasts: Iterable[Forecasts]) -> list[Forecasts]:
 
 
 def _join(pieces: list[Forecasts]) -> Forecasts:
+    """Join the forecasts of one underlying, engine and horizon, in the order of their dates."""
     first = pieces[0]
-    what = f"The {first.horizon}-day forecasts of {first.engine} for {first.underlying}"
-    if any(p.levels != first.levels or not p.portfolios.equals(first.portfolios) for p in pieces):
-        raise InputError(f"{what} differ in their levels or portfolios, so cannot be joined.")
-    filled = sorted((p for p in pieces if len(p)), key=lambda p: p.dates[0]) or [first]
-    dates = np.concatenate([p.dates for p in filled])
+    subject = f"The {first.horizon}-day forecasts of {first.engine} for {first.underlying}"
+    for piece in pieces:
+        if piece.levels != first.levels or not piece.portfolios.equals(first.portfolios):
+            raise InputError(
+                f"{subject} differ in their levels or portfolios, so cannot be joined."
+            )
+    with_days = [piece for piece in pieces if len(piece)]
+    in_order = sorted(with_days, key=lambda piece: piece.dates[0]) or [first]
+    dates = np.concatenate([piece.dates for piece in in_order])
     if (dates[1:] <= dates[:-1]).any():
-        raise InputError(f"{what} overlap in their dates, so cannot be joined.")
+        raise InputError(f"{subject} overlap in their dates, so cannot be joined.")
+    scenario_counts = [piece.scenarios for piece in pieces if piece.scenarios is not None]
     return replace(
         first,
         dates=dates,
-        spot_var=np.concatenate([p.spot_var for p in filled]),
-        flags=pd.concat([p.flags for p in filled]).fillna(0.0),
-        skipped=sum(p.skipped for p in pieces),
-        contracts=sum(p.contracts for p in pieces),
-        unquoted=sum(p.unquoted for p in pieces),
-        scenarios=min((p.scenarios for p in pieces if p.scenarios is not None), default=None),
-        parts=tuple(part for p in filled for part in p.parts),
+        spot_var=np.concatenate([piece.spot_var for piece in in_order]),
+        flags=pd.concat([piece.flags for piece in in_order]).fillna(0.0),
+        skipped=sum(piece.skipped for piece in pieces),
+        contracts=sum(piece.contracts for piece in pieces),
+        unquoted=sum(piece.unquoted for piece in pieces),
+        scenarios=min(scenario_counts, default=None),
+        parts=tuple(part for piece in in_order for part in piece.parts),
     )
 
 
-class Recorder:
-    """Collects one horizon's days in order: in a file of ``folder``, or else in memory."""
-
-    def __init__(
-        self,
-        folder: Path | None,
-        horizon: int,
-        days: int,
-        levels: Sequence[float],
-        columns: int,
-        name: str = STANDARD,
-    ) -> None:
-        shape = (days, 2 + 2 * len(stored_levels(levels)), columns)
-        self.part = np.empty(shape) if folder is None else _part_path(folder, name, horizon)
-        self.flags: list[Mapping[str, float]] = []
-        if isinstance(self.part, Path):
-            with self.part.open("wb") as file:
-                header = {"descr": "<f8", "fortran_order": False, "shape": shape}
-                np.lib.format.write_array_header_1_0(file, header)
-
-    def add(
-        self, pnl: Floats, held: Bools, var: Floats, es: Floats, flags: Mapping[str, float]
-    ) -> None:
-        """Append a day: (K,) ``pnl`` and ``held``, and (stored levels, K) ``var`` and ``es``."""
-        row = np.vstack([pnl, held, var, es], dtype="<f8")
-        if isinstance(self.part, Path):
-            with self.part.open("ab") as file:
-                file.write(row.tobytes())
-        else:
-            self.part[len(self.flags)] = row
-        self.flags.append(dict(flags))
-
-
 def flag_table(flags: Sequence[Mapping[str, float]], dates: Dates) -> pd.DataFrame:
-    """Flags by date. A flag that an engine does not raise on some day is zero on that day."""
+    """Tabulate each day's flags by date. A flag that is not raised on some day is zero on it."""
     names = dict.fromkeys(name for day in flags for name in day)
     columns = {name: [float(day.get(name, 0.0)) for day in flags] for name in names}
     return pd.DataFrame(columns, index=pd.DatetimeIndex(dates, name="date"))
 
 
-def _part_path(folder: Path, name: str, horizon: int) -> Path:
+def part_path(folder: Path, name: str, horizon: int) -> Path:
+    """Return the file that holds the days of one set of portfolios at one horizon."""
     return folder.absolute() / f"{name}_h{horizon}.npy"
 
 
@@ -215,20 +218,20 @@ def write_manifest(forecasts: Iterable[Forecasts], folder: Path, name: str = STA
     """Mark the recorded files in ``folder`` as whole, and describe them for ``load_forecasts``."""
     entries = [
         {
-            "underlying": f.underlying,
-            "engine": f.engine,
-            "horizon": f.horizon,
-            "levels": f.levels,
-            "dates": f.dates.astype(str).tolist(),
-            "portfolios": f.portfolios.to_dict("list"),
-            "spot_var": f.spot_var.tolist(),
-            "flags": f.flags.to_dict("records"),
-            "skipped": f.skipped,
-            "scenarios": f.scenarios,
-            "contracts": f.contracts,
-            "unquoted": f.unquoted,
+            "underlying": run.underlying,
+            "engine": run.engine,
+            "horizon": run.horizon,
+            "levels": run.levels,
+            "dates": run.dates.astype(str).tolist(),
+            "portfolios": run.portfolios.to_dict("list"),
+            "spot_var": run.spot_var.tolist(),
+            "flags": run.flags.to_dict("records"),
+            "skipped": run.skipped,
+            "scenarios": run.scenarios,
+            "contracts": run.contracts,
+            "unquoted": run.unquoted,
         }
-        for f in forecasts
+        for run in forecasts
     ]
     (folder / f"{name}.json").write_text(json.dumps(entries), encoding="utf-8")
 
@@ -253,20 +256,22 @@ def load_forecasts(folder: Path, name: str = STANDARD) -> list[Forecasts]:
 
 
 def _from_entry(entry: dict, folder: Path, name: str) -> Forecasts:
+    """Rebuild forecasts from their entry in a manifest, and check the shape of their file."""
     dates = np.array(entry["dates"], dtype="datetime64[D]")
+    path = part_path(folder, name, entry["horizon"])
     parsed = {
         "levels": tuple(entry["levels"]),
         "dates": dates,
         "portfolios": pd.DataFrame(entry["portfolios"]),
         "spot_var": np.reshape(entry["spot_var"], (len(dates), len(entry["levels"]), 2)),
         "flags": flag_table(entry["flags"], dates),
-        "parts": (_part_path(folder, name, entry["horizon"]),),
+        "parts": (path,),
     }
-    loaded = Forecasts(**(entry | parsed))
-    shape = (len(dates), 2 + 2 * len(stored_levels(loaded.levels)), len(loaded.portfolios))
-    if _open(loaded.parts[0]).shape != shape:
-        raise ValueError(f"{loaded.parts[0]} does not have the shape {shape}")
-    return loaded
+    forecasts = Forecasts(**(entry | parsed))
+    shape = part_shape(len(dates), forecasts.levels, len(forecasts.portfolios))
+    if _open_part(path).shape != shape:
+        raise ValueError(f"{path} does not have the shape {shape}")
+    return forecasts
 
 
 def write_parquet(forecasts: Iterable[Forecasts], path: Path) -> None:
@@ -274,30 +279,30 @@ def write_parquet(forecasts: Iterable[Forecasts], path: Path) -> None:
     labels = [name for name in _SCHEMA.names if name not in ("var", "es", "pnl")]
     with pq.ParquetWriter(path, _SCHEMA, use_dictionary=labels) as writer:
         for piece in forecasts:
-            for batch in _batches(piece):
+            for batch in _parquet_batches(piece):
                 writer.write_batch(batch)
 
 
-def _batches(forecasts: Forecasts) -> Iterator[pa.RecordBatch]:
+def _parquet_batches(forecasts: Forecasts) -> Iterator[pa.RecordBatch]:
+    """Yield a batch for each block of days and level, with a row for each portfolio held a day."""
     labels = {name: pa.array(column.tolist()) for name, column in forecasts.portfolios.items()}
-    step = max(BLOCK_CELLS // len(forecasts.portfolios), 1)
-    for first in range(0, len(forecasts), step):
-        days = slice(first, first + step)
+    for days in forecasts.day_blocks():
         held = forecasts.held(days)
         day, column = np.nonzero(held)
         if not len(day):
             continue
-        shared = {
+        same_at_all_levels = {
             "date": forecasts.dates[days].astype("datetime64[ms]")[day],
             "underlying": pa.repeat(forecasts.underlying, len(day)),
             "engine": pa.repeat(forecasts.engine, len(day)),
             "horizon": np.full(len(day), forecasts.horizon),
             "pnl": forecasts.pnl(days)[held],
-        } | {name: values.take(column) for name, values in labels.items()}
+            **{name: values.take(column) for name, values in labels.items()},
+        }
         for level in forecasts.levels:
             risk = {
                 "level": np.full(len(day), level),
                 "var": forecasts.var(level, days)[held],
                 "es": forecasts.es(level, days)[held],
             }
-            yield pa.RecordBatch.from_pydict(shared | risk, _SCHEMA)
+            yield pa.RecordBatch.from_pydict(same_at_all_levels | risk, _SCHEMA)

@@ -1,4 +1,8 @@
-"""The forecast loop: each day's VaR and ES from an engine, beside the P&L that followed."""
+"""The forecast loop: each day's VaR and ES from an engine, beside the P&L that followed.
+
+On each forecast day the history is cut at that day. The portfolios are struck on it, and the engine
+draws its scenarios from it. Only the realised P&L and the scores of scenarios read later days.
+"""
 
 import itertools
 import logging
@@ -6,36 +10,21 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-from scipy.sparse import csr_array, eye_array
-
-from nsde_risk.backtest.forecasts import (
-    ES_LEVEL,
-    STANDARD,
-    Forecasts,
-    Recorder,
-    clear_manifest,
-    flag_table,
-    stored_levels,
-    write_manifest,
-)
-from nsde_risk.backtest.held_day import HeldDay
+from nsde_risk.backtest.day_positions import DayPositions
+from nsde_risk.backtest.forecast_builder import ForecastBuilder, LegForecast
+from nsde_risk.backtest.forecasts import STANDARD, Forecasts, clear_manifest, write_manifest
 from nsde_risk.backtest.simulator.scenario_scores import ScenarioScorer
 from nsde_risk.backtest.windows import check_horizons, has_outcome
 from nsde_risk.engines.protocols import Engine
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.market.exchange_rates import ExchangeRates
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.numerics.arrays import Dates, Floats
-from nsde_risk.risk.measures import check_level, portfolio_risk, tail_size
-from nsde_risk.risk.portfolios import SIDES, PortfolioSet
-from nsde_risk.risk.scenario_set import ScenarioSet, check_shared
+from nsde_risk.risk.measures import check_level
+from nsde_risk.risk.portfolios import PortfolioSet
+from nsde_risk.risk.scenario_set import ScenarioSet
 from nsde_risk.valuation.listed.replay import PastMoves
 
 logger = logging.getLogger(__name__)
-
-_ONE_UNIT = eye_array(1, format="csr")
 
 
 def check_levels(levels: Sequence[float]) -> None:
@@ -60,6 +49,7 @@ def forecast(
     """Backtest a fitted engine, which sees the history up to each forecast day and no further.
 
     Args:
+        name: the engine's, as the results give it.
         history: up to the end of the test window. A day whose outcome lies beyond has no forecast.
         days: the forecast days, as positions in ``history``.
         on_day: called after each of ``days``. It may raise to cancel the loop.
@@ -68,16 +58,18 @@ def forecast(
     Returns:
         The forecasts of each horizon.
     """
-    legs = [Leg(engine, history, {STANDARD: portfolios})]
-    made = forecast_legs(history.underlying, name, legs, days, horizons, levels, on_day, folder)
-    return made[STANDARD]
+    legs = [BacktestLeg(engine, history, {STANDARD: portfolios})]
+    by_set = forecast_legs(history.underlying, name, legs, days, horizons, levels, on_day, folder)
+    return by_set[STANDARD]
 
 
 @dataclass(frozen=True, eq=False)
-class Leg:
+class BacktestLeg:
     """One underlying's part in some sets of portfolios, and the engine that is fitted to it.
 
     Attributes:
+        sets: what the portfolios hold of this underlying, by the name of their set.
+        past: keeps the past moves of listed quotes from one forecast day to the next.
         scorer: is shown the scenarios of each day on which something is held.
     """
 
@@ -88,10 +80,13 @@ class Leg:
     scorer: ScenarioScorer | None = None
 
 
+Leg = BacktestLeg  # RENAMED
+
+
 def forecast_legs(
     subject: str,
     name: str,
-    legs: Sequence[Leg],
+    legs: Sequence[BacktestLeg],
     days: range,
     horizons: Sequence[int],
     levels: Sequence[float],
@@ -99,163 +94,149 @@ def forecast_legs(
     folder: Path | None = None,
     rates: ExchangeRates | None = None,
 ) -> dict[str, list[Forecasts]]:
-    """As ``forecast``, for each set, summed over legs with the same days and portfolio names.
+    """Backtest several sets of portfolios, whose P&L is summed over the underlyings of ``legs``.
+
+    The legs must have the same days, and the same names of sets and portfolios. ``forecast``
+    describes the other arguments.
 
     Args:
         subject: what the results give as their underlying.
         rates: in whose currency the legs are added.
+
+    Returns:
+        By the name of each set, the forecasts of each horizon.
     """
-    history, sets = legs[0].history, legs[0].sets
+    history = legs[0].history
+    sets = legs[0].sets
     check_horizons(horizons)
     check_levels(levels)
     if days and not (days.step > 0 and days[0] >= 0 and days[-1] < len(history)):
         raise InputError(f"Forecast days {days} do not lie in a history of {len(history)} days.")
-    horizons, levels = [int(h) for h in horizons], tuple(float(level) for level in levels)
-    due, skipped = {}, {}
-    for h in horizons:
-        due[h], skipped[h] = has_outcome(history, days, h)
-    ledgers = {}
-    for label, portfolios in sets.items():
-        if not portfolios.names:
-            raise InputError(f"There is no portfolio to backtest on {subject}.")
-        if folder is not None:
-            clear_manifest(folder, label)
-        for h in horizons:
-            ledgers[label, h] = _Ledger(portfolios, label, h, int(due[h].sum()), levels, folder)
+    horizons = [int(horizon) for horizon in horizons]
+    levels = tuple(float(level) for level in levels)
+    tested = {horizon: _TestedDays.of(history, days, horizon) for horizon in horizons}
+    builders = _start_builders(subject, sets, tested, levels, folder)
 
-    later = {h: history.outcome_days(h) for h in horizons}
-    for i, day in enumerate(days):
-        if today := {h: int(later[h][day]) for h in horizons if due[h][i]}:
-            opened = [_open(leg, day, horizons, today, rates) for leg in legs]
-            for label, h in itertools.product(sets, today):
-                parts = [(held[label], ahead[h]) for held, ahead in opened if label in held]
+    for day in days:
+        outcome_days = {
+            horizon: tested[horizon].outcome_day[day]
+            for horizon in horizons
+            if day in tested[horizon].outcome_day
+        }
+        if outcome_days:
+            by_leg = [_forecast_leg(leg, day, horizons, outcome_days, rates) for leg in legs]
+            for key in itertools.product(sets, outcome_days):
+                _, horizon = key
+                holding_legs = [forecasts[key] for forecasts in by_leg if key in forecasts]
                 try:
-                    ledgers[label, h].add(parts, today[h])
+                    builders[key].add(holding_legs, outcome_days[horizon])
                 except NumericalError as error:
-                    raise NumericalError(f"Engine {name}, {h}-day horizon: {error}") from error
+                    message = f"Engine {name}, {horizon}-day horizon: {error}"
+                    raise NumericalError(message) from error
         if on_day is not None:
             on_day()
 
-    results: dict[str, list[Forecasts]] = {label: [] for label in sets}
-    for (label, h), ledger in ledgers.items():
-        dates = history.dates[np.array(days, dtype=np.int64)[due[h]]]
-        results[label].append(ledger.close(subject, name, dates, skipped[h]))
-    for h in filter(skipped.get, horizons):
-        message = "%s, %s: skipped %d %d-day forecasts that span a gap in the data."
-        logger.info(message, subject, name, skipped[h], h)
+    by_set: dict[str, list[Forecasts]] = {set_name: [] for set_name in sets}
+    for (set_name, horizon), builder in builders.items():
+        dates = history.dates[list(tested[horizon].outcome_day)]
+        by_set[set_name].append(builder.finish(subject, name, dates, tested[horizon].skipped))
+    _log_skipped(subject, name, tested)
     if folder is not None:
-        for label, made in results.items():
-            write_manifest(made, folder, label)
-    return results
+        for set_name, forecasts in by_set.items():
+            write_manifest(forecasts, folder, set_name)
+    return by_set
 
 
-def _open(
-    leg: Leg, day: int, horizons: list[int], later: Mapping[int, int], rates: ExchangeRates | None
-) -> tuple[dict[str, HeldDay], dict[int, ScenarioSet]]:
-    """The portfolio sets that hold something on a day, and their scenarios at each due horizon."""
-    known, held = leg.history[: day + 1].as_known(), {}
-    for label, portfolios in leg.sets.items():
-        if (positions := portfolios.positions(known)).weights.count_nonzero():
-            held[label] = HeldDay(positions, portfolios.convention, known, leg.history, day)
-    if not held:
-        return {}, {}
-    # Always every horizon: which are due depends on later dates, which must not leak.
+@dataclass(frozen=True)
+class _TestedDays:
+    """The forecast days that have an outcome at one horizon. Days are positions in the history.
+
+    Attributes:
+        outcome_day: the day on which the horizon ends, by forecast day and in their order.
+        skipped: how many others have none because a gap in the data lies within the horizon.
+    """
+
+    outcome_day: dict[int, int]
+    skipped: int
+
+    @classmethod
+    def of(cls, history: SurfaceHistory, days: range, horizon: int) -> "_TestedDays":
+        """Find the outcome of each of ``days`` that has one."""
+        is_tested, skipped = has_outcome(history, days, horizon)
+        ends = history.outcome_days(horizon)
+        return cls({day: int(ends[day]) for day in itertools.compress(days, is_tested)}, skipped)
+
+
+def _start_builders(
+    subject: str,
+    sets: Mapping[str, PortfolioSet],
+    tested: Mapping[int, _TestedDays],
+    levels: tuple[float, ...],
+    folder: Path | None,
+) -> dict[tuple[str, int], ForecastBuilder]:
+    """Return an empty builder for each set and horizon, and make ``folder`` ready for them."""
+    builders = {}
+    for set_name, portfolios in sets.items():
+        if not portfolios.names:
+            raise InputError(f"There is no portfolio to backtest on {subject}.")
+        if folder is not None:
+            clear_manifest(folder, set_name)
+        for horizon, days in tested.items():
+            builders[set_name, horizon] = ForecastBuilder(
+                portfolios, set_name, horizon, len(days.outcome_day), levels, folder
+            )
+    return builders
+
+
+def _forecast_leg(
+    leg: BacktestLeg,
+    day: int,
+    horizons: list[int],
+    outcome_days: Mapping[int, int],
+    rates: ExchangeRates | None,
+) -> dict[tuple[str, int], LegForecast]:
+    """Strike one leg's portfolios on a day, draw its scenarios, and have them scored.
+
+    Args:
+        outcome_days: the day on which each horizon ends, for those that have an outcome.
+
+    Returns:
+        The positions and the scenarios, by each set that holds something and each such horizon.
+    """
+    known = leg.history[: day + 1].as_known()
+    positions_by_set = {}
+    for set_name, portfolios in leg.sets.items():
+        positions = portfolios.positions(known)
+        if positions.weights.count_nonzero():
+            positions_by_set[set_name] = DayPositions(
+                positions, portfolios.convention, known, leg.history, day
+            )
+    if not positions_by_set:
+        return {}
+
+    # Always every horizon: which have an outcome depends on later dates, which must not leak.
     scenarios = leg.engine.scenarios(known.rolled(), horizons)
     if leg.scorer is not None:
-        leg.scorer.add(known.rolled(), day, later, scenarios)
-    return held, {
-        h: ScenarioSet(known, leg.engine, h, rates, leg.past, scenarios[h], leg.history.dates[end])
-        for h, end in later.items()
-    }
-
-
-class _Ledger:
-    """The forecasts of one set of portfolios at one horizon, as they are made."""
-
-    def __init__(
-        self,
-        portfolios: PortfolioSet,
-        label: str,
-        horizon: int,
-        days: int,
-        levels: tuple[float, ...],
-        folder: Path | None,
-    ) -> None:
-        sides = SIDES if portfolios.two_sided else SIDES[:1]
-        pairs = zip(portfolios.names, portfolios.families, strict=True)
-        self._columns = pd.DataFrame(
-            [(portfolio, family, side) for portfolio, family in pairs for side in sides],
-            columns=["portfolio", "family", "side"],
+        leg.scorer.add(known.rolled(), day, outcome_days, scenarios)
+    forecasts = {}
+    for horizon, outcome_day in outcome_days.items():
+        scenario_set = ScenarioSet(
+            known,
+            leg.engine,
+            horizon,
+            rates,
+            leg.past,
+            scenarios[horizon],
+            end=leg.history.dates[outcome_day],
         )
-        self._horizon, self._levels, self._sides = horizon, levels, len(sides)
-        self._recorder = Recorder(folder, horizon, days, levels, len(self._columns), label)
-        self._spot_var = np.full((days, len(levels), len(SIDES)), np.nan)
-        self._fewest: int | None = None
-        self._contracts = self._unquoted = 0
-
-    def add(self, parts: Sequence[tuple[HeldDay, ScenarioSet]], later: int) -> None:
-        """The sum of the legs that hold something, whose outcome is on day ``later``."""
-        if not parts:
-            nothing = np.zeros((len(stored_levels(self._levels)), len(self._columns)))
-            self._recorder.add(nothing[0], nothing[0] > 0, nothing, nothing, {})
-            return
-        scenario_sets = [scenario_set for _, scenario_set in parts]
-        check_shared(scenario_sets)
-        flags, count = _flags(scenario_sets), scenario_sets[0].count
-        var, es = self._risk([day.scenario_pnl(scenario_set) for day, scenario_set in parts], count)
-        pnl, held = np.zeros(len(parts[0][0].held)), np.any([day.held for day, _ in parts], axis=0)
-        for day, scenario_set in parts:
-            own, unquoted = day.realised(scenario_set, later)
-            pnl += own
-            self._contracts += len(unquoted)
-            self._unquoted += int(unquoted.sum())
-        if len(parts) == 1:
-            returns = np.expm1(scenario_sets[0].scenarios.log_return)[None]
-            row = len(self._recorder.flags)
-            self._spot_var[row] = portfolio_risk(_ONE_UNIT, returns, self._levels)[0][:, 0]
-        self._fewest = min(self._fewest or count, count)
-        signs = [1.0, -1.0][: self._sides]
-        self._recorder.add(np.outer(pnl, signs).ravel(), held.repeat(self._sides), var, es, flags)
-
-    def _risk(self, parts: list[tuple[csr_array, Floats]], count: int) -> tuple[Floats, Floats]:
-        """VaR and ES at the stored levels, from each leg's weights and the P&L that they weigh."""
-        weights, pnl = parts[0]
-        if len(parts) > 1:
-            pnl = np.sum([units @ amounts for units, amounts in parts], axis=0)
-            weights = eye_array(len(pnl), format="csr")
-        wanted = list(stored_levels(self._levels))
-        if ES_LEVEL not in self._levels and tail_size(count, ES_LEVEL) < 1:
-            wanted[-1] = wanted[0]  # a filler that `Forecasts.has_es_level` keeps from being read
-        var, es = portfolio_risk(weights, pnl, wanted)
-        shape = (len(wanted), -1)
-        return var[..., : self._sides].reshape(shape), es[..., : self._sides].reshape(shape)
-
-    def close(self, underlying: str, engine: str, dates: Dates, skipped: int) -> Forecasts:
-        return Forecasts(
-            underlying=underlying,
-            engine=engine,
-            horizon=self._horizon,
-            levels=self._levels,
-            dates=dates,
-            portfolios=self._columns,
-            spot_var=self._spot_var,
-            flags=flag_table(self._recorder.flags, dates),
-            skipped=skipped,
-            scenarios=self._fewest,
-            parts=(self._recorder.part,),
-            contracts=self._contracts,
-            unquoted=self._unquoted,
-        )
+        for set_name, day_positions in positions_by_set.items():
+            forecasts[set_name, horizon] = LegForecast(day_positions, scenario_set)
+    return forecasts
 
 
-def _flags(scenario_sets: Sequence[ScenarioSet]) -> dict[str, float]:
-    """Each flag's largest share on any leg."""
-    flags: dict[str, float] = {}
-    for scenario_set in scenario_sets:
-        for flag, share in scenario_set.scenarios.flags.items():
-            if not np.isfinite(share):
-                raise NumericalError(
-                    f"On {scenario_set.history.dates[-1]}, the flag {flag} is not finite."
-                )
-            flags[flag] = max(share, flags.get(flag, share))
-    return flags
+def _log_skipped(subject: str, engine: str, tested: Mapping[int, _TestedDays]) -> None:
+    """Say how many forecasts the gaps in the data ruled out at each horizon, if any."""
+    for horizon, days in tested.items():
+        if days.skipped:
+            message = "%s, %s: skipped %d %d-day forecasts that span a gap in the data."
+            logger.info(message, subject, engine, days.skipped, horizon)

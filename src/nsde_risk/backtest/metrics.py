@@ -18,34 +18,38 @@ from nsde_risk.risk.portfolios import HEDGED_FAMILIES, PortfolioFamily
 __all__ = ["OwnMetric", "TrackRecord"]
 
 Measure = Literal["var", "es"]
-Function = Callable[[TrackRecord], np.ndarray | None]
-"""Gives a value for each of the P portfolios, or None where the metric does not apply."""
+MetricFunction = Callable[[TrackRecord], np.ndarray | None]
+"""A function that gives a value for each of P portfolios, or None where it does not apply."""
 
 _MIN_DYNAMIC_DAYS = 30
 """Fewer days leave the duration and dynamic quantile tests nothing to fit."""
+_ROUNDING = 1e-9
+"""A VaR counts as negative only below minus this share of the mean absolute P&L."""
 
 
 @dataclass(frozen=True)
 class Aggregation:
-    """From portfolios' values to one number: ``after(average(before(values)))``."""
+    """The way from the portfolios' values to one number: ``after(average(before(values)))``."""
 
     average: Literal["mean", "median"] = "mean"
     before: Callable[[pd.Series], pd.Series] = lambda values: values
     after: Callable[[pd.Series], pd.Series] = lambda values: values
 
 
-def _rejected(pvalues: pd.Series) -> pd.Series:
+def _is_rejected(pvalues: pd.Series) -> pd.Series:
+    """Return one where a test rejects, zero where it does not, and NaN where it does not apply."""
     return (pvalues < statistics.SIGNIFICANCE).astype(float).where(pvalues.notna())
 
 
 def _share_in(zone: str) -> Aggregation:
+    """Return the aggregation that gives the share of portfolios in one Basel zone."""
     return Aggregation(before=lambda zones: zones.eq(zone).astype(float))
 
 
 MEAN = Aggregation()
 MEDIAN = Aggregation("median")
 GEOMETRIC_MEAN = Aggregation(before=np.log, after=np.exp)
-SHARE_FAILING = Aggregation(before=_rejected)
+SHARE_FAILING = Aggregation(before=_is_rejected)
 _AGGREGATIONS = {
     "mean": MEAN,
     "median": MEDIAN,
@@ -56,12 +60,13 @@ _AGGREGATIONS = {
 
 @dataclass(frozen=True)
 class Metric:
-    """One row of the table.
+    """One row of the table of metrics.
 
     Attributes:
         name: in ``metrics.json``, in MLflow and in the tables.
         label: for people.
         function: None for a metric that compares engines, which the bootstrap supplies.
+        aggregation: how the portfolios' values become the one number that is reported.
         per_portfolio: the function's column in ``portfolios.csv``, if that is not ``name``.
         measures: in whose tests it is computed.
         yearly: whether it is also given for each calendar year.
@@ -70,7 +75,7 @@ class Metric:
 
     name: str
     label: str
-    function: Function | None
+    function: MetricFunction | None
     aggregation: Aggregation = MEAN
     per_portfolio: str = ""
     measures: tuple[Measure, ...] = ("var",)
@@ -79,10 +84,16 @@ class Metric:
 
     @property
     def column(self) -> str:
+        """The column of ``portfolios.csv`` that holds the function's values."""
         return self.per_portfolio or self.name
 
 
+# The functions of the metrics. Each gives one value for each portfolio, and those that are named
+# after a test give its p-value. ``statistics`` and ``scores`` have the formulas.
+
+
 def _coverage(record: TrackRecord) -> Floats:
+    """Return the share of days without a breach."""
     return 1 - record.breach_count / record.days
 
 
@@ -90,7 +101,7 @@ def _kupiec(record: TrackRecord, upper: bool = False) -> Floats:
     return statistics.kupiec(record.breach_count, record.days, record.level, upper=upper).pvalue
 
 
-def _band(record: TrackRecord) -> Floats:
+def _kupiec_band(record: TrackRecord) -> Floats:
     return statistics.kupiec_band(record.breach_count, record.days, record.level).pvalue
 
 
@@ -99,18 +110,22 @@ def _binomial(record: TrackRecord) -> Floats:
 
 
 def _overlap(record: TrackRecord, upper: bool = False) -> Floats:
-    count = record.breach_count
-    return statistics.count_test(
-        count, record.days, record.level, record.horizon, upper=upper
-    ).pvalue
+    """Test the count of breaches, allowing for the overlap of P&Ls over several days."""
+    test = statistics.count_test(
+        record.breach_count, record.days, record.level, record.horizon, upper=upper
+    )
+    return test.pvalue
 
 
 def _independence(record: TrackRecord) -> Floats | None:
-    # The breaches of overlapping P&Ls cluster by construction.
-    return statistics.christoffersen(record.breaches).pvalue if record.horizon == 1 else None
+    # The breaches of overlapping P&Ls cluster by construction, so this test and the next three
+    # apply to one day only.
+    if record.horizon > 1:
+        return None
+    return statistics.christoffersen(record.breaches).pvalue
 
 
-def _conditional(record: TrackRecord) -> Floats | None:
+def _conditional_coverage(record: TrackRecord) -> Floats | None:
     if record.horizon > 1:
         return None
     return statistics.conditional_coverage(record.breaches, record.level).pvalue
@@ -128,7 +143,8 @@ def _dynamic_quantile(record: TrackRecord) -> Floats | None:
     return statistics.dynamic_quantile(record.breaches, record.var, record.level).pvalue
 
 
-def _zone(record: TrackRecord) -> np.ndarray:
+def _basel_zone(record: TrackRecord) -> np.ndarray:
+    """Return the name of each portfolio's Basel zone."""
     zone = statistics.traffic_light(record.breach_count, record.days, record.level, record.horizon)
     return np.take(statistics.ZONES, zone)
 
@@ -137,12 +153,13 @@ def _trough_to_peak(record: TrackRecord) -> Floats:
     return scores.trough_to_peak(record.var)
 
 
-def _rise(record: TrackRecord, days: int) -> Floats | None:
+def _largest_rise(record: TrackRecord, days: int) -> Floats | None:
     return scores.largest_rise(record.var, days) if record.days > days else None
 
 
 def _negative_var(record: TrackRecord) -> Floats:
-    rounding = 1e-9 * scores.typical_size(record.pnl)
+    """Return the share of days on which the VaR promises a gain."""
+    rounding = _ROUNDING * scores.typical_size(record.pnl)
     return np.asarray((record.var < -rounding).mean(axis=0))
 
 
@@ -151,10 +168,12 @@ def _pinball(record: TrackRecord) -> Floats:
 
 
 def _pinball_ratio(record: TrackRecord) -> Floats | None:
+    """Return the mean pinball loss over the baseline's."""
     return None if record.baseline is None else _pinball(record) / _pinball(record.baseline)
 
 
 def _acerbi_szekely(record: TrackRecord, pvalue: bool = False) -> Floats:
+    """Return Acerbi and Szekely's Z2 or, with ``pvalue``, its p-value."""
     test = statistics.acerbi_szekely(
         record.pnl, record.var, record.risk, record.level, record.horizon
     )
@@ -166,10 +185,12 @@ def _fz_loss(record: TrackRecord) -> Floats:
 
 
 def _fz_difference(record: TrackRecord) -> Floats | None:
+    """Return the mean Fissler-Ziegel loss, less the baseline's."""
     return None if record.baseline is None else _fz_loss(record) - _fz_loss(record.baseline)
 
 
 def _against_oracle(record: TrackRecord, signed: bool = False) -> Floats | None:
+    """Return the mean absolute error, or the ``signed`` one, relative to the oracle's risk."""
     if record.oracle is None:
         return None
     error, bias = scores.relative_error(record.risk, record.oracle.risk)
@@ -186,23 +207,23 @@ METRICS = (
     Metric("kupiec_fail", "Kupiec PF (two-sided)", _kupiec, SHARE_FAILING, "kupiec_p"),
     Metric("kupiec_fail_upper", "Kupiec PF (one-sided)", partial(_kupiec, upper=True),
            SHARE_FAILING, "kupiec_upper_p", yearly=True),
-    Metric("band_fail", "Kupiec PF (authors' band)", _band, SHARE_FAILING, "band_p"),
+    Metric("band_fail", "Kupiec PF (authors' band)", _kupiec_band, SHARE_FAILING, "band_p"),
     Metric("binomial_fail", "Exact binomial", _binomial, SHARE_FAILING, "binomial_p"),
     Metric("overlap_fail", "Overlap-aware (two-sided)", _overlap, SHARE_FAILING, "overlap_p"),
     Metric("overlap_fail_upper", "Overlap-aware (one-sided)", partial(_overlap, upper=True),
            SHARE_FAILING, "overlap_upper_p", yearly=True),
     Metric("independence_fail", "Christoffersen independence", _independence,
            SHARE_FAILING, "independence_p"),
-    Metric("conditional_fail", "Conditional coverage", _conditional,
+    Metric("conditional_fail", "Conditional coverage", _conditional_coverage,
            SHARE_FAILING, "conditional_p"),
     Metric("duration_fail", "Duration", _duration, SHARE_FAILING, "duration_p"),
     Metric("dq_fail", "Dynamic quantile", _dynamic_quantile, SHARE_FAILING, "dq_p"),
-    Metric("basel_green", "Basel green", _zone, _share_in("green"), "zone"),
-    Metric("basel_yellow", "Basel yellow", _zone, _share_in("yellow"), "zone"),
-    Metric("basel_red", "Basel red", _zone, _share_in("red"), "zone"),
+    Metric("basel_green", "Basel green", _basel_zone, _share_in("green"), "zone"),
+    Metric("basel_yellow", "Basel yellow", _basel_zone, _share_in("yellow"), "zone"),
+    Metric("basel_red", "Basel red", _basel_zone, _share_in("red"), "zone"),
     Metric("trough_to_peak", "Trough-to-peak median", _trough_to_peak, MEDIAN),
-    Metric("rise_5d", "Largest 5-day rise", partial(_rise, days=5), MEDIAN),
-    Metric("rise_30d", "Largest 30-day rise", partial(_rise, days=30), MEDIAN),
+    Metric("rise_5d", "Largest 5-day rise", partial(_largest_rise, days=5), MEDIAN),
+    Metric("rise_30d", "Largest 30-day rise", partial(_largest_rise, days=30), MEDIAN),
     Metric("pinball", "Pinball loss", _pinball),
     Metric("pinball_ratio", "Pinball ratio", _pinball_ratio, GEOMETRIC_MEAN, yearly=True),
     Metric("pinball_ratio_hedged", "Pinball ratio (hedged)", _pinball_ratio,
@@ -222,9 +243,21 @@ METRICS = (
 # fmt: on
 
 _OTHER_COLUMNS = (
-    *("underlying", "engine", "horizon", "level", "measure", "year", "statistic"),
-    *("portfolio", "portfolios", "family", "side", "days", "breaches"),
+    "underlying",
+    "engine",
+    "horizon",
+    "level",
+    "measure",
+    "year",
+    "statistic",
+    "portfolio",
+    "portfolios",
+    "family",
+    "side",
+    "days",
+    "breaches",
 )
+"""The tables' columns that are no metrics. A user's metric may not take their names."""
 
 
 class OwnMetric:
@@ -242,7 +275,7 @@ class OwnMetric:
     aggregation: str = "mean"
 
     def __call__(self, record: TrackRecord) -> Floats | None:
-        """(P,) a finite value for each portfolio, or None where the metric does not apply."""
+        """Return a finite value for each of the P portfolios, or None if it does not apply."""
         raise NotImplementedError
 
 
@@ -255,12 +288,14 @@ class Scoring:
 
     @classmethod
     def of(cls, metrics: Mapping[str, OwnMetric], families: Mapping[str, PortfolioFamily]) -> Self:
-        """The built-in ones, and after them the user's."""
+        """Add a user's metrics and hedged families, each by its name, after the built-in ones."""
         rows = list(METRICS)
         for name, metric in metrics.items():
-            row = _own_row(name, metric)
-            taken = {*_OTHER_COLUMNS, *(m.name for m in rows), *(m.column for m in rows)}
-            if {row.name, row.column} & taken:
+            row = _user_metric(name, metric)
+            taken = set(_OTHER_COLUMNS)
+            for earlier in rows:
+                taken |= {earlier.name, earlier.column}
+            if row.name in taken or row.column in taken:
                 raise InputError(f"backtest.metrics: the name {name} is taken. Choose another.")
             rows.append(row)
         hedged = [name for name, family in families.items() if family.hedged]
@@ -269,17 +304,24 @@ class Scoring:
     def columns(
         self, record: TrackRecord, measure: Measure, yearly: bool = False
     ) -> dict[str, np.ndarray]:
-        """By column, the (P,) values of the metrics that apply to ``record``."""
-        functions = {
-            metric.column: metric.function
-            for metric in self.metrics
-            if metric.function and measure in metric.measures and (metric.yearly or not yearly)
-        }
-        values = {column: function(record) for column, function in functions.items()}
-        return {column: each for column, each in values.items() if each is not None}
+        """Return, by column, the (P,) values of the metrics that apply to ``record``.
+
+        Metrics that share a column share its function too, which is called once.
+
+        Args:
+            yearly: compute only the metrics that are given for each calendar year.
+        """
+        functions = {}
+        for metric in self.metrics:
+            is_wanted = measure in metric.measures and (metric.yearly or not yearly)
+            if is_wanted and metric.function is not None:
+                functions[metric.column] = metric.function
+        by_column = {column: function(record) for column, function in functions.items()}
+        return {column: values for column, values in by_column.items() if values is not None}
 
 
-def _own_row(name: str, metric: OwnMetric) -> Metric:
+def _user_metric(name: str, metric: OwnMetric) -> Metric:
+    """Turn a user's metric into a row of the table, whose function checks each of its results."""
     key = f"backtest.metrics.{name}"
     if not isinstance(metric, OwnMetric):
         raise InputError(f"{key} must be an object of a subclass of OwnMetric.")
@@ -296,10 +338,10 @@ def _own_row(name: str, metric: OwnMetric) -> Metric:
     aggregation = _AGGREGATIONS[metric.aggregation]
 
     def checked(record: TrackRecord) -> Floats | None:
-        given = metric(record)
-        if given is None:
+        result = metric(record)
+        if result is None:
             return None
-        values = np.asarray(given, np.float64)
+        values = np.asarray(result, np.float64)
         if values.shape != record.pnl.shape[1:]:
             raise InputError(
                 f"{key} must give one value for each of {record.pnl.shape[1]} portfolios, and "
@@ -312,4 +354,11 @@ def _own_row(name: str, metric: OwnMetric) -> Metric:
         return values
 
     column = f"{name}_p" if aggregation is SHARE_FAILING else name
-    return Metric(name, metric.label or name, checked, aggregation, column, (metric.measure,))
+    return Metric(
+        name=name,
+        label=metric.label or name,
+        function=checked,
+        aggregation=aggregation,
+        per_portfolio=column,
+        measures=(metric.measure,),
+    )

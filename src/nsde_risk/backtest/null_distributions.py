@@ -14,70 +14,94 @@ from scipy.special import ndtri
 
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 
-_PIECES, _PIECE_DAYS = 32, 2**18
+# The path is drawn in pieces, and only its large losses are kept.
+_PIECES = 32
+_PIECE_DAYS = 2**18
 _PATH_DAYS = _PIECES * _PIECE_DAYS
+_SHARED_LEVEL = 0.95
+"""Losses beyond this quantile are kept, so that all higher levels share one pass over the path."""
 _YEAR = 250
-_BATCHES, _BATCH_SERIES = 20, 100
+
+# The days between the starts of two windows on the path, for counts and for Z2.
+_COUNT_STRIDE = 16
+_SHORTFALL_STRIDE = 128
+
+# The simulated p-values of the 1-day tests rest on so many batches of so many series.
+_BATCHES = 20
+_BATCH_SERIES = 100
 
 
 @lru_cache(maxsize=256)
 def breach_distribution(days: int, level: float, horizon: int) -> Floats:
-    """(days + 1,) the probability of each number of breaches."""
+    """Return the (days + 1,) probabilities of each number of breaches in ``days`` forecasts."""
     if horizon == 1:
         return np.asarray(scipy.stats.binom.pmf(np.arange(days + 1), days, 1 - level))
     # Years are all but independent, and convolving them reaches further into the tail than
     # the path's few long windows would.
-    times, _ = _breaches(level, horizon)
     years = max(days // _YEAR, 1)
-    length, longer = divmod(days, years)
+    year_length, longer_years = divmod(days, years)
+    lengths = [year_length] * (years - longer_years) + [year_length + 1] * longer_years
+    by_length = {length: _count_frequencies(length, level, horizon) for length in set(lengths)}
     distribution = np.ones(1)
-    for size, repeats in (length, years - longer), (length + 1, longer):
-        if repeats:
-            first, stop = _windows(times, size, stride=16)
-            year = np.bincount(stop - first, minlength=size + 1) / len(first)
-            for _ in range(repeats):
-                distribution = np.convolve(distribution, year)
+    for length in lengths:
+        distribution = np.convolve(distribution, by_length[length])
     return distribution
 
 
 @lru_cache(maxsize=16)
 def shortfall_sample(days: int, level: float, horizon: int) -> Floats:
-    """Sorted draws of Acerbi and Szekely's Z2."""
-    times, losses = _breaches(level, horizon)
-    first, stop = _windows(times, days, stride=128)
-    total = np.append(0.0, np.cumsum(losses))
+    """Return sorted draws of Acerbi and Szekely's Z2, each from ``days`` correct forecasts."""
+    breach_days, losses = _breaches(level, horizon)
+    first, stop = _window_ranges(breach_days, days, _SHORTFALL_STRIDE)
+    running_total = np.append(0.0, np.cumsum(losses))
+    breach_losses = running_total[stop] - running_total[first]
     # The tail probability times the Gaussian ES is the density at the quantile.
-    return np.sort(1 - (total[stop] - total[first]) / (days * scipy.stats.norm.pdf(ndtri(level))))
+    expected_losses = days * scipy.stats.norm.pdf(ndtri(level))
+    return np.sort(1 - breach_losses / expected_losses)
 
 
 def independent_series(days: int, level: float) -> Iterator[tuple[Bools, Floats]]:
-    """Batches of independent 1-day breaches, with a VaR that wanders and does not predict them."""
-    rng, shape = np.random.default_rng(0), (days, _BATCH_SERIES)
+    """Yield batches of independent 1-day breaches, and of a wandering VaR that predicts none.
+
+    Both are (days, series).
+    """
+    rng = np.random.default_rng(0)
+    shape = (days, _BATCH_SERIES)
     for _ in range(_BATCHES):
         var = np.exp(np.cumsum(rng.standard_normal(shape), axis=0) / np.sqrt(days))
         yield rng.random(shape) > level, var
 
 
-def _windows(times: Ints, days: int, stride: int) -> tuple[Ints, Ints]:
-    """The range of ``times`` that falls in each window of ``days`` along the path."""
+def _count_frequencies(days: int, level: float, horizon: int) -> Floats:
+    """Return the (days + 1,) shares of the path's windows with each number of breaches."""
+    breach_days, _ = _breaches(level, horizon)
+    first, stop = _window_ranges(breach_days, days, _COUNT_STRIDE)
+    return np.bincount(stop - first, minlength=days + 1) / len(first)
+
+
+def _window_ranges(breach_days: Ints, days: int, stride: int) -> tuple[Ints, Ints]:
+    """Return where ``breach_days`` enters, and leaves, each window of ``days`` along the path."""
     starts = np.arange(0, _PATH_DAYS - days, stride)
-    return np.searchsorted(times, starts), np.searchsorted(times, starts + days)
+    return np.searchsorted(breach_days, starts), np.searchsorted(breach_days, starts + days)
 
 
 def _breaches(level: float, horizon: int) -> tuple[Ints, Floats]:
-    """The days of the path on which the standardised loss exceeds its VaR, and those losses."""
-    times, losses = _large_losses(min(level, 0.95), horizon)
-    beyond = losses > ndtri(level)
-    return times[beyond], losses[beyond]
+    """Return the path's days on which the standardised loss exceeds its VaR, and those losses."""
+    days, losses = _large_losses(min(level, _SHARED_LEVEL), horizon)
+    is_breach = losses > ndtri(level)
+    return days[is_breach], losses[is_breach]
 
 
 @lru_cache(maxsize=4)
 def _large_losses(level: float, horizon: int) -> tuple[Ints, Floats]:
-    rng, times, losses = np.random.default_rng(0), [], []
+    """Draw the path, and return the days and the sizes of its losses beyond a quantile."""
+    rng = np.random.default_rng(0)
+    days = []
+    losses = []
     for piece in range(_PIECES):
         walk = np.cumsum(rng.standard_normal(_PIECE_DAYS + horizon))
         loss = (walk[horizon:] - walk[:-horizon]) / np.sqrt(horizon)
         large = np.flatnonzero(loss > ndtri(level))
-        times.append(large + piece * _PIECE_DAYS)
+        days.append(large + piece * _PIECE_DAYS)
         losses.append(loss[large])
-    return np.concatenate(times), np.concatenate(losses)
+    return np.concatenate(days), np.concatenate(losses)

@@ -17,6 +17,8 @@ from nsde_risk.numerics.arrays import Bools, Dates, Floats
 
 PINBALL = "pinball"
 """The loss of VaR. Any other on which runs are compared is one of ``SCORES``."""
+_BATCH_ROWS = 2**20
+"""So many rows of a file of forecasts are searched for their cases at once."""
 
 
 def check_score(score: str, key: str) -> None:
@@ -25,8 +27,8 @@ def check_score(score: str, key: str) -> None:
         raise InputError(f"{key} must be one of {PINBALL}, {', '.join(SCORES)}, not {score!r}.")
 
 
-class Case(NamedTuple):
-    """What is forecast. ``level`` is a fraction, or None for a score of whole scenarios."""
+class ForecastCase(NamedTuple):
+    """One series of forecasts. ``level`` is a fraction, or None for a score of whole scenarios."""
 
     underlying: str
     engine: str
@@ -35,10 +37,15 @@ class Case(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Recorded:
-    """One case: T dates of K portfolios. Arrays are (T, K), and zero where nothing was held.
+class RecordedLosses:
+    """The daily losses of one case, on T dates and K portfolios.
 
     A score of whole scenarios has one column of ``loss``, and its ``pnl`` is the market's move.
+
+    Attributes:
+        held: (T, K) where a portfolio held something.
+        pnl: (T, K) what followed each forecast; zero where nothing was held.
+        loss: (T, K) the score of each forecast, which counts only where something was held.
     """
 
     dates: Dates
@@ -47,8 +54,8 @@ class Recorded:
     pnl: Floats
     loss: Floats
 
-    def faced_the_same(self, other: "Recorded") -> bool:
-        """Whether both forecast the same outcomes, without which losses cannot be paired."""
+    def faced_the_same(self, other: "RecordedLosses") -> bool:
+        """Tell whether both forecast the same outcomes, without which losses cannot be paired."""
         return (
             np.array_equal(self.dates, other.dates)
             and self.portfolios.equals(other.portfolios)
@@ -57,24 +64,31 @@ class Recorded:
         )
 
 
-def recorded_cases(path: Path) -> list[Case]:
-    """In the order of the file."""
-    found: dict[Case, None] = {}
+Case = ForecastCase  # RENAMED
+Recorded = RecordedLosses  # RENAMED
+
+
+def recorded_cases(path: Path) -> list[ForecastCase]:
+    """Return the distinct cases in a file of forecasts, in the order in which they first come."""
+    cases = []
     try:
-        with pq.ParquetFile(path, read_dictionary=Case._fields[:2]) as file:
-            for batch in file.iter_batches(1 << 20, columns=Case._fields):
+        with pq.ParquetFile(path, read_dictionary=["underlying", "engine"]) as file:
+            for batch in file.iter_batches(_BATCH_ROWS, columns=ForecastCase._fields):
                 rows = batch.to_pandas().drop_duplicates()
-                found |= dict.fromkeys(Case(*row) for row in rows.itertuples(index=False))
+                cases += [ForecastCase(*row) for row in rows.itertuples(index=False)]
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{path} cannot be read: {error}") from error
-    return list(found)
+    return list(dict.fromkeys(cases))
 
 
-def read_scores(path: Path, score: str) -> dict[Case, Recorded]:
-    """Every case of one score in a run's table of daily scores. Its lattice may not allow any."""
-    names = {"underlying": unguard_formula, "engine": unguard_formula}
+def read_scores(path: Path, score: str) -> dict[ForecastCase, RecordedLosses]:
+    """Read every case of one score from a run's table of daily scores.
+
+    There are none if the run's lattice does not allow that score, as one expiry has no term slope.
+    """
+    converters = {"underlying": unguard_formula, "engine": unguard_formula}
     try:
-        days = pd.read_csv(path, converters=names)
+        days = pd.read_csv(path, converters=converters)
         groups = days.groupby(["underlying", "engine", "horizon"], sort=False)
         outcomes = days[list(OUTCOMES)].astype(float)
         dates = pd.to_datetime(days["date"], format="%Y-%m-%d")
@@ -86,7 +100,7 @@ def read_scores(path: Path, score: str) -> dict[Case, Recorded]:
     if score not in days:
         return {}
     return {
-        Case(underlying, engine, int(horizon), None): Recorded(
+        ForecastCase(underlying, engine, int(horizon), None): RecordedLosses(
             dates=dates.loc[rows.index].to_numpy("datetime64[D]"),
             portfolios=pd.Index([score]),
             held=np.ones((len(rows), 1), bool),
@@ -97,8 +111,8 @@ def read_scores(path: Path, score: str) -> dict[Case, Recorded]:
     }
 
 
-def read_case(path: Path, case: Case) -> Recorded:
-    """The pinball losses of one case in a file of forecasts."""
+def read_case(path: Path, case: ForecastCase) -> RecordedLosses:
+    """Read one case from a file of forecasts, and compute the pinball losses of its VaR."""
     assert case.level is not None
     labels = ["portfolio", "side"]
     rows = pq.read_table(
@@ -109,10 +123,14 @@ def read_case(path: Path, case: Case) -> Recorded:
     ).to_pandas()
     day, dates = pd.factorize(rows["date"], sort=True)
     groups = rows.groupby(labels, observed=True, sort=False)
-    column, portfolios = groups.ngroup().to_numpy(), pd.Index(groups.size().index.tolist())
+    column = groups.ngroup().to_numpy()
+    portfolios = pd.Index(groups.size().index.tolist())
+
     held = np.zeros((len(dates), len(portfolios)), bool)
-    pnl, var = np.zeros(held.shape), np.zeros(held.shape)
-    held[day, column], pnl[day, column], var[day, column] = True, rows["pnl"], rows["var"]
-    # A speck of loss for all makes the ratio of two perfect forecasts 1, and not 0 / 0.
-    loss = scores.pinball_loss(pnl, var, case.level) + 1e-12 * scores.typical_size(pnl)
-    return Recorded(dates.to_numpy("datetime64[D]"), portfolios, held, pnl, loss)
+    held[day, column] = True
+    pnl = np.zeros(held.shape)
+    pnl[day, column] = rows["pnl"]
+    var = np.zeros(held.shape)
+    var[day, column] = rows["var"]
+    loss = scores.positive_pinball_loss(pnl, var, case.level)
+    return RecordedLosses(dates.to_numpy("datetime64[D]"), portfolios, held, pnl, loss)

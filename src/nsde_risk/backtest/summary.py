@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,13 +13,14 @@ from nsde_risk.backtest.assessment import BASELINE, Assessment, assess_es, asses
 from nsde_risk.backtest.forecasts import ES_LEVEL, STANDARD, Forecasts, concatenate
 from nsde_risk.backtest.metrics import Scoring
 from nsde_risk.backtest.resampling import DateBootstrap, can_resample
-from nsde_risk.backtest.tables import KEY
+from nsde_risk.backtest.tables import KEY, RUN_KEY
 from nsde_risk.errors import InputError
 
 logger = logging.getLogger(__name__)
 
 _MIN_RESAMPLES = 100
-_RUN = ["underlying", "engine", "horizon"]
+_LONGEST_NAME = 48
+"""The characters of a name that are kept in those of metrics and files."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,66 +50,119 @@ def evaluate(
     scoring = scoring or Scoring()
     if resamples != 0 and resamples < _MIN_RESAMPLES:
         raise InputError(f"The bootstrap needs 0 or at least {_MIN_RESAMPLES} resamples.")
-    groups = _comparable(concatenate(forecasts))
-    portfolios, years, var_rows, es_rows = [], [], [], []
-    for (underlying, horizon), runs in groups.items():
-        first, bootstrap = next(iter(runs.values())), None
-        if resamples and can_resample(len(first), horizon):
-            bootstrap = DateBootstrap(len(first), horizon, resamples, seed)
-        elif resamples:
-            message = "%s: %d forecasts are too few for intervals at the %d-day horizon."
-            logger.info(message, underlying, len(first), horizon)
-        for level in first.levels:
-            result = assess_var(runs, level, bootstrap, scoring)
-            portfolios.append(_keyed(result.portfolios, first, level))
-            years.append(_keyed(tables.year_table(result.years, scoring), first, level))
-            var_rows.append(_by_engine(result, first, level, scoring))
-        if with_es := {name: run for name, run in runs.items() if run.has_es_level}:
-            result = assess_es(with_es, bootstrap, scoring)
-            es_rows.append(_by_engine(result, first, ES_LEVEL, scoring))
-    every = [run for runs in groups.values() for run in runs.values()]
-    if all(run.engine != BASELINE for run in every):
+    groups = _comparable_groups(concatenate(forecasts))
+    results = _assess_groups(groups, resamples, seed, scoring)
+    runs = [run for by_engine in groups.values() for run in by_engine.values()]
+    if all(run.engine != BASELINE for run in runs):
         logger.info("There are no pinball ratios, because %s is not among the engines.", BASELINE)
 
-    var, shortfall, by_portfolio = _concat(var_rows), _concat(es_rows), _concat(portfolios)
-    # Programs may read the columns by place, and this one was released beside the count tests.
-    zone = by_portfolio.pop("zone")
-    by_portfolio.insert(by_portfolio.columns.get_loc("overlap_upper_p") + 1, "zone", zone)
-    summary, flags = _long({"var": var, "es": shortfall}), _flag_table(every)
-    found = {
-        "verdict": tables.verdict_table(var, shortfall),
+    summary = _long_table({"var": results.var, "es": results.shortfall})
+    flags = _flag_table(runs)
+    portfolios = _with_zone_in_place(results.portfolios)
+    by_name = {
+        "verdict": tables.verdict_table(results.var, results.shortfall),
         "summary": summary,
-        "shortfall": shortfall,
-        "families": tables.family_table(by_portfolio, scoring),
-        "years": _concat(years),
-        "portfolios": by_portfolio,
+        "shortfall": results.shortfall,
+        "families": tables.family_table(portfolios, scoring),
+        "years": results.years,
+        "portfolios": portfolios,
         "flags": flags,
     }
-    if len(errors := summary[summary["statistic"].str.startswith("oracle_")]):
-        index = [*_RUN, "measure", "level"]
-        wide = errors.pivot_table(index=index, columns="statistic", values="value", sort=False)
-        found["oracle"] = wide.rename_axis(columns=None).reset_index()
-    safe = safe_names(run.underlying for run in every)
-    for (underlying, horizon), rows in var.groupby(["underlying", "horizon"], sort=False):
-        found[f"paper_{safe[underlying]}_h{horizon}"] = tables.paper_table(rows, scoring)
-    return Evaluation(_metrics(name, every, summary, flags), found)
+    against_oracle = summary[summary["statistic"].str.startswith("oracle_")]
+    if len(against_oracle):
+        by_name["oracle"] = _wide_table(against_oracle)
+    file_names = safe_names(run.underlying for run in runs)
+    for (underlying, horizon), rows in results.var.groupby(["underlying", "horizon"], sort=False):
+        by_name[f"paper_{file_names[underlying]}_h{horizon}"] = tables.paper_table(rows, scoring)
+    return Evaluation(_flat_metrics(name, runs, summary, flags), by_name)
+
+
+@dataclass(frozen=True, eq=False)
+class _AssessedTables:
+    """The assessments of all underlyings, horizons and levels. Each table begins with ``KEY``.
+
+    Attributes:
+        var, shortfall: the metrics of VaR and of ES, with a row for each ``KEY``.
+        portfolios, years: those of VaR, with a row for each portfolio too, or for each year.
+    """
+
+    var: pd.DataFrame
+    shortfall: pd.DataFrame
+    portfolios: pd.DataFrame
+    years: pd.DataFrame
+
+
+def _assess_groups(
+    groups: Mapping[tuple[str, int], Mapping[str, Forecasts]],
+    resamples: int,
+    seed: int,
+    scoring: Scoring,
+) -> _AssessedTables:
+    """Assess the engines of each underlying and horizon: their VaR at each level, and their ES."""
+    var = []
+    shortfall = []
+    portfolios = []
+    years = []
+    for runs in groups.values():
+        first = next(iter(runs.values()))
+        bootstrap = _bootstrap(first, resamples, seed)
+        for level in first.levels:
+            assessment = assess_var(runs, level, bootstrap, scoring)
+            portfolios.append(_with_key(assessment.portfolios, first, level))
+            years.append(_with_key(tables.year_table(assessment.years, scoring), first, level))
+            var.append(_with_key(_by_engine(assessment, scoring), first, level))
+        runs_with_es = {engine: run for engine, run in runs.items() if run.has_es_level}
+        if runs_with_es:
+            assessment = assess_es(runs_with_es, bootstrap, scoring)
+            shortfall.append(_with_key(_by_engine(assessment, scoring), first, ES_LEVEL))
+    return _AssessedTables(_concat(var), _concat(shortfall), _concat(portfolios), _concat(years))
+
+
+def _bootstrap(run: Forecasts, resamples: int, seed: int) -> DateBootstrap | None:
+    """Return resamples of a run's dates, or None if none are wanted or the dates are too few."""
+    if not resamples:
+        return None
+    if not can_resample(len(run), run.horizon):
+        message = "%s: %d forecasts are too few for intervals at the %d-day horizon."
+        logger.info(message, run.underlying, len(run), run.horizon)
+        return None
+    return DateBootstrap(len(run), run.horizon, resamples, seed)
+
+
+def _with_zone_in_place(portfolios: pd.DataFrame) -> pd.DataFrame:
+    """Move the column ``zone`` to where it was released, since programs may read by position."""
+    columns = [name for name in portfolios if name != "zone"]
+    columns.insert(columns.index("overlap_upper_p") + 1, "zone")
+    return portfolios[columns]
 
 
 def safe_names(names: Iterable[str]) -> dict[str, str]:
-    """A distinct spelling of each name that suits both an MLflow metric and a file name."""
-    cleaned = {name: re.sub(r"[^\w .-]+", "_", name)[:48].strip(" ._") for name in names}
-    safe: dict[str, str] = {}
+    """Give each name a distinct spelling that suits both an MLflow metric and a file name.
+
+    Spellings differ even where case is ignored. A name that would clash gains ``_2``, ``_3``...
+    """
+    cleaned = {name: re.sub(r"[^\w .-]+", "_", name)[:_LONGEST_NAME].strip(" ._") for name in names}
+    spellings: dict[str, str] = {}
+    taken = set()
     # Names that need no change choose first, so that they keep their spelling.
     for name in sorted(cleaned, key=lambda name: (cleaned[name] != name, name)):
-        taken = {other.casefold() for other in safe.values()}
         stem = cleaned[name] or "unnamed"
-        spellings = [stem, *(f"{stem}_{copy}" for copy in range(2, len(taken) + 2))]
-        safe[name] = next(text for text in spellings if text.casefold() not in taken)
-    return safe
+        spelling = stem
+        copy = 1
+        while spelling.casefold() in taken:
+            copy += 1
+            spelling = f"{stem}_{copy}"
+        spellings[name] = spelling
+        taken.add(spelling.casefold())
+    return spellings
 
 
-def _comparable(forecasts: list[Forecasts]) -> dict[tuple[str, int], dict[str, Forecasts]]:
-    """The engines of each underlying and horizon, which must have faced the same test."""
+def _comparable_groups(forecasts: list[Forecasts]) -> dict[tuple[str, int], dict[str, Forecasts]]:
+    """Group runs by underlying and horizon, and then by engine.
+
+    Raises:
+        InputError: a run has no forecast, or the engines of a group did not face the same test.
+    """
     if not forecasts:
         raise InputError("There are no forecasts to evaluate.")
     groups: dict[tuple[str, int], dict[str, Forecasts]] = {}
@@ -133,34 +187,46 @@ def _comparable(forecasts: list[Forecasts]) -> dict[tuple[str, int], dict[str, F
     return groups
 
 
-def _keyed(table: pd.DataFrame, run: Forecasts, level: float) -> pd.DataFrame:
+def _with_key(table: pd.DataFrame, run: Forecasts, level: float) -> pd.DataFrame:
+    """Put the columns of ``KEY`` first in a table that has only ``engine`` of them."""
     table = table.assign(underlying=run.underlying, horizon=run.horizon, level=level)
     return table[KEY + [name for name in table if name not in KEY]]
 
 
-def _by_engine(result: Assessment, run: Forecasts, level: float, scoring: Scoring) -> pd.DataFrame:
-    table = tables.aggregate(result.portfolios, ["engine"], scoring)
-    table = table.merge(result.sampling, on="engine")
-    table.insert(1, "days", int(result.portfolios["days"].max()))
-    return _keyed(table, run, level)
+def _by_engine(assessment: Assessment, scoring: Scoring) -> pd.DataFrame:
+    """Return a row for each engine, with its metrics over all portfolios and their intervals."""
+    table = tables.aggregate(assessment.portfolios, ["engine"], scoring)
+    table = table.merge(assessment.sampling, on="engine")
+    table.insert(1, "days", int(assessment.portfolios["days"].max()))
+    return table
 
 
 def _concat(parts: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=KEY)
 
 
-def _long(measures: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    rows = [
-        (*(row[name] for name in _RUN), measure, row["level"], statistic, float(value))
-        for measure, table in measures.items()
-        for row in table.to_dict("records")
-        for statistic, value in row.items()
-        if statistic not in (*KEY, "days", "portfolios") and pd.notna(value)
-    ]
-    return pd.DataFrame(rows, columns=[*_RUN, "measure", "level", "statistic", "value"])
+def _long_table(by_measure: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Turn tables with a column for each statistic into one with a row for each that applies."""
+    other_columns = (*KEY, "days", "portfolios")
+    rows = []
+    for measure, table in by_measure.items():
+        for row in table.to_dict("records"):
+            labels = {name: row[name] for name in KEY} | {"measure": measure}
+            for statistic, value in row.items():
+                if statistic not in other_columns and pd.notna(value):
+                    rows.append(labels | {"statistic": statistic, "value": float(value)})
+    return pd.DataFrame(rows, columns=[*RUN_KEY, "measure", "level", "statistic", "value"])
+
+
+def _wide_table(long: pd.DataFrame) -> pd.DataFrame:
+    """Give each statistic in some rows of the long table a column of its own."""
+    index = [*RUN_KEY, "measure", "level"]
+    wide = long.pivot_table(index=index, columns="statistic", values="value", sort=False)
+    return wide.rename_axis(columns=None).reset_index()
 
 
 def _flag_table(runs: list[Forecasts]) -> pd.DataFrame:
+    """Return each flag's mean and largest share over the days, and on how many it was raised."""
     rows = [
         (
             run.underlying,
@@ -174,27 +240,32 @@ def _flag_table(runs: list[Forecasts]) -> pd.DataFrame:
         for run in runs
         for flag, share in run.flags.items()
     ]
-    return pd.DataFrame(rows, columns=[*_RUN, "flag", "mean", "max", "days_raised"])
+    return pd.DataFrame(rows, columns=[*RUN_KEY, "flag", "mean", "max", "days_raised"])
 
 
-def _metrics(
-    name: str, runs: list[Forecasts], summary: pd.DataFrame, flags: pd.DataFrame
+def _flat_metrics(
+    set_name: str, runs: list[Forecasts], summary: pd.DataFrame, flags: pd.DataFrame
 ) -> dict[str, float]:
+    """Name every number, as in ``backtest/SYN1/fhs_iv/h1/var99/coverage_mean``."""
     underlyings = safe_names(run.underlying for run in runs)
-    engines, flag_names = safe_names(run.engine for run in runs), safe_names(flags["flag"])
+    engines = safe_names(run.engine for run in runs)
+    flag_names = safe_names(flags["flag"])
 
-    def prefix(run: Forecasts) -> str:
-        return f"{name}/{underlyings[run.underlying]}/{engines[run.engine]}/h{run.horizon}"
+    def prefix(underlying: str, engine: str, horizon: int) -> str:
+        return f"{set_name}/{underlyings[underlying]}/{engines[engine]}/h{horizon}"
 
     metrics = {}
     for run in runs:
-        metrics[f"{prefix(run)}/days"] = float(len(run))
-        metrics[f"{prefix(run)}/skipped"] = float(run.skipped)
+        start = prefix(run.underlying, run.engine, run.horizon)
+        metrics[f"{start}/days"] = float(len(run))
+        metrics[f"{start}/skipped"] = float(run.skipped)
         if run.contracts:
-            metrics[f"{prefix(run)}/contracts"] = float(run.contracts)
-            metrics[f"{prefix(run)}/unquoted"] = float(run.unquoted)
+            metrics[f"{start}/contracts"] = float(run.contracts)
+            metrics[f"{start}/unquoted"] = float(run.unquoted)
     for row in summary.itertuples():
-        metrics[f"{prefix(row)}/{row.measure}{100 * row.level:g}/{row.statistic}"] = row.value
+        start = prefix(row.underlying, row.engine, row.horizon)
+        metrics[f"{start}/{row.measure}{100 * row.level:g}/{row.statistic}"] = row.value
     for row in flags.itertuples():
-        metrics[f"{prefix(row)}/flags/{flag_names[row.flag]}"] = float(row.mean)
+        start = prefix(row.underlying, row.engine, row.horizon)
+        metrics[f"{start}/flags/{flag_names[row.flag]}"] = float(row.mean)
     return metrics

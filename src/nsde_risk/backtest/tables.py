@@ -5,8 +5,11 @@ import pandas as pd
 from nsde_risk.backtest.metrics import Scoring
 
 KEY = ["underlying", "engine", "horizon", "level"]
+"""The columns that tell one series of forecasts from another."""
+RUN_KEY = ["underlying", "engine", "horizon"]
+"""The same for what does not depend on the level."""
 
-_VERDICT = (
+_VERDICT_COLUMNS = (
     "days",
     "coverage_mean",
     "kupiec_fail_upper",
@@ -23,7 +26,7 @@ _VERDICT = (
 
 
 def aggregate(portfolios: pd.DataFrame, by: list[str], scoring: Scoring) -> pd.DataFrame:
-    """The metrics of each group of portfolios.
+    """Aggregate the metrics over each group of portfolios that agree in the columns ``by``.
 
     A metric is NaN in a group to which it does not apply, and absent if it applies to none.
     """
@@ -42,21 +45,21 @@ def aggregate(portfolios: pd.DataFrame, by: list[str], scoring: Scoring) -> pd.D
 
 
 def present(table: pd.DataFrame, names: tuple[str, ...]) -> list[str]:
-    """Those of ``names`` that are columns of ``table``."""
+    """Return those of ``names`` that are columns of ``table``."""
     return [name for name in names if name in table]
 
 
 def family_table(portfolios: pd.DataFrame, scoring: Scoring) -> pd.DataFrame:
-    """The statistics by family and side, with ``all`` for the totals over either."""
-    splits = ["family", "side"], ["family"], ["side"]
-    parts = [aggregate(portfolios, KEY + by, scoring) for by in splits]
+    """Return the statistics by family and side, with ``all`` for the totals over either."""
+    groupings = [["family", "side"], ["family"], ["side"]]
+    parts = [aggregate(portfolios, KEY + columns, scoring) for columns in groupings]
     table = pd.concat(parts, ignore_index=True).fillna({"family": "all", "side": "all"})
-    order = table.groupby(KEY, sort=False).ngroup().argsort(kind="stable")
-    return table.iloc[order].reset_index(drop=True)
+    series_number = table.groupby(KEY, sort=False).ngroup()
+    return table.iloc[series_number.argsort(kind="stable")].reset_index(drop=True)
 
 
 def year_table(years: pd.DataFrame, scoring: Scoring) -> pd.DataFrame:
-    """Coverage and loss by the calendar year of the forecast date."""
+    """Return each engine's coverage and loss, by the calendar year of the forecast date."""
     by = ["engine", "year"]
     table = aggregate(years, by, scoring)
     table["days"] = years.groupby(by, sort=False)["days"].max().to_numpy()
@@ -65,22 +68,29 @@ def year_table(years: pd.DataFrame, scoring: Scoring) -> pd.DataFrame:
 
 
 def verdict_table(var: pd.DataFrame, shortfall: pd.DataFrame) -> pd.DataFrame:
-    """The few statistics that say whether an engine is adequate, and whether it is the best."""
+    """Return the few statistics that say whether an engine is adequate, and whether it is best.
+
+    Args:
+        var, shortfall: the metrics of VaR and of ES, with a row for each ``KEY``. ES is tested at
+            one level, and its result stands beside every level of VaR.
+    """
     if len(shortfall):
-        run = KEY[:-1]
-        var = var.merge(shortfall[[*run, "acerbi_szekely_fail"]], on=run, how="left")
-    return var[KEY + present(var, _VERDICT)]
+        var = var.merge(shortfall[[*RUN_KEY, "acerbi_szekely_fail"]], on=RUN_KEY, how="left")
+    return var[KEY + present(var, _VERDICT_COLUMNS)]
 
 
 def paper_table(var: pd.DataFrame, scoring: Scoring) -> pd.DataFrame:
-    """One underlying and horizon as the paper lays it out: a column for each level and engine."""
-    names = [f"{e} {100 * level:g}%" for e, level in zip(var["engine"], var["level"], strict=True)]
+    """Lay out one underlying and horizon as the paper does: a column for each level and engine."""
+    cases = zip(var["engine"], var["level"], strict=True)
+    headings = [f"{engine} {100 * level:g}%" for engine, level in cases]
     labels = {metric.name: metric.label for metric in scoring.metrics}
-    table = var[present(var, tuple(labels))].set_axis(names).T.dropna(how="all")
-    return table.rename(index=labels).rename_axis("statistic").reset_index()
+    by_case = var[present(var, tuple(labels))].set_axis(headings)
+    by_metric = by_case.T.dropna(how="all")
+    return by_metric.rename(index=labels).rename_axis("statistic").reset_index()
 
 
 def headline_rows(table: pd.DataFrame) -> pd.DataFrame:
-    """Those of the shortest horizon and the highest level."""
-    first = table["horizon"].eq(table["horizon"].min())
-    return table[first & table["level"].eq(table["level"].max())]
+    """Return the rows of the shortest horizon and the highest level."""
+    is_shortest = table["horizon"].eq(table["horizon"].min())
+    is_highest = table["level"].eq(table["level"].max())
+    return table[is_shortest & is_highest]

@@ -35,42 +35,41 @@ class TrackRecord:
 
     @property
     def days(self) -> int:
+        """The number T of forecast days."""
         return len(self.pnl)
 
     @property
     def risk(self) -> Floats:
-        """(T, P) the measure under test: ES if there is one, and otherwise VaR."""
+        """The (T, P) measure under test: ES if there is one, and otherwise VaR."""
         return self.var if self.es is None else self.es
 
     @cached_property
     def breaches(self) -> Bools:
-        """(T, P) whether the loss was larger than VaR."""
+        """Whether the loss was larger than the VaR, as (T, P)."""
         return self.pnl < -self.var
 
     @cached_property
     def breach_count(self) -> Ints:
-        """(P,)."""
+        """The (P,) number of each portfolio's breaches."""
         return np.asarray(self.breaches.sum(axis=0))
 
     @cached_property
     def pinball_loss(self) -> Floats:
-        """(T, P) of VaR."""
-        # A speck of loss for all makes the ratio of two perfect forecasts 1, and not 0 / 0.
-        speck = 1e-12 * scores.typical_size(self.pnl)
-        return scores.pinball_loss(self.pnl, self.var, self.level) + speck
+        """The (T, P) pinball loss of each day's VaR, which is never quite zero."""
+        return scores.positive_pinball_loss(self.pnl, self.var, self.level)
 
     @cached_property
     def fissler_ziegel_loss(self) -> Floats:
-        """(T, P) of VaR and ES together."""
+        """The (T, P) joint loss of each day's VaR and ES."""
         return scores.fissler_ziegel_loss(self.pnl, self.var, self.risk, self.level)
 
     def on(self, days: slice) -> Self:
-        """The record of some of the days."""
+        """Return the record of some of the days, with its baseline and its oracle cut alike."""
         return replace(
             self,
             pnl=self.pnl[days],
             var=self.var[days],
             es=None if self.es is None else self.es[days],
-            baseline=self.baseline and self.baseline.on(days),
-            oracle=self.oracle and self.oracle.on(days),
+            baseline=None if self.baseline is None else self.baseline.on(days),
+            oracle=None if self.oracle is None else self.oracle.on(days),
         )

@@ -13,7 +13,7 @@ _DAY = np.timedelta64(1, "D")
 
 
 def days_before(history: SurfaceHistory, date: np.datetime64, count: int | None) -> SurfaceHistory:
-    """The last ``count`` days before ``date``; all of them for None."""
+    """Return the last ``count`` days before ``date``, as they were known then. None takes all."""
     known = history.until(date - _DAY).as_known().rolled()
     return known if count is None else known[-count:]
 
@@ -31,21 +31,28 @@ class Window:
     train_days: int | None = None
 
     def training(self, history: SurfaceHistory) -> SurfaceHistory:
-        """The days that this fit may learn from."""
+        """Return the days that this fit may learn from."""
         return days_before(history, self.start, self.train_days)
 
     def testing(self, history: SurfaceHistory) -> range:
-        """This fit's forecast days, as positions in ``history``. Outcomes may pass ``end``."""
+        """Return its forecast days, as positions in ``history``. Outcomes may lie after ``end``."""
         first, stop = np.searchsorted(history.dates, np.array([self.start, self.end + _DAY]))
         return range(first, stop)
 
 
 def has_outcome(history: SurfaceHistory, days: range, horizon: int) -> tuple[Bools, int]:
-    """Which ``days`` have a day ``horizon`` trading days later, and how many a gap rules out."""
-    start = np.array(days, dtype=np.int64)
-    found = history.outcome_days(horizon)[start] >= 0
-    clock = np.append(0, np.cumsum(history.trading_steps % BREAK))
-    return found, int((~found & (clock[start] + horizon <= clock[-1])).sum())
+    """Tell which of ``days`` have a day ``horizon`` trading days later.
+
+    Returns:
+        Whether each has one; and how many lack it through a gap in the data, and not because the
+        history ends.
+    """
+    starts = np.array(days, dtype=np.int64)
+    is_found = history.outcome_days(horizon)[starts] >= 0
+    # A step across which nothing may be measured counts as ``BREAK`` days, which this takes out.
+    trading_day = np.append(0, np.cumsum(history.trading_steps % BREAK))
+    ends_in_history = trading_day[starts] + horizon <= trading_day[-1]
+    return is_found, int((~is_found & ends_in_history).sum())
 
 
 def check_horizons(horizons: Sequence[int]) -> None:
@@ -63,7 +70,7 @@ def plan_windows(
     refit_every: int | None = None,
     train_days: int | None = None,
 ) -> list[Window]:
-    """The fits of a backtest, in order. It is cheap, so call it before any training.
+    """Return the fits of a backtest, in order. This is cheap, so call it before any training.
 
     Args:
         histories: the underlyings to backtest. Refits count the days on which any of them trades.
@@ -77,7 +84,8 @@ def plan_windows(
     if not histories:
         raise InputError("There is no underlying to backtest: check backtest.underlyings.")
     calendar = np.unique(np.concatenate([history.dates for history in histories.values()]))
-    start, end = test_start.astype("datetime64[D]"), calendar[-1]
+    start = test_start.astype("datetime64[D]")
+    end = calendar[-1]
     whole = Window(start, end, train_days)
     for history in histories.values():
         _check_window(whole, history, max(horizons))
@@ -86,28 +94,30 @@ def plan_windows(
     # The last days have no outcome, so a fit that would serve only them is not made.
     tested = calendar[calendar >= start][: -min(horizons)]
     starts = [start, *tested[refit_every::refit_every]]
-    ends = [later - _DAY for later in starts[1:]] + [end]
-    return [Window(a, b, train_days) for a, b in zip(starts, ends, strict=True)]
+    ends = [next_start - _DAY for next_start in starts[1:]] + [end]
+    return [Window(first, last, train_days) for first, last in zip(starts, ends, strict=True)]
 
 
 def _check_window(window: Window, history: SurfaceHistory, horizon: int) -> None:
+    """Refuse a window that leaves an underlying too little to train on, or nothing to test."""
     name = history.underlying
     span = f"Its data run from {history.dates[0]} to {history.dates[-1]}." if len(history) else ""
     days = window.testing(history)
     if not days:
+        up_to = f" up to {window.end}" if window.end >= window.start else ""
         raise InputError(
-            f"The test window is empty: {name} has no day from {window.start} on"
-            + (f" up to {window.end}" if window.end >= window.start else "")
-            + f". {span} Change dataset.test_start or dataset.test_end."
+            f"The test window is empty: {name} has no day from {window.start} on{up_to}. {span} "
+            "Change dataset.test_start or dataset.test_end."
         )
-    trained = len(window.training(history))
-    if trained < MIN_TRAINING_DAYS:
+    training_days = len(window.training(history))
+    if training_days < MIN_TRAINING_DAYS:
         raise InputError(
-            f"The history is too short: {name} has {trained} training days before {window.start}, "
-            f"and at least {MIN_TRAINING_DAYS} are needed. {span} Give a longer history or a "
-            "later dataset.test_start."
+            f"The history is too short: {name} has {training_days} training days before "
+            f"{window.start}, and at least {MIN_TRAINING_DAYS} are needed. {span} Give a longer "
+            "history or a later dataset.test_start."
         )
-    if not has_outcome(history, days, horizon)[0].any():
+    is_tested, _ = has_outcome(history, days, horizon)
+    if not is_tested.any():
         raise InputError(
             f"The test window is too short: a {horizon}-day backtest needs two days that lie so "
             f"many trading days apart, with no hole of over {MAX_GAP_DAYS} days, and {name} has "

@@ -93,9 +93,12 @@ def diffusion(
 def standardised(roots: Floats, errors: Floats) -> Floats:
     """Return the (T, n) shocks that solve ``roots[t] @ shocks[t] = errors[t]`` on each day t.
 
-    ``roots`` is (T, n, n) and lower triangular, so this is forward substitution on all days at
-    once.
+    This is forward substitution, on all days at once.
+
+    Args:
+        roots: (T, n, n) lower-triangular matrices. A further row, such as today's, is ignored.
     """
+    roots = roots[: len(errors)]
     shocks = np.empty(errors.shape)
     for i in range(errors.shape[1]):
         explained = np.einsum("tj,tj->t", roots[:, i, :i], shocks[:, :i])
