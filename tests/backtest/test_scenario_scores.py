@@ -11,7 +11,7 @@ import scoringrules
 from scipy import stats
 
 from nsde_risk import run_backtest, synthetic_market
-from nsde_risk.backtest.simulator import rules
+from nsde_risk.backtest.simulator import kernels, rules
 from nsde_risk.backtest.simulator.scenario_scores import ScenarioScorer, lattice_vols
 from nsde_risk.backtest.simulator.score_summary import summarise_scores
 from nsde_risk.engines.baselines.historical import HistoricalIv
@@ -43,6 +43,21 @@ def test_each_rule_equals_that_of_scoringrules(count):
     assert rules.energy_score(scenarios, outcome, rng) == pytest.approx(energy, rel=1e-12)
     assert rules.variogram_score(scenarios, outcome, weights) == pytest.approx(variogram, rel=1e-12)
     np.testing.assert_allclose(rules.crps(scenarios, outcome), crps, rtol=1e-12)
+
+
+@pytest.mark.parametrize("neighbours", [0, 1, 5])
+def test_the_compiled_distances_equal_their_plain_twin(neighbours):
+    rng = np.random.default_rng(neighbours)
+    scenarios = rng.standard_t(4, size=(6, 40))
+    outcome = rng.normal(size=6)
+    weights = rng.random(6)
+    order = rng.permutation(40)
+    ring = np.concatenate([order, order[:neighbours]])
+
+    compiled = kernels.distances(scenarios, outcome, weights, ring, neighbours)
+    plain = kernels.plain_distances(scenarios, outcome, weights, ring, neighbours)
+    for found, expected in zip(compiled, plain, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
 def test_sampled_pairs_leave_the_energy_score_unbiased_even_for_sorted_scenarios():

@@ -10,7 +10,7 @@ from statsmodels.tsa.stattools import acf
 
 from nsde_risk import InputError, run_backtest, synthetic_market
 from nsde_risk.backtest.simulator.classifier import classifier_auc
-from nsde_risk.backtest.simulator.stylised_facts import Stretch, stylised_facts
+from nsde_risk.backtest.simulator.stylised_facts import MarketPath, stylised_facts
 from nsde_risk.engines.baselines.historical import HistoricalIv
 from nsde_risk.engines.paths import Paths
 from nsde_risk.pricing.lattice import Lattice
@@ -28,7 +28,7 @@ def stretch(seed, days=1000, leverage=-0.7, persistence=0.0):
     level = leverage * returns + np.sqrt(1 - leverage**2) * own
     changes = 0.002 * level[:, None] + 0.0002 * rng.normal(size=(days, 6))
     spot = 100 * np.exp(np.cumsum(0.01 * returns))
-    return Stretch(LATTICE, spot, 1 + np.cumsum(changes, axis=0), np.ones(days - 1, bool))
+    return MarketPath(LATTICE, spot, 1 + np.cumsum(changes, axis=0), np.ones(days - 1, bool))
 
 
 def test_normal_days_have_their_known_statistics():
@@ -62,7 +62,7 @@ def test_statistics_equal_those_of_libraries():
 def test_a_gap_is_no_move():
     days = stretch(0)
     jumped = days.spot * np.where(np.arange(1000) > 500, 2, 1)
-    with_gap = Stretch(LATTICE, jumped, days.vols, np.arange(999) != 500)
+    with_gap = MarketPath(LATTICE, jumped, days.vols, np.arange(999) != 500)
     assert stylised_facts(with_gap, days)["return_kurtosis"] < 3.5
 
 

@@ -1,23 +1,24 @@
 """How well a classifier tells two weeks of real moves from two weeks of other ones."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from nsde_risk.backtest.simulator.stylised_facts import Stretch
-from nsde_risk.numerics.arrays import Floats
+from nsde_risk.backtest.simulator.stylised_facts import MarketPath
+from nsde_risk.numerics.arrays import Bools, Floats
 
 WINDOW = 10
-"""Daily moves in a window."""
+"""The number of daily moves in a window."""
 _FOLDS = 5
+"""The time is cut into so many parts, and each is tested in turn."""
 _TINY = 1e-6
 """Keeps the logarithm of a series that stands still finite."""
 _INVERSE_PENALTY = 0.03
+"""The logistic regression's C: the smaller it is, the more its coefficients are shrunk."""
+_MOST_ITERATIONS = 1000
 
 
-def classifier_auc(real: Stretch, other: Stretch) -> float:
-    """The area under the ROC curve on windows not trained on: 0.5 is guessing, and 1 is certainty.
+def classifier_auc(real: MarketPath, other: MarketPath) -> float:
+    """Return the area under the ROC curve on unseen windows: 0.5 is guessing, and 1 is certainty.
 
     The classifier is a logistic regression on each window's features and on their products. Each
     fifth of the time is tested in turn, after training on the windows that do not overlap it.
@@ -27,25 +28,29 @@ def classifier_auc(real: Stretch, other: Stretch) -> float:
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
-    samples = window_features(real), window_features(other)
+    real_windows = window_features(real)
+    other_windows = window_features(other)
     areas = []
     for fold in range(_FOLDS):
-        splits = [_split(windows, fold) for windows in samples]
-        training, training_labels = _labelled([training for training, _ in splits])
-        tested, tested_labels = _labelled([tested for _, tested in splits])
+        real_training, real_tested = _split(real_windows, fold)
+        other_training, other_tested = _split(other_windows, fold)
+        training, training_labels = _labelled(real_training, other_training)
+        tested, tested_labels = _labelled(real_tested, other_tested)
         classifier = make_pipeline(
             StandardScaler(),
             PolynomialFeatures(degree=2, include_bias=False),
             StandardScaler(),
-            LogisticRegression(C=_INVERSE_PENALTY, class_weight="balanced", max_iter=1000),
+            LogisticRegression(
+                C=_INVERSE_PENALTY, class_weight="balanced", max_iter=_MOST_ITERATIONS
+            ),
         )
         classifier.fit(training, training_labels)
         areas.append(roc_auc_score(tested_labels, classifier.decision_function(tested)))
     return float(np.mean(areas))
 
 
-def window_features(days: Stretch) -> Floats:
-    """(windows, F) features of the moves alone, since any two periods differ in their levels.
+def window_features(days: MarketPath) -> Floats:
+    """Return (windows, F) features of the moves alone, since any two periods differ in level.
 
     They are the log size of each series' moves, its correlation with its own last move, and the
     correlation of each pair of series. The series are the return, the level, the skew, the term
@@ -62,7 +67,7 @@ def window_features(days: Stretch) -> Floats:
 
 
 def _split(windows: Floats, fold: int) -> tuple[Floats, Floats]:
-    """The windows to train on and those to test, which have no day in common."""
+    """Return the windows to train on and those to test, which have no day in common."""
     start = len(windows) * fold // _FOLDS
     stop = len(windows) * (fold + 1) // _FOLDS
     before = windows[: max(start - WINDOW, 0)]
@@ -70,7 +75,7 @@ def _split(windows: Floats, fold: int) -> tuple[Floats, Floats]:
     return np.vstack([before, after]), windows[start:stop]
 
 
-def _labelled(samples: Sequence[Floats]) -> tuple[Floats, np.ndarray]:
-    """All windows, and whether each is from the first sample, which is the real one."""
-    windows = np.vstack(samples)
-    return windows, np.arange(len(windows)) < len(samples[0])
+def _labelled(real: Floats, other: Floats) -> tuple[Floats, Bools]:
+    """Return both sets of windows as one, and whether each window is real."""
+    windows = np.vstack([real, other])
+    return windows, np.arange(len(windows)) < len(real)

@@ -11,27 +11,27 @@ from nsde_risk.backtest.resampling import DateBootstrap, can_resample, interval
 from nsde_risk.backtest.simulator.scenario_scores import SCORES
 from nsde_risk.backtest.simulator.shape import SERIES
 from nsde_risk.backtest.summary import Evaluation, safe_names
+from nsde_risk.backtest.tables import RUN_KEY
 
 logger = logging.getLogger(__name__)
 
 SIMULATOR = "simulator"
-"""Begins the names of these metrics and tables."""
+"""The word that begins the names of these metrics and tables."""
 DAYS_TABLE = f"{SIMULATOR}_days"
 SCORES_TABLE = f"{SIMULATOR}_scores"
 PIT_TABLE = f"{SIMULATOR}_pit"
 PIT_BINS = 10
 
 _RESAMPLES = 1000
-_CASE = ["underlying", "engine", "horizon"]
 
 
 def summarise_scores(days: pd.DataFrame) -> Evaluation:
-    """The mean of each score, its ratio to the baseline's, and the histograms of the PITs.
+    """Return the mean of each score, its ratio to the baseline's, and the histograms of the PITs.
 
     Args:
         days: ``underlying`` and ``engine``, then the columns of ``ScenarioScorer.table``.
     """
-    days = _finite(days)
+    days = _finite_cases(days)
     if days.empty:
         return Evaluation({}, {})
     rows = []
@@ -39,29 +39,32 @@ def summarise_scores(days: pd.DataFrame) -> Evaluation:
         for row in _mean_scores(case, horizon):
             rows.append({"underlying": underlying, "horizon": horizon, **row})
     scores = pd.DataFrame(rows)
-    scores = scores[[*_CASE, *(name for name in scores if name not in _CASE)]]
-    histograms = pd.DataFrame(_histograms(days))
+    scores = scores[[*RUN_KEY, *(name for name in scores if name not in RUN_KEY)]]
+    histograms = pd.DataFrame(_pit_histograms(days))
     tables = {SCORES_TABLE: scores, PIT_TABLE: histograms, DAYS_TABLE: days}
-    return Evaluation(_metrics(scores, histograms), tables)
+    return Evaluation(_flat_metrics(scores, histograms), tables)
 
 
-def _finite(days: pd.DataFrame) -> pd.DataFrame:
-    """Without the cases in which some score is no number, since their means would flatter."""
+def _finite_cases(days: pd.DataFrame) -> pd.DataFrame:
+    """Leave out each run in which some score is no number, since its means would flatter it."""
     if days.empty:
         return days
     is_finite = np.isfinite(days.filter(items=SCORES)).all(axis=1)
-    is_whole = is_finite.groupby([days[name] for name in _CASE]).transform("all")
-    for case in days[~is_finite].drop_duplicates(_CASE).itertuples():
+    is_whole = is_finite.groupby([days[name] for name in RUN_KEY]).transform("all")
+    for case in days[~is_finite].drop_duplicates(RUN_KEY).itertuples():
         logger.warning(
             "%s: the %d-day scenarios of %s are not scored, as some are not finite on %s.",
-            *(case.underlying, case.horizon, case.engine, case.date.date()),
+            case.underlying,
+            case.horizon,
+            case.engine,
+            case.date.date(),
         )
     return days[is_whole].reset_index(drop=True)
 
 
 def _mean_scores(case: pd.DataFrame, horizon: int) -> Iterator[dict[str, object]]:
-    """A row for each engine and score, on one underlying at one horizon."""
-    by_engine = dict(list(case.groupby("engine", sort=False)))
+    """Yield a row for each engine and score, on one underlying at one horizon."""
+    by_engine = dict(iter(case.groupby("engine", sort=False)))
     baseline = by_engine.get(BASELINE)
     weights = None
     if baseline is not None and len(by_engine) > 1 and can_resample(len(baseline), horizon):
@@ -69,19 +72,20 @@ def _mean_scores(case: pd.DataFrame, horizon: int) -> Iterator[dict[str, object]
         weights = bootstrap.weights(np.ones(len(baseline), bool))
     for score in case.filter(items=SCORES):
         for engine, rows in by_engine.items():
-            ours = rows[score].to_numpy()
-            row = {"engine": engine, "score": score, "days": len(ours), "mean": ours.mean()}
+            daily = rows[score].to_numpy()
+            row = {"engine": engine, "score": score, "days": len(daily), "mean": daily.mean()}
             if baseline is not None and baseline[score].mean() > 0:
-                theirs = baseline[score].to_numpy()
-                row["ratio"] = ours.mean() / theirs.mean()
-                if weights is not None and (weights @ theirs).all():
-                    row |= interval("ratio", (weights @ ours) / (weights @ theirs))
+                baseline_daily = baseline[score].to_numpy()
+                row["ratio"] = daily.mean() / baseline_daily.mean()
+                if weights is not None and (weights @ baseline_daily).all():
+                    row |= interval("ratio", (weights @ daily) / (weights @ baseline_daily))
             yield row
 
 
-def _histograms(days: pd.DataFrame) -> Iterator[dict[str, object]]:
-    for case, rows in days.groupby(_CASE, sort=False):
-        labels = dict(zip(_CASE, case, strict=True))
+def _pit_histograms(days: pd.DataFrame) -> Iterator[dict[str, object]]:
+    """Yield the share of days in each bin of the PIT, for each run and series."""
+    for case, rows in days.groupby(RUN_KEY, sort=False):
+        labels = dict(zip(RUN_KEY, case, strict=True))
         for series in SERIES:
             if f"pit_{series}" not in rows:
                 continue
@@ -91,7 +95,8 @@ def _histograms(days: pd.DataFrame) -> Iterator[dict[str, object]]:
                 yield {**labels, "series": series, **span, "share": count / len(rows)}
 
 
-def _metrics(scores: pd.DataFrame, histograms: pd.DataFrame) -> dict[str, float]:
+def _flat_metrics(scores: pd.DataFrame, histograms: pd.DataFrame) -> dict[str, float]:
+    """Name every number, as in ``simulator/SYN1/fhs_iv/h1/energy_score``."""
     underlyings = safe_names(scores["underlying"])
     engines = safe_names(scores["engine"])
 
@@ -105,8 +110,9 @@ def _metrics(scores: pd.DataFrame, histograms: pd.DataFrame) -> dict[str, float]
         for figure in "ratio", "ratio_low", "ratio_high":
             if pd.notna(row.get(figure)):
                 metrics[f"{name}_{figure}"] = float(row[figure])
-    for (*case, series), bins in histograms.groupby([*_CASE, "series"], sort=False):
+    by_histogram = histograms.groupby([*RUN_KEY, "series"], sort=False)
+    for (underlying, engine, horizon, series), bins in by_histogram:
         # The share of days that would have to change bins to make the histogram flat.
         distance = (bins["share"] - 1 / PIT_BINS).abs().sum() / 2
-        metrics[f"{prefix(*case)}/pit_distance_{series}"] = float(distance)
+        metrics[f"{prefix(underlying, engine, horizon)}/pit_distance_{series}"] = float(distance)
     return metrics

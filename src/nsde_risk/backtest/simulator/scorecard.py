@@ -10,7 +10,7 @@ import pandas as pd
 from nsde_risk.arbitrage.constraints import lattice_constraints
 from nsde_risk.backtest.simulator.classifier import classifier_auc
 from nsde_risk.backtest.simulator.score_summary import SIMULATOR
-from nsde_risk.backtest.simulator.stylised_facts import COMPONENTS, Stretch, stylised_facts
+from nsde_risk.backtest.simulator.stylised_facts import COMPONENTS, MarketPath, stylised_facts
 from nsde_risk.backtest.summary import Evaluation, safe_names
 from nsde_risk.engines.paths import Paths, path_vols
 from nsde_risk.market.history import SurfaceHistory
@@ -19,7 +19,7 @@ from nsde_risk.numerics.arrays import Dates
 SCORECARD_TABLE = f"{SIMULATOR}_paths"
 HELD_OUT = "held-out days"
 TRAINING = "training days"
-"""With a space, which no engine's name can have."""
+"""The names of the two real sources have a space, which no engine's name can have."""
 MIN_MOVES = 100
 """Fewer held-out days say nothing of tails, and leave a classifier nothing to learn from."""
 
@@ -49,38 +49,43 @@ STATISTICS = {
 }
 """The label of each statistic, by its name."""
 _GUESSING = 0.5
+"""The AUC of a classifier that cannot tell two samples apart."""
 _CLASSIFIED_PATHS = 8
-_BAND = (0.05, 0.95)
+"""Only so many of an engine's paths are put to the classifier."""
+_LOW_QUANTILE = 0.05
+_HIGH_QUANTILE = 0.95
+"""Nine paths in ten lie between these."""
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class ScorecardSource:
     """One real period, or one engine's paths.
 
     Attributes:
+        stretches: the engine's paths, or the one path that the real market took.
         repaired: the share of days that held static arbitrage and were repaired.
         arbitrage: the share of days that still hold some.
     """
 
-    stretches: Sequence[Stretch]
+    stretches: Sequence[MarketPath]
     repaired: float
     arbitrage: float
 
     @classmethod
     def real(cls, history: SurfaceHistory, repaired_dates: Dates) -> Self:
-        """Prepared days, of which those on ``repaired_dates`` had arbitrage at first."""
+        """Wrap prepared days, of which those on ``repaired_dates`` had arbitrage at first."""
         repaired = np.isin(history.dates, repaired_dates).mean()
         arbitrage = lattice_constraints(history.lattice).violated(history.prices.T).mean()
-        return cls([Stretch.of(history)], float(repaired), float(arbitrage))
+        return cls([MarketPath.of(history)], float(repaired), float(arbitrage))
 
     @classmethod
     def simulated(cls, paths: Paths, start: SurfaceHistory) -> Self:
-        """Paths from the last day of ``start``. An engine reports its repairs as a flag."""
+        """Wrap paths from the last day of ``start``. An engine reports its repairs as a flag."""
         lattice = start.lattice
         vols = path_vols(paths, start)
         every_step = np.ones(vols.shape[1] - 1, bool)
         stretches = [
-            Stretch(lattice, spot, surfaces, every_step)
+            MarketPath(lattice, spot, surfaces, every_step)
             for spot, surfaces in zip(paths.spot, vols, strict=True)
         ]
         prices = paths.prices[:, 1:].reshape(-1, len(lattice))
@@ -88,12 +93,15 @@ class Source:
         return cls(stretches, paths.flags.get("repaired", 0.0), float(arbitrage))
 
 
-def score_source(source: Source, held_out: Source) -> pd.DataFrame:
-    """A row for each statistic that ``source`` defines.
+Source = ScorecardSource  # RENAMED
+
+
+def score_source(source: ScorecardSource, held_out: ScorecardSource) -> pd.DataFrame:
+    """Return a row for each statistic that ``source`` defines.
 
     Returns:
         ``statistic``; its ``value``, which is the median over paths; and ``low`` and ``high``,
-        between which nine paths in ten lie. The last two are NaN for a single stretch.
+        between which nine paths in ten lie. The last two are NaN for a single path.
     """
     (real,) = held_out.stretches
     by_path = pd.DataFrame([stylised_facts(each, real) for each in source.stretches])
@@ -105,8 +113,8 @@ def score_source(source: Source, held_out: Source) -> pd.DataFrame:
     by_path = by_path.dropna(axis=1, how="all")
     table = pd.DataFrame({"value": by_path.median(), "low": np.nan, "high": np.nan})
     if len(by_path) > 1:
-        table["low"] = by_path.quantile(_BAND[0])
-        table["high"] = by_path.quantile(_BAND[1])
+        table["low"] = by_path.quantile(_LOW_QUANTILE)
+        table["high"] = by_path.quantile(_HIGH_QUANTILE)
     before_repair = min(source.repaired + source.arbitrage, 1.0)
     table.loc["arbitrage_before_repair", "value"] = before_repair
     table.loc["arbitrage", "value"] = source.arbitrage
@@ -115,7 +123,7 @@ def score_source(source: Source, held_out: Source) -> pd.DataFrame:
 
 
 def scorecard(cards: Mapping[str, Mapping[str, pd.DataFrame]]) -> Evaluation:
-    """One table and its metrics, from ``score_source`` by underlying and then by source.
+    """Join the rows of ``score_source``, by underlying and source, into a table and its metrics.
 
     A source's ``error`` is the distance of its value from that of the held-out days.
     """

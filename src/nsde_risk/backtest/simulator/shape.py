@@ -13,13 +13,13 @@ SERIES = (RETURN, LEVEL, SKEW, TERM_SLOPE)
 
 
 def at_the_money(lattice: Lattice, expiry: int = 0) -> int:
-    """The node of an expiry whose strike is nearest the forward."""
+    """Return the node of an expiry whose strike is nearest the forward."""
     nodes = lattice.slices[expiry]
     return int(nodes.start + np.abs(lattice.m[nodes]).argmin())
 
 
 def surface_shape(lattice: Lattice, vols: Floats) -> dict[str, Floats]:
-    """The level, skew and term slope of (..., N) volatilities, as far as the lattice has them.
+    """Return the level, skew and term slope of (..., N) volatilities, if the lattice has them.
 
     The level is the shortest expiry's volatility at the money. The skew is that expiry's
     volatility at its lowest strike less that at its highest. The term slope is the longest
@@ -36,7 +36,7 @@ def surface_shape(lattice: Lattice, vols: Floats) -> dict[str, Floats]:
 
 
 def outline(lattice: Lattice) -> Ints:
-    """Up to nine nodes: both wings and the money, on the first, middle and last expiries."""
+    """Return up to nine nodes: both wings and the money, on the first, middle and last expiries."""
     expiries = len(lattice.slices)
     chosen: list[int] = []
     for expiry in 0, expiries // 2, expiries - 1:

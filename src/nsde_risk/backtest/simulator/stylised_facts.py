@@ -14,19 +14,25 @@ from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.pricing.lattice import Lattice
 
 COMPONENTS = 3
+"""How many principal components of the daily changes of volatility are compared."""
 CLUSTERING_LAGS = 10
+"""The days over which the clustering of moves, and their lagged leverage, are averaged."""
 _TRADING_DAYS = 252
 _TAIL = 0.01
+"""The probability of each tail of the returns."""
+_LEAST_VARIANCE_SHARE = 1e-12
+"""A component with less than this share of the first one's variance is rounding."""
 _STILL = 1e-9
 """A series whose standard deviation is below this moves by rounding alone."""
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class MarketPath:
     """T consecutive days of one market, real or simulated.
 
     Attributes:
-        spot, vols: (T,) and (T, N).
+        spot: (T,) in index points.
+        vols: (T, N) the annualised implied volatilities at the lattice's nodes.
         is_move: (T - 1,) which steps from one day to the next are daily moves, and not gaps.
     """
 
@@ -37,21 +43,22 @@ class Stretch:
 
     @classmethod
     def of(cls, history: SurfaceHistory) -> Self:
+        """Take a history's days. The spot of futures is that of a position that is rolled."""
         return cls(history.lattice, history.rolled().spot, history.vols, history.is_move)
 
     @cached_property
     def returns(self) -> Floats:
-        """(moves,) daily log returns."""
+        """The (moves,) daily log returns."""
         return np.diff(np.log(self.spot))[self.is_move]
 
     @cached_property
     def vol_changes(self) -> Floats:
-        """(moves, N) daily changes of volatility."""
+        """The (moves, N) daily changes of volatility."""
         return np.diff(self.vols, axis=0)[self.is_move]
 
     @cached_property
     def shape_changes(self) -> dict[str, Floats]:
-        """(moves,) daily changes of the level, the skew and the term slope."""
+        """The (moves,) daily changes of the level, the skew and the term slope."""
         return surface_shape(self.lattice, self.vol_changes)
 
     @cached_property
@@ -65,12 +72,12 @@ class Stretch:
         centred = self.vol_changes - self.vol_changes.mean(axis=0)
         variances, directions = np.linalg.eigh(centred.T @ centred / len(centred))
         leading = np.argsort(variances)[::-1][:COMPONENTS]
-        leading = leading[variances[leading] > _STILL**2 + 1e-12 * variances.max()]
+        leading = leading[variances[leading] > _STILL**2 + _LEAST_VARIANCE_SHARE * variances.max()]
         return variances[leading] / variances.sum(), directions.T[leading]
 
 
-def stylised_facts(days: Stretch, held_out: Stretch) -> dict[str, float]:
-    """The statistics of ``days`` by name. One that they do not define is NaN or missing.
+def stylised_facts(days: MarketPath, held_out: MarketPath) -> dict[str, float]:
+    """Return the statistics of ``days`` by name. One that they do not define is NaN or missing.
 
     Args:
         held_out: the real days with whose principal components theirs are compared.
@@ -101,13 +108,14 @@ def stylised_facts(days: Stretch, held_out: Stretch) -> dict[str, float]:
     _, real_directions = held_out.components
     for number, share in enumerate(shares, start=1):
         facts[f"pc{number}_share"] = share
-    for number, (ours, real) in enumerate(zip(directions, real_directions, strict=False), start=1):
-        facts[f"pc{number}_alignment"] = abs(ours @ real)
+    pairs = zip(directions, real_directions, strict=False)
+    for number, (direction, real_direction) in enumerate(pairs, start=1):
+        facts[f"pc{number}_alignment"] = abs(direction @ real_direction)
     return {name: float(value) for name, value in facts.items()}
 
 
 def size_autocorrelation(series: Floats, lags: int) -> Floats:
-    """(lags,) the autocorrelation of absolute values, from lag one on."""
+    """Return the (lags,) autocorrelation of a series' absolute values, from lag one on."""
     sizes = _standardised(np.abs(series))
     products = [sizes[lag:] @ sizes[:-lag] for lag in range(1, lags + 1)]
     return np.array(products) / len(sizes)
@@ -122,7 +130,7 @@ def _correlation(first: Floats, second: Floats) -> float:
 
 
 def _standardised(series: Floats) -> Floats:
-    """With mean zero and variance one, or all NaN if the series stands still."""
+    """Return a series with mean zero and variance one, or all NaN if it stands still."""
     spread = series.std()
     if spread < _STILL:
         return np.full(len(series), np.nan)
