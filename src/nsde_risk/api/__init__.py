@@ -33,7 +33,7 @@ __all__ = [
     "synthetic_market",
     "value_at_risk",
 ]
-_MODULES = {
+_NAMES_BY_MODULE = {
     "api.book": ("hedge", "value_at_risk"),
     "api.inspection": ("inspect",),
     "api.paths": ("simulate", "simulate_arrays"),
@@ -45,7 +45,7 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _MODULES.items():
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
             return getattr(import_module(f"nsde_risk.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -31,12 +31,12 @@ _Request = TypeVar("_Request")
 
 
 def names_checked(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """A misspelt argument raises ``InputError``, which suggests the nearest."""
+    """Make a function raise ``InputError`` for a misspelt argument, and suggest the nearest."""
 
     @wraps(function)
-    def checked(*given: _P.args, **named: _P.kwargs) -> _T:
-        refuse_unknown(named, parameters(function))
-        return function(*given, **named)
+    def checked(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        refuse_unknown(kwargs, parameters(function))
+        return function(*args, **kwargs)
 
     return checked
 
@@ -50,23 +50,24 @@ def arguments_of(
     """
 
     def decorate(function: Callable[[_Request], _T]) -> Callable[_P, _T]:
-        @wraps(function)
-        def called(*given: _P.args, **named: _P.kwargs) -> _T:
-            refuse_unknown(named, fields)
-            return function(request_class(*given, **named))
-
         fields = parameters(request_class)
-        result = inspect.signature(function).return_annotation
-        signature = inspect.Signature(list(fields.values()), return_annotation=result)
-        called.__signature__ = signature  # type: ignore[attr-defined]
-        called.__annotations__ = {name: field.annotation for name, field in fields.items()}
-        return called
+
+        @wraps(function)
+        def with_fields(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+            refuse_unknown(kwargs, fields)
+            return function(request_class(*args, **kwargs))
+
+        return_type = inspect.signature(function).return_annotation
+        signature = inspect.Signature(list(fields.values()), return_annotation=return_type)
+        with_fields.__signature__ = signature  # type: ignore[attr-defined]
+        with_fields.__annotations__ = {name: field.annotation for name, field in fields.items()}
+        return with_fields
 
     return decorate
 
 
-def whole(value: object, key: str, least: int, most: int | None = None) -> int:
-    """An integer within bounds."""
+def as_whole_number(value: object, key: str, least: int, most: int | None = None) -> int:
+    """Return the argument named ``key`` as an integer from ``least`` to ``most``, or refuse it."""
     if isinstance(value, Integral) and not isinstance(value, bool):
         number = int(value)
         if least <= number and (most is None or number <= most):
@@ -75,28 +76,36 @@ def whole(value: object, key: str, least: int, most: int | None = None) -> int:
     raise InputError(f"{key} must be a whole number {bounds}, not {value!r}.")
 
 
-def number(value: object, key: str, example: float) -> float:
+def as_number(value: object, key: str, example: float) -> float:
+    """Return the argument named ``key`` as a float, or refuse it and show ``example``."""
     if not isinstance(value, Real) or isinstance(value, bool):
         raise InputError(f"{key} must be a number such as {example:g}, not {value!r}.")
     return float(value)
 
 
-def day(value: object, key: str) -> np.datetime64:
-    """A date, from text or from any of Python's, NumPy's and pandas' types."""
-    order = False not in day_first_proofs([value])
-    if is_ambiguous(value) or (date := parse_date(value, order)) is None:
+def as_day(value: object, key: str) -> np.datetime64:
+    """Return a date from text, or from any of Python's, NumPy's and pandas' types.
+
+    Text whose day and month could be either way round is refused.
+    """
+    is_day_first = False not in day_first_proofs([value])
+    date = None if is_ambiguous(value) else parse_date(value, is_day_first)
+    if date is None:
         raise InputError(f"{key} must be a date like 2024-01-31, not {value!r}.")
     return np.datetime64(date, "D")
 
 
 def underlying_names(names: str | Sequence[str]) -> tuple[str, ...]:
-    return tuple(underlying_name(str(n)) for n in ([names] if isinstance(names, str) else names))
+    """Return one name or several as a tuple, spelt as the readers of files spell them."""
+    if isinstance(names, str):
+        names = [names]
+    return tuple(underlying_name(str(name)) for name in names)
 
 
 def proxy_names(proxies: object) -> dict[str, str]:
-    """Each underlying's given proxy, with both named as files name them."""
-    given = convert(proxies, Mapping[str, str] | None, "proxies") or {}
-    names = {underlying_name(name): underlying_name(proxy) for name, proxy in given.items()}
+    """Return the proxy chosen for each underlying, both spelt as the readers spell them."""
+    pairs = convert(proxies, Mapping[str, str] | None, "proxies") or {}
+    names = {underlying_name(name): underlying_name(proxy) for name, proxy in pairs.items()}
     for name, proxy in names.items():
         if proxy in ("", name):
             raise InputError(f"proxies must give {name} another underlying, as in {{{name}:SPX}}.")
@@ -104,6 +113,7 @@ def proxy_names(proxies: object) -> dict[str, str]:
 
 
 def as_model(model: Model) -> SavedModel:
+    """Return a fitted model as it is, or load it from its folder."""
     if not isinstance(model, SavedModel | str | Path):
         raise InputError(f"model is a fitted model or its folder, not {type(model).__name__}.")
     return model if isinstance(model, SavedModel) else load_model(model)

@@ -2,8 +2,8 @@
 
 import math
 
-from nsde_risk.api.answers import answer
-from nsde_risk.api.arguments import arguments_of, number
+from nsde_risk.api.answers import book_report
+from nsde_risk.api.arguments import arguments_of, as_number
 from nsde_risk.api.request import HedgeRequest, RiskRequest
 from nsde_risk.errors import InputError
 from nsde_risk.report.book_files import BookReport
@@ -19,16 +19,17 @@ def value_at_risk(request: RiskRequest) -> BookReport:
     worst n. Both are positive for a loss.
 
     Args:
-        model: a fitted model, its folder, or a run folder. None does for an engine that learns
-            nothing, whose history is then ``market``.
+        model: a fitted model, its folder, or a run folder. It may be None for an engine that
+            learns nothing, whose history is then ``market``.
         book: positions, as a data frame or a file; ``"example"`` is a made-up book.
         market: surfaces or chains, which replace the saved history from their first day on. An
             underlying that the model has not seen takes its whole history from here.
         date: the day of the valuation; by default the last one. Nothing later is used.
         horizon: in trading days.
-        level: of both VaR and ES.
+        level: the confidence level of both VaR and ES, as a fraction.
         engine: a name, an engine object, or the class of your own engine that ``model`` holds.
-        scenarios, seed: by default the model's. Historical engines use neither.
+        scenarios, seed: how many scenarios are drawn, and from which seed; by default as saved with
+            the model. Historical engines use neither.
         dataset: ``dataset.*`` keys for reading ``market``, over those saved with the model.
         day_first, decimal, encoding, sheet: settle a book that can be read in two ways.
         marks: today's prices are the market's ``quotes``, or the ``book``'s own. With ``lattice``
@@ -36,7 +37,7 @@ def value_at_risk(request: RiskRequest) -> BookReport:
         calendar: an exchange's code such as ``XNYS``, ``24/7`` or ``weekdays``; by default the
             model's.
         columns: the book's header for a role, as in ``{"quantity": "Pos"}``.
-        multiplier: for contracts that the book gives none.
+        multiplier: the contract size of the positions for which the book gives none.
         currency, fx: the currency of the results, and a history of ``date, pair, rate`` that turns
             the book's others into it.
         stress_period: a first and a last date, or ``"worst"`` for this book's worst year.
@@ -47,7 +48,7 @@ def value_at_risk(request: RiskRequest) -> BookReport:
             continues the one that was saved with the model.
         previous: an earlier day's result, or the folder that it was written to. It adds ``pnl``,
             ``var_change`` and ``record``, and settles what has expired since.
-        limits: ``measure, limit``, and optionally ``portfolio`` or ``underlying``.
+        limits: a table with ``measure, limit``, and optionally ``portfolio`` or ``underlying``.
         proxies: as in ``{"NEW": "OLD"}``, whose moves stand in for those that an underlying
             lacks. By default they are the most correlated of the book's other underlyings.
 
@@ -71,12 +72,12 @@ def value_at_risk(request: RiskRequest) -> BookReport:
         >>> len(risk.scenarios)
         5000
     """
-    return answer(request)
+    return book_report(request)
 
 
 @arguments_of(HedgeRequest)
 def hedge(request: HedgeRequest) -> BookReport:
-    """The trades in ``instruments`` that minimise the book's ES plus their cost.
+    """Find the trades in ``instruments`` that minimise the book's ES plus their cost.
 
     With X the book's P&L and Y_k that of one contract of instrument k, in the same scenarios, the
     trades x minimise ``ES(X + sum_k x_k Y_k) + sum_k cost_k |x_k|``. That is a linear programme
@@ -104,8 +105,10 @@ def hedge(request: HedgeRequest) -> BookReport:
         >>> round(float(hedged.trades["quantity"].item())), round(hedged.es)
         (-30, 0)
     """
-    max_cost = request.max_cost
-    budget = math.inf if max_cost is None else number(max_cost, "max_cost", 1000)
-    if not budget >= 0:
-        raise InputError(f"max_cost must be zero or more, not {max_cost!r}.")
-    return answer(request, request.instruments, budget, convert(request.whole, bool, "whole"))
+    max_cost = math.inf
+    if request.max_cost is not None:
+        max_cost = as_number(request.max_cost, "max_cost", example=1000)
+    if not max_cost >= 0:  # also refuses NaN
+        raise InputError(f"max_cost must be zero or more, not {request.max_cost!r}.")
+    whole = convert(request.whole, bool, "whole")
+    return book_report(request, request.instruments, max_cost, whole)

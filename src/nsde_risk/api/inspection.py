@@ -12,6 +12,7 @@ from nsde_risk.io.books import layouts as book_layouts
 from nsde_risk.io.books.reader import book_of, open_book
 from nsde_risk.io.contracts.assumed import assumed_terms
 from nsde_risk.io.quotes import layouts
+from nsde_risk.io.quotes.fields import Fields
 from nsde_risk.io.quotes.reader import classify, interpret
 from nsde_risk.io.quotes.schema import Quotes
 from nsde_risk.io.quotes.settings import ReadSettings
@@ -22,12 +23,13 @@ from nsde_risk.market.prepare.findings import Findings, quality_table
 from nsde_risk.market.prepare.surface_days import normalise_surfaces
 from nsde_risk.validation import updated
 
-_SHOWN_ROWS, _SHOWN_TABLES = 6, 5
+_SHOWN_ROWS = 6
+_SHOWN_TABLES = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Inspection:
-    """What the readers made of some files. Print it, or use its frames.
+    """An account of what the readers made of some files. Print it, or use its frames.
 
     Attributes:
         tables: ``file, kind, layout, rows``.
@@ -50,30 +52,50 @@ class Inspection:
     assumed: tuple[str, ...] = ()
 
     def describe(self) -> str:
-        """Everything but the error, as text."""
-        parts = []
-        for n, table in enumerate(self.tables.head(_SHOWN_TABLES).itertuples()):
-            roles = self.roles.loc[[n]]
-            used, unused = roles[roles.role != ""], roles.column[roles.role == ""]
-            parts.append(
-                f"{table.file}\n  layout: {table.kind}, {table.layout}; {table.rows:,} rows\n"
-                + _text(used[["role", "column", "unit"]])
-                + (f"\n  not used: {', '.join(unused)}" if len(unused) else "")
-            )
-        if len(self.tables) > _SHOWN_TABLES:
-            parts.append(f"... and {len(self.tables) - _SHOWN_TABLES:,} more tables")
+        """Return everything but the error as text."""
+        shown_tables = min(len(self.tables), _SHOWN_TABLES)
+        parts = [self._describe_table(number) for number in range(shown_tables)]
+        if len(self.tables) > shown_tables:
+            parts.append(f"... and {len(self.tables) - shown_tables:,} more tables")
         if self.error is None:
-            first = self.rows.drop(columns="file").dropna(axis=1, how="all").head(_SHOWN_ROWS)
-            parts.append(f"Underlyings\n{_text(self.underlyings)}")
-            parts.append(f"Assumed, converted or dropped\n{_text(self.findings)}")
+            rows = self.rows.drop(columns="file").dropna(axis=1, how="all")
+            parts.append(f"Underlyings\n{_table_text(self.underlyings)}")
+            parts.append(f"Assumed, converted or dropped\n{_table_text(self.findings)}")
             parts.append("Taken from names\n" + "\n".join(f"  {line}" for line in self.assumed))
-            parts.append(f"First rows, as read\n{_text(first)}")
-        if warnings := [w for w in self.warnings if w not in set(self.findings.get("detail", ()))]:
+            parts.append(f"First rows, as read\n{_table_text(rows.head(_SHOWN_ROWS))}")
+        among_findings = set(self.findings.get("detail", ()))
+        warnings = [warning for warning in self.warnings if warning not in among_findings]
+        if warnings:
             parts.append("Warnings\n" + "\n".join(f"  {warning}" for warning in warnings))
         return "\n\n".join(parts)
 
     def __str__(self) -> str:
         return self.describe() + (f"\n\nRefused: {self.error}" if self.error else "")
+
+    def _describe_table(self, number: int) -> str:
+        """Return one table's layout and the role of each of its columns as text."""
+        table = self.tables.iloc[number]
+        roles = self.roles.loc[[number]]
+        is_used = roles["role"] != ""
+        lines = [
+            str(table["file"]),
+            f"  layout: {table['kind']}, {table['layout']}; {table['rows']:,} rows",
+            _table_text(roles[is_used][["role", "column", "unit"]]),
+        ]
+        if not is_used.all():
+            lines.append(f"  not used: {', '.join(roles['column'][~is_used])}")
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, eq=False)
+class _TableReading:
+    """The way that one table was understood. ``kind`` is ``book``, or a kind of market data."""
+
+    table: Table
+    kind: str
+    layout: str
+    role_by_column: Mapping[str, str]
+    unit_by_role: Mapping[str, str]
 
 
 def inspect(
@@ -107,160 +129,195 @@ def inspect(
     """
     if kind not in ("auto", "quotes", "book"):
         raise InputError(f"kind is auto, quotes or book, not {kind!r}.")
-    parse_options = ParseOptions(day_first, decimal, encoding, sheet, prefix="")
-    stated = {k: v for k, v in asdict(parse_options).items() if v is not None and k != "prefix"}
-    (settings,) = updated([ReadSettings(**stated)], dataset, "dataset")
+    options = asdict(ParseOptions(day_first, decimal, encoding, sheet, prefix=""))
+    del options["prefix"]
+    stated_options = {key: value for key, value in options.items() if value is not None}
+    (settings,) = updated([ReadSettings(**stated_options)], dataset, "dataset")
     parse_options = replace(settings.parse_options(), prefix="")
+
+    has_book_arguments = columns is not None or multiplier is not None
     if kind == "auto":
-        asked = columns is not None or multiplier is not None
-        kind = "book" if asked or _is_book(source, parse_options) else "quotes"
+        kind = "book" if has_book_arguments or _looks_like_book(source, parse_options) else "quotes"
     if kind == "book":
-        found = _book(source, parse_options, columns, multiplier)
-    elif columns is not None or multiplier is not None:
+        inspection = _inspect_book(source, parse_options, columns, multiplier)
+    elif has_book_arguments:
         raise InputError("columns and multiplier are for books. For quotes, set dataset.columns.")
     else:
-        found = _quotes(source, settings)
-    return replace(found, assumed=tuple(assumed_terms(found.underlyings.get("underlying", ()))))
+        inspection = _inspect_quotes(source, settings)
+    names = inspection.underlyings.get("underlying", ())
+    return replace(inspection, assumed=tuple(assumed_terms(names)))
 
 
-def _is_book(source: Source, parse_options: ParseOptions) -> bool:
+def _looks_like_book(source: Source, parse_options: ParseOptions) -> bool:
+    """Tell whether the first table has a column of quantities, and none of open interest."""
     if isinstance(source, str) and source == "example":
         return True
     try:
-        table = read_tables(
-            source, replace(book_layouts.wanted({}), all_columns=False), parse_options
-        )[0]
+        book_columns = replace(book_layouts.wanted({}), all_columns=False)
+        table = read_tables(source, book_columns, parse_options)[0]
     except InputError:  # as for calls beside puts; the reader of quotes says if it is more
         return False
     # Exchanges call a day's volume "contracts", and then give the open interest too.
-    is_market = any("open" in name.lower() and "int" in name.lower() for name in table.header)
+    if any("open" in name.lower() and "int" in name.lower() for name in table.header):
+        return False
     roles = book_layouts.ROLES
-    sizes = (*roles["quantity"], *roles["long"], *book_layouts.ISIN_HEADERS)
-    return not is_market and table.find(*sizes) is not None
+    size_headers = (*roles["quantity"], *roles["long"], *book_layouts.ISIN_HEADERS)
+    return table.find(*size_headers) is not None
 
 
-def _book(
+def _inspect_book(
     source: Source,
     parse_options: ParseOptions,
     columns: Mapping[str, str | None] | None,
     multiplier: float | None,
 ) -> Inspection:
+    """Read positions, keeping the outline of their tables even if the content is refused."""
     exports = open_book(source, parse_options, columns)
-    found = _outline(
-        [
-            (
-                e.table,
-                "book",
-                "one position a row",
-                dict.fromkeys(e.kind_columns, "type") | _by_column(e.columns),
-                {},
-            )
-            for e in exports
-        ]
-    )
+    readings = []
+    for export in exports:
+        roles = dict.fromkeys(export.kind_columns, "type") | _role_by_column(export.columns)
+        readings.append(
+            _TableReading(export.table, "book", "one position a row", roles, unit_by_role={})
+        )
+    outline = _outline(readings)
     try:
         book = book_of(exports, prices=False, multiplier=multiplier)
     except InputError as error:
-        return replace(found, error=str(error))
+        return replace(outline, error=str(error))
     rows = book.positions if book.dates is None else book.positions.assign(date=book.dates)
-    findings = pd.DataFrame({"detail": book.warnings})
-    summary = _underlyings(rows, "positions")
-    return replace(found, underlyings=summary, findings=findings, rows=rows, warnings=book.warnings)
+    return replace(
+        outline,
+        underlyings=_summary_by_underlying(rows, count_column="positions"),
+        findings=pd.DataFrame({"detail": book.warnings}),
+        rows=rows,
+        warnings=book.warnings,
+    )
 
 
-def _quotes(source: Source, settings: ReadSettings) -> Inspection:
-    files = classify(source, settings)
+def _inspect_quotes(source: Source, settings: ReadSettings) -> Inspection:
+    """Read quotes, keeping the outline of their tables even if the content is refused."""
+    tables_by_kind = classify(source, settings)
     try:
-        quotes, warnings = interpret(files, source, settings, dated=False)
-        error = None
-    except InputError as refusal:
-        error = str(refusal)
-    tables = []
-    for kind, group in files.items():
+        quotes, warnings = interpret(tables_by_kind, source, settings, dated=False)
+    except InputError as error:
+        return replace(_outline_quotes(tables_by_kind, None), error=str(error))
+    parts = [part for part in (quotes.surfaces, quotes.chains) if len(part)]
+    rows = pd.concat(parts or [quotes.chains]).drop(columns="price_unit", errors="ignore")
+    return replace(
+        _outline_quotes(tables_by_kind, quotes),
+        underlyings=_summary_by_underlying(rows, count_column="quotes"),
+        findings=_quote_findings(quotes),
+        rows=rows,
+        warnings=tuple(warnings),
+    )
+
+
+def _outline_quotes(
+    tables_by_kind: Mapping[str, list[Fields]], quotes: Quotes | None
+) -> Inspection:
+    """Outline tables of market data. The unit of prices is known only if ``quotes`` were read."""
+    readings = []
+    for kind, group in tables_by_kind.items():
         for fields in group:
-            roles = {p.column: "iv" for p in layouts.bloomberg_fields(fields.table)}
-            roles |= {p.spot: "spot" for p in layouts.bloomberg_fields(fields.table) if p.spot}
-            if fields.layout is layouts.LABELLED:
-                roles |= dict.fromkeys(filter(layouts.labelled_point, fields.table.cells), "iv")
-            roles |= _by_column(fields.columns)
-            units = fields.units | ({} if error else _chain_units(quotes, fields.table.name))
-            tables.append((fields.table, kind, fields.layout.name, roles, units))
-    found = _outline(tables)
-    if error is not None:
-        return replace(found, error=error)
-    rows = pd.concat(
-        [part for part in (quotes.surfaces, quotes.chains) if len(part)] or [quotes.chains]
-    )
-    rows = rows.drop(columns="price_unit", errors="ignore")
-    summary, findings = _underlyings(rows, "quotes"), _findings(quotes)
-    return replace(found, underlyings=summary, findings=findings, rows=rows, warnings=(*warnings,))
+            roles = _quote_roles(fields)
+            units = fields.units
+            if quotes is not None:
+                units = units | _price_units(quotes, fields.table.name)
+            readings.append(_TableReading(fields.table, kind, fields.layout.name, roles, units))
+    return _outline(readings)
 
 
-def _by_column(columns: Mapping[str, str]) -> dict[str, str]:
-    return {column: role for role, column in reversed([*columns.items()])}
+def _quote_roles(fields: Fields) -> dict[str, str]:
+    """Return the role of each column, including the columns that are points of a surface."""
+    points = list(layouts.bloomberg_fields(fields.table))
+    roles = {point.column: "iv" for point in points}
+    roles |= {point.spot: "spot" for point in points if point.spot}
+    if fields.layout is layouts.LABELLED:
+        roles |= {column: "iv" for column in fields.table.cells if layouts.labelled_point(column)}
+    return roles | _role_by_column(fields.columns)
 
 
-def _chain_units(quotes: Quotes, file: str) -> dict[str, str]:
-    unit = quotes.chains.price_unit[quotes.chains.file == file].median()
-    text = "currency" if unit == 1 else f"times {unit:.6g} gives currency"
-    sides = ("", "call_", "put_") if unit > 0 else ()
-    return {side + role: text for side in sides for role in ("price", "bid", "ask")}
+def _role_by_column(column_by_role: Mapping[str, str]) -> dict[str, str]:
+    """Turn the mapping round. A column with several roles gets the first."""
+    roles: dict[str, str] = {}
+    for role, column in column_by_role.items():
+        roles.setdefault(column, role)
+    return roles
 
 
-def _outline(tables: list[tuple[Table, str, str, dict[str, str], dict[str, str]]]) -> Inspection:
-    """From each table with its kind, layout, role by column and unit by role."""
-    listed = [(table.name, kind, layout, len(table)) for table, kind, layout, _, _ in tables]
-    roles = [
-        (n, table.name, column, role := by_column.get(column, ""), units.get(role, ""))
-        for n, (table, _, _, by_column, units) in enumerate(tables)
-        for column in table.header
-    ]
-    return Inspection(
-        pd.DataFrame(listed, columns=["file", "kind", "layout", "rows"]),
-        pd.DataFrame(roles, columns=["table", "file", "column", "role", "unit"]).set_index("table"),
-    )
+def _price_units(quotes: Quotes, file: str) -> dict[str, str]:
+    """Return the unit of each role that is an option's price, if the file has chains."""
+    chains = quotes.chains
+    scale = chains["price_unit"][chains["file"] == file].median()
+    if not scale > 0:  # NaN for a file without chains
+        return {}
+    unit = "currency" if scale == 1 else f"times {scale:.6g} gives currency"
+    return {side + role: unit for side in ("", "call_", "put_") for role in ("price", "bid", "ask")}
 
 
-def _underlyings(rows: pd.DataFrame, noun: str) -> pd.DataFrame:
-    wanted = {
-        noun: ("row", "size"),
-        "dates": ("date", "nunique"),
-        "first_date": ("date", "min"),
-        "last_date": ("date", "max"),
-        "last_spot": ("spot", "last"),
-        "expiries": ("expiry" if "expiry" in rows else "days", "nunique"),
-        "lowest_strike": ("strike", "min"),
-        "highest_strike": ("strike", "max"),
+def _outline(readings: list[_TableReading]) -> Inspection:
+    """Return an inspection that has only its ``tables`` and ``roles``."""
+    table_rows = []
+    role_rows = []
+    for number, reading in enumerate(readings):
+        table = reading.table
+        table_rows.append((table.name, reading.kind, reading.layout, len(table)))
+        for column in table.header:
+            role = reading.role_by_column.get(column, "")
+            role_rows.append((number, table.name, column, role, reading.unit_by_role.get(role, "")))
+    tables = pd.DataFrame(table_rows, columns=["file", "kind", "layout", "rows"])
+    roles = pd.DataFrame(role_rows, columns=["table", "file", "column", "role", "unit"])
+    return Inspection(tables, roles.set_index("table"))
+
+
+def _summary_by_underlying(rows: pd.DataFrame, count_column: str) -> pd.DataFrame:
+    """Count each underlying's rows, and give as much of its dates and strikes as the rows have."""
+    statistics = {
+        count_column: pd.NamedAgg("row", "size"),
+        "dates": pd.NamedAgg("date", "nunique"),
+        "first_date": pd.NamedAgg("date", "min"),
+        "last_date": pd.NamedAgg("date", "max"),
+        "last_spot": pd.NamedAgg("spot", "last"),
+        "expiries": pd.NamedAgg("expiry" if "expiry" in rows else "days", "nunique"),
+        "lowest_strike": pd.NamedAgg("strike", "min"),
+        "highest_strike": pd.NamedAgg("strike", "max"),
     }
-    ordered = rows.sort_values("date", kind="stable") if "date" in rows else rows
-    present = {name: how for name, how in wanted.items() if how[0] in rows}
-    return ordered.groupby("underlying", as_index=False).agg(**present).dropna(axis=1, how="all")
+    available = {name: how for name, how in statistics.items() if how.column in rows}
+    if "date" in rows:
+        rows = rows.sort_values("date", kind="stable")
+    summary = rows.groupby("underlying", as_index=False).agg(**available)
+    return summary.dropna(axis=1, how="all")
 
 
-def _findings(quotes: Quotes) -> pd.DataFrame:
-    """The readers' findings and the rows that no command can use, summed over the days."""
-    found = Findings("")
-    priced_quotes(quotes.chains, found)
+def _quote_findings(quotes: Quotes) -> pd.DataFrame:
+    """Return the readers' findings and the rows that no command can use, summed over the days."""
+    findings = Findings("")
+    # The first steps of preparation are run only for what they add to the findings.
+    priced_quotes(quotes.chains, findings)
     for _, surface in quotes.surfaces.groupby("underlying"):
-        normalise_surfaces(surface, found)
-    table = quality_table(quotes.quality, [found])
-    summed = table.groupby(["check", "action", "detail"], as_index=False, sort=False)["count"].sum()
-    return summed[["check", "action", "count", "detail"]]
+        normalise_surfaces(surface, findings)
+    table = quality_table(quotes.quality, [findings])
+    totals = table.groupby(["check", "action", "detail"], as_index=False, sort=False)["count"].sum()
+    return totals[["check", "action", "count", "detail"]]
 
 
-def _text(frame: pd.DataFrame) -> str:
-    """Indented, with every column aligned to the left."""
+def _table_text(frame: pd.DataFrame) -> str:
+    """Return a table as indented text, aligned to the left and without its blank columns."""
     if frame.empty:
         return "  nothing"
+    columns = []
+    for name, values in frame.items():
+        cells = [_cell_text(value) for value in values]
+        if any(cells):
+            column = [str(name), *cells]
+            width = max(map(len, column))
+            columns.append([text.ljust(width) for text in column])
+    return "\n".join(f"  {'  '.join(line)}".rstrip() for line in zip(*columns, strict=True))
 
-    def shown(cell: object) -> str:
-        if pd.isna(cell):
-            return ""
-        if isinstance(cell, pd.Timestamp):
-            return f"{cell:%Y-%m-%d}"
-        return f"{cell:.8g}" if isinstance(cell, float) else str(cell)
 
-    columns = [[str(name), *map(shown, cells)] for name, cells in frame.items()]
-    columns = [column for column in columns if any(column[1:])]
-    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
-    return "\n".join(f"  {'  '.join(line)}".rstrip() for line in zip(*padded, strict=True))
+def _cell_text(value: object) -> str:
+    if pd.isna(value):
+        return ""
+    if isinstance(value, pd.Timestamp):
+        return f"{value:%Y-%m-%d}"
+    return f"{value:.8g}" if isinstance(value, float) else str(value)

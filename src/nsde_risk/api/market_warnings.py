@@ -1,172 +1,232 @@
 """What a user must hear about the market behind a book's risk."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.history import SurfaceHistory
+from nsde_risk.numerics.arrays import Dates, Ints
 from nsde_risk.risk.proxies.filling import FilledHistories
 from nsde_risk.risk.proxies.relation import ASSUMED_CORRELATION
 
 _RECENT_DAYS = 60
 """For this many days a fault in the history bears on an engine's view of recent volatility."""
-_MISSING_DAYS = 1
+_TOLERATED_HOLE = 1
 """Trading days that may be missing in a row, unless the saved history shows longer holes."""
-_SHOWN = 5
-_SHOWN_NAMES = 20
+_TRADING_DAYS_A_YEAR = 252
+_MAX_LISTED_DATES = 5
+_MAX_LISTED_NAMES = 20
 _MANY_FILLED = 0.1
 """An underlying with more than this share of its days filled gets a warning of its own."""
-_WINDOW, _MOST_LOST = 1000, 0.2
+_REPLAYED_MOVES = 1000
+"""The latest moves, which engines replay."""
+_MAX_LOST_SHARE = 0.2
 """Of the moves that an engine would replay, the share that may be lost without a word."""
 
-_ANY_DAY = {
+_TEXTS_FOR_ANY_DAY = {
     ("spike", "day dropped"): "a jump that was taken back is left out as false",
     ("spike", "kept"): "a jump was taken back, and counts as two real moves since "
     "dataset.drop_spikes is false",
     ("impossible_volatility", "dropped"): "impossible volatilities are left out",
     ("split", "not a daily move"): "a split is not counted as a return",
 }
-_JUMP = (
+"""By check and action, the findings that matter however old they are."""
+_JUMP_TEXT = (
     "a jump counts as a real move; if it came with earnings or other news, give its date in "
     "events, and otherwise check the market"
 )
-_NEWS = (
+_NEWS_TEXT = (
     "volatility collapsed, as it does after earnings or other news, and that counts as an ordinary "
     "day's move; give the dates of such news in events"
 )
-_UNCONFIRMED = ", and if there was none today, check the market"
-"""No later day has yet shown whether today's move stays."""
-_RECENT = {"missing_node", "empty_day"}
-_TODAY = {"stale_quotes", "missing_node", "outside_quotes", "no_spot", "no_rate", "no_carry"}
+_CHECKS_OF_RECENT_DAYS = {"missing_node", "empty_day"}
+_CHECKS_OF_TODAY = {
+    "stale_quotes",
+    "missing_node",
+    "outside_quotes",
+    "no_spot",
+    "no_rate",
+    "no_carry",
+}
 
 
-def some_names(names: Collection[str]) -> str:
-    """The names as a list in a sentence, cut short if they are many."""
-    shown = ", ".join(list(names)[:_SHOWN_NAMES])
-    hidden = len(names) - _SHOWN_NAMES
-    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
+def join_names(names: Collection[str]) -> str:
+    """Return the names as a list in a sentence, cut short if they are many."""
+    listed = ", ".join(list(names)[:_MAX_LISTED_NAMES])
+    left_out = len(names) - _MAX_LISTED_NAMES
+    return f"{listed} and {left_out:,} more" if left_out > 0 else listed
 
 
 def quality_warnings(quality: pd.DataFrame, history: SurfaceHistory) -> Iterator[str]:
-    """The findings about one underlying that can move its risk, with their dates."""
+    """Warn of the findings about one underlying that can move its risk, with their dates."""
     name = history.underlying
-    found = quality[quality["underlying"] == name]
-    since, today = history.dates[-_RECENT_DAYS:][0], history.dates[-1]
-    for (check, action), rows in found.groupby(["check", "action"], sort=False):
-        if (text := _ANY_DAY.get((check, action))) is None:
-            if action == "day dropped" and check in _RECENT:
-                rows, text = rows[rows["date"] >= since], "a recent day has too few quotes to use"
-            elif check == "jump":
-                # Only a jump that no later day has confirmed is likely to be a false one.
-                text = _JUMP + (" for a bad print" if (rows["date"] == today).any() else "")
-            elif check == "news":
-                rows = rows[rows["date"] >= since]
-                text = _NEWS + (_UNCONFIRMED if (rows["date"] == today).any() else "")
-            elif check in _TODAY and action != "set to zero":
-                rows, text = rows[rows["date"] == today], f"today's market has {check}, {action}"
-            else:
-                continue
-        cases = [f"{row.date:%Y-%m-%d} ({row.detail})" for row in rows.tail(_SHOWN).itertuples()]
-        earlier = f", and {len(rows) - _SHOWN} earlier" if len(rows) > _SHOWN else ""
-        if cases:
-            yield f"{name}: {text}: {'; '.join(cases)}{earlier}."
+    findings = quality[quality["underlying"] == name]
+    for (check, action), group in findings.groupby(["check", "action"], sort=False):
+        rows, text = _findings_that_matter(group, check, action, history.dates)
+        if rows.empty:
+            continue
+        latest = rows.tail(_MAX_LISTED_DATES)
+        cases = [f"{row.date:%Y-%m-%d} ({row.detail})" for row in latest.itertuples()]
+        left_out = len(rows) - len(latest)
+        earlier = f", and {left_out} earlier" if left_out else ""
+        yield f"{name}: {text}: {'; '.join(cases)}{earlier}."
+
+
+def _findings_that_matter(
+    rows: pd.DataFrame, check: str, action: str, dates: Dates
+) -> tuple[pd.DataFrame, str]:
+    """Return the rows of one check and action that bear on today's risk, and what they mean."""
+    if (check, action) in _TEXTS_FOR_ANY_DAY:
+        return rows, _TEXTS_FOR_ANY_DAY[check, action]
+    recent_start = dates[-_RECENT_DAYS:][0]
+    today = dates[-1]
+    if action == "day dropped" and check in _CHECKS_OF_RECENT_DAYS:
+        return rows[rows["date"] >= recent_start], "a recent day has too few quotes to use"
+    if check in ("jump", "news"):
+        # Only a move that no later day has confirmed is likely to be a false one.
+        is_unconfirmed = (rows["date"] == today).any()
+        if check == "jump":
+            return rows, _JUMP_TEXT + (" for a bad print" if is_unconfirmed else "")
+        advice = ", and if there was none today, check the market" if is_unconfirmed else ""
+        return rows[rows["date"] >= recent_start], _NEWS_TEXT + advice
+    if check in _CHECKS_OF_TODAY and action != "set to zero":
+        return rows[rows["date"] == today], f"today's market has {check}, {action}"
+    return rows[:0], ""
 
 
 def repair_warnings(repairs: Mapping[str, str], history: SurfaceHistory) -> Iterator[str]:
-    """If any of these days, as from ``repaired_days``, are among those that scenarios replay."""
-    recent = history.dates[-_WINDOW - 1 :].astype(str)
-    dates = [date for date in recent if date in repairs]
-    if not dates:
+    """Warn if scenarios replay repaired days. ``repairs`` says what was done, by ISO date."""
+    replayed = history.dates[-_REPLAYED_MOVES - 1 :].astype(str)
+    repaired = [date for date in replayed if date in repairs]
+    if not repaired:
         return
-    cases = [f"{date} ({repairs[date]})" for date in dates[-_SHOWN:]]
-    earlier = f", and {len(dates) - _SHOWN:,} earlier" if len(dates) > _SHOWN else ""
+    cases = [f"{date} ({repairs[date]})" for date in repaired[-_MAX_LISTED_DATES:]]
+    left_out = len(repaired) - len(cases)
+    earlier = f", and {left_out:,} earlier" if left_out else ""
     yield (
-        f"{history.underlying}: arbitrage was repaired on {len(dates):,} of the last "
-        f"{len(recent):,} days, so the moves to and from them are not quite as quoted: "
+        f"{history.underlying}: arbitrage was repaired on {len(repaired):,} of the last "
+        f"{len(replayed):,} days, so the moves to and from them are not quite as quoted: "
         f"{'; '.join(cases)}{earlier}."
     )
 
 
 def hole_warnings(history: SurfaceHistory, training: SurfaceHistory) -> Iterator[str]:
-    """If the last days of ``history`` have a longer hole than is usual in training."""
-    recent, calendar = history[-_RECENT_DAYS - 1 :], history.calendar or Calendar()
-    missing, known = (calendar.count(h.dates[:-1], h.dates[1:] - 1) for h in (recent, training))
-    # The hole that comes about once a year, which a rare outage does not lengthen.
-    usual = max([_MISSING_DAYS, *np.sort(known)[::-1][len(known) // 252 :][:1]])
-    for t in np.flatnonzero(missing > usual)[-1:]:
+    """Warn of the latest recent hole in ``history`` that is longer than is usual in training."""
+    calendar = history.calendar or Calendar()
+    dates = history.dates[-_RECENT_DAYS - 1 :]
+    holes = _missing_days(dates, calendar)
+    long_holes = np.flatnonzero(holes > _usual_hole(training.dates, calendar))
+    if len(long_holes):
+        latest = long_holes[-1]
         yield (
-            f"{history.underlying} lacks the {missing[t]:,} trading days between "
-            f"{recent.dates[t]} and {recent.dates[t + 1]}, so the recent volatility that scales "
+            f"{history.underlying} lacks the {holes[latest]:,} trading days between "
+            f"{dates[latest]} and {dates[latest + 1]}, so the recent volatility that scales "
             "the scenarios is stale. Give a market that covers the gap or, if the exchange was "
             "closed, set calendar."
         )
 
 
-def cut_warnings(
-    own: Mapping[str, SurfaceHistory], shared: Mapping[str, SurfaceHistory]
+def _missing_days(dates: Dates, calendar: Calendar) -> Ints:
+    """Count the trading days that lie between each date and the next, (T,) to (T - 1,)."""
+    return calendar.count(dates[:-1], dates[1:] - 1)
+
+
+def _usual_hole(dates: Dates, calendar: Calendar) -> int:
+    """Return the hole that comes about once a year, which a rare outage does not lengthen."""
+    longest_first = np.sort(_missing_days(dates, calendar))[::-1]
+    if not len(longest_first):
+        return _TOLERATED_HOLE
+    years = len(longest_first) // _TRADING_DAYS_A_YEAR
+    return max(_TOLERATED_HOLE, int(longest_first[years]))
+
+
+def shared_days_warnings(
+    own_histories: Mapping[str, SurfaceHistory], shared_histories: Mapping[str, SurfaceHistory]
 ) -> Iterator[str]:
-    """If taking underlyings together costs one of them much of its history."""
-    moves = {name: int(history.is_move.sum()) for name, history in own.items()}
-    longest = max(moves, key=moves.__getitem__)
-    kept = int(shared[longest].is_move.sum())
-    if kept < (1 - _MOST_LOST) * min(moves[longest], _WINDOW):
+    """Warn if keeping to the days that all underlyings share costs the longest many moves."""
+    moves = {name: int(history.is_move.sum()) for name, history in own_histories.items()}
+    longest = max(moves, key=lambda name: moves[name])
+    shared = shared_histories[longest]
+    shared_moves = int(shared.is_move.sum())
+    if shared_moves < (1 - _MAX_LOST_SHARE) * min(moves[longest], _REPLAYED_MOVES):
         yield (
-            f"Scenarios replay only the {kept:,} daily moves that {some_names(own)} share, from "
-            f"{shared[longest].dates[0]} on, although {longest} has {moves[longest]:,}. "
+            f"Scenarios replay only the {shared_moves:,} daily moves that "
+            f"{join_names(own_histories)} share, from {shared.dates[0]} on, although {longest} "
+            f"has {moves[longest]:,}. "
             "proxies={SHORT:LONG} extends a short history."
         )
 
 
-def proxy_warnings(filled: FilledHistories, own: Mapping[str, SurfaceHistory]) -> Iterator[str]:
-    """Which underlyings have days that are not their own, and whose moves those took."""
-    few = []
-    for name, days in filled.filled_days.items():
-        every_day = filled.histories[name].dates
-        used = filled.proxies[filled.proxies["underlying"] == name]
-        if len(days) and days[-1] == every_day[-1]:
-            latest = used[used["last_date"] == days[-1]]["proxy"]
-            how = f"moved with {latest.iloc[0]}" if len(latest) else "as it was"
+def proxy_warnings(
+    filled: FilledHistories, own_histories: Mapping[str, SurfaceHistory]
+) -> Iterator[str]:
+    """Say which underlyings have days that are not their own, and whose moves those took."""
+    lightly_filled = []
+    for name, filled_days in filled.filled_days.items():
+        all_days = filled.histories[name].dates
+        proxies = filled.proxies[filled.proxies["underlying"] == name]
+        if len(filled_days) and filled_days[-1] == all_days[-1]:
+            yield _no_market_today_text(own_histories[name], all_days[-1], proxies)
+        if proxies.empty:
+            continue
+        main_proxy = proxies.loc[proxies["moves"].idxmax()]
+        if len(filled_days) <= _MANY_FILLED * len(all_days):
+            lightly_filled.append(f"{name} from {main_proxy['proxy']}")
+        else:
             yield (
-                f"{name} has no market on {days[-1]}, so it is valued on that of "
-                f"{own[name].dates[-1]}, {how}."
+                f"{name} lacks {len(filled_days):,} of {len(all_days):,} days, which are filled "
+                f"from the proxy {_proxy_text(main_proxy)}."
             )
-        if used.empty:
-            continue
-        main = used.loc[used["moves"].idxmax()]
-        if len(days) <= _MANY_FILLED * len(every_day):
-            few.append(f"{name} from {main['proxy']}")
-            continue
-        fit = (
-            f"a beta of {main['beta']:.2f}, a correlation of {main['correlation']:.2f} and its own "
-            "residuals"
-        )
-        if main["assumed"]:
-            fit = f"its implied volatility and an assumed correlation of {ASSUMED_CORRELATION}"
-        yield (
-            f"{name} lacks {len(days):,} of {len(every_day):,} days, which are filled from the "
-            f"proxy {main['proxy']} ({'given' if main['given'] else 'chosen'}), with {fit}."
-        )
-    if few:
+    if lightly_filled:
         yield (
             "Some missing days are filled from proxies, each with the underlying's own scale and "
-            f"residuals: {', '.join(few)}. See proxies.csv."
+            f"residuals: {', '.join(lightly_filled)}. See proxies.csv."
         )
 
 
-def curve_warnings(*histories: SurfaceHistory) -> Iterator[str]:
-    """Preparation sets what it lacks to zero, which a backtest hardly feels but a value does."""
-    lacking: dict[str, list[SurfaceHistory]] = {}
+def _no_market_today_text(
+    history: SurfaceHistory, today: np.datetime64, proxies: pd.DataFrame
+) -> str:
+    """Say how an underlying whose own history ends before today is valued."""
+    todays_proxy = proxies[proxies["last_date"] == today]["proxy"]
+    how = f"moved with {todays_proxy.iloc[0]}" if len(todays_proxy) else "as it was"
+    return (
+        f"{history.underlying} has no market on {today}, so it is valued on that of "
+        f"{history.dates[-1]}, {how}."
+    )
+
+
+def _proxy_text(row: pd.Series) -> str:
+    """Name a proxy, with who chose it and how its moves are carried over."""
+    if row["assumed"]:
+        relation = f"its implied volatility and an assumed correlation of {ASSUMED_CORRELATION}"
+    else:
+        relation = (
+            f"a beta of {row['beta']:.2f}, a correlation of {row['correlation']:.2f} and its own "
+            "residuals"
+        )
+    return f"{row['proxy']} ({'given' if row['given'] else 'chosen'}), with {relation}"
+
+
+def curve_warnings(histories: Iterable[SurfaceHistory]) -> Iterator[str]:
+    """Warn of underlyings whose carry or interest rate is zero today.
+
+    Preparation sets a curve that it lacks to zero, which a backtest hardly feels but a value does.
+    """
+    by_zero_curves: dict[str, list[SurfaceHistory]] = {}
     for history in histories:
         curves = {"carry": history.carry[-1], "interest rate": history.rate[-1]}
-        if zero := [what for what, curve in curves.items() if not curve.any()]:
-            lacking.setdefault(" and zero ".join(zero), []).append(history)
-    for what, found in lacking.items():
-        names = ", ".join(history.underlying for history in found)
-        early = ", early exercise" if any(history.style.american for history in found) else ""
+        zero_curves = " and zero ".join(name for name, curve in curves.items() if not curve.any())
+        if zero_curves:
+            by_zero_curves.setdefault(zero_curves, []).append(history)
+    for zero_curves, group in by_zero_curves.items():
+        names = ", ".join(history.underlying for history in group)
+        verb = "are" if len(group) > 1 else "is"
+        early = ", early exercise" if any(history.style.american for history in group) else ""
         yield (
-            f"{names} {'are' if len(found) > 1 else 'is'} valued with zero {what}. If the market's "
+            f"{names} {verb} valued with zero {zero_curves}. If the market's "
             f"differ, values{early} and forwards are off: give a market with forward and rate "
             "columns, or with dataset.forward_curve and dataset.zero_curve."
         )

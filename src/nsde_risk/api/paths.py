@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from nsde_risk.api.arguments import Day, Keys, Model, as_model, underlying_names, whole
+from nsde_risk.api.arguments import Day, Keys, Model, as_model, as_whole_number, underlying_names
 from nsde_risk.api.engines import fitted_engine
 from nsde_risk.api.market import current_market
 from nsde_risk.engines.learners import TrainedEngine
@@ -30,11 +30,11 @@ from nsde_risk.store.saved import EngineChoice, SavedModel
 logger = logging.getLogger(__name__)
 
 _LEAST_VOL = 1e-8
-"""Stands for zero, which readers take for a missing quote, and gives the same price."""
+"""Written in place of zero, which readers take for a missing quote. The price is the same."""
 _BATCH_CELLS = 4_000_000
 """Paths are drawn in batches of about this many volatilities, which bounds the working memory."""
 _MAX_CELLS = 500_000_000
-"""4 GB of volatilities."""
+"""The most volatilities that ``simulate_arrays`` returns, which take 4 GB."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,10 +71,10 @@ class SimulatedPaths:
             )
 
     def __repr__(self) -> str:
-        paths, days, nodes = self.vols.shape
+        paths, dates, nodes = self.vols.shape
         return (
             f"{paths:,} simulated paths of {self.underlying} on {nodes} nodes, "
-            f"over {days - 1:,} days from {self.dates[0]}"
+            f"over {dates - 1:,} days from {self.dates[0]}"
         )
 
 
@@ -90,7 +90,10 @@ def simulate_arrays(
     dataset: Keys = None,
     engine: EngineChoice = "nsde",
 ) -> SimulatedPaths:
-    """The paths of ``simulate`` as arrays, for machine learning. They take little more memory.
+    """Return the paths of ``simulate`` as arrays, for machine learning.
+
+    Drawing them takes little more memory than the result. ``simulate`` describes the arguments
+    that are not listed here.
 
     Args:
         underlying: by default the model's first. With one seed, underlyings that have the same
@@ -104,7 +107,7 @@ def simulate_arrays(
         >>> simulated.spot.shape, simulated.vols.shape == (100, 21, len(simulated.lattice))
         ((100, 21), True)
     """
-    simulator = _Simulator.of(model, engine, days, paths, seed)
+    simulator = _Simulator.checked(model, engine, days, paths, seed)
     names = simulator.underlyings(underlying)
     if len(names) > 1:
         if underlying is not None:
@@ -112,7 +115,7 @@ def simulate_arrays(
         logger.warning("These are paths of %s, the first of %s.", names[0], ", ".join(names))
     what = "The simulation (days x paths x nodes)"
     remedy = "Draw fewer paths at a time, each time with another seed."
-    check_count(simulator.cells(names[:1]), _MAX_CELLS, what, "volatilities", remedy)
+    check_count(simulator.count_volatilities(names[:1]), _MAX_CELLS, what, "volatilities", remedy)
     (history,) = simulator.histories(names[:1], market, date, dataset)
     return simulator.draw(history)
 
@@ -129,7 +132,7 @@ def simulate(
     dataset: Keys = None,
     engine: EngineChoice = "nsde",
 ) -> pd.DataFrame:
-    """Arbitrage-free surfaces on the ``days`` trading days after the last day, or ``date``.
+    """Simulate arbitrage-free surfaces for ``days`` trading days after the last day, or ``date``.
 
     Each path starts at that day's market, and takes daily steps of the engine's SDE on past days'
     residuals, as in the paper's section 3.6. For many paths, use ``simulate_arrays``.
@@ -149,11 +152,11 @@ def simulate(
         >>> table.groupby("underlying")["date"].nunique().to_dict()
         {'SYN1_1': 20, 'SYN1_2': 20}
     """
-    simulator = _Simulator.of(model, engine, days, paths, seed)
+    simulator = _Simulator.checked(model, engine, days, paths, seed)
     names = simulator.underlyings(underlyings)
     what = "The simulation (days x paths x underlyings x nodes)"
     remedy = "Use fewer, or take arrays: simulate_arrays in Python, or out=FILE.npz."
-    check_count(simulator.cells(names), MAX_ROWS, what, "rows", remedy)
+    check_count(simulator.count_volatilities(names), MAX_ROWS, what, "rows", remedy)
     histories = simulator.histories(names, market, date, dataset)
     frames = [surface_table(simulator.draw(history), history) for history in histories]
     return pd.concat(frames, ignore_index=True)
@@ -170,45 +173,47 @@ class _Simulator:
     seed: int
 
     @classmethod
-    def of(
+    def checked(
         cls, model: Model, engine: EngineChoice, days: int, paths: int, seed: int | None
     ) -> "_Simulator":
+        """Check the arguments of ``simulate``, and refuse an engine that cannot draw paths."""
         saved = as_model(model)
-        days = whole(days, "days", 1, limits.MAX_SIMULATED_DAYS)
-        paths = whole(paths, "paths", 1)
-        seed = whole(saved.seed if seed is None else seed, "seed", 0)
+        days = as_whole_number(days, "days", least=1, most=limits.MAX_SIMULATED_DAYS)
+        paths = as_whole_number(paths, "paths", least=1)
+        seed = as_whole_number(saved.seed if seed is None else seed, "seed", least=0)
         engine_name, trained = saved.trained_engine(engine)
-        if not isinstance(trained.spec.build(), Simulates):
-            usable = saved.usable_engines().items()
-            able = [name for name, each in usable if isinstance(each.spec.build(), Simulates)]
-            choices = f" Choose from {', '.join(able)}." if able else ""
+        if not _can_simulate(trained):
+            others = [
+                name for name, other in saved.usable_engines().items() if _can_simulate(other)
+            ]
+            choices = f" Choose from {', '.join(others)}." if others else ""
             raise InputError(f"engine={engine_name} simulates no paths.{choices}")
         return cls(saved, trained, days, paths, seed)
 
-    def underlyings(self, asked: str | Sequence[str] | None) -> tuple[str, ...]:
-        """Those that are asked for, or else all that the engine can serve."""
+    def underlyings(self, requested: str | Sequence[str] | None) -> tuple[str, ...]:
+        """Return the requested underlyings, or else all that the engine can serve."""
         known = self.engine.underlyings or self.saved.trained_on
-        names = known if asked is None else tuple(dict.fromkeys(underlying_names(asked)))
+        names = known if requested is None else tuple(dict.fromkeys(underlying_names(requested)))
         if not names or not set(names) <= set(known):
             raise InputError(f"underlyings must be some of {', '.join(known)}, not {list(names)}.")
         return names
 
-    def cells(self, names: Sequence[str]) -> int:
-        """How many volatilities would be simulated."""
+    def count_volatilities(self, names: Sequence[str]) -> int:
+        """Count the volatilities that simulating these underlyings would give."""
         nodes = sum(len(self.saved.histories[name].lattice) for name in names)
         return self.days * self.paths * nodes
 
     def histories(
         self, names: Sequence[str], market: Source | None, date: Day | None, dataset: Keys
     ) -> list[SurfaceHistory]:
-        """Up to the day on which the paths start."""
+        """Return the histories up to the day on which the paths start, and log their warnings."""
         current = current_market(self.saved, names, market, date, dataset)
         for warning in current.warnings:
             logger.warning("%s", warning)
         return list(current.histories.values())
 
     def draw(self, history: SurfaceHistory) -> SimulatedPaths:
-        """All paths from the last day of ``history``, a batch at a time."""
+        """Draw all paths from the last day of ``history``, a batch at a time."""
         nodes = len(history.lattice)
         spot = np.empty((self.paths, self.days + 1))
         vols = np.empty((self.paths, self.days + 1, nodes))
@@ -216,11 +221,10 @@ class _Simulator:
         batch_size = max(_BATCH_CELLS // (self.days * nodes), 1)
         with one_blas_thread():
             fitted = fitted_engine(self.saved, self.engine, history, self.paths, self.seed)
+            engine = cast(Simulates, fitted)
             for number, first in enumerate(range(0, self.paths, batch_size)):
                 count = min(batch_size, self.paths - first)
-                batch = cast(Simulates, fitted).paths(
-                    history.rolled(), self.days, count, self._batch_seed(number)
-                )
+                batch = engine.paths(history.rolled(), self.days, count, self._batch_seed(number))
                 if batch.spot.shape != (count, self.days + 1):
                     raise InputError(
                         f"The engine was asked for {count} paths of {self.days} days after day "
@@ -234,37 +238,55 @@ class _Simulator:
         shares = ", ".join(f"{share:.2%} {flag}" for flag, share in flags.items())
         logger.info("%s: simulated days: %s.", history.underlying, shares)
         today = history.dates[-1]
-        dates = np.append(today, (history.calendar or Calendar()).following(today, self.days))
+        calendar = history.calendar or Calendar()
+        dates = np.append(today, calendar.following(today, self.days))
         return SimulatedPaths(history.underlying, dates, spot, vols, history.lattice, flags)
 
     def _batch_seed(self, number: int) -> int:
-        """The first batch takes the seed itself. No other shares its paths with another seed's."""
+        """Return the seed of one batch: the caller's for the first, and a drawn one for the rest.
+
+        Counting up from the caller's seed would repeat the paths that the next seed gives.
+        """
         if number == 0:
             return self.seed
         return int(np.random.default_rng([self.seed, number]).integers(2**31, 2**32))
 
 
+def _can_simulate(engine: TrainedEngine) -> bool:
+    return isinstance(engine.spec.build(), Simulates)
+
+
 def surface_table(simulated: SimulatedPaths, history: SurfaceHistory) -> pd.DataFrame:
-    """The days after day zero, on the carry and rate curves of the last day of ``history``."""
+    """Return a row for each path, day after day zero, and node.
+
+    Forwards and discount factors follow the curves of the last day of ``history``.
+    """
     lattice = simulated.lattice
     spot = simulated.spot[:, 1:, None]
     vols = simulated.vols[:, 1:]
     paths, days, nodes = vols.shape
-    numbers = np.arange(1, paths + 1)
-    growth = history.forward_ratio(-1, lattice.tau)
-    suffixes = [f"_{n:0{len(str(paths))}}" for n in numbers] if paths > 1 else [""]
-    names = pd.array([history.underlying + suffix for suffix in suffixes], dtype="str")
+    forward_ratio = history.forward_ratio(-1, lattice.tau)
+    # Each of these broadcasts to (paths, days, nodes).
     columns = {
         "date": simulated.dates[1:].astype("datetime64[s]")[:, None],
-        "path": numbers[:, None, None],
+        "path": np.arange(1, paths + 1)[:, None, None],
         "spot": spot,
         "days": lattice.days,
-        "moneyness": lattice.k * growth,
+        "moneyness": lattice.k * forward_ratio,
         "iv": np.maximum(vols, _LEAST_VOL),
-        "forward": spot * growth,
+        "forward": spot * forward_ratio,
         "discount": history.discount(-1, lattice.tau),
     }
     flat = {key: np.broadcast_to(values, vols.shape).flatten() for key, values in columns.items()}
     table = pd.DataFrame(flat, copy=False)
+    names = pd.array(_path_names(history.underlying, paths), dtype="str")
     table.insert(1, "underlying", names.repeat(days * nodes))
     return table
+
+
+def _path_names(underlying: str, paths: int) -> list[str]:
+    """Name each of several paths as an underlying of its own, such as ``SPX_01`` to ``SPX_12``."""
+    if paths == 1:
+        return [underlying]
+    digits = len(str(paths))
+    return [f"{underlying}_{number:0{digits}}" for number in range(1, paths + 1)]

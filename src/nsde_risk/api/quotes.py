@@ -35,7 +35,7 @@ def synthetic_market(
     earnings: bool | None = None,
     closures: bool | None = None,
 ) -> pd.DataFrame:
-    """Made-up quotes from a known law: the surfaces of the data set ``synthetic``.
+    """Make up quotes from a known law, by default the surfaces of the data set ``synthetic``.
 
     Args:
         small, chains: give ``synthetic_small``, or the calls and puts of ``synthetic_chains``.
@@ -58,14 +58,27 @@ def synthetic_market(
         >>> week.groupby("underlying")["date"].nunique().to_dict()
         {'SYN1': 5, 'SYN2': 5}
     """
-    given = dict(locals())
-    del given["small"], given["chains"]
-    settings = {key: value for key, value in given.items() if value is not None}
-    usual = ChainSettings() if chains else SMALL if small else SyntheticSettings()
-    (chosen,) = updated([usual], settings, "dataset")
-    quotes = synthetic_quotes(chosen)
+    arguments = {
+        "start": start,
+        "end": end,
+        "underlyings": underlyings,
+        "days": days,
+        "deltas": deltas,
+        "seed": seed,
+        "strike_step": strike_step,
+        "tick": tick,
+        "faults": faults,
+        "earnings": earnings,
+        "closures": closures,
+    }
+    overrides = {key: value for key, value in arguments.items() if value is not None}
+    defaults = SMALL if small else SyntheticSettings()
+    if chains:
+        defaults = ChainSettings()
+    (settings,) = updated([defaults], overrides, "dataset")
+    quotes = synthetic_quotes(settings)
     quotes.attrs["synthetic"] = True
-    events = synthetic_events(chosen)
+    events = synthetic_events(settings)
     if events is not None:
         calendar = events[["date", "underlying"]].astype(str).assign(time="after_close")
         quotes.attrs["events"] = calendar.to_dict("list")

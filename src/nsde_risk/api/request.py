@@ -16,7 +16,7 @@ MarkChoice: TypeAlias = Literal["quotes", "book", "lattice"]
 
 @dataclass(frozen=True, eq=False)
 class _SharedArguments:
-    """What both functions take, as it was given. ``value_at_risk`` describes each argument."""
+    """The arguments of both functions, not yet checked. ``value_at_risk`` describes each."""
 
     model: Model | None
     book: Source
@@ -49,7 +49,7 @@ class _SharedArguments:
 
     @property
     def parse_options(self) -> ParseOptions:
-        """How to read every table but the market. Only the book is on the named ``sheet``."""
+        """The options for reading the small tables. ``sheet`` applies to the book alone."""
         return ParseOptions(self.day_first, self.decimal, self.encoding, prefix="")
 
 
@@ -71,4 +71,4 @@ class HedgeRequest(_SharedArguments):
     whole: bool = False
 
 
-Request: TypeAlias = RiskRequest | HedgeRequest
+BookRequest: TypeAlias = RiskRequest | HedgeRequest

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsde_risk.api.arguments import Keys, Model, as_model, underlying_names, whole
+from nsde_risk.api.arguments import Keys, Model, as_model, as_whole_number, underlying_names
 from nsde_risk.api.market import current_market
 from nsde_risk.engines.nsde.euler import State, tamed_step
 from nsde_risk.errors import InputError
@@ -24,9 +24,11 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MarketSde:
-    """``dX = drift(X) dt + diffusion(X) dW`` for ``X = (ln S, xi_1, ..., xi_d)`` of one underlying.
+    """The SDE ``dX = drift(X) dt + diffusion(X) dW`` of one underlying.
 
-    Time is in years of the model, in which a trading day is ``day``. States are (..., 1 + d).
+    A state is ``X = (ln S, xi_1, ..., xi_d)``, for the spot S and the d primary factors xi, so an
+    array of states has the shape (..., 1 + d). Time is in years of the model, in which a trading
+    day is ``day``.
     """
 
     _saved: SavedModel
@@ -39,93 +41,116 @@ class MarketSde:
         return ["log_spot", *(f"xi{i + 1}" for i in range(self._saved.model.factors.primary))]
 
     def factors(self, market: Source | None = None, dataset: Keys = None) -> pd.DataFrame:
-        """The state on each day of the model's history, continued by ``market`` if given."""
+        """Return the state on each day of the model's history, continued by any ``market``."""
         current = current_market(self._saved, [self.underlying], market, None, dataset)
         for warning in current.warnings:
             logger.warning("%s", warning)
-        history, factors = current.histories[self.underlying], self._saved.model.factors
+        history = current.histories[self.underlying]
+        factors = self._saved.model.factors
         primary = factors.encode(history.prices)[:, : factors.primary]
         states = np.column_stack([np.log(history.spot), primary])
-        return pd.DataFrame(states, pd.DatetimeIndex(history.dates, name="date"), self.names)
+        dates = pd.DatetimeIndex(history.dates, name="date")
+        return pd.DataFrame(states, index=dates, columns=self.names)
 
     def inside(self, states: ArrayLike) -> Bools:
-        """(...) whether the factors lie strictly inside their arbitrage-free region."""
-        points = self._checked(states)[..., 1:]
-        return np.asarray(self._saved.model.factors.polytope.distances(points).min(axis=-1) > 0)
+        """Tell whether each state's factors lie strictly inside their arbitrage-free region."""
+        primary = self._as_states(states)[..., 1:]
+        face_distances = self._saved.model.factors.polytope.distances(primary)
+        return np.asarray(face_distances.min(axis=-1) > 0)
 
     def drift(self, states: ArrayLike) -> Floats:
-        """(..., 1 + d), a year."""
-        return self._coefficients(states)[0]
+        """Return the drift a year at each state, with shape (..., 1 + d)."""
+        drift, _ = self._coefficients(states)
+        return drift
 
     def diffusion(self, states: ArrayLike) -> Floats:
-        """(..., 1 + d, 1 + d) the lower Cholesky factor of a year's covariance."""
-        return self._coefficients(states)[1]
+        """Return the lower Cholesky factor of a year's covariance, as (..., 1 + d, 1 + d)."""
+        _, diffusion = self._coefficients(states)
+        return diffusion
 
     def paths(
         self, days: int, paths: int = 1, *, start: ArrayLike | None = None, seed: int = 0
     ) -> Floats:
-        """(paths, 1 + days, 1 + d) daily tamed Euler steps on Gaussian noise, reflected at faces.
+        """Simulate daily tamed Euler steps on Gaussian noise, reflected at the region's faces.
 
         Args:
             start: one state, by default the last known. It is moved inside if too near a face.
+
+        Returns:
+            (paths, 1 + days, 1 + d) states, of which each path's first is the start.
         """
         model = self._saved.model
-        days, paths = whole(days, "days", 1, limits.MAX_SIMULATED_DAYS), whole(paths, "paths", 1)
+        days = as_whole_number(days, "days", least=1, most=limits.MAX_SIMULATED_DAYS)
+        paths = as_whole_number(paths, "paths", least=1)
         check_rows(days * paths, "The simulation (days x paths)")
-        first = self._checked(self.factors().iloc[-1] if start is None else start)
+        first = self._as_states(self.factors().iloc[-1] if start is None else start)
         if first.ndim != 1:
             raise InputError(f"start must be one state, not an array of shape {first.shape}.")
-        rng, rest = np.random.default_rng(whole(seed, "seed", 0)), model.factors.secondary
-        state = State(
-            first[:1], model.interior(first[None, 1:]), np.zeros((1, rest)), np.zeros(1, bool)
-        )
-        result = np.empty((paths, 1 + days, len(first)))
-        shocks = np.zeros((paths, len(first) + rest))
+        rng = np.random.default_rng(as_whole_number(seed, "seed", least=0))
+
+        # The step adds to a log return, so starting that at ln S makes it follow ln S.
+        log_spot = first[:1]
+        primary = model.interior(first[None, 1:])
+        secondary = np.zeros((1, model.factors.secondary))
+        reflected = np.zeros(1, bool)
+        state = State(log_spot, primary, secondary, reflected)
+        dimension = len(first)
+        # The secondary factors are no part of this SDE, so their shocks stay zero.
+        shocks = np.zeros((paths, dimension + model.factors.secondary))
+        states = np.empty((paths, 1 + days, dimension))
         for day in range(1 + days):
-            if day:
-                shocks[:, : len(first)] = rng.standard_normal((paths, len(first)))
+            if day > 0:
+                shocks[:, :dimension] = rng.standard_normal((paths, dimension))
                 state = tamed_step(model, self.underlying, state, shocks)
-            result[:, day, 0], result[:, day, 1:] = state.log_return, state.primary
-        return result
+            states[:, day, 0] = state.log_return
+            states[:, day, 1:] = state.primary
+        return states
 
     def torch(self) -> "_TorchSde":
-        """An object with ``f`` and ``g`` for ``torchsde.sdeint``. It passes no gradients."""
+        """Return an object with ``f`` and ``g`` for ``torchsde.sdeint``. It passes no gradients."""
         return _TorchSde(self)
 
     def __repr__(self) -> str:
         return f"<MarketSde of {self.underlying}: {', '.join(self.names)}>"
 
     def _coefficients(self, states: ArrayLike) -> tuple[Floats, Floats]:
-        x = self._checked(states)
-        points = np.ascontiguousarray(x.reshape(-1, x.shape[-1])[:, 1:])
-        drift, diffusion = self._saved.model.coefficients(self.underlying, points)
-        return drift.reshape(x.shape), diffusion.reshape(*x.shape, x.shape[-1])
+        """Return the drift and the diffusion at each state, from one pass of the networks."""
+        array = self._as_states(states)
+        dimension = array.shape[-1]
+        primary = np.ascontiguousarray(array.reshape(-1, dimension)[:, 1:])
+        drift, diffusion = self._saved.model.coefficients(self.underlying, primary)
+        return drift.reshape(array.shape), diffusion.reshape(*array.shape, dimension)
 
-    def _checked(self, states: ArrayLike) -> Floats:
+    def _as_states(self, states: ArrayLike) -> Floats:
+        """Return finite states as an array of shape (..., 1 + d), and refuse anything else."""
+        problem = f"A state is {len(self.names)} finite numbers: {', '.join(self.names)}."
         try:
-            x = np.asarray(states, dtype=float)
+            array = np.asarray(states, dtype=float)
         except (TypeError, ValueError):
-            x = np.empty(0)
-        if x.shape[-1:] != (len(self.names),) or not np.isfinite(x).all():
-            raise InputError(
-                f"A state is {len(self.names)} finite numbers: {', '.join(self.names)}."
-            )
-        return x
+            raise InputError(problem) from None
+        if array.shape[-1:] != (len(self.names),) or not np.isfinite(array).all():
+            raise InputError(problem)
+        return array
 
 
 @dataclass(frozen=True)
 class _TorchSde:
+    """A ``MarketSde`` under the names that torchsde expects. The time ``t`` plays no part."""
+
     sde: MarketSde
     noise_type = "general"
     sde_type = "ito"
 
     def f(self, t: Any, y: Any) -> Any:
+        """Return the drift at the states ``y``."""
         return y.new_tensor(self.sde.drift(_as_array(y)))
 
     def g(self, t: Any, y: Any) -> Any:
+        """Return the diffusion at the states ``y``."""
         return y.new_tensor(self.sde.diffusion(_as_array(y)))
 
     def f_and_g(self, t: Any, y: Any) -> tuple[Any, Any]:
+        """Return both, from one pass of the networks."""
         drift, diffusion = self.sde._coefficients(_as_array(y))
         return y.new_tensor(drift), y.new_tensor(diffusion)
 
@@ -137,7 +162,7 @@ def _as_array(tensor: Any) -> Floats:
 
 
 def market_sde(model: Model, underlying: str | None = None) -> MarketSde:
-    """The SDE that a model has learnt, the paper's section 2.1.
+    """Return the SDE that a model has learnt, the paper's section 2.1.
 
     ``d ln S = a dt + gamma(xi) dW_0`` and ``d xi = mu(xi) dt + sigma(xi) dW``, for the d primary
     factors xi. ``underlying`` may be left out if the model knows only one.

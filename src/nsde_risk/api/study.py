@@ -6,7 +6,14 @@ from typing import Any, Literal, cast
 
 import pandas as pd
 
-from nsde_risk.api.arguments import Day, Keys, day, names_checked, underlying_names, whole
+from nsde_risk.api.arguments import (
+    Day,
+    Keys,
+    as_day,
+    as_whole_number,
+    names_checked,
+    underlying_names,
+)
 from nsde_risk.backtest.forecasts import Forecasts
 from nsde_risk.backtest.metrics import OwnMetric
 from nsde_risk.engines.model_settings import read_model_settings
@@ -26,7 +33,7 @@ from nsde_risk.study.long_paths import MAX_PATHS
 from nsde_risk.study.pipeline import Design, Train, run_study
 from nsde_risk.study.plan import Additions, BacktestSettings
 from nsde_risk.study.runner import Runner
-from nsde_risk.validation import as_mapping, convert, parameters, updated
+from nsde_risk.validation import as_mapping, convert, updated
 
 Engines = str | Sequence[str] | Mapping[str, Keys | Engine]
 """Names of built-in engines; or by name, an engine object or a built-in one's own arguments."""
@@ -34,7 +41,7 @@ Engines = str | Sequence[str] | Mapping[str, Keys | Engine]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BacktestResult:
-    """What ``nsde-risk run`` writes, in memory.
+    """The results that ``nsde-risk run`` writes, in memory.
 
     Attributes:
         metrics: under the flat names of ``metrics.json``.
@@ -50,22 +57,23 @@ class BacktestResult:
 
     @property
     def verdict(self) -> pd.DataFrame:
-        """One row for each underlying, engine, horizon and level."""
+        """The main table, with one row for each underlying, engine, horizon and level."""
         return self.tables["verdict"]
 
     def forecasts(self) -> pd.DataFrame:
-        """The rows of ``forecasts.parquet``, which can run to millions."""
+        """Return the rows of ``forecasts.parquet``, which can run to millions."""
         return pd.concat([part.frame() for part in self._forecasts], ignore_index=True)
 
     def listed_forecasts(self) -> pd.DataFrame:
-        """The rows of ``listed_forecasts.parquet``."""
+        """Return the rows of ``listed_forecasts.parquet``."""
         if not self._listed:
             raise InputError("Listed contracts were not tested: that takes chains, and no book.")
         return pd.concat([part.frame() for part in self._listed], ignore_index=True)
 
     def __repr__(self) -> str:
         lattice = self.verdict.to_string(index=False)
-        if (listed := self.tables.get("listed_verdict")) is None:
+        listed = self.tables.get("listed_verdict")
+        if listed is None:
             return lattice
         return f"Listed contracts\n{listed.to_string(index=False)}\n\nLattice\n{lattice}"
 
@@ -108,8 +116,10 @@ def fit(
         (('SYN1',), 2)
     """
     data = replace(_dataset(market, test_start, None, dataset), hold_out=False)
-    design = Design(data, _engines(engines), goal="model", train=convert(train, Train, "train"))
-    runner = _runner(factors, dynamics, seed, network=network, optimizer=optimizer, trainer=trainer)
+    design = Design(
+        data, _engine_specs(engines), goal="model", train=convert(train, Train, "train")
+    )
+    runner = _runner(factors, dynamics, network, optimizer, trainer, seed)
     return cast(SavedModel, run_study(design, runner).model)
 
 
@@ -173,38 +183,64 @@ def run_backtest(
         >>> result.verdict[["engine", "horizon", "level"]].to_numpy().tolist()
         [['fhs_iv', 1, 0.99], ['hs_iv', 1, 0.99]]
     """
-    given = locals()
-    settings = {key: given[key] for key in parameters(BacktestSettings)}
-    runner = _runner(factors, dynamics, seed, network=network, optimizer=optimizer, trainer=trainer)
-    runner = replace(runner, threads=whole(threads, "threads", 1))
-    if not (specs := _engines(engines)):
+    runner = _runner(factors, dynamics, network, optimizer, trainer, seed)
+    runner = replace(runner, threads=as_whole_number(threads, "threads", least=1))
+    specs = _engine_specs(engines)
+    if not specs:
         raise InputError("engines is empty, so there is nothing to backtest.")
-    if underlyings is not None:
-        settings["underlyings"] = underlying_names(underlyings)
-    (chosen,) = updated([BacktestSettings()], settings, "backtest")
-    data = _dataset(market, day(test_start, "test_start"), test_end, dataset)
-
+    backtest_keys = {
+        "underlyings": None if underlyings is None else underlying_names(underlyings),
+        "horizons": horizons,
+        "levels": levels,
+        "scenarios": scenarios,
+        "refit_every": refit_every,
+        "window": window,
+        "listed": listed,
+        "marks": marks,
+        "currency": currency,
+        "fx": fx,
+    }
+    (settings,) = updated([BacktestSettings()], backtest_keys, "backtest")
+    data = _dataset(market, as_day(test_start, "test_start"), test_end, dataset)
     additions = Additions(
-        as_mapping(metrics or {}, "metrics"), as_mapping(families or {}, "families")
+        metrics=as_mapping(metrics or {}, "metrics"),
+        families=as_mapping(families or {}, "families"),
     )
-    paths = whole(paths, "paths", 0, MAX_PATHS)
     design = Design(
-        data, specs, chosen, book, "backtest", convert(train, Train, "train"), additions, paths
+        data,
+        specs,
+        backtest=settings,
+        book=book,
+        goal="backtest",
+        paths=as_whole_number(paths, "paths", least=0, most=MAX_PATHS),
+        train=convert(train, Train, "train"),
+        additions=additions,
     )
+
     outcome = run_study(design, runner)
-    result = cast(Backtest, outcome.backtest)
-    tables = {**result.tables, "quality": outcome.market.quality}
-    on_quotes = result.listed.forecasts if result.listed else ()
-    return BacktestResult(result.metrics, tables, outcome.model, result.forecasts, on_quotes)
+    backtest = cast(Backtest, outcome.backtest)
+    return BacktestResult(
+        metrics=backtest.metrics,
+        tables={**backtest.tables, "quality": outcome.market.quality},
+        model=outcome.model,
+        _forecasts=backtest.forecasts,
+        _listed=backtest.listed.forecasts if backtest.listed else (),
+    )
 
 
-def _runner(factors: Keys, dynamics: Keys, seed: int, **groups: Keys) -> Runner:
-    decoding = read_factor_settings({} if factors is None else as_mapping(factors, "factors"))
-    seed = whole(seed, "seed", 0)
-    return Runner(read_model_settings({"dynamics": dynamics, **groups}, decoding, seed))
+def _runner(
+    factors: Keys, dynamics: Keys, network: Keys, optimizer: Keys, trainer: Keys, seed: int
+) -> Runner:
+    """Return a runner that trains with the config keys of these groups."""
+    factor_keys = {} if factors is None else as_mapping(factors, "factors")
+    factor_settings = read_factor_settings(factor_keys)
+    seed = as_whole_number(seed, "seed", least=0)
+    groups = {"dynamics": dynamics, "network": network, "optimizer": optimizer, "trainer": trainer}
+    return Runner(read_model_settings(groups, factor_settings, seed))
 
 
-def _engines(engines: Engines) -> dict[str, EngineSpec]:
+def _engine_specs(engines: Engines) -> dict[str, EngineSpec]:
+    """Return how to build each engine, by name, from any of the forms of ``Engines``."""
     if not isinstance(engines, Mapping):
         is_several = isinstance(engines, Iterable) and not isinstance(engines, str)
         names: list[Any] = list(engines) if is_several else [engines]
@@ -212,22 +248,24 @@ def _engines(engines: Engines) -> dict[str, EngineSpec]:
             raise InputError("An engine object needs a name, as in engines={'mine': Mine()}.")
         engines = dict.fromkeys(names)
     specs = {}
-    for name, given in engines.items():
+    for name, engine_or_keys in engines.items():
         check_engine_name(name)
-        if isinstance(given, type):
+        if isinstance(engine_or_keys, type):
             raise InputError(
-                f"engines[{name!r}] is a class. Pass an object: {given.__name__}(...)."
+                f"engines[{name!r}] is a class. Pass an object: {engine_or_keys.__name__}(...)."
             )
-        is_arguments = given is None or isinstance(given, Mapping)
-        if is_arguments:
-            specs[name] = built_in(name, cast(Keys, given))
+        if engine_or_keys is None or isinstance(engine_or_keys, Mapping):
+            specs[name] = built_in(name, engine_or_keys)
         else:
-            specs[name] = EngineSpec.of(cast(Engine, given))
+            specs[name] = EngineSpec.of(engine_or_keys)
     return specs
 
 
-def _dataset(market: Source, start: object, end: object, keys: Keys) -> Dataset:
-    read, prepare = updated([ReadSettings(), PrepareSettings()], keys, "dataset")
-    dates = {"test_start": start, "test_end": end}
-    period = Period(*(None if date is None else str(day(date, key)) for key, date in dates.items()))
-    return Dataset(period, prepare, source=market, read=read)
+def _dataset(market: Source, test_start: object, test_end: object, keys: Keys) -> Dataset:
+    """Describe the market, how to read and prepare it, and its test window."""
+    read_settings, prepare_settings = updated([ReadSettings(), PrepareSettings()], keys, "dataset")
+    period = Period(
+        test_start=None if test_start is None else str(as_day(test_start, "test_start")),
+        test_end=None if test_end is None else str(as_day(test_end, "test_end")),
+    )
+    return Dataset(period, prepare_settings, source=market, read=read_settings)
