@@ -43,7 +43,8 @@ def test_it_is_left_out_even_where_it_bends_the_surface(market):
 
 def test_on_its_own_day_it_cannot_be_known_and_draws_a_warning(market):
     market.loc[market.date == "2017-10-26", "spot"] *= 0.88
-    then, alone = risk(market, date="2017-10-26"), risk(market[market.date <= "2017-10-26"])
+    then = risk(market, date="2017-10-26")
+    alone = risk(market[market.date <= "2017-10-26"])
     assert then.var == alone.var
     assert any("2017-10-26" in text and "bad print" in text for text in then.warnings)
 
@@ -94,7 +95,8 @@ def test_a_halved_spot_looks_like_a_split_whether_or_not_it_comes_back():
 
 
 def test_restated_strikes_break_the_history_and_new_listings_do_not():
-    grid, vols = np.arange(2100.0, 2501, 50), {30: 0.2, 60: 0.2, 90: 0.2}
+    grid = np.arange(2100.0, 2501, 50)
+    vols = {30: 0.2, 60: 0.2, 90: 0.2}
     listings = [
         grid,
         np.arange(2000.0, 2601, 25),

@@ -26,7 +26,8 @@ def wandering():
 
 @pytest.mark.parametrize("engine", ["nsde_adaptive", "nsde", "fhs_iv"])
 def test_a_constant_rate_scales_every_amount(engine):
-    euros, keys = pd.read_csv(BOOK).assign(currency="EUR"), {"engine": engine, "horizon": 3}
+    euros = pd.read_csv(BOOK).assign(currency="EUR")
+    keys = {"engine": engine, "horizon": 3}
     local = value_at_risk(saved(), euros, **keys)
     dollars = value_at_risk(saved(), euros, currency="usd", fx=rates(1.25), **keys)
     assert (local.summary["currency"], dollars.summary["currency"]) == ("EUR", "USD")
@@ -39,7 +40,8 @@ def test_a_constant_rate_scales_every_amount(engine):
 
 @pytest.mark.parametrize("horizon", [1, 4])
 def test_a_foreign_share_replays_the_history_of_its_price_in_dollars(horizon):
-    fx, held = wandering(), SHARES[:1].assign(currency="EUR")
+    fx = wandering()
+    held = SHARES[:1].assign(currency="EUR")
     result = value_at_risk(
         saved(), held, currency="USD", fx=rates(fx), engine="hs_iv", horizon=horizon
     )
@@ -65,7 +67,8 @@ def test_only_the_gains_of_a_future_are_converted():
 
 
 def test_later_rates_are_not_used():
-    fx, keys = rates(wandering()), {"currency": "USD", "date": "2017-06-15"}
+    fx = rates(wandering())
+    keys = {"currency": "USD", "date": "2017-06-15"}
     changed = fx.assign(rate=fx.rate.where(fx.date <= "2017-06-15", 2.0))
     first, second = (value_at_risk(saved(), MIXED, fx=table, **keys) for table in (fx, changed))
     assert first.summary == second.summary
@@ -136,7 +139,8 @@ def spots():
 
 
 def test_the_whole_book_is_tested_on_its_pnl_in_dollars():
-    fx, prices = wandering(), spots()
+    fx = wandering()
+    prices = spots()
     prices["SYN2"] *= fx
     rows = backtest(MIXED, currency="USD", fx=rates(fx))
     whole = rows.loc["book"]

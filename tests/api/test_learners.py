@@ -130,7 +130,9 @@ class Bare:
     """Scenarios with only the members that the earlier releases asked for."""
 
     def __init__(self, whole):
-        self.log_return, self.flags, self.calls = whole.log_return, whole.flags, whole.calls
+        self.log_return = whole.log_return
+        self.flags = whole.flags
+        self.calls = whole.calls
 
 
 def test_an_engine_of_an_earlier_release_gets_the_whole_model(market):

@@ -16,7 +16,10 @@ from nsde_risk.store.saved import SavedModel
 from tests.frozen_model import BOOK, book, saved, surfaces
 from tests.listed import market as listed
 
-TUESDAY, WEDNESDAY, THURSDAY, FRIDAY = "2017-06-27", "2017-06-28", "2017-06-29", "2017-06-30"
+TUESDAY = "2017-06-27"
+WEDNESDAY = "2017-06-28"
+THURSDAY = "2017-06-29"
+FRIDAY = "2017-06-30"
 PUT = ("SYN1", "put", "2017-09-15", 2300.0, -10)
 
 
@@ -268,7 +271,8 @@ def test_a_split_gives_no_pnl_and_the_record_goes_on():
 
 @pytest.mark.slow
 def test_listed_options_make_the_change_of_their_mids_or_of_the_books_own_prices():
-    before, after = "2017-09-27", "2017-09-28"
+    before = "2017-09-27"
+    after = "2017-09-28"
     rows = listed.day(before).query("expiry > '2017-10-15' and abs(strike / spot - 1) < 0.03")[:4]
     held = listed.book_of(rows)
     keys = [tuple(key) for key in rows[listed.KEY].to_numpy()]

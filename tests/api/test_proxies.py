@@ -14,7 +14,8 @@ from nsde_risk.store.saved import SavedModel
 from tests.frozen_model import book, saved
 
 DATES = pd.bdate_range("2021-01-04", periods=400)
-BETA, RESIDUAL = 1.5, 0.012
+BETA = 1.5
+RESIDUAL = 0.012
 
 
 @cache

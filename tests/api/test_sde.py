@@ -14,7 +14,8 @@ def sde():
 
 def test_factors_follow_the_market_that_is_given(sde):
     quotes = frozen_model.surfaces("2017-06-01", "2017-07-14", underlyings=["SYN1"])
-    states, spot = sde.factors(quotes), quotes.groupby("date").spot.first()
+    states = sde.factors(quotes)
+    spot = quotes.groupby("date").spot.first()
     assert (
         list(states) == ["log_spot", "xi1", "xi2"] and str(states.index[-1].date()) == "2017-07-14"
     )
@@ -25,7 +26,8 @@ def test_factors_follow_the_market_that_is_given(sde):
 def test_the_coefficients_standardise_the_moves_that_they_were_fitted_to(sde):
     states = sde.factors().to_numpy()
     usable = sde.inside(states[:-1])
-    before, moves = states[:-1][usable], np.diff(states, axis=0)[usable]
+    before = states[:-1][usable]
+    moves = np.diff(states, axis=0)[usable]
     errors = (moves - sde.drift(before) * sde.day) / np.sqrt(sde.day)
     shocks = np.linalg.solve(sde.diffusion(before), errors[..., None])[..., 0]
     np.testing.assert_allclose(shocks.std(axis=0), 1, atol=0.35)
@@ -35,7 +37,8 @@ def test_torchsde_and_the_products_own_steps_agree_in_law(sde):
     start = sde.factors().median().to_numpy()
     ours = sde.paths(2, 20_000, start=start)
     assert sde.inside(ours).all() and (ours[:, 0] == start).all()
-    times, first = torch.tensor([0, 2 * sde.day]).double(), torch.tensor(start).repeat(20_000, 1)
+    times = torch.tensor([0, 2 * sde.day]).double()
+    first = torch.tensor(start).repeat(20_000, 1)
     noise = torchsde.BrownianInterval(*times, size=first.shape, dtype=first.dtype, entropy=0)
     theirs = torchsde.sdeint(sde.torch(), first, times, noise, method="euler", dt=sde.day)[
         -1

@@ -25,7 +25,8 @@ def test_paths_read_back_with_their_prices_and_curves(tmp_path):
     assert list(market.histories) == [f"SYN{u}_{path}" for u in (1, 2) for path in (1, 2, 3)]
     assert not market.arbitrage.violated.any()
     for name, history in saved().histories.items():
-        made, read = simulate_paths(saved().model, history, 20, 3, 4), market.histories[f"{name}_2"]
+        made = simulate_paths(saved().model, history, 20, 3, 4)
+        read = market.histories[f"{name}_2"]
         assert str(read.dates[0]) == "2017-07-03" and np.is_busday(read.dates).all()
         np.testing.assert_allclose(read.spot, made.spot[1, 1:], rtol=1e-12)
         np.testing.assert_allclose(read.prices, made.prices[1, 1:], atol=1e-10)
@@ -35,7 +36,8 @@ def test_paths_read_back_with_their_prices_and_curves(tmp_path):
 
 def test_a_node_with_no_time_value_reads_back():
     history = saved().histories["SYN1"]
-    lattice, prices = history.lattice, history.prices[-3:].copy()
+    lattice = history.lattice
+    prices = history.prices[-3:].copy()
     wings = [0, lattice.starts[1] - 1]
     prices[2, wings] = black.intrinsic(lattice.m[wings])
     repair_surfaces(lattice_constraints(lattice), prices.T)

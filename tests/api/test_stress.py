@@ -13,7 +13,8 @@ from tests.listed import market as listed
 pytestmark = pytest.mark.slow
 
 HISTORY = saved().histories["SYN1"]
-SPOT, DATES = HISTORY.spot[-1], pd.DatetimeIndex(HISTORY.dates)
+SPOT = HISTORY.spot[-1]
+DATES = pd.DatetimeIndex(HISTORY.dates)
 RETURNS = pd.Series(HISTORY.spot, DATES).pct_change().dropna()
 SHARE = book(("SYN1", "underlying", None, None, 1))
 
@@ -57,7 +58,9 @@ def test_every_scenario_shows_the_day_that_it_replays(engine):
 
 def test_a_replayed_day_gives_that_days_real_pnl():
     """Today's chain is made that of the day before it, 26 weeks on."""
-    before, day, shift = "2017-03-21", "2017-03-22", pd.Timedelta(weeks=26)
+    before = "2017-03-21"
+    day = "2017-03-22"
+    shift = pd.Timedelta(weeks=26)
     old = listed.day(before)
     change = (listed.mids()[day] - listed.mids()[before]).dropna()
     rows = change.reset_index().assign(underlying="SYN1").sample(40, random_state=0)

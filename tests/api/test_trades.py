@@ -24,7 +24,8 @@ TRADABLE = TRADABLE.drop(columns="quantity").assign(multiplier=[100, 50], cost=[
 
 @pytest.mark.parametrize("engine", ["nsde_adaptive", "fhs_iv"])
 def test_what_if_is_the_risk_of_the_book_with_the_trades(engine):
-    trades, keys = TRADABLE.drop(columns="cost").assign(quantity=[4, -3]), {"engine": engine}
+    trades = TRADABLE.drop(columns="cost").assign(quantity=[4, -3])
+    keys = {"engine": engine}
     before = value_at_risk(saved(), HELD, what_if=trades, horizon=3, **keys)
     assert before.var == value_at_risk(saved(), HELD, horizon=3, **keys).var
     assert before.what_if.proposal[2] == "2: -3 SYN1 2017-09-15 future"
@@ -65,7 +66,8 @@ def test_a_hedge_that_can_cancel_the_book_does(engine):
 def test_the_programme_finds_what_a_search_does():
     rng = np.random.default_rng(0)
     units = rng.standard_t(4, (2, 2000)) * [[1], [500]]
-    pnl, cost = 3 * units[0] - 0.004 * units[1] + rng.standard_t(4, 2000), np.array([0.3, 40])
+    pnl = 3 * units[0] - 0.004 * units[1] + rng.standard_t(4, 2000)
+    cost = np.array([0.3, 40])
 
     def objective(x):
         return -np.sort(pnl + x @ units)[:50].mean() + cost @ np.abs(x)
@@ -77,7 +79,8 @@ def test_the_programme_finds_what_a_search_does():
 
 
 def test_a_riskless_gain_is_not_harvested():
-    pnl, free = np.random.default_rng(0).normal(size=1000), np.full(2, np.inf)
+    pnl = np.random.default_rng(0).normal(size=1000)
+    free = np.full(2, np.inf)
     found = least_shortfall(
         pnl, np.array([pnl, np.full(1000, 0.01)]), 0.99, np.zeros(2), -free, free
     )
@@ -168,7 +171,8 @@ def test_no_trade_is_out_of_proportion_to_the_book():
 
 
 def test_a_cost_out_of_all_scale_does_not_upset_the_solver():
-    pnl, free = np.random.default_rng(0).normal(size=1000), np.full(2, np.inf)
+    pnl = np.random.default_rng(0).normal(size=1000)
+    free = np.full(2, np.inf)
     found = least_shortfall(pnl, np.array([pnl, 1e-30 * pnl]), 0.99, np.ones(2), -free, free)
     np.testing.assert_allclose(found, [-1, 0], atol=1e-6)
 

@@ -59,7 +59,8 @@ def test_a_long_call_with_a_short_put_has_the_risk_of_the_forward(horizon):
 
 
 def test_doubling_a_book_doubles_its_risk():
-    positions, once = pd.read_csv(BOOK), risk()
+    positions = pd.read_csv(BOOK)
+    once = risk()
     for twice in (
         positions.assign(quantity=2 * positions.quantity),
         positions.assign(multiplier=2 * positions.multiplier),
@@ -97,7 +98,8 @@ def test_draws_are_shared_across_underlyings_and_horizons(engine):
 
 
 def test_a_portfolio_has_the_risk_that_it_would_have_alone():
-    positions, whole = pd.read_csv(BOOK), risk().portfolios.set_index("portfolio")
+    positions = pd.read_csv(BOOK)
+    whole = risk().portfolios.set_index("portfolio")
     for name, rows in positions.groupby("portfolio"):
         alone = risk(rows.drop(columns="portfolio"))
         assert whole.loc[name, ["var", "es"]].tolist() == pytest.approx([alone.var, alone.es])
@@ -257,7 +259,8 @@ def test_missing_days_are_reported_wherever_they_are():
 def test_a_listed_chain_with_no_date_column_prices_its_own_options():
     rows = []
     for expiry, days in ("2017-08-02", 30), ("2017-10-20", 109), ("2018-01-19", 200):
-        forward, discount = 2300 * np.exp(0.01 * days / 365), np.exp(-0.02 * days / 365)
+        forward = 2300 * np.exp(0.01 * days / 365)
+        discount = np.exp(-0.02 * days / 365)
         for strike in np.arange(2000.0, 2601, 50):
             call = forward * black.call_price(np.log(strike / forward), 0.15 * (days / 365) ** 0.5)
             for kind, price in ("call", call), ("put", call - forward + strike):

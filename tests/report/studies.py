@@ -19,7 +19,7 @@ from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.market.prepare.histories import prepare_market
 from nsde_risk.market.synthetic import SMALL, synthetic_surfaces
 from nsde_risk.report.diagnostics.collect import diagnose
-from nsde_risk.report.inputs import Study
+from nsde_risk.report.inputs import ReportInputs
 from nsde_risk.study.backtesting import Backtester
 from nsde_risk.study.plan import BacktestSettings, plan_backtest
 from nsde_risk.study.runner import Runner, Trained
@@ -47,7 +47,7 @@ def decoded(kinds=("statistical", "static"), secondary=3):
     training = {ODD: market().histories[ODD].until(TEST_START - 1)}
     factors = decode_factors(training, FactorSettings(kinds, secondary))
     metrics = factor_metrics(factors, training)
-    return Study("<i>title</i>", True, market(), TEST_START, training, factors, metrics)
+    return ReportInputs("<i>title</i>", True, market(), TEST_START, training, factors, metrics)
 
 
 def trained(study, joint=False):

@@ -18,7 +18,8 @@ NAME = "<script>alert(1)</script> & {{ 7 * 7 }}"
 class Page(HTMLParser):
     def __init__(self, result, folder):
         super().__init__()
-        self.tags, self.texts = set(), []
+        self.tags = set()
+        self.texts = []
         result.write(folder)
         self.feed((folder / "report.html").read_text(encoding="utf-8"))
 

@@ -12,7 +12,7 @@ from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.market.history import STEP
 from nsde_risk.report.diagnostics import garch
 from nsde_risk.report.diagnostics.collect import diagnose, diagnostics_job
-from nsde_risk.report.diagnostics.long_path import compare, energy_distance
+from nsde_risk.report.diagnostics.long_path import compare_samples, energy_distance
 from nsde_risk.report.diagnostics.residual_tests import LAGS, cross_correlations, marginal_tests
 from nsde_risk.workers import Workers
 from tests.report.studies import ODD, decoded, diagnosed, modelled
@@ -21,7 +21,9 @@ pytestmark = pytest.mark.slow
 
 
 def garch_path(days):
-    rng, variance, rows = np.random.default_rng(0), 1e-4, []
+    rng = np.random.default_rng(0)
+    variance = 1e-4
+    rows = []
     for shock in rng.standard_normal(days):
         rows.append((math.sqrt(variance), math.sqrt(variance) * shock))
         variance = 2e-6 + 0.1 * rows[-1][1] ** 2 + 0.88 * variance
@@ -57,7 +59,8 @@ def test_both_volatilities_are_annualised_by_trading_days():
 
 def test_residual_tests_tell_each_fault_from_white_noise():
     rng = np.random.default_rng(1)
-    white, (_, clustered) = rng.standard_normal(3001), garch_path(3000)
+    white = rng.standard_normal(3001)
+    _, clustered = garch_path(3000)
     frame = pd.DataFrame(
         {
             "white": white[1:],
@@ -86,16 +89,18 @@ def test_cross_correlation_names_the_series_that_leads():
 
 def test_distances_have_known_values():
     rng = np.random.default_rng(0)
-    x, y = 3 * rng.standard_normal(1500), rng.standard_normal(900) + 1
-    assert compare(x, x + 6)["wasserstein"] == pytest.approx(6 / x.std())
-    assert compare(x, x + 100)["ks"] == 1
+    x = 3 * rng.standard_normal(1500)
+    y = rng.standard_normal(900) + 1
+    assert compare_samples(x, x + 6)["wasserstein"] == pytest.approx(6 / x.std())
+    assert compare_samples(x, x + 100)["ks"] == 1
     peer = stats.energy_distance(x / x.std(), y / x.std())
     assert energy_distance(x[:, None], y[:, None]) == pytest.approx(peer)
 
 
 def test_energy_distance_sees_dependence_that_marginals_hide():
     x, noise = np.random.default_rng(0).standard_normal((2, 1000))
-    up, down = np.column_stack([x, x + 0.3 * noise]), np.column_stack([x, -x - 0.3 * noise])
+    up = np.column_stack([x, x + 0.3 * noise])
+    down = np.column_stack([x, -x - 0.3 * noise])
     assert energy_distance(up, down) > 4 * energy_distance(up[:500], up[500:])
 
 

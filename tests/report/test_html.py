@@ -35,7 +35,9 @@ PLAIN = EngineSpec(HistoricalIv, {"filtered": False})
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
+        self.tags = set()
+        self.links = []
+        self.text = ""
         self.feed(path.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attrs):
@@ -76,7 +78,7 @@ def test_figures_that_are_drawn_early_are_those_of_the_whole_report(full):
 def test_the_page_holds_every_figure_and_needs_nothing_else(full):
     study, folder, page = full
     files = sorted((folder / "figures").iterdir())
-    wanted = {c.name for part in sections.figures(study, diagnosed()) for c in part.charts}
+    wanted = {c.name for part in sections.figure_sections(study, diagnosed()) for c in part.charts}
     wanted |= {lead.chart.name for lead in headlines(study)}
     assert {file.stem for file in files} == wanted and len(files) == 33
     assert all(re.fullmatch(r"\w[\w .-]*\.png", file.name) for file in files)
@@ -155,14 +157,15 @@ def test_the_underlying_is_drawn_over_trading_days_and_not_rows(full):
     holed = history[np.arange(len(history)) != len(history) - 3]
     market = replace(study.market, histories={ODD: holed})
     study = backtested(replace(study, market=market), {"fhs_iv": ENGINES["fhs_iv"]}, horizons=(5,))
-    (run,), (*_, chart) = study.forecasts, breach_charts.charts(study)
+    (run,) = study.forecasts
+    *_, chart = breach_charts.charts(study)
     days = np.searchsorted(history.dates, run.dates)
     drawn = [line[1, 1] for line in chart.draw().axes[2].collections[0].get_segments()]
     np.testing.assert_allclose(drawn, 100 * (history.spot[days + 5] / history.spot[days] - 1))
 
 
 def test_factors_alone_make_a_report_and_a_broken_figure_is_named(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(market_charts, "_lattice", lambda study: 1 / 0)
+    monkeypatch.setattr(market_charts, "_draw_lattice", lambda study: 1 / 0)
     study = replace(decoded(("statistical",), 0), synthetic=False)
     page = Page(write_report(study, Diagnostics(), tmp_path))
     assert "No engine was backtested" in page.text and "Synthetic" not in page.text
@@ -204,7 +207,7 @@ def test_vertices_lie_where_faces_meet(kinds):
 def test_one_forecast_without_the_baseline():
     start = decoded().market.histories[ODD].dates[-2]
     study = backtested(decoded(), {"mine": PLAIN}, start, horizons=(1,), levels=(0.95,))
-    assert "Over 1 forecast" in sections.results(study)[0].remarks[ODD][0]
+    assert "Over 1 forecast" in sections.result_sections(study)[0].remarks[ODD][0]
     names = draw([*score_charts.charts(study), *breach_charts.charts(study)])
     assert names == {"trough_to_peak", "var_pnl", "breaches"}
 
@@ -216,7 +219,7 @@ def test_a_book_with_refits_and_an_oracle():
     ).assign(underlying=ODD, type="put", strike=spot, quantity=-3)
     engines = {"fhs_iv": ENGINES["fhs_iv"], "oracle": PLAIN}
     study = backtested(decoded(), engines, book=read_book(positions), horizons=(2,), refit_every=20)
-    titles = [table.title for part in sections.results(study) for table in part.tables]
+    titles = [table.title for part in sections.result_sections(study) for table in part.tables]
     assert "Against the oracle" in titles and f"By year: {ODD}, 2-day" in titles
     names = draw([*score_charts.charts(study), *breach_charts.charts(study)])
     assert {"oracle", "coverage_years", "breaches"} <= names

@@ -7,16 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsde_risk.report.book_tables import extremes, money, position_columns, table_of
-from nsde_risk.report.cells import Table
+from nsde_risk.report.book_tables import (
+    book_table,
+    extremes_table,
+    money_formatter,
+    position_columns,
+)
+from nsde_risk.report.cells import TextTable
 from nsde_risk.risk.books.result import BASEL_DAYS, PNL_PARTS, BookRisk, Record, amount
 
 _SHOWN_LIMITS = 8
+_SHOWN_BREACHES = 8
 _LEAST_SLOTS = 20
 """A short record's chart leaves room for this many days, so that its bars stay narrow."""
-_STATES = {True: "broken", False: ""}
 _LIMIT_TONES = {"broken": "bad", "not checked": "doubtful", "": ""}
-_MEASURES = {"var": "VaR", "es": "ES", "stressed_var": "stressed VaR", "stressed_es": "stressed ES"}
+_ZONE_TONES = {"green": "good", "yellow": "doubtful", "red": "bad"}
+_MEASURE_LABELS = {
+    "var": "VaR",
+    "es": "ES",
+    "stressed_var": "stressed VaR",
+    "stressed_es": "stressed ES",
+}
 _PNL_LABELS = {"fx": "exchange rates", "unexplained": "no surface explains"}
 _VAR_LABELS = {
     "positions": "trades and expiries",
@@ -27,7 +38,7 @@ _VAR_LABELS = {
 
 
 @dataclass(frozen=True)
-class Figure:
+class KeyFigure:
     """One of the large numbers. ``tone`` is ``bad``, ``doubtful``, ``good`` or empty."""
 
     label: str
@@ -37,48 +48,99 @@ class Figure:
 
 
 @dataclass(frozen=True)
-class LimitRow:
-    """One limit as text. ``used`` is the share of it that is taken, at most one."""
+class LimitLine:
+    """One limit as the text of a table's row.
 
-    cells: list[str]
-    used: float
+    Attributes:
+        state: ``broken``, ``not checked`` or empty.
+        gauge: the share of the limit that is used, at most one.
+        tone: that of a ``KeyFigure``.
+    """
+
+    measure: str
+    scope: str
+    value: str
+    limit: str
+    used: str
+    state: str
+    gauge: float
     tone: str
 
 
-def morning_figures(risk: BookRisk) -> Iterator[Figure]:
+@dataclass(frozen=True)
+class RecordBar:
+    """One day's P&L as a bar. Places run from 0 at the top of the chart to 1 at its bottom.
+
+    Attributes:
+        var: the place of minus the VaR that was forecast for it; None if there was none.
+        tone: ``bad`` for a breach, ``plain`` for a pass, or ``untested``.
+    """
+
+    top: float
+    height: float
+    var: float | None
+    tone: str
+    label: str
+
+
+@dataclass(frozen=True)
+class RecordChart:
+    """The record of breaches, laid out for the page.
+
+    Attributes:
+        slots: the number of bars that would fill the chart's width.
+        zero: the place of a P&L of zero, as in ``RecordBar``.
+        highest, lowest: the amounts at the ends of the axis, as text.
+        dates: the first and the last, or only one if they are the same.
+        text: the count of breaches and the Basel zone, in words.
+        breached: the latest dates with a breach, as text.
+    """
+
+    bars: list[RecordBar]
+    slots: int
+    zero: float
+    highest: str
+    lowest: str
+    dates: list[str]
+    text: str
+    breached: str
+    has_untested: bool
+
+
+def morning_figures(risk: BookRisk) -> Iterator[KeyFigure]:
+    """Yield the P&L, the count of broken limits and the count of breaches, where there are any."""
     if risk.pnl is not None and risk.previous is not None:
         label = f"P&L since {risk.previous.date}"
-        yield Figure(
-            label, amount(risk.pnl.total), risk.pnl.verdict, "bad" if risk.pnl.breach else ""
-        )
+        tone = "bad" if risk.pnl.breach else ""
+        yield KeyFigure(label, amount(risk.pnl.total), risk.pnl.verdict, tone)
     if risk.limits is not None:
         remark = f"of {len(risk.limits):,}"
         tone = "good"
         if risk.limits_unchecked:
             remark += f", with {risk.limits_unchecked:,} not checked"
             tone = "doubtful"
-        tone = "bad" if risk.limits_broken else tone
-        yield Figure("Limits broken", f"{risk.limits_broken:,}", remark, tone)
+        if risk.limits_broken:
+            tone = "bad"
+        yield KeyFigure("Limits broken", f"{risk.limits_broken:,}", remark, tone)
     record = risk.record
     if record is not None and record.zone is not None:
-        tone = {"green": "good", "yellow": "doubtful", "red": "bad"}[record.zone]
         remark = f"of {record.tested:,}: Basel zone {record.zone}"
-        remark += " so far" if record.tested < BASEL_DAYS else ""
-        yield Figure("Breaches", f"{record.breaches:,}", remark, tone)
+        if record.tested < BASEL_DAYS:
+            remark += " so far"
+        yield KeyFigure("Breaches", f"{record.breaches:,}", remark, _ZONE_TONES[record.zone])
 
 
-def change_tables(risk: BookRisk) -> Iterator[Table]:
-    """Today against the previous day, then the causes of the P&L and of the change in VaR."""
-    if risk.previous is None:
-        return
+def change_tables(risk: BookRisk) -> Iterator[TextTable]:
+    """Yield today against the previous day, then the causes of the P&L and of VaR's change."""
     previous = risk.previous
+    if previous is None:
+        return
     before = {"value": previous.value, "var": previous.var, "es": previous.es, **previous.greeks}
     after = {"value": risk.value, "var": risk.var, "es": risk.es, **risk.greeks}
-    both = pd.DataFrame({previous.date: before, risk.forecast.date: after}, dtype=float)
-    both["change"] = both[risk.forecast.date] - both[previous.date]
-    labels = [_measure_name(name) for name in both.index]
-    both.insert(0, " ", labels)
-    yield table_of(both, "The book on each day", "Its value changes by trades too.")
+    both_days = pd.DataFrame({previous.date: before, risk.forecast.date: after}, dtype=float)
+    both_days["change"] = both_days[risk.forecast.date] - both_days[previous.date]
+    both_days.insert(0, " ", [_measure_label(name) for name in both_days.index])
+    yield book_table(both_days, "The book on each day", "Its value changes by trades too.")
 
     if risk.pnl is not None:
         greeks = risk.pnl.greeks
@@ -88,83 +150,110 @@ def change_tables(risk: BookRisk) -> Iterator[Table]:
             "volatility": greeks["vega"],
             "total": sum(greeks.values()),
         }
-        table = _with_total(risk.pnl.parts, risk.pnl.total, "pnl")
+        table = _causes(risk.pnl.parts, risk.pnl.total, "pnl", _PNL_LABELS)
         table["greeks_estimate"] = pd.Series(estimates)
-        table["cause"] = table["cause"].replace(_PNL_LABELS)
         note = f"The positions of {previous.date}, revalued in full."
-        yield table_of(table, "What made the P&L", note, {len(table) - 1})
+        yield book_table(table, "What made the P&L", note, breaks={len(table) - 1})
     if risk.var_change is not None:
-        table = _with_total(risk.var_change.parts, risk.var_change.total, "var_change")
-        table["cause"] = table["cause"].replace(_VAR_LABELS)
-        yield table_of(table, "What changed the VaR", "", {len(table) - 1})
+        table = _causes(risk.var_change.parts, risk.var_change.total, "var_change", _VAR_LABELS)
+        yield book_table(table, "What changed the VaR", breaks={len(table) - 1})
 
 
-def _with_total(parts: Mapping[str, float], total: float, column: str) -> pd.DataFrame:
+def _causes(
+    parts: Mapping[str, float], total: float, column: str, labels: Mapping[str, str]
+) -> pd.DataFrame:
+    """Return the parts of an amount and then its total, indexed by their names."""
     amounts = pd.Series({**parts, "total": total})
-    return pd.DataFrame({"cause": amounts.index, column: amounts})
+    causes = [labels.get(name, name) for name in amounts.index]
+    return pd.DataFrame({"cause": causes, column: amounts})
 
 
-def _measure_name(measure: str) -> str:
-    return _MEASURES.get(measure, measure.replace("_", " "))
+def _measure_label(measure: str) -> str:
+    return _MEASURE_LABELS.get(measure, measure.replace("_", " "))
 
 
-def pnl_by_position(risk: BookRisk) -> Table | None:
+def pnl_by_position(risk: BookRisk) -> TextTable | None:
+    """Format the P&L of the previous day's positions, or return None if there is none."""
     if risk.pnl is None:
         return None
-    held = risk.pnl.positions.query("quantity != 0").sort_values("pnl", kind="stable")
-    if held.empty:
+    positions = risk.pnl.positions.query("quantity != 0").sort_values("pnl", kind="stable")
+    if positions.empty:
         return None
-    parts = [part for part in PNL_PARTS if held[part].round(2).any()]
-    columns = [*position_columns(held), "pnl", *parts, "greeks_estimate"]
-    return extremes(held, columns, "P&L by position", "Losses come first.", "pnl.csv")
+    parts = [part for part in PNL_PARTS if positions[part].round(2).any()]
+    columns = [*position_columns(positions), "pnl", *parts, "greeks_estimate"]
+    return extremes_table(positions, columns, "P&L by position", "Losses come first.", "pnl.csv")
 
 
-def limit_rows(risk: BookRisk) -> tuple[list[LimitRow], str]:
-    """All the limits that are broken or not checked, then the most used; and a note on the rest."""
+def limit_rows(risk: BookRisk) -> tuple[list[LimitLine], str]:
+    """Return the limits that are broken or not checked, then the most used; and a note if cut."""
     if risk.limits is None:
         return [], ""
     limits = risk.limits.assign(urgent=risk.limits["broken"].fillna(True))
     limits = limits.sort_values(["urgent", "used"], ascending=False, kind="stable")
-    shown = limits.head(max(_SHOWN_LIMITS, int(limits["urgent"].sum())))
-    rows = []
-    for limit in shown.itertuples():
-        scope = ", ".join(filter(None, (limit.portfolio, limit.underlying))) or "whole book"
-        value = "" if pd.isna(limit.value) else amount(limit.value)
-        used = "" if pd.isna(limit.used) else f"{limit.used:.0%}"
-        state = "not checked" if pd.isna(limit.broken) else _STATES[bool(limit.broken)]
-        tone = _LIMIT_TONES[state]
-        cells = [_measure_name(limit.measure), scope, value, amount(limit.limit), used, state]
-        share = float(tone == "bad") if pd.isna(limit.used) else min(limit.used, 1.0)
-        rows.append(LimitRow(cells, share, tone))
-    is_cut = len(shown) < len(limits)
-    return rows, f"The most used of {len(limits):,}; limits.csv has all." if is_cut else ""
+    count = max(_SHOWN_LIMITS, int(limits["urgent"].sum()))
+    lines = [_limit_line(row) for row in limits.head(count).itertuples()]
+    note = f"The most used of {len(limits):,}; limits.csv has all." if count < len(limits) else ""
+    return lines, note
 
 
-def record_chart(record: Record | None) -> dict[str, Any] | None:
-    """Each P&L as a bar, with its VaR as a step. Places run from 0 to 1, and down from the top."""
+def _limit_line(row: Any) -> LimitLine:
+    """Format one row of the table ``BookRisk.limits``."""
+    if pd.isna(row.broken):
+        state = "not checked"
+    elif row.broken:
+        state = "broken"
+    else:
+        state = ""
+    if pd.isna(row.used):
+        used = ""
+        gauge = 1.0 if state == "broken" else 0.0
+    else:
+        used = f"{row.used:.0%}"
+        gauge = min(row.used, 1.0)
+    scope = ", ".join(name for name in (row.portfolio, row.underlying) if name)
+    return LimitLine(
+        measure=_measure_label(row.measure),
+        scope=scope or "whole book",
+        value="" if pd.isna(row.value) else amount(row.value),
+        limit=amount(row.limit),
+        used=used,
+        state=state,
+        gauge=gauge,
+        tone=_LIMIT_TONES[state],
+    )
+
+
+def record_chart(record: Record | None) -> RecordChart | None:
+    """Lay out the latest days of the record: each P&L as a bar, with its VaR as a step."""
     if record is None:
         return None
     days = record.forecasts.tail(BASEL_DAYS)
-    pnl = days["pnl"].fillna(0.0).to_numpy()
-    loss_limit = -days["var"].to_numpy(float)
-    top = np.nanmax([0.0, *pnl, *loss_limit])
-    bottom = np.nanmin([0.0, *pnl, *loss_limit])
-    span = (top - bottom) or 1.0
-    style = money(pd.Series([top, bottom]))
+    dates = days["pnl_date"].dt.strftime("%F")
+    pnls = days["pnl"].fillna(0.0).to_numpy()
+    floors = -days["var"].to_numpy(float)
     tones = days["breach"].map({True: "bad", False: "plain"}).fillna("untested")
-    bars = []
-    for day, made, limit, tone in zip(days["pnl_date"], pnl, loss_limit, tones, strict=True):
-        bar = {"top": (top - max(made, 0)) / span, "height": abs(made) / span, "tone": tone}
-        bar["var"] = None if np.isnan(limit) else (top - limit) / span
-        bars.append(bar | {"label": f"{day:%F}: P&L {style(made)}"})
-    breached = days["pnl_date"][tones == "bad"].dt.strftime("%F")
-    return {
-        "bars": bars,
-        "slots": max(len(bars), _LEAST_SLOTS),
-        "zero": top / span,
-        "ends": (style(top), style(bottom)),
-        "dates": days["pnl_date"].iloc[[0, -1]].dt.strftime("%F").unique().tolist(),
-        "text": record.text,
-        "breached": ", ".join(breached.tail(_SHOWN_LIMITS)),
-        "has_untested": bool((tones == "untested").any()),
-    }
+    highest = np.nanmax([0.0, *pnls, *floors])
+    lowest = np.nanmin([0.0, *pnls, *floors])
+    span = (highest - lowest) or 1.0
+    format_money = money_formatter(pd.Series([highest, lowest]))
+    bars = [
+        RecordBar(
+            top=(highest - max(pnl, 0)) / span,
+            height=abs(pnl) / span,
+            var=None if np.isnan(floor) else (highest - floor) / span,
+            tone=tone,
+            label=f"{date}: P&L {format_money(pnl)}",
+        )
+        for date, pnl, floor, tone in zip(dates, pnls, floors, tones, strict=True)
+    ]
+    return RecordChart(
+        bars=bars,
+        slots=max(len(bars), _LEAST_SLOTS),
+        zero=highest / span,
+        highest=format_money(highest),
+        lowest=format_money(lowest),
+        dates=dates.iloc[[0, -1]].unique().tolist(),
+        text=record.text,
+        breached=", ".join(dates[tones == "bad"].tail(_SHOWN_BREACHES)),
+        has_untested=bool((tones == "untested").any()),
+    )

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,37 +10,49 @@ import pandas as pd
 from nsde_risk.io.books.reader import contract_names
 from nsde_risk.io.contracts.assumed import assumed_terms
 from nsde_risk.report.book_morning import (
-    Figure,
+    KeyFigure,
     change_tables,
     limit_rows,
     morning_figures,
     pnl_by_position,
     record_chart,
 )
-from nsde_risk.report.book_tables import ROWS, extremes, money, position_columns, table_of
+from nsde_risk.report.book_scenarios import main_underlyings, scenario_table, scenario_view
+from nsde_risk.report.book_tables import (
+    SHOWN_ROWS,
+    book_table,
+    extremes_table,
+    money_formatter,
+    position_columns,
+)
 from nsde_risk.report.book_warnings import grouped_warnings
-from nsde_risk.report.cells import Table
+from nsde_risk.report.cells import TextTable
 from nsde_risk.report.pages import write_page
 from nsde_risk.risk.books.result import BookRisk, amount
 from nsde_risk.risk.books.vega import EXPIRIES, STRIKES
 
-_UNDERLYINGS = 3
-_SHOCKS = 4
-"""Of so many underlyings, and of so many of the user's scenarios, a table has columns."""
-_BINS = 60
-_DRIVERS = {
-    "spot": "spot alone",
-    "volatility": "volatility, curves and joint moves",
-    "time": "time alone",
-    "fx": "exchange rates alone",
-    "unexplained": "quotes, beyond any surface",
-}
-_RISK = ["value", "var", "es", "es_contribution", "cash_delta", "cash_gamma", "vega", "theta"]
+_SHOWN_SHOCKS = 4
+"""This many of the user's scenarios, the worst, get a column in the stress by position."""
+_RISK_COLUMNS = [
+    "value",
+    "var",
+    "es",
+    "es_contribution",
+    "cash_delta",
+    "cash_gamma",
+    "vega",
+    "theta",
+]
 
 
 @dataclass(frozen=True)
-class _Heat:
-    """A table of amounts: each row has its label, and each cell its text and a shade in [-1, 1]."""
+class _HeatTable:
+    """A table of amounts whose cells are shaded by their size.
+
+    Attributes:
+        corner: the heading of the rows' labels.
+        rows: each one's label, and for each cell its text and a shade from -1 to 1.
+    """
 
     title: str
     corner: str
@@ -50,6 +61,7 @@ class _Heat:
 
 
 def write_book_page(risk: BookRisk, path: Path) -> None:
+    """Fill ``book.html.j2``. A part that is empty or None is left off the page."""
     limits, limits_note = limit_rows(risk)
     write_page(
         path,
@@ -58,7 +70,7 @@ def write_book_page(risk: BookRisk, path: Path) -> None:
         subtitle=risk.title.removesuffix(" (synthetic market)"),
         synthetic=risk.forecast.synthetic,
         warnings=grouped_warnings(risk),
-        figures=[*_figures(risk), *morning_figures(risk)],
+        figures=[*_main_figures(risk), *morning_figures(risk)],
         further_figures=list(_further_figures(risk)),
         schedule=risk.schedule_lines,
         changes=list(change_tables(risk)),
@@ -66,212 +78,168 @@ def write_book_page(risk: BookRisk, path: Path) -> None:
         limits_note=limits_note,
         record=record_chart(risk.record),
         pnl_positions=pnl_by_position(risk),
-        scenarios=None if risk.no_var else _scenarios(risk),
-        parts=list(_parts(risk)),
-        trades=list(_trades(risk)),
-        vega=list(_vega(risk)),
-        past=list(_stress_tables(risk)),
-        grid=_grid(risk),
-        stress_positions=_stress_positions(risk),
-        proxies=_proxies(risk),
+        scenarios=scenario_view(risk),
+        breakdowns=list(_breakdown_tables(risk)),
+        trades=list(_trade_tables(risk)),
+        vega=list(_vega_tables(risk)),
+        stress_tables=list(_stress_tables(risk)),
+        stress_grid=_stress_grid(risk),
+        stress_positions=_stress_by_position(risk),
+        proxies=_proxy_table(risk),
         assumed=assumed_terms(risk.positions["underlying"]),
     )
 
 
-def _figures(risk: BookRisk) -> Iterator[Figure]:
+def _main_figures(risk: BookRisk) -> Iterator[KeyFigure]:
+    """Yield the value, VaR and ES. Without a VaR, Greeks and stress take the last two's place."""
     count = len(risk.positions)
-    yield Figure("Value", amount(risk.value), f"{count:,} position{'s' * (count > 1)}")
+    noun = "positions" if count > 1 else "position"
+    yield KeyFigure("Value", amount(risk.value), f"{count:,} {noun}")
     if risk.no_var:
-        yield Figure("Cash delta", amount(risk.greeks["cash_delta"]), "delta times spot")
-        yield Figure("Vega", amount(risk.greeks["vega"]), "for one point")
-        yield Figure("Worst stress", amount(risk.stress["pnl"].min()), _worst_point(risk))
+        yield KeyFigure("Cash delta", amount(risk.greeks["cash_delta"]), "delta times spot")
+        yield KeyFigure("Vega", amount(risk.greeks["vega"]), "for one point")
+        yield KeyFigure("Worst stress", amount(risk.stress["pnl"].min()), _worst_grid_point(risk))
         return
     summary = risk.summary
     for label, key in ("VaR", "var"), ("Expected shortfall", "es"):
         remark = f"± {amount(summary[f'{key}_error'])}"
-        before = getattr(risk.previous, key, None)
-        if before is not None:
-            remark += f"; was {amount(before)}"
-        yield Figure(label, amount(summary[key]), remark)
+        previous_value = getattr(risk.previous, key, None)
+        if previous_value is not None:
+            remark += f"; was {amount(previous_value)}"
+        yield KeyFigure(label, amount(summary[key]), remark)
 
 
-def _further_figures(risk: BookRisk) -> Iterator[Figure]:
-    if stressed := risk.stressed:
-        yield Figure("Stressed VaR", amount(stressed.var), f"{stressed.start} to {stressed.end}")
-        yield Figure("Stressed ES", amount(stressed.es), f"{len(stressed.scenarios):,} past moves")
+def _further_figures(risk: BookRisk) -> Iterator[KeyFigure]:
+    """Yield the risk in the stress period, with the proposed trades, and hedged, if asked for."""
+    stressed = risk.stressed
+    if stressed is not None:
+        moves = len(stressed.scenarios)
+        yield KeyFigure("Stressed VaR", amount(stressed.var), f"{stressed.start} to {stressed.end}")
+        yield KeyFigure("Stressed ES", amount(stressed.es), f"{moves:,} past moves")
     if risk.what_if is not None:
         after = risk.what_if.iloc[0]
-        yield Figure("ES with the trades", amount(after["es"]), f"VaR {amount(after['var'])}")
-    if hedge := risk.hedge:
-        yield Figure("ES hedged", amount(hedge.es), f"{amount(hedge.es_held_out)} on days held out")
+        yield KeyFigure("ES with the trades", amount(after["es"]), f"VaR {amount(after['var'])}")
+    if risk.hedge is not None:
+        remark = f"{amount(risk.hedge.es_held_out)} on days held out"
+        yield KeyFigure("ES hedged", amount(risk.hedge.es), remark)
 
 
-def _scenarios(risk: BookRisk) -> dict[str, Any]:
-    """All that the page shows of the engine's scenarios."""
-    title = "Worst scenarios: past days as they were"
-    note = "Each applies the relative moves from its date to today's market."
-    moves = ["spot_move_", "vol_move_"]
-    if risk.forecast.rescaled:
-        title = "Worst scenarios: past days, rescaled to today's volatility"
-        note = (
-            "These are not the moves that happened. Each takes the pattern of its date, at the "
-            "size that the engine gives it today."
-        )
-        moves.insert(1, "past_spot_move_")
-    note += " Vol is the change at 30 days and at the money, in points."
-    return {
-        "facts": _facts(risk),
-        "drivers": _drivers(risk),
-        "histogram": _histogram(risk),
-        "worst": _days(risk, risk.worst, moves, title, note),
-    }
+def _breakdown_tables(risk: BookRisk) -> Iterator[TextTable]:
+    """Yield portfolios, underlyings and positions, sorted by their part of ES or else by value."""
+    sort_column = "value" if risk.no_var else "es_contribution"
 
-
-def _facts(risk: BookRisk) -> str:
-    sources = risk.positions["mark_source"].value_counts()
-    return (
-        f"Losses up to {risk.forecast.horizon_date}, from {len(risk.scenarios):,} scenarios that "
-        f"are worth {risk.independent_scenarios:,.0f} independent ones. ± is a standard error, "
-        "and leaves out any error of the model. Marks: "
-        f"{', '.join(f'{count:,} {source}' for source, count in sources.items())}."
-    )
-
-
-def _drivers(risk: BookRisk) -> list[tuple[str, str, float]]:
-    """Label, amount, and share of the largest."""
-    parts = risk.drivers.set_index("driver")["es_contribution"]
-    parts = parts[(parts.round(2) != 0) | parts.index.isin(["spot", "volatility"])]
-    largest = parts.abs().max() or 1.0
-    return [(_DRIVERS[name], money(parts)(part), part / largest) for name, part in parts.items()]
-
-
-def _histogram(risk: BookRisk) -> dict[str, Any]:
-    """Places run from 0 to 1. Heights are logarithmic, so that the tail shows."""
-    pnl = risk.scenarios["pnl"].to_numpy()
-    margin = max(0.01 * np.ptp(pnl), 0.01)
-    low, high = min(pnl.min(), 0) - margin, max(pnl.max(), 0) + margin
-    counts, edges = np.histogram(pnl, _BINS, (low, high))
-    heights = np.log1p(counts) / np.log1p(counts.max())
-    total = risk.portfolios.iloc[0]
-    in_tail = (edges[1:] + edges[:-1]) / 2 < -total["var"]
-    lines = {"ES": -total["es"], "VaR": -total["var"]}
-    return {
-        "bars": list(zip(heights.tolist(), in_tail.tolist(), strict=True)),
-        "lines": {name: (at - low) / (high - low) for name, at in lines.items()},
-        "zero": -low / (high - low),
-        "ends": (amount(pnl.min()), amount(pnl.max())),
-    }
-
-
-def _parts(risk: BookRisk) -> Iterator[Table]:
-    """Portfolios, underlyings and positions, by their part of ES or else by value."""
-    order = "value" if risk.no_var else "es_contribution"
-
-    def largest(frame: pd.DataFrame, columns: list[str], title: str, note: str) -> Table:
-        frame = frame.sort_values(order, ascending=False, kind="stable")
-        known = [name for name in columns if name in frame or name == "position"]
-        return extremes(frame, known, title, note, f"{title.lower()}.csv")
+    def ranked(frame: pd.DataFrame, columns: list[str], title: str, note: str = "") -> TextTable:
+        frame = frame.sort_values(sort_column, ascending=False, kind="stable")
+        available = [name for name in columns if name in frame or name == "position"]
+        return extremes_table(frame, available, title, note, file=f"{title.lower()}.csv")
 
     note = "VaR and ES are stand-alone. Parts of ES add up to the book's; a hedge's is negative."
-    note = "" if risk.no_var else note
-    if len(risk.portfolios) > 2:
-        yield largest(risk.portfolios[1:], ["portfolio", *_RISK], "Portfolios", note)
+    if risk.no_var:
         note = ""
-    yield largest(risk.underlyings, ["underlying", *_RISK], "Underlyings", note)
+    portfolios = risk.portfolios[1:]  # the first row is the whole book
+    if len(portfolios) > 1:
+        yield ranked(portfolios, ["portfolio", *_RISK_COLUMNS], "Portfolios", note)
+        note = ""
+    yield ranked(risk.underlyings, ["underlying", *_RISK_COLUMNS], "Underlyings", note)
     amounts = ["value", "es_contribution", "cash_delta", "vega"]
-    yield largest(risk.positions, [*position_columns(risk.positions), *amounts], "Positions", "")
+    yield ranked(risk.positions, [*position_columns(risk.positions), *amounts], "Positions")
 
 
-def _trades(risk: BookRisk) -> Iterator[Table]:
+def _trade_tables(risk: BookRisk) -> Iterator[TextTable]:
+    """Yield the effect of the proposed trades and the trades of the hedge, if asked for."""
     if risk.what_if is not None:
         note = "The book with all the trades, and then with each proposal alone."
-        yield table_of(risk.what_if, "What if", note)
-    if hedge := risk.hedge:
+        yield book_table(risk.what_if, "What if", note)
+    hedge = risk.hedge
+    if hedge is not None:
         trades = hedge.trades.assign(trade=contract_names(hedge.trades)).query("quantity != 0")
         trades["quantity"] = trades["quantity"].round(3)
         note = f"They cost {amount(hedge.cost)}, and leave a VaR of {amount(hedge.var)}."
-        yield table_of(trades[["trade", "quantity", "price", "cost"]], "The hedge", note)
+        yield book_table(trades[["trade", "quantity", "price", "cost"]], "The hedge", note)
 
 
-def _main_underlyings(risk: BookRisk) -> list[str]:
-    underlyings = risk.underlyings.set_index("underlying")
-    sizes = underlyings["vega" if risk.no_var else "es"].abs()
-    return list(sizes.nlargest(_UNDERLYINGS).index)
+def _vega_tables(risk: BookRisk) -> Iterator[_HeatTable]:
+    """Yield the vega of each main underlying, after that of all if they would not show it."""
+    vega_by_name = dict(list(risk.vega.groupby("underlying")))
+    names = [name for name in main_underlyings(risk) if name in vega_by_name]
+    if len(vega_by_name) > 1 or len(vega_by_name) > len(names):
+        yield _vega_table(risk.vega, "All underlyings")
+    for name in names:
+        yield _vega_table(vega_by_name[name], name)
 
 
-def _vega(risk: BookRisk) -> Iterator[_Heat]:
-    parts = dict(list(risk.vega.groupby("underlying")))
-    shown = {name: parts[name] for name in _main_underlyings(risk) if name in parts}
-    for title, rows in [("All underlyings", risk.vega)] * (
-        len(parts) > len(shown) or len(parts) > 1
-    ) + list(shown.items()):
-        table = rows.pivot_table("vega", "expiry", "strike", "sum")
-        table = table.reindex([name for name in EXPIRIES if name in table.index], columns=STRIKES)
-        table = table.assign(all=table.sum(axis=1))
-        table.loc["all"] = table.sum(min_count=1)
-        yield _heat(table, title, "up to")
+def _vega_table(vega: pd.DataFrame, title: str) -> _HeatTable:
+    """Sum vega by expiry and strike, with a row and a column of totals."""
+    table = vega.pivot_table(values="vega", index="expiry", columns="strike", aggfunc="sum")
+    expiries = [name for name in EXPIRIES if name in table.index]
+    table = table.reindex(index=expiries, columns=STRIKES)
+    table = table.assign(all=table.sum(axis=1))
+    table.loc["all"] = table.sum(min_count=1)
+    return _heat_table(table, title, corner="up to")
 
 
-def _grid(risk: BookRisk) -> _Heat:
+def _stress_grid(risk: BookRisk) -> _HeatTable:
     table = risk.stress.pivot(index="vol_move", columns="spot_move", values="pnl")[::-1]
-    table = table.rename(index=lambda v: f"{100 * v:+g} points", columns="{:+.0%}".format)
-    return _heat(table, "Instant moves of every underlying", "volatility \\ spot")
+    table = table.rename(index=lambda move: f"{100 * move:+g} points", columns="{:+.0%}".format)
+    return _heat_table(table, "Instant moves of every underlying", corner="volatility \\ spot")
 
 
-def _worst_point(risk: BookRisk) -> str:
+def _worst_grid_point(risk: BookRisk) -> str:
     worst = risk.stress.nsmallest(1, "pnl").iloc[0]
     return f"spot {worst['spot_move']:+.0%}, volatility {100 * worst['vol_move']:+g}"
 
 
-def _stress_tables(risk: BookRisk) -> Iterator[Table]:
-    if stressed := risk.stressed:
+def _stress_tables(risk: BookRisk) -> Iterator[TextTable]:
+    """Yield the worst days of the stress period and the user's own scenarios, if asked for."""
+    stressed = risk.stressed
+    if stressed is not None:
         title = f"Worst days from {stressed.start} to {stressed.end}"
-        worst = stressed.scenarios.nsmallest(ROWS, "pnl")
+        worst = stressed.scenarios.nsmallest(SHOWN_ROWS, "pnl")
         note = "Relative moves as they were, on today's market."
-        yield _days(risk, worst, ["spot_move_", "vol_move_"], title, note)
+        yield scenario_table(risk, worst, ["spot_move_", "vol_move_"], title, note)
     if risk.shocks is not None:
-        parts = [f"pnl_{name}" for name in _main_underlyings(risk)] * (len(risk.underlyings) > 1)
-        dated = ["date"] * bool(risk.shocks["date"].notna().any())
-        yield table_of(risk.shocks[["name", *dated, "pnl", *parts]], "Your scenarios", "")
+        has_dates = risk.shocks["date"].notna().any()
+        columns = ["name", "date", "pnl"] if has_dates else ["name", "pnl"]
+        if len(risk.underlyings) > 1:
+            columns += [f"pnl_{name}" for name in main_underlyings(risk)]
+        yield book_table(risk.shocks[columns], "Your scenarios")
 
 
-def _stress_positions(risk: BookRisk) -> Table:
-    grid = f"pnl_{_worst_point(risk)}:"
+def _stress_by_position(risk: BookRisk) -> TextTable:
+    """Format each position's P&L at the worst grid point and in the user's worst scenarios."""
     table = risk.stress_positions.sort_values("grid_pnl", kind="stable")
-    worst_shocks = table.filter(regex="^pnl_").sum().nsmallest(_SHOCKS).index
-    columns = [*position_columns(table), grid, *worst_shocks]
-    columns += list(table.filter(["stressed_es_contribution"]))
+    worst_shocks = table.filter(regex="^pnl_").sum().nsmallest(_SHOWN_SHOCKS).index
+    # The prefix gives it a heading like those of the scenarios' columns.
+    grid_column = f"pnl_{_worst_grid_point(risk)}:"
+    table = table.rename(columns={"grid_pnl": grid_column})
+    columns = [*position_columns(table), grid_column, *worst_shocks]
+    if "stressed_es_contribution" in table:
+        columns.append("stressed_es_contribution")
     note = "Losses at the book's worst point of the grid come first."
-    table = table.rename(columns={"grid_pnl": grid})
-    return extremes(table, columns, "Stress by position", note, "stress_positions.csv")
+    return extremes_table(table, columns, "Stress by position", note, file="stress_positions.csv")
 
 
-def _proxies(risk: BookRisk) -> Table | None:
+def _proxy_table(risk: BookRisk) -> TextTable | None:
+    """Format the proxies that filled the most moves, or return None if none were used."""
     if risk.proxies.empty:
         return None
     table = risk.proxies.sort_values("moves", ascending=False, kind="stable")
     table = table.assign(choice=np.where(table["given"], "given", "chosen"))
     columns = ["underlying", "proxy", "choice", "moves", "beta", "correlation", "residual_vol"]
     note = "A missing move is the proxy's times beta, plus one of the underlying's own residuals."
-    if len(table) > ROWS:
-        note += f" The {ROWS} with most moves, of {len(table):,}; proxies.csv has all."
-    return table_of(table[columns].head(ROWS), "Proxies", note)
+    if len(table) > SHOWN_ROWS:
+        note += f" The {SHOWN_ROWS} with most moves, of {len(table):,}; proxies.csv has all."
+    return book_table(table[columns].head(SHOWN_ROWS), "Proxies", note)
 
 
-def _days(
-    risk: BookRisk, scenarios: pd.DataFrame, moves: list[str], title: str, note: str
-) -> Table:
-    """The first scenarios, with the columns that begin with ``moves`` for the main underlyings."""
-    if len(risk.underlyings) > 1:
-        moves = ["pnl_", *moves]
-    columns = [move + name for name in _main_underlyings(risk) for move in moves]
-    columns += [name for name in scenarios if name.startswith("fx_move_")][:_UNDERLYINGS]
-    return table_of(scenarios.filter(["date", "pnl", *columns]).head(ROWS), title, note)
-
-
-def _heat(table: pd.DataFrame, title: str, corner: str) -> _Heat:
-    inner = table.drop(index="all", columns="all", errors="ignore")
-    shades = (inner / (np.nanmax(inner.abs()) or 1.0)).reindex_like(table).fillna(0.0)
-    texts = table.map(money(table), na_action="ignore").astype(object).fillna("")
-    cells = [list(zip(texts.loc[row], shades.loc[row], strict=True)) for row in table.index]
-    return _Heat(title, corner, list(table.columns), list(zip(table.index, cells, strict=True)))
+def _heat_table(table: pd.DataFrame, title: str, corner: str) -> _HeatTable:
+    """Shade each amount by its share of the largest. Totals, named ``all``, get no shade."""
+    without_totals = table.drop(index="all", columns="all", errors="ignore")
+    largest = np.nanmax(without_totals.abs()) or 1.0
+    shades = (without_totals / largest).reindex_like(table).fillna(0.0)
+    texts = table.map(money_formatter(table), na_action="ignore").astype(object).fillna("")
+    rows = []
+    for label in table.index:
+        cells = list(zip(texts.loc[label], shades.loc[label], strict=True))
+        rows.append((label, cells))
+    return _HeatTable(title, corner, list(table.columns), rows)

@@ -21,15 +21,15 @@ from nsde_risk.study.pipeline import Outcome
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
-    """The results of one job. A stage that did not run is None, and the report leaves it out.
+class ReportInputs:
+    """The results of one job, for its report. A stage that did not run is None, and is left out.
 
     Attributes:
         synthetic: marks the page and every figure.
         training: the days behind ``factors`` and ``model``; with refits, those of the first fit.
-        factor_metrics: by number of secondary factors.
-        model: the paper's.
-        records: of each learner's training, by its name.
+        factor_metrics: a row for each number of secondary factors.
+        model: the paper's model.
+        records: the record of each learner's training, by the learner's name.
         parameters: settings to list, by config key.
         warnings: what the job warned of.
     """
@@ -56,33 +56,36 @@ class Study:
         parameters: Mapping[str, object],
         warnings: Sequence[str],
     ) -> Self:
+        """Gather the inputs from what the pipeline returned."""
         factors, factor_metrics = outcome.factors or (None, pd.DataFrame())
         return cls(
-            title,
-            synthetic,
-            outcome.market,
-            outcome.test_start,
-            outcome.training,
-            factors,
-            factor_metrics,
-            combined_model(outcome.trained.learned),
-            outcome.trained.records,
-            outcome.backtest,
-            parameters,
-            warnings,
+            title=title,
+            synthetic=synthetic,
+            market=outcome.market,
+            test_start=outcome.test_start,
+            training=outcome.training,
+            factors=factors,
+            factor_metrics=factor_metrics,
+            model=combined_model(outcome.trained.learned),
+            records=outcome.trained.records,
+            backtest=outcome.backtest,
+            parameters=parameters,
+            warnings=warnings,
         )
 
     def table(self, name: str) -> pd.DataFrame:
-        """One of the backtest's tables, or an empty one if it was not made."""
+        """Return one of the backtest's tables, or an empty one if it was not made."""
         tables = self.backtest.evaluation.tables if self.backtest else {}
         return tables.get(name, pd.DataFrame())
 
     @property
     def forecasts(self) -> list[Forecasts]:
+        """The backtest's forecasts, one set for each underlying, engine and horizon."""
         return self.backtest.forecasts if self.backtest else []
 
     @property
     def hedged_families(self) -> tuple[str, ...]:
+        """The families of portfolios that are no bet on spot."""
         return self.backtest.hedged_families if self.backtest else ()
 
     @property
@@ -92,9 +95,13 @@ class Study:
 
     @property
     def engines(self) -> list[str]:
+        """The names of the engines that were backtested."""
         return list(dict.fromkeys(run.engine for run in self.forecasts))
 
     @cached_property
-    def safe(self) -> dict[str, str]:
+    def file_names(self) -> dict[str, str]:
         """The spelling of each underlying and engine in the names of files."""
         return safe_names(self.engines) | safe_names([*self.market.histories, *self.featured])
+
+
+Study = ReportInputs  # RENAMED

@@ -4,7 +4,7 @@ import re
 import textwrap
 from collections.abc import Iterable
 
-from nsde_risk.report.cells import Table
+from nsde_risk.report.cells import TextTable
 
 _PREAMBLE = "% Needs \\usepackage{booktabs}. With graphicx, a table that is too wide is shrunk.\n"
 _MOST_ROWS = 36
@@ -27,26 +27,30 @@ _ESCAPES = {
 }
 
 
-def latex_tables(tables: Iterable[Table], label: str, synthetic: bool) -> str:
-    """One float for each table. Their labels are ``tab:<label>``, then ``tab:<label>-2`` and on."""
+def latex_tables(tables: Iterable[TextTable], label: str, synthetic: bool) -> str:
+    """Return a float for each table, labelled ``tab:<label>``, ``tab:<label>-2`` and so on.
+
+    A note that several tables share is given only in the first one's caption.
+    """
     label = "tab:" + re.sub(r"[^A-Za-z0-9]+", "-", label).strip("-")
     floats: list[str] = []
-    notes_given = set()
+    printed_notes = set()
     for table in tables:
         for first in range(0, len(table.rows), _MOST_ROWS):
             sentences = [f"{table.title}{', continued' if first else ''}."]
             if synthetic:
                 sentences.append("Synthetic data.")
-            if table.note not in notes_given:
+            if table.note not in printed_notes:
                 sentences.append(table.note)
-                notes_given.add(table.note)
-            own_label = f"{label}-{len(floats) + 1}" if floats else label
-            floats.append(_float(table, first, " ".join(sentences).strip(), own_label))
+                printed_notes.add(table.note)
+            float_label = f"{label}-{len(floats) + 1}" if floats else label
+            caption = " ".join(sentences).strip()
+            floats.append(_table_float(table, first, caption, float_label))
     return _PREAMBLE + "\n".join(floats)
 
 
 def escape(text: str) -> str:
-    """Text that pdfLaTeX prints as it is. A letter that it lacks is given by its code point."""
+    """Return text that pdfLaTeX prints as it is. A letter that it lacks becomes its code point."""
     parts = []
     for character in text:
         if character in _ESCAPES:
@@ -61,11 +65,12 @@ def escape(text: str) -> str:
 
 
 def _is_accented(character: str) -> bool:
-    """Whether it is one of the Western European letters that LaTeX's default fonts can set."""
+    """Tell whether it is one of the Western European letters that LaTeX's default fonts can set."""
     return "À" <= character <= _LAST_LATIN_LETTER and character not in "ÐðÞþ"
 
 
-def _float(table: Table, first: int, caption: str, label: str) -> str:
+def _table_float(table: TextTable, first: int, caption: str, label: str) -> str:
+    """Return the float that holds the table's rows from number ``first``, as many as fit."""
     alignments = ["r" if is_numeric else "l" for is_numeric in table.numeric]
     headings = map(_heading, table.headings, alignments)
     body = []
@@ -98,13 +103,14 @@ def _row(cells: Iterable[str]) -> str:
 
 
 def _cell(text: str) -> str:
+    """Escape a cell, and give a negative number a minus sign in place of its hyphen."""
     if re.fullmatch(r"-[\d.,e-]+%?", text):
         return "$-$" + escape(text[1:])
     return escape(text)
 
 
 def _heading(text: str, alignment: str) -> str:
-    """On several lines, which keeps the table narrow."""
+    """Set a heading on several lines, which keeps the table narrow."""
     lines = textwrap.wrap(text, _HEADING_WIDTH, break_long_words=False, break_on_hyphens=False)
     if len(lines) < 2:
         return escape(text)

@@ -19,10 +19,12 @@ def write_page(path: Path, template: str, **content: object) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    page = templates.get_template(template).render(content)
     # A file name that is not valid text can reach a parameter or a warning.
-    write_file(path, templates.get_template(template).render(content).encode(errors="replace"))
+    write_file(path, page.encode(errors="replace"))
 
 
 def write_file(path: Path, content: bytes) -> None:
+    """Write a file so that a failure leaves no part of it."""
     with staged(path.parent, path.name) as scratch:
         (scratch / path.name).write_bytes(content)

@@ -1,7 +1,6 @@
 """The engines as simulators of markets, as the text of tables."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import pandas as pd
 
@@ -9,7 +8,7 @@ from nsde_risk.backtest.assessment import BASELINE
 from nsde_risk.backtest.simulator.scenario_scores import SCORES
 from nsde_risk.backtest.simulator.score_summary import SCORES_TABLE
 from nsde_risk.backtest.simulator.scorecard import HELD_OUT, SCORECARD_TABLE, STATISTICS
-from nsde_risk.report.cells import Table, tabulate
+from nsde_risk.report.cells import TextTable
 from nsde_risk.study.backtesting import Backtest
 
 _SCORES_NOTE = (
@@ -23,11 +22,11 @@ _SCORECARD_NOTE = (
     "how near another real period comes. Alignment is the cosine with the held-out component. An "
     "AUC of 0.5 means that ten days of moves cannot be told from held-out ones."
 )
-_IN_PERCENT = ("_std", "_share", "_volatility", "_mean", "arbitrage", "_repair")
+_PERCENT_SUFFIXES = ("_std", "_share", "_volatility", "_mean", "arbitrage", "_repair")
 
 
-def scenario_score_tables(backtest: Backtest) -> Iterator[Table]:
-    """For each underlying and horizon, a row for each score and a column for each engine."""
+def scenario_score_tables(backtest: Backtest) -> Iterator[TextTable]:
+    """Yield a table for each underlying and horizon, with scores as rows and engines as columns."""
     scores = backtest.scenario_scores.tables.get(SCORES_TABLE)
     if scores is None:
         return
@@ -42,14 +41,15 @@ def scenario_score_tables(backtest: Backtest) -> Iterator[Table]:
             is_ratio = has_ratios and row["engine"] != BASELINE
             column = f"{row['engine']} ({'ratio' if is_ratio else 'mean'})"
             text = _ratio_text(row) if is_ratio else _mean_text(row)
-            cells.setdefault(label[0].upper() + label[1:], {})[column] = text
+            row_label = label[0].upper() + label[1:]
+            cells.setdefault(row_label, {})[column] = text
         note = _SCORES_NOTE + (_RATIOS_NOTE if has_ratios else "")
         title = f"{underlying}, scores of {horizon}-day scenarios"
         yield _table_of_numbers(cells, "score", title, note)
 
 
-def scorecard_tables(backtest: Backtest) -> Iterator[Table]:
-    """For each underlying, a row for each statistic of long paths and a column for each source."""
+def scorecard_tables(backtest: Backtest) -> Iterator[TextTable]:
+    """Yield a table for each underlying, with statistics of long paths as rows, by source."""
     scorecard = backtest.long_paths.tables.get(SCORECARD_TABLE)
     if scorecard is None:
         return
@@ -63,11 +63,12 @@ def scorecard_tables(backtest: Backtest) -> Iterator[Table]:
 
 
 def is_in_percent(statistic: str) -> bool:
-    """Whether a statistic of the scorecard is a volatility or a share."""
-    return statistic.endswith(_IN_PERCENT)
+    """Tell whether a statistic of the scorecard is a volatility or a share."""
+    return statistic.endswith(_PERCENT_SUFFIXES)
 
 
 def statistic_text(statistic: str, value: float) -> str:
+    """Format one statistic of the scorecard, in percent where that suits it."""
     return f"{value:.2%}" if is_in_percent(statistic) else f"{value:.2f}"
 
 
@@ -77,6 +78,7 @@ def _mean_text(row: dict) -> str:
 
 
 def _ratio_text(row: dict) -> str:
+    """Format a score's ratio to the baseline, with a star if its interval leaves out one."""
     if pd.isna(row.get("ratio")):
         return ""
     is_clear = row.get("ratio_high", 1) < 1 or row.get("ratio_low", 1) > 1
@@ -85,11 +87,16 @@ def _ratio_text(row: dict) -> str:
 
 def _table_of_numbers(
     cells: dict[str, dict[str, str]], heading: str, title: str, note: str
-) -> Table:
-    """From the text of each cell, by row and then by column."""
-    frame = pd.DataFrame(list(cells.values())).fillna("")
-    headings = [heading, *frame.columns]
-    frame.columns = [f"column {number}" for number in range(frame.shape[1])]
-    frame.insert(0, "label", list(cells))
-    numeric = [False, *[True] * (len(headings) - 1)]
-    return replace(tabulate(frame, title, note), headings=headings, numeric=numeric)
+) -> TextTable:
+    """Build a table from the text of its cells, by row and column. ``heading`` is the rows' own."""
+    columns = list(dict.fromkeys(column for row in cells.values() for column in row))
+    rows = [[label, *(row.get(column, "") for column in columns)] for label, row in cells.items()]
+    return TextTable(
+        title=title,
+        note=note,
+        headings=[heading, *columns],
+        numeric=[False] + [True] * len(columns),
+        rows=rows,
+        breaks=set(),
+        folded=False,
+    )

@@ -5,9 +5,8 @@ from pathlib import Path
 from nsde_risk.backtest.forecasts import LISTED
 from nsde_risk.backtest.simulator.score_summary import SCORES_TABLE
 from nsde_risk.backtest.simulator.scorecard import SCORECARD_TABLE
-from nsde_risk.backtest.summary import safe_names
-from nsde_risk.report.backtest_tables import narrow_paper_tables, narrow_verdicts
-from nsde_risk.report.cells import Table
+from nsde_risk.report.backtest_tables import narrow_paper_tables, narrow_verdicts, paper_table_names
+from nsde_risk.report.cells import TextTable
 from nsde_risk.report.latex import latex_tables
 from nsde_risk.report.pages import write_file
 from nsde_risk.report.plain_text import text_tables
@@ -25,25 +24,23 @@ def write_table_files(backtest: Backtest, title: str, synthetic: bool, text_file
     for name, tables in by_name.items():
         latex = latex_tables(tables, name, synthetic)
         write_file(text_file.parent / "tables" / f"{name}.tex", latex.encode())
-    every = [table for tables in by_name.values() for table in tables]
+    all_tables = [table for tables in by_name.values() for table in tables]
     heading = f"Synthetic data. {title}" if synthetic else title
-    write_file(text_file, text_tables(heading, every).encode(errors="replace"))
+    write_file(text_file, text_tables(heading, all_tables).encode(errors="replace"))
 
 
-def _main_tables(backtest: Backtest) -> dict[str, list[Table]]:
-    """By the stem of their file. The verdicts come first."""
-    tested = [("", "portfolios", backtest)]
+def _main_tables(backtest: Backtest) -> dict[str, list[TextTable]]:
+    """Return the tables by the stem of their file. The verdicts come first."""
+    parts = [("", "portfolios", backtest)]
     if backtest.listed:
-        tested.insert(0, (f"{LISTED}_", "listed contracts", backtest.listed))
+        parts.insert(0, (f"{LISTED}_", "listed contracts", backtest.listed))
     tables = {}
-    for prefix, what, own in tested:
-        tables[f"{prefix}verdict"] = list(narrow_verdicts(own.evaluation.tables, what))
-    for prefix, what, own in tested:
-        safe = safe_names(run.underlying for run in own.forecasts)
-        for underlying, horizon in dict.fromkeys((r.underlying, r.horizon) for r in own.forecasts):
-            name = f"paper_{safe[underlying]}_h{horizon}"
-            title = f"{underlying}, tests of the {horizon}-day VaR of {what}"
-            tables[prefix + name] = list(narrow_paper_tables(own.evaluation.tables[name], title))
+    for prefix, tested, part in parts:
+        tables[f"{prefix}verdict"] = list(narrow_verdicts(part.evaluation.tables, tested))
+    for prefix, tested, part in parts:
+        for underlying, horizon, name in paper_table_names(part):
+            title = f"{underlying}, tests of the {horizon}-day VaR of {tested}"
+            tables[prefix + name] = list(narrow_paper_tables(part.evaluation.tables[name], title))
     tables[SCORES_TABLE] = list(scenario_score_tables(backtest))
     tables[SCORECARD_TABLE] = list(scorecard_tables(backtest))
     return tables

@@ -13,10 +13,11 @@ from nsde_risk.engines.nsde.factors.polytope import Polytope
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.report.charts import drawing
 from nsde_risk.report.charts.drawing import ACCENT, INK, Chart, xi
-from nsde_risk.report.inputs import Study
+from nsde_risk.report.inputs import ReportInputs
 
-_TEST = "#999933"
-_METRICS = {
+_TEST_COLOUR = "#999933"
+_BOUNDARY_LABEL = "no-arbitrage boundary"
+_METRIC_TITLES_AND_UNITS = {
     "magnitude": ("Magnitude of the last factor", f"% of the range of {xi(0)}"),
     "mape": ("MAPE", "% of price"),
     "pda": ("PDA", "% of no-arbitrage drift"),
@@ -24,7 +25,8 @@ _METRICS = {
 }
 
 
-def charts(study: Study) -> Iterator[Chart]:
+def charts(study: ReportInputs) -> Iterator[Chart]:
+    """Yield the figures of the factors, if the study decoded any."""
     factors = study.factors
     if factors is None:
         return
@@ -33,29 +35,29 @@ def charts(study: Study) -> Iterator[Chart]:
         "Price basis functions",
         "The mean surface and the basis vector of each primary factor, a line for each expiry. "
         "Prices are divided by vega, so a basis vector is roughly a change of implied volatility.",
-        partial(_bases, factors),
+        partial(_draw_bases, factors),
     )
-    count = len(factors.polytope.offsets)
-    faces = f"Prices from the primary factors are arbitrage-free within {count} faces."
+    faces = len(factors.polytope.offsets)
+    caption = f"Prices from the primary factors are arbitrage-free within {faces} faces."
     if factors.primary > 2:
-        faces += " A projection is wider than any slice, so a day within it can lie outside."
+        caption += " A projection is wider than any slice, so a day within it can lie outside."
     yield Chart(
         "polytope",
         "Primary factors and their no-arbitrage region",
-        faces,
-        partial(_region, study, factors),
+        caption,
+        partial(_draw_days_in_region, study, factors),
     )
     yield Chart(
         "secondary_factors",
         "Reconstruction by number of secondary factors",
         "On the training days: price error (MAPE), dynamic arbitrage (PDA) and static arbitrage "
         "(PSAS).",
-        partial(_metrics, study),
+        partial(_draw_metrics, study),
     )
 
 
 def vertices(polytope: Polytope) -> Floats:
-    """(V, d) the corners of the region."""
+    """Return the V corners of the region of d factors, with shape (V, d)."""
     if len(polytope.centre) == 1:
         return np.asarray(polytope.offsets[:, None] / polytope.normals)
     halfspaces = np.column_stack([-polytope.normals, polytope.offsets])
@@ -63,74 +65,87 @@ def vertices(polytope: Polytope) -> Floats:
 
 
 def draw_region(ax: Axes, corners: Floats, pair: tuple[int, int], view: Floats | None) -> None:
-    """The region projected on two factors; if ``view`` is given, only around those points."""
-    flat = corners[:, pair]
-    outline = flat[ConvexHull(flat).vertices]
-    ax.fill(*outline.T, color="#44AA99", alpha=0.1, linewidth=0)
-    ax.plot(
-        *np.vstack([outline, outline[0]]).T, "--", color=ACCENT, lw=1, label="no-arbitrage boundary"
-    )
+    """Draw the region with these (V, d) corners, projected on a pair of factors.
+
+    If ``view`` has (T, d) points, the axes show only the part around them.
+    """
+    projected = corners[:, pair]
+    outline = projected[ConvexHull(projected).vertices]
+    closed = np.vstack([outline, outline[0]])
+    ax.fill(outline[:, 0], outline[:, 1], color="#44AA99", alpha=0.1, linewidth=0)
+    ax.plot(closed[:, 0], closed[:, 1], "--", color=ACCENT, lw=1, label=_BOUNDARY_LABEL)
     ax.set(xlabel=xi(pair[0]), ylabel=xi(pair[1]))
     if view is not None:
-        pad = 0.15 * np.ptp(view[:, pair], axis=0)
-        low, high = view[:, pair].min(axis=0) - pad, view[:, pair].max(axis=0) + pad
+        points = view[:, pair]
+        padding = 0.15 * np.ptp(points, axis=0)
+        low = points.min(axis=0) - padding
+        high = points.max(axis=0) + padding
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
 
 
-def _bases(factors: FactorModel) -> Figure:
+def _draw_bases(factors: FactorModel) -> Figure:
+    """Draw the mean surface and then each primary basis vector, with a line for each expiry."""
     lattice = factors.lattice
-    count = factors.primary + 1
-    figure, axes = drawing.panels(count, 4 if count == 4 else 3)
-    colours, every = drawing.expiry_colours(len(lattice.slices)), len(lattice.slices) // 8 + 1
-    rows = [factors.mean, *factors.basis[: factors.primary]]
-    for i, (ax, row, kind) in enumerate(zip(axes, rows, ["mean", *factors.kinds], strict=True)):
-        for e, nodes in enumerate(lattice.slices):
-            named = (len(colours) - 1 - e) % every == 0 or e == 0
-            label = f"{lattice.days[nodes.start]:g} days" if named else None
-            ax.plot(lattice.m[nodes], row[nodes], ".-", color=colours[e], ms=3, lw=1, label=label)
-        ax.set(title=f"{drawing.symbol('G', i)}: {kind}", xlabel="log-moneyness ln(K / F)")
-        ax.set_ylabel("price / vega per unit of factor" if i else "price / vega")
+    vectors = [factors.mean, *factors.basis[: factors.primary]]
+    kinds = ["mean", *factors.kinds]
+    figure, axes = drawing.panels(len(vectors), columns=drawing.balanced_columns(len(vectors)))
+    expiries = len(lattice.slices)
+    colours = drawing.expiry_colours(expiries)
+    # The legend has the first expiry, and others at even steps back from the last.
+    labelled = {0, *range(expiries - 1, -1, -drawing.label_step(expiries, most=8))}
+    for number, (ax, vector, kind) in enumerate(zip(axes, vectors, kinds, strict=True)):
+        for expiry, nodes in enumerate(lattice.slices):
+            label = f"{lattice.days[nodes.start]:g} days" if expiry in labelled else None
+            colour = colours[expiry]
+            ax.plot(lattice.m[nodes], vector[nodes], ".-", color=colour, ms=3, lw=1, label=label)
+        ax.set(title=f"{drawing.symbol('G', number)}: {kind}", xlabel="log-moneyness ln(K / F)")
+        ax.set_ylabel("price / vega" if number == 0 else "price / vega per unit of factor")
     drawing.legend(figure)
     return figure
 
 
-def _region(study: Study, factors: FactorModel) -> Figure:
+def _draw_days_in_region(study: ReportInputs, factors: FactorModel) -> Figure:
+    """Draw every day's primary factors in the region: by pairs, or a single one through time."""
     histories = study.market.histories.values()
     dates = np.concatenate([history.dates for history in histories])
-    points = factors.encode(np.vstack([h.prices for h in histories]))[:, : factors.primary]
-    outside, tested = factors.polytope.distances(points).min(axis=1) < 0, dates >= study.test_start
-    corners, pairs = vertices(factors.polytope), drawing.factor_pairs(factors.primary)
+    prices = np.vstack([history.prices for history in histories])
+    points = factors.encode(prices)[:, : factors.primary]
+    is_outside = factors.polytope.distances(points).min(axis=1) < 0
+    is_test = dates >= study.test_start
+    corners = vertices(factors.polytope)
+    pairs = drawing.factor_pairs(factors.primary)
 
-    def days(ax: Axes, x: np.ndarray, y: Floats) -> None:
-        drawing.dots(ax, x[~tested], y[~tested], INK, "before the test window")
-        drawing.dots(ax, x[tested], y[tested], _TEST, "test window")
-        label = f"outside: {outside.sum()} of {len(outside):,} days"
-        ax.plot(x[outside], y[outside], "x", color=ACCENT, ms=4, label=label)
+    def draw_days(ax: Axes, x: np.ndarray, y: Floats) -> None:
+        drawing.dots(ax, x[~is_test], y[~is_test], INK, "before the test window")
+        drawing.dots(ax, x[is_test], y[is_test], _TEST_COLOUR, "test window")
+        label = f"outside: {is_outside.sum()} of {len(is_outside):,} days"
+        ax.plot(x[is_outside], y[is_outside], "x", color=ACCENT, ms=4, label=label)
 
     if not pairs:
         figure, (ax,) = drawing.panels(1, height=3)
-        days(ax, dates, points[:, 0])
+        draw_days(ax, dates, points[:, 0])
         for bound in corners[:, 0]:
-            ax.axhline(bound, ls="--", color=ACCENT, lw=1, label="no-arbitrage boundary")
+            ax.axhline(bound, ls="--", color=ACCENT, lw=1, label=_BOUNDARY_LABEL)
         ax.set_ylabel(xi(0))
         drawing.date_axis(ax)
     else:
-        wide = (np.ptp(corners, axis=0) > 2 * np.ptp(points, axis=0)).any()
-        views = [(pair, view) for view in ([points, None] if wide else [None]) for pair in pairs]
-        figure, axes = drawing.panels(len(views), 3, 3.6 if len(pairs) == 1 else 2.4)
-        for ax, (pair, view) in zip(axes, views, strict=True):
-            days(ax, *points[:, pair].T)
+        needs_close_up = (np.ptp(corners, axis=0) > 2 * np.ptp(points, axis=0)).any()
+        views = [points, None] if needs_close_up else [None]
+        panels = [(view, pair) for view in views for pair in pairs]
+        figure, axes = drawing.panels(len(panels), height=3.6 if len(pairs) == 1 else 2.4)
+        for ax, (view, pair) in zip(axes, panels, strict=True):
+            draw_days(ax, points[:, pair[0]], points[:, pair[1]])
             draw_region(ax, corners, pair, view)
             ax.set_title("The whole region" if view is None else "Around the data")
     drawing.legend(figure)
     return figure
 
 
-def _metrics(study: Study) -> Figure:
-    figure, axes = drawing.panels(len(_METRICS), 4, 2.0)
+def _draw_metrics(study: ReportInputs) -> Figure:
+    figure, axes = drawing.panels(len(_METRIC_TITLES_AND_UNITS), columns=4, height=2.0)
     table = study.factor_metrics
-    for ax, (column, (title, unit)) in zip(axes, _METRICS.items(), strict=True):
+    for ax, (column, (title, unit)) in zip(axes, _METRIC_TITLES_AND_UNITS.items(), strict=True):
         ax.plot(table.index, 100 * table[column], "o-", color=INK, ms=3.5, clip_on=False)
         ax.set(title=title, xlabel="secondary factors", ylabel=unit, ylim=(0, None))
-        ax.set_xticks(table.index[:: len(table) // 7 + 1])
+        ax.set_xticks(table.index[:: drawing.label_step(len(table), most=7)])
     return figure

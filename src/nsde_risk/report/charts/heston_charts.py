@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -9,64 +10,91 @@ from matplotlib.figure import Figure
 from nsde_risk.pricing.heston_calibration import Status
 from nsde_risk.report.charts import drawing
 from nsde_risk.report.charts.drawing import INK, Chart
-from nsde_risk.report.inputs import Study
+from nsde_risk.report.inputs import ReportInputs
 
-_PARAMETERS = {
-    "v0": ("v₀, spot variance", "annualised"),
-    "theta": ("θ, long-run variance", "annualised"),
-    "kappa": ("κ, speed of mean reversion", "annualised"),
-    "eta": ("η, volatility of variance along spot", "annualised"),
-    "lambda": ("λ, volatility of variance across spot", "annualised"),
+
+class _SeriesPanel(NamedTuple):
+    """One column of a table through time. Multiplying it by ``scale`` gives it in ``unit``."""
+
+    column: str
+    title: str
+    unit: str
+    scale: int = 1
+
+
+_PARAMETER_TITLES = {
+    "v0": "v₀, spot variance",
+    "theta": "θ, long-run variance",
+    "kappa": "κ, speed of mean reversion",
+    "eta": "η, volatility of variance along spot",
+    "lambda": "λ, volatility of variance across spot",
 }
-_FACTORS = {"spot": "S, spot"} | {name: title for name, (title, _) in _PARAMETERS.items()}
+_RISK_FACTOR_TITLES = {"spot": "S, spot", **_PARAMETER_TITLES}
+_FIT_PANELS = [
+    *(_SeriesPanel(name, title, "annualised") for name, title in _PARAMETER_TITLES.items()),
+    _SeriesPanel("mape", "MAPE", "% of price", scale=100),
+]
+_VOLATILITY_PANELS = [
+    _SeriesPanel(name, title, "% a day", scale=100) for name, title in _RISK_FACTOR_TITLES.items()
+]
+_SHOCK_PANELS = [
+    _SeriesPanel(name, title, "deviations") for name, title in _RISK_FACTOR_TITLES.items()
+]
 
 
-def charts(study: Study) -> Iterator[Chart]:
-    for (name, engine), tables in study.backtest.engine_tables.items() if study.backtest else ():
-        suffix, subject = f"{study.safe[name]}_{study.safe[engine]}", f"{name}, {engine}"
-        draw = partial(_series, study, drawing.engine_styles(study.engines)[engine]["color"])
-        if (fits := tables.get("heston_calibration")) is not None:
+def charts(study: ReportInputs) -> Iterator[Chart]:
+    """Yield the figures of each underlying and engine that left Heston's tables."""
+    if study.backtest is None:
+        return
+    for (name, engine), tables in study.backtest.engine_tables.items():
+        suffix = f"{study.file_names[name]}_{study.file_names[engine]}"
+        subject = f"{name}, {engine}"
+        colour = drawing.engine_styles(study.engines)[engine]["color"]
+        if "heston_calibration" in tables:
             yield Chart(
                 f"heston_calibration_{suffix}",
                 f"Daily Heston fits: {subject}",
                 "Parameters and the mean absolute percentage error of prices. Jumps in a "
                 "parameter become shocks, and so risk. The test window is shaded.",
-                partial(_fits, draw, fits),
+                partial(_draw_fits, study, tables["heston_calibration"], colour),
             )
-        if (volatility := tables.get("heston_volatility")) is not None:
+        if "heston_volatility" in tables:
             yield Chart(
                 f"heston_volatility_{suffix}",
                 f"EWMA volatility of the Heston risk factors: {subject}",
                 "As known before each daily change.",
-                partial(draw, volatility, {k: (v, "% a day", 100) for k, v in _FACTORS.items()}),
+                partial(
+                    _draw_series, study, tables["heston_volatility"], _VOLATILITY_PANELS, colour
+                ),
             )
-        if (shocks := tables.get("heston_shocks")) is not None:
+        if "heston_shocks" in tables:
             yield Chart(
                 f"heston_shocks_{suffix}",
                 f"Shocks of the Heston risk factors: {subject}",
                 "Each daily change over its EWMA volatility. Scenarios draw from these.",
-                partial(draw, shocks, {k: (v, "deviations", 1) for k, v in _FACTORS.items()}),
+                partial(_draw_series, study, tables["heston_shocks"], _SHOCK_PANELS, colour),
             )
 
 
-def _series(
-    study: Study, colour: str, table: pd.DataFrame, columns: dict[str, tuple[str, str, int]]
+def _draw_series(
+    study: ReportInputs, table: pd.DataFrame, panels: list[_SeriesPanel], colour: str
 ) -> Figure:
-    """A panel for each column, given its title, its unit and the factor that gives that unit."""
-    figure, axes = drawing.panels(len(columns), height=1.5)
-    for ax, (column, (title, unit, factor)) in zip(axes, columns.items(), strict=True):
-        ax.plot(table["date"], factor * table[column], color=colour, lw=0.7)
-        ax.set(title=title, ylabel=unit)
+    """Draw some columns of a table against its dates, each in a panel of its own."""
+    figure, axes = drawing.panels(len(panels), height=1.5)
+    for ax, panel in zip(axes, panels, strict=True):
+        ax.plot(table["date"], panel.scale * table[panel.column], color=colour, lw=0.7)
+        ax.set(title=panel.title, ylabel=panel.unit)
         drawing.date_axis(ax, study.test_start)
     return figure
 
 
-def _fits(draw: partial[Figure], fits: pd.DataFrame) -> Figure:
-    columns = {name: (title, unit, 1) for name, (title, unit) in _PARAMETERS.items()}
-    figure = draw(fits, columns | {"mape": ("MAPE", "% of price", 100)})
+def _draw_fits(study: ReportInputs, fits: pd.DataFrame, colour: str) -> Figure:
+    """Draw each day's parameters and error, and mark the poor and the failed fits on the error."""
+    figure = _draw_series(study, fits, _FIT_PANELS, colour)
+    error_ax = figure.axes[-1]
     for status, marker in (Status.POOR_FIT, "."), (Status.FAILED, "x"):
         rows = fits[fits["status"] == status.value]
         label = f"{status.value.replace('_', ' ')}: {len(rows)} of {len(fits):,} days"
-        figure.axes[-1].plot(rows["date"], 100 * rows["mape"], marker, color=INK, ms=3, label=label)
+        error_ax.plot(rows["date"], 100 * rows["mape"], marker, color=INK, ms=3, label=label)
     drawing.legend(figure)
     return figure

@@ -12,34 +12,50 @@ from matplotlib.ticker import MaxNLocator
 from nsde_risk.report.charts import drawing
 from nsde_risk.report.charts.drawing import GREY, INK, MODEL
 
+# Room for the rows' names, in characters and then in inches.
+_NAME_LENGTH = 68
+_LINE_LENGTH = 34
+_NAME_MARGIN = 0.35
+_CHARACTER_WIDTH = 0.075
 
-class Estimates(NamedTuple):
-    """One panel. ``values`` has the estimate, then its two ends, which may be NaN."""
+
+class IntervalPanel(NamedTuple):
+    """One panel of estimates.
+
+    Attributes:
+        label: that of the x axis.
+        reference: where a vertical line is drawn.
+        estimates: by name, the estimate and then the two ends of its interval, which may be NaN.
+    """
 
     title: str
     label: str
-    line: float
-    values: pd.DataFrame
+    reference: float
+    estimates: pd.DataFrame
 
 
-def intervals(panels: Sequence[Estimates], marked: Sequence[bool], meaning: str) -> Figure:
-    """Panels side by side on the same rows. ``marked`` rows stand out, as ``meaning`` says."""
-    names = [textwrap.fill(drawing.short(str(name), 68), 34) for name in panels[0].values.index]
-    longest = max(len(line) for name in names for line in name.splitlines())
-    figure, axes = drawing.panels(len(panels), len(panels), 0.2 + 0.32 * len(names))
-    left, rows = (0.35 + 0.075 * longest) / figure.get_figwidth(), np.arange(len(names))
+def draw_intervals(panels: Sequence[IntervalPanel], could_be_best: Sequence[bool]) -> Figure:
+    """Draw panels side by side on the same rows, with those that could be best in colour."""
+    names = [
+        textwrap.fill(drawing.shorten(str(name), _NAME_LENGTH), _LINE_LENGTH)
+        for name in panels[0].estimates.index
+    ]
+    longest_line = max(len(line) for name in names for line in name.splitlines())
+    figure, axes = drawing.panels(len(panels), columns=len(panels), height=0.2 + 0.32 * len(names))
+    # Only the first panel has the names, so all are placed again, in shares of the figure's width.
+    left = (_NAME_MARGIN + _CHARACTER_WIDTH * longest_line) / figure.get_figwidth()
     width = (1 - left) / len(panels)
     for number, (ax, panel) in enumerate(zip(axes, panels, strict=True)):
         box = ax.get_position()
         ax.set_position((left + number * width, box.y0, width - 0.035, box.height))
-        ax.axvline(panel.line, color=INK, lw=0.8)
-        for row, (value, low, high) in enumerate(panel.values.to_numpy(float)):
-            colour = MODEL if marked[row] else GREY
+        ax.axvline(panel.reference, color=INK, lw=0.8)
+        for row, (value, low, high) in enumerate(panel.estimates.to_numpy(float)):
+            colour = MODEL if could_be_best[row] else GREY
             ax.plot([low, high], [row, row], color=colour, lw=2.2, solid_capstyle="butt")
             ax.plot(value, row, "o", color=colour, ms=7)
-        ax.set_yticks(rows, names if number == 0 else [""] * len(names), size=9)
-        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        ax.set_yticks(np.arange(len(names)), names if number == 0 else [""] * len(names), size=9)
+        ax.xaxis.set_major_locator(MaxNLocator(6, steps=drawing.ROUND_STEPS))
         ax.set(title=panel.title, xlabel=panel.label, ylim=(len(names) - 0.5, -0.5))
-    if any(marked):
-        drawing.legend(figure, {meaning: {"color": MODEL, "marker": "o"}})
+    if any(could_be_best):
+        drawing.legend(figure, {"could be the best": {"color": MODEL, "marker": "o"}})
     return figure

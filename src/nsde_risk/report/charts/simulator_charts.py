@@ -12,10 +12,10 @@ from nsde_risk.backtest.simulator.score_summary import PIT_BINS, PIT_TABLE
 from nsde_risk.backtest.simulator.scorecard import HELD_OUT, SCORECARD_TABLE, STATISTICS, TRAINING
 from nsde_risk.report.charts import drawing
 from nsde_risk.report.charts.drawing import GREY, INK, Chart
-from nsde_risk.report.inputs import Study
+from nsde_risk.report.inputs import ReportInputs
 from nsde_risk.report.simulator_tables import is_in_percent
 
-_DRAWN = (
+_DRAWN_STATISTICS = (
     "return_volatility",
     "return_kurtosis",
     "return_left_tail",
@@ -35,34 +35,36 @@ _DRAWN = (
 )
 
 
-def charts(study: Study) -> Iterator[Chart]:
+def charts(study: ReportInputs) -> Iterator[Chart]:
+    """Yield both figures for each underlying, as far as the backtest has their tables."""
     tables = study.backtest.tables if study.backtest else {}
     if PIT_TABLE in tables:
         for name, rows in tables[PIT_TABLE].groupby("underlying", sort=False):
             yield Chart(
-                f"pit_{study.safe[name]}",
+                f"pit_{study.file_names[name]}",
                 f"Where outcomes fell among the scenarios: {name}",
                 "PIT histograms. The true law gives a flat line. Scenarios that are too narrow "
                 "give a U, those that are too wide a hump, and biased ones a slope.",
-                partial(_pit_histograms, study, rows),
+                partial(_draw_pit_histograms, study, rows),
             )
     if SCORECARD_TABLE in tables:
         for name, rows in tables[SCORECARD_TABLE].groupby("underlying", sort=False):
             yield Chart(
-                f"scorecard_{study.safe[name]}",
+                f"scorecard_{study.file_names[name]}",
                 f"Long paths against the {HELD_OUT}: {name}",
                 "A marker is an engine's median path, and its bar holds nine paths in ten. Nearer "
                 "the line is better; the training days show how near another real period comes.",
-                partial(_scorecard, study, rows),
+                partial(_draw_scorecard, study, rows),
             )
 
 
-def _pit_histograms(study: Study, table: pd.DataFrame) -> Figure:
-    """A row of panels for each horizon, and a column for each series."""
+def _draw_pit_histograms(study: ReportInputs, table: pd.DataFrame) -> Figure:
+    """Draw a row of panels for each horizon, and a column for each series."""
     styles = drawing.engine_styles(study.engines)
-    panels = table.groupby(["horizon", "series"], sort=False)
-    figure, axes = drawing.panels(panels.ngroups, table["series"].nunique(), 1.7, left=0.6)
-    for ax, ((horizon, series), rows) in zip(axes, panels, strict=True):
+    groups = table.groupby(["horizon", "series"], sort=False)
+    columns = table["series"].nunique()
+    figure, axes = drawing.panels(groups.ngroups, columns, height=1.7, left=0.6)
+    for ax, ((horizon, series), rows) in zip(axes, groups, strict=True):
         ax.axhline(100 / PIT_BINS, color=GREY, lw=0.8)
         for engine, bins in rows.groupby("engine", sort=False):
             middles = (bins["low"] + bins["high"]) / 2
@@ -73,27 +75,28 @@ def _pit_histograms(study: Study, table: pd.DataFrame) -> Figure:
     return figure
 
 
-def _scorecard(study: Study, table: pd.DataFrame) -> Figure:
-    """A panel for each statistic, with a row for each source."""
+def _draw_scorecard(study: ReportInputs, table: pd.DataFrame) -> Figure:
+    """Draw a panel for each statistic, with a row for each source."""
     styles = drawing.engine_styles(study.engines)
     styles[TRAINING] = {"color": GREY, "marker": "o"}
     sources = [source for source in table["source"].unique() if source != HELD_OUT]
-    drawn = [name for name in _DRAWN if name in set(table["statistic"])]
-    figure, axes = drawing.panels(len(drawn), 4, 0.2 + 0.16 * len(sources), left=0.25)
-    for ax, statistic in zip(axes, drawn, strict=True):
-        unit = 100 if is_in_percent(statistic) else 1
+    statistics = [name for name in _DRAWN_STATISTICS if name in set(table["statistic"])]
+    height = 0.2 + 0.16 * len(sources)
+    figure, axes = drawing.panels(len(statistics), columns=4, height=height, left=0.25)
+    for ax, statistic in zip(axes, statistics, strict=True):
+        scale = 100 if is_in_percent(statistic) else 1
         for row in table[table["statistic"] == statistic].itertuples():
             if row.source == HELD_OUT:
-                ax.axvline(unit * row.value, color=INK, lw=1)
+                ax.axvline(scale * row.value, color=INK, lw=1)
                 continue
             place = sources.index(row.source)
             style = styles[row.source]
-            ax.plot(unit * np.array([row.low, row.high]), [place, place], color=style["color"])
-            ax.plot(unit * row.value, place, ms=6, **style)
-        title = STATISTICS[statistic] + (" (%)" if unit == 100 else "")
+            ax.plot(scale * np.array([row.low, row.high]), [place, place], color=style["color"])
+            ax.plot(scale * row.value, place, ms=6, **style)
+        title = STATISTICS[statistic] + (" (%)" if is_in_percent(statistic) else "")
         ax.set(title=title, yticks=[], ylim=(len(sources) - 0.4, -0.6))
         ax.spines["left"].set_visible(False)
-        ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(MaxNLocator(4, steps=drawing.ROUND_STEPS))
     entries = {HELD_OUT: {"color": INK}} | {source: styles[source] for source in sources}
     drawing.legend(figure, entries)
     return figure

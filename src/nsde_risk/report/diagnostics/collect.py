@@ -3,33 +3,35 @@
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
 from nsde_risk.backtest.summary import safe_names
 from nsde_risk.errors import InputError
+from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.parallel import one_blas_thread
 from nsde_risk.report.diagnostics.garch import VolatilityCheck, check_volatility
 from nsde_risk.report.diagnostics.long_path import RealismCheck, check_realism
 from nsde_risk.report.diagnostics.residual_tests import NoiseCheck, check_noise
-from nsde_risk.report.inputs import Study
+from nsde_risk.report.inputs import ReportInputs
 from nsde_risk.workers import Job, Listener
 
 logger = logging.getLogger(__name__)
 
-_MIN_STEPS, _MAX_STEPS = 100, 1_000_000
+_MIN_STEPS = 100
+_MAX_STEPS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """Everything is empty for a study without the paper's model.
+    """The checks of one study. Everything is empty for a study without the paper's model.
 
     Attributes:
-        metrics: finite, by flat name. What does not apply is left out.
+        metrics: finite numbers, by flat name. What does not apply is left out.
         tables: by a name that is safe for a file.
         volatility, noise, realism: the checks of each underlying.
         failures: the checks that could not be made, with the cause.
@@ -49,7 +51,7 @@ def check_steps(steps: int) -> None:
         raise InputError(f"report.steps must lie from {_MIN_STEPS} to {_MAX_STEPS}, not {steps}.")
 
 
-def diagnose(study: Study, steps: int = 10_000, seed: int = 0) -> Diagnostics:
+def diagnose(study: ReportInputs, steps: int = 10_000, seed: int = 0) -> Diagnostics:
     """Check volatility and residuals of every underlying, and a long path of each featured one.
 
     A check that fails is logged and listed in the result, so that it costs no finished backtest.
@@ -60,62 +62,78 @@ def diagnose(study: Study, steps: int = 10_000, seed: int = 0) -> Diagnostics:
     if model is None:
         return result
 
-    def attempt(what: str, into: dict[str, Any], name: str, check: Callable[[], object]) -> None:
-        try:
-            with one_blas_thread():
-                into[name] = check()
-        except (ValueError, ArithmeticError) as error:
-            result.failures.append(f"The {what} of {name} failed: {error}")
-            logger.warning("%s", result.failures[-1])
-
     for name, training in study.training.items():
-        whole = study.market.histories[name]
-        inputs = model, whole[whole.dates >= training.dates[0]], len(training)
-        attempt("GARCH comparison", result.volatility, name, partial(check_volatility, *inputs))
-        attempt("residual tests", result.noise, name, partial(check_noise, *inputs))
+        history = study.market.histories[name]
+        since_training_began = history[history.dates >= training.dates[0]]
+        with _attempt("GARCH comparison", name, result.failures):
+            result.volatility[name] = check_volatility(model, since_training_began, len(training))
+        with _attempt("residual tests", name, result.failures):
+            result.noise[name] = check_noise(model, since_training_began, len(training))
         if name in study.featured:
-            path = partial(check_realism, model, study.training, name, steps, seed)
-            attempt("long simulation", result.realism, name, path)
+            with _attempt("long simulation", name, result.failures):
+                result.realism[name] = check_realism(model, study.training, name, steps, seed)
 
-    parts = defaultdict(list)
-    for name, safe in safe_names(study.market.histories).items():
+    tables_by_name = defaultdict(list)
+    for name, safe_name in safe_names(study.market.histories).items():
         for key, table in _tables(result, name):
-            parts[f"diagnostics_{key}"].append(
-                table.assign(underlying=name)[["underlying", *table]]
-            )
+            labelled = table.assign(underlying=name)[["underlying", *table]]
+            tables_by_name[f"diagnostics_{key}"].append(labelled)
         for key, value in _metrics(result, name):
             if math.isfinite(value):
-                result.metrics[f"diagnostics/{safe}/{key}"] = float(value)
-    result.tables.update({key: pd.concat(rows, ignore_index=True) for key, rows in parts.items()})
+                result.metrics[f"diagnostics/{safe_name}/{key}"] = float(value)
+    for key, tables in tables_by_name.items():
+        result.tables[key] = pd.concat(tables, ignore_index=True)
     return result
 
 
-def diagnostics_job(study: Study, steps: int, seed: int) -> Job[Diagnostics]:
-    """``diagnose`` for ``Workers``. Years of quotes, and a user's own tables, are not sent."""
-    histories, training = (
-        {name: replace(history, markets=None) for name, history in each.items()}
-        for each in (study.market.histories, study.training)
+def diagnostics_job(study: ReportInputs, steps: int, seed: int) -> Job[Diagnostics]:
+    """Return ``diagnose`` as a job for ``Workers``.
+
+    Years of quotes, a user's own tables and all else that it does not read are not sent.
+    """
+    backtest = study.backtest
+    if backtest is not None:
+        backtest = replace(backtest, engine_tables={}, listed=None)
+    light_study = replace(
+        study,
+        market=replace(study.market, histories=_without_quotes(study.market.histories)),
+        training=_without_quotes(study.training),
+        backtest=backtest,
+        records={},
+        parameters={},
     )
-    market = replace(study.market, histories=histories)
-    backtest = study.backtest and replace(study.backtest, engine_tables={}, listed=None)
-    light = replace(
-        study, market=market, training=training, backtest=backtest, records={}, parameters={}
-    )
-    return partial(_diagnosed, light, steps, seed)
+    return partial(_diagnose_in_worker, light_study, steps, seed)
 
 
-def _diagnosed(study: Study, steps: int, seed: int, _: Listener) -> Diagnostics:
+def _diagnose_in_worker(study: ReportInputs, steps: int, seed: int, _: Listener) -> Diagnostics:
     return diagnose(study, steps, seed)
 
 
+def _without_quotes(histories: Mapping[str, SurfaceHistory]) -> dict[str, SurfaceHistory]:
+    return {name: replace(history, markets=None) for name, history in histories.items()}
+
+
+@contextmanager
+def _attempt(check: str, underlying: str, failures: list[str]) -> Iterator[None]:
+    """Run a check on one thread. If its numbers fail, log that and add it to ``failures``."""
+    try:
+        with one_blas_thread():
+            yield
+    except (ValueError, ArithmeticError) as error:
+        failures.append(f"The {check} of {underlying} failed: {error}")
+        logger.warning("%s", failures[-1])
+
+
 def _tables(result: Diagnostics, name: str) -> Iterator[tuple[str, pd.DataFrame]]:
-    if volatility := result.volatility.get(name):
-        yield "volatility", volatility.scores
-        yield "volatility_series", volatility.series
-    if noise := result.noise.get(name):
-        yield "residuals", noise.marginals
-        yield "cross_correlation", noise.pairs
-    if realism := result.realism.get(name):
+    """Yield the named tables of one underlying's checks, for those that succeeded."""
+    if name in result.volatility:
+        yield "volatility", result.volatility[name].scores
+        yield "volatility_series", result.volatility[name].series
+    if name in result.noise:
+        yield "residuals", result.noise[name].marginals
+        yield "cross_correlation", result.noise[name].pairs
+    if name in result.realism:
+        realism = result.realism[name]
         yield "simulation", realism.marginals
         yield "dependence", realism.dependence
         yield "clustering", realism.clustering
@@ -123,32 +141,42 @@ def _tables(result: Diagnostics, name: str) -> Iterator[tuple[str, pd.DataFrame]
 
 
 def _metrics(result: Diagnostics, name: str) -> Iterator[tuple[str, float]]:
-    if volatility := result.volatility.get(name):
-        yield from _cells("volatility", volatility.scores)
-    if noise := result.noise.get(name):
-        yield from _cells("residuals", _secondary_median(noise.marginals))
-        pairs, minor = noise.pairs, _is_secondary(noise.pairs["second"])
-        named = pairs.assign(first=pairs["first"] + "_" + pairs["second"]).drop(columns="second")
-        yield from _cells("residuals", named[~minor])
-        yield "residuals/secondary/max_abs_correlation", pairs["correlation"][minor].abs().max()
-    if realism := result.realism.get(name):
+    """Yield the named numbers of one underlying's checks, for those that succeeded."""
+    if name in result.volatility:
+        yield from _flatten("volatility", result.volatility[name].scores)
+    if name in result.noise:
+        yield from _flatten("residuals", _merge_secondary(result.noise[name].marginals))
+        pairs = result.noise[name].pairs
+        has_secondary = _is_secondary(pairs["second"])
+        pair_names = pairs["first"] + "_" + pairs["second"]
+        named_pairs = pairs.assign(first=pair_names).drop(columns="second")
+        yield from _flatten("residuals", named_pairs[~has_secondary])
+        largest = pairs["correlation"][has_secondary].abs().max()
+        yield "residuals/secondary/max_abs_correlation", largest
+    if name in result.realism:
+        realism = result.realism[name]
         distances = realism.marginals[["series", "wasserstein", "ks"]]
-        yield from _cells("simulation", _secondary_median(distances))
-        yield from _cells("simulation/correlation", realism.dependence)
-        yield from ((f"simulation/{key}", value) for key, value in realism.scores.items())
+        yield from _flatten("simulation", _merge_secondary(distances))
+        yield from _flatten("simulation/correlation", realism.dependence)
+        for key, value in realism.scores.items():
+            yield f"simulation/{key}", value
 
 
-def _cells(prefix: str, table: pd.DataFrame) -> Iterator[tuple[str, float]]:
-    """Each number, named after the first cell of its row and then its column."""
+def _flatten(prefix: str, table: pd.DataFrame) -> Iterator[tuple[str, float]]:
+    """Yield each number of a table, named after the first cell of its row and then its column."""
     for row, values in table.set_index(table.columns[0]).iterrows():
-        yield from ((f"{prefix}/{row}/{column}", value) for column, value in values.items())
+        for column, value in values.items():
+            yield f"{prefix}/{row}/{column}", value
 
 
 def _is_secondary(names: pd.Series) -> pd.Series:
     return names.str.startswith("secondary")
 
 
-def _secondary_median(table: pd.DataFrame) -> pd.DataFrame:
-    """One row for all secondary factors, so that metric names do not depend on their number."""
+def _merge_secondary(table: pd.DataFrame) -> pd.DataFrame:
+    """Replace the secondary factors' rows by their median.
+
+    The names of metrics then do not depend on the number of those factors.
+    """
     series = table["series"].mask(_is_secondary(table["series"]), "secondary")
     return table.assign(series=series).groupby("series", sort=False).median().reset_index()

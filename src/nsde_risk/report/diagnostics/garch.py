@@ -33,48 +33,57 @@ class VolatilityCheck:
 def check_volatility(
     model: MarketModel, history: SurfaceHistory, training_days: int
 ) -> VolatilityCheck:
-    """Compare over ``history``, whose first ``training_days`` are those that the model saw."""
-    returns, moves = log_returns(history), history.is_move
-    trained = np.arange(len(returns)) < moves[: training_days - 1].sum()
-    neural = model.index_volatility(history)[:-1][moves] * np.sqrt(STEP)
-    garch = garch_volatility(returns, int(trained.sum()))
-    errors, year = returns - returns[trained].mean(), np.sqrt(TRADING_DAYS)
+    """Compare the two over ``history``, whose first ``training_days`` the model has seen."""
+    returns = log_returns(history)
+    is_move = history.is_move
+    training_moves = int(is_move[: training_days - 1].sum())
+    is_training = np.arange(len(returns)) < training_moves
+    # Both are daily volatilities, as known on the day before each return.
+    neural = model.index_volatility(history)[:-1][is_move] * np.sqrt(STEP)
+    garch = garch_volatility(returns, training_moves)
+    errors = returns - returns[is_training].mean()
+    to_annual = np.sqrt(TRADING_DAYS)
     scores = [
         {
             "sample": sample,
-            "neural_mean": neural[days].mean() * year,
-            "garch_mean": garch[days].mean() * year,
+            "neural_mean": neural[days].mean() * to_annual,
+            "garch_mean": garch[days].mean() * to_annual,
             "correlation": correlation(neural[days], garch[days]),
-            "wasserstein": wasserstein_distance(neural[days], garch[days]) * year,
+            "wasserstein": wasserstein_distance(neural[days], garch[days]) * to_annual,
             "neural_qlike": _qlike(errors[days], neural[days]),
             "garch_qlike": _qlike(errors[days], garch[days]),
         }
-        for sample, days in (("train", trained), ("test", ~trained))
+        for sample, days in (("train", is_training), ("test", ~is_training))
         if days.sum() >= MIN_SAMPLE
     ]
     series = {
-        "date": history.dates[1:][moves],
-        "sample": np.where(trained, "train", "test"),
-        "neural": neural * year,
-        "garch": garch * year,
+        "date": history.dates[1:][is_move],
+        "sample": np.where(is_training, "train", "test"),
+        "neural": neural * to_annual,
+        "garch": garch * to_annual,
     }
     return VolatilityCheck(pd.DataFrame(series), pd.DataFrame(scores))
 
 
-def garch_volatility(returns: Floats, fitted: int) -> Floats:
-    """(T,) each return's volatility as known the day before, fitted to the first ``fitted``."""
+def garch_volatility(returns: Floats, training_moves: int) -> Floats:
+    """Return the daily volatility of each of (T,) returns, as known on the day before it.
+
+    The parameters of GARCH(1,1) are fitted to the first ``training_moves`` returns.
+    """
     from arch import arch_model
 
     # The optimiser is unreliable at the natural scale of daily returns.
-    unit = returns[:fitted].std()
-    fit = arch_model(returns[:fitted] / unit, rescale=False).fit(disp="off", show_warning=False)
+    scale = returns[:training_moves].std()
+    training_model = arch_model(returns[:training_moves] / scale, rescale=False)
+    fit = training_model.fit(disp="off", show_warning=False)
     if fit.convergence_flag:
         raise NumericalError(f"GARCH(1,1) did not converge: {fit.optimization_result.message}.")
     # Given raw returns, arch would start its recursion from the mean of all days, later ones too.
-    errors = returns / unit - fit.params["mu"]
-    whole = arch_model(errors, mean="zero", rescale=False).fix(fit.params.drop("mu"))
-    return np.asarray(whole.conditional_volatility * unit)
+    errors = returns / scale - fit.params["mu"]
+    filtered = arch_model(errors, mean="zero", rescale=False).fix(fit.params.drop("mu"))
+    return np.asarray(filtered.conditional_volatility * scale)
 
 
 def _qlike(errors: Floats, volatility: Floats) -> float:
+    """Return the QLIKE loss: twice the mean Gaussian negative log-likelihood, less a constant."""
     return float(np.mean((errors / volatility) ** 2 + 2 * np.log(volatility)))

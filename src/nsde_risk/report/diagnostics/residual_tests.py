@@ -13,7 +13,7 @@ from nsde_risk.numerics.arrays import Floats
 from nsde_risk.report.diagnostics.sample_statistics import MIN_SAMPLE, autocorrelation, factor_names
 
 LAGS = 10
-"""Of the Ljung-Box tests."""
+"""The number of lags, in days, of the Ljung-Box tests."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +34,20 @@ class NoiseCheck:
 def check_noise(model: MarketModel, history: SurfaceHistory, training_days: int) -> NoiseCheck:
     """Test the residuals of the first ``training_days``; of later ones give mean and spread."""
     names = ["index", *factor_names(model.factors)]
-    every, count = residuals(model, history), int(history.is_move[: training_days - 1].sum())
-    frame = pd.DataFrame(every[:count], columns=names)
-    marginals = marginal_tests(frame)
-    if len(every) - count >= MIN_SAMPLE:
-        marginals.insert(3, "test_std", every[count:].std(axis=0))
-        marginals["test_mean"] = every[count:].mean(axis=0)
-    return NoiseCheck(frame, marginals, cross_correlations(frame))
+    all_residuals = residuals(model, history)
+    training_moves = int(history.is_move[: training_days - 1].sum())
+    training = pd.DataFrame(all_residuals[:training_moves], columns=names)
+    test = all_residuals[training_moves:]
+    marginals = marginal_tests(training)
+    if len(test) >= MIN_SAMPLE:
+        after_std = marginals.columns.get_loc("std") + 1
+        marginals.insert(after_std, "test_std", test.std(axis=0))
+        marginals["test_mean"] = test.mean(axis=0)
+    return NoiseCheck(training, marginals, cross_correlations(training))
 
 
 def marginal_tests(frame: pd.DataFrame) -> pd.DataFrame:
-    """Moments and tests of each column.
+    """Return the moments and tests of each column, a row for each.
 
     The null of Jarque-Bera is a normal law. That of Ljung-Box is no autocorrelation up to ``LAGS``
     days, of the values or of their squares.
@@ -59,22 +62,24 @@ def marginal_tests(frame: pd.DataFrame) -> pd.DataFrame:
         row = {"series": name, "mean": values.mean(), "std": values.std(), "skew": skew}
         row |= {"excess_kurtosis": kurtosis - 3, "jarque_bera_p": pvalue}
         for prefix, series in ("", values), ("squares_", values**2):
-            lagged = autocorrelation(series, LAGS)
-            _, pvalues = q_stat(lagged, len(series))
-            row |= {f"{prefix}acf1": lagged[0], f"{prefix}ljung_box_p": pvalues[-1]}
+            autocorrelations = autocorrelation(series, LAGS)
+            _, pvalues = q_stat(autocorrelations, len(series))
+            row[f"{prefix}acf1"] = autocorrelations[0]
+            row[f"{prefix}ljung_box_p"] = pvalues[-1]
         rows.append(row)
     return pd.DataFrame(rows)
 
 
 def cross_correlations(frame: pd.DataFrame) -> pd.DataFrame:
-    """Each pair's correlation on the same day, and with either series a day ahead."""
+    """Return each pair's correlation on the same day, and with either series a day ahead."""
     from statsmodels.tsa.stattools import ccf
 
-    values, rows = dict(zip(frame, frame.to_numpy().T, strict=True)), []
-    for first, second in combinations(values, 2):
+    series = dict(zip(frame, frame.to_numpy().T, strict=True))
+    rows = []
+    for first, second in combinations(series, 2):
         # ccf(x, y)[k] pairs x on day t + k with y on day t.
-        same, leads = ccf(values[second], values[first], adjusted=False, nlags=2)
-        lags = ccf(values[first], values[second], adjusted=False, nlags=2)[1]
-        rows.append((first, second, np.clip(same, -1, 1), leads, lags))
+        same_day, first_leads = ccf(series[second], series[first], adjusted=False, nlags=2)
+        _, second_leads = ccf(series[first], series[second], adjusted=False, nlags=2)
+        rows.append((first, second, np.clip(same_day, -1, 1), first_leads, second_leads))
     columns = ["first", "second", "correlation", "first_leads", "second_leads"]
     return pd.DataFrame(rows, columns=columns)
