@@ -75,5 +75,5 @@ def test_the_short_cut_for_exact_types_agrees_with_pydantic(hint, monkeypatch):
                 yield str(error)
 
     quick = list(outcomes())
-    monkeypatch.setattr(validation, "_as_it_stands", lambda *_: validation._UNFIT)
+    monkeypatch.setattr(validation, "_without_conversion", lambda *_: validation._NEEDS_CONVERSION)
     assert quick == list(outcomes())

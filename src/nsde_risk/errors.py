@@ -2,7 +2,7 @@
 
 
 class NsdeRiskError(Exception):
-    """Base class. The message names the cause and, where there is one, the remedy."""
+    """The base of the product's errors. Its message names the cause, and any remedy."""
 
 
 class InputError(NsdeRiskError, ValueError):

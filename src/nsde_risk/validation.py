@@ -1,4 +1,9 @@
-"""The one validator: config values, command-line words and API arguments, by type hints."""
+"""The one validator of config values, command-line words and API arguments.
+
+Values are checked against the type hints of the function or settings class that takes them. A
+wrong one raises an ``InputError`` that names its key. Here a ``prefix`` is the place of a section
+in the config, such as ``"dataset."``, and serves only to give keys their full names in errors.
+"""
 
 import dataclasses
 import difflib
@@ -24,6 +29,7 @@ if TYPE_CHECKING:
     from pydantic_core import ErrorDetails
 
 _T = TypeVar("_T")
+# By the type of pydantic's error, the words that complete "KEY must be ...".
 _EXPECTED = {
     "bool_type": "true or false",
     "int_type": "a whole number",
@@ -33,36 +39,42 @@ _EXPECTED = {
     "list_type": "a list",
     "tuple_type": "a list",
 }
-_UNFIT = object()
-_WORDS = {"null": None, "true": True, "false": False}
+_NEEDS_CONVERSION = object()
+_KEYWORDS = {"null": None, "true": True, "false": False}
+_EXACT_FLOAT_LIMIT = 2**53
+"""A float holds every whole number below this exactly."""
 
 
 def build(target: Callable[..., _T], values: Mapping[str, Any], prefix: str = "") -> _T:
-    """Call ``target`` with checked ``values``; ``prefix`` is their place in the config."""
+    """Call ``target`` with ``values`` as its keyword arguments, checked and converted."""
     return target(**bind(target, values, prefix))
 
 
 def build_each(
     targets: Sequence[Callable[..., Any]], values: Mapping[str, Any], prefix: str = ""
 ) -> list[Any]:
-    """Several settings classes from one section of the config, each from its own keys."""
-    keys = [parameters(target) for target in targets]
-    refuse_unknown(values, (key for own in keys for key in own), prefix)
-    return [
-        build(target, {key: values[key] for key in own if key in values}, prefix)
-        for target, own in zip(targets, keys, strict=True)
-    ]
+    """Build several settings classes from one section of the config, each from its own keys."""
+    known_keys = [key for target in targets for key in parameters(target)]
+    refuse_unknown(values, known_keys, prefix)
+    instances = []
+    for target in targets:
+        arguments = {key: values[key] for key in parameters(target) if key in values}
+        instances.append(build(target, arguments, prefix))
+    return instances
 
 
 def bind(
     target: Callable[..., Any], values: Mapping[str, Any], prefix: str = "", partial: bool = False
 ) -> dict[str, Any]:
-    """``values`` as keyword arguments of ``target``, converted to the types that it declares.
+    """Return ``values`` as keyword arguments of ``target``, in the types that it declares.
 
-    With ``partial``, required arguments may be missing: the caller supplies them later.
+    Unknown keys are refused, unless ``target`` takes ``**kwargs``. With ``partial``, required
+    arguments may be missing, for the caller to supply later.
     """
     named = parameters(target)
-    if not any(p.kind is p.VAR_KEYWORD for p in inspect.signature(target).parameters.values()):
+    declared = inspect.signature(target).parameters.values()
+    takes_any_key = any(parameter.kind is parameter.VAR_KEYWORD for parameter in declared)
+    if not takes_any_key:
         refuse_unknown(values, named, prefix)
     for name, parameter in named.items():
         if parameter.default is parameter.empty and name not in values and not partial:
@@ -72,7 +84,7 @@ def bind(
 
 
 def parameters(target: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """The parameters of ``target`` that can be given by name."""
+    """Return the parameters of a function or class that can be given by name."""
     return {
         name: parameter
         for name, parameter in inspect.signature(target).parameters.items()
@@ -81,6 +93,7 @@ def parameters(target: Callable[..., Any]) -> dict[str, inspect.Parameter]:
 
 
 def type_hints(target: Any) -> dict[str, Any]:
+    """Return the type hints of a function, of a dataclass, or of another class's ``__init__``."""
     if inspect.isclass(target) and not dataclasses.is_dataclass(target):
         target = target.__init__
     try:
@@ -90,28 +103,35 @@ def type_hints(target: Any) -> dict[str, Any]:
 
 
 def refuse_unknown(given: Iterable[str], known: Iterable[str], prefix: str = "") -> None:
+    """Raise an ``InputError`` for the first key that is not ``known``, and suggest another."""
     known = list(known)
     for name in given:
-        if name not in known:
-            close = closest(str(name), known)
-            hint = f"Did you mean {prefix}{close}?" if close else f"Keys: {', '.join(known)}."
-            raise InputError(f"{prefix}{name} is not a key. {hint}")
+        if name in known:
+            continue
+        likely = closest(str(name), known)
+        hint = f"Did you mean {prefix}{likely}?" if likely else f"Keys: {', '.join(known)}."
+        raise InputError(f"{prefix}{name} is not a key. {hint}")
 
 
 def closest(name: str, known: Sequence[str]) -> str | None:
-    """The key that ``name`` most likely means: one that it abbreviates, as ``lr``, or misspells."""
+    """Return the known key that ``name`` abbreviates or misspells, or None if there is none.
+
+    An abbreviation is made of initials, as ``lr`` is of ``learning_rate``.
+    """
     for key in known:
         section, dot, last = key.rpartition(".")
-        if "_" in last and name == section + dot + "".join(word[:1] for word in last.split("_")):
+        initials = "".join(word[:1] for word in last.split("_"))
+        if "_" in last and name == section + dot + initials:
             return key
-    return next(iter(difflib.get_close_matches(name, known, n=1)), None)
+    matches = difflib.get_close_matches(name, known, n=1)
+    return matches[0] if matches else None
 
 
 def import_name(name: str, place: str, module_dirs: Sequence[Path] = ()) -> Any:
-    """What a dotted name stands for, on Python's path or else in ``module_dirs``.
+    """Import the object with a dotted name, from Python's path or else from ``module_dirs``.
 
     Args:
-        place: how an error shows the name in the config.
+        place: the key and value in the config, as an error should show them.
     """
     path = sys.path.copy()
     sys.path.extend(map(str, module_dirs))
@@ -124,7 +144,12 @@ def import_name(name: str, place: str, module_dirs: Sequence[Path] = ()) -> Any:
 
 
 def import_class(target: Any, key: str, module_dirs: Sequence[Path] = ()) -> Any:
-    """The class that ``key._target_`` names, on Python's path or else in ``module_dirs``."""
+    """Return the class that the config's ``key._target_`` names.
+
+    Args:
+        target: the class's dotted name, or the class itself.
+        module_dirs: folders to search after Python's path.
+    """
     found = target
     if not inspect.isclass(target):
         found = import_name(str(target), f"{key}._target_={target}", module_dirs)
@@ -134,16 +159,30 @@ def import_class(target: Any, key: str, module_dirs: Sequence[Path] = ()) -> Any
 
 
 def convert(value: Any, hint: Any, key: str) -> Any:
-    """``value`` as the type ``hint``: its first reading that pydantic's strict mode accepts.
+    """Return ``value`` as the type ``hint``, or raise an ``InputError`` that names ``key``.
 
-    Strict, since the lax mode takes ``true`` for a count of 1, and 1 for ``true``.
+    A dataclass is built from a mapping of its fields. Numbers, text, booleans and containers of
+    them are converted, so that ``"30"`` can become ``(30,)``. With no hint, or one of any other
+    class such as a data frame, the value goes unchecked, though a path becomes text.
     """
     if inspect.isclass(hint) and dataclasses.is_dataclass(hint):
-        return value if isinstance(value, hint) else build(hint, as_mapping(value, key), f"{key}.")
-    if not _is_plain(hint):  # it promises nothing, or names a class such as a data frame
+        if isinstance(value, hint):
+            return value
+        return build(hint, as_mapping(value, key), f"{key}.")
+    if not _is_plain(hint):
         return str(value) if isinstance(value, Path) else value
-    if (first := _as_it_stands(next(_readings(value)), hint)) is not _UNFIT:
-        return first
+    first_reading = next(_readings(value))
+    result = _without_conversion(first_reading, hint)
+    if result is _NEEDS_CONVERSION:
+        return _convert_with_pydantic(value, hint, key)
+    return result
+
+
+def _convert_with_pydantic(value: Any, hint: Any, key: str) -> Any:
+    """Return the first reading of ``value`` that pydantic's strict mode accepts as ``hint``.
+
+    The lax mode would take ``true`` for a count of 1, and 1 for ``true``.
+    """
     from pydantic import ValidationError
 
     adapter = _adapter(hint)
@@ -159,14 +198,16 @@ def convert(value: Any, hint: Any, key: str) -> Any:
                 return value
         else:
             return tuple(result) if typing.get_origin(hint) is Sequence else result
-    depth = max((len(error["loc"]) for error in errors), default=0)
-    expected = dict.fromkeys(_expected(error) for error in errors if len(error["loc"]) == depth)
-    if not expected:
+    if not errors:
         raise InputError(f"{key} cannot be a {type(value).__name__}.")
+    # The deepest errors say most: that an item is no number, and not that the value is no list.
+    depth = max(len(error["loc"]) for error in errors)
+    expected = dict.fromkeys(_expected(error) for error in errors if len(error["loc"]) == depth)
     raise InputError(f"{key} must be {' or '.join(expected)}, not {value!r}.")
 
 
 def as_mapping(value: Any, key: str) -> Mapping[str, Any]:
+    """Return ``value`` if it is a mapping, and otherwise refuse it under the name ``key``."""
     if not isinstance(value, Mapping):
         raise InputError(f"{key} must be {_EXPECTED['dict_type']}, not {value!r}.")
     return value
@@ -179,20 +220,31 @@ def _adapter(hint: Any) -> Any:
     return TypeAdapter(hint)
 
 
-def _as_it_stands(reading: Any, hint: Any) -> Any:
-    """A value of the very type wanted. Most are, and pydantic is slow to load."""
-    if typing.get_origin(hint) is tuple and hint.__args__[-1] is ... and type(reading) is list:
-        items = tuple(_as_it_stands(item, hint.__args__[0]) for item in reading)
-        return _UNFIT if _UNFIT in items else items
-    is_union = typing.get_origin(hint) in (typing.Union, types.UnionType)
-    options, kind = typing.get_args(hint) if is_union else (hint,), type(reading)
-    words = [w for each in options if typing.get_origin(each) is Literal for w in each.__args__]
-    if kind in options or (kind is str and reading in words):
+def _without_conversion(reading: Any, hint: Any) -> Any:
+    """Return a reading that plainly fits ``hint``, or else ``_NEEDS_CONVERSION``.
+
+    Most values fit, and this spares them pydantic, which is slow to load. As in pydantic, a list
+    becomes a tuple and a whole number a float, if the hint asks for one.
+    """
+    origin = typing.get_origin(hint)
+    kind = type(reading)
+    if origin is tuple and hint.__args__[-1] is ... and kind is list:
+        items = tuple(_without_conversion(item, hint.__args__[0]) for item in reading)
+        return _NEEDS_CONVERSION if _NEEDS_CONVERSION in items else items
+
+    options = typing.get_args(hint) if origin in (typing.Union, types.UnionType) else (hint,)
+    if kind in options:
         return reading
-    return float(reading) if kind is int and float in options and abs(reading) < 2**53 else _UNFIT
+    literals = [option for option in options if typing.get_origin(option) is Literal]
+    if kind is str and any(reading in literal.__args__ for literal in literals):
+        return reading
+    if kind is int and float in options and abs(reading) < _EXACT_FLOAT_LIMIT:
+        return float(reading)
+    return _NEEDS_CONVERSION
 
 
 def _is_plain(hint: Any) -> bool:
+    """Tell whether a hint allows only numbers, text, booleans, None and containers of these."""
     if typing.get_origin(hint) is Literal or hint in (bool, int, float, str, type(None), ...):
         return True
     arguments = typing.get_args(hint)
@@ -200,61 +252,80 @@ def _is_plain(hint: Any) -> bool:
 
 
 def _readings(value: Any) -> Iterator[Any]:
-    """What a value may stand for: the command line gives only text, and one item for a list."""
-    for leaf in _parsed, lambda item: item, _as_text:
-        reading = _map_leaves(value, leaf)
+    """Yield what a value may stand for, in order of preference.
+
+    The command line gives only text, and a config may give a number where text is meant. So the
+    value is read with its text parsed, then as it is, then with its numbers as text. A single item
+    may also stand for a list of one.
+    """
+    for read_leaf in (_parse_leaf, lambda leaf: leaf, _number_as_text):
+        reading = _map_leaves(value, read_leaf)
         yield reading
         if not isinstance(reading, list | dict | None):
             yield [reading]
 
 
-def _map_leaves(value: Any, leaf: Callable[[Any], Any]) -> Any:
+def _map_leaves(value: Any, read_leaf: Callable[[Any], Any]) -> Any:
+    """Return ``value`` as nested dicts and lists, with ``read_leaf`` applied to each item."""
     if isinstance(value, np.ndarray | np.generic | pd.Index):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(name): _map_leaves(item, leaf) for name, item in value.items()}
+        return {str(name): _map_leaves(item, read_leaf) for name, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_map_leaves(item, leaf) for item in value]
+        return [_map_leaves(item, read_leaf) for item in value]
     if isinstance(value, Path) or (isinstance(value, float) and math.isnan(value)):
         value = str(value)  # NaN is no number, and as text no hint takes it for one
-    return leaf(value)
+    return read_leaf(value)
 
 
-def _parsed(value: Any) -> Any:
+def _parse_leaf(value: Any) -> Any:
+    """Return the number, boolean or None that a text spells, and a whole float as an int."""
     if isinstance(value, float) and value.is_integer():
         return int(value)
     if not isinstance(value, str):
         return value
-    for kind in int, float:
+    for kind in (int, float):
         with suppress(ValueError):
-            if not math.isnan(number := kind(value)):
+            number = kind(value)
+            if not math.isnan(number):
                 return number
-    return _WORDS.get(value if value.lower() == "null" else value.lower(), value)
+    # Booleans may be in any case, but only the lower-case null stands for None.
+    word = value if value.lower() == "null" else value.lower()
+    return _KEYWORDS.get(word, value)
 
 
-def _as_text(value: Any) -> Any:
+def _number_as_text(value: Any) -> Any:
     return str(value) if type(value) in (int, float) else value
 
 
 def _expected(error: "ErrorDetails") -> str:
+    """Return what one of pydantic's errors asks for, in words that follow "must be"."""
     if error["type"] == "literal_error":
         return "one of " + error["ctx"]["expected"].replace("'", "").replace(" or ", ", ")
     return _EXPECTED.get(error["type"], error["msg"].removeprefix("Input should be "))
 
 
 def updated(settings: Sequence[Any], keys: Mapping[str, Any] | None, group: str) -> list[Any]:
-    """Settings dataclasses, each with those of its fields replaced that ``keys`` names."""
+    """Return a copy of each settings dataclass, with new values for the fields in ``keys``.
+
+    Args:
+        keys: values by the name of a field. Each must belong to at least one of the dataclasses.
+        group: the name under which the user gave ``keys``, for errors.
+    """
     keys = {} if keys is None else as_mapping(keys, group)
-    refuse_unknown(keys, (key for each in settings for key in parameters(type(each))), f"{group}.")
-    own = [{k: v for k, v in keys.items() if k in parameters(type(each))} for each in settings]
-    return [
-        dataclasses.replace(each, **bind(type(each), values, f"{group}."))
-        for each, values in zip(settings, own, strict=True)
-    ]
+    prefix = f"{group}."
+    known_keys = [key for original in settings for key in parameters(type(original))]
+    refuse_unknown(keys, known_keys, prefix)
+    copies = []
+    for original in settings:
+        fields = parameters(type(original))
+        changes = {key: value for key, value in keys.items() if key in fields}
+        copies.append(dataclasses.replace(original, **bind(type(original), changes, prefix)))
+    return copies
 
 
 def plain(value: Any) -> Any:
-    """Settings as nested dicts and lists, fit for YAML and JSON."""
+    """Return settings as nested dicts and lists for YAML or JSON. Other objects become text."""
     if dataclasses.is_dataclass(value):
         return {f.name: plain(getattr(value, f.name)) for f in dataclasses.fields(value) if f.init}
     if isinstance(value, Mapping):
@@ -265,7 +336,7 @@ def plain(value: Any) -> Any:
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested mappings as one mapping with dotted keys."""
+    """Return nested mappings as one mapping with dotted keys. An empty one stays a value."""
     flat = {}
     for name, value in tree.items():
         if isinstance(value, Mapping) and value:
