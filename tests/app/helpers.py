@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 from nsde_risk.app.cli import dispatch
-from nsde_risk.app.tracking.store import FOLDER_TAG, Store
+from nsde_risk.app.tracking.store import FOLDER_TAG, TrackingStore
 from nsde_risk.market.synthetic import SyntheticSettings
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -54,17 +54,21 @@ BOOK = pd.DataFrame(
 
 
 @dataclass(frozen=True)
-class Result:
+class CommandResult:
+    """A command's exit status and output, and the folder that it wrote to if it was ``run``."""
+
     status: int
     out: str
     err: str
     folder: Path | None = None
 
     def check(self):
+        """Assert that the command succeeded, and return the result."""
         assert self.status == 0, self.err
         return self
 
     def job(self, number):
+        """Return the result with the folder of one job of the sweep."""
         return replace(self, folder=self.folder / str(number))
 
     @property
@@ -97,22 +101,26 @@ class Result:
 
 @dataclass(frozen=True)
 class Cli:
+    """The ``nsde-risk`` command, with its runs, store and cache under ``home``."""
+
     home: Path
 
     def __call__(self, *words):
-        out, err = io.StringIO(), io.StringIO()
+        out = io.StringIO()
+        err = io.StringIO()
         with pytest.MonkeyPatch.context() as patch, redirect_stdout(out), redirect_stderr(err):
             patch.setenv("NSDE_RISK_HOME", str(self.home))
             patch.delenv("MLFLOW_TRACKING_URI", raising=False)
             status = dispatch([str(word) for word in words])
-        return Result(status, out.getvalue(), err.getvalue())
+        return CommandResult(status, out.getvalue(), err.getvalue())
 
     def run(self, *words, folder=None):
+        """Call ``nsde-risk run``, into a new folder unless one is given."""
         folder = folder or self.new_folder()
         return replace(self("run", *words, *_into(folder)), folder=folder)
 
     def spawn(self, *words, module=("nsde_risk.app",)):
-        """``run`` in a process of its own."""
+        """Call ``nsde-risk run`` in a process of its own."""
         folder = self.new_folder()
         environment = os.environ | {"NSDE_RISK_HOME": str(self.home)}
         environment.pop("MLFLOW_TRACKING_URI", None)
@@ -120,14 +128,14 @@ class Cli:
         done = subprocess.run(
             command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=900
         )
-        return Result(done.returncode, done.stdout, done.stderr, folder)
+        return CommandResult(done.returncode, done.stdout, done.stderr, folder)
 
     def new_folder(self):
         return self.home / "outputs" / f"run-{uuid.uuid4().hex[:8]}"
 
     @property
     def store(self):
-        return Store(f"sqlite:///{self.home}/mlruns/mlflow.db")
+        return TrackingStore(f"sqlite:///{self.home}/mlruns/mlflow.db")
 
     def tracked(self, result, store=None):
         """The latest MLflow run that wrote to a result's folder."""

@@ -5,7 +5,7 @@ import signal
 import sys
 
 from nsde_risk.app import cli
-from nsde_risk.app.console import Reporter
+from nsde_risk.app.console import ProgressReporter
 from nsde_risk.market.prepare import period
 
 # Late enough in the second network for a checkpoint, and for pruning to have begun.
@@ -21,5 +21,7 @@ if __name__ == "__main__":
     if stage == "preparation":
         period.prepare_market = die
     else:
-        Reporter.progress = lambda _, task, done, total: (task, done) == STEPS[stage] and die()
+        ProgressReporter.progress = lambda _, task, done, total: (
+            (task, done) == STEPS[stage] and die()
+        )
     cli.main()

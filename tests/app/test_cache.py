@@ -60,7 +60,8 @@ def test_editing_a_layer_changes_its_version_and_later_ones_only(tmp_path, monke
 
 
 def test_a_result_is_built_once_for_each_name_key_and_code_version(tmp_path, monkeypatch):
-    cache, build = StageCache(tmp_path), Counter()
+    cache = StageCache(tmp_path)
+    build = Counter()
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(lambda _: cache("market", 1, build), range(8)))
     assert build.calls == 1 and all((result == np.arange(1000.0)).all() for result in results)
@@ -76,7 +77,8 @@ def test_a_result_is_built_once_for_each_name_key_and_code_version(tmp_path, mon
 )
 @pytest.mark.parametrize("pattern", ["*.entry", "*.npy"])
 def test_a_damaged_entry_or_attachment_is_rebuilt(tmp_path, caplog, damage, pattern):
-    cache, counter = StageCache(tmp_path), Counter()
+    cache = StageCache(tmp_path)
+    counter = Counter()
 
     def build():
         cache.attachments("stage", 1).mkdir()

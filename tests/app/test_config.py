@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from nsde_risk.app.cli.run import check
-from nsde_risk.app.config.locations import Locations, Tracking
+from nsde_risk.app.config.locations import Locations, TrackingOptions
 from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.naming import run_name
 from nsde_risk.engines.model_settings import ModelSettings
@@ -256,7 +256,7 @@ def test_a_long_name_keeps_whole_words_and_the_most_telling_of_them():
 )
 def test_a_local_store_is_always_an_absolute_sqlite_file(uri, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert Locations(tracking=Tracking(uri)).uri == f"sqlite:///{tmp_path}/store/mlflow.db"
+    assert Locations(tracking=TrackingOptions(uri)).uri == f"sqlite:///{tmp_path}/store/mlflow.db"
 
 
 def test_words_stay_text_until_their_type_is_known():

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from nsde_risk.app import outputs
-from nsde_risk.app.console import Reporter
+from nsde_risk.app.console import ProgressReporter
 from nsde_risk.app.tracking.run import TrackedRun
-from nsde_risk.app.tracking.store import Store
+from nsde_risk.app.tracking.store import TrackingStore
 from tests.app.helpers import TINY
 
 pytestmark = pytest.mark.slow
@@ -44,7 +44,7 @@ def test_a_run_killed_in_each_stage_in_turn_ends_with_the_undisturbed_result(
 def test_a_live_run_is_not_taken_for_an_orphan(cli, reference, tmp_path):
     store = cli.store
     run = TrackedRun(store, "live", "live", {}, tmp_path)
-    Store(store.uri).close_orphans("live")
+    TrackingStore(store.uri).close_orphans("live")
     assert store.client.get_run(run.id).info.status == "RUNNING"
     run.close("KILLED")
 
@@ -58,7 +58,8 @@ def test_a_live_run_is_not_taken_for_an_orphan(cli, reference, tmp_path):
     ],
 )
 def test_ctrl_c_and_kill_mark_the_run_killed(cli, monkeypatch, task, sent, seed):
-    steps, stopped = [], threading.Event()
+    steps = []
+    stopped = threading.Event()
 
     def interrupt(_, name, done, total):
         if name == task:
@@ -68,7 +69,7 @@ def test_ctrl_c_and_kill_mark_the_run_killed(cli, monkeypatch, task, sent, seed)
                 if threading.current_thread() is not threading.main_thread():
                     stopped.wait(60)
 
-    monkeypatch.setattr(Reporter, "progress", interrupt)
+    monkeypatch.setattr(ProgressReporter, "progress", interrupt)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         result = cli.run(*TINY, f"seed={seed}", "engines=[nsde]")
@@ -90,7 +91,7 @@ def test_an_interrupt_that_a_library_swallows_still_stops_the_run(cli, monkeypat
         with suppress(KeyboardInterrupt):
             signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr(outputs.Results, "add_market", swallow)
+    monkeypatch.setattr(outputs.ResultCollector, "add_market", swallow)
     result = cli.run(*TINY)
     assert result.status == 130 and "Decoding" not in result.err
     assert cli.tracked(result).info.status == "KILLED"
@@ -110,7 +111,8 @@ def test_a_full_disk_spares_earlier_results_and_leaves_nothing_half_written(
 ):
     earlier = cli.run(*TINY).check()
     before = {p: p.read_bytes() for p in earlier.folder.rglob("*") if p.is_file()}
-    limit, write = resource.getrlimit(resource.RLIMIT_FSIZE), outputs.write_parquet
+    limit = resource.getrlimit(resource.RLIMIT_FSIZE)
+    write = outputs.write_parquet
 
     def write_to_a_full_disk(*arguments):
         # From here on no file can grow past 4 kB: results, log, cache and store alike.

@@ -30,6 +30,7 @@ REPLACED = re.compile(
 
 
 def commands(page):
+    """Yield each command of a page as its words, and whether to run it or only to check it."""
     for mark, block in BLOCK.findall(page.read_text(encoding="utf-8")):
         for line in block.replace("\\\n", " ").splitlines():
             program = line.split()[0] if line.split() else None
@@ -65,7 +66,8 @@ def listed_chains(surfaces):
 @pytest.fixture(scope="module")
 def desk(cli, tmp_path_factory):
     """A folder with the files that the manual's commands name."""
-    folder, surfaces = tmp_path_factory.mktemp("desk"), synthetic_surfaces(MARKET)
+    folder = tmp_path_factory.mktemp("desk")
+    surfaces = synthetic_surfaces(MARKET)
     surfaces.to_csv(folder / "surfaces.csv", index=False)
     listed_chains(surfaces).to_csv(folder / "chains.csv", index=False)
     BOOK.to_csv(folder / "book.csv", index=False)
@@ -76,6 +78,7 @@ def desk(cli, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def done():
+    """The smoke jobs that have run, since several commands come down to the same one."""
     return set()
 
 
@@ -87,6 +90,7 @@ def test_a_command_in_the_manual_works(cli, desk, done, monkeypatch, words, runs
         cli(*words if runs else (command, "--help")).check()
         return
     assert check(rest)
-    if runs and (smoke := at_smoke_size(rest)) not in done:
+    smoke = at_smoke_size(rest)
+    if runs and smoke not in done:
         assert cli.run(*smoke).check().metrics
         done.add(smoke)

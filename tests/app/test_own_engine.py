@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import nsde_risk as nr
-from nsde_risk.app.console import Reporter
+from nsde_risk.app.console import ProgressReporter
 from tests import guide
 from tests.app.helpers import BOOK, TINY, TINY_MARKET
 
@@ -80,7 +80,7 @@ def test_an_interrupted_training_resumes_from_its_checkpoint(cli, conf, tmp_path
 
     words = "--config-dir", conf, *JOB, "seed=7", "tracking.experiment=resumed"
     with monkeypatch.context() as patch:
-        patch.setattr(Reporter, "progress", interrupt)
+        patch.setattr(ProgressReporter, "progress", interrupt)
         assert cli.run(*words).status == 130
     resumed = cli.run(*words).check()
     assert "Resuming training" in resumed.log

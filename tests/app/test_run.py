@@ -66,7 +66,8 @@ def test_the_smoke_sweep_leaves_three_finished_runs_to_compare(cli):
 
 
 def test_the_run_folder_and_mlflow_hold_the_same_results(cli, reference):
-    run, client = cli.tracked(reference), cli.store.client
+    run = cli.tracked(reference)
+    client = cli.store.client
     assert run.info.status == "FINISHED"
     assert run.data.metrics == pytest.approx(reference.metrics)
     assert (
@@ -119,7 +120,8 @@ def test_the_seed_decides_the_numbers_and_the_thread_count_does_not(cli, referen
 @pytest.mark.parametrize("refits", [(), ("backtest.refit_every=8", "backtest.window=270")])
 def test_changing_later_data_changes_no_earlier_forecast(cli, quotes, tmp_path, refits):
     day = pd.Timestamp("2019-01-16")
-    changed, later = quotes.copy(), pd.to_datetime(quotes.date) > day
+    changed = quotes.copy()
+    later = pd.to_datetime(quotes.date) > day
     changed.loc[later, "iv"] *= 1.3
     changed.loc[later, "spot"] *= 0.9
     changed = changed[pd.to_datetime(changed.date) != pd.Timestamp("2019-01-18")]
@@ -131,7 +133,8 @@ def test_changing_later_data_changes_no_earlier_forecast(cli, quotes, tmp_path, 
     )
 
     both = first.forecasts.merge(second.forecasts, on=KEY)
-    known, after = both[both.date <= day], both[both.date > day]
+    known = both[both.date <= day]
+    after = both[both.date > day]
     assert len(known) == (first.forecasts.date <= day).sum() and known.date.max() == day
     assert set(known.engine) == set(ENGINES) - {"oracle"}
     assert (known.var_x == known.var_y).all() and (known.es_x == known.es_y).all()
@@ -250,7 +253,8 @@ def test_the_network_in_the_manual_plugs_in_and_its_model_needs_no_code(cli, tmp
 
     (tmp_path / "residual.py").unlink()
     BOOK.to_csv(tmp_path / "book.csv", index=False)
-    model, book = f"model={results[0].folder}", f"book={tmp_path}/book.csv"
+    model = f"model={results[0].folder}"
+    book = f"book={tmp_path}/book.csv"
     cli("var", model, book, "engine=nsde", f"out={tmp_path}/risk").check()
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from nsde_risk.app import results
-from nsde_risk.app.console import Reporter
+from nsde_risk.app.console import ProgressReporter
 from nsde_risk.app.tracking.store import NOTE_TAG, PARENT_TAG, VERDICT_TAG
 from nsde_risk.app.tracking.view import runs_page
 from tests.app.helpers import TINY
@@ -73,7 +73,8 @@ def test_the_first_run_listed_is_the_reference_and_one_seed_names_no_winner(cli,
 
 
 def test_a_sweep_is_a_parent_run_that_holds_the_comparison(cli, sweep):
-    client, jobs = cli.store.client, [cli.tracked(sweep.job(n)) for n in range(4)]
+    client = cli.store.client
+    jobs = [cli.tracked(sweep.job(n)) for n in range(4)]
     (parent,) = map(client.get_run, {job.data.tags[PARENT_TAG] for job in jobs})
     assert (parent.info.run_name, parent.info.status) == ("anchors", "FINISHED")
     assert parent.data.tags[VERDICT_TAG] in sweep.out and parent.data.tags["desk"] == "eq"
@@ -93,7 +94,8 @@ def test_a_sweep_is_a_parent_run_that_holds_the_comparison(cli, sweep):
 
 def test_the_link_opens_on_the_runs_with_metrics_that_they_have(cli, sweep):
     run = cli.tracked(sweep.job(0))
-    number, key = run.info.experiment_id, "nsde-risk"
+    number = run.info.experiment_id
+    key = "nsde-risk"
     assert (
         runs_page(cli.store, "verdict")
         == f"/#/experiments/{number}/runs?viewStateShareKey={key}&workflowType=machine_learning"
@@ -114,7 +116,7 @@ def test_losses_arrive_while_training_runs_and_once_each(cli, monkeypatch):
             )
 
     monkeypatch.setattr(results, "_SECONDS_BETWEEN_LOSSES", 0)
-    monkeypatch.setattr(Reporter, "progress", look)
+    monkeypatch.setattr(ProgressReporter, "progress", look)
     done = cli.run(*TINY, "seed=51", "tracking.experiment='live losses'").check()
     curve = cli.store.client.get_metric_history(cli.tracked(done).info.run_id, "loss/factors/val")
     assert seen == [1, 2, 3, 4, 5] and len(curve) == 5

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from nsde_risk.app.config.locations import Locations, Tracking
+from nsde_risk.app.config.locations import Locations, TrackingOptions
 from nsde_risk.app.folder import link_latest
 from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.app.tracking.store import TrackingError
@@ -18,7 +18,7 @@ def store(cli, reference):
 
 @pytest.mark.parametrize("uri", ["databricks", "databricks://profile"])
 def test_databricks_is_not_taken_for_a_folder(uri):
-    assert Locations(tracking=Tracking(uri)).uri == uri
+    assert Locations(tracking=TrackingOptions(uri)).uri == uri
 
 
 def test_runs_are_found_beyond_the_first_page_of_experiments(store, tmp_path, monkeypatch):

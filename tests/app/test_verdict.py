@@ -4,17 +4,20 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsde_risk.app.comparing.publish import as_text
-from nsde_risk.app.comparing.runs import Result
+from nsde_risk.app.comparing.publish import verdict_as_text
+from nsde_risk.app.comparing.runs import FinishedRun
 from nsde_risk.app.comparing.verdict import judge
 
-DAYS, TRUE_VAR = 1000, 1.645
+DAYS = 1000
+TRUE_VAR = 1.645
 PNL = np.random.default_rng(0).normal(size=(DAYS, 3))
 
 
 def verdict(folder, scales, seeds=3, kind="backtest"):
     """``scales`` is, by variant, its VaR over the true one at each horizon."""
-    results, files, rng = [], {}, np.random.default_rng(1)
+    results = []
+    files = {}
+    rng = np.random.default_rng(1)
     for name, by_horizon in scales.items():
         for seed in range(seeds):
             days = pd.bdate_range("2015-01-01", periods=DAYS).repeat(3)
@@ -33,7 +36,7 @@ def verdict(folder, scales, seeds=3, kind="backtest"):
             run_id = str(len(results))
             files[run_id] = folder / f"{run_id}.parquet"
             pd.concat(parts).to_parquet(files[run_id])
-            results.append(Result({"experiment": name, "seed": str(seed)}, {}, {}, run_id))
+            results.append(FinishedRun({"experiment": name, "seed": str(seed)}, {}, {}, run_id))
     return judge(results, files, kind)
 
 
@@ -61,12 +64,13 @@ def test_the_sentence_claims_no_more_than_the_confidence_set(tmp_path, scales, s
 
 
 def test_long_names_are_folded_into_100_columns(tmp_path):
-    text = as_text(verdict(tmp_path, {"x" * 150: {1: 1}, "y" * 150: {1: 2}}))
+    text = verdict_as_text(verdict(tmp_path, {"x" * 150: {1: 1}, "y" * 150: {1: 2}}))
     assert max(map(len, text.splitlines())) <= 100 and "…" not in text
 
 
 def test_the_csv_gives_each_engine_the_ratio_and_the_p_value_of_the_verdict(tmp_path):
-    results, files = [], {}
+    results = []
+    files = {}
     days = pd.bdate_range("2015-01-01", periods=DAYS)
     shared = {"date": days, "underlying": "X", "horizon": 1, "level": 0.95, "side": "long"}
     shared |= {"portfolio": "a", "pnl": PNL[:, 0]}
@@ -77,7 +81,7 @@ def test_the_csv_gives_each_engine_the_ratio_and_the_p_value_of_the_verdict(tmp_
         ]
         files[run_id] = tmp_path / f"{run_id}.parquet"
         pd.concat(parts).to_parquet(files[run_id])
-        results.append(Result({"scale": str(scale), "seed": "0"}, {}, {}, run_id))
+        results.append(FinishedRun({"scale": str(scale), "seed": "0"}, {}, {}, run_id))
 
     def loss(multiple):
         excess = PNL[:, 0] + TRUE_VAR * multiple

@@ -19,24 +19,26 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _SECONDS_BETWEEN_LINES = 30
+"""Without bars, progress is printed only after a silence of this length."""
+_UNLIMITED_WIDTH = 100_000
 
 
 def say(message: str) -> None:
-    """A line of progress. One write, so that the lines of parallel jobs do not interleave."""
+    """Print a line on standard error, in one write so that parallel jobs do not interleave."""
     sys.stderr.write(f"{message}\n")
     sys.stderr.flush()
 
 
-def shown(path: str | Path) -> str:
-    """A path as the user would type it."""
+def display_path(path: str | Path) -> str:
+    """Return a path as the user would type it: quoted, and relative if it lies below here."""
     path = Path(path)
-    return shlex.quote(
-        str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
-    )
+    if path.is_relative_to(Path.cwd()):
+        path = path.relative_to(Path.cwd())
+    return shlex.quote(str(path))
 
 
-def render(frame: "pd.DataFrame", width: int = 100_000) -> str:
-    """A frame of text as an aligned table. Long text is folded to fit ``width``, never cut."""
+def render_table(frame: "pd.DataFrame", width: int = _UNLIMITED_WIDTH) -> str:
+    """Return a frame of text as an aligned table. Long text is folded to ``width``, never cut."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -59,8 +61,8 @@ def render(frame: "pd.DataFrame", width: int = 100_000) -> str:
     return "".join(f"{line.rstrip()}\n" for line in capture.get().splitlines())
 
 
-class _Warnings(logging.Handler):
-    """The product's own warnings, each once."""
+class _WarningPrinter(logging.Handler):
+    """A handler that prints each of the product's warnings once, and keeps it in ``seen``."""
 
     def __init__(self, prefix: str) -> None:
         super().__init__(logging.WARNING)
@@ -69,57 +71,74 @@ class _Warnings(logging.Handler):
         self.seen: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (message := record.getMessage()) not in self.seen:
+        """Print the warning, unless the same words have been printed before."""
+        message = record.getMessage()
+        if message not in self.seen:
             self.seen.append(message)
             say(f"{self._prefix}warning: {message}")
 
 
 class _LogFile(logging.FileHandler):
-    """A full disk is reported once, by the write that matters, and not by every log line."""
+    """A log file that is silent about a full disk, which the write of a result will report."""
 
     def handleError(self, record: logging.LogRecord) -> None:
+        """Report a failure to log, unless it is the file system's."""
         if not isinstance(sys.exception(), OSError):
             super().handleError(record)
 
     def close(self) -> None:
+        """Close the file, even if its last lines cannot be written."""
         with suppress(OSError):
             super().close()
 
 
 @contextmanager
 def logging_to(file: Path | None = None, prefix: str = "") -> Iterator[list[str]]:
-    """Show and collect the product's warnings. All else, from libraries too, goes to ``file``."""
-    root, product = logging.getLogger(), logging.getLogger("nsde_risk")
-    warnings = _Warnings(prefix)
-    handlers: list[logging.Handler] = [warnings]
+    """Print the product's warnings inside the block, and yield a list that collects them.
+
+    Args:
+        file: gets the whole log, including that of libraries.
+        prefix: starts each printed line, to tell the jobs of a sweep apart.
+    """
+    root = logging.getLogger()
+    product = logging.getLogger("nsde_risk")
+    printer = _WarningPrinter(prefix)
+    handlers: list[logging.Handler] = [printer]
     if file:
-        handlers.append(_LogFile(file, encoding="utf-8"))
-        handlers[-1].setFormatter(
-            logging.Formatter("%(asctime)s %(levelname)s %(name)s %(message)s")
-        )
+        log_file = _LogFile(file, encoding="utf-8")
+        log_file.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s %(message)s"))
+        handlers.append(log_file)
     with ExitStack() as undo:
         undo.callback(product.setLevel, product.level)
         product.setLevel(min(logging.INFO, product.getEffectiveLevel()))
         undo.callback(logging.captureWarnings, False)
         logging.captureWarnings(True)
         # A job inside a sweep takes over, or each warning would be shown twice.
-        for outer in [handler for handler in root.handlers if isinstance(handler, _Warnings)]:
+        outer_printers = [each for each in root.handlers if isinstance(each, _WarningPrinter)]
+        for outer in outer_printers:
             undo.callback(root.addHandler, outer)
             root.removeHandler(outer)
         for handler in handlers:
             undo.callback(handler.close)
             undo.callback(root.removeHandler, handler)
             root.addHandler(handler)
-        yield warnings.seen
+        yield printer.seen
 
 
-class Reporter:
-    """A job's progress: a line for each stage, and bars if it has a terminal to itself."""
+class ProgressReporter:
+    """A job's progress on the terminal. Each report is also a point at which Ctrl-C stops it.
+
+    Args:
+        prefix: starts each line, to tell the jobs of a sweep apart.
+        warnings: the growing list of the job's warnings, which its report will show.
+        bars: whether to draw progress bars, if standard error is a terminal.
+    """
 
     def __init__(self, prefix: str, warnings: Sequence[str], bars: bool) -> None:
         self.warnings = warnings
         self._prefix = prefix
-        self._started = self._last_line = time.monotonic()
+        self._started = time.monotonic()
+        self._last_line = self._started
         self._lock = threading.Lock()
         self._tasks: dict[str, TaskID] = {}
         self._bars: Progress | None = None
@@ -127,14 +146,17 @@ class Reporter:
             from rich import progress
             from rich.console import Console
 
-            columns = progress.TextColumn("{task.description}", markup=False), progress.BarColumn()
-            console = Console(stderr=True)
             self._bars = progress.Progress(
-                *columns, progress.MofNCompleteColumn(), console=console, transient=True
+                progress.TextColumn("{task.description}", markup=False),
+                progress.BarColumn(),
+                progress.MofNCompleteColumn(),
+                console=Console(stderr=True),
+                transient=True,
             )
 
     @contextmanager
     def stage(self, title: str) -> Iterator[None]:
+        """Print a stage's title, and show the bars of its tasks until the block ends."""
         stop_if_interrupted()
         logger.info("%s", title)
         self._line(title)
@@ -149,7 +171,7 @@ class Reporter:
                 self._tasks.clear()
 
     def progress(self, task: str, done: int, total: int) -> None:
-        """Safe on any thread."""
+        """Show that ``done`` of a task's ``total`` steps are done. Any thread may call this."""
         stop_if_interrupted()
         with self._lock:
             if self._bars is not None:
@@ -162,6 +184,7 @@ class Reporter:
                 self._line(f"  {task}: {done} of {total}")
 
     def _line(self, text: str) -> None:
+        """Print a line after the minutes and seconds since the job began."""
         self._last_line = time.monotonic()
         minutes, seconds = divmod(int(self._last_line - self._started), 60)
         say(f"{self._prefix}{minutes:2}:{seconds:02} {text}")

@@ -31,6 +31,8 @@ LAYERS = (
     "backtest",
     "study",
 )
+"""The packages whose code decides results. Each imports only from those before it."""
+# The libraries whose versions may change a result.
 _LIBRARIES = (
     "exchange-calendars",
     "highspy",
@@ -44,21 +46,30 @@ _LIBRARIES = (
     "statsmodels",
     "torch",
 )
+_FINGERPRINT_DIGITS = 32
 
 
 def fingerprint(value: object) -> str:
-    """A digest of content: equal for equal values, in any process."""
+    """Return a hexadecimal digest of a value's content, which is the same in any process.
+
+    MLflow records some fingerprints, and runs of all releases are compared by them. So the encoding
+    of the values that are already supported must never change.
+    """
     digest = hashlib.sha256()
     for chunk in _chunks(value):
         digest.update(len(chunk).to_bytes(8, "little"))
         digest.update(chunk)
-    return digest.hexdigest()[:32]
+    return digest.hexdigest()[:_FINGERPRINT_DIGITS]
 
 
 def _chunks(value: Any) -> Iterator[bytes]:
+    """Yield the bytes that encode a value's content, piece by piece."""
     if isinstance(value, np.ndarray):
         yield f"array {value.dtype} {value.shape}".encode()
-        yield from _chunks(value.tolist()) if value.dtype == object else [value.tobytes()]
+        if value.dtype == object:
+            yield from _chunks(value.tolist())
+        else:
+            yield value.tobytes()
     elif isinstance(value, bytes):
         yield from (b"bytes", value)
     elif isinstance(value, str | int | float | np.generic | range | Path | None):
@@ -98,15 +109,20 @@ def _chunks(value: Any) -> Iterator[bytes]:
 
 @cache
 def _foreign_source(cls: type) -> list[str]:
-    """The source behind a user's class, so that editing an engine discards its forecasts."""
-    modules = [inspect.getmodule(base) for base in cls.__mro__]
-    files = [
-        getattr(module, "__file__", None)
-        for module in modules
-        if module and module.__name__.split(".")[0] != nsde_risk.__name__
-    ]
-    paths = [Path(file).resolve() for file in files if file]
-    return [_file_digest(path) for path in dict.fromkeys([*paths, *own_modules(cls).values()])]
+    """Return digests of the files outside the product that a class depends on.
+
+    They are part of its fingerprint, so that editing an engine discards its cached forecasts.
+    """
+    paths = []
+    for base in cls.__mro__:
+        module = inspect.getmodule(base)
+        if module is None or module.__name__.split(".")[0] == nsde_risk.__name__:
+            continue
+        file = getattr(module, "__file__", None)
+        if file:
+            paths.append(Path(file).resolve())
+    paths += own_modules(cls).values()
+    return [_file_digest(path) for path in dict.fromkeys(paths)]
 
 
 def _file_digest(path: Path) -> str:
@@ -115,15 +131,22 @@ def _file_digest(path: Path) -> str:
 
 
 def file_contents(files: Iterable[Path]) -> list[tuple[str, str]]:
-    """The name and digest of each file. The name counts: it can stand in for a missing column."""
+    """Return each file's name and digest. A name matters, as it can replace a missing column."""
     return [(file.name, _file_digest(file)) for file in files]
 
 
-@cache
-def code_version(layer: str = LAYERS[-1]) -> str:
-    """A digest of the source of ``layer`` and the layers before it, and of library versions."""
+def product_files(layer: str = LAYERS[-1]) -> list[Path]:
+    """Return the product's top-level source files, and those of the layers up to ``layer``."""
     package = Path(nsde_risk.__file__).parent
     files = sorted(package.glob("*.py"))
     for name in LAYERS[: LAYERS.index(layer) + 1]:
         files += sorted((package / name).rglob("*.py"))
-    return fingerprint(([_file_digest(file) for file in files], list(map(version, _LIBRARIES))))
+    return files
+
+
+@cache
+def code_version(layer: str = LAYERS[-1]) -> str:
+    """Return a digest of the product's source up to ``layer``, and of the libraries' versions."""
+    digests = [_file_digest(file) for file in product_files(layer)]
+    versions = [version(library) for library in _LIBRARIES]
+    return fingerprint((digests, versions))

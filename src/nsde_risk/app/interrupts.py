@@ -21,19 +21,20 @@ def stop_if_interrupted() -> None:
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Handle both signals, unless the shell or a launcher has its own plans for one."""
-    ours = [
-        (number, handler)
-        for number in (signal.SIGINT, signal.SIGTERM)
-        if (handler := signal.getsignal(number)) in (signal.SIG_DFL, signal.default_int_handler)
-        and threading.current_thread() is threading.main_thread()
-    ]
-    for number, _ in ours:
-        signal.signal(number, _interrupt)
+    """Turn SIGINT and SIGTERM into a ``KeyboardInterrupt`` inside the block, and remember it.
+
+    A signal is left alone if the shell, a launcher or an outer block has already set its handler.
+    Python lets only the main thread set one, so on any other this does nothing.
+    """
+    replaced_handlers = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
+                replaced_handlers[number] = signal.signal(number, _interrupt)
     try:
         yield
     finally:
-        for number, handler in ours:
+        for number, handler in replaced_handlers.items():
             signal.signal(number, handler)
-        if ours:
+        if replaced_handlers:
             _requested.clear()

@@ -20,7 +20,7 @@ _LIBRARY_FOLDERS = ("site-packages", "dist-packages")
 
 @cache
 def own_modules(kind: type) -> dict[str, Path]:
-    """The files of the user's modules behind a class, by the modules' names.
+    """Return the files of the user's modules behind a class, by the modules' names.
 
     They are those of the class and its bases, and those that these import, however indirectly.
     Installed libraries and the product itself are left out.
@@ -31,14 +31,15 @@ def own_modules(kind: type) -> dict[str, Path]:
         module = waiting.pop()
         if module is None or module.__name__ in found:
             continue
-        file = _own_file(module)
+        file = _users_file(module)
         if file is not None:
             found[module.__name__] = file
-            waiting += [sys.modules.get(name) for name in _imported(module, file)]
+            waiting += [sys.modules.get(name) for name in _imported_names(module, file)]
     return dict(sorted(found.items()))
 
 
-def _own_file(module: ModuleType) -> Path | None:
+def _users_file(module: ModuleType) -> Path | None:
+    """Return a module's source file, or None if it is Python's, a library's or the product's."""
     name = vars(module).get("__file__")
     if not name or module.__name__.partition(".")[0] == "nsde_risk":
         return None
@@ -48,8 +49,8 @@ def _own_file(module: ModuleType) -> Path | None:
     return file if file.suffix == ".py" and not (is_standard or is_installed) else None
 
 
-def _imported(module: ModuleType, file: Path) -> Iterator[str]:
-    """Every name in the file's imports that may be a module's, and the module's own package."""
+def _imported_names(module: ModuleType, file: Path) -> Iterator[str]:
+    """Yield the module's package, and every name in its imports that may be a module's."""
     yield module.__package__ or ""
     for node in ast.walk(ast.parse(file.read_bytes())):
         if isinstance(node, ast.Import):
@@ -73,7 +74,7 @@ def copy_sources(classes: Iterable[type], folder: Path) -> None:
 
 @cache
 def library_versions() -> pd.DataFrame:
-    """Python and every installed library, since a user's engine may use any of them."""
+    """Return the versions of Python and of every library, as a user's engine may use any."""
     versions: dict[str, str] = {}
     for distribution in distributions():
         metadata = distribution.metadata

@@ -3,7 +3,6 @@
 import json
 import logging
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -16,12 +15,12 @@ from omegaconf import DictConfig, OmegaConf
 
 from nsde_risk.api import value_at_risk
 from nsde_risk.app.config.job import Job, read_job
-from nsde_risk.app.console import Reporter, logging_to, say, shown
+from nsde_risk.app.console import ProgressReporter, display_path, logging_to, say
 from nsde_risk.app.fingerprint import code_version
 from nsde_risk.app.folder import MODEL, REPORT, held_run_folder, link_latest
 from nsde_risk.app.interrupts import interruptible, stop_if_interrupted
-from nsde_risk.app.messages import describe
-from nsde_risk.app.naming import description, run_name, typed_values
+from nsde_risk.app.messages import describe_error
+from nsde_risk.app.naming import run_description, run_name, shortened_values
 from nsde_risk.app.outputs import run_job
 from nsde_risk.app.tracking.record import origin_tags
 from nsde_risk.app.tracking.run import TrackedRun
@@ -33,8 +32,9 @@ from nsde_risk.app.tracking.store import (
     PARENT_TAG,
     SEEDLESS_TAG,
     SWEPT_TAG,
-    Store,
     TrackingError,
+    TrackingStore,
+    now_in_milliseconds,
     order_tag,
 )
 from nsde_risk.errors import NsdeRiskError
@@ -44,12 +44,21 @@ from nsde_risk.validation import flatten, parameters
 logger = logging.getLogger(__name__)
 
 _LOG = "run.log"
-_BOOK_ENGINE = parameters(value_at_risk)["engine"].default
+_DEFAULT_VAR_ENGINE = parameters(value_at_risk)["engine"].default
+_EXAMPLE_BOOK_UNDERLYINGS = {"SYN1", "SYN2"}
+_ERROR_TAG_LENGTH = 5000
+"""The most characters of an error's message that a run's tag keeps."""
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """How a job ended. ``uri`` is the store of its run."""
+class JobOutcome:
+    """How a job ended.
+
+    Attributes:
+        error: the message of its failure, or None if it finished.
+        uri: the tracking store that holds its run.
+        objective: its score, if it is a finished trial of a search.
+    """
 
     name: str
     folder: Path
@@ -59,15 +68,15 @@ class Outcome:
     objective: float | None = None
 
     def __float__(self) -> float:
-        """What Optuna's sweeper asks of a job. It counts an error as a failed trial."""
+        """Return the objective to Optuna's sweeper, which counts an error as a failed trial."""
         if self.objective is None:
             raise ValueError(self.error)
         return self.objective
 
 
 @dataclass(frozen=True)
-class Parent:
-    """A sweep's own MLflow run, and the millisecond at which it started."""
+class ParentRun:
+    """A sweep's own MLflow run. ``started`` is in milliseconds since the epoch."""
 
     uri: str
     experiment: str
@@ -76,129 +85,158 @@ class Parent:
 
 
 @dataclass(frozen=True)
-class Task:
-    """What Hydra calls for each job, perhaps in another process. A failure is returned.
+class JobTask:
+    """The function that Hydra calls with each job's config, perhaps in another process.
 
     Attributes:
-        module_dirs: where else to look for the modules of a user's classes.
+        module_dirs: where else to look for the modules of a user's classes: the folders of
+            ``--config-dir``, and then the working directory.
         swept: the keys in which the jobs of the sweep differ.
         parallel: how many jobs share the machine.
-        scored: the engine that a search scores.
-        varied: the engines that read a swept key other than the seed.
+        scored_engine: the engine that a search scores.
+        varied_engines: the engines that read a swept key other than the seed.
+        parent: the sweep's run, or None for a single job.
     """
 
     module_dirs: tuple[Path, ...] = ()
     swept: tuple[str, ...] = ()
     parallel: int = 1
-    scored: str = ""
-    varied: tuple[str, ...] = ()
-    parent: Parent | None = None
+    scored_engine: str = ""
+    varied_engines: tuple[str, ...] = ()
+    parent: ParentRun | None = None
 
     def read(self, config: DictConfig) -> Job:
-        own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-        values: Any = OmegaConf.to_container(own, resolve=True, throw_on_missing=True)
+        """Resolve and check a composed config, apart from Hydra's own section."""
+        job_config = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        values: Any = OmegaConf.to_container(job_config, resolve=True, throw_on_missing=True)
         return read_job(values, self.module_dirs)
 
-    def __call__(self, config: DictConfig) -> Outcome:
+    def __call__(self, config: DictConfig) -> JobOutcome:
+        """Run one job. A failure is printed and returned, so that it stops no other job."""
         hydra = HydraConfig.get()
-        name, folder = run_name(hydra.overrides.task, self.swept), Path(hydra.runtime.output_dir)
+        name = run_name(hydra.overrides.task, self.swept)
+        folder = Path(hydra.runtime.output_dir)
         prefix = f"[#{hydra.job.num}] " if hydra.mode == RunMode.MULTIRUN else ""
         with logging_to(folder / _LOG, prefix) as warnings, interruptible():
             try:
-                reporter = Reporter(prefix, warnings, bars=self.parallel == 1)
+                reporter = ProgressReporter(prefix, warnings, bars=self.parallel == 1)
                 return self._run(self.read(config), name, hydra, reporter)
             except Exception as error:
                 logger.info("The job failed.", exc_info=True)
-                message = _explain(error, folder)
+                message = _explain_failure(error, folder)
                 say(f"{prefix}error: {message}")
-                return Outcome(name, folder, message)
+                return JobOutcome(name, folder, error=message)
 
-    def _run(self, job: Job, name: str, hydra: Any, reporter: Reporter) -> Outcome:
-        options, path, typed = job.options, Path(hydra.runtime.output_dir), hydra.overrides.task
-        name = name if self.parent else options.tracking.name or name
+    def _run(self, job: Job, name: str, hydra: Any, reporter: ProgressReporter) -> JobOutcome:
+        """Open the job's MLflow run and its folder, do the job, and print its verdict."""
+        options = job.options
+        notes = options.tracking.notes
+        path = Path(hydra.runtime.output_dir)
+        overrides = hydra.overrides.task
+        if self.parent is None:  # in a sweep, tracking.name is the parent's
+            name = options.tracking.name or name
         with reporter.stage(f"Starting the run: {name}"):
-            tags = self._tags(job, hydra) | {NOTE_TAG: description(options.tracking.notes, typed)}
-            store = Store(options.uri, create=True)
-            run = TrackedRun(store, options.experiment, name, tags, options.cache_dir / "running")
-        with closing(run, path), held_run_folder(path, run.id) as folder:
+            tags = self._tags(job, hydra) | {NOTE_TAG: run_description(notes, overrides)}
+            store = TrackingStore(options.uri, create=True)
+            run = TrackedRun(store, options.experiment, name, tags, options.locks_dir)
+        with closing_run(run, path), held_run_folder(path, run.id) as folder:
             groups = {group: hydra.runtime.choices[group] for group in ("dataset", "experiment")}
             run.log_params(groups | flatten(job.parameters))
-            threads = options.threads or max(usable_cores() // self.parallel, 1)
-            served = self._served_engine(job, hydra.runtime.choices["experiment"])
+            served_engine = self._served_engine(job, groups["experiment"])
             verdict, objective = run_job(
-                job, name, threads, folder, run, reporter, self.scored, served
+                job,
+                name=name,
+                threads=options.threads or max(usable_cores() // self.parallel, 1),
+                folder=folder,
+                run=run,
+                reporter=reporter,
+                scored_engine=self.scored_engine,
+                served_engine=served_engine,
             )
-            run.set_tags({NOTE_TAG: description(options.tracking.notes, typed, verdict)})
+            run.set_tags({NOTE_TAG: run_description(notes, overrides, verdict)})
             if objective is None:  # a trial's model lacks the last training days
                 link_latest(path, options.outputs)
+            next_steps = "" if self.parent else self._next_steps(job, run, path, served_engine)
             # One write, so that parallel jobs do not cut into each other's tables.
-            ending = "" if self.parent else self._where_next(job, run, path, served)
-            sys.stdout.write(f"\n{name}\n{verdict}\n{ending}")
+            sys.stdout.write(f"\n{name}\n{verdict}\n{next_steps}")
             sys.stdout.flush()
-        return Outcome(name, path, None, run.id, options.uri, objective)
+        return JobOutcome(name, path, run_id=run.id, uri=options.uri, objective=objective)
 
     def _served_engine(self, job: Job, experiment: str | None) -> str:
-        """The engine with which the job's model answers in MLflow; empty if none learns.
+        """Return the engine with which the job's model answers in MLflow, or "" if none learns.
 
-        It is the one that the job is about, so that variants are not all served alike.
+        It is the one that the job is about, so that variants are not all served alike: the first
+        that a sweep singles out; else the default of ``var``, unless ``experiment=`` was chosen;
+        else the first that learns.
         """
         learning = [name for name, spec in job.engines.items() if spec.needs_training]
-        varied = [name for name in learning if name in self.varied]
-        usual = [name for name in learning if name == _BOOK_ENGINE and not experiment]
-        if len(varied) == len(learning):  # such as a sweep over markets, which singles none out
-            varied = []
-        return next(iter([*varied, *usual, *learning]), "")
+        varied = [name for name in learning if name in self.varied_engines]
+        if 0 < len(varied) < len(learning):  # a sweep over markets, for one, singles none out
+            return varied[0]
+        if _DEFAULT_VAR_ENGINE in learning and not experiment:
+            return _DEFAULT_VAR_ENGINE
+        return learning[0] if learning else ""
 
-    def _where_next(self, job: Job, run: TrackedRun, folder: Path, served: str) -> str:
-        lines = [f"Results:  {shown(folder)}"]
+    def _next_steps(self, job: Job, run: TrackedRun, folder: Path, served_engine: str) -> str:
+        """Return the lines that say where the results are, and which commands use them."""
+        lines = [f"Results:  {display_path(folder)}"]
         if (folder / REPORT).exists():
-            lines.append(f"Report:   {shown(folder / REPORT)}")
+            lines.append(f"Report:   {display_path(folder / REPORT)}")
         lines.append(f"MLflow:   nsde-risk ui{job.options.store_keys}   (run {run.id})")
         if (folder / MODEL).exists():
-            law = job.dataset.synthetic
-            book = "example" if law and {"SYN1", "SYN2"} <= set(law.underlyings) else "BOOK.csv"
-            words = [f"model={shown(folder)}", f"book={book}", "out=risk"]
-            if served != _BOOK_ENGINE:
-                words.append(f"engine={served}")
-            if not job.engines[served].is_built_in:
-                words += [f"--config-dir {shown(each)}" for each in self._config_dirs]
+            words = self._var_arguments(job, folder, served_engine)
             lines.append(f"Book:     nsde-risk var {' '.join(words)}")
         return "\n".join(lines) + "\n"
 
-    @property
-    def _config_dirs(self) -> tuple[Path, ...]:
-        """The working directory comes last in ``module_dirs``, and counts if it stands alone."""
-        return self.module_dirs[:-1] or self.module_dirs
+    def _var_arguments(self, job: Job, folder: Path, engine: str) -> list[str]:
+        """Return the words with which ``var`` measures a book by the job's model and engine."""
+        synthetic = job.dataset.synthetic
+        fits_example = synthetic and _EXAMPLE_BOOK_UNDERLYINGS.issubset(synthetic.underlyings)
+        book = "example" if fits_example else "BOOK.csv"
+        words = [f"model={display_path(folder)}", f"book={book}", "out=risk"]
+        if engine != _DEFAULT_VAR_ENGINE:
+            words.append(f"engine={engine}")
+        if not job.engines[engine].is_built_in:
+            # The working directory comes last, and is named only if there is no other folder.
+            config_dirs = self.module_dirs[:-1] or self.module_dirs
+            words += [f"--config-dir {display_path(each)}" for each in config_dirs]
+        return words
 
     def _tags(self, job: Job, hydra: Any) -> dict[str, str]:
-        options, parent = job.options, self.parent
+        """Return the tags that a job's run starts with: the user's, its origins and its sweep's."""
+        options = job.options
+        parent = self.parent
         seedless = [name for name, spec in job.engines.items() if not spec.uses_seed]
         tags = options.tracking.tags | {
             FOLDER_TAG: hydra.runtime.output_dir,
             CODE_TAG: code_version(),
             SEEDLESS_TAG: ",".join(seedless),
-            ORDER_TAG: order_tag(time.time_ns() // 10**6),
+            ORDER_TAG: order_tag(now_in_milliseconds()),
         }
         tags |= origin_tags(job, self.module_dirs)
         if parent:
-            values = typed_values(hydra.overrides.task)
+            values = shortened_values(hydra.overrides.task)
             tags[SWEPT_TAG] = json.dumps({key: values.get(key, "") for key in self.swept})
             tags[ORDER_TAG] = order_tag(parent.started, int(hydra.job.num))
-            if (parent.uri, parent.experiment) == (options.uri, options.experiment):
+            if parent.uri == options.uri and parent.experiment == options.experiment:
                 tags[PARENT_TAG] = parent.run_id
         return tags
 
 
 @contextmanager
-def closing(run: TrackedRun, folder: Path) -> Iterator[None]:
-    """End the run as FINISHED, FAILED or KILLED."""
+def closing_run(run: TrackedRun, folder: Path) -> Iterator[None]:
+    """End the MLflow run with the block: as FINISHED, FAILED on an error, or KILLED on Ctrl-C.
+
+    Args:
+        folder: where the results and the log are, for messages.
+    """
     try:
         try:
             yield
         finally:
             stop_if_interrupted()  # whatever a library has made of the interrupt
     except Exception as error:
-        run.set_tags({"error": _explain(error, folder)[:5000]})
+        run.set_tags({"error": _explain_failure(error, folder)[:_ERROR_TAG_LENGTH]})
         with suppress(TrackingError):
             run.close("FAILED")
         raise
@@ -210,17 +248,19 @@ def closing(run: TrackedRun, folder: Path) -> Iterator[None]:
         run.close("FINISHED")
     except TrackingError as error:
         raise TrackingError(
-            f"{str(error).rstrip('.')}. The results in {shown(folder)} are whole, but MLflow's "
-            "record is not. Once that is put right, the same command records them from the cache."
+            f"{str(error).rstrip('.')}. The results in {display_path(folder)} are whole, but "
+            "MLflow's record is not. Once that is put right, the same command records them from "
+            "the cache."
         ) from error
 
 
-def _explain(error: BaseException, folder: Path) -> str:
+def _explain_failure(error: BaseException, folder: Path) -> str:
+    """Return the message of a failed job. That of an unforeseen error points to its traceback."""
     if isinstance(error, NsdeRiskError):
         return str(error)
     if isinstance(error, OSError):
         return (
-            f"{describe(error).rstrip('.')}. Finished stages are cached, so once that is put right "
-            "the same command goes on from there."
+            f"{describe_error(error).rstrip('.')}. Finished stages are cached, so once that is "
+            "put right the same command goes on from there."
         )
-    return f"{type(error).__name__}: {error} (the traceback is in {shown(folder / _LOG)})"
+    return f"{type(error).__name__}: {error} (the traceback is in {display_path(folder / _LOG)})"

@@ -8,13 +8,16 @@ from collections.abc import Sequence
 from importlib.resources import files
 from typing import NoReturn
 
-from nsde_risk.app.messages import describe
+from nsde_risk.app.messages import describe_error
 from nsde_risk.errors import InputError, NsdeRiskError
 from nsde_risk.parallel import usable_cores
 from nsde_risk.report.pnl_chart import REHEARSAL
 from nsde_risk.workers import Workers, shared_workers
 
 INTERRUPTED = 130
+"""The exit status after Ctrl-C, which by the shell's convention is 128 plus SIGINT's number."""
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+"""Libraries make a million objects as they load; looking for cycles would add a fifth to that."""
 
 _USAGE = """\
 usage: nsde-risk COMMAND [key=value ...]
@@ -50,7 +53,10 @@ _COMMANDS = {
 
 
 def chart_workers() -> Workers:
-    """A second core, if there is one, loads matplotlib while this one loads all else."""
+    """Return the worker that draws charts. With one core, the pool is empty.
+
+    On a second core it loads matplotlib while this process loads all else.
+    """
     return shared_workers(min(usable_cores() - 1, 1))
 
 
@@ -74,9 +80,10 @@ def dispatch(arguments: Sequence[str]) -> int:
         if name in ("var", "hedge"):
             chart_workers().warm_up([REHEARSAL.png])
         module = importlib.import_module(f"{__name__}.{_COMMANDS[name]}")
-        return int(getattr(module, name)(rest) or 0)
+        command = getattr(module, name)
+        return int(command(rest) or 0)
     except (NsdeRiskError, OSError) as error:
-        print(f"error: {describe(error)}", file=sys.stderr)
+        print(f"error: {describe_error(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
@@ -84,19 +91,19 @@ def dispatch(arguments: Sequence[str]) -> int:
 
 
 def tune_process() -> None:
-    """Settings of the whole process, which suit a command but are not a library's to make."""
+    """Set up the whole process in ways that suit a command, but that a library must not."""
     # Jobs bring their own threads. BLAS reads this as it loads, and then starts no idle pool.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Libraries make a million objects as they load; looking for cycles would add a fifth to that.
-    gc.set_threshold(100_000)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
 
 def main() -> NoReturn:
+    """Run the command line of this process, and exit with its status."""
     tune_process()
     status = dispatch(sys.argv[1:])
     if status == INTERRUPTED:
         # A normal exit would wait for worker threads that are deep in a compiled kernel.
         sys.stdout.flush()
         os._exit(status)
-    gc.freeze()  # or Python would look through them all on its way out
+    gc.freeze()  # or Python would search every object for cycles on its way out
     sys.exit(status)

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, cast, get_args
 
-from nsde_risk.app.comparing.publish import as_text, verdict_of, write_files
-from nsde_risk.app.comparing.runs import Result, warn_of_differences
-from nsde_risk.app.comparing.table import FORMATS, as_csv, line_up
-from nsde_risk.app.comparing.variants import without_silent_reruns
+from nsde_risk.app.comparing.publish import build_verdict, verdict_as_text, write_files
+from nsde_risk.app.comparing.runs import FinishedRun, warn_of_different_code
+from nsde_risk.app.comparing.table import FORMATS, as_csv, tabulate_metrics
+from nsde_risk.app.comparing.variants import account_for_reruns
 from nsde_risk.app.config.locations import Locations
 from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.console import logging_to
-from nsde_risk.app.folder import run_ids, write_text
-from nsde_risk.app.tracking.store import PARENT_TAG, Store
+from nsde_risk.app.folder import id_prefixes, write_text
+from nsde_risk.app.tracking.store import PARENT_TAG, TrackingStore, is_trial
 from nsde_risk.backtest.forecasts import LISTED, STANDARD
 from nsde_risk.backtest.recorded import PINBALL, check_score
 from nsde_risk.backtest.simulator.score_summary import SIMULATOR
@@ -22,20 +22,22 @@ from nsde_risk.report.comparison import Verdict, ranking_figure, verdict_latex
 from nsde_risk.report.pages import FigureFormat, write_file
 from nsde_risk.validation import build
 
-_FIGURES = get_args(FigureFormat)
+_FIGURE_FORMATS = get_args(FigureFormat)
 _FORMAT_OF_SUFFIX = {
     ".csv": "csv",
     ".md": "markdown",
     ".tex": "latex",
     ".html": "html",
-    **{f".{kind}": kind for kind in _FIGURES},
+    **{f".{kind}": kind for kind in _FIGURE_FORMATS},
 }
 _UNWRITABLE_SUFFIXES = (".docx", ".eps", ".jpeg", ".jpg", ".json", ".parquet", ".xls", ".xlsx")
 """Plain text under such a name would be a broken file."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request(Locations):
+class CompareRequest(Locations):
+    """The keys of ``compare``, which ``help/compare.txt`` describes."""
+
     runs: tuple[str, ...] = ()
     last: int | None = None
     metrics: tuple[str, ...] = ()
@@ -55,7 +57,7 @@ class Request(Locations):
             raise InputError(f"out={self.out}: give a file name that ends in {endings}.")
         if self.style == "html" and (self.metrics or self.table or self.suffix != ".html"):
             raise InputError("The page needs out=FILE.html, and takes no metrics and no table.")
-        if self.suffix[1:] in _FIGURES and (self.metrics or self.table or self.format):
+        if self.suffix[1:] in _FIGURE_FORMATS and (self.metrics or self.table or self.format):
             raise InputError(
                 f"out={self.out} is the verdict's figure, and takes no metrics, table or format."
             )
@@ -69,10 +71,12 @@ class Request(Locations):
 
     @property
     def suffix(self) -> str:
+        """The ending of ``out`` in lower case, with its dot; empty if there is none."""
         return Path(self.out or "").suffix.lower()
 
     @property
     def style(self) -> str:
+        """The format to write: ``format`` if it is given, else that of the ending of ``out``."""
         return self.format or _FORMAT_OF_SUFFIX.get(self.suffix, "text")
 
     @property
@@ -88,49 +92,49 @@ class Request(Locations):
 
 
 def compare(words: Sequence[str]) -> None:
-    request = build(Request, parse_words(words))
-    store = Store(request.uri)
+    """Print or write the verdict on the chosen runs, or the table of their metrics."""
+    request = build(CompareRequest, parse_words(words))
+    store = TrackingStore(request.uri)
     with logging_to():
-        results = without_silent_reruns(_select(request, store), bool(request.runs or request.last))
+        runs = _select_runs(request, store)
+        runs = account_for_reruns(runs, were_chosen=bool(request.runs or request.last))
         if request.wants_metrics:
-            table = line_up(results, request.metrics, request.style == "text")
+            table = tabulate_metrics(runs, request.metrics, for_terminal=request.style == "text")
             _write(FORMATS[request.style](table), request.out)
             return
-        warn_of_differences(results, pooled=True)
-        if request.score != PINBALL and not any(map(_has_scores, results)):
+        warn_of_different_code(runs)
+        if request.score != PINBALL and not any(run.has_metrics_of(SIMULATOR) for run in runs):
             raise InputError(
                 f"score={request.score}: these runs have no scores of scenarios. `nsde-risk rerun` "
                 "adds them to a run of an earlier release."
             )
         kind = {"standard": STANDARD, "listed": LISTED, None: None}[request.backtest]
-        verdict = verdict_of(results, {run.id: store for run in results}, kind, request.score)
+        verdict = build_verdict(runs, {run.id: store for run in runs}, kind, request.score)
     _publish(verdict, request)
 
 
-def _has_scores(run: Result) -> bool:
-    return any(name.startswith(f"{SIMULATOR}/") for name in run.metrics)
-
-
-def _publish(verdict: Verdict, request: Request) -> None:
+def _publish(verdict: Verdict, request: CompareRequest) -> None:
+    """Print or write the verdict in the format that the request asks for."""
     style = request.style
     if style == "html":
         page, ratios = write_files(verdict, Path(str(request.out)))
-        print(f"{as_text(verdict)}\nWrote {page} and {ratios}")
-    elif style in _FIGURES:
+        print(f"{verdict_as_text(verdict)}\nWrote {page} and {ratios}")
+    elif style in _FIGURE_FORMATS:
         if not verdict.rankings:
             raise InputError(f"There is no figure to draw. {verdict.answer.detail}")
         figure = ranking_figure(verdict, verdict.rankings[0], cast(FigureFormat, style))
         write_file(Path(str(request.out)), figure)
-        print(f"{as_text(verdict)}\nWrote {request.out}")
+        print(f"{verdict_as_text(verdict)}\nWrote {request.out}")
     elif style == "latex":
         _write(verdict_latex(verdict), request.out)
     elif style == "csv":
         _write(as_csv(verdict.ratios), request.out)
     else:
-        _write(as_text(verdict), request.out)
+        _write(verdict_as_text(verdict), request.out)
 
 
 def _write(text: str, out: str | None) -> None:
+    """Write the text to the file ``out``, or print it if there is none."""
     if out:
         write_text(Path(out), text)
         print(f"Wrote {out}")
@@ -138,26 +142,34 @@ def _write(text: str, out: str | None) -> None:
         print(text, end="")
 
 
-def _select(request: Request, store: Store) -> list[Result]:
-    """Oldest first. Each knows its place in ``runs``, whose first is the reference."""
-    runs = store.runs("FINISHED", request.tracking.experiment)
-    # Trials were scored on other days, so they are compared only when asked for, or alone.
-    usual = [run for run in runs if "search.objective" not in run.data.params] or runs
-    choices = {} if request.runs else {run.info.run_id: 0 for run in usual}
-    for choice, name in enumerate(request.runs):
-        starts = tuple(run_ids(Path(name)) if Path(name).is_dir() else [name])
+def _select_runs(request: CompareRequest, store: TrackingStore) -> list[FinishedRun]:
+    """Return the finished runs that the request names, or else all, oldest first.
+
+    Each keeps its position in ``runs=[...]``, since the first listed is the verdict's reference.
+    """
+    finished = store.runs("FINISHED", request.tracking.experiment)
+    positions: dict[str, int] = {}
+    if not request.runs:
+        # Trials were scored on other days, so they are compared only when asked for, or alone.
+        ordinary = [run for run in finished if not is_trial(run.data.params)]
+        positions = {run.info.run_id: 0 for run in ordinary or finished}
+    for position, name in enumerate(request.runs):
+        prefixes = id_prefixes(name)
         matches = [
             run.info.run_id
-            for run in runs
-            if run.info.run_id.startswith(starts)
-            or run.data.tags.get(PARENT_TAG, "").startswith(starts)
+            for run in finished
+            if run.info.run_id.startswith(prefixes)
+            or run.data.tags.get(PARENT_TAG, "").startswith(prefixes)
         ]
         if not matches:
             raise InputError(f"runs: {name!r} is not the id or the folder of a finished run.")
-        choices = dict.fromkeys(matches, choice) | choices
-    results = [
-        Result.of(run, choices[run.info.run_id]) for run in runs if run.info.run_id in choices
+        for run_id in matches:
+            positions.setdefault(run_id, position)
+    selected = [
+        FinishedRun.from_mlflow(run, positions[run.info.run_id])
+        for run in finished
+        if run.info.run_id in positions
     ]
-    if not results:
+    if not selected:
         raise InputError("No run has finished yet; check tracking.uri and tracking.experiment.")
-    return results[-request.last :] if request.last else results
+    return selected[-request.last :] if request.last else selected

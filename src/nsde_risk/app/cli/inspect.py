@@ -13,16 +13,17 @@ _KEY = re.compile(r"[\w.]+=")
 
 
 def inspect(words: Sequence[str]) -> None:
+    """Print how files of quotes or positions are understood, and fail if they cannot be read."""
     files: list[Any] = [word for word in words if not _KEY.match(word)]
     values = parse_words([word for word in words if _KEY.match(word)])
-    if (named := values.pop("input", None)) is not None:
-        files += named if isinstance(named, list) else [named]
-    arguments = bind(
-        inspection.inspect, values | {"source": files[0] if len(files) == 1 else files}
-    )
+    named_files = values.pop("input", None)
+    if named_files is not None:
+        files += named_files if isinstance(named_files, list) else [named_files]
+    values["source"] = files[0] if len(files) == 1 else files
+    arguments = bind(inspection.inspect, values)
     if not files:
         raise InputError("Name a file, as in: nsde-risk inspect quotes.csv")
-    found = inspection.inspect(**arguments)
-    print(found.describe(), flush=True)
-    if found.error is not None:
-        raise InputError(found.error)
+    result = inspection.inspect(**arguments)
+    print(result.describe(), flush=True)
+    if result.error is not None:
+        raise InputError(result.error)

@@ -13,8 +13,8 @@ from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.console import say
 from nsde_risk.app.interrupts import interruptible
 from nsde_risk.app.tracking.store import (
-    Store,
     TrackingError,
+    TrackingStore,
     artifact_folder,
     configure_mlflow,
     require_runs,
@@ -27,7 +27,9 @@ _HOST = "127.0.0.1"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request(Locations):
+class UiRequest(Locations):
+    """The keys of ``ui``: where the runs are, and the port on which to serve them."""
+
     port: int = 5000
 
     def __post_init__(self) -> None:
@@ -36,7 +38,8 @@ class Request(Locations):
 
 
 def ui(words: Sequence[str]) -> int:
-    request = build(Request, parse_words(words))
+    """Serve MLflow's UI until it is stopped, or say where a remote store has its own."""
+    request = build(UiRequest, parse_words(words))
     if request.uri.startswith("databricks"):
         print("The runs are in Databricks, which has its own UI.")
         return 0
@@ -45,15 +48,7 @@ def ui(words: Sequence[str]) -> int:
         print(f"The runs are on a server, which has its own UI: {server}{_page(request)}")
         return 0
     require_runs(request.uri)
-    try:
-        socket.create_server((_HOST, request.port)).close()
-    except OSError as error:
-        reason = os.strerror(error.errno or 0)
-        raise InputError(f"Port {request.port} cannot be used: {reason}. Set port=.") from None
-    command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", request.uri]
-    command += ["--host", _HOST, "--port", str(request.port), "--workers", "1"]
-    if database := sqlite_file(request.uri):
-        command += ["--artifacts-destination", str(artifact_folder(database))]
+    _require_free_port(request.port)
     configure_mlflow()
     # Background jobs serve MLflow's other products, and would start several more processes.
     os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
@@ -61,7 +56,25 @@ def ui(words: Sequence[str]) -> int:
     print(
         f"Starting MLflow's UI; Ctrl-C stops it. In a few seconds, open\n\n  {link}\n", flush=True
     )
-    return _serve(command)
+    return _serve(_server_command(request))
+
+
+def _require_free_port(port: int) -> None:
+    try:
+        socket.create_server((_HOST, port)).close()
+    except OSError as error:
+        reason = os.strerror(error.errno or 0)
+        raise InputError(f"Port {port} cannot be used: {reason}. Set port=.") from None
+
+
+def _server_command(request: UiRequest) -> list[str]:
+    """Return the command that starts MLflow's server on the store."""
+    command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", request.uri]
+    command += ["--host", _HOST, "--port", str(request.port), "--workers", "1"]
+    database = sqlite_file(request.uri)
+    if database:
+        command += ["--artifacts-destination", str(artifact_folder(database))]
+    return command
 
 
 def _serve(command: Sequence[str]) -> int:
@@ -81,9 +94,10 @@ def _serve(command: Sequence[str]) -> int:
         server.wait()
 
 
-def _page(request: Request) -> str:
+def _page(request: UiRequest) -> str:
+    """Return the path of the page that the link opens, and save its view in the store."""
     try:
-        return runs_page(Store(request.uri), request.tracking.experiment)
+        return runs_page(TrackingStore(request.uri), request.tracking.experiment)
     except TrackingError as error:  # a store that this user can only read is still worth a look
         say(f"warning: {str(error).rstrip('.')}. The link opens on MLflow's own columns.")
         return "/#/experiments"

@@ -1,4 +1,4 @@
-"""The recorded losses of each variant, gathered so that they can be paired."""
+"""The recorded losses of each variant, gathered so that they can be paired date by date."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsde_risk.app.comparing.runs import Result
-from nsde_risk.app.comparing.variants import ONLY, Variant
+from nsde_risk.app.comparing.runs import FinishedRun
+from nsde_risk.app.comparing.variants import DEFAULT_NAME, Variant
 from nsde_risk.app.tracking.store import SEEDLESS_TAG
 from nsde_risk.backtest.comparison import Losses
 from nsde_risk.backtest.recorded import (
@@ -24,9 +24,17 @@ from nsde_risk.backtest.simulator.scenario_scores import SCORES
 from nsde_risk.backtest.summary import safe_names
 from nsde_risk.report.verdict_text import measure
 
+_SAME_LOSS_TOLERANCE = 1e-9
+"""Losses whose relative difference is within this count as those of the same forecasts."""
 
-class Question(NamedTuple):
-    """What is compared. Only the pinball loss has a ``level``."""
+
+class RankingCriterion(NamedTuple):
+    """The loss by which candidates are ranked, such as the pinball loss of the 1-day 99% VaR.
+
+    Attributes:
+        horizon: in trading days.
+        level: a fraction for the pinball loss, and None for a score of whole scenarios.
+    """
 
     horizon: int
     level: float | None
@@ -38,48 +46,68 @@ class Question(NamedTuple):
         return measure(self.horizon, self.level)
 
 
-class Market(NamedTuple):
+class ComparedMarket(NamedTuple):
+    """One underlying of one data set, both by name."""
+
     data: str
     underlying: str
 
     def __str__(self) -> str:
-        return self.underlying if self.data == ONLY else f"{self.underlying} ({self.data})"
+        return self.underlying if self.data == DEFAULT_NAME else f"{self.underlying} ({self.data})"
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
-    """One engine of one variant on one market.
+class MarketScores:
+    """How one engine of one variant did on one market, over all its seeds.
 
     Attributes:
-        sample: one seed's record, for the outcomes that it faced.
-        one_seed: the engine may depend on the seed, and was run with only one.
-        breach_rate, too_many: the backtest's own figures, as means over seeds; NaN for a score
-            of whole scenarios.
+        outcomes: the first seed's record. Its dates, portfolios and P&L are those of every seed.
+        one_seed: whether the engine may depend on the seed, and was run with only one.
+        breach_rate: the backtest's share of days with a breach, as a mean over seeds.
+        too_many: likewise, its share of portfolios with too many breaches. Both are NaN for a
+            score of whole scenarios.
     """
 
     losses: Losses
-    sample: Recorded
+    outcomes: Recorded
     one_seed: bool
     breach_rate: float
     too_many: float
 
-    def repeats(self, other: "Entry") -> bool:
-        """Whether both made the same forecasts, wherever they had the same seed."""
-        ours, theirs = self.losses.by_seed, other.losses.by_seed
-        pairs = [(ours[seed], theirs[seed]) for seed in ours if seed in theirs]
-        pairs = pairs or [(self.losses.mean, other.losses.mean)]
-        return all(np.allclose(a, b, rtol=1e-9, atol=0) for a, b in pairs)
+    def has_same_losses(self, other: "MarketScores") -> bool:
+        """Tell whether the losses agree on each shared seed, or on average if none is shared."""
+        pairs = [
+            (losses, other.losses.by_seed[seed])
+            for seed, losses in self.losses.by_seed.items()
+            if seed in other.losses.by_seed
+        ]
+        if not pairs:
+            pairs = [(self.losses.mean, other.losses.mean)]
+        return all(
+            np.allclose(first, second, rtol=_SAME_LOSS_TOLERANCE, atol=0) for first, second in pairs
+        )
 
 
-Entries = dict[Market, Entry]
+ScoresByMarket = dict[ComparedMarket, MarketScores]
+Candidates = dict[str, ScoresByMarket]
+"""The scores of each variant or engine that is compared, by name. The first is the reference."""
 
 
-class Evidence:
-    """Reads the losses of the runs, a question at a time.
+class _ScoresKey(NamedTuple):
+    """The engine, variant and market to which one ``MarketScores`` belongs."""
+
+    engine: str
+    variant: str
+    market: ComparedMarket
+
+
+class LossReader:
+    """A reader of the runs' losses, for one criterion at a time.
 
     Args:
         files: by run id, the forecasts of the backtest ``kind``, or the table of daily scores if
             ``score`` is not the pinball loss.
+        kind: the backtest, as the first part of its metrics' names.
     """
 
     def __init__(
@@ -87,59 +115,73 @@ class Evidence:
     ) -> None:
         self._files = files
         self._kind = kind
-        self._scores: dict[str, dict[Case, Recorded]] = {}
+        self._daily_scores: dict[str, dict[Case, Recorded]] = {}
         if score == PINBALL:
             self._cases = {run_id: recorded_cases(path) for run_id, path in files.items()}
         else:
-            self._scores = {run_id: read_scores(path, score) for run_id, path in files.items()}
-            self._cases = {run_id: list(cases) for run_id, cases in self._scores.items()}
-        self._runs: dict[Question, dict[tuple[str, str, Market], dict[str, Result]]] = {}
-        self.notes: list[str] = []
+            self._daily_scores = {
+                run_id: read_scores(path, score) for run_id, path in files.items()
+            }
+            self._cases = {run_id: list(cases) for run_id, cases in self._daily_scores.items()}
+
+        # The innermost keys are seeds.
+        self._runs: dict[RankingCriterion, dict[_ScoresKey, dict[str, FinishedRun]]] = {}
         for variant in variants:
-            for data, seeds in variant.runs.items():
-                for seed, run in seeds.items():
+            for data, by_seed in variant.runs.items():
+                for seed, run in by_seed.items():
                     for case in self._cases.get(run.id, ()):
-                        runs = self._runs.setdefault(Question(case.horizon, case.level, score), {})
-                        key = case.engine, variant.name, Market(data, case.underlying)
+                        criterion = RankingCriterion(case.horizon, case.level, score)
+                        market = ComparedMarket(data, case.underlying)
+                        key = _ScoresKey(case.engine, variant.name, market)
+                        runs = self._runs.setdefault(criterion, {})
                         runs.setdefault(key, {})[seed] = run
 
     @property
-    def questions(self) -> list[Question]:
-        """First those that most variants were asked, by rising horizon and falling level."""
+    def criteria(self) -> list[RankingCriterion]:
+        """The criteria: first those that most variants have, by rising horizon, falling level."""
 
-        def order(question: Question) -> tuple[float, ...]:
-            asked = {variant for _, variant, _ in self._runs[question]}
-            return -len(asked), question.horizon, -(question.level or 0)
+        def order(criterion: RankingCriterion) -> tuple[float, ...]:
+            variants = {key.variant for key in self._runs[criterion]}
+            return -len(variants), criterion.horizon, -(criterion.level or 0)
 
         return sorted(self._runs, key=order)
 
-    def gather(self, question: Question) -> dict[str, dict[str, Entries]]:
-        """By engine, variant and market."""
-        found: dict[str, dict[str, Entries]] = defaultdict(lambda: defaultdict(dict))
-        for (engine, variant, market), seeds in self._runs[question].items():
-            case = Case(market.underlying, engine, question.horizon, question.level)
-            records = {seed: self._read(run, case) for seed, run in seeds.items()}
+    def read(self, criterion: RankingCriterion) -> tuple[dict[str, Candidates], list[str]]:
+        """Read the losses of every run under one criterion.
+
+        Returns:
+            By engine, the scores of its variants; and a note on each market that is left out of a
+            variant, because its seeds cannot be paired there.
+        """
+        by_engine: dict[str, Candidates] = defaultdict(dict)
+        notes = []
+        for (engine, variant, market), by_seed in self._runs[criterion].items():
+            case = Case(market.underlying, engine, criterion.horizon, criterion.level)
+            records = {seed: self._read_case(run, case) for seed, run in by_seed.items()}
             first, *others = records.values()
             if not all(first.faced_the_same(other) for other in others):
-                self.notes.append(f"The seeds of {variant} faced different outcomes on {market}.")
+                notes.append(f"The seeds of {variant} faced different outcomes on {market}.")
                 continue
-            runs = list(seeds.values())
-            seedless = engine in runs[0].tags.get(SEEDLESS_TAG, "").split(",")
-            found[engine][variant][market] = Entry(
-                Losses.of(first.dates, first.held, {s: r.loss for s, r in records.items()}),
-                first,
-                len(runs) == 1 and not seedless,
-                1 - self._mean(runs, case, "coverage_mean"),
-                self._mean(runs, case, "overlap_fail_upper"),
+            runs = list(by_seed.values())
+            is_seedless = engine in runs[0].tags.get(SEEDLESS_TAG, "").split(",")
+            losses_by_seed = {seed: record.loss for seed, record in records.items()}
+            by_market = by_engine[engine].setdefault(variant, {})
+            by_market[market] = MarketScores(
+                losses=Losses.of(first.dates, first.held, losses_by_seed),
+                outcomes=first,
+                one_seed=len(runs) == 1 and not is_seedless,
+                breach_rate=1 - self._mean_statistic(runs, case, "coverage_mean"),
+                too_many=self._mean_statistic(runs, case, "overlap_fail_upper"),
             )
-        return found
+        return by_engine, notes
 
-    def _read(self, run: Result, case: Case) -> Recorded:
+    def _read_case(self, run: FinishedRun, case: Case) -> Recorded:
         if case.level is None:
-            return self._scores[run.id][case]
+            return self._daily_scores[run.id][case]
         return read_case(self._files[run.id], case)
 
-    def _mean(self, runs: Sequence[Result], case: Case, statistic: str) -> float:
+    def _mean_statistic(self, runs: Sequence[FinishedRun], case: Case, statistic: str) -> float:
+        """Return the runs' mean of a statistic of VaR, from their metrics; NaN if any lacks it."""
         if case.level is None:
             return np.nan
         values = []
@@ -152,17 +194,25 @@ class Evidence:
         return float(np.mean(values))
 
 
-def pairable(candidates: Mapping[str, Entries]) -> dict[str, Entries]:
-    """The most candidates that faced the same outcomes, on the markets where all of them did."""
-    peers = [
-        (market, [name for name, own in candidates.items() if _alike(entry, own.get(market))])
-        for entries in candidates.values()
-        for market, entry in entries.items()
-    ]
-    names = max((names for _, names in peers), key=len, default=[])
-    markets = dict.fromkeys(market for market, alike in peers if set(names) <= set(alike))
-    return {name: {market: candidates[name][market] for market in markets} for name in names}
+def largest_paired_set(candidates: Candidates) -> Candidates:
+    """Return the most candidates that faced the same outcomes, on the markets where all did.
+
+    Only such losses can be paired. Of two sets of one size, that of the earlier candidate is taken.
+    """
+    # For each candidate on each of its markets, all those that faced the same outcomes there.
+    peer_groups = []
+    for by_market in candidates.values():
+        for market, scores in by_market.items():
+            peers = [
+                name for name, other in candidates.items() if _can_pair(scores, other.get(market))
+            ]
+            peer_groups.append((market, peers))
+    largest = max((peers for _, peers in peer_groups), key=len, default=[])
+    markets = [market for market, peers in peer_groups if set(largest) <= set(peers)]
+    return {name: {market: candidates[name][market] for market in markets} for name in largest}
 
 
-def _alike(entry: Entry, other: Entry | None) -> bool:
-    return other is not None and (other is entry or entry.sample.faced_the_same(other.sample))
+def _can_pair(scores: MarketScores, other: MarketScores | None) -> bool:
+    if other is None:
+        return False
+    return other is scores or scores.outcomes.faced_the_same(other.outcomes)

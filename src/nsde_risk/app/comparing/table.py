@@ -5,18 +5,19 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import NamedTuple
 
 import pandas as pd
 
 from nsde_risk.app.comparing.runs import (
-    Result,
-    differing,
+    FinishedRun,
+    distinguishing_keys,
     group_runs,
-    identity_of,
-    warn_of_differences,
+    run_identity,
+    warn_of_different_code,
+    warn_of_different_data,
 )
-from nsde_risk.app.console import render
+from nsde_risk.app.console import render_table
 from nsde_risk.errors import InputError
 from nsde_risk.io.tables.text import guard_formula
 
@@ -25,16 +26,32 @@ _BACKTEST_METRICS = ("coverage_mean", "pinball_ratio", "trough_to_peak")
 _BACKTEST_NAME = re.compile(r"(backtest|listed)/(.+)/([^/]+)/h(\d+)/(var|es)([\d.]+)/([^/]+)")
 _SCENARIO_SCORE_NAME = re.compile(r"simulator/(.+)/([^/]+)/h(\d+)/([^/]+)")
 _OVERLAP_TEST = "overlap_fail_upper"
-_CASE_COLUMNS = ("underlying", "engine", "horizon", "level")
 # What pandas leaves unescaped, and LaTeX would misread or misprint.
 _LATEX = str.maketrans(
     {"[": "{[}", "]": "{]}", "<": "$<$", ">": "$>$", "|": r"\textbar{}", "±": r"$\pm$"}
 )
 
 
+class _MetricCase(NamedTuple):
+    """What a metric of a backtest is about, as its name spells it.
+
+    Attributes:
+        level: in per cent; empty for a score of whole scenarios.
+    """
+
+    underlying: str
+    engine: str
+    horizon: str
+    level: str
+
+    def order(self) -> tuple[str, str, int, float]:
+        """Return a key that sorts by underlying, engine, rising horizon and falling level."""
+        return self.underlying, self.engine, int(self.horizon), -float(self.level or 0)
+
+
 @dataclass(frozen=True)
-class Comparison:
-    """Frames with the same rows: one for each configuration and backtest case.
+class MetricTable:
+    """Metrics of runs, in three frames with a row for each configuration and backtest case.
 
     Attributes:
         labels: the parameters that differ, the case, and the number of seeds.
@@ -47,94 +64,135 @@ class Comparison:
     spread: pd.DataFrame
 
     def numbers(self) -> pd.DataFrame:
-        """At full precision, with each spread beside its mean."""
+        """Return one frame at full precision, with each spread beside its mean as ``NAME_std``."""
         frame = self.labels.copy()
         for name in self.mean:
-            frame[name], frame[f"{name}_std"] = self.mean[name], self.spread[name]
+            frame[name] = self.mean[name]
+            frame[f"{name}_std"] = self.spread[name]
         return frame
 
     def cells(self) -> pd.DataFrame:
-        """As text, for reading."""
+        """Return one frame of text for reading, with each metric as its mean ± its spread."""
         frame = self.labels.astype(str)
         for name in self.mean:
             frame[name] = list(map(_cell, self.mean[name], self.spread[name]))
         return frame
 
 
-def line_up(
-    results: Sequence[Result], patterns: Sequence[str] = (), to_read: bool = False
-) -> Comparison:
-    """Group ``results``, oldest first, into configurations that differ in more than the seed.
+def tabulate_metrics(
+    runs: Sequence[FinishedRun], patterns: Sequence[str] = (), for_terminal: bool = False
+) -> MetricTable:
+    """Return the metrics of each configuration, over its seeds.
 
-    A table ``to_read`` has the terminal's test of too many breaches. Files have Kupiec's too.
+    Args:
+        runs: oldest first, since a rerun replaces its earlier self.
+        patterns: shell patterns that match a metric's whole name, or its end after a slash. With
+            none, the table has the factors' scores and the backtest's main statistics.
+        for_terminal: leaves Kupiec's test out of those statistics.
     """
-    groups = group_runs(results)
-    kept = [result for group in groups for result in group]
-    warn_of_differences(kept)
-    names = _choose_metrics({name for result in kept for name in result.metrics}, patterns, to_read)
-    identities = [identity_of(group[0]) for group in groups]
-    columns = differing(identities)
-    labels, samples = [], []
+    groups = group_runs(runs)
+    kept = [run for group in groups for run in group]
+    warn_of_different_data(kept)
+    warn_of_different_code(kept)
+    available = {name for run in kept for name in run.metrics}
+    if patterns:
+        names = _matching_metrics(available, patterns)
+    else:
+        names = _default_metrics(available, for_terminal)
+    identities = [run_identity(group[0]) for group in groups]
+    label_keys = distinguishing_keys(identities)
+
+    labels = []
+    seeds = []
+    means = []
+    spreads = []
     for group, identity in zip(groups, identities, strict=True):
-        cases: dict[tuple[str, ...], dict[str, list[float]]] = {}
-        for name in names:
-            if values := [result.metrics[name] for result in group if name in result.metrics]:
-                case, column = _split(name)
-                cases.setdefault(case, {})[column] = values
-        shared = cases.pop((), {})
-        for case in sorted(cases, key=_case_order) or [()]:
-            label = {key: identity.get(key, "") for key in columns}
-            labels.append(label | dict(zip(_CASE_COLUMNS, case, strict=False)))
-            samples.append((len(group), shared | cases.get(case, {})))
-    return Comparison(
-        pd.DataFrame(labels).fillna("").assign(seeds=[seeds for seeds, _ in samples]),
-        pd.DataFrame([{k: statistics.fmean(v) for k, v in row.items()} for _, row in samples]),
-        pd.DataFrame([{k: _spread(v) for k, v in row.items()} for _, row in samples]),
+        settings = {key: identity.get(key, "") for key in label_keys}
+        for case_labels, samples in _samples_by_case(group, names):
+            labels.append(settings | case_labels)
+            seeds.append(len(group))
+            means.append({column: statistics.fmean(values) for column, values in samples.items()})
+            spreads.append({column: _spread(values) for column, values in samples.items()})
+    return MetricTable(
+        labels=pd.DataFrame(labels).fillna("").assign(seeds=seeds),
+        mean=pd.DataFrame(means),
+        spread=pd.DataFrame(spreads),
     )
 
 
-def _choose_metrics(available: set[str], patterns: Sequence[str], to_read: bool) -> list[str]:
+def _samples_by_case(
+    runs: Sequence[FinishedRun], names: Sequence[str]
+) -> list[tuple[dict[str, str], dict[str, list[float]]]]:
+    """Return one configuration's rows: each case's labels, and its seeds' values by column.
+
+    A metric of no case, such as a score of the factors, is repeated in every row. If there are only
+    such metrics, there is one row.
+    """
+    common: dict[str, list[float]] = {}
+    by_case: dict[_MetricCase, dict[str, list[float]]] = {}
+    for name in names:
+        values = [run.metrics[name] for run in runs if name in run.metrics]
+        if not values:
+            continue
+        case, column = _split_name(name)
+        if case is None:
+            common[column] = values
+        else:
+            by_case.setdefault(case, {})[column] = values
+    if not by_case:
+        return [({}, common)]
+    cases = sorted(by_case, key=_MetricCase.order)
+    return [(case._asdict(), common | by_case[case]) for case in cases]
+
+
+def _matching_metrics(available: set[str], patterns: Sequence[str]) -> list[str]:
+    """Return the names that match the patterns, in the patterns' order. Each must match some."""
     chosen: list[str] = []
     for pattern in patterns:
         matches = [
-            n for n in available if fnmatchcase(n, pattern) or fnmatchcase(n, f"*/{pattern}")
+            name
+            for name in available
+            if fnmatchcase(name, pattern) or fnmatchcase(name, f"*/{pattern}")
         ]
         if not matches:
             raise InputError(f"metrics: no run has a metric like {pattern!r}; see metrics.json.")
         chosen += sorted(matches)
-    if patterns:
-        return list(dict.fromkeys(chosen))
-    # The headline: the shortest horizon at the highest level.
-    backtests = [(name, *_split(name)) for name in sorted(available)]
-    wanted = [*_BACKTEST_METRICS, _OVERLAP_TEST]
-    if not to_read:
-        wanted.append("kupiec_fail_upper")
+    return list(dict.fromkeys(chosen))
+
+
+def _default_metrics(available: set[str], for_terminal: bool) -> list[str]:
+    """Return the factors' scores, and the main statistics at the shortest horizon's top level."""
+    columns = [*_BACKTEST_METRICS, _OVERLAP_TEST]
+    if not for_terminal:
+        columns.append("kupiec_fail_upper")
+    horizon_and_level = {}
+    for name in sorted(available):
+        case, column = _split_name(name)
+        if case is not None and column in columns:
+            horizon_and_level[name] = (int(case.horizon), -float(case.level or 0))
+    leading = min(horizon_and_level.values(), default=None)
+    backtest_names = [name for name, order in horizon_and_level.items() if order == leading]
+    if not for_terminal:
         # Programs may read the columns by place, so the newer one comes last.
-        backtests.sort(key=lambda entry: entry[2] == _OVERLAP_TEST)
-    backtests = [entry for entry in backtests if entry[1] and entry[2] in wanted]
-    first = min((_case_order(case)[2:] for _, case, _ in backtests), default=None)
-    return [name for name in _FACTOR_METRICS if name in available] + [
-        name for name, case, _ in backtests if _case_order(case)[2:] == first
-    ]
+        backtest_names.sort(key=lambda name: name.endswith(f"/{_OVERLAP_TEST}"))
+    return [name for name in _FACTOR_METRICS if name in available] + backtest_names
 
 
-def _split(name: str) -> tuple[tuple[str, ...], str]:
-    """A metric's backtest case, empty if it has none, and the rest of its name."""
+def _split_name(name: str) -> tuple[_MetricCase | None, str]:
+    """Return a metric's case, or None if it is of no backtest, and the heading of its column."""
     score = _SCENARIO_SCORE_NAME.fullmatch(name)
     if score:
         underlying, engine, horizon, statistic = score.groups()
-        return (underlying, engine, horizon, ""), statistic
-    if not (match := _BACKTEST_NAME.fullmatch(name)):
-        return (), name
+        return _MetricCase(underlying, engine, horizon, level=""), statistic
+    match = _BACKTEST_NAME.fullmatch(name)
+    if not match:
+        return None, name
     kind, underlying, engine, horizon, measure, level, statistic = match.groups()
     # VaR and ES have statistics of the same name, and can share a level.
     column = f"es/{statistic}" if measure == "es" else statistic
-    return (underlying, engine, horizon, level), f"listed/{column}" if kind == "listed" else column
-
-
-def _case_order(case: tuple[str, ...]) -> tuple[Any, ...]:
-    underlying, engine, horizon, level = case
-    return underlying, engine, int(horizon), -float(level or 0)
+    if kind == "listed":
+        column = f"listed/{column}"
+    return _MetricCase(underlying, engine, horizon, level), column
 
 
 def _spread(values: Sequence[float]) -> float:
@@ -148,29 +206,32 @@ def _cell(mean: float, spread: float) -> str:
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """With no text that a spreadsheet would run as a formula."""
-    guarded = table.map(lambda c: guard_formula(c) if isinstance(c, str) else c)
+    """Return a table as CSV text, with no cell that a spreadsheet would run as a formula."""
+    guarded = table.map(lambda cell: guard_formula(cell) if isinstance(cell, str) else cell)
     return str(guarded.to_csv(index=False, lineterminator="\n"))
 
 
-def _markdown(comparison: Comparison) -> str:
+def _as_markdown(table: MetricTable) -> str:
     def escape(text: str) -> str:
         return re.sub(r"([\\|<*`])", r"\\\1", text)
 
-    cells = comparison.cells().map(escape).rename(columns=escape)
+    cells = table.cells().map(escape).rename(columns=escape)
     return f"{cells.to_markdown(index=False, tablefmt='github', disable_numparse=True)}\n"
 
 
-def _latex(comparison: Comparison) -> str:
+def _as_latex(table: MetricTable) -> str:
+    """Return a LaTeX tabular, with the labels aligned left and the metrics right."""
     escaping = {"formatter": lambda text: text.translate(_LATEX), "escape": "latex"}
-    style = comparison.cells().style.hide().format(**escaping).format_index(**escaping, axis=1)
-    align = "l" * comparison.labels.shape[1] + "r" * comparison.mean.shape[1]
-    return str(style.to_latex(column_format=align, hrules=True))
+    style = table.cells().style.hide()
+    style = style.format(**escaping).format_index(**escaping, axis=1)
+    alignment = "l" * len(table.labels.columns) + "r" * len(table.mean.columns)
+    return str(style.to_latex(column_format=alignment, hrules=True))
 
 
 FORMATS = {
-    "text": lambda comparison: render(comparison.cells()),
-    "csv": lambda comparison: as_csv(comparison.numbers()),
-    "markdown": _markdown,
-    "latex": _latex,
+    "text": lambda table: render_table(table.cells()),
+    "csv": lambda table: as_csv(table.numbers()),
+    "markdown": _as_markdown,
+    "latex": _as_latex,
 }
+"""By the name of a format, the function that turns a ``MetricTable`` into its text."""

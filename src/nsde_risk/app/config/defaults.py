@@ -16,25 +16,29 @@ from nsde_risk.validation import flatten, plain
 
 
 def as_text(value: Any) -> str:
-    """A value as it is written on the command line."""
+    """Return a value as it is written on the command line, such as ``[1,5]`` or ``null``."""
     if isinstance(value, list | tuple):
         return f"[{','.join(map(as_text, value))}]"
     return json.dumps(value) if isinstance(value, bool | None) else str(value)
 
 
 def with_defaults(params: Mapping[str, str]) -> dict[str, str]:
-    """A run's parameters, with keys added since then at their defaults: what it did without."""
+    """Return a run's parameters, with the keys that its release lacked at their defaults.
+
+    An older run then compares as equal to a newer one with the same settings.
+    """
     engines = tuple(
         name
         for name in engine_names()
         if params.get(f"engine.{name}._target_", "").startswith("nsde_risk.")
     )
-    return _defaults("dataset.paths" in params, engines) | dict(params)
+    return _defaults(reads_files="dataset.paths" in params, engines=engines) | dict(params)
 
 
 @cache
-def _defaults(files: bool, engines: tuple[str, ...]) -> dict[str, str]:
-    source = ReadSettings() if files else SyntheticSettings()
+def _defaults(reads_files: bool, engines: tuple[str, ...]) -> dict[str, str]:
+    """Return the default parameters of a run with this kind of data and these built-in engines."""
+    source = ReadSettings() if reads_files else SyntheticSettings()
     model = ModelSettings()
     tree = model.config() | {
         "factors": model.factors.config(),

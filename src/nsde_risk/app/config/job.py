@@ -1,14 +1,17 @@
 """From a composed config to a checked ``Job``. Nothing after this module sees the config."""
 
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from nsde_risk.app.config.dataset import JobDataset
-from nsde_risk.app.config.locations import Locations, Tracking, absolute
-from nsde_risk.backtest.recorded import PINBALL, check_score
+from nsde_risk.app.config.options import (
+    CacheOptions,  # noqa: F401  # MOVED
+    ReportOptions,  # noqa: F401  # MOVED
+    RunOptions,
+    RunTracking,  # noqa: F401  # MOVED
+)
 from nsde_risk.engines.model_settings import ModelSettings, read_model_settings
 from nsde_risk.engines.nsde.factors.settings import read_factor_settings
 from nsde_risk.engines.registry import EngineSpec, check_engine_name, load_engine
@@ -17,10 +20,6 @@ from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.market.prepare.period import Period
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import ChainSettings, SyntheticSettings
-from nsde_risk.report.diagnostics.collect import check_steps, diagnose
-from nsde_risk.report.pages import FigureFormat
-from nsde_risk.study.long_paths import check_paths
-from nsde_risk.study.pipeline import Train
 from nsde_risk.study.plan import Additions, BacktestSettings
 from nsde_risk.study.search import SearchSettings
 from nsde_risk.validation import (
@@ -34,11 +33,13 @@ from nsde_risk.validation import (
     refuse_unknown,
 )
 
-DEFAULT_EXPERIMENT = "nsde-risk"
-_SECTIONS = ("dataset", "factors", "secondary", "dynamics", "backtest", "engines", "engine", "seed")
+Options = RunOptions  # RENAMED
+
 ADDITIONS = ("metrics", "families")
 """The sections of ``backtest`` that hold the user's own objects."""
-_TRAINING_SETUP = ("network", "optimizer", "trainer")
+_SECTIONS = ("dataset", "factors", "secondary", "dynamics", "backtest", "engines", "engine", "seed")
+_KEYS_THAT_DECIDE_RESULTS = (*_SECTIONS, "network", "optimizer", "trainer", "search")
+"""All other keys at the top of a config are the fields of ``RunOptions``."""
 
 
 @dataclass(frozen=True)
@@ -50,100 +51,6 @@ class Sources:
     """
 
     paths: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class CacheOptions:
-    """The ``cache.*`` keys.
-
-    Attributes:
-        dir: the stage cache; None is ``outputs/cache`` under ``home``.
-    """
-
-    dir: str | None = None
-
-
-@dataclass(frozen=True)
-class ReportOptions:
-    """The ``report.*`` keys.
-
-    Attributes:
-        enabled: false leaves out diagnostics, figures and ``report.html``.
-        steps: the length of the simulated path that diagnostics compare with the data.
-        paths: how many long paths of each engine are scored against the test days; 0 scores none.
-        formats: ``pdf`` and ``svg`` are written beside each figure's PNG file.
-        score: what a sweep's verdict is about: ``pinball`` for VaR, or a score of whole scenarios
-            such as ``energy_score``.
-    """
-
-    enabled: bool = True
-    steps: int = parameters(diagnose)["steps"].default
-    paths: int = 32
-    formats: tuple[FigureFormat, ...] = ("png",)
-    score: str = PINBALL
-
-    def __post_init__(self) -> None:
-        check_steps(self.steps)
-        check_paths(self.paths, "report.paths")
-        check_score(self.score, "report.score")
-
-
-@dataclass(frozen=True)
-class RunTracking(Tracking):
-    """The ``tracking.*`` keys of ``run``.
-
-    Attributes:
-        name: of the run, or of a sweep's parent run; None takes it from the overrides.
-        notes: the start of the run's description.
-        tags: further tags, as in ``tracking.tags.desk=equity``.
-    """
-
-    experiment: str | None = DEFAULT_EXPERIMENT
-    name: str | None = None
-    notes: str | None = None
-    tags: dict[str, str] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for key in self.tags:
-            own = key in ("verdict", "error") or key.startswith(("mlflow.", "nsde_risk.", "data."))
-            if own or not re.fullmatch(r"\w[\w .-]{0,99}", key):
-                raise InputError(
-                    f"tracking.tags: {key!r} is reserved, or is not up to 100 letters and digits."
-                )
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options(Locations):
-    """Where and how a job runs, as opposed to what it computes.
-
-    Attributes:
-        threads: how many run at once; None is the job's share of the cores.
-        train: ``needed`` trains only what the engines use. With ``all``, a job that trains at all
-            also saves the models of ``nsde`` and ``nsde_adaptive``.
-    """
-
-    tracking: RunTracking = field(default_factory=RunTracking)
-    cache: CacheOptions = field(default_factory=CacheOptions)
-    report: ReportOptions = field(default_factory=ReportOptions)
-    threads: int | None = None
-    train: Train = "all"
-
-    def __post_init__(self) -> None:
-        if self.threads is not None and self.threads < 1:
-            raise InputError(f"threads must be null or at least 1, not {self.threads}.")
-
-    @property
-    def experiment(self) -> str:
-        return self.tracking.experiment or DEFAULT_EXPERIMENT
-
-    @property
-    def outputs(self) -> Path:
-        return absolute(self.home) / "outputs"
-
-    @property
-    def cache_dir(self) -> Path:
-        return absolute(self.cache.dir or self.outputs / "cache")
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +69,7 @@ class Job:
     backtest: BacktestSettings
     book: str | None
     engines: dict[str, EngineSpec]
-    options: Options
+    options: RunOptions
     parameters: dict[str, Any]
     additions: Additions
 
@@ -183,40 +90,57 @@ class Job:
 
 
 def read_job(config: Mapping[str, Any], module_dirs: Sequence[Path] = ()) -> Job:
-    """Check a resolved config. The user's own classes are also sought in ``module_dirs``."""
-    refuse_unknown(config, [*_SECTIONS, *_TRAINING_SETUP, "search", *parameters(Options)])
-    dataset = _dataset(as_mapping(config["dataset"], "dataset"))
+    """Check a resolved config, and return its job.
+
+    Args:
+        module_dirs: where to look for the user's own classes, after Python's path.
+    """
+    refuse_unknown(config, [*_KEYS_THAT_DECIDE_RESULTS, *parameters(RunOptions)])
+    dataset = _read_dataset(as_mapping(config["dataset"], "dataset"))
+    model = _read_model(config, module_dirs)
+    backtest_keys = config["backtest"]
+    backtest = build(BacktestSettings, _without(backtest_keys, "book", *ADDITIONS), "backtest.")
+    additions = Additions(
+        metrics=_build_objects(backtest_keys["metrics"], "backtest.metrics", module_dirs),
+        families=_build_objects(backtest_keys["families"], "backtest.families", module_dirs),
+    )
+    engines = _read_engines(config["engines"], config["engine"], dataset, module_dirs)
+    for name, spec in engines.items():
+        spec.check(name, model)
+    if config["search"] is not None:
+        dataset = replace(dataset, search=_read_search(config["search"], list(engines)))
+    return Job(
+        dataset=dataset,
+        model=model,
+        backtest=backtest,
+        book=backtest_keys["book"],
+        engines=engines,
+        options=build(RunOptions, _without(config, *_KEYS_THAT_DECIDE_RESULTS)),
+        parameters=_recorded_parameters(config, model, engines, dataset.search),
+        additions=additions,
+    )
+
+
+def _read_model(config: Mapping[str, Any], module_dirs: Sequence[Path]) -> ModelSettings:
+    """Return the settings of the factors and the networks."""
     refuse_unknown(config["secondary"], ["count"], "secondary.")
     if "secondary" in config["factors"]:
         raise InputError("factors.secondary is not a key. Did you mean secondary.count?")
-    factors = {**config["factors"], "secondary": config["secondary"]["count"]}
-    decoding = read_factor_settings(factors, module_dirs)
-    model = read_model_settings(config, decoding, config["seed"], module_dirs)
-    own_keys = _without(config["backtest"], "book", *ADDITIONS)
-    backtest = build(BacktestSettings, own_keys, "backtest.")
-    additions = Additions(
-        *(_objects(config["backtest"][key], f"backtest.{key}", module_dirs) for key in ADDITIONS)
-    )
-    engines = _engines(config["engines"], config["engine"], dataset, module_dirs)
-    for name, spec in engines.items():
-        spec.check(name, model)
-    described = {key: config[key] for key in _SECTIONS} | {
-        "engines": list(engines),
-        "engine": {name: _describe(config["engine"][name], spec) for name, spec in engines.items()},
-    }
-    described |= model.config()
-    if config["search"] is not None:
-        search = build(SearchSettings, as_mapping(config["search"], "search"), "search.")
-        if search.engine not in (None, *engines) or not engines:
-            raise InputError(f"search.engine must be one of engines=[{','.join(engines)}].")
-        dataset, described["search"] = replace(dataset, search=search), plain(search)
-    options = build(Options, _without(config, *_SECTIONS, *_TRAINING_SETUP, "search"))
-    book = config["backtest"]["book"]
-    return Job(dataset, model, backtest, book, engines, options, described, additions)
+    factor_keys = {**config["factors"], "secondary": config["secondary"]["count"]}
+    factors = read_factor_settings(factor_keys, module_dirs)
+    return read_model_settings(config, factors, config["seed"], module_dirs)
 
 
-def _objects(section: Any, key: str, module_dirs: Sequence[Path]) -> dict[str, Any]:
-    """By name, the objects that a section describes, each by a ``_target_`` and its arguments."""
+def _read_search(section: Any, engines: Sequence[str]) -> SearchSettings:
+    """Return the settings of a search, which must have one of ``engines`` to score."""
+    search = build(SearchSettings, as_mapping(section, "search"), "search.")
+    if not engines or search.engine not in (None, *engines):
+        raise InputError(f"search.engine must be one of engines=[{','.join(engines)}].")
+    return search
+
+
+def _build_objects(section: Any, key: str, module_dirs: Sequence[Path]) -> dict[str, Any]:
+    """Build the named objects of a section, each from a ``_target_`` and its arguments."""
     objects = {}
     for name, values in as_mapping(section, key).items():
         place = f"{key}.{name}"
@@ -231,25 +155,40 @@ def _without(values: Mapping[str, Any], *keys: str) -> dict[str, Any]:
     return {key: value for key, value in values.items() if key not in keys}
 
 
-def _dataset(values: Mapping[str, Any]) -> JobDataset:
+def _read_dataset(values: Mapping[str, Any]) -> JobDataset:
+    """Return the dataset of the ``dataset`` section, whose keys tell which kind it is."""
     if "paths" not in values:
-        law = ChainSettings if "tick" in values else SyntheticSettings
-        return JobDataset(*build_each((Period, PrepareSettings, law), values, "dataset."))
-    kinds = (Period, PrepareSettings, Sources, ReadSettings)
-    period, prepare, sources, read = build_each(kinds, values, "dataset.")
+        synthetic_class = ChainSettings if "tick" in values else SyntheticSettings
+        period, prepare, synthetic = build_each(
+            (Period, PrepareSettings, synthetic_class), values, "dataset."
+        )
+        return JobDataset(period, prepare, synthetic=synthetic)
+    period, prepare, sources, read = build_each(
+        (Period, PrepareSettings, Sources, ReadSettings), values, "dataset."
+    )
     if not sources.paths:
         raise InputError("dataset=files needs files: add 'dataset.paths=[surfaces.csv]'.")
-    return JobDataset(period, prepare, None, sources.paths, read)
+    return JobDataset(period, prepare, source=sources.paths, read=read)
 
 
-def _engines(
-    chosen: Any, defined: Mapping[str, Any], dataset: JobDataset, module_dirs: Sequence[Path]
+def _read_engines(
+    chosen: Any, sections: Mapping[str, Any], dataset: JobDataset, module_dirs: Sequence[Path]
 ) -> dict[str, EngineSpec]:
+    """Load the engines that the job tests.
+
+    Args:
+        chosen: the value of ``engines``, which names them.
+        sections: the value of ``engine``, with the ``_target_`` and arguments of every engine.
+    """
     names = convert(chosen, tuple[str, ...], "engines")
     if len(set(names)) < len(names):
         raise InputError(f"engines lists an engine twice: {', '.join(names)}.")
-    known = [n for n, v in defined.items() if isinstance(v, Mapping) and "_target_" in v]
-    for name in (*names, *defined):
+    known = [
+        name
+        for name, section in sections.items()
+        if isinstance(section, Mapping) and "_target_" in section
+    ]
+    for name in (*names, *sections):
         if name not in known:
             raise InputError(
                 f"There is no engine {name!r}. Choose from {', '.join(known)}, or define it with "
@@ -257,17 +196,47 @@ def _engines(
             )
         check_engine_name(name)
     for name in known:
-        # A wrong key is refused even where the engine is idle, if that takes no foreign import.
-        built_in = str(defined[name]["_target_"]).startswith("nsde_risk.")
-        if name not in names and built_in and len(defined[name]) > 1:
-            engine = import_class(defined[name]["_target_"], f"engine.{name}", module_dirs)
-            refuse_unknown(defined[name], ["_target_", *parameters(engine)], f"engine.{name}.")
+        if name not in names:
+            _check_unused_engine(name, sections[name], module_dirs)
     return {
-        name: load_engine(name, defined[name], dataset.synthetic, module_dirs) for name in names
+        name: load_engine(name, sections[name], dataset.synthetic, module_dirs) for name in names
     }
 
 
-def _describe(values: Mapping[str, Any], spec: EngineSpec) -> dict[str, Any]:
-    arguments = spec.all_arguments.items()
-    own = {key: value for key, value in arguments if not isinstance(value, SyntheticSettings)}
-    return {"_target_": values["_target_"], **plain(own)}
+def _check_unused_engine(
+    name: str, section: Mapping[str, Any], module_dirs: Sequence[Path]
+) -> None:
+    """Refuse a wrong key of a built-in engine that is not tested. A user's is not imported."""
+    is_built_in = str(section["_target_"]).startswith("nsde_risk.")
+    has_arguments = len(section) > 1
+    if is_built_in and has_arguments:
+        engine = import_class(section["_target_"], f"engine.{name}", module_dirs)
+        refuse_unknown(section, ["_target_", *parameters(engine)], f"engine.{name}.")
+
+
+def _recorded_parameters(
+    config: Mapping[str, Any],
+    model: ModelSettings,
+    engines: Mapping[str, EngineSpec],
+    search: SearchSettings | None,
+) -> dict[str, Any]:
+    """Return every key that decides the results, with defaults filled in and no unused engine."""
+    recorded = {key: config[key] for key in _SECTIONS}
+    recorded["engines"] = list(engines)
+    recorded["engine"] = {
+        name: {"_target_": config["engine"][name]["_target_"], **_recorded_arguments(spec)}
+        for name, spec in engines.items()
+    }
+    recorded |= model.config()
+    if search is not None:
+        recorded["search"] = plain(search)
+    return recorded
+
+
+def _recorded_arguments(spec: EngineSpec) -> dict[str, Any]:
+    """Return an engine's arguments, less the oracle's market, which ``dataset`` records."""
+    return {
+        key: plain(value)
+        for key, value in spec.all_arguments.items()
+        if not isinstance(value, SyntheticSettings)
+    }

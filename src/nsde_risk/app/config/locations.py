@@ -12,22 +12,23 @@ _SQLITE = "sqlite:///"
 
 
 def checkout() -> Path | None:
-    """The source checkout that this code runs from; None for an installed package."""
+    """Return the source checkout that this code runs from, or None for an installed package."""
     root = Path(__file__).resolve().parents[4]
     return root if (root / "src" / "nsde_risk").is_dir() and (root / "conf").is_dir() else None
 
 
 def default_home() -> str:
-    """The folder that holds ``outputs/`` and ``mlruns/``."""
+    """Return the folder that holds ``outputs/`` and ``mlruns/`` if ``home`` is not given."""
     return str(absolute(os.environ.get("NSDE_RISK_HOME") or checkout() or Path.cwd()))
 
 
 def absolute(path: str | Path) -> Path:
+    """Return a path with ``~`` expanded and links resolved."""
     return Path(path).expanduser().resolve()
 
 
 @dataclass(frozen=True)
-class Tracking:
+class TrackingOptions:
     """The ``tracking.*`` keys.
 
     Attributes:
@@ -54,31 +55,34 @@ class Locations:
     """
 
     home: str = field(default_factory=default_home)
-    tracking: Tracking = field(default_factory=Tracking)
+    tracking: TrackingOptions = field(default_factory=TrackingOptions)
 
     @property
     def uri(self) -> str:
         """The tracking URI. A folder stands for the SQLite store in it."""
         uri = self.tracking.uri or os.environ.get("MLFLOW_TRACKING_URI") or f"{self.home}/mlruns"
-        if database := sqlite_file(uri):
+        database = sqlite_file(uri)
+        if database:
             return f"{_SQLITE}{absolute(database)}"
         if uri == "databricks" or ("://" in uri and not uri.startswith("file://")):
             return uri
         path = absolute(uri.removeprefix("file://").removeprefix("file:"))
-        return f"{_SQLITE}{path if path.suffix == '.db' else path / 'mlflow.db'}"
+        database = path if path.suffix == ".db" else path / "mlflow.db"
+        return f"{_SQLITE}{database}"
 
     @property
     def store_keys(self) -> str:
-        """What another command needs at the end of its line to find the same store."""
+        """The text to append to another command so that it finds this store; empty by default."""
         if self.uri == Locations().uri:
             return ""
         return f" tracking.uri={shlex.quote(without_password(self.uri))}"
 
 
 def without_password(text: str) -> str:
+    """Remove the user's name and password from each URI in a text."""
     return re.sub(r"://[^/@\s]*@", "://", text)
 
 
 def sqlite_file(uri: str) -> Path | None:
-    """The database file of a SQLite URI; None for any other store."""
+    """Return the database file of a SQLite URI, or None for any other store."""
     return Path(uri.removeprefix(_SQLITE)) if uri.startswith(_SQLITE) else None

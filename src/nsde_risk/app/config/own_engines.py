@@ -18,7 +18,7 @@ from nsde_risk.validation import import_class
 
 
 def split_config_dirs(words: Sequence[str]) -> tuple[list[Path], list[str]]:
-    """The folders that ``--config-dir`` names, and the other words."""
+    """Return the folders that ``--config-dir`` names, and the other words of a command line."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
     parser.add_argument("-cd", "--config-dir", action="append", type=absolute, default=[])
     try:
@@ -32,33 +32,35 @@ def split_config_dirs(words: Sequence[str]) -> tuple[list[Path], list[str]]:
 
 
 def with_engine(saved: SavedModel, name: str, config_dirs: Sequence[Path]) -> SavedModel:
-    """The model with the class of the engine ``name``, if one of ``config_dirs`` defines it.
+    """Return the model with the class of the user's engine ``name``, found in ``config_dirs``.
 
     An engine that the model holds keeps the arguments that it was tested with. Any other takes
-    those of its file in ``engine/``.
+    those of its file in ``engine/``. The model is returned as it is if it already has the class, or
+    if there is no folder to look in.
     """
-    own = saved.own_engines.get(name)
-    is_known = name in engine_names() if own is None else own.supplied is not None
-    if is_known or not config_dirs:
+    stored = saved.own_engines.get(name)
+    has_class = name in engine_names() if stored is None else stored.supplied is not None
+    if has_class or not config_dirs:
         return saved
     check_engine_name(name)
-    config = _engine_file(name, config_dirs)
+    config = _read_engine_file(name, config_dirs)
     # As in `run`, a module that the user's own file names may also lie in the working directory.
     module_dirs = [*config_dirs, Path.cwd()]
-    if own is None:
+    if stored is None:
         if config is None:
             raise InputError(f"--config-dir has no engine/{name}.yaml.")
         spec = load_engine(name, config, None, module_dirs)
         spec.check(name, ModelSettings())
         return replace(saved, own_engines={**saved.own_engines, name: OwnEngine.of(spec)})
     if config is not None:
-        kind = import_class(config["_target_"], f"engine.{name}", module_dirs)
+        engine_class = import_class(config["_target_"], f"engine.{name}", module_dirs)
     else:
-        kind = _class_in_folders(name, own.target, config_dirs)
-    return saved.supplying(name, kind)
+        engine_class = _class_in_folders(name, stored.target, config_dirs)
+    return saved.supplying(name, engine_class)
 
 
-def _engine_file(name: str, config_dirs: Sequence[Path]) -> Mapping[str, Any] | None:
+def _read_engine_file(name: str, config_dirs: Sequence[Path]) -> Mapping[str, Any] | None:
+    """Return the content of the first ``engine/NAME.yaml`` in the folders, or None."""
     for folder in config_dirs:
         file = folder / "engine" / f"{name}.yaml"
         if not file.is_file():
@@ -74,9 +76,10 @@ def _engine_file(name: str, config_dirs: Sequence[Path]) -> Mapping[str, Any] | 
 
 
 def _class_in_folders(name: str, target: str, config_dirs: Sequence[Path]) -> type:
-    """For an engine that was defined on the command line.
+    """Import the class of an engine that has no file, as it was defined on the command line.
 
-    The model's file chose ``target``, so only a class that the user's folders define will do.
+    ``target`` comes from the model's file, which must not be able to run code of its choice. So
+    only an engine class that the user's folders define will do.
     """
     package = target.partition(".")[0]
     if package.isidentifier() and PathFinder.find_spec(package, list(map(str, config_dirs))):

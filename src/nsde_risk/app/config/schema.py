@@ -4,11 +4,12 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hydra.core.config_store import ConfigStore
 
-from nsde_risk.app.config.job import ADDITIONS, Options, Sources
+from nsde_risk.app.config.job import ADDITIONS, Sources
+from nsde_risk.app.config.options import RunOptions
 from nsde_risk.engines.model_settings import ADAPTIVE_GROUPS, ModelSettings
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.market.prepare.period import Period
@@ -19,75 +20,103 @@ from nsde_risk.validation import parameters, plain, type_hints
 
 CONFIG_MODULE = "nsde_risk.conf"
 
-# Not bool, for which OmegaConf takes any number.
-_SCALARS = [hint for kind in (int, float, str) for hint in (kind, kind | None)]
-_Fields = dict[str, tuple[Any, Any]]
+_SCALARS = (int, int | None, float, float | None, str, str | None)
+"""The types that OmegaConf checks. They leave out bool, for which it takes any number."""
+
+
+class _SchemaField(NamedTuple):
+    """One key of a schema: its type as OmegaConf sees it, and its default."""
+
+    hint: Any
+    default: Any
+
+
+_Fields = dict[str, _SchemaField]
 
 
 def register_schemas(config_dirs: Iterable[Path] = ()) -> None:
-    """Fill the config group ``schema``, on which the YAML files build."""
-    model = ModelSettings()
-    secondary: _Fields = {"count": (int, model.factors.secondary)}
-    open_groups: _Fields = {group: (dict[str, Any], {}) for group in ADAPTIVE_GROUPS}
-    adaptive = _section("adaptive", _fields(model.dynamics.adaptive) | open_groups)
-    additions: _Fields = {key: (dict[str, Any], {}) for key in ADDITIONS}
-    job: _Fields = {
-        "dataset": (Any, {}),
-        "factors": (dict[str, Any], model.factors.config()),
-        "secondary": _section("secondary", secondary),
-        "dynamics": _section("dynamics", _fields(model.dynamics) | {"adaptive": adaptive}),
-        "network": (dict[str, Any], {}),
-        "optimizer": (dict[str, Any], {}),
-        "trainer": _section(
-            "trainer", _fields(model.training_setup.trainer) | {"callbacks": (dict[str, Any], {})}
-        ),
-        "backtest": _section(
-            "backtest", _fields(BacktestSettings()) | {"book": (str | None, None)} | additions
-        ),
-        "search": (Any, None),
-        "engines": (Any, []),
-        "engine": (dict[str, Any], {}),
-        "seed": (int, model.seed),
-    }
-    dataset = _fields(Period()) | _fields(PrepareSettings())
+    """Fill the config group ``schema``, on which the YAML files build.
+
+    Args:
+        config_dirs: the user's folders, whose files in ``engine/`` join the built-in ones.
+    """
+    any_dataset = _fields(Period()) | _fields(PrepareSettings())
     schemas = {
-        "job": job | _fields(Options()),
-        "files": _fields(Sources()) | dataset | _fields(ReadSettings()),
-        "synthetic": _fields(SyntheticSettings()) | dataset,
-        "synthetic_small": _fields(SMALL) | dataset,
-        "synthetic_chains": _fields(ChainSettings()) | dataset,
+        "job": _job_fields() | _fields(RunOptions()),
+        "files": _fields(Sources()) | any_dataset | _fields(ReadSettings()),
+        "synthetic": _fields(SyntheticSettings()) | any_dataset,
+        "synthetic_small": _fields(SMALL) | any_dataset,
+        "synthetic_chains": _fields(ChainSettings()) | any_dataset,
     }
     store = ConfigStore.instance()
     for name, fields in schemas.items():
-        store.store(name, _section(name, fields)[0], group="schema")
-    engines = [f"/engine/{name}@engine.{name}" for name in _engine_files(config_dirs)]
+        store.store(name, _section(name, fields).hint, group="schema")
+    engines = [f"/engine/{name}@engine.{name}" for name in _engines_with_files(config_dirs)]
     store.store("engines", {"defaults": engines}, group="schema")
 
 
+def _job_fields() -> _Fields:
+    """Return the top-level keys that decide a job's results."""
+    model = ModelSettings()
+    secondary = {"count": _SchemaField(int, model.factors.secondary)}
+    adaptive = _fields(model.dynamics.adaptive)
+    adaptive |= {group: _open_section() for group in ADAPTIVE_GROUPS}
+    dynamics = _fields(model.dynamics) | {"adaptive": _section("adaptive", adaptive)}
+    trainer = _fields(model.training_setup.trainer) | {"callbacks": _open_section()}
+    backtest = _fields(BacktestSettings()) | {"book": _SchemaField(str | None, None)}
+    backtest |= {key: _open_section() for key in ADDITIONS}
+    return {
+        "dataset": _SchemaField(Any, {}),
+        "factors": _SchemaField(dict[str, Any], model.factors.config()),
+        "secondary": _section("secondary", secondary),
+        "dynamics": _section("dynamics", dynamics),
+        "network": _open_section(),
+        "optimizer": _open_section(),
+        "trainer": _section("trainer", trainer),
+        "backtest": _section("backtest", backtest),
+        "search": _SchemaField(Any, None),
+        "engines": _SchemaField(Any, []),
+        "engine": _open_section(),
+        "seed": _SchemaField(int, model.seed),
+    }
+
+
 def _fields(settings: Any) -> _Fields:
-    """OmegaConf checks keys and scalars; ``bind`` checks the types that it cannot express."""
-    hints, fields = type_hints(type(settings)), {}
+    """Return a key for each field of a settings dataclass, with its value as the default.
+
+    OmegaConf checks only the names and the scalars. ``validation.bind`` checks other types later.
+    """
+    hints = type_hints(type(settings))
+    fields = {}
     for name in parameters(type(settings)):
         value = getattr(settings, name)
         if dataclasses.is_dataclass(value):
             fields[name] = _section(name, _fields(value))
         else:
-            fields[name] = (hints[name] if hints[name] in _SCALARS else Any, plain(value))
+            hint = hints[name] if hints[name] in _SCALARS else Any
+            fields[name] = _SchemaField(hint, plain(value))
     return fields
 
 
-def _section(name: str, fields: Mapping[str, tuple[Any, Any]]) -> tuple[type, Any]:
-    section = dataclasses.make_dataclass(
-        name,
-        [
-            (key, hint, dataclasses.field(default_factory=lambda value=value: value))  # type: ignore[misc]
-            for key, (hint, value) in fields.items()
-        ],
-    )
-    return section, section()
+def _section(name: str, fields: Mapping[str, _SchemaField]) -> _SchemaField:
+    """Return a section that takes just these keys. Its type is a new dataclass."""
+    declared = [(key, field.hint, _with_default(field.default)) for key, field in fields.items()]
+    section = dataclasses.make_dataclass(name, declared)
+    return _SchemaField(section, section())
 
 
-def _engine_files(config_dirs: Iterable[Path]) -> list[str]:
+def _with_default(value: Any) -> Any:
+    """Declare a dataclass's field by a factory, which a list or a dict needs."""
+    return dataclasses.field(default_factory=lambda: value)
+
+
+def _open_section() -> _SchemaField:
+    """Return an empty section that takes any keys."""
+    return _SchemaField(dict[str, Any], {})
+
+
+def _engines_with_files(config_dirs: Iterable[Path]) -> list[str]:
+    """Return the names of the engines that have a YAML file, built in or in the user's folders."""
     folders = [
         resources.files(CONFIG_MODULE) / "engine",
         *(path / "engine" for path in config_dirs),

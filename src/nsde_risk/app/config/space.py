@@ -18,7 +18,7 @@ from nsde_risk.validation import flatten
 
 logger = logging.getLogger(__name__)
 
-Line = tuple[str, ...]
+JobOverrides = tuple[str, ...]
 """One job's overrides."""
 
 DEFAULT_SEARCH = {
@@ -26,8 +26,13 @@ DEFAULT_SEARCH = {
     "dynamics.sparsity": "interval(0,0.9)",
     "dynamics.dropout": "interval(0,0.3)",
 }
-_OF_THE_MODEL = re.compile(r"(factors|secondary|dynamics|network|optimizer|trainer)\.")
-_OF_THE_DRAWS = ("seed", "backtest.scenarios")
+"""What a search varies if the command gives no key several values."""
+
+_MOST_PROBES = 10
+"""Before a search, each value of a key is checked if it has this many or fewer, else its ends."""
+_MODEL_KEY = re.compile(r"(factors|secondary|dynamics|network|optimizer|trainer)\.")
+_KEYS_OF_RANDOM_DRAWS = ("seed", "backtest.scenarios")
+# A key is idle if no engine of the job reads it. These are the keys that some engines ignore.
 _MAY_BE_IDLE = re.compile(
     r"(factors|secondary|dynamics|network|optimizer|trainer|experiment|step|engine|seed)\b"
     r"|backtest\.scenarios"
@@ -39,60 +44,67 @@ _NOT_SEARCHED = re.compile(
 
 
 @dataclass(frozen=True)
-class Change:
+class JobPair:
     """Two jobs that differ by one override."""
 
     before: Job
     after: Job
 
     @property
-    def parameters(self) -> set[str]:
-        """The keys in which they differ."""
+    def changed_keys(self) -> set[str]:
+        """The parameters in which they differ. The choice of a group may change several."""
         before = flatten(self.before.parameters)
         after = flatten(self.after.parameters)
         return {key for key in before | after if before.get(key) != after.get(key)}
 
     @property
-    def readers(self) -> list[str]:
+    def affected_engines(self) -> list[str]:
         """The engines of the second job whose forecasts can differ from those in the first."""
-        parameters = self.parameters
-        return [
-            name for name in self.after.engines if any(self._reads(name, p) for p in parameters)
-        ]
+        keys = self.changed_keys
+        return [name for name in self.after.engines if any(self._reads(name, key) for key in keys)]
 
     @property
-    def matters(self) -> bool:
+    def results_can_differ(self) -> bool:
+        """Whether the override can change any result."""
         if self.after.engines:
-            return bool(self.readers)
+            return bool(self.affected_engines)
         # With no engine, the data and the factors are the result.
-        return any(re.match("dataset|factors|secondary", key) for key in self.parameters)
+        return any(re.match("dataset|factors|secondary", key) for key in self.changed_keys)
 
-    def _reads(self, engine: str, parameter: str) -> bool:
+    def _reads(self, engine: str, key: str) -> bool:
+        """Tell whether the engine's forecasts can depend on a key that has changed."""
         spec = self.after.engines[engine]
-        if parameter.startswith("engine."):
-            return parameter.startswith(f"engine.{engine}.")
-        if parameter in _OF_THE_DRAWS:
+        if key.startswith("engine."):
+            return key.startswith(f"engine.{engine}.")
+        if key in _KEYS_OF_RANDOM_DRAWS:
             return spec.uses_seed
-        if not _OF_THE_MODEL.match(parameter):
+        if not _MODEL_KEY.match(key):
             return True
         # A learner holds just the settings that it reads.
         try:
-            before = learners_behind(spec, self.before.model)
+            learners_before = learners_behind(spec, self.before.model)
         except InputError:
             return True
-        return before != learners_behind(spec, self.after.model)
+        return learners_before != learners_behind(spec, self.after.model)
 
 
 @dataclass(frozen=True)
-class Space:
-    """For each key, the overrides that a job gets one of; of an interval, its two ends."""
+class SweepSpace:
+    """The values that a command line gives to each of its keys.
+
+    Attributes:
+        choices: by key, the overrides of which each job gets one. An interval has its two ends.
+        intervals: the keys that have an interval, from which a search draws.
+    """
 
     choices: dict[str, list[str]]
     intervals: tuple[str, ...]
 
     @classmethod
-    def of(cls, overrides: Sequence[str]) -> Self:
-        choices, intervals = {}, []
+    def parse(cls, overrides: Sequence[str]) -> Self:
+        """Expand overrides in Hydra's grammar, such as ``seed=0,1``. Hydra must be initialised."""
+        choices = {}
+        intervals = []
         # The loader lets glob(*) list a group's options.
         parser = OverridesParser.create(GlobalHydra.instance().config_loader())
         for override in parser.parse_overrides(list(overrides)):
@@ -110,94 +122,120 @@ class Space:
 
     @property
     def swept(self) -> tuple[str, ...]:
+        """The keys that have several values."""
         return tuple(key for key, values in self.choices.items() if len(values) > 1)
 
-    def grid(self) -> list[Line]:
+    def grid(self) -> list[JobOverrides]:
+        """Return the overrides of each job of a sweep: every combination of the values."""
         if self.intervals:
             raise InputError(f"{self.intervals[0]} is an interval, which needs search=optuna.")
         return list(itertools.product(*self.choices.values()))
 
-    def probes(self) -> list[Line]:
-        """Lines that try each key's values in turn, since a search has too many to list."""
-        first = {key: values[0] for key, values in self.choices.items()}
-        lines = (
-            tuple((first | {key: value}).values())
-            for key, values in self.choices.items()
-            for value in (values if len(values) <= 10 else (values[0], values[-1]))
-        )
-        return list(dict.fromkeys(lines))
+    def probes(self) -> list[JobOverrides]:
+        """Return the overrides of a few jobs by which to check a search, which has too many.
 
-    def changes(self, jobs: Mapping[Line, Job]) -> dict[str, list[Change]]:
-        """For each swept key, the pairs of jobs that differ by it alone."""
-        found = defaultdict(list)
-        for place, key in enumerate(self.choices):
-            firsts: dict[Line, Job] = {}
-            for line, job in jobs.items():
-                first = firsts.setdefault(line[:place] + line[place + 1 :], job)
+        Each key takes its values in turn, while all others stay at their first.
+        """
+        first_choices = {key: values[0] for key, values in self.choices.items()}
+        probes = []
+        for key, values in self.choices.items():
+            tried = values if len(values) <= _MOST_PROBES else [values[0], values[-1]]
+            for value in tried:
+                choices = first_choices | {key: value}
+                probes.append(tuple(choices.values()))
+        return list(dict.fromkeys(probes))
+
+    def pairs_by_key(self, jobs: Mapping[JobOverrides, Job]) -> dict[str, list[JobPair]]:
+        """Return, for each swept key, pairs of jobs that differ by it alone.
+
+        Each job is paired with the first that shares its other overrides. A key that changes the
+        jobs' ``options``, such as ``threads``, has no pairs.
+        """
+        pairs = defaultdict(list)
+        for position, key in enumerate(self.choices):
+            first_jobs: dict[JobOverrides, Job] = {}
+            for overrides, job in jobs.items():
+                other_overrides = overrides[:position] + overrides[position + 1 :]
+                first = first_jobs.setdefault(other_overrides, job)
                 if first is not job and first.options == job.options:
-                    found[key].append(Change(first, job))
-        return found
+                    pairs[key].append(JobPair(first, job))
+        return pairs
 
 
-def warn_of_idle_keys(space: Space, jobs: Mapping[Line, Job]) -> None:
-    for key, changes in space.changes(jobs).items():
-        if not any(change.matters for change in changes):
+def warn_of_idle_swept_keys(space: SweepSpace, jobs: Mapping[JobOverrides, Job]) -> None:
+    """Warn of each key with several values that no engine reads."""
+    for key, pairs in space.pairs_by_key(jobs).items():
+        if not any(pair.results_can_differ for pair in pairs):
             logger.warning(
                 "The sweep varies %s, which no engine of the job reads (engines=[%s]), so its "
                 "values give the same forecasts.",
-                *(key, ",".join(changes[0].after.engines)),
+                key,
+                ",".join(pairs[0].after.engines),
             )
 
 
-def warn_of_idle_settings(
-    space: Space, jobs: Mapping[Line, Job], read: Callable[[Line], Job | None]
+def warn_of_idle_fixed_keys(
+    space: SweepSpace, jobs: Mapping[JobOverrides, Job], read: Callable[[JobOverrides], Job | None]
 ) -> None:
     """Warn of each key with one value that no engine of any job reads.
 
     Args:
-        read: gives the job of a line, or None if that line is not valid.
+        read: returns the job of some overrides, or None if they are not valid.
     """
 
-    def is_idle(key: str, line: Line, job: Job) -> bool:
+    def is_idle(key: str, overrides: JobOverrides, job: Job) -> bool:
         if key.startswith("engine."):
             return key.split(".")[1] not in job.engines
-        without = read(tuple(word for word in line if word != space.choices[key][0]))
-        if without is None:
+        job_without_key = read(tuple(word for word in overrides if word != space.choices[key][0]))
+        if job_without_key is None:
             return False
-        change = Change(without, job)
-        return bool(change.parameters) and not change.matters
+        pair = JobPair(job_without_key, job)
+        return bool(pair.changed_keys) and not pair.results_can_differ
 
     for key in space.choices:
         if key in space.swept or not _MAY_BE_IDLE.match(key):
             continue
-        if all(is_idle(key, line, job) for line, job in jobs.items()):
+        if all(is_idle(key, overrides, job) for overrides, job in jobs.items()):
+            first_job = next(iter(jobs.values()))
             logger.warning(
                 "The job sets %s, which no engine of the job reads (engines=[%s]), so it changes "
                 "no forecast.",
-                *(key, ",".join(next(iter(jobs.values())).engines)),
+                key,
+                ",".join(first_job.engines),
             )
 
 
-def varied_engines(space: Space, jobs: Mapping[Line, Job]) -> tuple[str, ...]:
-    """Those that read a swept key other than the seed."""
-    changes = [each for key, own in space.changes(jobs).items() if key != "seed" for each in own]
-    return tuple(dict.fromkeys(name for change in changes for name in change.readers))
+def varied_engines(space: SweepSpace, jobs: Mapping[JobOverrides, Job]) -> tuple[str, ...]:
+    """Return the engines that read a swept key other than the seed."""
+    engines = []
+    for key, pairs in space.pairs_by_key(jobs).items():
+        if key != "seed":
+            for pair in pairs:
+                engines += pair.affected_engines
+    return tuple(dict.fromkeys(engines))
 
 
-def scored_engine(space: Space, jobs: Mapping[Line, Job]) -> str:
-    """The engine that a search scores. Refuses a search that could not mean anything."""
-    first, reading = next(iter(jobs.values())), set[str]()
-    for key, changes in space.changes(jobs).items():
-        for change in changes:
-            if fixed := sorted(filter(_NOT_SEARCHED.match, change.parameters)):
+def scored_engine(space: SweepSpace, jobs: Mapping[JobOverrides, Job]) -> str:
+    """Return the engine that a search scores: ``search.engine``, or the first that it affects.
+
+    A search is refused if it varies what is scored, or nothing that the engine reads.
+    """
+    affected: set[str] = set()
+    for key, pairs in space.pairs_by_key(jobs).items():
+        for pair in pairs:
+            forbidden = sorted(filter(_NOT_SEARCHED.match, pair.changed_keys))
+            if forbidden:
                 raise InputError(
-                    f"A search cannot vary {key}: it changes {fixed[0]}, and so what is scored. "
-                    "Give it one value."
+                    f"A search cannot vary {key}: it changes {forbidden[0]}, and so what is "
+                    "scored. Give it one value."
                 )
-            reading |= set(change.readers)
-    chosen = first.dataset.search and first.dataset.search.engine
-    if engines := [name for name in first.engines if name in reading and chosen in (None, name)]:
-        return engines[0]
+            affected.update(pair.affected_engines)
+    first_job = next(iter(jobs.values()))
+    search = first_job.dataset.search
+    chosen = search.engine if search else None
+    for name in first_job.engines:
+        if name in affected and chosen in (None, name):
+            return name
     raise InputError(
         f"The search varies {', '.join(space.swept)}, which {chosen or 'no engine of the job'} "
         f"{'does not read' if chosen else 'reads'}. Change engines or search.engine."

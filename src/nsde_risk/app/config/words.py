@@ -12,7 +12,10 @@ _PLAIN_LIST = re.compile(r"\[([^][{}'\"]*)\]")
 
 
 def parse_words(words: Sequence[str]) -> dict[str, Any]:
-    """``a.b=1 c=[x,y]`` as ``{"a": {"b": "1"}, "c": ["x", "y"]}``, without loading Hydra."""
+    """Return ``key=value`` words as nested dicts. Values stay text until their type is known.
+
+    For example, ``a.b=1 c=[x,y]`` gives ``{"a": {"b": "1"}, "c": ["x", "y"]}``.
+    """
     tree: dict[str, Any] = {}
     for word in words:
         key, equals, text = word.lstrip("+-").partition("=")
@@ -29,14 +32,16 @@ def parse_words(words: Sequence[str]) -> dict[str, Any]:
 
 
 def _parse_value(key: str, text: str) -> Any:
+    """Return a value as text, or as a list or mapping of text if it has brackets or braces."""
     if text[0] not in "[{'\"":
         return text
     plain_list = _PLAIN_LIST.fullmatch(text)
     if plain_list:  # YAML would take the * of a pattern for an alias
         return [item.strip() for item in plain_list[1].split(",") if item.strip()]
+    # YAML wants a space after a mapping's colon, where Hydra's grammar does not.
+    as_yaml = text.replace(":", ": ") if text[0] == "{" else text
     try:
         # The base loader keeps every scalar as text, so a run id such as 12e4 stays what it is.
-        # YAML wants a space after a mapping's colon, where Hydra's grammar does not.
-        return yaml.load(text.replace(":", ": ") if text[0] == "{" else text, yaml.BaseLoader)
+        return yaml.load(as_yaml, yaml.BaseLoader)
     except yaml.YAMLError:
         raise InputError(f"The value of {key} has an unclosed bracket or quote: {text}") from None

@@ -10,37 +10,43 @@ import pyarrow.parquet as pq
 
 from nsde_risk.app.config.defaults import as_text
 from nsde_risk.app.config.job import Job
-from nsde_risk.app.console import shown
+from nsde_risk.app.console import display_path
 from nsde_risk.app.fingerprint import code_version
 from nsde_risk.app.folder import SOURCE
-from nsde_risk.app.rerunning.replay import Record
+from nsde_risk.app.rerunning.replay import MOST_LISTED, RecordedRun
 from nsde_risk.app.sources import library_versions
-from nsde_risk.app.tracking.record import Origins, own_code_digest
-from nsde_risk.app.tracking.store import CODE_TAG, DATA_TAG, OWN_CODE_TAG
+from nsde_risk.app.tracking.record import RunOrigins, own_code_digest
+from nsde_risk.app.tracking.store import CODE_TAG, COMMIT_TAG, DATA_TAG, OWN_CODE_TAG, short_digest
 from nsde_risk.validation import flatten
 
-_MOST_LISTED = 12
 _AMOUNTS = ("var", "es", "pnl")
-_COMMIT_TAG = "mlflow.source.git.commit"
+"""The columns of a forecast's numbers. All others say what was forecast."""
 
 
-def changes_since(record: Record, job: Job) -> list[str]:
-    """A line each on the data, the code and the libraries, and one on any settings that differ."""
-    now = Origins.of(job, ())
-    findings = {
+def changes_since(record: RecordedRun, job: Job) -> list[str]:
+    """Return a line each on the data, the code and the libraries, and one on changed settings.
+
+    Args:
+        job: the job that is about to repeat the recorded run.
+    """
+    now = RunOrigins.from_job(job, module_dirs=())
+    changes = {
         "Data": _data_changes(record, job, now),
         "Code": _code_changes(record, job, now),
         "Libraries": _library_changes(record),
     }
-    lines = [f"{what}: {'; '.join(found) or 'the same'}." for what, found in findings.items()]
+    lines = [f"{topic}: {'; '.join(found) or 'the same'}." for topic, found in changes.items()]
     settings = list(_setting_changes(record, job))
     if settings:
-        lines.append(f"Settings: {_some(settings)}.")
+        lines.append(f"Settings: {_join_first(settings)}.")
     return lines
 
 
 def forecast_changes(earlier: Path, later: Path) -> str:
-    """How two files of forecasts differ. They are read a column at a time."""
+    """Say how two files of forecasts differ. They are read a column at a time.
+
+    A difference is the mean absolute change of an amount, over its earlier mean absolute size.
+    """
 
     def columns(name: str) -> list:
         return [pq.read_table(file, columns=[name])[name] for file in (earlier, later)]
@@ -61,7 +67,8 @@ def forecast_changes(earlier: Path, later: Path) -> str:
     return f"differs from the recorded run's, on average in {', '.join(differences)}."
 
 
-def _data_changes(record: Record, job: Job, now: Origins) -> Iterator[str]:
+def _data_changes(record: RecordedRun, job: Job, now: RunOrigins) -> Iterator[str]:
+    """Yield a phrase on each input that is not, or may not be, as it was in the recorded run."""
     if record.tags.get(DATA_TAG) != job.dataset.fingerprint:
         yield "the quotes have changed, or the curves or events beside them"
     if record.origins is None:
@@ -72,16 +79,19 @@ def _data_changes(record: Record, job: Job, now: Origins) -> Iterator[str]:
             yield f"the file of {key} has changed"
 
 
-def _code_changes(record: Record, job: Job, now: Origins) -> Iterator[str]:
+def _code_changes(record: RecordedRun, job: Job, now: RunOrigins) -> Iterator[str]:
+    """Yield a phrase on the product's code if it has changed, and on the user's own."""
     then = record.origins
-    commit = record.tags.get(_COMMIT_TAG)
-    since = f" (the run had commit {commit[:8]})" if commit else ""
-    if then is None:
-        if record.tags.get(CODE_TAG) != code_version():
-            yield f"nsde-risk has changed{since}"
-        return
-    if then.product != now.product:
+    if then is None:  # an earlier release recorded only a digest that covers the libraries too
+        product_changed = record.tags.get(CODE_TAG) != code_version()
+    else:
+        product_changed = then.product != now.product
+    if product_changed:
+        commit = record.tags.get(COMMIT_TAG)
+        since = f" (the run had commit {short_digest(commit)})" if commit else ""
         yield f"nsde-risk has changed{since}"
+    if then is None:
+        return
     if record.tags.get(OWN_CODE_TAG) != own_code_digest(job):
         yield "your own code has changed"
         return
@@ -90,10 +100,11 @@ def _code_changes(record: Record, job: Job, now: Origins) -> Iterator[str]:
         originals = [Path(folder) / copy.relative_to(copies) for folder in then.module_dirs]
         original = next((file for file in originals if file.is_file()), None)
         if original is not None and not filecmp.cmp(original, copy, shallow=False):
-            yield f"{shown(original)} has changed, but the run's own copy of it is used"
+            yield f"{display_path(original)} has changed, but the run's own copy of it is used"
 
 
-def _library_changes(record: Record) -> Iterator[str]:
+def _library_changes(record: RecordedRun) -> Iterator[str]:
+    """Yield one phrase on the recorded libraries that have another version now, if any have."""
     if record.libraries is None:
         yield "not known, as the run recorded no versions"
         return
@@ -105,16 +116,19 @@ def _library_changes(record: Record) -> Iterator[str]:
         if then[name] != now.get(name)
     ]
     if changed:
-        yield _some(changed)
+        yield _join_first(changed)
 
 
-def _setting_changes(record: Record, job: Job) -> Iterator[str]:
+def _setting_changes(record: RecordedRun, job: Job) -> Iterator[str]:
+    """Yield a phrase on each key that both runs have, with different values."""
     now = flatten(job.parameters)
     for key, value in flatten(record.settings).items():
         if key in now and now[key] != value:
             yield f"{key} was {as_text(value)} and is {as_text(now[key])}"
 
 
-def _some(items: list[str]) -> str:
-    rest = len(items) - _MOST_LISTED
-    return ", ".join(items[:_MOST_LISTED]) + (f", and {rest} more" if rest > 0 else "")
+def _join_first(items: list[str]) -> str:
+    """Join the first items with commas, and count the rest."""
+    text = ", ".join(items[:MOST_LISTED])
+    rest = len(items) - MOST_LISTED
+    return f"{text}, and {rest} more" if rest > 0 else text

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, Self
 import yaml
 
 from nsde_risk.app.config.schema import CONFIG_MODULE
-from nsde_risk.app.folder import SETTINGS, SOURCE, run_ids, write_text
+from nsde_risk.app.folder import SETTINGS, SOURCE, id_prefixes, write_text
 from nsde_risk.app.naming import RECORD_WORD, run_name
-from nsde_risk.app.tracking.record import OTHER_FILE_KEYS, QUOTE_KEYS, Origins
-from nsde_risk.app.tracking.store import PARENT_TAG, Store
+from nsde_risk.app.tracking.record import OTHER_FILE_KEYS, QUOTE_KEYS, RunOrigins
+from nsde_risk.app.tracking.store import PARENT_TAG, TrackingStore, is_trial, short_digest
 from nsde_risk.errors import InputError
 from nsde_risk.store.old_formats import as_stored
 
@@ -20,18 +20,21 @@ if TYPE_CHECKING:
     from mlflow.entities import Run
 
 RERUN_TAG = "rerun_of"
+MOST_LISTED = 12
+"""The most runs, libraries or settings that one message of ``rerun`` names."""
 _LIBRARIES = "tables/libraries.csv"
-_GLOBAL = "# @package _global_\n"
+_GLOBAL_HEADER = "# @package _global_\n"
+"""The line that tells Hydra that a config's keys belong at the top, and not under its group."""
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class RecordedRun:
     """What the store holds of one run.
 
     Attributes:
         settings: every key that decided its results, with the defaults of its day.
-        folder: holds a copy of its ``source/``, if it ran code of the user's.
-        libraries: the file of their versions; None for a run of a release that kept none.
+        folder: holds the files that were fetched, including ``source/`` if it ran the user's code.
+        libraries: the file of the libraries' versions; None for a release that kept none.
     """
 
     id: str
@@ -44,11 +47,16 @@ class Record:
     libraries: Path | None
 
     @classmethod
-    def fetch(cls, store: Store, name: str, records: Path) -> Self:
-        """The run of this id, start of an id or folder. Its files are put under ``records``."""
-        run = _find(store, name)
+    def fetch(cls, store: TrackingStore, name: str, records: Path) -> Self:
+        """Find a finished run, and download what is needed to repeat it.
+
+        Args:
+            name: its id, the start of its id, or its folder.
+            records: the folder under which its files are put.
+        """
+        run = _find_run(store, name)
         run_id = run.info.run_id
-        if "search.objective" in run.data.params:
+        if is_trial(run.data.params):
             raise InputError(
                 f"The run {run_id} is a trial of a search, which never saw the test window. "
                 "Repeat the search, or use the command that it ended with."
@@ -78,35 +86,46 @@ class Record:
         )
 
     @property
-    def origins(self) -> Origins | None:
-        return Origins.from_tags(self.tags)
+    def origins(self) -> RunOrigins | None:
+        """Where the run ran, and with what; None for a release that did not note it."""
+        return RunOrigins.from_tags(self.tags)
 
     def command(self, config_dirs: Sequence[Path], overrides: Sequence[str]) -> list[str]:
-        """The words for ``run``. This writes the configs that they name into ``folder``.
+        """Write the configs that replay the run into ``folder``, and return the words for ``run``.
 
         The record is a config that comes after all groups, so only ``overrides`` change it.
         """
         _refuse_groups(overrides)
-        recorded_word = f"{RECORD_WORD}{self.id}"
-        group, option = recorded_word.lstrip("+").split("=")
+        record_word = f"{RECORD_WORD}{self.id}"
+        group, option = record_word.lstrip("+").split("=")
         config = yaml.safe_dump(self._config(overrides), sort_keys=False)
-        write_text(self.folder / group / f"{option}.yaml", _GLOBAL + config.replace("${", "\\${"))
-
-        # Runs are compared by these two choices too. One of the user's own may have gone since.
-        choices = []
-        for group, text in ("dataset", self._dataset_config()), ("experiment", _GLOBAL):
-            option = self.params.get(group, "null")
-            if option != "null" and Path(option).name == option:
-                write_text(self.folder / group / f"{option}.yaml", text)
-                choices.append(f"{group}={option}")
+        literal_config = config.replace("${", "\\${")  # or OmegaConf would interpolate it
+        write_text(self.folder / group / f"{option}.yaml", _GLOBAL_HEADER + literal_config)
+        group_words = self._write_group_options()
 
         # Input functions are not copied into a record, so their first folders are searched last.
-        first_dirs = map(Path, self.origins.module_dirs if self.origins else ())
-        folders = [self.folder, *config_dirs, self.folder / SOURCE, *first_dirs]
+        original_dirs = map(Path, self.origins.module_dirs if self.origins else ())
+        folders = [self.folder, *config_dirs, self.folder / SOURCE, *original_dirs]
         flags = [f"--config-dir={folder}" for folder in folders if folder.is_dir()]
-        return [*flags, *choices, recorded_word, *overrides]
+        return [*flags, *group_words, record_word, *overrides]
+
+    def _write_group_options(self) -> list[str]:
+        """Write stand-ins for the run's ``dataset`` and ``experiment``, and return their overrides.
+
+        Runs are compared by these two choices too, and a file of the user's may have gone since.
+        """
+        stand_ins = {"dataset": self._dataset_config(), "experiment": _GLOBAL_HEADER}
+        words = []
+        for group, text in stand_ins.items():
+            option = self.params.get(group, "null")
+            is_bare_name = Path(option).name == option
+            if option != "null" and is_bare_name:
+                write_text(self.folder / group / f"{option}.yaml", text)
+                words.append(f"{group}={option}")
+        return words
 
     def _config(self, overrides: Sequence[str]) -> dict[str, Any]:
+        """Return the recorded settings as a config for today's release and working directory."""
         config = {
             key: dict(value) if isinstance(value, dict) else value
             for key, value in self.settings.items()
@@ -120,7 +139,7 @@ class Record:
             for dotted in *QUOTE_KEYS, *OTHER_FILE_KEYS:
                 section, key = dotted.split(".")
                 if config[section].get(key):
-                    config[section][key] = _seen_from_here(config[section][key], self.origins)
+                    config[section][key] = _paths_from_here(config[section][key], self.origins)
         changed = run_name(overrides).removeprefix("default")
         config["tracking"] = {
             "experiment": self.experiment,
@@ -130,27 +149,37 @@ class Record:
         return config
 
     def _dataset_config(self) -> str:
-        """A config with the keys of the recorded kind of data."""
+        """Return the text of a config with the keys of the recorded kind of data."""
         keys = self.settings["dataset"]
-        kind = "files" if "paths" in keys else "synthetic_chains" if "tick" in keys else "synthetic"
-        return f"defaults:\n  - /schema/{kind}@_here_\n"
+        if "paths" in keys:
+            schema = "files"
+        elif "tick" in keys:
+            schema = "synthetic_chains"
+        else:
+            schema = "synthetic"
+        return f"defaults:\n  - /schema/{schema}@_here_\n"
 
 
-def _find(store: Store, name: str) -> "Run":
-    starts = tuple(run_ids(Path(name)) if Path(name).is_dir() else [name])
+def _find_run(store: TrackingStore, name: str) -> "Run":
+    """Return the one finished run that an id, the start of an id or a folder stands for."""
+    prefixes = id_prefixes(name)
     finished = store.runs("FINISHED")
-    matches = [run for run in finished if name and run.info.run_id.startswith(starts)]
+    matches = [run for run in finished if name and run.info.run_id.startswith(prefixes)]
     if len(matches) == 1:
         return matches[0]
-    jobs = [run for run in finished if run.data.tags.get(PARENT_TAG, "").startswith(starts)]
-    if matches or jobs:
-        listed = [f"{run.info.run_id[:8]} ({run.info.run_name})" for run in matches or jobs]
-        raise InputError(f"{name!r} stands for several runs. Name one: {', '.join(listed[:12])}.")
+    sweep_jobs = [run for run in finished if run.data.tags.get(PARENT_TAG, "").startswith(prefixes)]
+    candidates = matches or sweep_jobs
+    if candidates:
+        listed = [
+            f"{short_digest(run.info.run_id)} ({run.info.run_name})"
+            for run in candidates[:MOST_LISTED]
+        ]
+        raise InputError(f"{name!r} stands for several runs. Name one: {', '.join(listed)}.")
     raise InputError(f"{name!r} is not the id or the folder of a finished run.")
 
 
 def _refuse_groups(overrides: Sequence[str]) -> None:
-    """The recorded values would silently win over those of a group's option."""
+    """Refuse the choice of a group's option, over which the recorded values would silently win."""
     for override in overrides:
         key = override.lstrip("+~").partition("=")[0]
         is_group = resources.files(CONFIG_MODULE).joinpath(key).is_dir()
@@ -161,10 +190,13 @@ def _refuse_groups(overrides: Sequence[str]) -> None:
             )
 
 
-def _seen_from_here(paths: str | list[str], origins: Origins) -> str | list[str]:
-    """A relative path stays as it was typed, unless the run began in another folder."""
+def _paths_from_here(paths: str | list[str], origins: RunOrigins) -> str | list[str]:
+    """Return recorded paths in a form that leads to their files from this working directory.
+
+    They stay as they were typed, unless the run began in another folder that still exists.
+    """
     if isinstance(paths, list):
-        return [str(_seen_from_here(path, origins)) for path in paths]
+        return [str(_paths_from_here(path, origins)) for path in paths]
     began_in = Path(origins.working_dir)
     if began_in == Path.cwd() or not began_in.is_dir():
         return paths

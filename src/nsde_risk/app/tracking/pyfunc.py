@@ -1,4 +1,8 @@
-"""A saved model as an MLflow pyfunc. MLflow stores this file in place of a pickle."""
+"""A saved model as an MLflow pyfunc.
+
+MLflow stores a copy of this file with each model, in place of a pickle. Later releases must still
+run those copies, so it imports nothing from the product but the public ``api``.
+"""
 
 import pkgutil
 from typing import Any
@@ -11,13 +15,14 @@ from nsde_risk import api
 
 
 class BookRiskModel(PythonModel):
-    """Maps a book to its risk on the model's last day: a row for the total, then each portfolio.
+    """A model from a book to its risk on the last day: a row for the total, then each portfolio.
 
     It answers with an engine that its run tested, and the column ``engine`` names it. MLflow keeps
     the source of a user's own engines beside this file, and imports them from there.
     """
 
     def load_context(self, context: PythonModelContext) -> None:
+        """Load the saved model, its default engine, and the dotted names of the user's engines."""
         self._saved = api.load_model(context.artifacts["model"])
         self._engine = context.model_config["engine"]
         self._classes = context.model_config["classes"]
@@ -28,6 +33,11 @@ class BookRiskModel(PythonModel):
         model_input: pd.DataFrame,
         params: dict[str, Any] | None = None,
     ) -> pd.DataFrame:
+        """Return the risk of the book ``model_input``.
+
+        Args:
+            params: the ``horizon``, ``level`` and ``engine``, where they are not the defaults.
+        """
         arguments = {"engine": self._engine, **(params or {})}
         saved = self._saved
         name = arguments["engine"]

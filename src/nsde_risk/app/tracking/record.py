@@ -7,9 +7,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
-import nsde_risk
 from nsde_risk.app.config.job import Job
-from nsde_risk.app.fingerprint import LAYERS, file_contents, fingerprint
+from nsde_risk.app.fingerprint import file_contents, fingerprint, product_files
 from nsde_risk.app.sources import own_modules
 from nsde_risk.app.tracking.store import ORIGINS_TAG, OWN_CODE_TAG
 from nsde_risk.validation import flatten, plain
@@ -17,14 +16,15 @@ from nsde_risk.validation import flatten, plain
 QUOTE_KEYS = ("dataset.paths", "dataset.zero_curve", "dataset.forward_curve", "dataset.events")
 """The keys of the files that the data's fingerprint covers."""
 OTHER_FILE_KEYS = ("backtest.book", "backtest.fx")
+"""The keys of the other input files, each of which has a digest of its own."""
 
 
 @dataclass(frozen=True)
-class Origins:
+class RunOrigins:
     """Where a job ran, and with what.
 
     Attributes:
-        working_dir: from which its relative paths lead.
+        working_dir: the folder from which its relative paths lead.
         module_dirs: where it looked for the user's modules.
         files: by config key, the digest of each input file other than the quotes.
         product: a digest of the product's source, without the libraries' versions.
@@ -38,21 +38,26 @@ class Origins:
     options: dict[str, Any]
 
     @classmethod
-    def of(cls, job: Job, module_dirs: Sequence[Path]) -> Self:
+    def from_job(cls, job: Job, module_dirs: Sequence[Path]) -> Self:
+        """Return the origins of a job that runs now, in this working directory."""
         settings = flatten(job.parameters)
-        given = {key: settings[key] for key in OTHER_FILE_KEYS if settings.get(key)}
-        paths = {key: Path(str(value)).expanduser() for key, value in given.items()}
+        files = {}
+        for key in OTHER_FILE_KEYS:
+            if settings.get(key):
+                path = Path(str(settings[key])).expanduser()
+                if path.is_file():
+                    files[key] = _digest([path])
         return cls(
             working_dir=str(Path.cwd()),
             module_dirs=[str(folder) for folder in module_dirs],
-            files={key: _digest([path]) for key, path in paths.items() if path.is_file()},
+            files=files,
             product=_product_digest(),
             options={"train": job.options.train, "report": plain(job.options.report)},
         )
 
     @classmethod
     def from_tags(cls, tags: Mapping[str, str]) -> Self | None:
-        """None for a run of a release that noted none."""
+        """Return the origins in a run's tags, or None if it has none that can be read."""
         try:
             return cls(**json.loads(tags[ORIGINS_TAG]))
         except (KeyError, TypeError, ValueError):
@@ -60,8 +65,8 @@ class Origins:
 
 
 def origin_tags(job: Job, module_dirs: Sequence[Path]) -> dict[str, str]:
-    """The tags of a job's run. It has that of the user's own code only if it runs some."""
-    tags = {ORIGINS_TAG: json.dumps(asdict(Origins.of(job, module_dirs)))}
+    """Return the tag of a job's origins, and that of the user's own code if it runs any."""
+    tags = {ORIGINS_TAG: json.dumps(asdict(RunOrigins.from_job(job, module_dirs)))}
     digest = own_code_digest(job)
     if digest is not None:
         tags[OWN_CODE_TAG] = digest
@@ -69,7 +74,10 @@ def origin_tags(job: Job, module_dirs: Sequence[Path]) -> dict[str, str]:
 
 
 def own_code_digest(job: Job) -> str | None:
-    """Of the user's modules and input functions, wherever they lie. None if there are none."""
+    """Return a digest of the user's modules and input functions, or None if there are none.
+
+    It depends on their content, and not on where they lie.
+    """
     modules: dict[str, Path] = {}
     for kind in job.own_classes:
         modules |= own_modules(kind)
@@ -81,12 +89,9 @@ def own_code_digest(job: Job) -> str | None:
 
 @cache
 def _product_digest() -> str:
-    package = Path(nsde_risk.__file__).parent
-    files = sorted(package.glob("*.py"))
-    for layer in LAYERS:
-        files += sorted((package / layer).rglob("*.py"))
-    return _digest(files)
+    return _digest(product_files())
 
 
 def _digest(files: Sequence[Path]) -> str:
+    """Return one digest of the files' content, whatever their names."""
     return fingerprint([digest for _, digest in file_contents(files)])

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from nsde_risk.app.config.locations import without_password
-from nsde_risk.app.tracking.store import MODEL_ARTIFACT, Store
+from nsde_risk.app.tracking.store import MODEL_ARTIFACT, TrackingStore
 from nsde_risk.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class ServedModel:
     Attributes:
         engine: the one that it answers with by default.
         classes: by name, the dotted paths of the user's engines that it holds.
-        tags: of its version in the registry; None does not register it.
+        tags: the tags of its version in the registry. With None it is not registered.
     """
 
     engine: str
@@ -38,7 +38,7 @@ class ServedModel:
     tags: Mapping[str, str] | None = None
 
 
-def register(store: Store, experiment: str, run_id: str, tags: Mapping[str, str]) -> None:
+def register(store: TrackingStore, experiment: str, run_id: str, tags: Mapping[str, str]) -> None:
     """Make a run's logged model the next version under its experiment's name."""
     from mlflow.exceptions import MlflowException
 
@@ -55,8 +55,8 @@ def register(store: Store, experiment: str, run_id: str, tags: Mapping[str, str]
         logger.warning("The model is logged, but not registered: %s", error.message)
 
 
-def find_version(store: Store, address: str) -> "ModelVersion":
-    """The version at ``models:/NAME/NUMBER``, ``models:/NAME/latest`` or ``models:/NAME@ALIAS``."""
+def find_version(store: TrackingStore, address: str) -> "ModelVersion":
+    """Return the version at ``models:/NAME/NUMBER``, ``.../latest`` or ``models:/NAME@ALIAS``."""
     from mlflow.exceptions import MlflowException
 
     match = _ADDRESS.fullmatch(address)
@@ -85,8 +85,8 @@ def find_version(store: Store, address: str) -> "ModelVersion":
     return max(versions, key=lambda version: int(version.version))
 
 
-def name_winner(store: Store, run_ids: Sequence[str], engine: str) -> str | None:
-    """Give the alias to the first of these runs whose version answers with ``engine``.
+def alias_winner(store: TrackingStore, run_ids: Sequence[str], engine: str) -> str | None:
+    """Give the winner's alias to the first of these runs whose version answers with ``engine``.
 
     Returns:
         The alias's address, or None if there is no such version.

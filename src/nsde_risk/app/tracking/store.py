@@ -3,7 +3,8 @@
 import os
 import socket
 import tempfile
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -28,6 +29,7 @@ CODE_TAG = "nsde_risk.code"
 OWN_CODE_TAG = "nsde_risk.own_code"
 # What `rerun` needs beside the settings.
 ORIGINS_TAG = "nsde_risk.origins"
+COMMIT_TAG = "mlflow.source.git.commit"
 
 # Sweeps: a parent has the first, and its jobs the next two.
 SWEEP_TAG = "nsde_risk.sweep"
@@ -35,6 +37,7 @@ PARENT_TAG = "mlflow.parentRunId"
 SWEPT_TAG = "nsde_risk.swept"
 # Sorted downwards it gives the latest command first, and under a sweep its jobs in their order.
 ORDER_TAG = "nsde_risk.order"
+# The engines whose forecasts do not depend on the seed, so that one seed is enough for a verdict.
 SEEDLESS_TAG = "nsde_risk.seedless_engines"
 # For people.
 NOTE_TAG = "mlflow.note.content"
@@ -44,7 +47,11 @@ MODEL_ARTIFACT = "model"
 SAVED_MODEL_ARTIFACT = f"{MODEL_ARTIFACT}/artifacts/model"
 """Where the run folder's ``model/`` lies inside the pyfunc."""
 
-_LAST = 999_999
+_HIGHEST_RANK = 999_999
+"""The second part of an order tag counts down from this, the highest number of its six digits."""
+_SHORT_DIGEST_LENGTH = 8
+_CAUSE_LENGTH = 300
+"""The most characters of a backend's error that are shown."""
 _EXPERIMENTS_PER_SEARCH = 100  # some servers take no more
 _ENVIRONMENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
@@ -64,36 +71,64 @@ class TrackingError(NsdeRiskError):
 
 
 def configure_mlflow() -> None:
-    """Call before importing MLflow. Variables that the user has set are left alone."""
+    """Set MLflow's environment variables, except any that the user has. Call it before import."""
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
 
 
+def now_in_milliseconds() -> int:
+    """Return the time as MLflow counts it, in milliseconds since the epoch."""
+    return time.time_ns() // 10**6
+
+
+def short_digest(digest: str) -> str:
+    """Return the start of a fingerprint or a run's id, by which people tell it from others."""
+    return digest[:_SHORT_DIGEST_LENGTH]
+
+
+def is_trial(params: Mapping[str, str]) -> bool:
+    """Tell from a run's parameters whether it is a trial of a search."""
+    return "search.objective" in params
+
+
 def order_tag(started: int, job: int | None = None) -> str:
-    """For a command that started at that millisecond, or for one job of it."""
-    return f"{started:015}.{_LAST - (0 if job is None else job + 1):06}"
+    """Return the value of ``ORDER_TAG`` for a command, or for one job of a sweep.
+
+    Args:
+        started: when the command started, in milliseconds since the epoch.
+        job: the job's number in its sweep, from 0.
+    """
+    position = 0 if job is None else job + 1
+    return f"{started:015}.{_HIGHEST_RANK - position:06}"
 
 
-def place_of(run: "Run") -> tuple[int, int]:
-    """Sorts runs by their command, and those of a sweep as they were listed."""
-    started, _, rest = run.data.tags.get(ORDER_TAG, order_tag(run.info.start_time)).partition(".")
-    return int(started), _LAST - int(rest)
+def launch_order(run: "Run") -> tuple[int, int]:
+    """Return a key that sorts runs by when their command started, and a sweep's jobs as listed."""
+    tag = run.data.tags.get(ORDER_TAG, order_tag(run.info.start_time))
+    started, _, rank = tag.partition(".")
+    return int(started), _HIGHEST_RANK - int(rank)
 
 
 def artifact_folder(database: Path) -> Path:
+    """Return the folder in which a SQLite store keeps its runs' files."""
     return database.parent / "artifacts"
 
 
 def require_runs(uri: str) -> None:
     """Refuse a local store that does not exist, rather than leave an empty one behind."""
-    if (database := sqlite_file(uri)) and not database.exists():
+    database = sqlite_file(uri)
+    if database and not database.exists():
         raise InputError(
             f"There are no runs at {uri}. Start one with `nsde-risk run`, or set tracking.uri."
         )
 
 
-class Store:
-    """A connection to the store at ``uri``; use ``client`` within ``access()``."""
+class TrackingStore:
+    """A connection to the MLflow store at ``uri``. Use ``client`` only within ``access()``.
+
+    Args:
+        create: whether to create a SQLite store that does not exist, which is otherwise refused.
+    """
 
     def __init__(self, uri: str, *, create: bool = False) -> None:
         self.uri = uri
@@ -127,17 +162,19 @@ class Store:
             raise TrackingError(without_password(message)) from error
 
     def experiment_id(self, name: str) -> str:
-        """The experiment's id, creating it if need be."""
+        """Return the id of the experiment, which is created if need be."""
         from mlflow.exceptions import MlflowException
 
         with self.access():
-            if (experiment := self.client.get_experiment_by_name(name)) is None:
+            experiment = self.client.get_experiment_by_name(name)
+            if experiment is None:
                 # MLflow's default is relative to the working directory. A server chooses its own.
                 location = artifact_folder(self._database).as_uri() if self._database else None
                 try:
                     return str(self.client.create_experiment(name, location))
                 except MlflowException:  # on a server, another job may have been faster
-                    if (experiment := self.client.get_experiment_by_name(name)) is None:
+                    experiment = self.client.get_experiment_by_name(name)
+                    if experiment is None:
                         raise
         if experiment.lifecycle_stage != "active":
             raise InputError(
@@ -146,41 +183,46 @@ class Store:
         return str(experiment.experiment_id)
 
     def runs(self, status: str, experiment: str | None = None, parent: str = "") -> "list[Run]":
-        """The jobs with that status, oldest first, in one experiment or in all, or in one sweep."""
-        where = f"status = '{status}'" + (
-            f" and tags.`{PARENT_TAG}` = '{parent}'" if parent else ""
-        )
-        return [run for run in self._search(where, experiment) if SWEEP_TAG not in run.data.tags]
+        """Return the jobs' runs with that status, oldest first, and no sweep's parent run.
+
+        Args:
+            experiment: the name of the one to search, or None for all.
+            parent: the id of a sweep's run, to get only its jobs.
+        """
+        condition = f"status = '{status}'"
+        if parent:
+            condition += f" and tags.`{PARENT_TAG}` = '{parent}'"
+        runs = self._search(condition, experiment)
+        return [run for run in runs if SWEEP_TAG not in run.data.tags]
 
     def latest(self, experiment: str | None, count: int) -> "list[Run]":
-        """Runs of any kind, the latest first."""
+        """Return the ``count`` latest runs of any kind and status, the latest first."""
+        runs: list[Run] = []
         with self.access():
-            found = [
-                run
-                for ids in self._experiments(experiment)
-                for run in self.client.search_runs(ids, max_results=count)
-            ]
-        return sorted(found, key=lambda run: -run.info.start_time)[:count]
+            for ids in self._experiment_batches(experiment):
+                runs += self.client.search_runs(ids, max_results=count)
+        return sorted(runs, key=lambda run: -run.info.start_time)[:count]
 
-    def _experiments(self, name: str | None) -> list[list[str]]:
-        """The ids of one experiment or of all, in batches that one search can take."""
+    def _experiment_batches(self, name: str | None) -> list[list[str]]:
+        """Return the ids of one experiment or of all, in batches that one search can take."""
         experiments = _every_page(self.client.search_experiments)
-        ids = [e.experiment_id for e in experiments if name in (None, e.name)]
+        ids = [each.experiment_id for each in experiments if name in (None, each.name)]
         return [
-            ids[i : i + _EXPERIMENTS_PER_SEARCH]
-            for i in range(0, len(ids), _EXPERIMENTS_PER_SEARCH)
+            ids[start : start + _EXPERIMENTS_PER_SEARCH]
+            for start in range(0, len(ids), _EXPERIMENTS_PER_SEARCH)
         ]
 
-    def _search(self, where: str, experiment: str | None) -> "list[Run]":
-        found: list[Run] = []
+    def _search(self, condition: str, experiment: str | None) -> "list[Run]":
+        """Return the product's runs that meet a condition in MLflow's syntax, oldest first."""
+        runs: list[Run] = []
         with self.access():
-            for some in self._experiments(experiment):
-                found += _every_page(partial(self.client.search_runs, some, where))
-        ours = [run for run in found if HOST_TAG in run.data.tags]
-        return sorted(ours, key=lambda run: run.info.start_time)
+            for ids in self._experiment_batches(experiment):
+                runs += _every_page(partial(self.client.search_runs, ids, condition))
+        product_runs = [run for run in runs if HOST_TAG in run.data.tags]
+        return sorted(product_runs, key=lambda run: run.info.start_time)
 
     def download(self, run_id: str, artifact: str, folder: Path) -> Path | None:
-        """Fetch a run's file or folder into ``folder``. None if the run has no such artifact."""
+        """Fetch a run's file or folder into ``folder``. Return its path, or None if it has none."""
         parent = artifact.rpartition("/")[0] or None
         with self.access():
             if artifact not in {item.path for item in self.client.list_artifacts(run_id, parent)}:
@@ -189,7 +231,7 @@ class Store:
             return Path(self.client.download_artifacts(run_id, artifact, str(folder)))
 
     def download_model(self, run_id: str, folder: str) -> Path:
-        """Fetch a run's saved model into ``folder``."""
+        """Fetch a run's saved model into ``folder``, and return its path."""
         from mlflow.exceptions import MlflowException
 
         with self.access():
@@ -207,7 +249,10 @@ class Store:
             return Path(self.client.download_artifacts(run_id, SAVED_MODEL_ARTIFACT, folder))
 
     def close_orphans(self, experiment: str) -> None:
-        """Mark as KILLED the runs whose process on this machine died without a word."""
+        """Mark as KILLED the runs whose process on this machine died without ending them.
+
+        Such a run is still RUNNING, but nobody holds its lock file.
+        """
         for run in self._search("status = 'RUNNING'", experiment):
             lock = Path(run.data.tags[LOCK_TAG])
             if run.data.tags[HOST_TAG] != socket.gethostname() or not lock.exists():
@@ -222,7 +267,11 @@ class Store:
             lock.unlink(missing_ok=True)
 
 
+Store = TrackingStore  # RENAMED
+
+
 def _every_page(search: Callable[..., Any]) -> list[Any]:
+    """Return all the results of one of MLflow's searches, which come a page at a time."""
     page = search()
     found = list(page)
     while page.token:
@@ -232,7 +281,10 @@ def _every_page(search: Callable[..., Any]) -> list[Any]:
 
 
 def _create_database(database: Path) -> None:
-    """Migrate under another name: a database killed halfway through would never open again."""
+    """Create a SQLite store under another name, and then move it into place.
+
+    A database whose process was killed halfway through its migrations would never open again.
+    """
     from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
     with tempfile.TemporaryDirectory(prefix=".creating-", dir=database.parent) as folder:
@@ -243,6 +295,9 @@ def _create_database(database: Path) -> None:
 
 
 def _root_cause(error: BaseException) -> str:
-    while inner := error.__cause__ or error.__context__:
-        error = inner
-    return (str(error).strip() or type(error).__name__).splitlines()[0][:300]
+    """Return the first line of the innermost error in a chain of them."""
+    inner = error.__cause__ or error.__context__
+    if inner:
+        return _root_cause(inner)
+    message = str(error).strip() or type(error).__name__
+    return message.splitlines()[0][:_CAUSE_LENGTH]
