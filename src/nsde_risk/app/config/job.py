@@ -6,12 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from nsde_risk.app.config.dataset import JobDataset
-from nsde_risk.app.config.options import (
-    CacheOptions,  # noqa: F401  # MOVED
-    ReportOptions,  # noqa: F401  # MOVED
-    RunOptions,
-    RunTracking,  # noqa: F401  # MOVED
-)
+from nsde_risk.app.config.options import CacheOptions  # noqa: F401  # MOVED
+from nsde_risk.app.config.options import ReportOptions  # noqa: F401  # MOVED
+from nsde_risk.app.config.options import RunOptions
+from nsde_risk.app.config.options import RunTracking  # noqa: F401  # MOVED
 from nsde_risk.engines.model_settings import ModelSettings, read_model_settings
 from nsde_risk.engines.nsde.factors.settings import read_factor_settings
 from nsde_risk.engines.registry import EngineSpec, check_engine_name, load_engine
