@@ -12,7 +12,7 @@ from nsde_risk.numerics.arrays import Bools, Dates, Ints
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """K events, past and coming, in the order in which prices feel them.
+    """The K past and coming events of one underlying, in the order in which prices feel them.
 
     Attributes:
         dates: (K,) the days on which the news comes out.
@@ -26,7 +26,7 @@ class Events:
 
     @classmethod
     def of(cls, calendar: pd.DataFrame | None, underlying: str) -> Self | None:
-        """Take one underlying's from the table of ``read_events``. None means that it has none."""
+        """Take one underlying's events from the table of ``read_events``; None if it has none."""
         if calendar is None:
             return None
         rows = calendar[calendar["underlying"].isin(["", underlying_of(underlying)])]
@@ -47,21 +47,21 @@ class Events:
 
     @property
     def first_close(self) -> Dates:
-        """(K,) the first date whose close, if the market is open, knows the news."""
+        """The (K,) first dates whose close, if the market is open, knows the news."""
         return self.dates + self.after_close.astype(np.int64)
 
     def between(self, start: np.datetime64, end: np.datetime64) -> Bools:
-        """(K,) whether each comes after the close of ``start``, and by that of ``end``."""
+        """Tell which of the (K,) events come after the close of ``start`` and by that of ``end``."""
         return np.asarray((self.first_close > start) & (self.first_close <= end))
 
     def count(self, starts: Dates, ends: Dates) -> Ints:
-        """How many come between the closes of each pair of dates."""
+        """Count the events between the closes of each pair of dates."""
         by_end = np.searchsorted(self.first_close, ends, side="right")
         by_start = np.searchsorted(self.first_close, starts, side="right")
         return np.asarray(by_end - by_start)
 
     def updated(self, newer: Self, today: np.datetime64) -> Self:
-        """Continue these with a newer calendar, which alone says what comes from its start on.
+        """Continue these events with a newer calendar, which replaces them from its start on.
 
         An underlying's own events and the common ones are continued separately, so a file of one
         kind leaves the other as it was. An old date that is still to come may have been moved

@@ -15,7 +15,7 @@ from nsde_risk.io.tables.headers import Wanted
 from nsde_risk.io.tables.sources import Source, read_tables
 from nsde_risk.io.tables.text import keyword, tidy
 from nsde_risk.market.history import MAX_GAP_DAYS
-from nsde_risk.numerics.arrays import Dates, Floats
+from nsde_risk.numerics.arrays import Dates, Floats, Ints
 
 logger = logging.getLogger(__name__)
 
@@ -29,30 +29,41 @@ _CURRENCY = re.compile(r"[A-Za-z]{3}")
 _MAJORS = ("USD", "EUR", "GBP", "JPY", "CHF", "CAD", "AUD", "NZD", "CNY", "CNH", "HKD", "SGD")
 """A header is a pair only with one of these, since any word of six letters would pass for one."""
 _SMALL_UNITS = ("JPY", "KRW", "HUF", "IDR", "INR")
+"""Currencies whose unit is worth so little that a rate's size shows which way round it is."""
 _ECB_ONLY = ("CYP", "EEK", "MTL", "SIT", "SKK")
 """Currencies that the euro has replaced, whose columns the ECB's history still has."""
 _LEAST_PER_BASE = 10
 """A major currency costs more than this many of the small units."""
-_LARGE_MOVE, _ABSURD_MOVE = np.log(1.1), np.log(5)
+_LARGE_MOVE = np.log(1.1)
+"""A rate that moves by more than this from one day to the next draws a warning."""
+_ABSURD_MOVE = np.log(5)
+"""A rate that moves by more than this is taken to be on another scale, and is refused."""
 _MANY_STALE = 0.1
+"""A pair draws a warning if more than this share of the days are weekdays without a rate."""
+_MOST_PAIRS_NAMED = 20
 
 
 @dataclass(frozen=True, eq=False)
-class _Pair:
-    """One pair's rates by increasing date, and the power, 1 or -1, in which a conversion has it."""
+class _CurrencyPair:
+    """One pair's rates by increasing date, as a conversion uses them.
+
+    Attributes:
+        power: 1 if the conversion multiplies by the rates, and -1 if it divides by them.
+    """
 
     name: str
     dates: Dates
     rates: Floats
     power: int
 
-    def rows(self, dates: Dates) -> np.ndarray:
+    def latest_rows(self, dates: Dates) -> Ints:
+        """Return the row of the last rate on or before each date, or -1 if there is none."""
         return np.searchsorted(self.dates, dates, side="right") - 1
 
 
 @dataclass(frozen=True, eq=False)
 class ExchangeRates:
-    """What each foreign currency of a book is worth in ``currency``, which may be unnamed.
+    """The worth of each foreign currency of a book in ``currency``, which may be unnamed.
 
     Attributes:
         routes: by foreign currency, its own pair, or two that meet in a third currency.
@@ -61,17 +72,18 @@ class ExchangeRates:
     """
 
     currency: str = ""
-    routes: Mapping[str, tuple[_Pair, ...]] = field(default_factory=dict)
+    routes: Mapping[str, tuple[_CurrencyPair, ...]] = field(default_factory=dict)
     key: str = "fx"
 
     def on(self, foreign: str, dates: Dates) -> Floats:
-        """(T,) the worth of one unit. A day without a rate takes the last of the week before."""
+        """Return the (T,) worth of one unit. A day with no rate takes the last within a week."""
         if foreign not in self.routes:
             return np.ones(len(dates))
         worth = np.full(len(dates), major_unit(foreign)[1] / major_unit(self.currency)[1])
         for pair in self.routes[foreign]:
-            rows = pair.rows(dates)
-            missing = (rows < 0) | ((dates - pair.dates[rows]).astype(int) > MAX_GAP_DAYS)
+            rows = pair.latest_rows(dates)
+            age = (dates - pair.dates[rows]).astype(int)
+            missing = (rows < 0) | (age > MAX_GAP_DAYS)
             if missing.any():
                 raise InputError(
                     f"{self.key} has no rate of {pair.name} on {dates[missing].max()} or in the "
@@ -82,38 +94,47 @@ class ExchangeRates:
         return worth
 
     def moving(self) -> dict[str, str]:
-        """Each foreign currency whose rate can move, with the one that it moves as: GBP for GBX."""
+        """Map each foreign currency whose rate can move to the one it moves as: GBX to GBP."""
         return {name: major_unit(name)[0] for name, route in self.routes.items() if route}
 
     def first_date(self) -> np.datetime64 | None:
-        """From which every currency has a rate; None if none is needed."""
-        return max((p.dates[0] for route in self.routes.values() for p in route), default=None)
+        """Return the date from which every currency has a rate, or None if no rate is needed."""
+        first_dates = [pair.dates[0] for route in self.routes.values() for pair in route]
+        return max(first_dates, default=None)
 
     def warn(self, dates: Dates) -> None:
-        """Of rates that are stale on these days, which end with today, or that jump."""
+        """Warn of rates that are stale or that jump on these dates, of which the last is today."""
         pairs = {pair.name: pair for route in self.routes.values() for pair in route}
         for pair in pairs.values():
-            days = dates[dates >= pair.dates[0]]
-            if not len(days):
-                continue
-            rows = pair.rows(days)
-            stale = pair.dates[rows] != days
-            if stale[-1]:
-                text = "%s has no rate of %s on %s, so that of %s is used."
-                logger.warning(text, self.key, pair.name, days[-1], pair.dates[rows[-1]])
-            if (share := (stale & np.is_busday(days)).mean()) > _MANY_STALE:
-                logger.warning(
-                    "%s has no rate of %s on %.0f%% of the weekdays. They keep the last rate, so "
-                    "its moves fall on the wrong days. Give daily rates.",
-                    *(self.key, pair.name, 100 * share),
-                )
-            moves = np.diff(np.log(pair.rates[rows]), prepend=np.log(pair.rates[rows[0]]))
-            if np.abs(moves).max() > _LARGE_MOVE:
-                t = np.abs(moves).argmax()
-                logger.warning(
-                    "%s: %s moves %+.0f%% on %s, which counts as real. Check that rate.",
-                    *(self.key, pair.name, 100 * np.expm1(moves[t]), days[t]),
-                )
+            covered = dates[dates >= pair.dates[0]]
+            if len(covered):
+                self._warn_of_stale_rates(pair, covered)
+                self._warn_of_jump(pair, covered)
+
+    def _warn_of_stale_rates(self, pair: _CurrencyPair, dates: Dates) -> None:
+        """Warn if the pair has no rate of today, or lacks many weekdays."""
+        rate_dates = pair.dates[pair.latest_rows(dates)]
+        is_stale = rate_dates != dates
+        if is_stale[-1]:
+            text = "%s has no rate of %s on %s, so that of %s is used."
+            logger.warning(text, self.key, pair.name, dates[-1], rate_dates[-1])
+        stale_share = (is_stale & np.is_busday(dates)).mean()
+        if stale_share > _MANY_STALE:
+            text = (
+                "%s has no rate of %s on %.0f%% of the weekdays. They keep the last rate, so "
+                "its moves fall on the wrong days. Give daily rates."
+            )
+            logger.warning(text, self.key, pair.name, 100 * stale_share)
+
+    def _warn_of_jump(self, pair: _CurrencyPair, dates: Dates) -> None:
+        """Warn of the pair's largest move between two of the dates, if it is large."""
+        log_rates = np.log(pair.rates[pair.latest_rows(dates)])
+        moves = np.diff(log_rates, prepend=log_rates[0])
+        largest = np.abs(moves).argmax()
+        if abs(moves[largest]) > _LARGE_MOVE:
+            text = "%s: %s moves %+.0f%% on %s, which counts as real. Check that rate."
+            percent = 100 * np.expm1(moves[largest])
+            logger.warning(text, self.key, pair.name, percent, dates[largest])
 
 
 def read_exchange_rates(
@@ -126,55 +147,90 @@ def read_exchange_rates(
     """Read ``date, pair, rate``, where ``EURUSD, 1.12`` says that a euro costs 1.12 dollars.
 
     A table may instead have a column for each pair, or for each currency against a common base.
-    """
-    tables = read_tables(source, Wanted(_is_known), parse_options or ParseOptions(prefix=""))
-    rows = pd.concat([_rows(table) for table in tables if len(table)], ignore_index=True)
-    rows = rows.drop_duplicates(["pair", "date", "rate"]).sort_values(["pair", "date"])
-    jump = np.log(rows["rate"]).groupby(rows["pair"]).diff().abs() > _ABSURD_MOVE
-    for bad, problem in (
-        (rows.duplicated(["pair", "date"]), "has a second, different rate"),
-        (jump, "is on another scale than on the date before"),
-    ):
-        for row in rows[bad].head(1).itertuples():
-            raise InputError(f"{row.file}, row {row.row}: {row.pair} {problem} on {row.date:%F}.")
 
-    pairs = {}
-    for power in -1, 1:  # a pair as it is quoted wins over the inverse of the opposite one
-        for name, own in rows.groupby("pair"):
-            dates, rates = own["date"].to_numpy("datetime64[D]"), own["rate"].to_numpy()
-            pairs[(name[:3], name[3:])[::power]] = _Pair(name, dates, rates, power)
-    routes: dict[str, tuple[_Pair, ...]] = {}
-    ours = major_unit(currency)[0]
+    Args:
+        currency: the one in which results are reported.
+        foreign: the currencies that must be turned into it.
+        key: the setting that gave the source, for messages.
+    """
+    tables = read_tables(source, Wanted(_is_known_header), parse_options or ParseOptions(prefix=""))
+    rows = pd.concat([_rate_rows(table) for table in tables if len(table)], ignore_index=True)
+    rows = rows.drop_duplicates(["pair", "date", "rate"]).sort_values(["pair", "date"])
+    _refuse_first(rows[rows.duplicated(["pair", "date"])], "has a second, different rate")
+    moves = np.log(rows["rate"]).groupby(rows["pair"]).diff()
+    _refuse_first(rows[moves.abs() > _ABSURD_MOVE], "is on another scale than on the date before")
+
+    conversions = _conversions(rows)
+    target = major_unit(currency)[0]
+    routes = {}
     for name in sorted(foreign):
-        theirs = major_unit(name)[0]
-        crosses = sorted(b for a, b in pairs if a == theirs and (b, ours) in pairs)
-        if theirs == ours:
-            routes[name] = ()
-        elif (theirs, ours) in pairs:
-            routes[name] = (pairs[theirs, ours],)
-        elif crosses:
-            routes[name] = pairs[theirs, crosses[0]], pairs[crosses[0], ours]
-        else:
+        origin = major_unit(name)[0]
+        route = _route(conversions, origin, target)
+        if route is None:
+            pair_names = ", ".join(rows["pair"].unique()[:_MOST_PAIRS_NAMED]) or "none"
             raise InputError(
                 f"{key} has no rate that turns {name} into {currency}: add the pair "
-                f"{theirs}{ours}. It has {', '.join(rows['pair'].unique()[:20]) or 'none'}."
+                f"{origin}{target}. It has {pair_names}."
             )
+        routes[name] = route
     return ExchangeRates(currency, routes, key)
 
 
-def _rows(table: Table) -> pd.DataFrame:
-    """``date, pair, rate, file, row``, with every pair between major units."""
+def _refuse_first(bad_rows: pd.DataFrame, problem: str) -> None:
+    """Raise an error that names the first of these rows, if there are any."""
+    if len(bad_rows):
+        row = next(bad_rows.itertuples())
+        raise InputError(f"{row.file}, row {row.row}: {row.pair} {problem} on {row.date:%F}.")
+
+
+def _conversions(rows: pd.DataFrame) -> dict[tuple[str, str], _CurrencyPair]:
+    """Map each two currencies to the pair that turns the first into the second.
+
+    A pair serves in both directions, unless the opposite pair is quoted too.
+    """
+    conversions = {}
+    for name, pair_rows in rows.groupby("pair"):
+        dates = pair_rows["date"].to_numpy("datetime64[D]")
+        rates = pair_rows["rate"].to_numpy()
+        base = name[:3]
+        quote = name[3:]
+        conversions[base, quote] = _CurrencyPair(name, dates, rates, power=1)
+        conversions.setdefault((quote, base), _CurrencyPair(name, dates, rates, power=-1))
+    return conversions
+
+
+def _route(
+    conversions: Mapping[tuple[str, str], _CurrencyPair], origin: str, target: str
+) -> tuple[_CurrencyPair, ...] | None:
+    """Return the pairs, two at most, that turn one currency into another; None if there is no way.
+
+    Of several third currencies to go through, the first in the alphabet is taken.
+    """
+    if origin == target:
+        return ()
+    if (origin, target) in conversions:
+        return (conversions[origin, target],)
+    for start, third in sorted(conversions):
+        if start == origin and (third, target) in conversions:
+            return conversions[origin, third], conversions[third, target]
+    return None
+
+
+def _rate_rows(table: Table) -> pd.DataFrame:
+    """Return a table's rates as ``date, pair, rate, file, row``, with all pairs in major units."""
     dates = table.dates(table.require(*_HEADERS["date"])).astype("datetime64[s]")
     pairs_by_column = {} if table.find(*_HEADERS["pair"]) else _wide_columns(table)
     if pairs_by_column:
         parts = [
-            pd.DataFrame({"date": dates, "pair": pair, "rate": _rates(table, column)}, table.rows)
+            pd.DataFrame(
+                {"date": dates, "pair": pair, "rate": _positive_rates(table, column)}, table.rows
+            )
             for column, pair in pairs_by_column.items()
         ]
         rows = pd.concat(parts)
     else:
         column = table.require(*_HEADERS["pair"])
-        rates = _rates(table, table.require(*_HEADERS["rate"]))
+        rates = _positive_rates(table, table.require(*_HEADERS["rate"]))
         names = table.labels(column, spell=_pair_name)
         table.refuse(np.asarray(names == ""), column, "is not a pair of currencies such as EURUSD.")
         rows = pd.DataFrame({"date": dates, "pair": names, "rate": rates}, table.rows)
@@ -184,27 +240,28 @@ def _rows(table: Table) -> pd.DataFrame:
         base, base_worth = major_unit(pair[:3])
         quote, quote_worth = major_unit(pair[3:])
         if base + quote != pair:
-            own = rows["pair"] == pair
-            rows.loc[own, "rate"] *= quote_worth / base_worth
-            rows.loc[own, "pair"] = base + quote
+            is_pair = rows["pair"] == pair
+            rows.loc[is_pair, "rate"] *= quote_worth / base_worth
+            rows.loc[is_pair, "pair"] = base + quote
     return rows[rows["pair"].str[:3] != rows["pair"].str[3:]]
 
 
-def _rates(table: Table, column: str) -> Floats:
+def _positive_rates(table: Table, column: str) -> Floats:
     rates = table.numbers(column)
     table.refuse(rates <= 0, column, "must be above zero.")
     return rates
 
 
 def _wide_columns(table: Table) -> dict[str, str]:
-    """The pair of each column of rates, in a table with one row a day."""
+    """Map each column of rates to its pair, in a table with one row a day."""
     # The ECB keeps the empty columns of currencies that are gone.
     columns = [
         column
         for column in table.cells
-        if not _is_role(column) and table.cells[column].astype("str").str.contains(r"\d").any()
+        if not _is_role_header(column)
+        and table.cells[column].astype("str").str.contains(r"\d").any()
     ]
-    pairs = {column: _pair_name(column) for column in columns if _is_pair(column)}
+    pairs = {column: _pair_name(column) for column in columns if _is_pair_header(column)}
     if pairs:
         return pairs
     codes = {column: currency_code(column) for column in columns if _CURRENCY.fullmatch(column)}
@@ -215,12 +272,14 @@ def _wide_columns(table: Table) -> dict[str, str]:
 
 
 def _base_currency(table: Table, codes: Mapping[str, str]) -> str:
-    """The currency of which one unit costs the amounts in the columns.
+    """Return the currency of which one unit costs the amounts in the columns.
 
     The table must show its base, by a column of ones or by being the ECB's. Rates the other way
     round would be plausible too, so the yen or its like must show the direction by its size.
     """
-    levels = {code: pd.Series(_rates(table, column)).dropna() for column, code in codes.items()}
+    levels = {
+        code: pd.Series(_positive_rates(table, column)).dropna() for column, code in codes.items()
+    }
     ones = [code for code, rates in levels.items() if (rates == 1).all()]
     small_units = [rates.median() for code, rates in levels.items() if code in _SMALL_UNITS]
     is_per_base = bool(small_units) and min(small_units) > _LEAST_PER_BASE
@@ -242,19 +301,25 @@ def _base_currency(table: Table, codes: Mapping[str, str]) -> str:
     )
 
 
-def _is_known(header: str) -> bool:
-    return _is_role(header) or _is_pair(header) or bool(_CURRENCY.fullmatch(header.strip()))
+def _is_known_header(header: str) -> bool:
+    return (
+        _is_role_header(header)
+        or _is_pair_header(header)
+        or bool(_CURRENCY.fullmatch(header.strip()))
+    )
 
 
-def _is_role(header: str) -> bool:
+def _is_role_header(header: str) -> bool:
+    """Tell whether a header names the column of dates, of pairs or of rates."""
     return any(keyword(header) in map(keyword, names) for names in _HEADERS.values())
 
 
-def _is_pair(header: str) -> bool:
+def _is_pair_header(header: str) -> bool:
     pair = _pair_name(header)
     return pair[:3] in _MAJORS or pair[3:] in _MAJORS
 
 
 def _pair_name(text: str) -> str:
+    """Return six letters such as EURUSD for any spelling of a pair, and nothing for other text."""
     match = _PAIR.fullmatch(tidy(text).upper())
     return "".join(map(currency_code, match.groups())) if match else ""

@@ -23,12 +23,12 @@ LEAST_ORDINARY = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Lumps:
-    """K events.
+class VarianceLumps:
+    """The lumps of variance that option prices hold for K events.
 
     Attributes:
-        first_close: (K,) as in ``Events``.
-        variances: (K,) as prices imply them.
+        first_close: (K,) the first date whose close knows each event's news.
+        variances: (K,) the variance of each event's jump in ln S, as prices imply it.
     """
 
     first_close: Dates
@@ -41,38 +41,43 @@ class Lumps:
         return replace(self, variances=variances)
 
     def shares(self, dates: Dates, days: Floats) -> Floats:
-        """(T, E, K) how much of each lump lies in E constant maturities, on T dates."""
-        ahead = (self.first_close - dates[:, None]).astype(float)[:, None, :]
+        """Return (T, E, K) how much of each lump lies in E constant maturities, on T dates."""
+        days_ahead = (self.first_close - dates[:, None]).astype(float)[:, None, :]
         maturity = days[:, None]
-        entered = 0.5 + (maturity - ahead) / (2 * _BLUR * maturity)
-        return np.asarray(np.clip(entered, 0, 1) * (ahead > 0))
+        entered = 0.5 + (maturity - days_ahead) / (2 * _BLUR * maturity)
+        return np.asarray(np.clip(entered, 0, 1) * (days_ahead > 0))
 
     def spans(self, date: np.datetime64, days: Floats) -> Bools:
-        """(E, K) whether listed expiries, which lie ``days`` after ``date``, span each event."""
-        ahead = (self.first_close - date).astype(float)
+        """Tell (E, K) whether listed expiries, ``days`` after ``date``, span each event."""
+        days_ahead = (self.first_close - date).astype(float)
         # A morning expiry has a fraction in its days, and knows the news of that morning.
-        return np.asarray((ahead > 0) & (ahead <= np.ceil(days)[:, None]))
+        return np.asarray((days_ahead > 0) & (days_ahead <= np.ceil(days)[:, None]))
 
     def at_maturities(self, dates: Dates, days: Floats) -> Floats:
-        """(T, E) the part of squared volatility that is due to events, at constant maturities."""
-        maturities, place = np.unique(days, return_inverse=True)
-        totals = self.shares(dates, maturities) @ self.variances
-        return np.asarray(totals * DAYS_PER_YEAR / maturities)[:, place]
+        """Return the (T, E) part of squared volatility due to events, at constant maturities."""
+        maturities, maturity_index = np.unique(days, return_inverse=True)
+        total_variance = self.shares(dates, maturities) @ self.variances
+        return np.asarray(total_variance * DAYS_PER_YEAR / maturities)[:, maturity_index]
 
     def in_marks(self, market: DayMarket, date: np.datetime64, days: Floats) -> Floats:
-        """(C,) the same for options with ``days`` to run, on a market that is quoted as this one.
+        """Return the (C,) part of squared volatility due to events, in the marks of C options.
 
+        The options have ``days`` to run from ``date``, and are marked on quotes like ``market``'s.
         A chain shows each expiry's own events. A surface has constant maturities, between which an
         option's mark is interpolated, and beyond which it keeps the nearest volatility.
         """
         if isinstance(market, DayChain):
-            totals = self.spans(date, days) @ self.variances
-            return np.asarray(totals * DAYS_PER_YEAR / days)
+            total_variance = self.spans(date, days) @ self.variances
+            return np.asarray(total_variance * DAYS_PER_YEAR / days)
         quoted = self.at_maturities(np.array([date]), market.days)[0]
         within = np.clip(days, market.days[0], market.days[-1])
         return np.asarray(np.interp(within, market.days, quoted * market.days) / within)
 
 
-def ordinary_vols(vols: Floats, of_events: Floats) -> Floats:
+Lumps = VarianceLumps  # RENAMED
+
+
+def ordinary_vols(vols: Floats, event_variance: Floats) -> Floats:
     """Take the events' part of squared volatility out of volatilities of the same shape."""
-    return np.asarray(np.sqrt(np.maximum(vols**2 - of_events, (LEAST_ORDINARY * vols) ** 2)))
+    ordinary_variance = np.maximum(vols**2 - event_variance, (LEAST_ORDINARY * vols) ** 2)
+    return np.asarray(np.sqrt(ordinary_variance))

@@ -9,7 +9,7 @@ from nsde_risk.numerics.arrays import Ints
 
 
 class Fault(IntEnum):
-    """Why a quote is not a mark."""
+    """The reason for which a quote is not a mark. ``docs/method/quotes.md`` describes each."""
 
     NONE = 0
     NO_BID = 1
@@ -25,7 +25,7 @@ FAULT_NAMES = np.array(["", *(fault.name.lower() for fault in list(Fault)[1:])],
 
 
 def side_faults(bid: ArrayLike, ask: ArrayLike) -> Ints:
-    """(n,) the faults that bids and asks show by themselves.
+    """Return the (n,) faults that bids and asks show by themselves.
 
     A side that is not positive is absent. A quote with neither side is a lone price, such as a
     close, which is no fault.

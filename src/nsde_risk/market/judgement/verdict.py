@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from nsde_risk.market.judgement.faults import Fault
-from nsde_risk.market.judgement.quotes import NormalisedQuotes, noise_multiple
+from nsde_risk.market.judgement.quotes import TINY, NormalisedQuotes, noise_multiple
 from nsde_risk.market.judgement.smiles import DaySmiles
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing import black
 from nsde_risk.pricing.smile import FAR, Smile
 
 _USUAL_SPREADS = 3.0
+"""A mid must be as precise as that of a quote this many times as wide as its neighbours."""
 _USUAL_SHARE = 0.03
-"""A mid must be as precise as that of a quote this many times as wide as its neighbours, and as
-that of one whose half-spread is this share of its price."""
+"""A mid must also be as precise as that of a quote whose half-spread is this share of its price."""
 _STUB_SPREADS = 10.0
 """A quote this many times as wide as its neighbours is a stub, unless its mid is as good."""
 _BELOW_FLOOR = 0.01
@@ -22,12 +22,12 @@ _BELOW_FLOOR = 0.01
 _LAST_DAY_ERROR = 0.01
 """An option that expires today may have settled this share of spot away from the close."""
 _LEAST_SCATTER = 0.1
-"""Of a quote's tolerance, since a few quotes can all lie on the smile by chance."""
+"""This share of its tolerance is added to a scatter, as quotes can lie on the smile by chance."""
 
 
 @dataclass(frozen=True, eq=False)
 class Judgement:
-    """What is believed of a day's n quotes. Amounts are shares of the discounted forward.
+    """The verdict on a day's n quotes. Amounts are shares of the discounted forward.
 
     Attributes:
         faults: (n,) ``Fault`` values.
@@ -36,14 +36,14 @@ class Judgement:
         scatter: (n,) how noisy each quote is: its own and its neighbours' distance from the smile.
             It is zero where that is not known.
         smiles: by expiry number, for each expiry that has a usable quote.
-        strikes: likewise, the number of trusted quotes behind each smile.
+        strike_counts: by expiry number, how many trusted quotes are behind each smile.
     """
 
     faults: Ints
     tolerance: Floats
     scatter: Floats
     smiles: dict[int, Smile]
-    strikes: dict[int, int]
+    strike_counts: dict[int, int]
 
 
 def judge(quotes: NormalisedQuotes) -> Judgement:
@@ -51,9 +51,10 @@ def judge(quotes: NormalisedQuotes) -> Judgement:
     smiles = DaySmiles(quotes)
     has_smile = smiles.vols > 0
     vega, delta = quotes.sensitivities(smiles.vols)
-    total_vol = np.maximum(smiles.vols * np.sqrt(quotes.tau), 1e-12)
+    total_vol = np.maximum(smiles.vols * np.sqrt(quotes.tau), TINY)
     residual = quotes.time_value - black.time_value(quotes.m, total_vol)
     curve_error = quotes.curve_error(residual, delta, quotes.is_priced)
+    # A quote's distance from the smile forgives what a wrong forward or rate explains.
     distance = np.minimum(np.abs(residual), np.abs(residual - curve_error))
 
     # Quotes in the money can be noisier than those that shape the smile.
@@ -66,8 +67,9 @@ def judge(quotes: NormalisedQuotes) -> Judgement:
     is_far = distance > FAR * np.hypot(quotes.spread + noise, smiles.errors)
     is_outlier = np.where(smiles.offered, ~smiles.trusted, is_far & has_smile)
     is_stub = has_smile & _is_stub(quotes, distance, noise)
+    is_out_of_bounds = _is_out_of_bounds(quotes, curve_error, noise)
     faults = np.select(
-        [~quotes.is_priced, is_stub, _is_out_of_bounds(quotes, curve_error, noise), is_outlier],
+        [~quotes.is_priced, is_stub, is_out_of_bounds, is_outlier],
         [quotes.sides, Fault.STUB, Fault.OUT_OF_BOUNDS, Fault.OUTLIER],
         Fault.NONE,
     )
@@ -83,27 +85,28 @@ def judge(quotes: NormalisedQuotes) -> Judgement:
         tolerance=np.where(smiles.covers, tolerance, np.inf),
         scatter=np.where(has_scatter, scatter + _LEAST_SCATTER * tolerance, 0.0),
         smiles=smiles.by_expiry,
-        strikes=smiles.strikes,
+        strike_counts=smiles.strike_counts,
     )
 
 
 def _fair_spread(quotes: NormalisedQuotes) -> Floats:
-    """(n,) each half-spread, cut to the widest that still makes a mid a price."""
+    """Return the (n,) half-spreads, cut to the widest that still makes a mid a price."""
     widest = np.minimum(_USUAL_SPREADS * quotes.usual_spread, _USUAL_SHARE * quotes.price)
     return np.asarray(np.clip(widest, 0.0, quotes.spread))
 
 
 def _is_stub(quotes: NormalisedQuotes, distance: Floats, noise: Floats) -> Bools:
-    """(n,) wide quotes that hold the smile's price, but whose mids are far from it."""
+    """Tell which (n,) quotes hold the smile's price, but are so wide that the mid is far off."""
     holds_smile = distance < quotes.half_spread + FAR * noise
     is_far = distance > FAR * (_fair_spread(quotes) + noise)
-    neighbours = quotes.usual_spread + quotes.tick / 2
-    stands_out = (quotes.half_spread > _STUB_SPREADS * neighbours) & (distance > neighbours)
-    return np.asarray(holds_smile & (is_far | (stands_out & (quotes.usual_spread > 0))))
+    usual_width = quotes.usual_spread + quotes.tick / 2
+    is_wide = (quotes.usual_spread > 0) & (quotes.half_spread > _STUB_SPREADS * usual_width)
+    stands_out = is_wide & (distance > usual_width)
+    return np.asarray(holds_smile & (is_far | stands_out))
 
 
 def _is_out_of_bounds(quotes: NormalisedQuotes, curve_error: Floats, noise: Floats) -> Bools:
-    """(n,) prices below the floor or above the ceiling, by more than their noise."""
+    """Tell which (n,) prices lie below the floor or above the ceiling, by more than their noise."""
     room = FAR * noise + np.minimum(quotes.spread, _BELOW_FLOOR * quotes.price)
     room += np.where(quotes.tau > 0, 0.0, _LAST_DAY_ERROR)
     too_low = quotes.time_value < np.minimum(curve_error, 0.0) - room

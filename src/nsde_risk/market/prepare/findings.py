@@ -10,7 +10,7 @@ from nsde_risk.io.quotes.schema import QUALITY_COLUMNS
 
 
 class Finding(NamedTuple):
-    """A row of the quality table; ``size`` is its ``count``."""
+    """A row of the quality table. ``size`` is its ``count``, a name that tuples have taken."""
 
     date: np.datetime64
     underlying: str
@@ -21,6 +21,7 @@ class Finding(NamedTuple):
 
     @property
     def is_zero_curve(self) -> bool:
+        """Whether it counts days whose rate or carry was set to zero, for lack of any evidence."""
         return self.action == "set to zero"
 
 
@@ -37,7 +38,7 @@ class Findings:
         return [row for row in self.rows if row.action == "day dropped"]
 
     def add(self, date: np.datetime64, check: str, action: str, count: int, detail: str) -> None:
-        """Record one finding."""
+        """Record that a ``check`` found ``count`` cases on a date, and what was done about them."""
         self.rows.append(Finding(date, self.underlying, check, action, int(count), detail))
 
     def add_each(self, dates: pd.Series, check: str, action: str, detail: str) -> None:
@@ -46,21 +47,25 @@ class Findings:
             self.add(date, check, action, count, detail)
 
     def drop(self, rows: pd.DataFrame, bad: pd.Series, check: str, detail: str) -> pd.DataFrame:
-        """The rows that are not bad; the others are recorded."""
+        """Return the rows that are not ``bad``, and record the others as dropped."""
         return self.drop_each(rows, (bad, check, detail))
 
     def drop_each(self, rows: pd.DataFrame, *tests: tuple[pd.Series, str, str]) -> pd.DataFrame:
-        """As ``drop`` for each (bad, check, detail) in turn, but copying the rows only once."""
-        kept = np.ones(len(rows), bool)
+        """Drop rows by several tests of ``(bad, check, detail)``, copying the table only once.
+
+        A row is recorded under the first test that it fails.
+        """
+        is_kept = np.ones(len(rows), bool)
         for bad, check, detail in tests:
-            if (lost := kept & np.asarray(bad)).any():
-                self.add_each(rows.date[lost], check, "dropped", detail)
-                kept &= ~lost
-        return rows if kept.all() else rows[kept]
+            is_dropped = is_kept & np.asarray(bad)
+            if is_dropped.any():
+                self.add_each(rows.date[is_dropped], check, "dropped", detail)
+                is_kept &= ~is_dropped
+        return rows if is_kept.all() else rows[is_kept]
 
 
 def quality_table(earlier: pd.DataFrame, findings: list[Findings]) -> pd.DataFrame:
-    """The readers' findings and these, in order of date."""
+    """Join the readers' ``earlier`` quality table with these findings, in order of date."""
     rows = [row for found in findings for row in found.rows]
     types = dict.fromkeys(QUALITY_COLUMNS, "str") | {"date": "datetime64[s]", "count": "int64"}
     parts = [earlier, pd.DataFrame(rows, columns=list(QUALITY_COLUMNS))]
@@ -69,7 +74,7 @@ def quality_table(earlier: pd.DataFrame, findings: list[Findings]) -> pd.DataFra
 
 
 def repaired_days(quality: pd.DataFrame) -> dict[str, dict[str, str]]:
-    """By underlying and ISO date, the details of the notable repairs in a quality table."""
+    """Return the details of a quality table's notable repairs, by underlying and ISO date."""
     repairs = quality[quality["check"] == "arbitrage"]
     return {
         str(name): dict(zip(rows["date"].dt.strftime("%F"), rows["detail"], strict=True))

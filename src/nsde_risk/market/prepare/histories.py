@@ -8,14 +8,13 @@ on no test day.
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arbitrage.constraints import TOLERANCE, lattice_constraints
-from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.errors import InputError
+from nsde_risk.io.contracts.listings import Style
 from nsde_risk.io.pieces import Work
 from nsde_risk.io.quotes.history import QuoteHistory
 from nsde_risk.io.quotes.schema import Quotes
@@ -25,25 +24,33 @@ from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.market import Market
 from nsde_risk.market.prepare.bad_days import note_gaps, screen, without_stale
 from nsde_risk.market.prepare.chain_pieces import repaired_chains
-from nsde_risk.market.prepare.day import RepairedDay, largest_change, repair_day, too_large
+from nsde_risk.market.prepare.day import RepairedDay, large_repair_message, repair_day
 from nsde_risk.market.prepare.day_markets import day_markets
 from nsde_risk.market.prepare.findings import Findings, quality_table
-from nsde_risk.market.prepare.lattice_choice import EXPIRY_REACH, choose_lattice
+from nsde_risk.market.prepare.lattice_choice import choose_lattice
 from nsde_risk.market.prepare.listed_days import Chains
+from nsde_risk.market.prepare.projection import history_on_lattice
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.prepare.surface_days import surface_days
-from nsde_risk.numerics.arrays import Floats
-from nsde_risk.pricing.black import call_price, implied_total_vol, intrinsic
-from nsde_risk.pricing.lattice import FAR_STRIKE, Lattice
+from nsde_risk.numerics.arrays import Dates
+from nsde_risk.pricing.lattice import Lattice
 
 logger = logging.getLogger(__name__)
 
 _DEFAULTS = PrepareSettings()
-_NOTABLE_REPAIR = 0.005
-"""A repair that moves a volatility by this much goes into the quality table."""
 _MANY_GAPS = 0.02
+"""The calendar is doubted if more than this share of the steps are longer than a trading day."""
+_FEW_GAPS = 5
+"""Up to this many such steps draw no warning, however short the history."""
 
-_Underlyings = list[tuple[list[RepairedDay], Findings, Chains]]
+
+@dataclass(frozen=True, eq=False)
+class _RepairedUnderlying:
+    """One underlying's usable days in order, before they are moved to the lattice."""
+
+    days: list[RepairedDay]
+    chains: Chains
+    findings: Findings
 
 
 def prepare_market(
@@ -59,20 +66,20 @@ def prepare_market(
         events: the calendar that ``read_events`` gives.
     """
     quotes = QuoteHistory.holding(quotes)
-    underlyings = _repaired_days(quotes, settings, work or Work())
+    underlyings = _repair_underlyings(quotes, settings, work or Work())
     training = [
-        [day for day in days if test_start is None or day.date < test_start]
-        for days, *_ in underlyings
+        [day for day in underlying.days if test_start is None or day.date < test_start]
+        for underlying in underlyings
     ]
     if not any(training):
-        first = min(days[0].date for days, *_ in underlyings).astype("datetime64[D]")
+        first = min(underlying.days[0].date for underlying in underlyings).astype("datetime64[D]")
         raise InputError(
             f"There are no training days: the data begin on {first}, and dataset.test_start is "
             f"{test_start}. Set a later dataset.test_start."
         )
     lattice, moneyness = choose_lattice([days for days in training if days], settings)
-    training_days = list(map(len, training))
-    return _market(quotes, underlyings, training_days, lattice, moneyness, settings, events)
+    training_days = [len(days) for days in training]
+    return _build_market(quotes, underlyings, training_days, lattice, moneyness, settings, events)
 
 
 def project_market(
@@ -86,167 +93,162 @@ def project_market(
     The days continue another history, so calendars and spikes are left to whoever joins the two.
     """
     quotes = QuoteHistory.holding(quotes)
-    underlyings = _repaired_days(quotes, settings, work or Work())
-    return _market(quotes, underlyings, [0] * len(underlyings), lattice, None, settings)
+    underlyings = _repair_underlyings(quotes, settings, work or Work())
+    training_days = [0] * len(underlyings)
+    return _build_market(
+        quotes, underlyings, training_days, lattice, moneyness=None, settings=settings
+    )
 
 
-def _repaired_days(quotes: QuoteHistory, settings: PrepareSettings, work: Work) -> _Underlyings:
-    surfaces, parts = dict(list(quotes.surfaces.groupby("underlying"))), defaultdict(list)
+def _repair_underlyings(
+    quotes: QuoteHistory, settings: PrepareSettings, work: Work
+) -> list[_RepairedUnderlying]:
+    """Clean and repair the days of each underlying, in alphabetical order.
+
+    An underlying may have surfaces on some days and chains on others. A day with both takes its
+    surface.
+    """
+    surfaces = dict(list(quotes.surfaces.groupby("underlying")))
+    chain_parts = defaultdict(list)
     for part in quotes.chains:
-        parts[part.underlying].append(part)
-    if not surfaces and not parts:
+        chain_parts[part.underlying].append(part)
+    if not surfaces and not chain_parts:
         raise InputError("The market data hold no quotes.")
+
     underlyings = []
-    for name in sorted({*surfaces, *parts}):
-        findings, days, chains = Findings(name), list[RepairedDay](), Chains()
-        dates = np.zeros(0, "datetime64[D]")
-        if (surface := surfaces.get(name)) is not None:
-            days += map(repair_day, surface_days(surface, settings, findings))
-            dates = np.asarray(surface.date.unique(), "datetime64[D]")
-        if own := parts[name]:
-            if (style := quotes.style(name)).american:
-                logger.warning(
-                    "The options of %s are American%s, so early exercise is taken out of their "
-                    "volatilities and forwards. dataset.american=false turns that off.",
-                    *(name, " and on futures" if style.on_futures else ""),
-                )
-            listed, chains = repaired_chains(own, dates, style, settings, findings, work)
+    for name in sorted({*surfaces, *chain_parts}):
+        findings = Findings(name)
+        days: list[RepairedDay] = []
+        chains: Chains = {}
+        quoted_dates = np.zeros(0, "datetime64[D]")
+        if name in surfaces:
+            days = [repair_day(day) for day in surface_days(surfaces[name], settings, findings)]
+            quoted_dates = np.asarray(surfaces[name].date.unique(), "datetime64[D]")
+        if name in chain_parts:
+            parts = chain_parts[name]
+            style = quotes.style(name)
+            _warn_if_american(name, style)
+            listed, chains = repaired_chains(parts, quoted_dates, style, settings, findings, work)
             days = sorted(days + listed, key=lambda day: day.date)
-            dates = np.concatenate([dates, *(part.dates for part in own)])
-        for row in filter(lambda row: row.is_zero_curve, findings.rows):
-            logger.info("%s has %d %s: %s is zero.", name, row.size, row.detail, row.check[3:])
-        known = [day.date for day in days] + [row.date for row in findings.dropped_days]
-        for date in np.setdiff1d(dates, np.array(known, "datetime64[D]")):
-            findings.add(date, "empty_day", "day dropped", 1, "too few usable quotes")
-        underlyings.append((_usable(days, quotes.max_repair, settings, findings), findings, chains))
+            quoted_dates = np.concatenate([quoted_dates, *(part.dates for part in parts)])
+        _log_zero_curves(findings)
+        _note_empty_days(quoted_dates, days, findings)
+        days = _usable_days(days, quotes.max_repair, settings, findings)
+        underlyings.append(_RepairedUnderlying(days, chains, findings))
     return underlyings
 
 
-def _usable(
+def _warn_if_american(underlying: str, style: Style) -> None:
+    if style.american:
+        text = (
+            "The options of %s are American%s, so early exercise is taken out of their "
+            "volatilities and forwards. dataset.american=false turns that off."
+        )
+        logger.warning(text, underlying, " and on futures" if style.on_futures else "")
+
+
+def _log_zero_curves(findings: Findings) -> None:
+    for row in findings.rows:
+        if row.is_zero_curve:
+            curve = row.check.removeprefix("no_")
+            logger.info("%s has %d %s: %s is zero.", row.underlying, row.size, row.detail, curve)
+
+
+def _note_empty_days(quoted_dates: Dates, days: Sequence[RepairedDay], findings: Findings) -> None:
+    """Record the quoted dates that gave no day, unless a finding says why already."""
+    accounted_for = [day.date for day in days] + [row.date for row in findings.dropped_days]
+    for date in np.setdiff1d(quoted_dates, np.array(accounted_for, "datetime64[D]")):
+        findings.add(date, "empty_day", "day dropped", 1, "too few usable quotes")
+
+
+def _usable_days(
     days: Sequence[RepairedDay], max_repair: float, settings: PrepareSettings, findings: Findings
 ) -> list[RepairedDay]:
-    """Without the days that are stale, worthless after their repair, or misread."""
-    usable, name = [], findings.underlying
+    """Leave out the days that are stale, worthless after their repair, or misread."""
+    usable = []
     for day in without_stale(days, settings, findings):
         if not len(day.m):
             findings.add(day.date, "empty_day", "day dropped", 1, "no time value after repair")
         elif day.overreach > max_repair:
-            detail = too_large(day.overreach, max_repair)
+            detail = large_repair_message(day.overreach, max_repair)
             findings.add(day.date, "large_repair", "day dropped", 1, detail)
         else:
             usable.append(day)
+
+    name = findings.underlying
     misread = [row for row in findings.rows if row.check == "large_repair"]
     if not usable:
-        causes = {row.detail: None for row in findings.rows if row.action == "dropped"}
+        causes = dict.fromkeys(row.detail for row in findings.rows if row.action == "dropped")
         text = misread[0].detail if misread else "; ".join(causes)
         raise InputError(f"No day of {name} has usable quotes: {text.rstrip('.')}.")
     if misread:
-        first = misread[0].date.astype("datetime64[D]"), misread[0].detail.rstrip(".")
-        logger.warning("%s: %d days are left out, first %s: %s.", name, len(misread), *first)
+        date = misread[0].date.astype("datetime64[D]")
+        detail = misread[0].detail.rstrip(".")
+        logger.warning("%s: %d days are left out, first %s: %s.", name, len(misread), date, detail)
     return usable
 
 
-def _market(
+def _build_market(
     quotes: QuoteHistory,
-    underlyings: _Underlyings,
+    underlyings: Sequence[_RepairedUnderlying],
     training_days: Sequence[int],
     lattice: Lattice,
     moneyness: pd.DataFrame | None,
     settings: PrepareSettings,
     events: pd.DataFrame | None = None,
 ) -> Market:
-    histories, tables = {}, []
-    for (days, findings, chains), training in zip(underlyings, training_days, strict=True):
-        history, arbitrage = _history(days, lattice, findings)
-        history = replace(history, markets=day_markets(days, chains, len(lattice), training))
-        history = history.styled(quotes.style(history.underlying))
-        history = replace(history, events=Events.of(events, history.underlying))
+    """Turn the repaired days into histories on the lattice, and gather the account of them.
+
+    Args:
+        training_days: for each underlying, how many of its first days are for training.
+        moneyness: the table of ``choose_lattice``. None means that the days continue another
+            history, so they get no calendar and are not screened.
+    """
+    histories = {}
+    arbitrage_tables = []
+    for underlying, training in zip(underlyings, training_days, strict=True):
+        findings = underlying.findings
+        name = findings.underlying
+        history, arbitrage = history_on_lattice(underlying.days, lattice, findings)
+        markets = day_markets(underlying.days, underlying.chains, len(lattice), training)
+        history = replace(history, markets=markets, events=Events.of(events, name))
+        history = history.styled(quotes.style(name))
         if moneyness is not None:
-            history = _in_time(history, training, settings, findings)
-        histories[history.underlying] = history
-        tables.append(arbitrage)
-        lost = Counter(row.check for row in findings.dropped_days)
-        causes = ", ".join(f"{count} {check}" for check, count in lost.items()) or "none"
-        logger.info("%s: %d days prepared; dropped: %s.", history.underlying, len(history), causes)
-    quality = quality_table(quotes.quality, [findings for _, findings, _ in underlyings])
+            history = _screen_on_calendar(history, training, settings, findings)
+        histories[name] = history
+        arbitrage_tables.append(arbitrage)
+
+        dropped = Counter(row.check for row in findings.dropped_days)
+        causes = ", ".join(f"{count} {check}" for check, count in dropped.items()) or "none"
+        logger.info("%s: %d days prepared; dropped: %s.", name, len(history), causes)
+
     if moneyness is None:
         moneyness = pd.DataFrame(columns=["days", "label", "q05", "q25", "q50", "q75", "q95"])
-    return Market(lattice, histories, quality, pd.concat(tables, ignore_index=True), moneyness)
+    return Market(
+        lattice=lattice,
+        histories=histories,
+        quality=quality_table(quotes.quality, [underlying.findings for underlying in underlyings]),
+        arbitrage=pd.concat(arbitrage_tables, ignore_index=True),
+        moneyness=moneyness,
+    )
 
 
-def _in_time(
-    history: SurfaceHistory, training: int, settings: PrepareSettings, findings: Findings
+def _screen_on_calendar(
+    history: SurfaceHistory, training_days: int, settings: PrepareSettings, findings: Findings
 ) -> SurfaceHistory:
     """Put the days on a calendar, which only training days may choose, and screen them."""
-    calendar = choose_calendar(history.underlying, history.dates[:training], settings.calendar)
-    logger.info("%s trades on the calendar %s.", history.underlying, calendar.name)
+    name = history.underlying
+    calendar = choose_calendar(name, history.dates[:training_days], settings.calendar)
+    logger.info("%s trades on the calendar %s.", name, calendar.name)
     history = replace(history, calendar=calendar, sessions=calendar.sessions(history.dates))
-    history = screen(history, training, settings, findings)
+    history = screen(history, training_days, settings, findings)
     note_gaps(history, findings)
-    if (gaps := int((history.trading_steps != 1).sum())) > max(_MANY_GAPS * len(history), 5):
-        logger.warning(
+
+    gaps = int((history.trading_steps != 1).sum())
+    if gaps > max(_MANY_GAPS * len(history), _FEW_GAPS):
+        text = (
             "%s: on the calendar %s, %.0f%% of its steps are longer than a trading day, and do not "
-            "count as daily moves. If the market was closed then, set dataset.calendar.",
-            *(history.underlying, calendar.name, 100 * gaps / len(history)),
+            "count as daily moves. If the market was closed then, set dataset.calendar."
         )
+        logger.warning(text, name, calendar.name, 100 * gaps / len(history))
     return history
-
-
-def _lattice_vols(day: RepairedDay, lattice: Lattice, findings: Findings) -> Floats:
-    """(N,) the day's volatilities at the nodes; those far outside its quotes are recorded."""
-    if np.array_equal(day.days, lattice.days) and np.abs(day.m - lattice.m).max() < 1e-14:
-        return day.vols
-    nodes = (surface := day.surface()).lattice
-    far = nodes.beyond_strikes(lattice.tau, lattice.m, FAR_STRIKE)
-    far |= nodes.beyond_expiries(lattice.tau, EXPIRY_REACH)
-    if far.any():
-        detail = "nodes far outside the day's expiries or strikes"
-        findings.add(day.date, "outside_quotes", "extrapolated", far.sum(), detail)
-    return surface.volatility(lattice.tau, lattice.m)[:, 0]
-
-
-def _lattice_curves(day: RepairedDay, expiries: Floats) -> list[Floats]:
-    """Carry and rate at these days: ln F and ln D are linear between quoted expiries."""
-    quoted = day.curves[0]
-    within = np.minimum(np.maximum(expiries, quoted[0]), quoted[-1])
-    return [np.interp(within, quoted, curve * quoted) / within for curve in day.curves[1:]]
-
-
-def _history(
-    days: Sequence[RepairedDay], lattice: Lattice, findings: Findings
-) -> tuple[SurfaceHistory, pd.DataFrame]:
-    """Move the days to the lattice and repair them there; also their rows of ``arbitrage``."""
-    constraints, root = lattice_constraints(lattice), np.sqrt(lattice.tau)
-    vols = np.array([_lattice_vols(day, lattice, findings) for day in days])
-    moved = call_price(lattice.m, vols * root)
-    prices, violated = moved.copy(), np.zeros(len(days), int)
-    for t in np.flatnonzero(repair_surfaces(constraints, prices.T)):
-        violated[t] = (constraints.matrix @ moved[t] < constraints.bound - TOLERANCE).sum()
-    prices = np.maximum(prices, intrinsic(lattice.m))
-    changed = prices != moved
-    node = np.nonzero(changed)[1]
-    before = vols.copy()
-    vols[changed] = implied_total_vol(lattice.m[node], prices[changed])[0] / root[node]
-    for day, old, new in zip(days, before, vols, strict=True):
-        change = max(day.vol_change, largest_change(lattice.m, lattice.tau, old, new))
-        if change >= _NOTABLE_REPAIR:
-            detail = f"a volatility moved by {100 * change:.1f} points"
-            findings.add(day.date, "arbitrage", "repaired", 1, detail)
-
-    dates = np.array([day.date for day in days], "datetime64[D]")
-    spot = np.array([day.spot for day in days], float)
-    expiries = np.unique(lattice.days)
-    carry, rate = np.stack([_lattice_curves(day, expiries) for day in days], axis=1)
-    history = SurfaceHistory(findings.underlying, lattice, dates, spot, prices, vols, carry, rate)
-
-    columns = ["constraints", "violated", "cost"]
-    counts = (len(constraints), violated, np.abs(prices - moved).sum(axis=1))
-    steps = {
-        "quotes": pd.DataFrame([day.arbitrage for day in days], columns=columns),
-        "lattice": pd.DataFrame(dict(zip(columns, counts, strict=True))),
-    }
-    table = pd.concat(
-        frame.assign(date=dates.astype("datetime64[s]"), underlying=findings.underlying, step=step)
-        for step, frame in steps.items()
-    )
-    return history, table[["date", "underlying", "step", *columns]]

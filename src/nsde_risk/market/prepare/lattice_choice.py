@@ -23,16 +23,31 @@ _STRIKE_REACH = 0.25
 """A strike counts as spanned up to this share of the quoted range beyond either end."""
 
 _STANDARD_DAYS = np.array([30.0, 60, 91, 122, 152, 182, 273, 365, 547, 730])
+"""The constant maturities to choose from, where the quoted expiries change from day to day."""
 _MIN_EXPIRIES = 3
+"""If the quotes span fewer standard maturities, this many are spread over what they do span."""
+_LONGEST_DAYS = 3650
+"""No maturity that is chosen in that way is longer."""
 _DELTA_STEPS = (0.1, 0.08, 0.06, 0.05, 0.04, 0.03)
+"""The spacings to try, widest first, for seven call deltas around 50."""
+_FINE_DELTAS = np.linspace(0.2, 0.8, 13)
+"""These call deltas are tried first, if a typical expiry has two strikes for each."""
+_DELTA_ITERATIONS = 8
+"""A delta's strike depends on the volatility at that strike, so the two are found in turn."""
 _QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 
-Training = Sequence[Sequence[RepairedDay]]
+TrainingDays = Sequence[Sequence[RepairedDay]]
 """The training days of each underlying that has some."""
 
 
-def choose_lattice(training: Training, settings: PrepareSettings) -> tuple[Lattice, pd.DataFrame]:
-    """The lattice of median moneynesses, and each node's quantiles of moneyness."""
+def choose_lattice(
+    training: TrainingDays, settings: PrepareSettings
+) -> tuple[Lattice, pd.DataFrame]:
+    """Return the lattice, and the table ``Market.moneyness`` of each node's quantiles.
+
+    A node is an expiry and a *point*: K/S, or minus a call delta. The ln(K / F) of a point changes
+    from day to day, so the node takes its median over the training days.
+    """
     samples = None
     if not settings.lattice_days and not settings.lattice_deltas:
         samples = _quoted_points(training)
@@ -42,14 +57,23 @@ def choose_lattice(training: Training, settings: PrepareSettings) -> tuple[Latti
     table = table.set_axis(list(_QUANTILES), axis=1).reset_index()
     table = table.sort_values(["days", "q50"]).drop_duplicates(["days", "q50"], ignore_index=True)
     check_lattice(len(table))
-    labels = tuple(f"{-100 * p:.6g}d" if p < 0 else f"{100 * p:.6g}%" for p in table.pop("point"))
+    labels = tuple(_label(point) for point in table.pop("point"))
     table.insert(1, "label", labels)
     return Lattice(np.array(table.days, float), np.array(table.q50, float), labels), table
 
 
-def _quoted_points(training: Training) -> pd.DataFrame | None:
-    """Each day's ``days, point, m`` at the points all underlyings quote; None if too few do."""
-    frames, shares = [], []
+def _label(point: float) -> str:
+    """Return ``25d`` for a call delta of 0.25, or ``90%`` for a strike at 0.9 of spot."""
+    return f"{-100 * point:.6g}d" if point < 0 else f"{100 * point:.6g}%"
+
+
+def _quoted_points(training: TrainingDays) -> pd.DataFrame | None:
+    """Return each day's ``days, point, m`` at the points that all underlyings usually quote.
+
+    It is None if those are fewer than half of a typical day's quotes, so that there is no grid.
+    """
+    frames = []
+    shares = []
     for days in training:
         quoted = [day.points for day in days if day.points is not None]
         if not quoted:
@@ -57,38 +81,45 @@ def _quoted_points(training: Training) -> pd.DataFrame | None:
         frame = pd.DataFrame(np.hstack(quoted).T, columns=["days", "point", "m"])
         frames.append(frame)
         shares.append(frame.groupby(["days", "point"]).size() / len(days))
-    share = pd.concat(shares, axis=1)
-    common = share.index[(share >= SUPPORT).all(axis=1)]
-    usual = min(np.median([day.quotes for day in days]) for days in training)
-    if 2 * len(common) < usual:
+    share_of_days = pd.concat(shares, axis=1)
+    common = share_of_days.index[(share_of_days >= SUPPORT).all(axis=1)]
+    typical_count = min(np.median([day.quote_count for day in days]) for days in training)
+    if 2 * len(common) < typical_count:
         return None
     return pd.concat(frames).merge(common.to_frame(index=False))
 
 
-def _supported(training: Training, hits: Bools) -> Bools:
-    """Which columns of ``hits``, one row a training day, hold often enough for each underlying."""
-    parts = np.split(hits, np.cumsum([len(days) for days in training])[:-1])
-    return np.asarray(np.all([part.mean(axis=0) >= SUPPORT for part in parts], axis=0))
+def _is_supported(training: TrainingDays, hits: Bools) -> Bools:
+    """Tell which columns of ``hits`` are true often enough for every underlying.
+
+    ``hits`` has a row for each training day, one underlying after another.
+    """
+    by_underlying = np.split(hits, np.cumsum([len(days) for days in training])[:-1])
+    return np.asarray(np.all([rows.mean(axis=0) >= SUPPORT for rows in by_underlying], axis=0))
 
 
-def _expiries(training: Training) -> Floats:
-    """The expiries that are quoted day after day, or else the standard ones that are spanned."""
-    quoted = [day.expiries for days in training for day in days]
-    values, counts = np.unique(np.concatenate(quoted), return_counts=True)
-    values = values[counts >= SUPPORT * len(quoted)]
-    fixed = values[_supported(training, np.array([np.isin(values, day) for day in quoted]))]
-    if 2 * len(fixed) >= np.median([len(day) for day in quoted]) and len(quoted) > 1:
-        return np.asarray(fixed)
+def _choose_maturities(training: TrainingDays) -> Floats:
+    """Return the days to expiry that are quoted day after day, or else some that are spanned."""
+    quoted = [day.quoted_expiries for days in training for day in days]
+    maturities, counts = np.unique(np.concatenate(quoted), return_counts=True)
+    frequent = maturities[counts >= SUPPORT * len(quoted)]
+    is_quoted = np.array([np.isin(frequent, expiries) for expiries in quoted])
+    constant = frequent[_is_supported(training, is_quoted)]
+    typical_count = np.median([len(expiries) for expiries in quoted])
+    if 2 * len(constant) >= typical_count and len(quoted) > 1:
+        return np.asarray(constant)
 
-    first, last = np.array([day[[0, -1]] for day in quoted]).T[:, :, None]
+    shortest = np.array([expiries[0] for expiries in quoted])[:, None]
+    longest = np.array([expiries[-1] for expiries in quoted])[:, None]
 
     def spanned(days: Floats) -> Floats:
-        return days[_supported(training, (days * EXPIRY_REACH >= first) & (days <= last))]
+        is_within = (days * EXPIRY_REACH >= shortest) & (days <= longest)
+        return days[_is_supported(training, is_within)]
 
     standard = spanned(_STANDARD_DAYS)
     if len(standard) >= _MIN_EXPIRIES:
         return standard
-    possible = spanned(np.arange(1.0, min(last.max(), 3650) + 1))
+    possible = spanned(np.arange(1.0, min(longest.max(), _LONGEST_DAYS) + 1))
     if not len(possible):
         raise InputError(
             f"No time to expiry lies among the listed expiries on {SUPPORT:.0%} of the training "
@@ -97,38 +128,53 @@ def _expiries(training: Training) -> Floats:
     return np.unique(np.geomspace(possible[0], possible[-1], _MIN_EXPIRIES).round())
 
 
+def _delta_choices(days: Sequence[RepairedDay], settings: PrepareSettings) -> list[Floats]:
+    """Return the sets of call deltas to try, from the widest and finest to the narrowest."""
+    if settings.lattice_deltas:
+        return [np.unique(settings.lattice_deltas)]
+    choices = [0.5 + step * np.arange(-3, 4) for step in _DELTA_STEPS]
+    typical_strikes = np.median([np.median(day.strike_counts) for day in days])
+    if typical_strikes >= 2 * len(_FINE_DELTAS):
+        choices.insert(0, _FINE_DELTAS)
+    return choices
+
+
 def _moneyness_at(day: RepairedDay, tau: Floats, deltas: Floats) -> Floats:
-    m, surface = np.zeros(len(tau)), day.surface()
-    for _ in range(8):
-        m = moneyness_from_delta(deltas, surface.volatility(tau, m)[:, 0] * np.sqrt(tau))
+    """Return the (N,) ln(K / F) at which the day's surface has these call deltas."""
+    surface = day.surface()
+    m = np.zeros(len(tau))
+    for _ in range(_DELTA_ITERATIONS):
+        total_vol = surface.volatility(tau, m)[:, 0] * np.sqrt(tau)
+        m = moneyness_from_delta(deltas, total_vol)
     return m
 
 
-def _resampled_points(training: Training, settings: PrepareSettings) -> pd.DataFrame:
-    """Each day's ``days, point, m`` at constant maturities and deltas.
+def _resampled_points(training: TrainingDays, settings: PrepareSettings) -> pd.DataFrame:
+    """Return each day's ``days, point, m`` at constant maturities and deltas.
 
-    The deltas are the widest set, symmetric about 50, whose median strikes the quotes span:
-    thirteen of them if there are strikes enough, and otherwise seven.
+    The deltas are the first of ``_delta_choices`` whose median strikes the quotes span, or the
+    last if none is spanned.
     """
-    days = [day for days in training for day in days]
-    expiries = np.unique(settings.lattice_days) if settings.lattice_days else _expiries(training)
-    choices = [0.5 + step * np.arange(-3, 4) for step in _DELTA_STEPS]
-    strikes = np.median([np.median(day.smiles[1]) for day in days])
-    if strikes >= 26:
-        choices.insert(0, np.linspace(0.2, 0.8, 13))
-    if settings.lattice_deltas:
-        choices = [np.unique(settings.lattice_deltas)]
+    days = [day for underlying_days in training for day in underlying_days]
+    if settings.lattice_days:
+        maturities = np.unique(settings.lattice_days)
+    else:
+        maturities = _choose_maturities(training)
 
-    for choice in choices:
-        check_lattice(len(expiries) * len(choice))
-        maturity, deltas = np.repeat(expiries, len(choice)), np.tile(choice, len(expiries))
-        tau = maturity / DAYS_PER_YEAR
-        m = np.array([_moneyness_at(day, tau, deltas) for day in days])
-        median = np.median(m, axis=0)
-        beyond = [day.nodes().beyond_strikes(tau, median, _STRIKE_REACH) for day in days]
-        if _supported(training, ~np.array(beyond)).all():
+    for deltas in _delta_choices(days, settings):
+        check_lattice(len(maturities) * len(deltas))
+        node_days = np.repeat(maturities, len(deltas))
+        node_deltas = np.tile(deltas, len(maturities))
+        tau = node_days / DAYS_PER_YEAR
+        m = np.array([_moneyness_at(day, tau, node_deltas) for day in days])
+        median_m = np.median(m, axis=0)
+        is_beyond = [day.nodes().beyond_strikes(tau, median_m, _STRIKE_REACH) for day in days]
+        if _is_supported(training, ~np.array(is_beyond)).all():
             break
-    columns = {"days": maturity, "point": -deltas.round(6)}
-    return pd.DataFrame({name: np.tile(v, len(days)) for name, v in columns.items()}).assign(
-        m=m.ravel()
+    return pd.DataFrame(
+        {
+            "days": np.tile(node_days, len(days)),
+            "point": np.tile(-node_deltas.round(6), len(days)),
+            "m": m.ravel(),
+        }
     )

@@ -28,7 +28,7 @@ __all__ = [
 
 
 def synthetic_quotes(settings: SyntheticSettings) -> pd.DataFrame:
-    """The chains or the surfaces that ``settings`` describe."""
+    """Draw chains if the settings are ``ChainSettings``, and surfaces otherwise."""
     if isinstance(settings, ChainSettings):
         return synthetic_chains(settings)
     return synthetic_surfaces(settings)

@@ -6,15 +6,17 @@ import pandas as pd
 _QUOTE_FAULTS = ("wide", "stale", "missing", "no_bid", "no_ask", "crossed")
 _CONTRACT = ["underlying", "expiry", "strike", "type"]
 _STALE_DAYS = 5
+"""A stale quote is the contract's of so many trading days ago, or its first."""
 _MOST_WIDENING = 0.9
 """A wide quote's bid falls, and its ask rises, by up to this share of itself."""
 _THIN_STRIKES = 2
+"""A thin expiry keeps this many strikes."""
 _SPOT_ERROR = 0.002
 """The standard deviation of a spot that is off, as a share of it."""
 
 
 def spoil(chains: pd.DataFrame, share: float, tick: float, seed: int) -> pd.DataFrame:
-    """Clean chains with ``share`` of their quotes spoilt, and that share of expiries and spots.
+    """Spoil ``share`` of the quotes of clean chains, and that share of their expiries and spots.
 
     A spoilt quote is wide, stale, missing, one-sided or crossed. A spoilt expiry keeps only the
     strikes nearest to the money. Rows keep their index, and no day depends on a later one.
@@ -35,6 +37,7 @@ def spoil(chains: pd.DataFrame, share: float, tick: float, seed: int) -> pd.Data
 def _spoil_quotes(
     day: pd.DataFrame, earlier: pd.DataFrame, share: float, tick: float, rng: np.random.Generator
 ) -> pd.DataFrame:
+    """Give ``share`` of one day's quotes a fault each. ``earlier`` has their stale sides."""
     fault = np.where(rng.random(len(day)) < share, rng.choice(_QUOTE_FAULTS, len(day)), "")
     down, up = rng.uniform(0, _MOST_WIDENING, (2, len(day)))
     bids = {
@@ -54,7 +57,8 @@ def _spoil_quotes(
 
 
 def _thin_out(day: pd.DataFrame, share: float, rng: np.random.Generator) -> pd.DataFrame:
+    """Cut ``share`` of one day's expiries down to the strikes nearest to spot."""
     expiries = day.expiry.unique()
     is_thin = day.expiry.isin(expiries[rng.random(len(expiries)) < share])
-    nearness = (day.strike - day.spot).abs().groupby(day.expiry).rank(method="dense")
-    return day[~is_thin | (nearness <= _THIN_STRIKES)]
+    distance_rank = (day.strike - day.spot).abs().groupby(day.expiry).rank(method="dense")
+    return day[~is_thin | (distance_rank <= _THIN_STRIKES)]

@@ -6,18 +6,19 @@ import pandas as pd
 from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
-_HOLIDAYS = (101, 501, 1224, 1225, 1226, 1231)  # month and day
+_HOLIDAYS = (101, 501, 1224, 1225, 1226, 1231)  # 100 x month + day
 _CLOSED_WEEK = tuple(range(1001, 1008))
 
 WEEKEND_VARIANCE = 0.2
+"""What a Saturday or a Sunday adds to the variance of a move, in trading days."""
 HOLIDAY_VARIANCE = 0.7
-"""What a closed day adds to the variance of a move, in trading days."""
+"""What a closed weekday adds to it."""
 JUMP = 0.035
 """The standard deviation of the normal jump in ln S that earnings bring."""
 
 
 def trading_days(first: np.datetime64, last: np.datetime64, closures: bool) -> Dates:
-    """The weekdays, but for six holidays a year, and a week in October if there are closures."""
+    """Return the weekdays, less six holidays a year and, with ``closures``, a week in October."""
     days = np.arange(first, last + 1)
     index = pd.DatetimeIndex(days)
     closed = _HOLIDAYS + _CLOSED_WEEK if closures else _HOLIDAYS
@@ -25,14 +26,17 @@ def trading_days(first: np.datetime64, last: np.datetime64, closures: bool) -> D
 
 
 def move_sizes(dates: Dates) -> Floats:
-    """(T - 1,) what closed days multiply the shocks by, between each two of T trading days."""
+    """Return the (T - 1,) factors by which closed days scale the shocks between T trading days."""
     holidays = np.busday_count(dates[:-1] + 1, dates[1:])
     weekend_days = np.diff(dates).astype(int) - 1 - holidays
     return np.sqrt(1 + WEEKEND_VARIANCE * weekend_days + HOLIDAY_VARIANCE * holidays)
 
 
 def earnings_dates(first: np.datetime64, last: np.datetime64, index: int) -> Dates:
-    """A weekday late in the first month of each quarter, which differs from index to index."""
+    """Return a date of earnings in the first month of each quarter.
+
+    It is a weekday from the 11th to the 20th of that month's weekdays, by the index's number.
+    """
     months = np.arange(first.astype("datetime64[M]"), last.astype("datetime64[M]") + 1)
     quarters = months[months.astype(int) % 3 == 0].astype("datetime64[D]")
     dates = np.busday_offset(quarters, 10 + index % 10, roll="forward")
@@ -40,7 +44,7 @@ def earnings_dates(first: np.datetime64, last: np.datetime64, index: int) -> Dat
 
 
 def jumps(rng: np.random.Generator, count: int) -> Floats:
-    """(count,) jumps in ln S, which leave the expected spot as it is."""
+    """Draw (count,) jumps in ln S, which leave the expected spot as it is."""
     return JUMP * rng.standard_normal(count) - JUMP**2 / 2
 
 

@@ -13,14 +13,21 @@ from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
 RATE = 0.025
+"""The interest rate, continuously compounded."""
 _DIVIDEND_YIELDS = (0.035, 0.01)  # even and odd indices, so that carry takes both signs
 _FIRST_SPOT = 2000.0
 _BURN_IN_DAYS = 500
+"""The state runs for so many days before the first date, to forget that it started at zero."""
+
+# The numbers of each index's random streams. Those from 1 to 6 belong to ``law.SyntheticShocks``.
+_QUOTE_NOISE_STREAM = 0
+CHAIN_STREAM = 7
+_EARNINGS_STREAM = 8
 
 
 @dataclass(frozen=True)
 class SyntheticSettings:
-    """What to draw. A later ``end`` or another underlying changes no existing quote.
+    """The surfaces to draw. A later ``end`` or another underlying changes no existing quote.
 
     Attributes:
         start, end: the first and last calendar date, as YYYY-MM-DD.
@@ -69,24 +76,26 @@ class SyntheticSettings:
 
     @property
     def dates(self) -> Dates:
-        """Weekdays, but for six holidays a year."""
-        first = _date(self.start, "start")
-        return schedule.trading_days(first, _date(self.end, "end"), self.closures)
+        """The trading days: weekdays, less six holidays a year and any closures."""
+        first = _parse_date(self.start, "start")
+        return schedule.trading_days(first, _parse_date(self.end, "end"), self.closures)
 
     def news(self, underlying: str) -> Dates:
-        """The days after whose close an index has earnings, up to its last option's expiry."""
+        """Return the days after whose close an index has earnings, to beyond its last expiry."""
         if not self.earnings:
             return np.zeros(0, "datetime64[D]")
-        last = _date(self.end, "end") + 2 * max(self.days)
-        return schedule.earnings_dates(_date(self.start, "start"), last, index_number(underlying))
+        last = _parse_date(self.end, "end") + 2 * max(self.days)
+        return schedule.earnings_dates(
+            _parse_date(self.start, "start"), last, index_number(underlying)
+        )
 
     @property
     def tau(self) -> Floats:
-        """(E,) years to each expiry."""
+        """The (E,) years to each expiry."""
         return np.array(self.days) / DAYS_PER_YEAR
 
 
-def _date(text: str, key: str) -> np.datetime64:
+def _parse_date(text: str, key: str) -> np.datetime64:
     try:
         return np.datetime64(datetime.date.fromisoformat(str(text)), "D")
     except ValueError:
@@ -103,14 +112,21 @@ SMALL = SyntheticSettings(
 
 
 def index_number(underlying: str) -> int:
-    """Which random stream is this index's own."""
+    """Return the number in an index's name, such as 2 for SYN2, which picks its random streams."""
     return int(underlying.removeprefix("SYN"))
 
 
+def random_stream(settings: SyntheticSettings, underlying: str, stream: int) -> np.random.Generator:
+    """Return a generator at the start of one of an index's own random streams."""
+    return np.random.default_rng([settings.seed, stream, index_number(underlying)])
+
+
 def true_states(settings: SyntheticSettings, underlying: str) -> Floats:
-    """(7, T) the hidden state of one index on each of ``settings.dates``."""
+    """Return the (7, T) hidden state of one index on each of ``settings.dates``; see ``law``."""
     days = _BURN_IN_DAYS + len(settings.dates)
-    shocks = law.Shocks.draw(days, 1, settings.seed, index_number(underlying))
+    shocks = law.SyntheticShocks.draw(
+        days, paths=1, seed=settings.seed, index=index_number(underlying)
+    )
     sizes = np.ones(days)
     if settings.closures:
         sizes[_BURN_IN_DAYS + 1 :] = schedule.move_sizes(settings.dates)
@@ -121,14 +137,14 @@ def true_states(settings: SyntheticSettings, underlying: str) -> Floats:
         states[:, day] = state[:, 0]
     states = states[:, _BURN_IN_DAYS:]
     states[law.LOG_SPOT] += np.log(_FIRST_SPOT) - states[law.LOG_SPOT, 0]
-    rng = np.random.default_rng([settings.seed, 8, index_number(underlying)])
+    rng = random_stream(settings, underlying, _EARNINGS_STREAM)
     for date in settings.news(underlying):
         states[law.LOG_SPOT, settings.dates > date] += schedule.jumps(rng, 1)
     return states
 
 
 def synthetic_events(settings: SyntheticSettings) -> pd.DataFrame | None:
-    """The calendar of the market's earnings, as ``read_events`` would give it, if it has any."""
+    """Return the market's earnings as ``read_events`` would give them, or None if it has none."""
     if not settings.earnings:
         return None
     return pd.concat(
@@ -138,14 +154,17 @@ def synthetic_events(settings: SyntheticSettings) -> pd.DataFrame | None:
 
 
 def synthetic_surfaces(settings: SyntheticSettings) -> pd.DataFrame:
-    """A surface history: ``date, underlying, spot, days, delta, iv, rate, dividend_yield``."""
-    return pd.concat([_quotes(settings, name) for name in settings.underlyings], ignore_index=True)
+    """Draw a table of ``date, underlying, spot, days, delta, iv, rate, dividend_yield``."""
+    tables = [_index_surfaces(settings, name) for name in settings.underlyings]
+    return pd.concat(tables, ignore_index=True)
 
 
-def _quotes(settings: SyntheticSettings, underlying: str) -> pd.DataFrame:
-    dates, deltas = settings.dates, np.array(settings.deltas)
+def _index_surfaces(settings: SyntheticSettings, underlying: str) -> pd.DataFrame:
+    """Draw one index's quoted volatilities, by date, then expiry, then delta."""
+    dates = settings.dates
+    deltas = np.array(settings.deltas)
     states = true_states(settings, underlying)
-    rng = np.random.default_rng([settings.seed, 0, index_number(underlying)])
+    rng = random_stream(settings, underlying, _QUOTE_NOISE_STREAM)
     vols = law.true_volatility(states, settings.tau, deltas)
     news = settings.news(underlying)
     vols = schedule.with_lumps(vols, np.array(settings.days), dates, news)
