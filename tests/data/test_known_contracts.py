@@ -5,17 +5,24 @@ from exchange_calendars import get_calendar_names
 
 from nsde_risk.app.cache import StageCache
 from nsde_risk.errors import InputError
-from nsde_risk.io.contracts.known import OWN_TABLE_VARIABLE, Facts, facts_of, known_contracts
-from nsde_risk.io.contracts.listings import Style, usual_calendar, usual_currency, usual_style
+from nsde_risk.io.contracts.known import (
+    OWN_TABLE_VARIABLE,
+    ContractFacts,
+    facts_of,
+    known_contracts,
+)
+from nsde_risk.io.contracts.listings import OptionStyle, usual_calendar, usual_currency, usual_style
 from nsde_risk.io.contracts.names import underlying_of
 from nsde_risk.io.contracts.settlement import settles_in_the_morning
 
-CASH_EUROPEAN = Style(american=False, on_futures=False, delivered=False)
-ON_FUTURES = Style(american=True, on_futures=True, delivered=True)
+CASH_EUROPEAN = OptionStyle(american=False, on_futures=False, delivered=False)
+ON_FUTURES = OptionStyle(american=True, on_futures=True, delivered=True)
 
 
 @pytest.fixture
 def own_table(tmp_path, monkeypatch):
+    """Return a function that makes some text the user's table of contracts."""
+
     def write(text):
         path = tmp_path / f"contracts{len(list(tmp_path.iterdir()))}.csv"
         path.write_text(text)
@@ -51,8 +58,8 @@ def test_a_known_name_gives_its_calendar_and_currency(name, calendar, currency):
     "name", ["FTSE CHINA A50", "SPX.L", "DIA.MI", "DIA IM EQUITY", "SPX_TECH", "CME", "ICE.N", ""]
 )
 def test_part_of_a_name_says_nothing(name):
-    assert facts_of(name) == Facts()
-    assert usual_style(name) == Style()
+    assert facts_of(name) == ContractFacts()
+    assert usual_style(name) == OptionStyle()
 
 
 @pytest.mark.parametrize(
@@ -60,9 +67,9 @@ def test_part_of_a_name_says_nothing(name):
     [
         *((name, CASH_EUROPEAN) for name in ("SPX", "XND", "MRUT", "NANOS", "BTC", "ETH")),
         *((name, ON_FUTURES) for name in ("CME:ES", "ICE:B", "NYMEX:CL", "SHFE_AU")),
-        ("SPY", Style(american=True, on_futures=False, delivered=True)),
-        ("OEX", Style(american=True, on_futures=False, delivered=False)),
-        ("SSE50ETF", Style(american=False, on_futures=False, delivered=True)),
+        ("SPY", OptionStyle(american=True, on_futures=False, delivered=True)),
+        ("OEX", OptionStyle(american=True, on_futures=False, delivered=False)),
+        ("SSE50ETF", OptionStyle(american=False, on_futures=False, delivered=True)),
     ],
 )
 def test_a_known_name_gives_the_style_of_its_options(name, style):

@@ -7,9 +7,9 @@ from nsde_risk.io.contracts.names import underlying_name, underlying_of
 from nsde_risk.io.tables.columns import ParseOptions, Table
 from nsde_risk.io.tables.sources import Source, read_tables
 
-_DATE = ("date", "event_date", "earnings_date", "report_date")
-_UNDERLYING = ("underlying", "symbol", "ticker")
-_TIME = ("time", "timing", "hour")
+_DATE_HEADERS = ("date", "event_date", "earnings_date", "report_date")
+_UNDERLYING_HEADERS = ("underlying", "symbol", "ticker")
+_TIME_HEADERS = ("time", "timing", "hour")
 _IS_AFTER_CLOSE = {
     "after_close": True,
     "before_open": False,
@@ -27,17 +27,20 @@ def read_events(source: Source, parse_options: ParseOptions) -> pd.DataFrame:
 
     A blank underlying marks an event that is common to all. A repeated row counts once.
     """
-    tables = read_tables(source, (*_DATE, *_UNDERLYING, *_TIME), parse_options)
-    events = pd.concat([_events(table) for table in tables], ignore_index=True)
+    tables = read_tables(
+        source, (*_DATE_HEADERS, *_UNDERLYING_HEADERS, *_TIME_HEADERS), parse_options
+    )
+    events = pd.concat([_read_table(table) for table in tables], ignore_index=True)
     return events.drop_duplicates(ignore_index=True)
 
 
-def _events(table: Table) -> pd.DataFrame:
-    date_column = table.require(*_DATE)
+def _read_table(table: Table) -> pd.DataFrame:
+    """Read one table's events, and refuse an underlying that has two times on one date."""
+    date_column = table.require(*_DATE_HEADERS)
     dates = table.dates(date_column)
     # Without this column, every name's earnings would pass for events of the whole market.
-    names = table.labels(table.require(*_UNDERLYING), spell=_name)
-    after_close = table.choices(table.require(*_TIME), _IS_AFTER_CLOSE)
+    names = table.labels(table.require(*_UNDERLYING_HEADERS), spell=_underlying)
+    after_close = table.choices(table.require(*_TIME_HEADERS), _IS_AFTER_CLOSE)
     events = pd.DataFrame({"date": dates, "underlying": names, "after_close": after_close})
 
     is_repeat = events.duplicated()
@@ -48,5 +51,5 @@ def _events(table: Table) -> pd.DataFrame:
     return events
 
 
-def _name(text: str) -> str:
+def _underlying(text: str) -> str:
     return underlying_of(underlying_name(text))

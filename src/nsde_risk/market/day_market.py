@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.contracts.listings import OptionStyle
 from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.pricing.early_exercise import TIMES, exercise_premium
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
@@ -31,7 +31,7 @@ class DayMarket:
     days: Floats
     carry: Floats
     rate: Floats
-    style: Style = field(default=Style(), kw_only=True)
+    style: OptionStyle = field(default=OptionStyle(), kw_only=True)
 
     def unpacked(self) -> "DayMarket":
         """Return this market with its quotes at hand. Only a ``PackedChain`` has work to do."""

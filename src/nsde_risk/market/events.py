@@ -51,7 +51,7 @@ class Events:
         return self.dates + self.after_close.astype(np.int64)
 
     def between(self, start: np.datetime64, end: np.datetime64) -> Bools:
-        """Tell which of the (K,) events come after the close of ``start`` and by that of ``end``."""
+        """Tell which (K,) events come after the close of ``start`` and by that of ``end``."""
         return np.asarray((self.first_close > start) & (self.first_close <= end))
 
     def count(self, starts: Dates, ends: Dates) -> Ints:

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.contracts.listings import OptionStyle
 from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.day_chain import DayChain, PackedChain
 from nsde_risk.market.day_market import DayMarket, DaySurface
@@ -82,7 +82,7 @@ class SurfaceHistory:
     sessions: Ints | None = None
     markets: np.ndarray | None = None
     refuted: Dates | None = None
-    style: Style = field(default=Style())
+    style: OptionStyle = field(default=OptionStyle())
     rolls: Floats | None = None
     events: Events | None = None
 
@@ -173,7 +173,7 @@ class SurfaceHistory:
         """Return one day's surface on the lattice, as a batch of one."""
         return Surfaces(self.lattice, self.vols[day][:, None])
 
-    def styled(self, style: Style) -> Self:
+    def styled(self, style: OptionStyle) -> Self:
         """Return the history with every day's options of this style, and ``rolls`` to match."""
         markets = self.markets
         if markets is not None:

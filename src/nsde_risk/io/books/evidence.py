@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.errors import InputError
-from nsde_risk.io.books.export import Export
-from nsde_risk.io.tables.text import keyword
+from nsde_risk.io.books.export_table import ExportTable
 from nsde_risk.numerics.arrays import Bools, Floats
 
 COLUMNS = ("stated_price", "stated_value", "is_mark")
@@ -21,16 +20,18 @@ BEYOND_CURRENCIES = 1.8
 """A value in the account's currency differs from the local one by less, among the major ones."""
 
 _USUAL_SIZES = np.outer(10.0 ** np.arange(7), [1, 2, 2.5, 5]).ravel()
+"""The round multipliers that contracts usually have: 1, 2, 2.5, 5, 10, 20 and so on."""
 _NEAR_USUAL_SIZE = 0.01
-"""A last price may differ this much from the mark behind the value."""
+"""A ratio may miss one by this share, since a last price differs from the mark behind the value."""
 _NEAR_WHOLE_SIZE = 1e-4
+"""A ratio within this share of any other whole number counts as that multiplier."""
 _LARGEST_WHOLE_SIZE = 500
-"""Above it, too many numbers are that near a whole one by chance."""
+"""That holds up to this size. Above it, too many numbers are near a whole one by chance."""
 _MATERIAL = 0.01
 """A gap counts from this share of the book's gross value, since cheap options have old prices."""
 
 
-def read_amounts(export: Export, role: str) -> Floats:
+def read_amounts(export: ExportTable, role: str) -> Floats:
     """Return a column of prices or values. TWS writes a C before a price that is the last close."""
     table = export.table
     column = export.columns[role]
@@ -40,13 +41,12 @@ def read_amounts(export: Export, role: str) -> Floats:
         is_close = texts.str.fullmatch(r"[Cc]\d[\d.,]*")
         if is_close.any():
             bare = cells.mask(is_close, texts.str[1:])
-            export = replace(
-                export, table=replace(table, cells=table.cells.assign(**{column: bare}))
-            )
+            table = replace(table, cells=table.cells.assign(**{column: bare}))
+            export = replace(export, table=table)
     return export.numbers(role)
 
 
-def read_figures(export: Export, contracts: pd.DataFrame) -> dict[str, np.ndarray]:
+def read_figures(export: ExportTable, contracts: pd.DataFrame) -> dict[str, np.ndarray]:
     """Return the (n,) ``COLUMNS`` of an export, NaN where it states nothing."""
     # Crypto exchanges give prices and values in coin.
     is_comparable = (contracts["venue"] != "crypto").to_numpy()
@@ -61,10 +61,9 @@ def read_figures(export: Export, contracts: pd.DataFrame) -> dict[str, np.ndarra
         # Brokers write zero where they have no figure.
         figures[f"stated_{role}"] = np.where(is_comparable & (amounts != 0), amounts, np.nan)
     figures["stated_price"] = np.abs(figures["stated_price"])
-    may_be_cost = (
-        keyword(export.columns.get("price", "")) == "price" and "price" not in export.given
-    )
-    return figures | {"is_mark": ~np.isnan(figures["stated_price"]) & (not may_be_cost)}
+    may_be_cost = export.header("price") == "price" and "price" not in export.user_columns
+    figures["is_mark"] = ~np.isnan(figures["stated_price"]) & (not may_be_cost)
+    return figures
 
 
 def implied_multipliers(positions: pd.DataFrame) -> Floats:
@@ -73,20 +72,21 @@ def implied_multipliers(positions: pd.DataFrame) -> Floats:
     It must be a size that a contract could have, and most of the options or futures on the
     underlying must show the same one.
     """
-    ratios = _ratios(positions)
+    ratios = _value_ratios(positions)
     if np.isnan(ratios).all():
         return ratios
-    sizes = pd.Series(_as_size(ratios), positions.index)
+    sizes = pd.Series(_nearest_multipliers(ratios), positions.index)
     family = [positions["underlying"], positions["strike"].isna(), positions["type"] == "future"]
-    commonest = sizes.groupby(family).transform("median")
-    agrees = (sizes == commonest).astype(float).mask(np.isnan(ratios))
-    is_shown = agrees.groupby(family).transform("mean") > 0.5
-    return np.asarray(commonest.where(is_shown), float)
+    # If most of a family's rows show one size, that is their median.
+    median = sizes.groupby(family).transform("median")
+    agrees = (sizes == median).astype(float).mask(np.isnan(ratios))
+    has_majority = agrees.groupby(family).transform("mean") > 0.5
+    return np.asarray(median.where(has_majority), float)
 
 
 def value_confirms_price(positions: pd.DataFrame) -> Bools:
-    """Whether each row's value follows from its price, which is then no cost."""
-    share = np.abs(_ratios(positions)) / positions["multiplier"].fillna(1.0).to_numpy()
+    """Tell whether each row's value follows from its price, which is then no cost."""
+    share = np.abs(_value_ratios(positions)) / positions["multiplier"].fillna(1.0).to_numpy()
     return np.asarray(np.abs(share - 1) <= _NEAR_USUAL_SIZE)
 
 
@@ -100,7 +100,7 @@ def contradictions(positions: pd.DataFrame) -> list[str]:
     # A future's value may be its notional, or only its gain.
     is_funded = positions["type"] != "future"
 
-    size = _as_size(np.abs(_ratios(positions)))
+    size = _nearest_multipliers(np.abs(_value_ratios(positions)))
     shows_other_size = ~np.isnan(size) & (np.abs(size / multiplier - 1) > 2 * _NEAR_USUAL_SIZE)
     is_material = (value.abs() - worked_out.abs()).abs() > _MATERIAL * value[is_funded].abs().sum()
     is_far = factor_between(value, worked_out) > BEYOND_CURRENCIES
@@ -145,14 +145,14 @@ def figure(amount: float) -> str:
     return f"{amount:,.0f}" if abs(amount) >= 1e5 else f"{amount:,.6g}"
 
 
-def _ratios(positions: pd.DataFrame) -> Floats:
-    """Each row's value over its quantity and price."""
+def _value_ratios(positions: pd.DataFrame) -> Floats:
+    """Return each row's value over its quantity and price, which should be its multiplier."""
     quantity = positions["quantity"].mask(positions["quantity"] == 0)
     return np.asarray(positions["stated_value"] / (quantity * positions["stated_price"]), float)
 
 
-def _as_size(ratios: Floats) -> Floats:
-    """The multiplier that each ratio is, within rounding; NaN for one that is none."""
+def _nearest_multipliers(ratios: Floats) -> Floats:
+    """Return the multiplier that each ratio is, within rounding; NaN for one that is none."""
     sizes = np.full(len(ratios), np.nan)
     whole = np.round(ratios)
     is_whole = np.abs(ratios - whole) <= _NEAR_WHOLE_SIZE * whole

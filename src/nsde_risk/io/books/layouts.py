@@ -42,20 +42,27 @@ _SYNONYMS = {
     "detail": "level_of_detail data_discriminator",
     "account": "client_account_id account_number account_id",
 }
+# These two roles' own names come last. Beside a mark, a column called price is what was paid.
+_PRICE_HEADERS = (
+    "book_price mark mark_price market_price close_price last_price current_price last ltp "
+    "share_price closing_price slotkoers schlusskurs price"
+)
+_VALUE_HEADERS = (
+    "market_value mkt_value mkt_val mkt_val_market_value mark_value current_value cur_val "
+    "position_value local_value net_liq value"
+)
+
 ROLES = {role: (role, *names.split()) for role, names in _SYNONYMS.items()}
 """What a book's column can mean (the keys of ``columns``), and the headers that mean it."""
-# Beside a mark, a column called price is what was paid.
-ROLES["price"] = ("book_price", "mark", "mark_price", "market_price", "close_price", "last_price")
-ROLES["price"] += ("current_price", "last", "ltp", "share_price", "closing_price")
-ROLES["price"] += ("slotkoers", "schlusskurs", "price")
-ROLES["value"] = ("market_value", "mkt_value", "mkt_val", "mkt_val_market_value", "mark_value")
-ROLES["value"] += ("current_value", "cur_val", "position_value", "local_value", "net_liq", "value")
+ROLES["price"] = tuple(_PRICE_HEADERS.split())
+ROLES["value"] = tuple(_VALUE_HEADERS.split())
 
 ISIN_HEADERS = ("symbol_isin", "symbool_isin", "symbole_isin", "ticker_isin", "code_isin")
 """DEGIRO's second column. Its others are known by their place, since their language varies."""
 
 
 def _meanings(**words: str) -> dict[str, str]:
+    """Map each word to its meaning, given the words of each meaning with spaces between them."""
     return {keyword(word): meaning for meaning, text in words.items() for word in text.split()}
 
 
@@ -85,24 +92,26 @@ DETAILS = _meanings(summary="summary", lot="lot lots tax_lot")
 CASH_LABEL = (
     r"(?i)((futures|usd|eur|gbp) )?cash( .*)?|pending activity|[a-z]{4,5}\*\*|.*money market.*"
 )
-"""In place of a symbol. Fidelity stars the fund in which an account's cash is held."""
+"""What stands for cash in place of a symbol. Fidelity stars the fund that holds the cash."""
 
 _SHARED_ROLES = ("account", "portfolio", "date", "underlying", "expiry")
-_POSITIONS = re.compile(
+"""The roles that a file may state once for many positions. An account's currency or type is not
+that of its positions, so those are not among them."""
+_POSITIONS_TITLE = re.compile(
     r"((open|long|short|current|stock|options?|futures?) )*(positions?|holdings)", re.I
 )
-_TRADES = re.compile(r"trade|order|transaction|history|transfer|performance|activity", re.I)
-_NOT_HOLDINGS = re.compile(
+_TRADES_TITLE = re.compile(r"trade|order|transaction|history|transfer|performance|activity", re.I)
+_OTHER_TITLE = re.compile(
     r"(forex|cash) balances?|watch ?list|(closed|realized|realised) (positions?|gains?.*)"
     r"|.*\b(accruals?|lent|borrowed|corporate actions?)",
     re.I,
 )
-_TRADE_HEADERS = is_one_of(("exec_time", "pos_effect", "transaction_type", "time_placed"))
-_EVENT_DATE = re.compile(r"^(?!exp|matur|last ?trad).*(date|time)", re.I)
+_is_trade_header = is_one_of(("exec_time", "pos_effect", "transaction_type", "time_placed"))
+_EVENT_DATE_HEADER = re.compile(r"^(?!exp|matur|last ?trad).*(date|time)", re.I)
 
 
 def wanted(columns: Mapping[str, str | None]) -> Wanted:
-    """How to find the positions in a file, given the user's own headers."""
+    """Return how to find the tables of positions in a file, given the user's own headers."""
     if not isinstance(columns, Mapping):
         raise InputError("columns maps roles to headers, as in {quantity: Nominal}.")
     for role in columns.keys() - ROLES.keys():
@@ -117,33 +126,34 @@ def wanted(columns: Mapping[str, str | None]) -> Wanted:
     del headers["value"]
     known = is_one_of([*ISIN_HEADERS, *(name for names in headers.values() for name in names)])
     sections = partial(_hold_positions, is_size=is_size, is_mark=is_mark)
-    # An account's currency or type is not that of its positions.
     shared = is_one_of([name for role in _SHARED_ROLES for name in headers[role]])
     return Wanted(known, all_columns=True, sections=sections, shared=shared)
 
 
 def _hold_positions(headings: Sequence[Heading], is_size: Known, is_mark: Known) -> list[bool]:
-    """Whether each table of a statement holds positions.
+    """Tell whether each table of a statement holds positions.
 
     Trades, dividends and loans of stock have symbols and quantities too. They differ from positions
     in their title, or in having dates of their own and no value of the day.
     """
-    sized = [heading for heading in headings if any(map(is_size, heading.header))]
-    some_are_marked = any(is_mark(name) for heading in sized for name in heading.header)
-    declared_headers = [each.header for each in sized if _POSITIONS.fullmatch(each.title)]
+    with_quantity = [heading for heading in headings if any(map(is_size, heading.header))]
+    some_are_marked = any(is_mark(name) for heading in with_quantity for name in heading.header)
+    declared_headers = [
+        each.header for each in with_quantity if _POSITIONS_TITLE.fullmatch(each.title)
+    ]
 
     def holds_positions(heading: Heading) -> bool:
-        if heading not in sized or any(map(_TRADE_HEADERS, heading.header)):
+        if heading not in with_quantity or any(map(_is_trade_header, heading.header)):
             return False
-        is_declared = _POSITIONS.fullmatch(heading.title) is not None
+        is_declared = _POSITIONS_TITLE.fullmatch(heading.title) is not None
         if is_declared or heading.is_tagged:
             return is_declared
-        if _NOT_HOLDINGS.fullmatch(heading.title):
+        if _OTHER_TITLE.fullmatch(heading.title):
             return False
         # An account may be called "Trades", but its positions have no time of execution.
-        if not any(map(_EVENT_DATE.search, heading.header)):
+        if not any(map(_EVENT_DATE_HEADER.search, heading.header)):
             return True
-        if _TRADES.search(heading.title) and "position" not in heading.title.lower():
+        if _TRADES_TITLE.search(heading.title) and "position" not in heading.title.lower():
             return False
         is_marked = any(map(is_mark, heading.header))
         is_like_declared = heading.header in declared_headers

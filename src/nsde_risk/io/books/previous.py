@@ -12,7 +12,7 @@ import pandas as pd
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.books.reader import Book
-from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.contracts.listings import OptionStyle
 from nsde_risk.io.tables.columns import ParseOptions, Table
 from nsde_risk.io.tables.dates import parse_date
 from nsde_risk.io.tables.sources import read_tables
@@ -22,6 +22,7 @@ SUMMARY_FILE = "risk.json"
 RECORD_COLUMNS = ("date", "horizon", "level", "var", "pnl_date", "trading_days", "pnl")
 
 _KINDS = ("call", "put", "future", "underlying")
+# The columns of a saved table of positions. Those after the first group may be absent.
 _NEEDED = ("row", "underlying", "type", "expiry", "strike", "quantity", "multiplier", "price")
 _TEXTS = ("file", "portfolio", "root", "currency", "exercise", "mark_source")
 _OPTIONAL = ("future_expiry", "fx_rate", "stated_exercise")
@@ -29,7 +30,7 @@ _GREEKS = ("cash_delta", "cash_gamma", "vega", "theta")
 
 
 @dataclass(frozen=True)
-class Figures:
+class RiskFigures:
     """The headline of one day's result. ``var`` and ``es`` are None if it had no history."""
 
     date: str
@@ -46,12 +47,12 @@ class Figures:
 
     @classmethod
     def of(cls, summary: Any, name: str) -> Self:
-        """From the content of ``risk.json``, which messages call ``name``."""
+        """Read the figures from the content of ``risk.json``, which messages call ``name``."""
         # The first release marked on the lattice, and knew no currencies.
         defaults = {"marks": "lattice", "currency": ""}
         try:
-            given = defaults | summary
-            figures = cls(**{field.name: given[field.name] for field in fields(cls)})
+            values = defaults | summary
+            figures = cls(**{field.name: values[field.name] for field in fields(cls)})
             risks = [risk for risk in (figures.var, figures.es) if risk is not None]
             greeks = [figures.greeks[greek] for greek in _GREEKS]
             amounts = [figures.horizon, figures.level, figures.value, *risks, *greeks]
@@ -64,9 +65,12 @@ class Figures:
         return figures
 
 
+Figures = RiskFigures  # RENAMED
+
+
 @dataclass(frozen=True, eq=False)
 class PreviousDay:
-    """What was held on an earlier day, and what was said of it.
+    """An earlier day's positions, with their marks and the risk that was reported for them.
 
     Attributes:
         book: its n positions. Those that were marked on the book's own prices have a
@@ -76,7 +80,7 @@ class PreviousDay:
         record: ``RECORD_COLUMNS``, a row for each forecast before that day's.
     """
 
-    figures: Figures
+    figures: RiskFigures
     book: Book
     price: Floats
     fx_rate: Floats
@@ -84,12 +88,19 @@ class PreviousDay:
 
     @property
     def date(self) -> np.datetime64:
+        """The day on which the positions were valued."""
         return np.datetime64(self.figures.date, "D")
 
 
 @dataclass(frozen=True, eq=False)
 class SavedResult:
-    """The content of ``risk.json``, and the tables beside it as files or data frames."""
+    """A result of ``var``, which is read only as far as it is asked for.
+
+    Attributes:
+        name: what messages call it, such as its folder.
+        summary: the content of ``risk.json``.
+        tables: the tables beside that, by name, as files or as data frames.
+    """
 
     name: str
     summary: Mapping[str, Any]
@@ -97,6 +108,7 @@ class SavedResult:
 
     @classmethod
     def in_folder(cls, folder: str | Path) -> Self:
+        """Open the result in an earlier run's ``out``. The path of its ``risk.json`` serves too."""
         folder = Path(folder).expanduser()
         if folder.name == SUMMARY_FILE:
             folder = folder.parent
@@ -112,16 +124,20 @@ class SavedResult:
         return cls(str(folder), summary, {file.stem: file for file in folder.glob("*.csv")})
 
     def own_day(self) -> PreviousDay:
-        """The day that it valued."""
-        return self._day(Figures.of(self.summary, self.name), "positions")
+        """Return the day that this result valued."""
+        return self._day(RiskFigures.of(self.summary, self.name), "positions")
 
     def day_before(self) -> PreviousDay | None:
-        """The day that it was itself compared with, for a run that takes its place."""
+        """Return the day that this result was itself compared with, or None if there was none.
+
+        A run that takes this result's place is compared with that day again.
+        """
         if "previous" not in self.summary:
             return None
-        return self._day(Figures.of(self.summary["previous"], self.name), "pnl")
+        return self._day(RiskFigures.of(self.summary["previous"], self.name), "pnl")
 
-    def _day(self, figures: Figures, positions_table: str) -> PreviousDay:
+    def _day(self, figures: RiskFigures, positions_table: str) -> PreviousDay:
+        """Read the positions that go with these figures, and the forecasts of earlier days."""
         table = self._table(positions_table, (*_NEEDED, *_TEXTS, *_OPTIONAL))
         if len(table) != figures.positions:
             raise InputError(
@@ -148,6 +164,7 @@ class SavedResult:
         return read_tables(self.tables[name], columns, ParseOptions(prefix=""))[0]
 
     def _record(self) -> pd.DataFrame:
+        """Read the ``RECORD_COLUMNS`` of past forecasts, which are empty if none were kept."""
         if "record" not in self.summary:
             return pd.DataFrame(columns=list(RECORD_COLUMNS))
         table = self._table("record", RECORD_COLUMNS)
@@ -162,18 +179,19 @@ class SavedResult:
 
 
 def _positions(table: Table, date: np.datetime64) -> pd.DataFrame:
-    """The columns of ``Book.positions``, and ``mark_source``."""
-    row, underlying, kind, expiry, strike, quantity, multiplier, _ = map(table.require, _NEEDED)
-    kinds = table.choices(kind, {name: name for name in _KINDS})
+    """Read the columns of ``Book.positions``, and ``mark_source``, from a result of ``date``."""
+    columns = {name: table.require(name) for name in _NEEDED}
+    kinds = table.choices(columns["type"], {name: name for name in _KINDS})
+    has_expiry = kinds != "underlying"
     positions = pd.DataFrame(
         {
-            "row": table.numbers(row, required=True).astype(np.int64),
-            "underlying": table.labels(underlying, required=True),
+            "row": table.numbers(columns["row"], required=True).astype(np.int64),
+            "underlying": table.labels(columns["underlying"], required=True),
             "type": pd.array(kinds, "str"),
-            "expiry": table.dates(expiry, required=kinds != "underlying").astype("datetime64[s]"),
-            "strike": table.numbers(strike, required=np.isin(kinds, ["call", "put"])),
-            "quantity": table.numbers(quantity, required=True),
-            "multiplier": table.numbers(multiplier, required=True),
+            "expiry": table.dates(columns["expiry"], required=has_expiry).astype("datetime64[s]"),
+            "strike": table.numbers(columns["strike"], required=np.isin(kinds, ["call", "put"])),
+            "quantity": table.numbers(columns["quantity"], required=True),
+            "multiplier": table.numbers(columns["multiplier"], required=True),
         }
     )
     for name in _TEXTS:
@@ -183,14 +201,15 @@ def _positions(table: Table, date: np.datetime64) -> pd.DataFrame:
         future_expiry = table.dates("future_expiry", required=False)
     positions["future_expiry"] = future_expiry.astype("datetime64[s]")
     was_settled = np.asarray((positions["expiry"] < date) & (positions["quantity"] != 0))
-    table.refuse(was_settled, expiry, f"is before the day of that result, {date}.")
+    table.refuse(was_settled, columns["expiry"], f"is before the day of that result, {date}.")
     return positions
 
 
-def _styles(positions: pd.DataFrame) -> dict[str, Style]:
+def _styles(positions: pd.DataFrame) -> dict[str, OptionStyle]:
+    """Return, by underlying, the style that its options show. What they do not show is unknown."""
     styles = {}
     for name, options in positions[positions["strike"].notna()].groupby("underlying"):
         is_american = bool((options["exercise"] == "american").any())
         on_futures = bool(options["future_expiry"].notna().all())
-        styles[str(name)] = Style(is_american or None, on_futures or None)
+        styles[str(name)] = OptionStyle(american=is_american or None, on_futures=on_futures or None)
     return styles

@@ -13,9 +13,10 @@ import pandas as pd
 from nsde_risk.errors import InputError
 from nsde_risk.io.books import evidence, layouts, sizes
 from nsde_risk.io.books.contracts import read_contracts
-from nsde_risk.io.books.export import Export, listed_rows, open_export
+from nsde_risk.io.books.export import open_export
+from nsde_risk.io.books.export_table import ExportTable, listed_rows
 from nsde_risk.io.books.unused import check_unused
-from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.contracts.listings import OptionStyle
 from nsde_risk.io.contracts.names import as_known
 from nsde_risk.io.tables.columns import ParseOptions
 from nsde_risk.io.tables.dates import is_ambiguous
@@ -26,15 +27,31 @@ from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints
 logger = logging.getLogger(__name__)
 
 EXAMPLE = Path(__file__).with_name("example_book.csv")
-TOTAL, UNASSIGNED = "total", "unassigned"
+TOTAL = "total"
+"""The name of the whole book, beside those of its portfolios."""
+UNASSIGNED = "unassigned"
+"""The portfolio of the positions that have none, in a book where others have one."""
 
-_COLUMNS = ["file", "row", "portfolio", "underlying", "type", "expiry", "strike", "quantity"]
-_COLUMNS += ["multiplier", "root", "currency", "exercise", "future_expiry"]
+_COLUMNS = [
+    "file",
+    "row",
+    "portfolio",
+    "underlying",
+    "type",
+    "expiry",
+    "strike",
+    "quantity",
+    "multiplier",
+    "root",
+    "currency",
+    "exercise",
+    "future_expiry",
+]
 
 
 @dataclass(frozen=True, eq=False)
 class Book:
-    """Positions, each in its own currency.
+    """A user's n positions, each in its own currency.
 
     Attributes:
         positions: ``file, row, portfolio, underlying, type, expiry, strike, quantity, multiplier``.
@@ -54,27 +71,32 @@ class Book:
     positions: pd.DataFrame
     warnings: tuple[str, ...] = ()
     dates: Dates | None = None
-    styles: Mapping[str, Style] = field(default_factory=dict)
+    styles: Mapping[str, OptionStyle] = field(default_factory=dict)
     stated: pd.DataFrame | None = None
 
     @property
     def underlyings(self) -> tuple[str, ...]:
+        """The distinct underlyings, in alphabetical order."""
         return tuple(sorted(self.positions["underlying"].unique()))
 
     def on(self, date: np.datetime64) -> "Book":
-        """The positions held on ``date``. A book of one date, or of none, serves for any."""
-        days, day = self.days, np.datetime64(date).astype("datetime64[D]")
+        """Return the positions held on ``date``. A book of one date, or of none, serves for any."""
+        days = self.days
+        day = np.datetime64(date).astype("datetime64[D]")
         if self.dates is None or not len(days) or days.tolist() == [day.item()]:
             return self
         if len(days) == 1:
-            return self._warned(f"The positions are those of {days[0]}, but are valued on {day}.")
+            warning = f"The positions are those of {days[0]}, but are valued on {day}."
+            return self._with_warning(warning)
+
+        span = f"The book has positions of {len(days):,} dates, from {days[0]} to {days[-1]}"
         if day not in days:
             raise InputError(
-                f"{self._span('The book')}, but none of {day}. Set date to one of them or, if "
+                f"{span}, but none of {day}. Set date to one of them or, if "
                 "they are the days on which positions were opened, set columns.date=''."
             )
-        return self._only((self.dates == day) | np.isnat(self.dates))._warned(
-            f"{self._span('The book')}: only those of {day} are valued. If these are the days on "
+        return self._only((self.dates == day) | np.isnat(self.dates))._with_warning(
+            f"{span}: only those of {day} are valued. If these are the days on "
             "which positions were opened, set columns.date='' to add them all."
         )
 
@@ -84,7 +106,7 @@ class Book:
         return len(self.days) > 1
 
     def of(self, underlyings: Collection[str]) -> "Book":
-        """Its positions on these underlyings."""
+        """Return the book with only its positions on these underlyings."""
         return self._only(self.positions["underlying"].isin(underlyings).to_numpy())
 
     def _only(self, rows: Bools) -> "Book":
@@ -92,7 +114,7 @@ class Book:
         return replace(self, positions=self.positions[rows].reset_index(drop=True), dates=dates)
 
     def named(self, known: Collection[str]) -> "Book":
-        """With its underlyings named as in ``known``, where a model names one by a root."""
+        """Return the book with its underlyings named as in ``known``, which may use a root."""
         names = as_known(self.positions["underlying"], self.positions["root"], known)
         return replace(self, positions=self.positions.assign(underlying=names))
 
@@ -102,37 +124,40 @@ class Book:
         dates = np.array([], "datetime64[D]") if self.dates is None else self.dates
         return np.unique(dates[~np.isnat(dates)])
 
-    def _span(self, name: str) -> str:
-        days = self.days
-        return f"{name} has positions of {len(days):,} dates, from {days[0]} to {days[-1]}"
-
-    def _warned(self, warning: str) -> "Book":
+    def _with_warning(self, warning: str) -> "Book":
         logger.warning("%s", warning)
         return replace(self, warnings=(*self.warnings, warning))
 
     def refuse(self, bad: Bools | pd.Series, column: str, problem: str) -> None:
-        """Raise for the first position where ``bad``; ``problem`` follows its value."""
+        """Raise an error for the first position that is ``bad``, if any is.
+
+        The message names its file, row and column, and ``problem`` follows the cell's value.
+        """
         rows = self.positions[np.asarray(bad)]
         if len(rows):
             more = f" ({len(rows) - 1:,} more like it.)" if len(rows) > 1 else ""
+            value = rows[column].head(1).astype("str").iloc[0]
             raise InputError(
                 f"{rows['file'].iloc[0]}, row {rows['row'].iloc[0]}, column {column!r}: "
-                f"{quoted(rows[column].iloc[:1].astype('str').iloc[0])} {problem}{more}"
+                f"{quoted(value)} {problem}{more}"
             )
 
     def sub_books(self) -> tuple[tuple[str, ...], Ints]:
-        """The total's name and then the portfolios', and each position's place among them."""
-        place, names = pd.factorize(self.positions["portfolio"], sort=True)
+        """Return the names of the total and the portfolios, and each position's index among them.
+
+        The total comes first. In a book without portfolios, every position's index is the total's.
+        """
+        index, names = pd.factorize(self.positions["portfolio"], sort=True)
         if not names[0]:
-            return (TOTAL,), place
+            return (TOTAL,), index
         total = TOTAL
-        while total in names:
+        while total in names:  # a portfolio may itself be called total
             total += " (all)"
-        return (total, *names), place + 1
+        return (total, *names), index + 1
 
 
 def contract_names(positions: pd.DataFrame) -> pd.Series:
-    """Such as ``SPX 2020-06-19 3100 put``."""
+    """Return a name for each position's contract, such as ``SPX 2020-06-19 3100 put``."""
     expiry = positions["expiry"].dt.strftime(" %F").fillna("")
     strike = positions["strike"].map(lambda strike: "" if np.isnan(strike) else f" {strike:.10g}")
     kind = (" " + positions["type"]).mask(positions["type"] == "underlying", "")
@@ -166,21 +191,25 @@ def read_book(
 
 def open_book(
     source: Source, parse_options: ParseOptions | None, columns: Mapping[str, str | None] | None
-) -> list[Export]:
-    """The tables of positions in ``source``, each with its roles."""
+) -> list[ExportTable]:
+    """Return the tables of positions in ``source``, each with its roles assigned."""
     if isinstance(source, str) and source == "example":
-        source, parse_options, columns = EXAMPLE, None, None
-    given = {} if columns is None else columns
-    tables = read_tables(source, layouts.wanted(given), parse_options or ParseOptions(prefix=""))
-    return [open_export(table, given) for table in tables if len(table) or table.notes]
+        return open_book(EXAMPLE, parse_options=None, columns=None)
+    if columns is None:
+        columns = {}
+    tables = read_tables(source, layouts.wanted(columns), parse_options or ParseOptions(prefix=""))
+    return [open_export(table, columns) for table in tables if len(table) or table.notes]
 
 
-def book_of(exports: Sequence[Export], *, prices: bool, multiplier: float | None) -> Book:
-    """The positions of these tables as one book, whose warnings are not yet logged."""
+def book_of(exports: Sequence[ExportTable], *, prices: bool, multiplier: float | None) -> Book:
+    """Join the positions of these tables into one book, whose warnings are not yet logged.
+
+    ``prices`` and ``multiplier`` are as in ``read_book``.
+    """
     is_number = isinstance(multiplier, Real) and not isinstance(multiplier, bool)
     if multiplier is not None and not (is_number and 0 < multiplier < math.inf):
         raise InputError(f"multiplier must be a positive number, not {multiplier!r}.")
-    parts = [_positions(export, prices, multiplier) for export in exports if len(export.table)]
+    parts = [_read_positions(export, prices, multiplier) for export in exports if len(export.table)]
     if not parts:
         raise InputError(f"{exports[0].table.name} has no positions, only totals or cash.")
     positions = pd.concat(parts, ignore_index=True)
@@ -188,33 +217,43 @@ def book_of(exports: Sequence[Export], *, prices: bool, multiplier: float | None
         positions["portfolio"] = positions["portfolio"].replace("", UNASSIGNED)
     warnings = evidence.contradictions(positions)
     warnings += [warning for export in exports for warning in export.warnings]
-    warnings += _unsized(positions) + _repeated(positions)
+    warnings += _missing_multiplier_warnings(positions) + _duplicate_warnings(positions)
     dates = positions["date"].to_numpy("datetime64[D]")
     stated = positions.set_index(["file", "row", "type"])[list(evidence.COLUMNS)]
     has_figures = stated[["stated_price", "stated_value"]].notna().any(axis=None)
+    columns = [*_COLUMNS, "book_price"] if prices else _COLUMNS
     return Book(
-        positions[_COLUMNS + ["book_price"] * prices].fillna({"multiplier": 1.0}),
-        tuple(warnings),
-        None if np.isnat(dates).all() else dates,
-        _styles(positions),
-        stated if has_figures else None,
+        positions=positions[columns].fillna({"multiplier": 1.0}),
+        warnings=tuple(warnings),
+        dates=None if np.isnat(dates).all() else dates,
+        styles=_styles(positions),
+        stated=stated if has_figures else None,
     )
 
 
-def _styles(positions: pd.DataFrame) -> dict[str, Style]:
-    """Options with a US symbol are American, unless their underlying is known to differ."""
+def _styles(positions: pd.DataFrame) -> dict[str, OptionStyle]:
+    """Return, by underlying, the style that its options show. What they do not show is unknown.
+
+    An option with a US symbol and no stated style counts as American. What is known of the
+    underlying itself overrules that later.
+    """
     options = positions[positions["strike"].notna()]
-    listed = (options["exercise"] == "") & (options["venue"] == "us")
-    american = ((options["exercise"] == "american") | listed).groupby(options["underlying"]).any()
+    is_us_listed = (options["exercise"] == "") & (options["venue"] == "us")
+    is_american = (options["exercise"] == "american") | is_us_listed
+    american = is_american.groupby(options["underlying"]).any()
     on_futures = options["future_expiry"].notna().groupby(options["underlying"]).all()
     return {
-        name: Style(bool(american[name]) or None, bool(on_futures[name]) or None)
+        name: OptionStyle(
+            american=bool(american[name]) or None, on_futures=bool(on_futures[name]) or None
+        )
         for name in american.index
     }
 
 
-def _positions(export: Export, prices: bool, multiplier: float | None) -> pd.DataFrame:
-    contracts, stated = read_contracts(export), sizes.stated_multipliers(export)
+def _read_positions(export: ExportTable, prices: bool, multiplier: float | None) -> pd.DataFrame:
+    """Read and check one table's positions, with the extra columns that ``book_of`` needs."""
+    contracts = read_contracts(export)
+    stated = sizes.stated_multipliers(export)
     positions = contracts.assign(
         file=export.table.name,
         row=export.table.rows,
@@ -222,45 +261,53 @@ def _positions(export: Export, prices: bool, multiplier: float | None) -> pd.Dat
         account=export.text("account"),
         quantity=sizes.read_quantities(export, stated),
         currency=export.currencies(),
-        date=_dates(export).astype("datetime64[s]"),
+        date=_holding_dates(export).astype("datetime64[s]"),
         **evidence.read_figures(export, contracts),
     )
     implied = evidence.implied_multipliers(positions)
     multipliers = sizes.complete_multipliers(export, contracts, stated, multiplier, implied)
     positions["multiplier"] = multipliers
     if prices:
-        positions["book_price"] = _prices(export, contracts)
+        positions["book_price"] = _book_prices(export, contracts)
     positions = sizes.on_deliverables(export, positions)
     positions["is_mark"] |= evidence.value_confirms_price(positions)
     check_unused(export, positions)
     return positions
 
 
-def _dates(export: Export) -> Dates:
-    if column := export.columns.get("date"):
-        cells = export.table.cells[column]
-        # One date selects nothing, so its order of day and month need not be known.
-        if cells.nunique() > 1 or not is_ambiguous(cells.iloc[0]):
-            return export.table.dates(column, required=export.text("date").nunique() > 2)
-    return np.full(len(export.table), "NaT", "datetime64[D]")
+def _holding_dates(export: ExportTable) -> Dates:
+    """Return the (n,) day on which each position was held, or NaT where the table does not say."""
+    unknown = np.full(len(export.table), "NaT", "datetime64[D]")
+    if "date" not in export.columns:
+        return unknown
+    column = export.columns["date"]
+    cells = export.table.cells[column]
+    # One date selects nothing, so its order of day and month need not be known.
+    if cells.nunique() <= 1 and is_ambiguous(cells.iloc[0]):
+        return unknown
+    # A blank beside a single date is harmless. Beside several, it belongs to no one of them.
+    return export.table.dates(column, required=export.text("date").nunique() > 2)
 
 
-def _prices(export: Export, contracts: pd.DataFrame) -> Floats:
+def _book_prices(export: ExportTable, contracts: pd.DataFrame) -> Floats:
+    """Return the (n,) prices of one unit that are to serve as marks, or NaN where there is none."""
     column = export.require("price")
-    values = evidence.read_amounts(export, "price")
-    export.table.refuse(values < 0, column, "is negative: give one unit's price.")
-    if "price" not in export.given:
+    prices = evidence.read_amounts(export, "price")
+    export.table.refuse(prices < 0, column, "is negative: give one unit's price.")
+    if "price" not in export.user_columns:
+        may_be_coin = np.asarray(contracts["venue"] == "crypto") & (prices > 0)
         problem = (
             f"may be in coin. If it is in the strike's currency, set columns.price={column!r}."
         )
-        export.table.refuse(
-            np.asarray(contracts["venue"] == "crypto") & (values > 0), column, problem
-        )
-    return values
+        export.table.refuse(may_be_coin, column, problem)
+    return prices
 
 
-def _unsized(positions: pd.DataFrame) -> list[str]:
-    """A warning for each file with contracts that have no multiplier, and so take 1."""
+def _missing_multiplier_warnings(positions: pd.DataFrame) -> list[str]:
+    """Return a warning for each file with contracts that have no multiplier, and so take 1.
+
+    They are refused instead if listed options have one, unless those are Indian and count units.
+    """
     lacking = positions["multiplier"].isna()
     if (positions["listed"] & ~lacking & (positions["venue"] != "india")).any():
         problem = "has no multiplier, though the options have. Add a column, or set multiplier=..."
@@ -272,11 +319,14 @@ def _unsized(positions: pd.DataFrame) -> list[str]:
     ]
 
 
-def _repeated(positions: pd.DataFrame) -> list[str]:
-    """Two fills of one size look like this, but so does a file that was pasted in twice."""
-    again = positions[positions.drop(columns=["file", "row", *evidence.COLUMNS]).duplicated()]
+def _duplicate_warnings(positions: pd.DataFrame) -> list[str]:
+    """Return a warning for each file with positions that repeat earlier ones exactly.
+
+    Two fills of one size look like this, but so does a file that was pasted in twice.
+    """
+    duplicates = positions[positions.drop(columns=["file", "row", *evidence.COLUMNS]).duplicated()]
     return [
         f"{file}: duplicate positions are added to the earlier ones that they repeat: "
         f"{listed_rows(rows['row'].to_numpy())}. Remove them if they are not held twice."
-        for file, rows in again.groupby("file")
+        for file, rows in duplicates.groupby("file")
     ]

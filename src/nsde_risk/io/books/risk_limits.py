@@ -17,17 +17,23 @@ _MEASURES = {name: name for name in ("var", "es", "stress_loss", "stressed_var",
 _MEASURES |= {name: name for name in GREEKS}
 _MEASURES |= {"value_at_risk": "var", "expected_shortfall": "es"}
 _MEASURES |= {"stressed_loss": "stress_loss", "stress": "stress_loss"}
+"""The measure that each word in the column ``measure`` means."""
 _HEADERS = ("measure", "limit", "portfolio", "underlying")
 _REMARKS = ("name", "note", "notes", "comment", "description", "owner")
+"""Columns with these headers are ignored without a warning."""
 
 
 def read_limits(source: Source, parse_options: ParseOptions) -> pd.DataFrame:
-    """``measure, portfolio, underlying, limit``, and ``where`` for messages. A blank means all."""
+    """Read limits into the columns ``measure, portfolio, underlying, limit`` and ``where``.
+
+    A blank portfolio or underlying means all. ``where`` names the file and the row, for messages.
+    """
     tables = read_tables(source, _HEADERS, parse_options, all_columns=True)
-    return pd.concat([_rows(table) for table in tables if len(table)], ignore_index=True)
+    return pd.concat([_limit_rows(table) for table in tables if len(table)], ignore_index=True)
 
 
-def _rows(table: Table) -> pd.DataFrame:
+def _limit_rows(table: Table) -> pd.DataFrame:
+    """Read and check the limits of one table, and warn of columns that are ignored."""
     measure_column = table.require("measure")
     limit_column = table.require("limit")
     measure = table.choices(measure_column, _MEASURES)

@@ -5,102 +5,145 @@ import re
 import numpy as np
 import pandas as pd
 
-from nsde_risk.io.books.export import Export, listed_rows
+from nsde_risk.io.books.export_table import ExportTable, listed_rows
 from nsde_risk.io.contracts.known import facts_of
 from nsde_risk.io.contracts.names import is_known_name
-from nsde_risk.io.tables.text import keyword, quoted
+from nsde_risk.io.tables.text import quoted
 from nsde_risk.numerics.arrays import Bools, Floats
 
 US_MULTIPLIER = 100.0
+"""The units of the underlying in a standard US option."""
+
+_CONTRACT_HEADERS = ("contracts", "lots")
+"""A quantity under one of these headers counts contracts, and never units of the underlying."""
 
 
-def read_quantities(export: Export, multiplier: Floats) -> Floats:
-    """Contracts held, negative if short. ``multiplier`` is the file's own, or NaN."""
-    table, columns = export.table, export.columns
+def read_quantities(export: ExportTable, multiplier: Floats) -> Floats:
+    """Return the (n,) contracts held, negative if short. ``multiplier`` is the file's, or NaN."""
+    columns = export.columns
     if "long" in columns and "short" in columns:
-        bought, sold = export.numbers("long"), export.numbers("short")
-        table.refuse(bought < 0, columns["long"], "is negative.")
-        net = np.nan_to_num(bought) - np.abs(np.nan_to_num(sold))
+        net = _long_less_short(export)
         if "quantity" not in columns:
-            table.refuse(np.isnan(bought) & np.isnan(sold), columns["long"], "is missing.")
             return net
         # A net position may include what was carried in, but an unsigned one must not pass.
         quantity = export.numbers("quantity", required=True)
         problem = "is positive, but the row is net short. Set columns.quantity='' to ignore it."
-        table.refuse((quantity > 0) & (quantity == -net), columns["quantity"], problem)
+        export.table.refuse((quantity > 0) & (quantity == -net), columns["quantity"], problem)
     else:
-        for role in ("long", "short"):  # alone, it is something else
+        for role in ("long", "short"):  # alone, such a header means something else
             columns.pop(role, None)
     quantity = _in_contracts(export, export.numbers("quantity", required=True), multiplier)
-    if "side" not in columns:
-        return quantity
-    sides = export.sides(columns["side"])
+    return _signed_by_side(export, quantity) if "side" in columns else quantity
+
+
+def _long_less_short(export: ExportTable) -> Floats:
+    """Return the net of the columns ``long`` and ``short``. The latter may have either sign."""
+    bought = export.numbers("long")
+    sold = export.numbers("short")
+    export.table.refuse(bought < 0, export.columns["long"], "is negative.")
+    if "quantity" not in export.columns:
+        is_blank = np.isnan(bought) & np.isnan(sold)
+        export.table.refuse(is_blank, export.columns["long"], "is missing.")
+    return np.nan_to_num(bought) - np.abs(np.nan_to_num(sold))
+
+
+def _signed_by_side(export: ExportTable, quantity: Floats) -> Floats:
+    """Give the quantities the sign of their sides, which any signs of their own must agree with."""
+    table = export.table
+    sides = export.sides(export.columns["side"])
     problem = "is not one of long, buy, short or sell. To ignore the column, set columns.side=''."
-    table.refuse(np.asarray(sides.isna()) & (quantity != 0), columns["side"], problem)
-    short = np.asarray(sides == "short")
-    column = columns["quantity"]
-    table.refuse(~short & (quantity < 0), column, "is negative, but the side is long.")
+    table.refuse(np.asarray(sides.isna()) & (quantity != 0), export.columns["side"], problem)
+
+    is_short = np.asarray(sides == "short")
+    column = export.columns["quantity"]
+    table.refuse(~is_short & (quantity < 0), column, "is negative, but the side is long.")
     if (quantity < 0).any():
         problem = "is positive on the short side, though other short positions are negative."
-        table.refuse(short & (quantity > 0), column, problem)
-    return np.where(short, -np.abs(quantity), quantity)
+        table.refuse(is_short & (quantity > 0), column, problem)
+    return np.where(is_short, -np.abs(quantity), quantity)
 
 
-def _in_contracts(export: Export, quantity: Floats, multiplier: Floats) -> Floats:
-    """Some brokers count units of the underlying, which the lot size must not multiply again."""
-    table, column = export.table, export.columns["quantity"]
-    if "quantity" in export.given or keyword(column) in ("contracts", "lots"):
+def _in_contracts(export: ExportTable, quantity: Floats, multiplier: Floats) -> Floats:
+    """Return the quantities in contracts, or refuse them if they may count units.
+
+    Some brokers count units of the underlying, which the lot size must not multiply again.
+    """
+    if "quantity" in export.user_columns or export.header("quantity") in _CONTRACT_HEADERS:
         return quantity
     if "lots" in export.columns:
-        lots, other = np.abs(export.numbers("lots")), export.columns["lots"]
-        same = np.isnan(lots) | np.isclose(np.abs(quantity), lots)
-        in_units = ~same & np.isclose(np.abs(quantity), lots * multiplier)
-        problem = (
-            f"is neither {quoted(other)} nor that times the multiplier. Set columns.quantity to "
-            "the column that counts contracts."
-        )
-        table.refuse(~same & ~in_units, column, problem)
-        if in_units.any():
-            export.warn(f"{quoted(column)} counts units, so the contracts are {quoted(other)}.")
-        # Either column may be the one that carries the sign.
-        short = (quantity < 0) | (export.numbers("lots") < 0)
-        return np.where(short, -1, 1) * np.where(in_units, lots, np.abs(quantity))
-    sized = multiplier > 1
-    by_lot = keyword(export.columns.get("multiplier", "")) == "lotsize"
-    counts_units = keyword(column) in ("shares", "units")
-    if (by_lot or counts_units) and not (quantity[sized] % multiplier[sized]).any():
+        return _reconciled_with_lots(export, quantity, multiplier)
+
+    may_count_units = export.header("multiplier") == "lotsize" or export.header("quantity") in (
+        "shares",
+        "units",
+    )
+    has_lot_size = multiplier > 1
+    if may_count_units and not (quantity[has_lot_size] % multiplier[has_lot_size]).any():
+        column = export.columns["quantity"]
         problem = (
             "is a whole number of lots, so it may count units and not contracts. If it counts "
             f"contracts, set columns.quantity={quoted(column)}; if units, set "
             "columns.multiplier='' and multiplier=1."
         )
-        table.refuse(sized & (quantity != 0), column, problem)
+        export.table.refuse(has_lot_size & (quantity != 0), column, problem)
     return quantity
 
 
-def stated_multipliers(export: Export) -> Floats:
-    """NaN where the file has none."""
+def _reconciled_with_lots(export: ExportTable, quantity: Floats, multiplier: Floats) -> Floats:
+    """Return the contracts, where a column of lots shows whether the quantity counts units."""
+    quantity_column = export.columns["quantity"]
+    lots_column = export.columns["lots"]
+    signed_lots = export.numbers("lots")
+    lots = np.abs(signed_lots)
+    in_contracts = np.isnan(lots) | np.isclose(np.abs(quantity), lots)
+    in_units = ~in_contracts & np.isclose(np.abs(quantity), lots * multiplier)
+    problem = (
+        f"is neither {quoted(lots_column)} nor that times the multiplier. Set columns.quantity to "
+        "the column that counts contracts."
+    )
+    export.table.refuse(~in_contracts & ~in_units, quantity_column, problem)
+    if in_units.any():
+        export.warn(
+            f"{quoted(quantity_column)} counts units, so the contracts are {quoted(lots_column)}."
+        )
+    # Either column may be the one that carries the sign.
+    is_short = (quantity < 0) | (signed_lots < 0)
+    return np.where(is_short, -1, 1) * np.where(in_units, lots, np.abs(quantity))
+
+
+def stated_multipliers(export: ExportTable) -> Floats:
+    """Return the (n,) multipliers in the file's own column, or NaN where it has none."""
     if "multiplier" not in export.columns:
         return np.full(len(export.table), np.nan)
     return export.numbers("multiplier", positive=True)
 
 
 def complete_multipliers(
-    export: Export, contracts: pd.DataFrame, stated: Floats, default: float | None, implied: Floats
+    export: ExportTable,
+    contracts: pd.DataFrame,
+    stated: Floats,
+    default: float | None,
+    implied: Floats,
 ) -> Floats:
-    """The file's, else ``default``, else the listed contract's, else the ``implied`` one, or NaN.
+    """Return each row's multiplier, from the first source that has one, or else NaN.
+
+    The sources are ``stated``, ``default``, the listed contract's standard size, and ``implied``.
+    A holding of the underlying has a multiplier of one, unless another is stated.
 
     Args:
+        stated: (n,) the file's own multipliers, or NaN.
+        default: the user's setting ``multiplier``.
         implied: (n,) the multiplier that market values and prices show, or NaN.
     """
-    table, derivative = export.table, (contracts["type"] != "underlying").to_numpy()
-    values = np.where(np.isnan(stated) & ~derivative, 1.0, stated)
+    table = export.table
+    is_derivative = (contracts["type"] != "underlying").to_numpy()
+    values = np.where(np.isnan(stated) & ~is_derivative, 1.0, stated)
     if default is not None:
         return np.where(np.isnan(values), default, values)
 
     lacking = np.isnan(values)
     usual = _usual_multipliers(export, contracts, lacking)
-    contradicted = lacking & ~np.isnan(usual + implied) & (usual != implied)
+    contradicted = lacking & ~np.isnan(usual) & ~np.isnan(implied) & (usual != implied)
     if contradicted.any():
         first = contradicted.argmax()
         problem = (
@@ -118,21 +161,21 @@ def complete_multipliers(
             export.warn(f"{source} of {multiplier:g} ({rows}); multiplier=... sets another.")
         values = np.where(taken, multipliers, values)
 
-    if (derivative & ~np.isnan(stated)).any():
+    if (is_derivative & ~np.isnan(stated)).any():
         # Taking it as one would shrink the position a hundredfold, and nothing would show it.
         problem = "is missing, though other contracts have one. Fill it in, or set multiplier=..."
         table.refuse(np.isnan(values), export.columns["multiplier"], problem)
     return values
 
 
-def _usual_multipliers(export: Export, contracts: pd.DataFrame, lacking: Bools) -> Floats:
-    """Of the options that a symbol names, in their usual currency; NaN for any other row."""
+def _usual_multipliers(export: ExportTable, contracts: pd.DataFrame, lacking: Bools) -> Floats:
+    """Return the standard multipliers of the ``lacking`` options that a symbol names, or NaN."""
     listed = contracts.assign(currency=export.currencies())[lacking & contracts["listed"]]
     usual = np.full(len(contracts), np.nan)
     for terms, rows in listed.groupby(["underlying", "root", "venue", "currency"]).groups.items():
         usual[rows] = _usual_multiplier(*terms)
 
-    if keyword(export.columns.get("quantity", "")) in ("contracts", "lots"):
+    if export.header("quantity") in _CONTRACT_HEADERS:
         # India's lot sizes change too often for a table to know them.
         usual[contracts["venue"] == "india"] = np.nan
 
@@ -146,16 +189,18 @@ def _usual_multipliers(export: Export, contracts: pd.DataFrame, lacking: Bools) 
 
 
 def _usual_multiplier(underlying: str, root: str, venue: str, currency: str) -> float:
+    """Return a listed option's standard multiplier; NaN if unknown, or in an unusual currency."""
     if venue == "india":  # where quantities count units, unless their header says lots
         return 1.0
     facts = facts_of(root).otherwise(facts_of(underlying))
     if facts.multiplier is not None:
         return facts.multiplier if currency in ("", facts.currency) else np.nan
     in_dollars = (currency or facts.currency) in ("", "USD")
-    return US_MULTIPLIER if venue == "us" and in_dollars and facts.kind != "future" else np.nan
+    is_standard_us_option = venue == "us" and in_dollars and facts.kind != "future"
+    return US_MULTIPLIER if is_standard_us_option else np.nan
 
 
-def on_deliverables(export: Export, positions: pd.DataFrame) -> pd.DataFrame:
+def on_deliverables(export: ExportTable, positions: pd.DataFrame) -> pd.DataFrame:
     """Return the positions with each adjusted option restated as a standard one.
 
     An option that delivers D units for M times its strike K pays ``max(D S - M K, 0)`` if it is a
@@ -165,17 +210,18 @@ def on_deliverables(export: Export, positions: pd.DataFrame) -> pd.DataFrame:
     units = np.full(len(positions), np.nan)
     if "deliverable" in export.columns:
         # Vendors describe a deliverable in words too, which is no fault in a standard contract.
-        is_number = export.words(export.columns["deliverable"]).str.fullmatch(r"[\d.]+").to_numpy()
-        units[is_number] = export.table.only(is_number).numbers(export.columns["deliverable"])
-        export.table.refuse(units <= 0, export.columns["deliverable"], "must be above zero.")
+        column = export.columns["deliverable"]
+        is_number = export.words(column).str.fullmatch(r"[\d.]+").to_numpy()
+        units[is_number] = export.table.only(is_number).numbers(column)
+        export.table.refuse(units <= 0, column, "must be above zero.")
     problem = (
         "has an adjusted root, so it need not deliver what the standard contract does. If it "
         "delivers only the underlying, give the number of units in a column 'deliverable'."
     )
     export.table.refuse(adjusted & np.isnan(units), _symbol_column(export), problem)
 
-    shares = np.where(positions["strike"].notna(), positions["multiplier"] / units, np.nan)
-    restated = ~np.isnan(shares) & (adjusted | (shares != 1))
+    price_factor = np.where(positions["strike"].notna(), positions["multiplier"] / units, np.nan)
+    restated = ~np.isnan(price_factor) & (adjusted | (price_factor != 1))
     if not restated.any():
         return positions
     export.warn(
@@ -184,12 +230,13 @@ def on_deliverables(export: Export, positions: pd.DataFrame) -> pd.DataFrame:
     )
     positions = positions.copy()
     for column in positions.columns.intersection(["strike", "book_price", "stated_price"]):
-        positions.loc[restated, column] *= shares[restated]
+        positions.loc[restated, column] *= price_factor[restated]
     positions.loc[restated, "multiplier"] = units[restated]
     positions.loc[adjusted, "root"] = ""
     return positions
 
 
-def _symbol_column(export: Export) -> str:
+def _symbol_column(export: ExportTable) -> str:
+    """Return the column to name in an error about a row's root."""
     roles = ("root", "contract", "underlying", "description")
     return next(export.columns[role] for role in roles if role in export.columns)

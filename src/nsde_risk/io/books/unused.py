@@ -1,128 +1,175 @@
-"""Columns without a role that may still change the sign, size, currency or date of a position."""
+"""Columns without a role that may still change the sign, size, currency or date of a position.
+
+Each check refuses a column that speaks against what was read. Otherwise it returns what the column
+may change, in words that follow "It may change", or None if it sees no such risk.
+"""
 
 import re
 
 import numpy as np
 import pandas as pd
 
-from nsde_risk.io.books.export import Export
+from nsde_risk.io.books.export_table import ExportTable
 from nsde_risk.io.tables.dates import parse_date
 from nsde_risk.io.tables.text import keyword, quoted
 
+_SIGN_HEADER = re.compile(r"(?:^|[^a-z]|is)(?:sign|side|short|sell|sold|written)(?![a-z])")
+_MULTIPLIER_HEADER = re.compile(r"mult|size|factor|pointval|tickval|percontract|perlot|deliverable")
+_SIZE_HEADER = re.compile(
+    r"qty|quant|lots|contracts|units|shares|notional|nominal|ratio$|weight|scale"
+)
+_CURRENCY_HEADER = re.compile(r"ccy|curr(?!ent)|fx")
+_DATE_HEADER = re.compile("date|day|asof")
+_OTHER_DATE_HEADER = re.compile(
+    r"trade|open|acqui|purchase|entry|exec|settle|holding|exp|maturity|earn|div"
+)
+"""Such a date is not the day on which the book was held. Lots that differ in it are added."""
+
 _CURRENCY_CODE = "usd|eur|gbp|jpy|chf|cad|aud|nzd|cny|cnh|hkd|sgd|krw|inr|sek|nok|dkk|brl|mxn|zar"
-_SIGN = re.compile(r"(?:^|[^a-z]|is)(?:sign|side|short|sell|sold|written)(?![a-z])")
-_MULTIPLIER = re.compile(r"mult|size|factor|pointval|tickval|percontract|perlot|deliverable")
-_SIZE = re.compile(r"qty|quant|lots|contracts|units|shares|notional|nominal|ratio$|weight|scale")
-_CURRENCY = re.compile(r"ccy|curr(?!ent)|fx")
 _YES = ("true", "yes", "y", "x", "1")
-_STATUS = frozenset({"closed", "cancelled", "canceled", "expired", "rejected", "assigned"})
-_OPENED = re.compile(r"trade|open|acqui|purchase|entry|exec|settle|holding|exp|maturity|earn|div")
+_NOT_HELD = frozenset({"closed", "cancelled", "canceled", "expired", "rejected", "assigned"})
+_DATE_IN_DIGITS = r"(19|20)\d{6}|\d+\.\d+\.\d+"
+"""A date such as 20200102 or 2.1.2020, as opposed to an amount."""
+
+_MOST_COLUMNS_NAMED = 20
+_DATE_SAMPLE = 100
+"""So many of a column's distinct cells are tried as dates."""
 
 
-def check_unused(export: Export, positions: pd.DataFrame) -> None:
+def check_unused(export: ExportTable, positions: pd.DataFrame) -> None:
     """Refuse a column that speaks against what was read; warn of one that may, and of the rest."""
-    plain = []
-    _check_currency_signs(export)
+    _refuse_mixed_currency_signs(export)
+    harmless = []
     for column in export.unused:
-        words = export.words(column)
-        if (words == "").all() and column.startswith("column "):
+        has_no_header = column.startswith("column ")
+        if has_no_header and (export.words(column) == "").all():
             continue
-        doubts = (check(export, column, words, positions) for check in _CHECKS)
-        if doubt := next(filter(None, doubts), None):
+        doubt = (
+            _check_sign(export, column, positions)
+            or _check_size(export, column, positions)
+            or _check_currency(export, column)
+            or _check_date(export, column, positions)
+            or _check_status(export, column)
+        )
+        if doubt:
             export.warn(f"this column is not used: {quoted(column)}. It may change {doubt}.")
         else:
-            plain.append(quoted(column))
-    if plain:
-        export.warn(f"these columns are not used: {', '.join(plain[:20])}.")
+            harmless.append(quoted(column))
+    if harmless:
+        export.warn(f"these columns are not used: {', '.join(harmless[:_MOST_COLUMNS_NAMED])}.")
 
 
-def _check_currency_signs(export: Export) -> None:
-    if "currency" in (*export.given, *export.columns):
+def _refuse_mixed_currency_signs(export: ExportTable) -> None:
+    """Refuse any column that has two currency signs, unless the rows' currencies are known."""
+    if export.is_decided("currency"):
         return
+    problem = "is in a second currency. Add a currency column, or set columns.currency=''."
     for column in export.table.cells:
         cells = export.table.cells[column].astype("str")
-        found = [rows for sign in "$€£¥" if (rows := cells.str.contains(sign, regex=False)).any()]
-        problem = "is in a second currency. Add a currency column, or set columns.currency=''."
-        for rows in found[1:]:
-            export.table.refuse(np.asarray(rows & ~found[0]), column, problem)
+        by_sign = [cells.str.contains(sign, regex=False) for sign in "$€£¥"]
+        present = [has_sign for has_sign in by_sign if has_sign.any()]
+        for has_sign in present[1:]:
+            export.table.refuse(np.asarray(has_sign & ~present[0]), column, problem)
 
 
-def _settle(role: str, column: str) -> str:
+def _advice(role: str, column: str) -> str:
     return f"Set columns.{role}={quoted(column)} to use it, or columns.{role}='' to ignore it."
 
 
-def _sign(export: Export, column: str, words: pd.Series, positions: pd.DataFrame) -> str | None:
-    quantity, sides = positions["quantity"], export.sides(column)[words != ""]
+def _check_sign(export: ExportTable, column: str, positions: pd.DataFrame) -> str | None:
+    """Doubt a column of sides, one whose header speaks of signs, or one of just two words."""
+    doubt = "the sign of positions: columns.side names the column of sides"
+    words = export.words(column)
+    quantity = positions["quantity"]
     # Only where every position came out long can a column hold the missing signs.
-    unsigned = not (quantity < 0).any() and "side" not in (*export.given, *export.columns)
-    if sides.notna().all() and (sides == "short").any():
-        against = (sides == "short").reindex(quantity.index, fill_value=False) & (quantity > 0)
-        problem = f"may make the position short. {_settle('side', column)}"
-        export.table.refuse(np.asarray(against) & unsigned, column, problem)
-        if not against.any():
-            return None
-    elif _SIGN.search(column.lower()):
+    may_lack_signs = not (quantity < 0).any() and not export.is_decided("side")
+
+    sides = export.sides(column)
+    is_short = sides == "short"
+    is_filled = words != ""
+    if sides[is_filled].notna().all() and is_short[is_filled].any():
+        disagrees = is_filled & is_short & (quantity > 0)
+        problem = f"may make the position short. {_advice('side', column)}"
+        export.table.refuse(np.asarray(disagrees) & may_lack_signs, column, problem)
+        return doubt if disagrees.any() else None
+
+    if _SIGN_HEADER.search(column.lower()):
         problem = (
             "may make the position short. Give short positions a negative quantity, or set "
             "columns.side='' if all are long."
         )
-        export.table.refuse(np.asarray(words.isin(_YES)) & unsigned, column, problem)
-    elif not (unsigned and words.nunique() == 2 and words.str.fullmatch(r"\D+").all()):
+        export.table.refuse(np.asarray(words.isin(_YES)) & may_lack_signs, column, problem)
+        return doubt
+
+    if may_lack_signs and words.nunique() == 2 and words.str.fullmatch(r"\D+").all():
+        return doubt
+    return None
+
+
+def _check_size(export: ExportTable, column: str, positions: pd.DataFrame) -> str | None:
+    """Doubt a header that speaks of size, and refuse what may be a row's missing multiplier."""
+    doubt = "the size of positions: see columns.quantity and columns.multiplier"
+    if not _MULTIPLIER_HEADER.search(keyword(column)):
+        return doubt if _SIZE_HEADER.search(keyword(column)) else None
+    if "multiplier" not in export.user_columns:
+        words = export.words(column)
+        is_other_than_one = words.str.contains(r"\d") & ~words.isin(["1", "1.0"])
+        would_matter = positions["multiplier"].isna() & is_other_than_one
+        problem = f"may be the multiplier. {_advice('multiplier', column)}"
+        export.table.refuse(np.asarray(would_matter), column, problem)
+    return doubt
+
+
+def _check_currency(export: ExportTable, column: str) -> str | None:
+    """Doubt a column of several currencies, and refuse it if nothing else gives the currency."""
+    doubt = "the currency of positions: see columns.currency"
+    words = export.words(column)
+    filled = words[words != ""]
+    if filled.nunique() <= 1:
         return None
-    return "the sign of positions: columns.side names the column of sides"
+    if not filled.str.fullmatch(_CURRENCY_CODE).all():
+        return doubt if _CURRENCY_HEADER.search(keyword(column)) else None
+    if not export.is_decided("currency"):
+        is_second = (words != "") & (words != filled.iloc[0])
+        problem = f"is a second currency. {_advice('currency', column)}"
+        export.table.refuse(np.asarray(is_second), column, problem)
+    return doubt
 
 
-def _size(export: Export, column: str, words: pd.Series, positions: pd.DataFrame) -> str | None:
-    if _MULTIPLIER.search(keyword(column)):
-        unsized = (
-            positions["multiplier"].isna() & words.str.contains(r"\d") & ~words.isin(["1", "1.0"])
+def _check_date(export: ExportTable, column: str, positions: pd.DataFrame) -> str | None:
+    """Doubt a column of several dates, and refuse it if it lists one contract on more than one."""
+    if "date" in export.columns or not _holds_several_dates(export, column):
+        return None
+    if "date" not in export.user_columns and not _OTHER_DATE_HEADER.search(keyword(column)):
+        terms = ("portfolio", "underlying", "type", "expiry", "strike")
+        by_contract = export.words(column).groupby(
+            [positions[name] for name in terms], dropna=False
         )
-        if "multiplier" not in export.given:
-            problem = f"may be the multiplier. {_settle('multiplier', column)}"
-            export.table.refuse(np.asarray(unsized), column, problem)
-    elif not _SIZE.search(keyword(column)):
-        return None
-    return "the size of positions: see columns.quantity and columns.multiplier"
-
-
-def _currency(export: Export, column: str, words: pd.Series, positions: pd.DataFrame) -> str | None:
-    found = words[words != ""]
-    if found.empty or not found.str.fullmatch(_CURRENCY_CODE).all():
-        is_named = _CURRENCY.search(keyword(column)) and found.nunique() > 1
-        return "the currency of positions: see columns.currency" if is_named else None
-    if found.nunique() == 1:
-        return None
-    if "currency" not in export.given and "currency" not in export.columns:
-        problem = f"is a second currency. {_settle('currency', column)}"
-        export.table.refuse(np.asarray((words != "") & (words != found.iloc[0])), column, problem)
-    return "the currency of positions: see columns.currency"
-
-
-def _date(export: Export, column: str, words: pd.Series, positions: pd.DataFrame) -> str | None:
-    cells = export.table.cells[column][np.asarray(words != "")].drop_duplicates().head(100)
-    if len(cells) < 2 or "date" in export.columns:
-        return None
-    # An amount can pass for a spreadsheet's serial, so a number must be written as 20200102.
-    texts = cells.astype("str")
-    numeric = texts.str.fullmatch(r"[\d.,]+") & ~texts.str.fullmatch(r"(19|20)\d{6}|\d+\.\d+\.\d+")
-    if numeric.any() and not re.search("date|day|asof", keyword(column)):
-        return None
-    days = {parse_date(cell, True) or parse_date(cell, False) for cell in cells}
-    if None in days or len(days) < 2:
-        return None
-    contract = [positions[name] for name in ("portfolio", "underlying", "type", "expiry", "strike")]
-    again = words.groupby(contract, dropna=False).transform("nunique") > 1
-    # Lots opened on different days are rightly added.
-    if "date" not in export.given and not _OPENED.search(keyword(column)):
+        is_listed_again = by_contract.transform("nunique") > 1
         problem = (
-            f"is one of several dates on which the position is listed. {_settle('date', column)}"
+            f"is one of several dates on which the position is listed. {_advice('date', column)}"
         )
-        export.table.refuse(np.asarray(again), column, problem)
+        export.table.refuse(np.asarray(is_listed_again), column, problem)
     return "the date of positions, of which all are added: see columns.date"
 
 
-def _status(export: Export, column: str, words: pd.Series, positions: pd.DataFrame) -> str | None:
-    return "which positions are held, yet all are counted" if words.isin(_STATUS).any() else None
+def _holds_several_dates(export: ExportTable, column: str) -> bool:
+    """Tell whether a column's first distinct cells are all dates, and not all the same one."""
+    is_filled = np.asarray(export.words(column) != "")
+    cells = export.table.cells[column][is_filled].drop_duplicates().head(_DATE_SAMPLE)
+    if len(cells) < 2:
+        return False
+    # An amount can pass for a spreadsheet's serial date, so it needs a header that says date.
+    texts = cells.astype("str")
+    is_amount = texts.str.fullmatch(r"[\d.,]+") & ~texts.str.fullmatch(_DATE_IN_DIGITS)
+    if is_amount.any() and not _DATE_HEADER.search(keyword(column)):
+        return False
+    days = {parse_date(cell, True) or parse_date(cell, False) for cell in cells}
+    return None not in days and len(days) >= 2
 
 
-_CHECKS = (_sign, _size, _currency, _date, _status)
+def _check_status(export: ExportTable, column: str) -> str | None:
+    """Doubt a column that calls some positions closed, expired or the like."""
+    if export.words(column).isin(_NOT_HELD).any():
+        return "which positions are held, yet all are counted"
+    return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from nsde_risk.io.contracts.known import Facts, facts_of
+from nsde_risk.io.contracts.known import ContractFacts, facts_of
 
 _MOST_NAMED = 20
 _KINDS = {
@@ -26,7 +26,7 @@ def assumed_terms(underlyings: Iterable[str]) -> list[str]:
     ['DAX: options on an index, European, settled in cash, in EUR, calendar XEUR.']
     """
     names = sorted(set(underlyings))
-    unknown = [name for name in names if facts_of(name) == Facts()]
+    unknown = [name for name in names if facts_of(name) == ContractFacts()]
     lines = [f"{name}: {_described(facts_of(name))}." for name in names if name not in unknown]
     if unknown:
         more = f" and {len(unknown) - _MOST_NAMED:,} more" if len(unknown) > _MOST_NAMED else ""
@@ -37,7 +37,8 @@ def assumed_terms(underlyings: Iterable[str]) -> list[str]:
     return lines
 
 
-def _described(facts: Facts) -> str:
+def _described(facts: ContractFacts) -> str:
+    """Return what is known of a name as a list of phrases, with commas between them."""
     terms = [
         f"options {_KINDS[facts.kind]}" if facts.kind else "",
         facts.exercise.capitalize(),

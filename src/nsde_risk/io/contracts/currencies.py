@@ -6,11 +6,11 @@ from nsde_risk.io.tables.text import tidy
 _SPELLINGS = {"GBp": "GBX", "$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "RMB": "CNY"}
 _SPELLINGS |= {"ZAc": "ZAC", "ZAX": "ZAC"}
 _CENTS = {"GBX": "GBP", "ZAC": "ZAR", "ILA": "ILS", "USX": "USD"}
-"""Exchanges quote in these hundredths of a currency."""
+"""The hundredths in which some exchanges quote, with the currency of each."""
 
 
 def currency_code(text: str) -> str:
-    """The one spelling of a currency: ``usd`` and ``$`` are USD."""
+    """Return the standard spelling of a currency: ``usd`` and ``$`` are USD."""
     text = tidy(text)
     return _SPELLINGS.get(text, _SPELLINGS.get(text.upper(), text.upper()))
 

@@ -30,13 +30,15 @@ _CHOICES = {
 }
 _COLUMNS = ("name", "other_names", "root_of", "currency", "calendar", "multiplier", *_CHOICES)
 _ANY_ENDING = "*"
+"""A name in the table that ends in this stands for every longer name that starts like it."""
 _LONGEST_PREFIX = 32
+"""No longer start of a name is looked up as such a pattern."""
 _DECORATIONS = re.compile(r"^[$.^]|(?: INDEX| US| US EQUITY)$")
 """What vendors add to a name without changing its meaning, as in ``$SPX`` and ``SPX Index``."""
 
 
 @dataclass(frozen=True)
-class Facts:
+class ContractFacts:
     """What is known of the options on one underlying, or of one root. Empty or None is unknown.
 
     Attributes:
@@ -60,13 +62,13 @@ class Facts:
     expiry_weekday: str = ""
     multiplier: float | None = None
 
-    def otherwise(self, other: "Facts") -> "Facts":
+    def otherwise(self, other: "ContractFacts") -> "ContractFacts":
         """Return these facts, with what is unknown taken from ``other``."""
         known = {name: value for name, value in vars(self).items() if value}
         return replace(other, **known)
 
 
-def facts_of(name: str) -> Facts:
+def facts_of(name: str) -> ContractFacts:
     """Return what is known of an underlying or a root. Only a whole name counts.
 
     >>> facts_of("SPXW").currency, facts_of("FTSE 100").currency, facts_of("SPX.L").currency
@@ -79,41 +81,46 @@ def facts_of(name: str) -> Facts:
     return facts
 
 
-def known_contracts() -> Mapping[str, Facts]:
+def known_contracts() -> Mapping[str, ContractFacts]:
     """Return the facts by name. A cell of the user's table takes the place of the shipped one."""
-    own = os.environ.get(OWN_TABLE_VARIABLE, "")
-    if not own:
+    user_table = os.environ.get(OWN_TABLE_VARIABLE, "")
+    if not user_table:
         return _merged_tables(None, 0)
-    path = Path(own).expanduser()
+    path = Path(user_table).expanduser()
     if not path.is_file():
         raise InputError(f"{OWN_TABLE_VARIABLE} names {path}, which is not a file.")
     return _merged_tables(path, path.stat().st_mtime_ns)
 
 
-def _look_up(name: str, table: Mapping[str, Facts]) -> Facts:
+def _look_up(name: str, table: Mapping[str, ContractFacts]) -> ContractFacts:
+    """Return a name's facts: as it is written, without decorations, or else by a pattern."""
     plain = _DECORATIONS.sub("", name.upper())
-    for parse_options in (name.upper(), plain, re.sub(r"[ _-]", "", plain)):
-        if parse_options in table:
-            return table[parse_options]
+    for spelling in (name.upper(), plain, re.sub(r"[ _-]", "", plain)):
+        if spelling in table:
+            return table[spelling]
     # The longest pattern is the most specific.
     for length in range(min(len(plain) - 1, _LONGEST_PREFIX), 0, -1):
         pattern = plain[:length] + _ANY_ENDING
         if pattern in table:
             return table[pattern]
-    return Facts()
+    return ContractFacts()
 
 
 @lru_cache(maxsize=4)
-def _merged_tables(own: Path | None, modified: int) -> dict[str, Facts]:
-    """The time at which the user's table was ``modified`` is only there to renew the cache."""
-    merged = _read(SHIPPED)
-    if own is not None:
-        for name, facts in _read(own).items():
+def _merged_tables(user_table: Path | None, modified: int) -> dict[str, ContractFacts]:
+    """Return the shipped facts, overlaid with the user's if there is such a table.
+
+    The time at which that was ``modified`` is only there to renew the cache.
+    """
+    merged = _read_facts(SHIPPED)
+    if user_table is not None:
+        for name, facts in _read_facts(user_table).items():
             merged[name] = facts.otherwise(_look_up(name, merged))
     return merged
 
 
-def _read(path: Path) -> dict[str, Facts]:
+def _read_facts(path: Path) -> dict[str, ContractFacts]:
+    """Read a table of contracts into the facts of each name and of each of its other names."""
     found = {}
     for table in read_tables(path, _COLUMNS, ParseOptions(prefix=""), all_columns=True):
         _refuse_unknown_columns(table)
@@ -121,14 +128,14 @@ def _read(path: Path) -> dict[str, Facts]:
             _refuse_unknown_calendars(table)
         names = table.labels(table.require("name"), required=True, spell=_upper)
         other_names = _texts(table, "other_names")
-        for name, others, facts in zip(names, other_names, _rows(table), strict=True):
-            for each in (name, *re.findall(r"[^\s,;]+", others)):
-                found[each] = facts
+        for name, others, facts in zip(names, other_names, _facts_by_row(table), strict=True):
+            for spelling in (name, *re.findall(r"[^\s,;]+", others)):
+                found[spelling] = facts
     return found
 
 
 def _refuse_unknown_columns(table: Table) -> None:
-    """A misspelt header would leave its facts unused, and nothing would show it."""
+    """Refuse a misspelt header, which would leave its facts unused with nothing to show it."""
     known = {table.find(name) for name in _COLUMNS}
     for column in table.cells:
         is_filled = (table.labels(column) != "").any()
@@ -148,7 +155,8 @@ def _refuse_unknown_calendars(table: Table) -> None:
         table.refuse(~is_known, column, "is not an exchange's code such as XNYS, or 24/7.")
 
 
-def _rows(table: Table) -> list[Facts]:
+def _facts_by_row(table: Table) -> list[ContractFacts]:
+    """Read the facts in each row of a table. A column that it lacks leaves them unknown."""
     columns: dict[str, list] = {
         "root_of": _texts(table, "root_of"),
         "calendar": _texts(table, "calendar"),
@@ -160,7 +168,8 @@ def _rows(table: Table) -> list[Facts]:
         if column is not None:
             columns[name] = table.choices(column, {word: word for word in ("", *choices)}).tolist()
     return [
-        Facts(**{name: cells[row] for name, cells in columns.items()}) for row in range(len(table))
+        ContractFacts(**{name: cells[row] for name, cells in columns.items()})
+        for row in range(len(table))
     ]
 
 

@@ -10,12 +10,13 @@ from nsde_risk.io.tables.text import tidy
 
 
 def underlying_name(text: str) -> str:
-    """The one spelling of an underlying, in quotes, books and settings: ``" ^spx"`` is SPX."""
-    return re.sub(r"^(\d+)\.0$", r"\1", tidy(text)).upper().lstrip("^").rstrip(".")
+    """Return an underlying's one spelling in quotes, books and settings: ``" ^spx"`` is SPX."""
+    name = re.sub(r"^(\d+)\.0$", r"\1", tidy(text))  # a code that was stored as a number
+    return name.upper().lstrip("^").rstrip(".")
 
 
 def underlying_of(root: str) -> str:
-    """The underlying behind a root, or behind a broker's name for an index.
+    """Return the underlying behind a root, or behind a broker's name for an index.
 
     >>> [underlying_of(name) for name in ("SPXW", "$SPX.X", "SPY")]
     ['SPX', 'SPX', 'SPY']
@@ -25,17 +26,17 @@ def underlying_of(root: str) -> str:
 
 
 def is_known_name(name: str) -> bool:
-    """Whether a name is a known index, stock, fund or coin. Futures are known only by a prefix."""
+    """Tell whether a name is a known index, stock, fund or coin. Futures are known by a prefix."""
     return facts_of(name).kind not in ("", "future")
 
 
 def is_other_root(name: str) -> bool:
-    """Whether a name is an option root that is not its underlying's name, as SPXW is."""
+    """Tell whether a name is an option root that is not its underlying's name, as SPXW is."""
     return bool(facts_of(name).root_of)
 
 
 def is_adjusted_root(root: str, underlying: str) -> bool:
-    """Whether a root is the underlying's own with a digit, as after a merger or an odd split.
+    """Tell whether a root is the underlying's own with a digit, as after a merger or odd split.
 
     Such a contract keeps its strike and multiplier, but delivers something else.
 
@@ -50,9 +51,10 @@ def is_adjusted_root(root: str, underlying: str) -> bool:
 
 
 def is_volatility_index(names: pd.Series) -> pd.Series:
-    """These cannot be held, so their forwards may lie anywhere from half to twice the spot.
+    """Tell which names are those of volatility indices.
 
-    This only relaxes checks, so a name that merely suggests such an index counts too.
+    These cannot be held, so their forwards may lie anywhere from half to twice the spot. That only
+    relaxes checks, so a name that merely suggests such an index counts too.
     """
     found = [
         name
@@ -63,11 +65,18 @@ def is_volatility_index(names: pd.Series) -> pd.Series:
 
 
 def as_known(underlying: pd.Series, root: pd.Series, known: Collection[str]) -> pd.Series:
-    """Underlyings as a model names them, which may be by a root such as SPXW."""
+    """Return the underlyings as a model names them, which may be by a root such as SPXW.
+
+    If the ``known`` names have both SPX and SPXW, only the rows with that root become SPXW. If
+    they have SPXW alone, all the rows of SPX do.
+    """
     names = underlying
-    for name in known:
-        if (meant := underlying_of(name)) != name:
-            names = names.mask(
-                (underlying == meant) & ((root == name) | (meant not in known)), name
-            )
+    for known_name in known:
+        its_underlying = underlying_of(known_name)
+        if its_underlying == known_name:
+            continue
+        takes_name = underlying == its_underlying
+        if its_underlying in known:
+            takes_name &= root == known_name
+        names = names.mask(takes_name, known_name)
     return names

@@ -7,45 +7,63 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from nsde_risk.io.contracts.known import WEEKDAYS, Facts, facts_of
+from nsde_risk.io.contracts.known import WEEKDAYS, ContractFacts, facts_of
 from nsde_risk.io.tables.text import keyword
 
 MORNING = 6.5 / 24
 """Days from the open to the close, by which a morning expiry comes before an afternoon one."""
 
 _THIRD_WEEK = range(15, 22)
+"""The days of the month on which its third Friday, or any other third weekday, can fall."""
+_FRIDAY = WEEKDAYS.index("friday")
 
 
-class Settles(IntEnum):
-    """What a contract's root says about it."""
+class SettlementTime(IntEnum):
+    """The time of day at which a contract settles. It is unknown if the contract has no root."""
 
     UNKNOWN = 0
     OPEN = 1
     CLOSE = 2
 
 
+Settles = SettlementTime  # RENAMED
+
+
 def settlement(root: pd.Series, expiry: pd.Series) -> np.ndarray:
-    """A ``Settles`` value for each contract."""
+    """Return the (n,) ``SettlementTime`` value of each contract."""
     morning = settles_in_the_morning(root, expiry)
-    return np.select([root == "", morning], [Settles.UNKNOWN, Settles.OPEN], Settles.CLOSE)
+    return np.select(
+        [root == "", morning], [SettlementTime.UNKNOWN, SettlementTime.OPEN], SettlementTime.CLOSE
+    )
 
 
 def settles_in_the_morning(root: pd.Series, expiry: pd.Series) -> pd.Series:
-    """For each contract. Some vendors give the weeklies the monthly root too, hence the dates."""
-    # The third Friday, the day before if that is a holiday, or the Saturday of old listings.
-    days = expiry.to_numpy("datetime64[D]")
-    codes, distinct = pd.factorize(days.view(np.int64))
-    dates = pd.DatetimeIndex(distinct.view(days.dtype))
-    weekday, friday = dates.day_of_week, dates.day + 4 - dates.day_of_week
-    monthly = (weekday >= 3) & (weekday <= 5) & (friday >= 15) & (friday <= 21)
+    """Tell which contracts settle on the opening prices.
+
+    Some vendors give the weeklies the monthly root too, so such a root needs a monthly date.
+    """
     times = {name: facts_of(name).settles_at for name in root.unique()}
     always = [name for name, time in times.items() if time == "open"]
     if_monthly = [name for name, time in times.items() if time == "monthly_open"]
-    return root.isin(always) | (root.isin(if_monthly) & monthly[codes])
+    return root.isin(always) | (root.isin(if_monthly) & _is_monthly_expiry(expiry))
+
+
+def _is_monthly_expiry(expiry: pd.Series) -> np.ndarray:
+    """Tell which dates are a third Friday, or a day from it.
+
+    The Thursday serves when that Friday is a holiday, and old listings name the Saturday.
+    """
+    # A chain has many rows and few expiries, so each distinct date is looked at once.
+    days = expiry.to_numpy("datetime64[D]")
+    codes, distinct = pd.factorize(days.view(np.int64))
+    dates = pd.DatetimeIndex(distinct.view(days.dtype))
+    days_to_friday = _FRIDAY - dates.day_of_week
+    is_monthly = (np.abs(days_to_friday) <= 1) & np.isin(dates.day + days_to_friday, _THIRD_WEEK)
+    return np.asarray(is_monthly)[codes]
 
 
 def names_last_trading_day(header: str) -> bool:
-    """Whether a column of expiries is, by its header, one of last trading days."""
+    """Tell whether a column of expiries is, by its header, one of last trading days."""
     return keyword(header).startswith("lasttrad")
 
 
@@ -65,14 +83,14 @@ def expiry_after(roots: pd.Series, last_days: np.ndarray) -> np.ndarray:
         if not facts.expiry_weekday or facts.settles_at not in ("open", "monthly_open"):
             continue
         of_root = np.asarray(roots == root) & ~np.isnat(last_days)
-        days, place = np.unique(last_days[of_root].astype("datetime64[D]"), return_inverse=True)
+        days, day_index = np.unique(last_days[of_root].astype("datetime64[D]"), return_inverse=True)
         found = np.array([_morning_expiry(day, facts) for day in days], "datetime64[D]")
-        expiries[of_root] = found[place]
+        expiries[of_root] = found[day_index]
     return expiries
 
 
-def _morning_expiry(day: np.datetime64, facts: Facts) -> np.datetime64:
-    """The session after ``day`` if a morning expiry falls on it, and otherwise ``day``."""
+def _morning_expiry(day: np.datetime64, facts: ContractFacts) -> np.datetime64:
+    """Return the session after ``day`` if a morning expiry falls on it, and otherwise ``day``."""
     weekday = WEEKDAYS.index(facts.expiry_weekday)
     usual_day = day + (weekday - pd.Timestamp(day).weekday()) % 7
     is_in_series = facts.settles_at == "open" or pd.Timestamp(usual_day).day in _THIRD_WEEK
@@ -80,13 +98,13 @@ def _morning_expiry(day: np.datetime64, facts: Facts) -> np.datetime64:
         return day
     # A holiday brings the expiry forward to the last session before it.
     sessions = _sessions(facts.calendar, pd.Timestamp(day).year)
-    left = sessions[(sessions > day) & (sessions <= usual_day)]
-    return left[0] if len(left) == 1 else day
+    remaining = sessions[(sessions > day) & (sessions <= usual_day)]
+    return remaining[0] if len(remaining) == 1 else day
 
 
 @cache
 def _sessions(calendar: str, year: int) -> np.ndarray:
-    """The trading days of a year and the next January, or weekdays if those are not known."""
+    """Return the trading days of a year and the next January, or weekdays if they are unknown."""
     from exchange_calendars import get_calendar
 
     first = np.datetime64(f"{year}-01-01")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.contracts.listings import OptionStyle
 from nsde_risk.market.day_chain import DayChain
 from nsde_risk.market.prepare.chain_days import STRIKE, has_market, priced_quotes, with_parity
 from nsde_risk.market.prepare.day import date_slices
@@ -32,7 +32,7 @@ _FULL_ROUNDS = 2
 
 
 def split_exercise(
-    chain: pd.DataFrame, underlying: str, style: Style, memory: CurveMemory
+    chain: pd.DataFrame, underlying: str, style: OptionStyle, memory: CurveMemory
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return one underlying's quotes at American prices and at European ones, with their curves.
 
@@ -83,7 +83,7 @@ def _near_the_money(quotes: pd.DataFrame) -> pd.Series:
     return (closeness > _LEAST_CLOSENESS) | (rank <= _LEAST_PAIRS)
 
 
-def _premiums(quotes: pd.DataFrame, table: pd.DataFrame, style: Style) -> Floats:
+def _premiums(quotes: pd.DataFrame, table: pd.DataFrame, style: OptionStyle) -> Floats:
     """Return the (n,) early-exercise premiums of European quotes, sorted by date and expiry."""
     names = ("date", "spot", "days", "strike", "is_call", "price")
     dates, spot, days, strike, is_call, price = (quotes[name].to_numpy() for name in names)

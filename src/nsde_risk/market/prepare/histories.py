@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.errors import InputError
-from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.contracts.listings import OptionStyle
 from nsde_risk.io.pieces import Work
 from nsde_risk.io.quotes.history import QuoteHistory
 from nsde_risk.io.quotes.schema import Quotes
@@ -138,7 +138,7 @@ def _repair_underlyings(
     return underlyings
 
 
-def _warn_if_american(underlying: str, style: Style) -> None:
+def _warn_if_american(underlying: str, style: OptionStyle) -> None:
     if style.american:
         text = (
             "The options of %s are American%s, so early exercise is taken out of their "

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.contracts.listings import OptionStyle
 from nsde_risk.io.contracts.settlement import MORNING, settles_in_the_morning
 from nsde_risk.market.day_chain import DayChain, PackedChain
 from nsde_risk.market.judgement.faults import Fault, side_faults
@@ -32,7 +32,7 @@ _AMOUNTS = ["spot", "forward", "discount", "price", "bid", "ask"]
 
 
 def judged_chains(
-    rows: pd.DataFrame, underlying: str, style: Style, earlier: EarlierCurves
+    rows: pd.DataFrame, underlying: str, style: OptionStyle, earlier: EarlierCurves
 ) -> tuple[Chains, pd.Series]:
     """Return one underlying's chains by date, and the ``Fault`` of each of its ``rows``.
 
@@ -100,7 +100,7 @@ def _with_one_sided_priced(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(price=price, ask=rows.ask.mask(is_bid_only))
 
 
-def _day_chain(day: dict[str, np.ndarray], style: Style) -> DayChain:
+def _day_chain(day: dict[str, np.ndarray], style: OptionStyle) -> DayChain:
     """Build a chain from the columns of one day's contracts, which are sorted as its rows are."""
     days, first, expiry = np.unique(day["days"], return_index=True, return_inverse=True)
     tau = np.where(days > 0, days, np.inf) / DAYS_PER_YEAR
