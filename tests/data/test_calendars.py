@@ -17,6 +17,7 @@ CLOSED_2019 = ["01-01", "01-21", "02-18", "04-19", "05-27", "07-04", "09-02", "1
 
 
 def days(first, last, frequency="B"):
+    """Return the dates from the first to the last, by default only the weekdays."""
     return pd.date_range(first, last, freq=frequency).to_numpy("datetime64[D]")
 
 
@@ -55,7 +56,8 @@ def test_names_are_checked():
     ("calendar", "end"), [(None, "07-04"), ("XNYS", "07-05"), ("24/7", "07-04")]
 )
 def test_var_ages_contracts_to_the_next_trading_day(calendar, end):
-    market, book = frozen_model.surfaces("2017-07-03", "2017-07-03"), frozen_model.book(CALL)
+    market = frozen_model.surfaces("2017-07-03", "2017-07-03")
+    book = frozen_model.book(CALL)
     risk = nr.value_at_risk(frozen_model.saved(), book, market, engine="hs_iv", calendar=calendar)
     assert risk.forecast.horizon_date == f"2017-{end}"
 
@@ -81,6 +83,7 @@ def test_the_backtest_tests_each_horizon_on_days_that_far_apart():
 
 
 def sessions(exchange, first, last):
+    """Return an exchange's published trading days between two dates."""
     return np.array(get_calendar(exchange, first, last).sessions, "datetime64[D]")
 
 

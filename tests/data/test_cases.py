@@ -19,24 +19,36 @@ pytestmark = pytest.mark.slow
 
 @cache
 def model():
+    """Return the frozen model, with its first index renamed to SPX."""
     saved = frozen_model.saved()
     return replace(saved, histories={"SPX": replace(saved.histories["SYN1"], underlying="SPX")})
 
 
 def value(book="book_ok", market="chain_ok", **dataset):
+    """Return the value of one case's book on another case's market."""
     files = (CASES / f"{name}.csv" for name in (book, market))
     risk = value_at_risk(model(), *files, date=DATE, engine="hs_iv", level=0.95, dataset=dataset)
     return risk.positions["value"].sum()
 
 
 def repaired(name, **dataset):
+    """Return the repair of a case's quotes, read with these ``dataset`` keys."""
     return repair(CASES / f"{name}.csv", dataset={"date": DATE} | dataset)
 
 
 @pytest.mark.parametrize(
     "book",
-    "book_ok book_action book_qty_and_lotsize book_dated book_occ book_spxw ibkr_flex_lots "  # noqa: SIM905
-    "tos_options schwab".split(),
+    [
+        "book_ok",
+        "book_action",
+        "book_qty_and_lotsize",
+        "book_dated",
+        "book_occ",
+        "book_spxw",
+        "ibkr_flex_lots",
+        "tos_options",
+        "schwab",
+    ],
 )
 def test_books_have_the_known_value(book):
     assert value(book) == pytest.approx(VALUE, rel=1e-3)
@@ -56,19 +68,31 @@ def test_two_currencies_are_not_added():
         value("ibkr_flex_two_currencies")
 
 
-CHAINS = "chain_ok thetadata thetadata_v2_strikes intraday_timestamp untraded_zero_price "
-CHAINS += "cboe_quotedata yfinance yfinance_after_hours databento orats barchart"
+CHAINS = [
+    "chain_ok",
+    "thetadata",
+    "thetadata_v2_strikes",
+    "intraday_timestamp",
+    "untraded_zero_price",
+    "cboe_quotedata",
+    "yfinance",
+    "yfinance_after_hours",
+    "databento",
+    "orats",
+    "barchart",
+]
 
 
-@pytest.mark.parametrize("market", CHAINS.split())
+@pytest.mark.parametrize("market", CHAINS)
 def test_markets_give_the_known_value(market):
     assert value(market=market) == pytest.approx(VALUE, rel=1e-3)
 
 
-@pytest.mark.parametrize("name", [*CHAINS.split(), "nse_chain", "nse_bhavcopy"])
+@pytest.mark.parametrize("name", [*CHAINS, "nse_chain", "nse_bhavcopy"])
 def test_repair_leaves_black_scholes_prices_as_they_are(name):
     keys = {"expiry": "2020-03-20"} if name == "nse_chain" else {}
-    result, quotes = repaired(name, **keys), read(CASES / f"{name}.csv", date=DATE, **keys).chains
+    result = repaired(name, **keys)
+    quotes = read(CASES / f"{name}.csv", date=DATE, **keys).chains
     assert result.cost == 0
     quotes = quotes[quotes.price > 0]
     prices = result.frame.filter(like="repaired_").to_numpy().ravel()

@@ -61,6 +61,7 @@ def test_a_chain_by_last_trading_days():
 
 
 def json_documents():
+    """Return the plain chain as JSON text, in each of the shapes that APIs and pandas give."""
     flat = QUOTES.assign(expiry=QUOTES.expiry.dt.strftime("%F"))
     rows = flat.assign(symbol=occ(QUOTES)).to_dict("records")
 
@@ -199,7 +200,7 @@ def test_pence_take_the_rate_of_pounds():
 
 
 def after_a_fall(factor, front_vol=1.0):
-    """The risk of 100 units, once spot has fallen by ``factor`` on the last day but one."""
+    """Return the risk of 100 units, once spot has fallen by ``factor`` on the last day but one."""
     market = frozen_model.surfaces("2017-07-03", "2017-10-31").query("underlying == 'SYN1'").copy()
     later = market.date >= "2017-10-30"
     market.loc[later, "spot"] /= factor

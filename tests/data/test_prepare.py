@@ -29,6 +29,7 @@ MARKETS |= {"closes": chain(), "bid_ask": chain(0.01)}
 
 
 def noisy(frame, size, seed=0):
+    """Multiply each row's quotes by one plus normal noise with the deviation ``size``."""
     noise = 1 + size * np.random.default_rng(seed).standard_normal(len(frame))
     return frame.assign(**frame.filter(["iv", "price", "bid", "ask"]).mul(noise, axis=0))
 
@@ -94,7 +95,8 @@ def test_underlyings_share_one_lattice_however_they_are_quoted(other):
 @pytest.mark.parametrize("name", MARKETS)
 def test_noisy_quotes_end_arbitrage_free_and_the_repairs_are_counted(name):
     market = prepared(noisy(MARKETS[name], 0.04))
-    history, lattice = market.histories["IDX"], market.lattice
+    history = market.histories["IDX"]
+    lattice = market.lattice
     assert not lattice_constraints(lattice).violated(history.prices.T).any()
     rebuilt = call_price(lattice.m, history.vols * np.sqrt(lattice.tau))
     assert rebuilt == pytest.approx(history.prices, abs=1e-12)
@@ -109,7 +111,8 @@ def test_later_quotes_change_nothing_up_to_a_date(name, last):
     frame = noisy(MARKETS[name], 0.01).sample(frac=0.97, random_state=1)
     column = frame.filter(["iv", "price", "bid", "ask"]).columns
     frame.loc[frame.date == DATES[last], column] *= 1.5  # a spike that only the next day shows
-    past, future = frame[frame.date <= DATES[last]], frame[frame.date > DATES[last]]
+    past = frame[frame.date <= DATES[last]]
+    future = frame[frame.date > DATES[last]]
     altered = noisy(future, 0.1, seed=2).sample(frac=0.6, random_state=3)
     first, *others = (prepared(f) for f in (frame, past, pd.concat([past, altered])))
     cut = DATES[last].to_datetime64()
@@ -209,20 +212,25 @@ def test_a_bad_setting_names_its_key(bad):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MARKETS)
 def test_damaged_quotes_give_a_sound_market_or_a_refusal(name):
-    rng, quotes, markets = np.random.default_rng(0), read_quotes(MARKETS[name]), 0
+    rng = np.random.default_rng(0)
+    quotes = read_quotes(MARKETS[name])
+    markets = 0
     kind = "chains" if len(quotes.chains) else "surfaces"
     frame = getattr(quotes, kind).query("date < @DATES[6]")
     for share in (0.004, 0.02, 0.1, 0.5, 1.0):
         damaged = frame.sample(frac=share, replace=True, random_state=rng)
         for column in damaged.filter(["iv", "price", "spot", "forward", "discount", "strike"]):
-            factors = [1, 1.5, np.nan] + [0] * (column in ("iv", "price"))
+            factors = [1, 1.5, np.nan]
+            if column in ("iv", "price"):
+                factors.append(0)
             odds = [0.8] + [0.2 / (len(factors) - 1)] * (len(factors) - 1)
             damaged[column] *= rng.choice(factors, len(damaged), p=odds)
         try:
             market = prepare_market(replace(quotes, **{kind: damaged.reset_index(drop=True)}), None)
         except InputError:
             continue
-        history, markets = market.histories["IDX"], markets + 1
+        history = market.histories["IDX"]
+        markets = markets + 1
         assert not lattice_constraints(market.lattice).violated(history.prices.T).any()
         assert all(
             np.isfinite(getattr(history, f)).all() for f in ("spot", "vols", "carry", "rate")

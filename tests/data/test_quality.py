@@ -9,10 +9,12 @@ from tests.data.made_up_market import DATES, DIVIDEND, RATE, found, prepared, su
 
 @pytest.fixture
 def frame():
+    """Return a clean surface by moneyness, for a test to damage."""
     return surface("moneyness", carry=False)
 
 
 def lost_days(market):
+    """Return the positions in ``DATES`` of the days that preparation left out."""
     return np.flatnonzero(~DATES.isin(market.histories["IDX"].dates)).tolist()
 
 

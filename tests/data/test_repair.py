@@ -10,10 +10,12 @@ from tests.data.made_up_market import DATES, DIVIDEND, RATE, chain, surface
 
 
 def two_days(frame):
+    """Return the quotes of the first two days, shuffled."""
     return frame[frame.date <= DATES[1]].sample(frac=1, random_state=0).reset_index(drop=True)
 
 
 def violated(result):
+    """Return the number of violated constraints in each family that has any."""
     return dict(result.summary.query("violated > 0")[["family", "violated"]].to_numpy())
 
 
@@ -49,7 +51,9 @@ def test_one_bad_price_is_repaired_with_its_other_side(side, strike):
 
 
 def test_wide_quotes_give_way_before_tight_ones():
-    strikes, mid, half = [90, 100, 110], np.array([12.0, 7.2, 2.0]), np.array([0.5, 0.01, 0.5])
+    strikes = [90, 100, 110]
+    mid = np.array([12.0, 7.2, 2.0])
+    half = np.array([0.5, 0.01, 0.5])
     frame = pd.DataFrame({"strike": strikes, "bid": mid - half, "ask": mid + half})
     frame = frame.assign(date="2021-01-04", expiry="2021-07-05", spot=100.0, type="call")
     assert repair_quotes(frame).frame.repaired_price.between(frame.bid, frame.ask).all()

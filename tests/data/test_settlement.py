@@ -20,7 +20,8 @@ def test_only_monthly_index_series_settle_in_the_morning():
 
 
 def test_repair_leaves_a_morning_and_an_afternoon_expiry_of_one_date_alone():
-    strike, parts = np.arange(5900.0, 6105, 10), []
+    strike = np.arange(5900.0, 6105, 10)
+    parts = []
     for root, days in ("SPX", 2 - 6.5 / 24), ("SPXW", 2):
         total = 0.2 * np.sqrt(days / 365)
         d1 = np.log(6000 / strike) / total + total / 2

@@ -20,13 +20,14 @@ DEFAULT = SyntheticSettings()
 
 @pytest.fixture(scope="module")
 def market():
-    """(2, T) spots and (2, T, 10, 13) volatilities of the default data set."""
+    """Return the (2, T) spots and (2, T, 10, 13) volatilities of the default data set."""
     frame = synthetic_surfaces(DEFAULT)
     spot = frame["spot"].to_numpy()[::130].reshape(2, -1)
     return spot, frame["iv"].to_numpy().reshape(2, -1, 10, 13)
 
 
 def has_arbitrage(vols):
+    """Tell whether one day's (10, 13) volatilities of the default grid hold static arbitrage."""
     total = vols[:, ::-1] * np.sqrt(DEFAULT.tau)[:, None]
     m = black.moneyness_from_delta(DEFAULT.deltas[::-1], total).ravel()
     constraints = build_constraints(np.repeat(DEFAULT.tau, 13), np.exp(m))
@@ -47,7 +48,8 @@ def test_it_looks_like_an_equity_index_market(market):
     returns = np.diff(np.log(spot))
     assert 0.75 < np.corrcoef(returns)[0, 1] < 0.95
     for index in range(2):
-        short, long = vols[index, :, 2, 6], vols[index, :, -1, 6]
+        short = vols[index, :, 2, 6]
+        long = vols[index, :, -1, 6]
         changes = np.diff(np.log([short, long]))
         assert 0.14 < returns[index].std() * np.sqrt(252) < 0.25
         assert 5 < kurtosis(returns[index]) < 25
@@ -77,9 +79,11 @@ def test_quote_noise_causes_arbitrage_on_some_days(market):
 
 
 def test_each_smile_is_ssvi_in_strike():
-    tau, deltas = np.array([1.0]), np.linspace(0.02, 0.98, 25)
+    tau = np.array([1.0])
+    deltas = np.linspace(0.02, 0.98, 25)
     total = law.true_volatility(np.zeros((law.STATE_SIZE, 1)), tau, deltas).ravel()
-    m, w = black.moneyness_from_delta(deltas, total), total**2
+    m = black.moneyness_from_delta(deltas, total)
+    w = total**2
     # Squaring SSVI gives w^2 = theta w + theta rho phi m w + (1 - rho^2) (theta phi m / 2)^2.
     terms = np.column_stack([w, m * w, m**2])
     theta, tilt, wing = fit = np.linalg.lstsq(terms, w**2)[0]

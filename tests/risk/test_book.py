@@ -13,6 +13,7 @@ GOOD = "IDX,call,2018-06-15,100,2,10\n"
 
 
 def read(tmp_path, text):
+    """Read some text as the file ``book.csv``."""
     (tmp_path / "book.csv").write_text(text)
     return read_book(tmp_path / "book.csv")
 
@@ -89,11 +90,12 @@ def test_a_backtest_holds_each_portfolio_until_it_expires(tmp_path):
         "portfolio,underlying,type,expiry,strike,quantity\n"
         "short,IDX,call,2018-01-04,100,1\nlong,IDX,underlying,,,3\nelse,OTHER,underlying,,,1\n",
     )
-    history, held = black_history(8), book_portfolios(book, "IDX")
+    history = black_history(8)
+    held = book_portfolios(book, "IDX")
     assert held.names == ("total", "long", "short")
-    (made,) = forecast(BlackEngine(), "black", history, held, range(7), [1], [0.95])
-    assert made.held()[:, 2].tolist() == [True] * 3 + [False] * 4
-    np.testing.assert_allclose(made.pnl()[:, 1], 3 * np.diff(history.spot), rtol=1e-6)
-    np.testing.assert_allclose(made.pnl()[:, 0], made.pnl()[:, 1:].sum(axis=1), atol=1e-5)
+    (forecasts,) = forecast(BlackEngine(), "black", history, held, range(7), [1], [0.95])
+    assert forecasts.held()[:, 2].tolist() == [True] * 3 + [False] * 4
+    np.testing.assert_allclose(forecasts.pnl()[:, 1], 3 * np.diff(history.spot), rtol=1e-6)
+    np.testing.assert_allclose(forecasts.pnl()[:, 0], forecasts.pnl()[:, 1:].sum(axis=1), atol=1e-5)
     with pytest.raises(InputError, match="holds nothing on SPX"):
         book_portfolios(book, "SPX")

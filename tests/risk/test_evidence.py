@@ -22,20 +22,24 @@ seeded = settings(max_examples=8, derandomize=True, database=None, deadline=None
 
 @cache
 def model(name="SPX"):
+    """Return the frozen model, with its first index under this name."""
     saved = frozen_model.saved()
     return replace(saved, histories={name: replace(saved.histories["SYN1"], underlying=name)})
 
 
 def risk(book, market=CASES / "chain_ok.csv", name="SPX", **keys):
+    """Return the risk of a book, which may be the name of a file among the further cases."""
     book = FURTHER_CASES / f"{book}.csv" if isinstance(book, str) else book
     return nr.value_at_risk(model(name), book, market, engine="hs_iv", level=0.95, **keys)
 
 
 def contradictions(warnings):
+    """Return the warnings that set a book's own figures against how it was read."""
     return [text for text in warnings if ": the book " in text or "another scale" in text]
 
 
 def read(tmp_path, text, **keys):
+    """Read some text as the file ``book.csv``."""
     (tmp_path / "book.csv").write_text(text)
     return read_book(tmp_path / "book.csv", **keys)
 
@@ -152,7 +156,7 @@ def test_pence_need_no_history_of_rates():
 
 
 def marked_book(strikes=(3100, 3400)):
-    """Two June options, each with its true price and value."""
+    """Return two June options, each with its true price and value."""
     book = pd.DataFrame({"type": ["put", "call"], "strike": strikes, "quantity": [-10, 5]})
     book = book.assign(underlying="SPX", expiry=pd.Timestamp(EXPIRIES[1]), multiplier=100)
     price = black(3250, book["strike"], 169 / 365, book["type"] == "call").round(2)
@@ -165,6 +169,7 @@ MARKS = st.sampled_from(["quotes", "lattice"])
 
 
 def first_message(book, **keys):
+    """Return the error that a book's risk raises, or else its first warning."""
     try:
         return risk(book, **keys).warnings[0]
     except InputError as error:
@@ -280,10 +285,9 @@ def test_degiro_in_another_language_with_the_currency_beside_the_amount(tmp_path
         'CASH & CASH FUND & FTX CASH (EUR),,,,EUR 12.50,"12,50"\n'
         'XYZ C600.00 19JUN20,XX0000000001,-2,"4,50",EUR -900.00,"-900,00"\n'
     )
-    held = read(tmp_path, text).positions.iloc[0]
-    assert held[["underlying", "quantity", "multiplier", "currency"]].tolist() == [
-        *("XYZ", -2, 100, "EUR")
-    ]
+    position = read(tmp_path, text).positions.iloc[0]
+    terms = position[["underlying", "quantity", "multiplier", "currency"]]
+    assert terms.tolist() == ["XYZ", -2, 100, "EUR"]
 
 
 POSITIONS = "Symbol,Qty,Mark\nSPY,30,324\n"

@@ -138,19 +138,21 @@ SPX 6/19/2020 Call $3400,SPX,Long,5,119
 
 
 def read(tmp_path, text, **keys):
+    """Read some text as the file ``book.csv``."""
     (tmp_path / "book.csv").write_text(text)
     return read_book(tmp_path / "book.csv", **keys)
 
 
 def units(book):
-    held = book.positions
-    keys = [
-        held.underlying,
-        held.type,
-        held.expiry.dt.strftime("%F").fillna(""),
-        held.strike.fillna(0),
+    """Return the units of the underlying that a book holds in each contract."""
+    positions = book.positions
+    contract = [
+        positions.underlying,
+        positions.type,
+        positions.expiry.dt.strftime("%F").fillna(""),
+        positions.strike.fillna(0),
     ]
-    return (held.quantity * held.multiplier).groupby(keys).sum().to_dict()
+    return (positions.quantity * positions.multiplier).groupby(contract).sum().to_dict()
 
 
 @pytest.mark.parametrize("name", EXPORTS)
@@ -188,6 +190,12 @@ def test_a_column_that_changes_positions_is_not_passed_over(frame, role, column)
     assert (
         units(read_book(frame, columns={role: column}).on(np.datetime64("2020-01-02"))) == OPTIONS
     )
+
+
+def test_a_table_without_the_named_column_falls_back_on_the_usual_header():
+    assert units(read_book(PLAIN, columns={"quantity": "Nominal"})) == OPTIONS
+    with pytest.raises(InputError, match=r"no column 'Richtung', which columns\.side names"):
+        read_book(PLAIN, columns={"side": "Richtung"})
 
 
 def test_other_columns_that_may_hold_the_sign():
