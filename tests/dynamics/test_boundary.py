@@ -1,3 +1,5 @@
+"""The conditions at the polytope's faces hold whatever the networks' weights are."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +13,7 @@ pytestmark = pytest.mark.slow
 
 
 def with_random_weights(model, seed):
+    """Return the model with networks that no training has taught to respect the faces."""
     rng = np.random.default_rng(seed)
 
     def scramble(arrays):
@@ -24,18 +27,20 @@ def with_random_weights(model, seed):
 
 
 def points_on_faces(polytope, rng):
+    """Yield each face's normal, with ten random points on that face."""
     halfspaces = np.column_stack([-polytope.normals, polytope.offsets])
     corners = HalfspaceIntersection(halfspaces, polytope.centre).intersections
     for normal, distances in zip(polytope.normals, polytope.distances(corners).T, strict=True):
-        own = corners[np.abs(distances) < 1e-12]
-        yield normal, rng.dirichlet(np.ones(len(own)), 10) @ own
+        face_corners = corners[np.abs(distances) < 1e-12]
+        yield normal, rng.dirichlet(np.ones(len(face_corners)), 10) @ face_corners
 
 
 @pytest.mark.parametrize(("kinds", "joint"), [(TWO, False), (TWO, True), (THREE, False)])
 @pytest.mark.parametrize("seed", range(3))
 def test_on_every_face_noise_does_not_cross_and_drift_does_not_point_out(kinds, joint, seed):
     model = with_random_weights(small_model.model(kinds, joint), seed)
-    network, corrected = model.networks["joint" if joint else "factors"], 0
+    network = model.networks["joint" if joint else "factors"]
+    corrected = 0
     for normal, points in points_on_faces(model.factors.polytope, np.random.default_rng(seed)):
         drift, diffusion = model.coefficients("SYN1", points)
         raw, lower = network(points)
@@ -48,7 +53,8 @@ def test_on_every_face_noise_does_not_cross_and_drift_does_not_point_out(kinds, 
 @pytest.mark.parametrize(("kinds", "joint"), [(TWO, True), (THREE, False)])
 def test_the_diffusion_matches_its_plain_twin(kinds, joint):
     model = small_model.model(kinds, joint)
-    polytope, d = model.factors.polytope, len(kinds)
+    polytope = model.factors.polytope
+    d = len(kinds)
     points = model.interior(np.random.default_rng(0).normal(0, 0.02, (30, d)))
     lower = model.networks["joint" if joint else "factors"](points)[1]
     diffusion = model.coefficients("SYN2", points)[1]
@@ -66,9 +72,11 @@ def test_the_diffusion_matches_its_plain_twin(kinds, joint):
 
 def test_a_step_across_a_face_is_mirrored_and_a_wild_one_ends_inside():
     boundary = small_model.model().boundary
-    polytope, rng = boundary.polytope, np.random.default_rng(0)
+    polytope = boundary.polytope
+    rng = np.random.default_rng(0)
     normal, points = next(points_on_faces(polytope, rng))
-    start, end = points + 1e-7 * normal, points - 2e-7 * normal
+    start = points + 1e-7 * normal
+    end = points - 2e-7 * normal
     assert boundary.confine(start, end).all()
     np.testing.assert_allclose(end, points + 2e-7 * normal, atol=1e-12)
     end = rng.normal(0, 3, (200, 2))

@@ -1,3 +1,5 @@
+"""The scores of the factors and of the SDE on the days after training."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -17,13 +19,17 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("joint", [False, True])
 def test_the_price_loss_is_the_density_of_the_whole_move(joint):
     model = small_model.model(joint=joint)
-    training, days = small_model.training()["SYN1"], small_model.histories()["SYN1"][-4:]
-    factors, d = model.factors, model.factors.primary
-    rest = (training.prices - factors.decode(factors.encode(training.prices))) / factors.vega
-    rest = np.diff(rest, axis=0)[training.is_move]
+    training = small_model.training()["SYN1"]
+    days = small_model.histories()["SYN1"][-4:]
+    factors = model.factors
+    d = model.factors.primary
+    unexplained = (training.prices - factors.decode(factors.encode(training.prices))) / factors.vega
+    unexplained = np.diff(unexplained, axis=0)[training.is_move]
     nodes = len(factors.vega)
+    # It maps a move of (ln S, all factors) to one of (ln S, prices over vega).
     to_prices = np.zeros((1 + nodes, 1 + len(factors.basis)))
-    to_prices[0, 0], to_prices[1:, 1:] = 1, factors.basis.T
+    to_prices[0, 0] = 1
+    to_prices[1:, 1:] = factors.basis.T
     moves = np.diff(np.column_stack([np.log(days.spot), days.prices / factors.vega]), axis=0)
     expected = []
     for scores, move in zip(factors.encode(days.prices), moves, strict=False):
@@ -32,7 +38,9 @@ def test_the_price_loss_is_the_density_of_the_whole_move(joint):
         root = np.diag(np.append(np.zeros(1 + d), model.secondary.scale))
         root[: 1 + d, : 1 + d] = diffusion / 365**0.5
         covariance = to_prices @ root @ root.T @ to_prices.T
-        covariance[1:, 1:] += rest.T @ rest / len(rest) + QUOTE_NOISE**2 * np.eye(nodes)
+        covariance[1:, 1:] += unexplained.T @ unexplained / len(
+            unexplained
+        ) + QUOTE_NOISE**2 * np.eye(nodes)
         expected.append(-multivariate_normal(mean, covariance).logpdf(move))
     np.testing.assert_allclose(price_losses(model, days, training), expected, rtol=1e-7)
 
@@ -50,13 +58,14 @@ def test_the_price_loss_prefers_the_model_that_knows_of_the_leverage_effect():
 
 
 def test_the_test_days_show_a_market_that_training_never_saw():
-    factors, history = small_model.factors(), small_model.histories()["SYN1"]
+    factors = small_model.factors()
+    history = small_model.histories()["SYN1"]
     tested = history.dates >= TEST_START
     vols = np.where(tested[:, None], history.vols / 4, history.vols)
     prices = call_price(history.lattice.m, vols * np.sqrt(history.lattice.tau))
     usual, calm = (
-        factors_on_test_days(factors, {"SYN1": each}, TEST_START)
-        for each in (history, replace(history, vols=vols, prices=prices))
+        factors_on_test_days(factors, {"SYN1": market}, TEST_START)
+        for market in (history, replace(history, vols=vols, prices=prices))
     )
     rebuilt = factors.decode(factors.encode(history.prices[tested])[:, :2])
     error = np.abs(rebuilt / history.prices[tested] - 1).mean()

@@ -1,3 +1,5 @@
+"""Training of the paper's networks: what it learns, and that it can be repeated and resumed."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -25,10 +27,12 @@ TINY = DynamicsSettings(epochs=8, width=16, index_width=8, ensemble=1)
 
 
 def train(settings=TINY, **options):
+    """Train a tiny version of the paper's model on the small market."""
     return small_model.paper_fit(settings, **options)
 
 
 def fitted(moves, boundary, settings):
+    """Train one network on these moves, and return its module and its data."""
     with isolated_torch():
         data = MovesData(moves, boundary, settings.batch_size)
         module = SdeModule(data, settings, TrainingSetup(), 0)
@@ -46,7 +50,8 @@ def test_training_recovers_the_drift_and_diffusion_of_a_known_sde():
     x = points - middle
     drift = x @ np.array([[-30.0, 5.0], [0.0, -20.0]])
     sigma = np.zeros((len(x), 2, 2))
-    sigma[:, 0, 0], sigma[:, 1, 1] = 0.06 + 0.6 * x[:, 0], 0.04 - 0.3 * x[:, 1]
+    sigma[:, 0, 0] = 0.06 + 0.6 * x[:, 0]
+    sigma[:, 1, 1] = 0.04 - 0.3 * x[:, 1]
     sigma[:, 1, 0] = -0.02
     noise = np.einsum("tij,tj->ti", sigma, rng.normal(size=x.shape)) * np.sqrt(STEP)
     moves = TrainingMoves(points, points, drift * STEP + noise, np.arange(len(x)) >= 18_000)
@@ -56,13 +61,15 @@ def test_training_recovers_the_drift_and_diffusion_of_a_known_sde():
     module, data = fitted(moves, boundary, settings)
     raw, lower = module.export(data)(points)
     learnt = boundary.shrinkage(points) @ lower
-    covariance, truth = learnt @ learnt.transpose(0, 2, 1), sigma @ sigma.transpose(0, 2, 1)
+    covariance = learnt @ learnt.transpose(0, 2, 1)
+    truth = sigma @ sigma.transpose(0, 2, 1)
     assert np.linalg.norm(raw - drift) < 0.12 * np.linalg.norm(drift)
     assert np.linalg.norm(covariance - truth) < 0.08 * np.linalg.norm(truth)
 
 
 def test_the_loss_is_the_gaussian_likelihood_of_the_exported_coefficients():
-    model, rng = small_model.model(joint=True), np.random.default_rng(0)
+    model = small_model.model(joint=True)
+    rng = np.random.default_rng(0)
     # Half the points are next to a face, where the drift correction acts.
     points = model.factors.polytope.nearest_inside(rng.normal(0, 0.08, (200, 2)), 1e-8)
     diffusion = model.coefficients("SYN1", points)[1]
@@ -127,7 +134,8 @@ def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, damage):
     if damage:
         (tmp_path / "network1.ckpt").write_bytes((tmp_path / "network1.ckpt").read_bytes()[:999])
     seen = []
-    resumed, whole = train(checkpoints=tmp_path, on_epoch=seen.append), train()
+    resumed = train(checkpoints=tmp_path, on_epoch=seen.append)
+    whole = train()
     assert (seen[0].network, seen[0].number) == ("index_SYN1", 0 if damage else 4)
     assert resumed.losses.equals(whole.losses)
     for name, network in whole.model.networks.items():

@@ -1,3 +1,5 @@
+"""The filtered engine: its steps from the paper's model, its bounded networks and its filter."""
+
 from dataclasses import replace
 from functools import cache
 
@@ -33,7 +35,7 @@ PATH_INPUTS = ("factors", "realised", "returns", "moves")
 
 @cache
 def trained(**keys):
-    """The model as it would come back from a file, and the summary of its networks."""
+    """Return the model as it would come back from a file, and the summary of its networks."""
     learner = FilteredSde(shrinkage=0).learner(ModelSettings(dynamics=replace(SMALL, **keys)))
     context = Context()
     state = learner.train(small_model.training(), context).state()
@@ -41,6 +43,7 @@ def trained(**keys):
 
 
 def fitted(model=None, count=2000, **arguments):
+    """Return the engine with these arguments, fitted to ``model`` or to the small bounded one."""
     engine = FilteredSde(**arguments)
     history = small_model.training()["SYN1"]
     engine.fit(Training(history, None, count, 0, learned=model or trained()[0]))
@@ -48,11 +51,12 @@ def fitted(model=None, count=2000, **arguments):
 
 
 def market():
+    """Return all days of the small market, those after training included."""
     return small_model.histories()["SYN1"]
 
 
 def ending_at(volatility):
-    """The market, gliding over its last 200 days to a multiple of its own volatilities."""
+    """Return the market, rescaled over its last 200 days to end at this at-the-money volatility."""
     history = market()
     multiple = np.ones(len(history))
     last = np.exp(log_atm_volatility(history)[-1])
@@ -65,11 +69,13 @@ def ending_at(volatility):
 
 
 def least_slack(prices):
+    """Return the least slack of any condition on (N, M) prices. Arbitrage makes it negative."""
     constraints = lattice_constraints(market().lattice)
     return (constraints.matrix @ prices - constraints.bound[:, None]).min()
 
 
 def steps():
+    """Return the engine's arguments at each choice of the group ``step``, in order."""
     jobs = check(["-m", "step=glob(*)", "engines=[nsde_filtered]"])
     return [job.engines["nsde_filtered"].all_arguments for job in jobs]
 
@@ -98,14 +104,14 @@ def test_with_every_step_off_it_is_the_published_model(horizon):
 
 
 def test_the_steps_lead_to_the_defaults_and_each_changes_the_scenarios():
-    road = steps()
-    assert road[-1] == vars(FilteredSde())
+    all_steps = steps()
+    assert all_steps[-1] == vars(FilteredSde())
     spreads = set()
-    for arguments in road:
+    for arguments in all_steps:
         model = small_model.model() if arguments["bound"] is None else None
         scenarios = fitted(model, **arguments).scenarios(market(), [1])[1]
         spreads.add(float(scenarios.surfaces.vols.std(axis=1).sum()))
-    assert len(spreads) == len(road) == 8
+    assert len(spreads) == len(all_steps) == 8
 
 
 @pytest.mark.parametrize(("joint", "likelihood"), [(False, "gaussian"), (True, "student")])
@@ -160,7 +166,7 @@ def test_risk_follows_a_market_far_outside_its_training_range(volatility):
     node = np.abs(market().lattice.m).argmin()
 
     def relative_risk(history):
-        """Of spot, and of a volatility's rise and fall, all in units of that volatility."""
+        """Return the risk of spot, and of a volatility's fall and rise, over that volatility."""
         scenarios = engine.scenarios(history, [1])[1]
         today = history.vols[-1, node]
         low, high = np.quantile(scenarios.surfaces.vols[node] - today, [0.05, 0.95])

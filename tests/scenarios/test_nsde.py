@@ -1,3 +1,5 @@
+"""The paper's engine: its steps, draws, anchoring and repair."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -18,25 +20,30 @@ pytestmark = pytest.mark.slow
 
 
 def fitted(seed=0, **arguments):
+    """Return the engine with these arguments, fitted to the small model."""
     engine = NeuralSde(**arguments)
     engine.fit(Training(small_model.training()["SYN1"], small_model.model(), 1000, seed))
     return engine
 
 
 def lattice_prices(scenarios):
+    """Return the scenarios' (N, M) normalised calls at the nodes, with no move of spot."""
     lattice = scenarios.surfaces.lattice
     return scenarios.surfaces.calls(lattice.tau, lattice.m)
 
 
 def least_slack(lattice, prices):
+    """Return the least slack of any condition on (N, M) prices. Arbitrage makes it negative."""
     constraints = lattice_constraints(lattice)
     return (constraints.matrix @ prices - constraints.bound[:, None]).min()
 
 
 @pytest.mark.parametrize("joint", [False, True])
 def test_a_days_residuals_replay_its_move_up_to_taming(joint):
-    model, history = small_model.model(joint=joint), small_model.training()["SYN1"]
-    factors, z = model.factors.encode(history.prices), residuals(model, history)
+    model = small_model.model(joint=joint)
+    history = small_model.training()["SYN1"]
+    factors = model.factors.encode(history.prices)
+    z = residuals(model, history)
     for day in (10, 300, 600):
         start = SdeState.start(model, history.prices[day])
         end = tamed_step(model, "SYN1", start, z[[day]])
@@ -48,7 +55,8 @@ def test_a_days_residuals_replay_its_move_up_to_taming(joint):
 
 @pytest.mark.parametrize(("kinds", "joint"), [(TWO, False), (THREE, False)])
 def test_a_path_of_ten_thousand_steps_stays_arbitrage_free(kinds, joint):
-    model, history = small_model.model(kinds, joint), small_model.training()["SYN1"]
+    model = small_model.model(kinds, joint)
+    history = small_model.training()["SYN1"]
     paths = simulate_paths(model, history, 10_000, 1, seed=0)
     primary = paths.factors[0, :, : len(kinds)]
     assert least_slack(history.lattice, model.factors.decode(primary).T) > -1e-10
@@ -60,10 +68,8 @@ def test_scenarios_are_repaired_unless_asked_not_to_be():
     history = small_model.histories()["SYN1"]
     # A calm market, whose short options have little time value to lose.
     calm = history[: int(history.vols[:, 0].argmin()) + 1]
-    repaired, raw = (
-        fitted().scenarios(calm, [10])[10],
-        fitted(repair=False).scenarios(calm, [10])[10],
-    )
+    repaired = fitted().scenarios(calm, [10])[10]
+    raw = fitted(repair=False).scenarios(calm, [10])[10]
     assert repaired.flags["repaired"] == raw.flags["arbitrage"] > 0
     assert least_slack(history.lattice, lattice_prices(repaired)) > -1e-9
     changed = np.abs(lattice_prices(repaired) - lattice_prices(raw)).max(axis=0) > 1e-10
@@ -71,7 +77,8 @@ def test_scenarios_are_repaired_unless_asked_not_to_be():
 
 
 def test_anchoring_adds_todays_reconstruction_error():
-    history, factors = small_model.histories()["SYN1"], small_model.factors()
+    history = small_model.histories()["SYN1"]
+    factors = small_model.factors()
     anchored, bare = (
         fitted(anchor=a, repair=False).scenarios(history, [1])[1] for a in (True, False)
     )
@@ -92,7 +99,8 @@ def test_draws_depend_on_the_seed_and_not_on_the_other_horizons():
 
 
 def test_risk_does_not_collapse_outside_the_polytope():
-    history, model = small_model.histories()["SYN1"], small_model.model()
+    history = small_model.histories()["SYN1"]
+    model = small_model.model()
     lattice = history.lattice
     prices = black.call_price(lattice.m, 0.05 * np.sqrt(lattice.tau))
     vols = Surfaces.from_prices(lattice, prices[:, None]).vols.T

@@ -33,10 +33,12 @@ SMALL = DynamicsSettings(epochs=30, width=16, index_width=8, learning_rate=0.01,
 
 
 def inputs(*entries):
+    """Return the inputs that these entries of ``dynamics.inputs`` give."""
     return read_model_settings({"dynamics": {"inputs": entries}}, FactorSettings(), 0).inputs
 
 
 def observed(*entries, history=None):
+    """Return the conditions with these inputs, on each day of ``history`` or the small market."""
     history = history or small_model.histories()["SYN1"]
     return MarketConditions.observed(inputs(*entries), small_model.factors(), history)
 
@@ -164,6 +166,8 @@ def test_noise_in_the_wings_leaves_liquid_factors_as_they_are():
 
 
 class Rows:
+    """A decoder whose directions are any function of the prices."""
+
     def __init__(self, make):
         self.make = make
 
@@ -172,15 +176,16 @@ class Rows:
 
 
 def decoded(make):
+    """Return the small market's factors, with the directions that ``make`` gives."""
     settings = read_factor_settings({"_target_": Rows, "make": make})
     return decode_factors(small_model.training(), settings)
 
 
 def test_a_decoder_of_principal_components_gives_the_statistical_factors():
-    own = decoded(lambda prices: np.linalg.svd(prices, full_matrices=False)[2][:2])
+    found = decoded(lambda prices: np.linalg.svd(prices, full_matrices=False)[2][:2])
     expected = small_model.factors(("statistical", "statistical"))
-    np.testing.assert_allclose(own.basis, expected.basis, atol=1e-8)
-    np.testing.assert_allclose(own.polytope.offsets, expected.polytope.offsets, atol=1e-8)
+    np.testing.assert_allclose(found.basis, expected.basis, atol=1e-8)
+    np.testing.assert_allclose(found.polytope.offsets, expected.polytope.offsets, atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -15,13 +15,14 @@ BOOK = Path(__file__).with_name("frozen_2") / "book.csv"
 
 
 def risk(folder, case):
+    """Return the book's value, VaR and ES under a saved model, for one engine and horizon."""
     engine = Normal if case["engine"] == "normal" else case["engine"]
     found = nr.value_at_risk(folder, BOOK, engine=engine, horizon=case["horizon"])
     return {"value": found.value, "var": found.var, "es": found.es}
 
 
 def freeze():
-    """A small model of listed chains, with the built-in learners and a user's own."""
+    """Save a small model of listed chains, with built-in learners and a user's, and its risk."""
     span = {"start": "2016-05-02", "end": "2017-06-27", "underlyings": ["SYN1"], "faults": 0.02}
     chains = nr.synthetic_market(chains=True, days=[130], deltas=[0.1, 0.9], strike_step=50, **span)
     model = nr.fit(

@@ -1,3 +1,5 @@
+"""Saved models: every format gives its numbers again, and damage is refused."""
+
 import hashlib
 import json
 import shutil
@@ -33,6 +35,7 @@ EXPECTED = json.loads((frozen_model.FOLDER / "expected.json").read_text())
 
 @pytest.fixture
 def folder(tmp_path):
+    """Return a copy of the frozen model of format 1, which a test may damage."""
     return shutil.copytree(frozen_model.FOLDER, tmp_path / "model")
 
 
@@ -50,7 +53,7 @@ def rewrite(folder, change):
 
 
 def assert_same(a, b):
-    """Field by field, so that a new field which the format forgets shows up here."""
+    """Compare field by field, so that a new field which the format forgets shows up here."""
     if is_dataclass(a):
         for field in fields(a):
             if field.name != "refuted":  # found again whenever the model is used
@@ -94,7 +97,8 @@ def test_a_reloaded_model_is_the_same_and_gives_the_same_scenarios(tmp_path, sha
     assert_same(saved, replace(loaded, engines={}))
 
     def prices(source, name):
-        engine, history = source.engine(name), source.histories["SYN2"]
+        engine = source.engine(name)
+        history = source.histories["SYN2"]
         engine.fit(Training(source.training(history), source.model, source.scenarios, source.seed))
         return engine.scenarios(history, [3])[3].calls(np.array([0.1, 0.6]), np.array([0.02, -0.1]))
 
@@ -153,7 +157,9 @@ def test_truncated_files_are_refused(folder, name):
 
 @pytest.mark.parametrize("name", [MANIFEST, ARRAYS])
 def test_a_flipped_bit_is_refused_or_changes_nothing(folder, name):
-    data, rng, refused = (folder / name).read_bytes(), np.random.default_rng(1), 0
+    data = (folder / name).read_bytes()
+    rng = np.random.default_rng(1)
+    refused = 0
     for _ in range(200):
         damaged = bytearray(data)
         damaged[rng.integers(len(data))] ^= 1 << rng.integers(8)
@@ -180,7 +186,8 @@ def test_parts_that_do_not_fit_are_refused_despite_good_checksums(folder):
 
 @pytest.mark.parametrize("value", [None, -1, "x", [], [[1]], {"a": 1}])
 def test_any_entry_of_the_wrong_kind_gives_a_result_or_our_error(folder, value):
-    keys, refused = list(json.loads((folder / MANIFEST).read_text()))[:-2], 0
+    keys = list(json.loads((folder / MANIFEST).read_text()))[:-2]
+    refused = 0
     for key in keys:
         shutil.copytree(frozen_model.FOLDER, folder, dirs_exist_ok=True)
         rewrite(folder, lambda manifest, _: manifest.update({key: value}))  # noqa: B023
@@ -243,14 +250,16 @@ def test_the_frozen_model_of_format_2_gives_its_numbers(case):
     ],
 )
 def test_quotes_that_do_not_fit_are_refused(tmp_path, key, change):
-    folder, key = shutil.copytree(FORMAT_2, tmp_path / "model"), f"histories.0.{key}"
+    folder = shutil.copytree(FORMAT_2, tmp_path / "model")
+    key = f"histories.0.{key}"
     rewrite(folder, lambda _, arrays: arrays.update({key: change(arrays[key])}))
     with pytest.raises(InputError, match=f"damaged: {key}"):
         load_model(folder)
 
 
 def test_the_kind_of_options_is_kept(tmp_path):
-    saved, style = load_model(FORMAT_2), Style(american=True, on_futures=True)
+    saved = load_model(FORMAT_2)
+    style = Style(american=True, on_futures=True)
     history = saved.histories["SYN1"].styled(style)
     save_model(replace(saved, histories={"SYN1": history}), tmp_path)
     loaded = load_model(tmp_path).histories["SYN1"]
@@ -276,6 +285,7 @@ def test_packed_chains_are_checked_when_opened(tmp_path, monkeypatch):
 
 
 def save_with_chains(folder, monkeypatch, pack_from):
+    """Save a model with chains, packed from this many quotes up, and return the plain history."""
     saved = frozen_model.saved()
     quotes = synthetic_market(chains=True, start="2017-07-03", end="2017-07-10", faults=0.1)
     plain = project_market(read_quotes(quotes), saved.histories["SYN1"].lattice).histories["SYN1"]
@@ -286,7 +296,8 @@ def save_with_chains(folder, monkeypatch, pack_from):
 
 
 def test_chains_of_format_2_keep_their_numbers_when_packed_and_saved_again(tmp_path):
-    saved, book = load_model(FORMAT_2), FORMAT_2 / "book.csv"
+    saved = load_model(FORMAT_2)
+    book = FORMAT_2 / "book.csv"
     history = saved.histories["SYN1"]
     last = history.markets[-1]
     columns = [last.strike, last.price, last.expiry.astype("<i4"), last.is_call, last.firm]

@@ -23,6 +23,17 @@ MANIFEST = "manifest.json"
 ARRAYS = "arrays.safetensors"
 
 _MAX_MANIFEST_BYTES = 2**24
+"""A larger manifest is neither written nor read. Anything of size belongs in the arrays."""
+_SIGNS_OF_DAMAGE = (
+    ValueError,
+    TypeError,
+    AttributeError,
+    IndexError,
+    OverflowError,
+    RecursionError,
+    SafetensorError,
+)
+"""What unpacking raises if a model's parts are of the wrong kind, or do not fit together."""
 
 
 def save_model(saved: SavedModel, folder: str | Path) -> None:
@@ -40,13 +51,13 @@ def save_model(saved: SavedModel, folder: str | Path) -> None:
     if (folder / MANIFEST).is_file() and not (folder / ARRAYS).exists():
         raise InputError(f"{folder / MANIFEST} is not part of a model. Choose another folder.")
     description, arrays = pack(saved)
-    data = safetensors.numpy.save(arrays)
+    array_bytes = safetensors.numpy.save(arrays)
     manifest = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": version("nsde-risk"),
         **description,
-        "arrays_sha256": hashlib.sha256(data).hexdigest(),
+        "arrays_sha256": hashlib.sha256(array_bytes).hexdigest(),
     }
     try:
         manifest["manifest_sha256"] = _checksum(manifest)
@@ -56,7 +67,7 @@ def save_model(saved: SavedModel, folder: str | Path) -> None:
     if len(text) > _MAX_MANIFEST_BYTES:
         raise InputError("A learner's state has too many plain values to be saved. Use arrays.")
     with staged(folder, last=MANIFEST) as scratch:
-        (scratch / ARRAYS).write_bytes(data)
+        (scratch / ARRAYS).write_bytes(array_bytes)
         (scratch / MANIFEST).write_text(text, encoding="utf-8")
 
 
@@ -72,28 +83,23 @@ def load_model(folder: str | Path) -> SavedModel:
     if not (folder / MANIFEST).is_file() and (folder / "model").is_dir():
         folder /= "model"
     manifest = _read_manifest(folder / MANIFEST)
-    data = _read(folder / ARRAYS, MAX_FILE_BYTES)
-    if hashlib.sha256(data).hexdigest() != manifest.get("arrays_sha256"):
+    array_bytes = _read_bytes(folder / ARRAYS, MAX_FILE_BYTES)
+    if hashlib.sha256(array_bytes).hexdigest() != manifest.get("arrays_sha256"):
         raise _damaged(folder / ARRAYS, "its checksum is not the one in the manifest")
     try:
-        read = unpack if manifest["format_version"] == FORMAT_VERSION else unpack_old
-        return read(manifest, safetensors.numpy.load(data))
+        arrays = safetensors.numpy.load(array_bytes)
+        if manifest["format_version"] == FORMAT_VERSION:
+            return unpack(manifest, arrays)
+        return unpack_old(manifest, arrays)
     except KeyError as error:
         raise _damaged(folder, f"it lacks {error}") from None
-    except (
-        ValueError,
-        TypeError,
-        AttributeError,
-        IndexError,
-        OverflowError,
-        RecursionError,
-        SafetensorError,
-    ) as error:
+    except _SIGNS_OF_DAMAGE as error:
         raise _damaged(folder, str(error).rstrip(".")) from None
 
 
 def _read_manifest(path: Path) -> dict[str, Any]:
-    data = _read(path, _MAX_MANIFEST_BYTES)
+    """Return a manifest without its own checksum, once that and its version have been checked."""
+    data = _read_bytes(path, _MAX_MANIFEST_BYTES)
     try:
         manifest = json.loads(data)
     except (ValueError, RecursionError):
@@ -101,20 +107,21 @@ def _read_manifest(path: Path) -> dict[str, Any]:
     if not isinstance(manifest, dict):
         raise _damaged(path, "it is not a JSON object")
     # The version comes first, since a newer format may define everything else differently.
-    number = manifest.get("format_version")
-    if type(number) is int and number > FORMAT_VERSION:
+    format_version = manifest.get("format_version")
+    if type(format_version) is int and format_version > FORMAT_VERSION:
         raise InputError(
-            f"{path} has format_version {number}, which is newer than this release reads (up to "
-            f"{FORMAT_VERSION}). Upgrade nsde-risk."
+            f"{path} has format_version {format_version}, which is newer than this release reads "
+            f"(up to {FORMAT_VERSION}). Upgrade nsde-risk."
         )
-    if manifest.get("format") != FORMAT or number not in range(1, FORMAT_VERSION + 1):
+    if manifest.get("format") != FORMAT or format_version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{path} is not the manifest of an nsde-risk model, or is damaged.")
     if manifest.pop("manifest_sha256", None) != _checksum(manifest):
         raise _damaged(path, "its checksum does not match its content")
     return manifest
 
 
-def _read(path: Path, limit: int) -> bytes:
+def _read_bytes(path: Path, limit: int) -> bytes:
+    """Return the content of one of a model's files, which may hold at most ``limit`` bytes."""
     try:
         if not path.is_file():
             raise InputError(
@@ -129,7 +136,7 @@ def _read(path: Path, limit: int) -> bytes:
 
 
 def _checksum(manifest: Mapping[str, Any]) -> str:
-    """Of the content, so that indentation, key order and line ends do not count."""
+    """Return a hash of the content, in which indentation, key order and line ends do not count."""
     text = json.dumps(manifest, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(text.encode()).hexdigest()
 

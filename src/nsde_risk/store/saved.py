@@ -28,17 +28,20 @@ logger = logging.getLogger(__name__)
 EngineChoice: TypeAlias = str | Engine | type[Engine]
 """An engine's name, an engine object, or the class of an engine that a model was saved with."""
 
-_DEFAULT = ModelSettings()
+_DEFAULT_SETTINGS = ModelSettings()
+"""A saved model's keys of training are settled, so its learners are all compared under these. They
+then differ only by their engines' own arguments."""
 
 
 @dataclass(frozen=True, eq=False)
 class Unrestored:
     """What a user's learner has learned, kept as its state until its engine is supplied."""
 
-    saved: LearnedState
+    saved_state: LearnedState
 
     def state(self) -> LearnedState:
-        return self.saved
+        """Return the state as it was loaded, so that saving the model again loses nothing."""
+        return self.saved_state
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,7 @@ class OwnEngine:
 
     Attributes:
         target: the dotted path of its class, which loading never imports.
+        arguments: those of its constructor.
         learner: the name under which the model keeps what it has learned, if it learns.
         source_sha256: of the file that held the class, if there was one.
         supplied: the class, once the caller has given it.
@@ -60,29 +64,40 @@ class OwnEngine:
 
     @classmethod
     def of(cls, spec: EngineSpec, learner: str | None = None) -> Self:
-        """From an engine that its arguments can build again; any other is refused."""
-        kind = spec.engine
-        declared = parameters(kind)
-        # A default such as a function cannot be saved, and need not be: it is in the source.
-        arguments = {
-            key: value
-            for key, value in spec.all_arguments.items()
-            if key not in declared or value is not declared[key].default or _is_plain(value)
-        }
-        if spec.prototype is not None and not _same(EngineSpec.of(kind(**arguments)), spec):
-            raise InputError(
-                f"{kind.__name__} must keep each argument of its constructor as it was given, so "
-                "that a saved model can build it again."
-            )
-        digest = None if spec.is_built_in else _source_digest(kind)
-        return cls(class_path(kind), arguments, learner, digest, kind)
+        """Record an engine, or refuse it if its arguments cannot build it again."""
+        engine_class = spec.engine
+        declared = parameters(engine_class)
+        arguments = {}
+        for key, value in spec.all_arguments.items():
+            # A default such as a function cannot be saved, and need not be: it is in the source.
+            is_default = key in declared and value is declared[key].default
+            if not is_default or _can_be_saved(value):
+                arguments[key] = value
+        if spec.prototype is not None:
+            rebuilt = EngineSpec.of(engine_class(**arguments))
+            if not _same_arguments(rebuilt, spec):
+                raise InputError(
+                    f"{engine_class.__name__} must keep each argument of its constructor as it was "
+                    "given, so that a saved model can build it again."
+                )
+        return cls(
+            target=class_path(engine_class),
+            arguments=arguments,
+            learner=learner,
+            source_sha256=None if spec.is_built_in else _source_digest(engine_class),
+            supplied=engine_class,
+        )
 
-    def is_of(self, kind: type) -> bool:
-        """By the class's name alone: a notebook's class may since have moved into a module."""
-        return self.target.rpartition(".")[2] == kind.__name__
+    def has_class(self, engine_class: type) -> bool:
+        """Say whether this is the engine's class.
 
-    def spec(self, name: str, kind: type[Engine]) -> EngineSpec:
-        return EngineSpec(kind, bind(kind, self.arguments, f"engine.{name}."))
+        Only the name counts, since a notebook's class may since have moved into a module.
+        """
+        return self.target.rpartition(".")[2] == engine_class.__name__
+
+    def spec(self, name: str, engine_class: type[Engine]) -> EngineSpec:
+        """Return the class with the saved arguments. Errors call the engine ``name``."""
+        return EngineSpec(engine_class, bind(engine_class, self.arguments, f"engine.{name}."))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,38 +133,47 @@ class SavedModel:
     repairs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        spans = (f"{name} {h.dates[0]} to {h.dates[-1]}" for name, h in self.histories.items())
+        spans = [
+            f"{name} {history.dates[0]} to {history.dates[-1]}"
+            for name, history in self.histories.items()
+        ]
         learners = ", ".join(self.learned) or "nothing"
         return f"<SavedModel: {', '.join(spans)}; {learners} trained to {self.train_end}>"
 
     @cached_property
     def model(self) -> MarketModel:
-        """The paper's model."""
+        """The paper's model. Asking for it raises ``InputError`` if it has not been trained."""
         model = combined_model(self.learned)
         if model is None:
-            raise self._untrained(PAPER)
+            raise self._untrained_error(PAPER)
         return model
 
     def engine(self, name: str) -> Engine:
-        """A new, unfitted engine with the arguments that this model holds for it."""
+        """Return a new, unfitted engine with the arguments that this model holds for it."""
         return self._spec(name).build()
 
     def training(self, history: SurfaceHistory) -> SurfaceHistory:
-        """The days of ``history`` that lie in the training window."""
+        """Return the days of ``history`` that lie in the training window."""
         days = history if self.train_end is None else history.until(self.train_end)
         return days if self.train_days is None else days[-self.train_days :]
 
-    def supplying(self, name: str, kind: type[Engine]) -> Self:
-        """The same model, in which the user's engine ``name`` has its class."""
-        own = self.own_engines[name]
-        if not own.is_of(kind):
+    def supplying(self, name: str, engine_class: type[Engine]) -> Self:
+        """Return the same model, in which the user's engine ``name`` has its class."""
+        own_engine = self.own_engines[name]
+        if not own_engine.has_class(engine_class):
             raise InputError(
-                f"The engine {name} was saved as {own.target}, not {class_path(kind)}."
+                f"The engine {name} was saved as {own_engine.target}, "
+                f"not {class_path(engine_class)}."
             )
-        return replace(self, own_engines={**self.own_engines, name: replace(own, supplied=kind)})
+        supplied_engine = replace(own_engine, supplied=engine_class)
+        return replace(self, own_engines={**self.own_engines, name: supplied_engine})
 
     def trained_engine(self, engine: EngineChoice) -> tuple[str, TrainedEngine]:
-        """The engine's name in results, and the engine with what has been learned for it."""
+        """Return the engine's name in results, and the engine with what has been learned for it.
+
+        Raises:
+            InputError: the engine is unknown, or the model has not been trained for it.
+        """
         if isinstance(engine, type):
             name = self._name_of_class(engine)
             return self.supplying(name, engine).trained_engine(name)
@@ -162,31 +186,33 @@ class SavedModel:
 
         learned = dict(self.learned)
         if spec.needs_combined_model and PAPER not in learned:
-            raise self._untrained(name)
-        learner = spec.learner(_DEFAULT)
+            raise self._untrained_error(name)
+        learner = spec.learner(_DEFAULT_SETTINGS)
         if learner is None:
             return name, TrainedEngine.of(spec, learned, None)
-        own = self._learner_name(name, spec, learner)
-        if own is None:
-            raise self._untrained(name)
-        if isinstance(learned[own], Unrestored):
-            learned[own] = self._restored(own, spec, learner)
-        return name, TrainedEngine.of(spec, learned, own)
+        learner_name = self._learner_name(name, spec, learner)
+        if learner_name is None:
+            raise self._untrained_error(name)
+        if isinstance(learned[learner_name], Unrestored):
+            learned[learner_name] = self._restore(learner_name, spec, learner)
+        return name, TrainedEngine.of(spec, learned, learner_name)
 
     def usable_engines(self) -> dict[str, TrainedEngine]:
-        """The built-in engines that this model has been trained for, or that learn nothing."""
+        """Return the built-in engines that this model is trained for, or that learn nothing."""
         usable = {}
         for name in engine_names():
             spec = built_in(name, self.engines.get(name))
-            learner = spec.learner(_DEFAULT)
-            own = None if learner is None else self._learner_name(name, spec, learner)
-            if name not in self.own_engines and (learner is None or own is not None):
-                usable[name] = TrainedEngine.of(spec, self.learned, own)
+            learner = spec.learner(_DEFAULT_SETTINGS)
+            learner_name = None if learner is None else self._learner_name(name, spec, learner)
+            is_ready = learner is None or learner_name is not None
+            if is_ready and name not in self.own_engines:
+                usable[name] = TrainedEngine.of(spec, self.learned, learner_name)
         return usable
 
     def _spec(self, name: str) -> EngineSpec:
-        own = self.own_engines.get(name)
-        if own is None:
+        """Return the class and the arguments of the engine ``name``. A user's own comes first."""
+        own_engine = self.own_engines.get(name)
+        if own_engine is None:
             if name not in engine_names():
                 known = ", ".join(dict.fromkeys([*engine_names(), *self.own_engines]))
                 raise InputError(
@@ -194,63 +220,77 @@ class SavedModel:
                     "add --config-dir, or in Python pass the object."
                 )
             return built_in(name, self.engines.get(name))
-        if own.supplied is None:
+        if own_engine.supplied is None:
             raise InputError(
-                f"The engine {name} is {own.target}, and a saved model holds no code. Add "
+                f"The engine {name} is {own_engine.target}, and a saved model holds no code. Add "
                 "--config-dir with the folder that defines it, or in Python pass its class as "
                 "engine=."
             )
-        return own.spec(name, own.supplied)
+        return own_engine.spec(name, own_engine.supplied)
 
-    def _name_of_class(self, kind: type[Engine]) -> str:
-        names = [name for name, own in self.own_engines.items() if own.is_of(kind)]
+    def _name_of_class(self, engine_class: type[Engine]) -> str:
+        """Return the name of the user's one engine of this class; refuse none, or several."""
+        names = [
+            name
+            for name, own_engine in self.own_engines.items()
+            if own_engine.has_class(engine_class)
+        ]
         if len(names) != 1:
-            held = f"several: {', '.join(names)}" if names else "none"
+            found = f"several: {', '.join(names)}" if names else "none"
             raise InputError(
-                f"Of engines of the class {kind.__name__} the model holds {held}. Pass an object, "
-                f"as in engine={kind.__name__}(...)."
+                f"Of engines of the class {engine_class.__name__} the model holds {found}. Pass an "
+                f"object, as in engine={engine_class.__name__}(...)."
             )
         return names[0]
 
     def _name_of_object(self, spec: EngineSpec) -> str:
-        """That of the saved engine with the same class and arguments, or else the class's."""
-        for name, own in self.own_engines.items():
-            if own.is_of(spec.engine) and _same(own.spec(name, spec.engine), spec):
+        """Return the name of the engine with the same class and arguments, or else the class's."""
+        for name, own_engine in self.own_engines.items():
+            if not own_engine.has_class(spec.engine):
+                continue
+            if _same_arguments(own_engine.spec(name, spec.engine), spec):
                 return name
         for name in engine_names():
-            known = built_in(name, self.engines.get(name))
-            if name not in self.own_engines and known.engine is spec.engine and _same(known, spec):
+            stored = built_in(name, self.engines.get(name))
+            is_same = stored.engine is spec.engine and _same_arguments(stored, spec)
+            if is_same and name not in self.own_engines:
                 return name
         return spec.engine.__name__
 
     def _learner_name(self, name: str, spec: EngineSpec, learner: Learner) -> str | None:
-        """Under which the model keeps what ``learner`` learns, if it has been trained.
+        """Return the name under which the model keeps what ``learner`` learns, or None.
 
-        The job's keys of training are settled, so learners are compared under the default ones:
-        they then differ only by the engines' own arguments.
+        If several equal learners have been trained, the one that the engine was saved with wins.
         """
         matches = [
-            known
-            for known, its_spec in self._trained_specs(spec.engine)
-            if its_spec.learner(_DEFAULT) == learner
+            learner_name
+            for learner_name, trained_spec in self._trained_specs(spec.engine)
+            if trained_spec.learner(_DEFAULT_SETTINGS) == learner
         ]
-        own = self.own_engines.get(name)
-        if own is not None and own.learner in matches:
-            return own.learner
+        own_engine = self.own_engines.get(name)
+        if own_engine is not None and own_engine.learner in matches:
+            return own_engine.learner
         return matches[0] if matches else None
 
-    def _trained_specs(self, kind: type[Engine]) -> Iterator[tuple[str, EngineSpec]]:
-        """Each learner's name with an engine that uses it, among built-in ones and ``kind``."""
+    def _trained_specs(self, engine_class: type[Engine]) -> Iterator[tuple[str, EngineSpec]]:
+        """Yield each learner's name with an engine that uses it, built in or of this class."""
         for name in self.learned:
             if name in engine_names():
                 yield name, built_in(name, self.engines.get(name))
-        for name, own in self.own_engines.items():
-            if own.learner is not None and own.is_of(kind):
-                yield own.learner, own.spec(name, kind)
+        for name, own_engine in self.own_engines.items():
+            if own_engine.learner is not None and own_engine.has_class(engine_class):
+                yield own_engine.learner, own_engine.spec(name, engine_class)
 
-    def _restored(self, name: str, spec: EngineSpec, learner: Learner) -> Learned:
-        digests = {own.source_sha256 for own in self.own_engines.values() if own.learner == name}
-        if not spec.is_built_in and digests - {None} and _source_digest(spec.engine) not in digests:
+    def _restore(self, name: str, spec: EngineSpec, learner: Learner) -> Learned:
+        """Rebuild what a user's learner has learned, and warn if its source has changed since."""
+        saved_digests = {
+            own_engine.source_sha256
+            for own_engine in self.own_engines.values()
+            if own_engine.learner == name
+        }
+        has_saved_digest = any(digest is not None for digest in saved_digests)
+        can_compare = has_saved_digest and not spec.is_built_in
+        if can_compare and _source_digest(spec.engine) not in saved_digests:
             logger.warning(
                 "The source of %s has changed since the model was trained, so its numbers may "
                 "not be those that were tested.",
@@ -264,7 +304,8 @@ class SavedModel:
                 f"({error!r}). Use the source that trained it, or train again."
             ) from error
 
-    def _untrained(self, engine: str) -> InputError:
+    def _untrained_error(self, engine: str) -> InputError:
+        """Return the error for an engine that lacks training, which names those that would work."""
         others = [name for name in self.own_engines if name != engine]
         choices = ", ".join([*self.usable_engines(), *others])
         if not self.histories:
@@ -278,15 +319,16 @@ class SavedModel:
         )
 
 
-def _same(saved: EngineSpec, given: EngineSpec) -> bool:
+def _same_arguments(first: EngineSpec, second: EngineSpec) -> bool:
+    """Say whether two engines have equal arguments, which may hold arrays."""
     try:
-        np.testing.assert_equal(given.all_arguments, saved.all_arguments)
+        np.testing.assert_equal(second.all_arguments, first.all_arguments)
     except (AssertionError, InputError):
         return False
     return True
 
 
-def _is_plain(value: object) -> bool:
+def _can_be_saved(value: object) -> bool:
     try:
         plain_state(value, "")
     except InputError:
@@ -294,9 +336,9 @@ def _is_plain(value: object) -> bool:
     return True
 
 
-def _source_digest(kind: type) -> str | None:
-    """None for a class from a notebook or a prompt."""
+def _source_digest(engine_class: type) -> str | None:
+    """Return the hash of the file that defines a class, or None if a notebook or a prompt did."""
     try:
-        return hashlib.sha256(Path(inspect.getfile(kind)).read_bytes()).hexdigest()
+        return hashlib.sha256(Path(inspect.getfile(engine_class)).read_bytes()).hexdigest()
     except (OSError, TypeError):
         return None

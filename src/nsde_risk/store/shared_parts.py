@@ -15,7 +15,10 @@ from nsde_risk.store.day_markets import Arrays
 
 
 def pack_histories(histories: Mapping[str, SurfaceHistory]) -> tuple[dict[str, Any], Arrays]:
-    """The manifest's entries, and the arrays. The underlyings' names stay out of their keys."""
+    """Return the manifest's entries and the arrays for the histories' prices on the lattice.
+
+    An array's key has its history's place in the list, and not the underlying's name.
+    """
     lattice = next(iter(histories.values())).lattice
     floats = {"lattice.days": lattice.days, "lattice.m": lattice.m}
     arrays = Arrays()
@@ -31,25 +34,25 @@ def pack_histories(histories: Mapping[str, SurfaceHistory]) -> tuple[dict[str, A
 
 
 def unpack_histories(manifest: Mapping[str, Any], arrays: Arrays) -> dict[str, SurfaceHistory]:
-    """The inverse of ``pack_histories``."""
+    """Rebuild the histories that ``pack_histories`` saved, with no calendars or quotes yet."""
     lattice = lattice_from_state(lattice_state(manifest, arrays))
     return {
-        name: _history(arrays, f"histories.{i}", name, lattice)
+        name: _unpack_history(arrays, f"histories.{i}", name, lattice)
         for i, name in enumerate(names(manifest["histories"]))
     }
 
 
 def lattice_state(manifest: Mapping[str, Any], arrays: Arrays) -> dict[str, Any]:
+    """Gather the lattice's parts from both files, as ``lattice_from_state`` takes them."""
     return {"days": arrays["lattice.days"], "m": arrays["lattice.m"], "labels": manifest["labels"]}
 
 
 def unpack_settings(manifest: Mapping[str, Any]) -> dict[str, Any]:
-    """The run's settings, as arguments of ``SavedModel``."""
-    for key, least in ("scenarios", 1), ("seed", 0), ("train_days", 1):
-        value = manifest[key]
-        is_count = type(value) is int and value >= least
-        if not is_count and (key, value) != ("train_days", None):
-            raise ValueError(f"{key} is {value!r}")
+    """Return the run's settings, as arguments of ``SavedModel``."""
+    _check_whole_number(manifest, "scenarios", least=1)
+    _check_whole_number(manifest, "seed", least=0)
+    if manifest["train_days"] is not None:
+        _check_whole_number(manifest, "train_days", least=1)
     return {
         "read_settings": ReadSettings(**manifest["read"]),
         "prepare_settings": PrepareSettings(**manifest["prepare"]),
@@ -60,7 +63,14 @@ def unpack_settings(manifest: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _history(arrays: Arrays, key: str, name: str, lattice: Lattice) -> SurfaceHistory:
+def _check_whole_number(manifest: Mapping[str, Any], key: str, least: int) -> None:
+    value = manifest[key]
+    if type(value) is not int or value < least:
+        raise ValueError(f"{key} is {value!r}")
+
+
+def _unpack_history(arrays: Arrays, key: str, name: str, lattice: Lattice) -> SurfaceHistory:
+    """Rebuild one history from the arrays under ``key``, checking that their shapes agree."""
     days = finite_array(arrays, f"{key}.dates", None, dtype=np.int64)
     spot = finite_array(arrays, f"{key}.spot", len(days))
     if (np.diff(days) <= 0).any() or (spot <= 0).any():
