@@ -1,3 +1,5 @@
+"""How an engine's scenarios, and the moves replayed beside them, reach listed contracts."""
+
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -5,42 +7,49 @@ import pandas as pd
 import pytest
 
 import nsde_risk as nr
+from nsde_risk.engines.baselines.historical import HistoricalIv
 from nsde_risk.engines.protocols import SurfaceScenarios
 from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.market.prepare.histories import project_market
 from nsde_risk.pricing import black as normalised
 from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.risk.scenario_set import ScenarioSet
 from nsde_risk.valuation.contracts import Contracts, Kind
 from nsde_risk.valuation.listed import own_vols
 from nsde_risk.valuation.listed.marks import mark
-from nsde_risk.valuation.listed.replay import PastMoves
 from nsde_risk.valuation.quoted import QuotedValuation
 from tests import frozen_model
 from tests.listed import market
 from tests.listed.market import black, book_of, flat_chain
 
-DATE, SPOT = "2017-09-12", 2300.0
-RETURNS, FACTORS = np.array([0.0, -0.03, 0.01, 0.02]), np.array([1.0, 1.2, 0.9, 1.0])
+DATE = "2017-09-12"
+SPOT = 2300.0
+RETURNS = np.array([0.0, -0.03, 0.01, 0.02])
+FACTORS = np.array([1.0, 1.2, 0.9, 1.0])
 
 
 def one_day(chain):
+    """Return a history of this one chain, on the frozen model's lattice."""
     lattice = frozen_model.saved().model.factors.lattice
     return project_market(read_quotes(chain), lattice).histories["SYN1"]
 
 
 def pnl(history, contracts, scenarios, elapsed):
-    valuation = QuotedValuation(contracts, history)
-    return valuation.under(scenarios, 1, PastMoves()).pnl(scenarios, elapsed)
+    """Return the (C, M) P&L in these scenarios. The engine is not asked for any."""
+    scenario_set = ScenarioSet(history, HistoricalIv(), 1, scenarios=scenarios)
+    return QuotedValuation(contracts, history).revaluation(scenario_set).pnl(scenarios, elapsed)
 
 
 def scaled(history):
+    """Return scenarios with the ``RETURNS``, which multiply all volatilities by ``FACTORS``."""
     surfaces = Surfaces(history.lattice, history.vols[-1][:, None] * FACTORS)
     return SurfaceScenarios(RETURNS, surfaces)
 
 
 def test_no_move_is_no_pnl_for_any_listed_contract():
     quotes = market.day(DATE)
-    history, days = one_day(quotes), (quotes.expiry - quotes.date).dt.days.to_numpy()
+    history = one_day(quotes)
+    days = (quotes.expiry - quotes.date).dt.days.to_numpy()
     kind = np.where(quotes.type == "call", Kind.CALL, Kind.PUT)
     contracts = Contracts(kind, quotes.strike.to_numpy(), days / 365)
     np.testing.assert_allclose(pnl(history, contracts, scaled(history), 0)[:, 0], 0, atol=1e-7)
@@ -145,7 +154,8 @@ def test_a_positions_risk_does_not_depend_on_the_rest_of_the_book():
 
 @pytest.mark.slow
 def test_a_saved_model_keeps_the_quotes(tmp_path):
-    book, saved = book_of(market.day(DATE).iloc[::11]), market.model()
+    book = book_of(market.day(DATE).iloc[::11])
+    saved = market.model()
     nr.save_model(saved, tmp_path)
     before, after = (nr.value_at_risk(m, book, date=DATE, horizon=5) for m in (saved, tmp_path))
     pd.testing.assert_frame_equal(before.positions, after.positions)
@@ -153,7 +163,8 @@ def test_a_saved_model_keeps_the_quotes(tmp_path):
 
 @pytest.mark.slow
 def test_days_given_as_the_market_serve_as_the_saved_ones_do():
-    book, saved = book_of(market.day(DATE).iloc[::11]), market.model()
+    book = book_of(market.day(DATE).iloc[::11])
+    saved = market.model()
     early = replace(saved, histories={"SYN1": saved.histories["SYN1"][:330]})
     given = nr.value_at_risk(early, book, market.chains(), date=DATE)
     assert given.var == pytest.approx(nr.value_at_risk(saved, book, date=DATE).var, rel=1e-9)

@@ -17,14 +17,16 @@ from tests import small_model
 
 @pytest.fixture(scope="module")
 def history():
-    """With curves that move."""
-    history, rng = small_model.training()["SYN1"], np.random.default_rng(0)
+    """Return a history of the lattice alone, with curves that move."""
+    history = small_model.training()["SYN1"]
+    rng = np.random.default_rng(0)
     carry, rate = 0.02 + rng.normal(0, 1e-4, (2, *history.carry.shape)).cumsum(axis=1)
     return replace(history, carry=carry, rate=rate, markets=None)
 
 
 @pytest.fixture(scope="module")
 def contracts(history):
+    """Return random options and futures, some of which expire within five days."""
     rng = np.random.default_rng(1)
     days = np.sort(rng.choice([1, 2, 9, 45, 200, 900], 80))
     return Contracts(
@@ -33,6 +35,7 @@ def contracts(history):
 
 
 def stacked(runs):
+    """Join chunks of P&L into one (C, M) array."""
     return np.vstack([pnl for _, pnl in runs])
 
 
@@ -63,7 +66,8 @@ def test_past_moves_of_the_lattice_taken_at_once_equal_those_taken_one_by_one(hi
     days = np.arange(0, 100, 7)
     for day, quick in zip(days, lattice_moves(history, days, days + 2), strict=True):
         slow = past_move(history, day, day + 2)
-        assert quick.shock == pytest.approx(slow.shock) and slow.gaps is None
-        np.testing.assert_allclose(quick.left, slow.left)
-        np.testing.assert_allclose(quick.curves, slow.curves, rtol=0, atol=1e-14)
-        assert np.abs(slow.curves).max() > 1e-6
+        assert quick.scaled_return == pytest.approx(slow.scaled_return)
+        assert slow.residuals is None
+        np.testing.assert_allclose(quick.days_left, slow.days_left)
+        np.testing.assert_allclose(quick.curve_moves, slow.curve_moves, rtol=0, atol=1e-14)
+        assert np.abs(slow.curve_moves).max() > 1e-6

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,48 +11,55 @@ from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.parallel import ordered_map
-from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-from nsde_risk.valuation.contracts import Contracts, Kind
-from nsde_risk.valuation.lattice import Shocks
+from nsde_risk.valuation.contracts import Contracts
+from nsde_risk.valuation.lattice import ShiftScenarios
 from nsde_risk.valuation.protocol import Revaluation
 
 _CELLS = 2_000_000
-"""Contracts times scenarios that are revalued at once."""
+"""The most contracts times scenarios that are revalued at once."""
 _ENGINE_CELLS = 20_000_000
-"""Nodes times scenarios times horizons that an engine is asked for at once."""
+"""The most nodes times scenarios times horizons that an engine is asked for at once."""
 
 
 def settlement_steps(
     contracts: Contracts, history: SurfaceHistory, horizon: int, elapsed: int
 ) -> Ints:
-    """(C,) trading days to each contract's last close, or to the horizon if that is sooner.
+    """Return the (C,) trading days to each contract's last close, or to the horizon if sooner.
+
+    The calendar counts these days, which have not come yet. ``Contracts.last_closes`` finds the
+    same closes among days that have.
 
     Args:
-        history: up to the forecast day.
-        elapsed: calendar days to the horizon.
+        history: ends on the forecast day.
+        horizon, elapsed: the trading days, and the calendar days, to the horizon.
     """
-    life = np.where(contracts.kind == Kind.UNDERLYING, np.inf, contracts.tau * DAYS_PER_YEAR)
-    today, whole = history.dates[-1], np.minimum(life + 1e-9, elapsed).astype(np.int64)
-    steps = (history.calendar or Calendar()).count(today, today + whole)
-    return np.where(whole < elapsed, np.minimum(steps, horizon), horizon)
+    today = history.dates[-1]
+    days_alive = np.minimum(contracts.whole_days_alive, elapsed).astype(np.int64)
+    steps = (history.calendar or Calendar()).count(today, today + days_alive)
+    return np.where(days_alive < elapsed, np.minimum(steps, horizon), horizon)
 
 
 def path_markets(
     engine: Engine, history: SurfaceHistory, horizon: int, scenarios: Scenarios, steps: Ints
 ) -> dict[int, Scenarios]:
-    """The ``scenarios`` at the horizon, and the spot of the same paths at each earlier step."""
-    markets, count = {horizon: scenarios}, len(scenarios.log_return)
+    """Return the markets on which contracts settle, by the trading days until they do.
+
+    At the horizon, those are the ``scenarios``. At each earlier one of ``steps``, they have the
+    spot of the same paths and today's surface, since an expiring contract needs no volatility.
+    """
+    markets = {horizon: scenarios}
     if (steps >= horizon).all():
         return markets
-    markets[0] = still = Shocks.of(history, np.zeros(count), np.zeros(count))
-    earlier = [step for step in np.unique(steps).tolist() if 0 < step < horizon]
-    batch = max(_ENGINE_CELLS // (count * len(history.lattice)), 1)
-    for first in range(0, len(earlier), batch):
-        for step, early in engine.scenarios(
-            history.rolled(), earlier[first : first + batch]
-        ).items():
+    count = len(scenarios.log_return)
+    no_move = ShiftScenarios.from_moves(history.surface(-1), np.zeros(count), np.zeros(count))
+    markets[0] = no_move
+    earlier_steps = [step for step in np.unique(steps).tolist() if 0 < step < horizon]
+    batch_size = max(_ENGINE_CELLS // (count * len(history.lattice)), 1)
+    for first in range(0, len(earlier_steps), batch_size):
+        batch = earlier_steps[first : first + batch_size]
+        for step, early in engine.scenarios(history.rolled(), batch).items():
             # Historical simulation has more short paths than long ones; the first agree.
-            markets[step] = replace(still, log_return=early.log_return[:count])
+            markets[step] = replace(no_move, log_return=early.log_return[:count])
     return markets
 
 
@@ -62,21 +70,29 @@ def horizon_pnl(
     elapsed: int,
     threads: int = 1,
 ) -> Iterator[tuple[slice, Floats]]:
-    """Runs of contracts, and the (run, M) P&L of one unit of each.
+    """Yield chunks of contracts in order, each with the (chunk, M) P&L of one unit of each.
+
+    The contracts of one chunk all settle on one day, and all are taken to settle in cash.
 
     Args:
-        steps: (C,) trading days to each contract's last close, or to the horizon if that is sooner.
+        markets: as from ``path_markets``.
+        steps: (C,) as from ``settlement_steps``.
         elapsed: calendar days to the horizon.
     """
-    size = max(_CELLS // max(len(markets[max(markets)].log_return), 1), 1)
-    starts = np.flatnonzero(np.diff(steps, prepend=-1)).tolist()
-    runs = [
-        slice(first, min(first + size, stop))
-        for start, stop in zip(starts, [*starts[1:], len(steps)], strict=True)
-        for first in range(start, stop, size)
-    ]
+    scenario_count = len(markets[max(markets)].log_return)
+    chunks = _chunks(steps, size=max(_CELLS // max(scenario_count, 1), 1))
 
     def revalue(rows: slice) -> tuple[slice, Floats]:
-        return rows, valuation.pnl(markets[int(steps[rows.start])], elapsed, rows)
+        market = markets[int(steps[rows.start])]
+        return rows, valuation.pnl(market, elapsed, rows)
 
-    return ordered_map(revalue, runs, min(threads, len(runs)))
+    return ordered_map(revalue, chunks, min(threads, len(chunks)))
+
+
+def _chunks(steps: Ints, size: int) -> list[slice]:
+    """Cut the contracts into slices of at most ``size`` neighbours that have the same step."""
+    step_starts = np.flatnonzero(np.diff(steps, prepend=-1)).tolist()
+    chunks = []
+    for start, stop in pairwise([*step_starts, len(steps)]):
+        chunks += [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
+    return chunks

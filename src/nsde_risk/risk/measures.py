@@ -46,7 +46,7 @@ def check_scenarios(count: int, level: float) -> None:
 
 
 def value_at_risk(pnl: ArrayLike, level: float) -> Floats:
-    """The VaR of each row of ``pnl``, (..., M) to (...).
+    """Return the VaR of each row of ``pnl``, (..., M) to (...).
 
     >>> float(value_at_risk([0, -1, -2, -3, -4], 0.75))
     3.0
@@ -55,7 +55,7 @@ def value_at_risk(pnl: ArrayLike, level: float) -> Floats:
 
 
 def expected_shortfall(pnl: ArrayLike, level: float) -> Floats:
-    """The ES of each row of ``pnl``, (..., M) to (...).
+    """Return the ES of each row of ``pnl``, (..., M) to (...).
 
     >>> float(expected_shortfall([0, -1, -2, -3, -4], 0.75))
     3.8
@@ -67,7 +67,7 @@ def expected_shortfall(pnl: ArrayLike, level: float) -> Floats:
 
 
 def tail_weights(pnl: Floats, level: float) -> Floats:
-    """(M,) weights that sum to one, such that ``ES = -weights @ pnl``.
+    """Return (M,) weights that sum to one, such that ``ES = -weights @ pnl``.
 
     The same weights on one position's P&L give its contribution to ES. Scenarios that tie at the
     boundary share its weight, so their order does not matter.
@@ -85,7 +85,7 @@ def tail_weights(pnl: Floats, level: float) -> Floats:
 def portfolio_risk(
     weights: csr_array, pnl: Floats, levels: Sequence[float]
 ) -> tuple[Floats, Floats]:
-    """VaR and ES of the portfolios ``weights @ pnl``, held long and short, in one pass.
+    """Return the VaR and ES of the portfolios ``weights @ pnl``, held long and short, in one pass.
 
     It equals the two functions above, and is quicker for the hundreds of portfolios of a backtest.
 
@@ -108,7 +108,7 @@ def portfolio_risk(
 
 
 def _tail_losses(pnl: ArrayLike, level: float) -> Floats:
-    """(..., floor(n) + 1) the largest losses of each row, of which the boundary's comes last."""
+    """Return the floor(n) + 1 largest losses of each row, of which the boundary's comes last."""
     pnl = np.asarray(pnl, dtype=float)
     check_scenarios(pnl.shape[-1], level)
     _check_finite(pnl)

@@ -1,6 +1,6 @@
 """What a backtest holds: any set of portfolios, and the paper's standard strategies."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple, Protocol
@@ -18,14 +18,14 @@ from nsde_risk.valuation.contracts import Contracts, Convention, Kind
 SIDES = ("long", "short")
 _HEDGED = ("butterfly", "delta_hedged", "strangle", "calendar", "vix")
 FAMILIES = ("outright", "spread", "risk_reversal", *_HEDGED)
+"""The families of the standard strategies, in the order in which they are reported."""
 HEDGED_FAMILIES = (*_HEDGED, "conversion", "random_hedged")
-"""Of the standard strategies, and of those in listed contracts."""
+"""The families that are no bet on spot, among the standard strategies and the listed ones."""
 
 _WINGS = 3
-"""Strikes on each side of an expiry's middle one."""
-
-_Strategy = tuple[str, str, dict[int, float], float]
-"""Family, name, calls held by lattice node, and units of the underlying."""
+"""The most strikes that are tested on each side of an expiry's middle one."""
+_ATM_DELTA = 0.5
+"""The delta at which the call on the middle strike is hedged."""
 
 
 class Strategy(NamedTuple):
@@ -33,7 +33,7 @@ class Strategy(NamedTuple):
 
     Attributes:
         calls: the units held, by the call's node in the lattice.
-        underlying: units of it. By parity, a put is its call less one unit.
+        underlying: the units held of the underlying. By parity, a put is its call less one.
     """
 
     name: str
@@ -51,7 +51,7 @@ class PortfolioFamily:
     hedged: bool = False
 
     def strategies(self, lattice: Lattice) -> Iterable[Strategy]:
-        """Each is tested long and short."""
+        """Return the family's strategies on this lattice. Each is tested long and short."""
         raise NotImplementedError
 
 
@@ -88,7 +88,7 @@ class PortfolioSet(Protocol):
         """How options are valued."""
 
     def positions(self, history: SurfaceHistory) -> Positions:
-        """The holdings on the last day of ``history``."""
+        """Return what the portfolios hold on the last day of ``history``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,36 +108,48 @@ class StandardPortfolios:
     convention: Convention = Convention.SPOT
 
     def positions(self, history: SurfaceHistory) -> Positions:
+        """Strike the calls at their nodes' moneyness, on the last day of ``history``."""
         tau = history.lattice.tau[self.nodes]
         strike = history.lattice.k[self.nodes] * history.spot[-1] * history.forward_ratio(-1, tau)
-        kind = np.append(np.full(len(tau), Kind.CALL), Kind.UNDERLYING)
-        contracts = Contracts(kind, np.append(strike, 0.0), np.append(tau, 0.0))
+        contracts = Contracts(
+            kind=np.append(np.full(len(tau), Kind.CALL), Kind.UNDERLYING),
+            strike=np.append(strike, 0.0),
+            tau=np.append(tau, 0.0),
+        )
         return Positions(contracts, self.weights)
 
 
 def standard_portfolios(
     lattice: Lattice, own: Mapping[str, PortfolioFamily] | None = None
 ) -> StandardPortfolios:
-    """The paper's strategies on up to seven strikes an expiry, symmetric about the middle one.
+    """Return the paper's strategies, on up to seven strikes an expiry around the middle one.
 
     Ten expiries of 13 deltas give 426 strategies, which long and short are its 852 portfolios.
 
     Args:
-        own: by name, the user's families, whose strategies follow.
+        own: the user's families by name, whose strategies follow the paper's.
     """
-    strategies = sorted(_strategies(lattice), key=lambda strategy: FAMILIES.index(strategy[0]))
-    for name, family in (own or {}).items():
-        strategies += _own_strategies(name, family, lattice)
-    families, names, calls, underlying = zip(*strategies, strict=True)
-    nodes = np.array(sorted(set().union(*calls)))
-    weights = np.zeros((len(names), len(nodes) + 1))
-    for row, legs in zip(weights, calls, strict=True):
-        row[np.searchsorted(nodes, np.array(list(legs), int))] = list(legs.values())
-    weights[:, -1] = underlying
-    return StandardPortfolios(names, families, nodes, csr_array(weights))
+    by_family = _standard_strategies(lattice)
+    for name, user_family in (own or {}).items():
+        by_family[name] = _user_strategies(name, user_family, lattice)
+    families: list[str] = []
+    strategies: list[Strategy] = []
+    for family, members in by_family.items():
+        families += [family] * len(members)
+        strategies += members
+
+    nodes = np.array(sorted({node for strategy in strategies for node in strategy.calls}))
+    weights = np.zeros((len(strategies), len(nodes) + 1))
+    for row, strategy in enumerate(strategies):
+        columns = np.searchsorted(nodes, np.array(list(strategy.calls), int))
+        weights[row, columns] = list(strategy.calls.values())
+        weights[row, -1] = strategy.underlying
+    names = tuple(strategy.name for strategy in strategies)
+    return StandardPortfolios(names, tuple(families), nodes, csr_array(weights))
 
 
-def _own_strategies(name: str, family: PortfolioFamily, lattice: Lattice) -> list[_Strategy]:
+def _user_strategies(name: str, family: PortfolioFamily, lattice: Lattice) -> list[Strategy]:
+    """Check a user's family, and return its strategies with its name before each of theirs."""
     key = f"backtest.families.{name}"
     if name in (*FAMILIES, *HEDGED_FAMILIES, "all"):
         raise InputError(f"backtest.families: the name {name} is taken. Choose another.")
@@ -153,11 +165,19 @@ def _own_strategies(name: str, family: PortfolioFamily, lattice: Lattice) -> lis
         units = np.array([*strategy.calls.values(), strategy.underlying], float)
         if not (np.isfinite(units).all() and units.any()):
             raise InputError(f"{key}: {strategy.name} must hold finite units, and not all zero.")
-    # The family's name keeps these apart from all other portfolios.
-    return [(name, f"{name}: {s.name}", dict(s.calls), s.underlying) for s in strategies]
+    return [
+        Strategy(f"{name}: {strategy.name}", dict(strategy.calls), strategy.underlying)
+        for strategy in strategies
+    ]
 
 
-def _strategies(lattice: Lattice) -> Iterator[_Strategy]:
+def _standard_strategies(lattice: Lattice) -> dict[str, list[Strategy]]:
+    """Return the paper's strategies by family, in the order of ``FAMILIES``."""
+    by_family: dict[str, list[Strategy]] = {family: [] for family in FAMILIES}
+
+    def add(family: str, name: str, calls: dict[int, float], underlying: float = 0.0) -> None:
+        by_family[family].append(Strategy(name, calls, underlying))
+
     label = _distinct_labels(lattice)
     middles = []
     for expiry in lattice.slices:
@@ -166,45 +186,53 @@ def _strategies(lattice: Lattice) -> Iterator[_Strategy]:
         middles.append(middle)
         term = f"{lattice.days[middle]:g}-day"
         for node in nodes:
-            yield "outright", f"{term} call {label[node]}", {node: 1}, 0
+            add("outright", f"{term} call {label[node]}", {node: 1})
         for low, high in combinations(nodes, 2):
-            yield "spread", f"{term} spread {label[low]}/{label[high]}", {low: 1, high: -1}, 0
+            add("spread", f"{term} spread {label[low]}/{label[high]}", {low: 1, high: -1})
         for low, high in zip(nodes[: len(nodes) // 2], reversed(nodes), strict=False):
             wings = f"{label[low]}/{label[high]}"
             # By parity, the put at the low strike is its call less the underlying.
-            yield "risk_reversal", f"{term} risk reversal {wings}", {high: 1, low: -1}, 1
-            yield "strangle", f"{term} strangle {wings}", {high: 1, low: 1}, -1
-            yield "butterfly", f"{term} butterfly {wings}", {low: 1, middle: -2, high: 1}, 0
-        yield "delta_hedged", f"{term} delta-hedged call {label[middle]}", {middle: 1}, -0.5
+            add("risk_reversal", f"{term} risk reversal {wings}", {high: 1, low: -1}, underlying=1)
+            add("strangle", f"{term} strangle {wings}", {high: 1, low: 1}, underlying=-1)
+            add("butterfly", f"{term} butterfly {wings}", {low: 1, middle: -2, high: 1})
+        name = f"{term} delta-hedged call {label[middle]}"
+        add("delta_hedged", name, {middle: 1}, underlying=-_ATM_DELTA)
     for near, far in combinations(middles, 2):
         name = f"{lattice.days[far]:g}/{lattice.days[near]:g}-day calendar {label[far]}"
-        yield "calendar", name, {far: 1, near: -1}, 0
-    if lattice.starts[1] > 1:
-        yield _variance_strip(lattice)
+        add("calendar", name, {far: 1, near: -1})
+    strikes_of_first_expiry = lattice.starts[1]
+    if strikes_of_first_expiry > 1:
+        by_family["vix"].append(_variance_strip(lattice))
+    return by_family
 
 
 def _tested_nodes(lattice: Lattice, expiry: slice) -> list[int]:
-    first, last = expiry.start, expiry.stop - 1
+    """Return an expiry's middle node, and up to ``_WINGS`` evenly spaced ones on either side."""
+    first = expiry.start
+    last = expiry.stop - 1
     # An even count has two middle strikes: take the one nearer the forward.
-    middle = min((first + last) // 2, (first + last + 1) // 2, key=lambda n: abs(lattice.m[n]))
+    middles = [(first + last) // 2, (first + last + 1) // 2]
+    middle = min(middles, key=lambda node: abs(lattice.m[node]))
     reach = min(middle - first, last - middle)
     return sorted({middle + round(reach * step / _WINGS) for step in range(-_WINGS, _WINGS + 1)})
 
 
-def _variance_strip(lattice: Lattice) -> _Strategy:
-    """Out-of-the-money options of the shortest expiry, weighted as in the VIX."""
-    k = lattice.k[lattice.slices[0]]
+def _variance_strip(lattice: Lattice) -> Strategy:
+    """Return the out-of-the-money options of the shortest expiry, weighted as in the VIX."""
+    k = lattice.k[lattice.slices[0]]  # strikes over the forward
     weights = vix_weights(k, lattice.tau[0])
     # Each strike stands for a cell of strikes. The weight below the forward is held in puts,
     # which are calls less the underlying; without that leg the strip would be a bet on spot.
-    edges = np.concatenate(
-        [[1.5 * k[0] - k[1] / 2], (k[:-1] + k[1:]) / 2, [1.5 * k[-1] - k[-2] / 2]]
-    )
-    puts = float(np.interp(1.0, edges, np.append(0.0, np.cumsum(weights))))
-    return "vix", f"{lattice.days[0]:g}-day variance strip", dict(enumerate(weights)), -puts
+    lowest_edge = 1.5 * k[0] - k[1] / 2
+    highest_edge = 1.5 * k[-1] - k[-2] / 2
+    edges = np.concatenate([[lowest_edge], (k[:-1] + k[1:]) / 2, [highest_edge]])
+    weight_in_puts = float(np.interp(1.0, edges, np.append(0.0, np.cumsum(weights))))
+    name = f"{lattice.days[0]:g}-day variance strip"
+    return Strategy(name, calls=dict(enumerate(weights)), underlying=-weight_in_puts)
 
 
 def _distinct_labels(lattice: Lattice) -> tuple[str, ...]:
+    """Return the nodes' labels, with their numbers added if two of one expiry are alike."""
     if len(set(zip(lattice.days, lattice.labels, strict=True))) == len(lattice):
         return lattice.labels
     return tuple(f"{label} (node {node})" for node, label in enumerate(lattice.labels))

@@ -1,4 +1,9 @@
-"""One underlying at one horizon: an engine's scenarios, with all that is replayed beside them."""
+"""One underlying at one horizon: an engine's scenarios, with all that is replayed beside them.
+
+This is where scenarios become P&L, for a user's book and for a backtest alike. A contract in a
+foreign currency, with today's value V and exchange rate X, and with the P&L p in its own currency,
+makes ``(V + p) X' - V X`` when the rate goes to X'.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,30 +22,38 @@ from nsde_risk.numerics.arrays import Dates, Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
-from nsde_risk.valuation.contracts import Kind
 from nsde_risk.valuation.delivery import Delivery
 from nsde_risk.valuation.listed.replay import PastMoves, Replay
 from nsde_risk.valuation.listed.repricing import lattice_surfaces
-from nsde_risk.valuation.protocol import Valuation
+from nsde_risk.valuation.protocol import ALL_ROWS, Valuation
 
 _FX_DECAY = 0.95
+"""The daily decay of the average that brings past moves of exchange rates to today's volatility."""
+_REPORTED_VOL_DAYS = 30
+"""The expiry whose at-the-money volatility stands for the surface in a table of scenarios."""
 
 
 def horizon_date(history: SurfaceHistory, horizon: int) -> np.datetime64:
-    """``horizon`` trading days after the last day of ``history``."""
+    """Return the date that lies ``horizon`` trading days after the last day of ``history``."""
     return (history.calendar or Calendar()).following(history.dates[-1], horizon)[-1]
 
 
 class ScenarioSet:
-    """M markets, ``horizon`` trading days after the last day of ``history``.
+    """M equally likely markets, ``horizon`` trading days after the last day of ``history``.
+
+    Besides the engine's spot and surface, each has its forwards, rates, residuals of quotes and
+    exchange rates, and the spot of the earlier days on which contracts expire.
 
     Args:
-        engine: a fitted one.
-        rates: in whose currency P&L is given; by default each contract's own.
-        past: moves that earlier scenario sets on this underlying have worked out.
-        scenarios: the engine's at this horizon, if it has been asked already.
-        end: the day on which the horizon ends; by default as the calendar says.
-        threads: that share a large book. No number depends on them.
+        engine: one that has been fitted.
+        rates: convert P&L to their currency. By default it stays in each contract's own.
+        past: a cache of past moves, to share with other scenario sets on this underlying.
+        scenarios: the engine's at this horizon, if it has been asked for them already.
+        end: the date on which the horizon ends. By default the calendar gives it.
+        threads: how many share the revaluation of a large book. No number depends on this.
+
+    Attributes:
+        elapsed: the calendar days up to ``end``.
     """
 
     def __init__(
@@ -54,17 +67,23 @@ class ScenarioSet:
         end: np.datetime64 | None = None,
         threads: int = 1,
     ) -> None:
-        self.history, self.engine, self.horizon = history, engine, horizon
-        self.rates, self.past = rates or ExchangeRates(), past or PastMoves()
-        given = scenarios or engine.scenarios(history.rolled(), [horizon])[horizon]
-        self.scenarios = complete(given)
+        self.history = history
+        self.engine = engine
+        self.horizon = horizon
+        self.rates = rates or ExchangeRates()
+        self.past = past or PastMoves()
+        if scenarios is None:
+            scenarios = engine.scenarios(history.rolled(), [horizon])[horizon]
+        self.scenarios = complete(scenarios)
         self.end = horizon_date(history, horizon) if end is None else end
         self.elapsed = int((self.end - history.dates[-1]).astype(int))
-        self.threads, self._markets = threads, {horizon: self.scenarios}
-        self._fx: dict[str, Floats] = {}
+        self.threads = threads
+        self._markets_by_step = {horizon: self.scenarios}
+        self._fx_by_currency: dict[str, Floats] = {}
 
     @property
     def count(self) -> int:
+        """M, the number of scenarios."""
         return len(self.scenarios.log_return)
 
     @property
@@ -78,173 +97,207 @@ class ScenarioSet:
         return self.scenarios.events if isinstance(self.scenarios, SurfaceScenarios) else None
 
     @cached_property
+    def surfaces(self) -> Surfaces:
+        """The scenarios as volatilities on today's lattice."""
+        return lattice_surfaces(self.scenarios, self.history.surface(-1))
+
+    @cached_property
     def replay(self) -> Replay:
-        ordinary = self.events is not None
-        return self.past.replay(self.history, self.scenarios, self.horizon, ordinary)
+        """The past moves of curves and quotes that the scenarios replay."""
+        engine_adds_events = self.events is not None
+        return self.past.replay(
+            self.history, self.scenarios, self.horizon, skip_events=engine_adds_events
+        )
 
     @cached_property
     def by_return(self) -> Ints:
-        """(M,) the scenarios in the order in which they are revalued most quickly."""
+        """(M,) the scenarios' indices in order of return, in which they are revalued fastest."""
         return np.argsort(self.scenarios.log_return, kind="stable")
 
     def pnl(
-        self, valuation: Valuation, gaps: bool = True, chosen: Ints | None = None
+        self, valuation: Valuation, with_residuals: bool = True, chosen: Ints | None = None
     ) -> Iterator[tuple[slice, Floats]]:
-        """Runs of contracts, and the (run, M) P&L of one unit of each.
+        """Yield chunks of the contracts in order, each with the (chunk, M) P&L of one unit of each.
+
+        The P&L is in the currency of ``rates``. Chunks keep a large book from filling the memory.
 
         Args:
-            gaps: whether quotes also move in the ways that no surface explains.
-            chosen: the scenarios that are wanted, best as they come in ``by_return``.
+            with_residuals: whether quotes also move in the ways that no surface explains.
+            chosen: the indices of the scenarios that are wanted as columns, by default all. It is
+                fastest if they come in the order of ``by_return``.
         """
         if chosen is None and valuation.sorts_scenarios:
-            back = np.argsort(self.by_return)
-            for rows, pnl in self.pnl(valuation, gaps, self.by_return):
-                yield rows, pnl.take(back, axis=1)
+            original_order = np.argsort(self.by_return)
+            for rows, pnl in self.pnl(valuation, with_residuals, chosen=self.by_return):
+                yield rows, pnl.take(original_order, axis=1)
             return
-        for rows, pnl in self._in_own_currency(valuation, gaps, chosen):
-            for currency, held in self._foreign(valuation, rows):
-                later = self.fx(currency) if chosen is None else self.fx(currency)[chosen]
-                pnl[held] = self._converted(valuation, rows, held, pnl, later, currency)
+        for rows, pnl in self._pnl_in_own_currency(valuation, with_residuals, chosen):
+            for currency, foreign, value in self._foreign_contracts(valuation, rows):
+                later_rate = self.fx(currency) if chosen is None else self.fx(currency)[chosen]
+                pnl[foreign] = _converted(pnl[foreign], value, self.rate(currency), later_rate)
             yield rows, pnl
 
-    def _in_own_currency(
-        self, valuation: Valuation, gaps: bool, chosen: Ints | None
+    def realised(self, valuation: Valuation, change: Floats) -> Floats:
+        """Convert (C,) changes of price up to ``end`` to P&L, at the exchange rates that came."""
+        pnl = change[:, None].copy()
+        for currency, foreign, value in self._foreign_contracts(valuation, ALL_ROWS):
+            later_rate = self.rates.on(currency, np.array([self.end]))
+            pnl[foreign] = _converted(pnl[foreign], value, self.rate(currency), later_rate)
+        return pnl[:, 0]
+
+    def vol_moves(self) -> Floats:
+        """Return the (M,) changes of the 30-day at-the-money volatility; NaN without surfaces."""
+        surfaces = self.scenarios.surfaces
+        if surfaces is None:
+            return np.full(self.count, np.nan)
+        tau = np.array([_REPORTED_VOL_DAYS / DAYS_PER_YEAR])
+        at_the_money = np.zeros(1)
+        vol_today = self.history.surface(-1).volatility(tau, at_the_money)[0]
+        return np.asarray(surfaces.volatility(tau, at_the_money)[0] - vol_today)
+
+    def rate(self, currency: str) -> float:
+        """Return what one unit of a currency is worth today, in the reporting currency."""
+        return float(self.rates.on(currency, self.history.dates[-1:])[0])
+
+    def fx(self, currency: str) -> Floats:
+        """Return (M,) what one unit of a currency is worth in each scenario."""
+        if not self.rates.routes.get(currency):  # a fixed rate, as for pence in pounds
+            return np.full(self.count, self.rate(currency))
+        if currency not in self._fx_by_currency:
+            growth = np.exp(self._fx_moves(currency))
+            self._fx_by_currency[currency] = self.rate(currency) * growth
+        return self._fx_by_currency[currency]
+
+    def _fx_moves(self, currency: str) -> Floats:
+        """Return the (M,) log moves of an exchange rate over the days that each scenario replays.
+
+        They are rescaled to today's volatility, as ``fhs_iv`` rescales its moves, unless the engine
+        itself replays moves unscaled.
+        """
+        if self.dates is None:
+            raise InputError(
+                "Exchange rates are drawn from the days that scenarios replay, and this engine "
+                "names none. Choose another, or pass dates to its SurfaceScenarios."
+            )
+        window = self.history[self.history.dates >= self.dates.min()]
+        changes = np.diff(np.log(self.rates.on(currency, window.dates)))[:, None]
+        is_unscaled = isinstance(self.engine, Filters) and not self.engine.filtered
+        decay = None if is_unscaled else _FX_DECAY
+        past = HistoricalShocks.of(window, changes, len(window), decay)
+        daily_moves = (past.shocks * past.volatility[-1])[:, 0]
+
+        first_move = np.searchsorted(window.dates[past.day - 1], self.dates)
+        total = np.zeros(self.count)
+        for day in range(self.horizon):
+            # As in the engines, a path that reaches the last day goes on with the first.
+            total += daily_moves.take(first_move + day, mode="wrap")
+        return total
+
+    def _pnl_in_own_currency(
+        self, valuation: Valuation, with_residuals: bool, chosen: Ints | None
     ) -> Iterator[tuple[slice, Floats]]:
-        """As ``pnl``, before any exchange rate. An option that is exercised on the way delivers."""
+        """Yield the chunks of ``pnl`` before any exchange rate is applied.
+
+        An option that is exercised on the way has the P&L of what it delivers from then on.
+        """
         steps = settlement_steps(valuation.contracts, self.history, self.horizon, self.elapsed)
-        markets = self._paths(steps)
+        markets = self._markets(steps)
         if chosen is not None:
-            markets = {step: _Chosen(market, chosen) for step, market in markets.items()}
-        revaluation = valuation.revaluation(self, gaps, chosen)
+            markets = {step: _ScenarioSubset(market, chosen) for step, market in markets.items()}
+        revaluation = valuation.revaluation(self, with_residuals, chosen)
         for rows, pnl in horizon_pnl(revaluation, markets, steps, self.elapsed, self.threads):
             step = int(steps[rows.start])
             if step == self.horizon:
                 yield rows, pnl
                 continue
-            expired = np.zeros(len(steps), bool)
-            expired[rows] = True
-            delivery = Delivery.of(valuation, self.history, expired)
+            is_expired = np.zeros(len(steps), bool)
+            is_expired[rows] = True
+            delivery = Delivery.among(valuation, self.history, is_expired)
             if delivery is not None:
-                runs = self._in_own_currency(delivery.underlying, gaps, chosen)
-                change = np.concatenate([part for _, part in runs])
+                chunks = self._pnl_in_own_currency(delivery.deliverables, with_residuals, chosen)
+                change = np.concatenate([chunk_pnl for _, chunk_pnl in chunks])
                 pnl[delivery.rows - rows.start] = delivery.pnl(markets[step].log_return, change)
             yield rows, pnl
 
-    @cached_property
-    def surfaces(self) -> Surfaces:
-        """The scenarios as volatilities on today's lattice."""
-        return lattice_surfaces(self.scenarios, self.history.surface(-1))
+    def _markets(self, steps: Ints) -> dict[int, Scenarios]:
+        """Return the ``path_markets`` of at least these steps. The engine gives each only once."""
+        new_steps = np.setdiff1d(steps, list(self._markets_by_step))
+        self._markets_by_step |= path_markets(
+            self.engine, self.history, self.horizon, self.scenarios, new_steps
+        )
+        return self._markets_by_step
 
-    def realised(self, valuation: Valuation, change: Floats) -> Floats:
-        """(C,) changes of price up to ``end`` as P&L, at the exchange rates that really came."""
-        pnl, rows = change[:, None].copy(), slice(None)
-        for currency, held in self._foreign(valuation, rows):
-            later = self.rates.on(currency, np.array([self.end]))
-            pnl[held] = self._converted(valuation, rows, held, pnl, later, currency)
-        return pnl[:, 0]
+    def _foreign_contracts(
+        self, valuation: Valuation, rows: slice
+    ) -> Iterator[tuple[str, Ints, Floats]]:
+        """Yield each foreign currency, its contracts' indices within ``rows``, and their values."""
+        currencies = valuation.contracts.currency
+        if currencies is None:
+            return
+        for currency in self.rates.routes:
+            foreign = np.flatnonzero(currencies[rows] == currency)
+            if len(foreign):
+                values = valuation.contracts.values(valuation.price)
+                yield currency, foreign, values[rows][foreign]
 
-    def vol_moves(self) -> Floats:
-        """(M,) changes of the 30-day at-the-money volatility; NaN if the engine has no surface."""
-        history, point = self.history, (np.array([30 / DAYS_PER_YEAR]), np.zeros(1))
-        if (surfaces := self.scenarios.surfaces) is None:
-            return np.full(self.count, np.nan)
-        today = history.surface(-1)
-        return np.asarray(surfaces.volatility(*point)[0] - today.volatility(*point)[0])
 
-    def rate(self, currency: str) -> float:
-        """Today's worth of one unit of a currency."""
-        return float(self.rates.on(currency, self.history.dates[-1:])[0])
+def _converted(pnl: Floats, value: Floats, rate: float, later_rate: Floats) -> Floats:
+    """Return (C, M) P&L in the reporting currency, by the module's formula.
 
-    def fx(self, currency: str) -> Floats:
-        """(M,) its worth in each scenario."""
-        if not self.rates.routes.get(currency):  # as for pence in pounds
-            return np.full(self.count, self.rate(currency))
-        if currency not in self._fx:
-            self._fx[currency] = self.rate(currency) * np.exp(self._fx_moves(currency))
-        return self._fx[currency]
-
-    def _fx_moves(self, currency: str) -> Floats:
-        """(M,) log moves over each scenario's own days, at today's volatility as ``fhs_iv`` has."""
-        if (dates := self.dates) is None:
-            raise InputError(
-                "Exchange rates are drawn from the days that scenarios replay, and this engine "
-                "names none. Choose another, or pass dates to its SurfaceScenarios."
-            )
-        days = self.history[self.history.dates >= dates.min()]
-        changes = np.diff(np.log(self.rates.on(currency, days.dates)))[:, None]
-        unscaled = isinstance(self.engine, Filters) and not self.engine.filtered
-        decay = None if unscaled else _FX_DECAY
-        past = HistoricalShocks.of(days, changes, len(days), decay)
-        moves = (past.shocks * past.volatility[-1])[:, 0]
-        first = np.searchsorted(days.dates[past.day - 1], dates)
-        # As in the engines, a path that reaches the last day goes on with the first.
-        return np.asarray(sum(moves.take(first + day, mode="wrap") for day in range(self.horizon)))
-
-    def _paths(self, steps: Ints) -> dict[int, Scenarios]:
-        new = np.setdiff1d(steps, list(self._markets))
-        self._markets |= path_markets(self.engine, self.history, self.horizon, self.scenarios, new)
-        return self._markets
-
-    def _foreign(self, valuation: Valuation, rows: slice) -> Iterator[tuple[str, Ints]]:
-        if (currencies := valuation.contracts.currency) is not None:
-            for currency in self.rates.routes:
-                if len(held := np.flatnonzero(currencies[rows] == currency)):
-                    yield currency, held
-
-    def _converted(
-        self,
-        valuation: Valuation,
-        rows: slice,
-        held: Ints,
-        pnl: Floats,
-        later: Floats,
-        currency: str,
-    ) -> Floats:
-        """The later value at the later rate, less today's at today's. A future is worth nothing."""
-        value = np.where(valuation.contracts.kind == Kind.FUTURE, 0.0, valuation.price)[rows][held]
-        return np.asarray(pnl[held] * later + np.outer(value, later - self.rate(currency)))
+    Args:
+        pnl, value: (C, M) the P&L and (C,) today's value, in the contracts' own currency.
+        rate, later_rate: that currency's worth today, and (M,) in each scenario.
+    """
+    return np.asarray(pnl * later_rate + np.outer(value, later_rate - rate))
 
 
 @dataclass(frozen=True, eq=False)
-class _Chosen:
-    """Some of the scenarios ``every``, in a given order."""
+class _ScenarioSubset:
+    """The ``Scenarios`` of ``whole`` that have the indices ``chosen``, in that order."""
 
-    every: Scenarios
+    whole: Scenarios
     chosen: Ints
 
     @cached_property
     def log_return(self) -> Floats:
-        return np.asarray(self.every.log_return)[self.chosen]
-
-    @property
-    def flags(self) -> Mapping[str, float]:
-        return self.every.flags
-
-    def calls(self, tau: Floats, m: Floats) -> Floats:
-        if self.surfaces is None:  # such scenarios can only be priced all together
-            return np.take(self.every.calls(tau, m), self.chosen, axis=1)
-        return self.surfaces.calls(tau, m, self.log_return)
-
-    @property
-    def dates(self) -> Dates | None:
-        return None if self.every.dates is None else self.every.dates[self.chosen]
-
-    @property
-    def origins(self) -> Ints | None:
-        return None if self.every.origins is None else self.every.origins[self.chosen]
+        """The chosen scenarios' returns."""
+        return np.asarray(self.whole.log_return)[self.chosen]
 
     @cached_property
     def surfaces(self) -> Surfaces | None:
-        if type(self.every) is not SurfaceScenarios:
+        """Their surfaces, or None unless those alone are known to give their prices."""
+        if type(self.whole) is not SurfaceScenarios:
             return None
-        return self.every.surfaces.take(self.chosen)
+        return self.whole.surfaces.take(self.chosen)
+
+    @property
+    def flags(self) -> Mapping[str, float]:
+        """The flags of the whole set, which are not kept by scenario."""
+        return self.whole.flags
+
+    @property
+    def dates(self) -> Dates | None:
+        """The chosen scenarios' dates, if the engine gives any."""
+        return None if self.whole.dates is None else self.whole.dates[self.chosen]
+
+    @property
+    def origins(self) -> Ints | None:
+        """The chosen scenarios' origins, if the engine gives any."""
+        return None if self.whole.origins is None else self.whole.origins[self.chosen]
+
+    def calls(self, tau: Floats, m: Floats) -> Floats:
+        """Return the normalised prices of calls, with a column for each chosen scenario."""
+        if self.surfaces is None:  # such scenarios can only be priced all together
+            return np.take(self.whole.calls(tau, m), self.chosen, axis=1)
+        return self.surfaces.calls(tau, m, self.log_return)
 
 
 def check_shared(scenario_sets: Sequence[ScenarioSet]) -> None:
     """Refuse to add up underlyings whose scenarios do not replay the same days."""
     first = scenario_sets[0]
     for other in scenario_sets[1:]:
-        if other.count != first.count or not np.array_equal(other.dates, first.dates):  # type: ignore[arg-type]
+        same_dates = np.array_equal(np.asarray(other.dates), np.asarray(first.dates))
+        if other.count != first.count or not same_dates:
             raise InputError(
                 f"The engine draws other days for {other.history.underlying} than for "
                 f"{first.history.underlying}, so their scenarios cannot be added."

@@ -9,40 +9,56 @@ from nsde_risk.engines.protocols import Scenarios
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.risk.measures import tail_size, value_at_risk
 
+_RETURN_DECIMALS = 8
+"""Returns are compared to these, since a matrix product can give equal rows that differ a hair."""
 
-def origins(scenarios: Scenarios) -> Floats:
-    """(M,) a label that scenarios share if they replay the same history."""
-    given = scenarios.origins
-    # Rounded, since a matrix product can give equal rows that differ in their last digits.
-    return scenarios.log_return.round(8) if given is None else given.astype(float)
+
+def origin_labels(scenarios: Scenarios) -> Floats:
+    """Return (M,) labels, which scenarios share if they replay the same history.
+
+    They are the engine's ``origins`` or, if it gives none, the returns.
+    """
+    if scenarios.origins is None:
+        return scenarios.log_return.round(_RETURN_DECIMALS)
+    return scenarios.origins.astype(float)
 
 
 def independent_scenarios(labels: Floats, horizon: int) -> float:
-    """How many independent draws scenarios with (underlyings, M) origins are worth, at least.
+    """Return how many independent draws the scenarios are worth, at least.
 
-    Engines replay a finite pool of dates, so a repeated scenario adds nothing. Scenarios of
-    several days overlap, so that one large move can show in ``horizon`` of them.
+    That is the number of distinct scenarios, over the horizon. Engines replay a finite pool of
+    dates, so a repeated scenario adds nothing. Scenarios of several days overlap, so that one large
+    move can show in ``horizon`` of them.
+
+    Args:
+        labels: (underlyings, M) the ``origin_labels`` of each underlying.
     """
     distinct = np.unique(labels, axis=1).shape[1]
     return max(distinct / horizon, 1.0)
 
 
 def standard_errors(pnl: Floats, level: float, draws: float) -> tuple[float, float]:
-    """The standard errors of the VaR and the ES of (M,) P&L that is worth ``draws`` draws.
+    """Return the standard errors of the VaR and the ES of (M,) P&L that is worth n ``draws``.
 
-    VaR's is Maritz and Jarrett's: the spread of the order statistics under the beta law of the
-    quantile's rank. ES's is the asymptotic one, from the variance of the loss beyond VaR.
+    With p = 1 - level, VaR's is Maritz and Jarrett's: the deviation of the sample's quantile at a
+    rank that is drawn from Beta((n + 1) p, (n + 1) (1 - p)). ES's is the asymptotic one,
+    ``std(max(loss - VaR, 0)) / (p sqrt(n))``.
     """
-    share, ordered = 1 - level, np.sort(pnl)
+    tail_share = 1 - level
+    ordered = np.sort(pnl)
     ranks = np.linspace(0, 1, len(pnl) + 1)
-    weights = np.maximum(np.diff(betainc((draws + 1) * share, (draws + 1) * level, ranks)), 0)
-    var_error = math.sqrt(weights @ (ordered - weights @ ordered) ** 2)
-    excess = np.maximum(-pnl - value_at_risk(pnl, level), 0)
-    return var_error, float(excess.std() / share / math.sqrt(draws))
+    rank_distribution = betainc((draws + 1) * tail_share, (draws + 1) * level, ranks)
+    weights = np.maximum(np.diff(rank_distribution), 0)
+    mean_quantile = weights @ ordered
+    var_error = math.sqrt(weights @ (ordered - mean_quantile) ** 2)
+
+    loss_beyond_var = np.maximum(-pnl - value_at_risk(pnl, level), 0)
+    es_error = float(loss_beyond_var.std() / tail_share / math.sqrt(draws))
+    return var_error, es_error
 
 
 def breach_rate_interval(draws: int, level: float) -> tuple[float, float]:
-    """A 90% interval for how often the VaR of so many independent draws is really breached.
+    """Return a 90% interval for how often the VaR of so many independent draws is breached.
 
     Whatever the law of P&L, the chance of falling below its k-th smallest of n is Beta(k, n+1-k).
     """

@@ -1,7 +1,12 @@
 """Contracts marked on the lattice: today, in scenarios, and on a later day that really came.
 
-A contract keeps its strike and its expiry, and is worth its intrinsic value once that has passed.
-Amounts are index points for one unit.
+Let g be a scenario's spot over today's, F the forward to a contract's expiry if spot stays, and c
+the scenario's normalised price of the call at the strike K. Then, in index points for one unit::
+
+    call = g A c,    put = g A (c - 1) + A K / F,    future or underlying = g F.
+
+The scale A is today's spot or the discounted forward D F, as the ``Convention`` says. A contract
+keeps its strike and its expiry, and is worth its intrinsic value once that has passed.
 """
 
 from collections.abc import Mapping
@@ -14,20 +19,27 @@ from numpy.typing import ArrayLike
 from nsde_risk.engines.protocols import Scenarios, SurfaceScenarios
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.numerics.arrays import Bools, Floats, Ints, kernel
+from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.valuation.contracts import Contracts, Convention, Kind, check_finite
 from nsde_risk.valuation.delivery import with_deliveries
-from nsde_risk.valuation.protocol import MarketMoves, Realised
+from nsde_risk.valuation.lattice_kernels import combine_legs
+from nsde_risk.valuation.protocol import ALL_ROWS, MarketMoves, Realised
 
-_ALL = slice(None)
+_YEAR_ROUNDING = 1e-12
+"""Less time than this, in years, is what rounding leaves of a contract that has just expired."""
 
 
 @dataclass(frozen=True, eq=False)
-class Shocks:
-    """Scenarios that move spot, and add ``vol_move`` to the volatility of every strike."""
+class ShiftScenarios:
+    """M scenarios that move spot, and add an amount to the volatility that each strike has today.
+
+    Attributes:
+        log_return: (M,) ln(S' / S).
+        vol_move: (M,) the amounts, or (C, M) if they differ between the C calls that are priced.
+    """
 
     today: Surfaces
     log_return: Floats
@@ -36,18 +48,18 @@ class Shocks:
     surfaces = dates = origins = None
 
     @classmethod
-    def of(cls, history: SurfaceHistory, spot_move: ArrayLike, vol_move: ArrayLike) -> Self:
-        """From (M,) relative moves of spot and absolute moves of volatility on the last day."""
-        today = history.surface(-1)
+    def from_moves(cls, today: Surfaces, spot_move: ArrayLike, vol_move: ArrayLike) -> Self:
+        """Build them from relative moves of spot, such as -0.1 for a fall of 10%."""
         return cls(today, np.log1p(spot_move), np.asarray(vol_move, float))
 
     def calls(self, tau: Floats, m: Floats) -> Floats:
+        """Return the (C, M) normalised prices of C calls, as ``Scenarios.calls`` defines them."""
         vols = np.maximum(self.today.volatility(tau, m) + self.vol_move, 0.0)
         return black.call_price(m[:, None] - self.log_return, vols * np.sqrt(tau)[:, None])
 
 
 class LatticeValuation:
-    """Contracts marked on day ``day`` of a history, and their P&L from there.
+    """The ``Valuation`` of contracts that are marked on the lattice of day ``day`` of a history.
 
     Attributes:
         price: (C,) today's prices.
@@ -58,119 +70,116 @@ class LatticeValuation:
     def __init__(
         self, contracts: Contracts, history: SurfaceHistory, day: int, convention: Convention
     ) -> None:
-        self.contracts, self._history, self._convention = contracts, history, convention
-        self._day = range(len(history))[day]
-        today = self._observed(self._day)
+        self.contracts = contracts
+        self._history = history
+        self._convention = convention
+        self._day = range(len(history))[day]  # counted from the start, even if ``day`` is negative
+        # A price is its change from a price of zero.
         self.price = np.zeros(len(contracts))
-        self.price = self._change(today, 0, self._day)[:, 0]
+        self.price = self.pnl(self._observed(self._day), elapsed=0)[:, 0]
 
-    def pnl(self, scenarios: Scenarios, elapsed: float, rows: slice = _ALL) -> Floats:
-        """(C, M) P&L after ``elapsed`` calendar days, on today's carry and rate curves.
+    def pnl(self, scenarios: Scenarios, elapsed: float, rows: slice = ALL_ROWS) -> Floats:
+        """Return the (C, M) P&L after ``elapsed`` calendar days, on today's carry and rates."""
+        return self._price_change(scenarios, elapsed, curve_day=self._day, rows=rows)
 
-        ``rows`` picks some of the contracts, so that a large book can be valued in chunks.
-        """
-        return self._change(scenarios, elapsed, self._day, rows)
-
-    def revaluation(self, moves: MarketMoves, gaps: bool, chosen: Ints | None) -> Self:
-        """Nothing but the scenarios' own prices moves these marks, so there is nothing to add."""
+    def revaluation(
+        self, moves: MarketMoves, with_residuals: bool = True, chosen: Ints | None = None
+    ) -> Self:
+        """Return this valuation, since nothing but the scenarios' own prices moves its marks."""
         return self
 
-    def shocked(self, spot_move: Floats, vol_move: Floats, rows: slice = _ALL) -> Floats:
-        """(C, M) the instant P&L of relative moves of spot and absolute moves of volatility."""
+    def shocked(self, spot_move: Floats, vol_move: Floats, rows: slice = ALL_ROWS) -> Floats:
+        """Return the (C, G) P&L of instant moves, as ``Valuation.shocked`` defines them."""
         if vol_move.ndim == 2:  # a row for each contract, of which only options are priced
             vol_move = vol_move[self.contracts.is_option[rows]]
-        return self.pnl(Shocks.of(self._history[: self._day + 1], spot_move, vol_move), 0, rows)
+        scenarios = ShiftScenarios.from_moves(self._history.surface(self._day), spot_move, vol_move)
+        return self.pnl(scenarios, elapsed=0, rows=rows)
 
     def decay(self, days: int = 1) -> Floats:
-        """(C,) the P&L of calendar days in which nothing moves."""
-        return self.pnl(Shocks.of(self._history[: self._day + 1], [0], [0]), days)[:, 0]
+        """Return the (C,) P&L of calendar days in which nothing moves."""
+        no_move = ShiftScenarios.from_moves(self._history.surface(self._day), [0], [0])
+        return self.pnl(no_move, elapsed=days)[:, 0]
 
-    def elapsed(self, later: int) -> int:
-        """Calendar days from today to day ``later`` of the history."""
-        dates = self._history.dates
-        return int((dates[later] - dates[self._day]) / np.timedelta64(1, "D"))
-
-    def alike(self, contracts: Contracts) -> "LatticeValuation":
+    def mark_others(self, contracts: Contracts) -> "LatticeValuation":
+        """Mark other contracts on the same day's lattice, by the same convention."""
         return LatticeValuation(contracts, self._history, self._day, self._convention)
 
     def realised(self, history: SurfaceHistory, day: int, later: int) -> Realised:
-        with_future = LatticeValuation(self.contracts, history, day, self._convention)
-        change = with_deliveries(self, with_future.realised_pnl(later), history, day, later)
+        """Follow the contracts from today, which is ``day`` of a longer history, to ``later``."""
+        with_later_days = LatticeValuation(self.contracts, history, day, self._convention)
+        cash_settled = with_later_days.realised_pnl(later)
+        change = with_deliveries(self, cash_settled, history, day, later)
         none = np.zeros(len(self.contracts), bool)
         return Realised(change, listed=none, unquoted=none)
 
     def realised_pnl(self, later: int) -> Floats:
-        """(C,) P&L up to day ``later``. Each contract's last close is valued as one scenario."""
+        """Return the (C,) P&L up to day ``later`` of the history, with all settled in cash.
+
+        Each contract is valued in one scenario: the market of ``later``, or of its own last close
+        if that is sooner.
+        """
+        dates = self._history.dates[self._day : later + 1]
+        elapsed = int((dates[-1] - dates[0]) / np.timedelta64(1, "D"))
         curve_day = later if self._convention is Convention.MARKET else self._day
-        steps = self.contracts.last_closes(self._history.dates[self._day : later + 1])
+        last_close = self._day + self.contracts.last_closes(dates)
         pnl = np.empty(len(self.contracts))
-        for step in np.unique(steps).tolist():
-            outcome, rows = self._observed(self._day + step), steps == step
-            pnl[rows] = self._change(outcome, self.elapsed(later), curve_day, rows)[:, 0]
+        for day in np.unique(last_close).tolist():
+            rows = last_close == day
+            pnl[rows] = self._price_change(self._observed(day), elapsed, curve_day, rows)[:, 0]
         return pnl
 
     def _observed(self, day: int) -> Scenarios:
+        """Return the market of one day of the history as a single scenario from today."""
         history = self._history
         log_return = np.log(history.spot[[day]] / history.spot[self._day])
-        return SurfaceScenarios(
-            log_return, Surfaces(history.lattice, history.vols[day].reshape(-1, 1).copy())
-        )
+        surface = Surfaces(history.lattice, history.vols[day].reshape(-1, 1).copy())
+        return SurfaceScenarios(log_return, surface)
 
-    def _change(
-        self, scenarios: Scenarios, elapsed: float, curve_day: int, rows: slice | Bools = _ALL
+    def _price_change(
+        self, scenarios: Scenarios, elapsed: float, curve_day: int, rows: slice | Bools
     ) -> Floats:
-        """(C, M) prices in the scenarios, less ``self.price``."""
-        contracts, history = self.contracts[rows], self._history
-        kind, options = contracts.kind, contracts.is_option
+        """Return the (C, M) prices by the module's formula, less ``self.price``.
+
+        Args:
+            curve_day: the day of the history whose carry and rates give F and D.
+        """
+        contracts = self.contracts[rows]
+        history = self._history
         spot = history.spot[self._day]
-        # Rounding must not leave a contract that expires on the horizon with a sliver of life.
-        left = contracts.tau - elapsed / DAYS_PER_YEAR
-        tau = np.where((kind != Kind.UNDERLYING) & (left > 1e-12), left, 0.0)
+        years_left = contracts.tau - elapsed / DAYS_PER_YEAR
+        is_alive = (contracts.kind != Kind.UNDERLYING) & (years_left > _YEAR_ROUNDING)
+        tau = np.where(is_alive, years_left, 0.0)
         forward = spot * history.forward_ratio(curve_day, tau)
         if self._convention is Convention.MARKET:
             scale = history.discount(curve_day, tau) * forward
         else:
             scale = np.full(len(tau), spot)
 
-        growth = np.exp(scenarios.log_return)
-        calls = np.empty((0, len(growth)))
-        if options.any():
-            m = np.log(contracts.strike[options] / forward[options])
-            calls = np.ascontiguousarray(scenarios.calls(tau[options], m), dtype=float)
-        if calls.shape != (options.sum(), len(growth)):
-            raise InputError(
-                f"Scenarios must price {options.sum()} calls in {len(growth)} scenarios, one call "
-                f"a row; got the shape {calls.shape}."
-            )
+        is_option = contracts.is_option
+        m = np.log(contracts.strike[is_option] / forward[is_option])
+        calls = _normalised_calls(scenarios, tau[is_option], m)
         # By parity a put is a call, less the forward, plus the strike in cash.
-        puts = kind == Kind.PUT
-        linear = np.where(options, -scale * puts, forward)
-        cash = np.where(puts, scale * contracts.strike / forward, 0.0) - self.price[rows]
-        values = np.empty((len(contracts), len(growth)))
-        _assemble(calls, options, scale, linear, cash, growth, values)
-        check_finite(values, contracts, history, self._day, scenarios)
-        return values
+        is_put = contracts.kind == Kind.PUT
+        linear = np.where(is_option, 0.0, forward)
+        linear[is_put] = -scale[is_put]
+        cash = np.where(is_put, scale * contracts.strike / forward, 0.0) - self.price[rows]
+
+        growth = np.exp(scenarios.log_return)
+        change = np.empty((len(contracts), len(growth)))
+        combine_legs(calls, is_option, scale, linear, cash, growth, change)
+        check_finite(change, contracts, history, self._day, scenarios)
+        return change
 
 
-@kernel
-def _assemble(
-    calls: Floats,
-    options: Bools,
-    scale: Floats,
-    linear: Floats,
-    cash: Floats,
-    growth: Floats,
-    values: Floats,
-) -> None:
-    """``values = growth (scale call + linear) + cash``, where only options have a call."""
-    row = 0
-    for c in range(len(options)):
-        a, b, constant, out = scale[c], linear[c], cash[c], values[c]
-        if options[c]:
-            call = calls[row]
-            row += 1
-            for i in range(len(growth)):
-                out[i] = growth[i] * (a * call[i] + b) + constant
-        else:
-            for i in range(len(growth)):
-                out[i] = growth[i] * b + constant
+def _normalised_calls(scenarios: Scenarios, tau: Floats, m: Floats) -> Floats:
+    """Return the scenarios' (C, M) prices of C calls. A user's engine may give a wrong shape."""
+    count = len(scenarios.log_return)
+    if not len(tau):
+        return np.empty((0, count))
+    calls = np.ascontiguousarray(scenarios.calls(tau, m), dtype=float)
+    if calls.shape != (len(tau), count):
+        raise InputError(
+            f"Scenarios must price {len(tau)} calls in {count} scenarios, one call "
+            f"a row; got the shape {calls.shape}."
+        )
+    return calls

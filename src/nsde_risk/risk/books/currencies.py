@@ -16,21 +16,24 @@ from nsde_risk.market.exchange_rates import ExchangeRates, read_exchange_rates
 
 logger = logging.getLogger(__name__)
 
+_MOST_NAMED = 10
+"""The most underlyings that a warning names."""
+
 
 def with_currencies(books: Sequence[Book]) -> list[Book]:
-    """A blank takes the currency of the underlying's other rows, or else its usual one."""
-    every = pd.concat([book.positions[["underlying", "currency"]] for book in books])
-    stated = every[every["currency"] != ""].drop_duplicates()
+    """Fill the books' blank currencies where the underlying shows what they must be.
+
+    A blank takes the currency of the underlying's other rows if those agree, or else the one in
+    which it is usually quoted. It stays blank if that is not known.
+    """
+    rows = pd.concat([book.positions[["underlying", "currency"]] for book in books])
+    stated = rows[rows["currency"] != ""].drop_duplicates()
     for name, currency in stated.itertuples(index=False):
-        if len(currency) == 3 and usual_currency(name) not in ("", major_unit(currency)[0]):
-            logger.warning(
-                "%s is quoted in %s, but has positions in %s. A point of their price is taken to "
-                "pay one %s, as in a quanto.",
-                *(name, usual_currency(name), currency, currency),
-            )
-    usual = {name: usual_currency(name) for name in every["underlying"].unique()}
-    usual |= dict(stated.drop_duplicates("underlying", keep=False).to_numpy())
-    return [_filled(book, book.positions["underlying"].map(usual)) for book in books]
+        _warn_of_quanto(name, currency)
+    by_underlying = {name: usual_currency(name) for name in rows["underlying"].unique()}
+    unanimous = stated.drop_duplicates("underlying", keep=False)
+    by_underlying |= dict(unanimous.to_numpy())
+    return [_fill_blanks(book, book.positions["underlying"].map(by_underlying)) for book in books]
 
 
 def in_one_currency(
@@ -42,42 +45,80 @@ def in_one_currency(
     prefix: str = "",
     made_up: Collection[str] = (),
 ) -> tuple[list[Book], ExchangeRates]:
-    """The books of ``with_currencies`` with no blank left, and the rates that they need.
+    """Choose the reporting currency, and read the exchange rates that the books need.
 
     Args:
-        currency: in which to report; by default the only one that is known, if any is.
+        books: as from ``with_currencies``.
+        currency: the one in which to report. By default it is the first that the books state.
+        fx: a history of exchange rates, without which the books can only have one currency.
         prefix: what messages put before ``currency`` and ``fx`` to give the keys.
         made_up: underlyings of a synthetic market, whose currency cannot be in doubt.
+
+    Returns:
+        The books, with the reporting currency in place of any blank, and the rates.
     """
-    every = Book(pd.concat([book.positions for book in books], ignore_index=True))
-    held, names = every.positions["currency"], every.positions["underlying"]
     if currency is None and fx is not None:
         raise InputError(f"{prefix}fx needs {prefix}currency, in which the risk is reported.")
-    reported = next(iter(held[held != ""]), "") if currency is None else currency_code(currency)
-    foreign = (held != "") & (held != reported)
-    if fx is None:
-        problem = (
-            f"is not {reported}, and amounts in two currencies cannot be added. Give a history "
-            f"of rates in {prefix}fx, with {prefix}currency={reported}, or correct the currency "
-            "column."
-        )
-        majors = held.map({code: major_unit(code)[0] for code in held.unique()})
-        every.refuse(foreign & (majors != major_unit(reported)[0]), "currency", problem)
-        rates = ExchangeRates(reported, dict.fromkeys(sorted(set(held[foreign])), ()))
+    combined = Book(pd.concat([book.positions for book in books], ignore_index=True))
+    currencies = combined.positions["currency"]
+    underlyings = combined.positions["underlying"]
+    is_stated = currencies != ""
+    if currency is None:
+        reporting = next(iter(currencies[is_stated]), "")
     else:
-        rates = read_exchange_rates(fx, reported, set(held[foreign]), parse_options, f"{prefix}fx")
+        reporting = currency_code(currency)
 
-    unknown = sorted(set(names[held == ""]) - set(made_up))
-    if unknown and (fx is not None or (currency is None and names.nunique() > 1)):
+    is_foreign = is_stated & (currencies != reporting)
+    if fx is None:
+        rates = _fixed_rates(combined, is_foreign, reporting, prefix)
+    else:
+        foreign = set(currencies[is_foreign])
+        rates = read_exchange_rates(fx, reporting, foreign, parse_options, f"{prefix}fx")
+
+    unknown = sorted(set(underlyings[~is_stated]) - set(made_up))
+    may_differ = fx is not None or (currency is None and underlyings.nunique() > 1)
+    if unknown and may_differ:
+        others = " and others" if len(unknown) > _MOST_NAMED else ""
         logger.warning(
             "The book gives no currency for %s, so %s is taken. Add a currency column%s.",
-            ", ".join(unknown[:10]) + (" and others" if len(unknown) > 10 else ""),
-            reported or "one and the same",
+            ", ".join(unknown[:_MOST_NAMED]) + others,
+            reporting or "one and the same",
             f", or set {prefix}currency to confirm" if fx is None else "",
         )
-    return [_filled(book, reported) for book in books], rates
+    return [_fill_blanks(book, reporting) for book in books], rates
 
 
-def _filled(book: Book, blanks: pd.Series | str) -> Book:
-    given = book.positions["currency"]
-    return replace(book, positions=book.positions.assign(currency=given.mask(given == "", blanks)))
+def _fixed_rates(book: Book, is_foreign: pd.Series, reporting: str, prefix: str) -> ExchangeRates:
+    """Return the rates that need no history, as from pence to pounds, and refuse any others."""
+    currencies = book.positions["currency"]
+    major_units = currencies.map({code: major_unit(code)[0] for code in currencies.unique()})
+    problem = (
+        f"is not {reporting}, and amounts in two currencies cannot be added. Give a history "
+        f"of rates in {prefix}fx, with {prefix}currency={reporting}, or correct the currency "
+        "column."
+    )
+    book.refuse(is_foreign & (major_units != major_unit(reporting)[0]), "currency", problem)
+    foreign = sorted(set(currencies[is_foreign]))
+    return ExchangeRates(reporting, dict.fromkeys(foreign, ()))
+
+
+def _warn_of_quanto(underlying: str, currency: str) -> None:
+    """Warn if positions pay in another currency than their underlying is known to be quoted in."""
+    usual = usual_currency(underlying)
+    is_code = len(currency) == 3
+    if is_code and usual not in ("", major_unit(currency)[0]):
+        logger.warning(
+            "%s is quoted in %s, but has positions in %s. A point of their price is taken to "
+            "pay one %s, as in a quanto.",
+            underlying,
+            usual,
+            currency,
+            currency,
+        )
+
+
+def _fill_blanks(book: Book, currency: pd.Series | str) -> Book:
+    """Return the book with its blank currencies replaced: by one for all, or by one for each."""
+    stated = book.positions["currency"]
+    positions = book.positions.assign(currency=stated.mask(stated == "", currency))
+    return replace(book, positions=positions)

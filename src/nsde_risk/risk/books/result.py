@@ -1,4 +1,4 @@
-"""The risk of a book as tables and as text."""
+"""The result of measuring a book: its figures and its tables, with their summaries."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
@@ -7,24 +7,29 @@ from typing import Any
 import pandas as pd
 
 from nsde_risk.io.books.previous import Figures
-from nsde_risk.io.books.reader import contract_names
+from nsde_risk.risk.books import formats
+from nsde_risk.risk.books.formats import amount  # noqa: F401  # MOVED
 from nsde_risk.risk.books.schedule import schedule_lines
 
 POSITION_KEYS = ("file", "row", "portfolio", "underlying", "type", "expiry", "strike", "quantity")
 """The columns that say which position a row of a table is about."""
 PNL_PARTS = ("time", "spot", "volatility", "curves", "fx", "unexplained")
+"""The causes among which the P&L since an earlier day is split."""
 CASH_GREEKS = ("cash_delta", "cash_gamma", "vega", "theta")
+"""The Greeks that are amounts of money, and so add up across underlyings."""
 BASEL_DAYS = 250
-"""The latest forecasts, on which the Basel zone is judged."""
-
-_SHOWN = 20
+"""The number of latest forecasts on which the Basel zone is judged."""
 
 
 @dataclass(frozen=True)
-class Forecast:
+class ForecastDetails:
     """What was forecast, and how. Dates are ISO text, and ``horizon`` is in trading days.
 
     Attributes:
+        train_end: the last day on which the model was trained, if there is one.
+        synthetic: whether the market is a made-up one.
+        marks: where prices come from: ``quotes``, ``book`` or ``lattice``.
+        currency: the one in which amounts are reported. It is blank if none is known.
         book: the book's name.
         rescaled: whether the engine scales past moves to today's market.
     """
@@ -45,8 +50,8 @@ class Forecast:
 
 
 @dataclass(frozen=True, eq=False)
-class Stressed:
-    """The risk over a past period, from ``start`` to ``end``, and its table of scenarios."""
+class StressedRisk:
+    """The risk of today's book under the moves of the past days from ``start`` to ``end``."""
 
     start: str
     end: str
@@ -60,8 +65,8 @@ class Hedge:
     """Trades, as a book with the ``price`` and ``cost`` of each, and the risk that they leave.
 
     Attributes:
-        es_held_out: the ES when each scenario is hedged as other days would have it.
-        cost: of all the trades. It is not part of VaR or ES.
+        es_held_out: the ES when each scenario gets the trades that the other days would choose.
+        cost: that of all the trades. It is not part of VaR or ES.
     """
 
     trades: pd.DataFrame
@@ -72,8 +77,8 @@ class Hedge:
 
 
 @dataclass(frozen=True, eq=False)
-class Pnl:
-    """What an earlier day's positions have made by today.
+class PnlAttribution:
+    """What an earlier day's positions have made by today, and why.
 
     Attributes:
         breach: whether they lost more than that day's VaR. It is None if there was no VaR, or if
@@ -106,14 +111,14 @@ class VarChange:
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class BreachRecord:
     """Earlier days' VaR against the P&L that followed.
 
     Attributes:
         forecasts: a row for each of those days.
         tested: how many count for the Basel zone: the latest 250 whose P&L covers their horizon,
             at the level and horizon of the last.
-        breaches, expected: among those.
+        breaches, expected: the breaches among those, and how many their level leads one to expect.
         zone: ``green``, ``yellow`` or ``red``; None until a forecast has been tested.
     """
 
@@ -125,21 +130,25 @@ class Record:
 
     @property
     def text(self) -> str:
+        """The record in one line."""
         if self.zone is None:
             return "No VaR has been tested yet"
-        breaches = f"{self.breaches:,} breach{'' if self.breaches == 1 else 'es'}"
-        forecasts = f"{self.tested:,} forecast{'' if self.tested == 1 else 's'}"
+        breaches = "1 breach" if self.breaches == 1 else f"{self.breaches:,} breaches"
+        forecasts = "1 forecast" if self.tested == 1 else f"{self.tested:,} forecasts"
         text = f"{breaches} in {forecasts}, {self.expected:.2g} expected: Basel zone {self.zone}"
         return text if self.tested >= BASEL_DAYS else f"{text}, provisional until {BASEL_DAYS}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BookRisk:
-    """Amounts are in ``forecast.currency``. A loss is a positive VaR or ES, and a negative P&L.
+    """The value and the risk of a book on one day.
+
+    Amounts are in ``forecast.currency``. A loss is a positive VaR or ES, and a negative P&L.
 
     Attributes:
         var_error, es_error: standard errors, from drawing scenarios and from the finite history
             behind them. They leave out any error of the model.
+        independent_scenarios: how many independent draws the scenarios are worth, at least.
         positions: the book, with each position's marks, Greeks, flags and ``es_contribution``, of
             which ``es_unexplained`` comes from moves of quotes that no surface explains.
         portfolios: the total and then each portfolio, with its stand-alone ``var`` and ``es``.
@@ -163,7 +172,7 @@ class BookRisk:
         previous, pnl, var_change, record: the earlier day's headline, and what has happened since.
     """
 
-    forecast: Forecast
+    forecast: ForecastDetails
     positions: pd.DataFrame
     portfolios: pd.DataFrame
     underlyings: pd.DataFrame
@@ -183,35 +192,39 @@ class BookRisk:
     stress_positions: pd.DataFrame = field(default_factory=pd.DataFrame)
     schedule: pd.DataFrame = field(default_factory=pd.DataFrame)
     proxies: pd.DataFrame = field(default_factory=pd.DataFrame)
-    stressed: Stressed | None = None
+    stressed: StressedRisk | None = None
     shocks: pd.DataFrame | None = None
     what_if: pd.DataFrame | None = None
     hedge: Hedge | None = None
     limits: pd.DataFrame | None = None
     previous: Figures | None = None
-    pnl: Pnl | None = None
+    pnl: PnlAttribution | None = None
     var_change: VarChange | None = None
-    record: Record | None = None
+    record: BreachRecord | None = None
 
     @property
     def value(self) -> float:
+        """What the whole book is worth."""
         return self._total("value")
 
     @property
     def var(self) -> float | None:
+        """The whole book's Value-at-Risk, or None if the history is too short for one."""
         return None if self.no_var else self._total("var")
 
     @property
     def es(self) -> float | None:
+        """The whole book's expected shortfall, or None if the history is too short for one."""
         return None if self.no_var else self._total("es")
 
     @property
     def greeks(self) -> dict[str, float]:
-        """The whole book's, in money."""
+        """The whole book's Greeks, in money."""
         return {greek: self._total(greek) for greek in CASH_GREEKS}
 
     @property
     def limits_broken(self) -> int:
+        """How many limits the book exceeds."""
         return 0 if self.limits is None else int(self.limits["broken"].sum())
 
     @property
@@ -225,10 +238,27 @@ class BookRisk:
         return schedule_lines(self.schedule, len(self.underlyings)) if len(self.schedule) else []
 
     @property
+    def title(self) -> str:
+        """A line that says what was measured, on which day and by which engine."""
+        forecast = self.forecast
+        label = " (synthetic market)" if forecast.synthetic else ""
+        when = f"on {forecast.date}"
+        if forecast.currency:
+            when += f" in {forecast.currency}"
+        if self.no_var:
+            return f"Value and Greeks {when}{label}"
+        measure = f"{forecast.horizon}-day {100 * forecast.level:g}% risk"
+        return f"{measure} {when}, {forecast.engine}{label}"
+
+    @property
     def summary(self) -> dict[str, Any]:
         """The content of ``risk.json``."""
         return {
-            **{key: getattr(self, key) for key in ("value", "var", "es", "var_error", "es_error")},
+            "value": self.value,
+            "var": self.var,
+            "es": self.es,
+            "var_error": self.var_error,
+            "es_error": self.es_error,
             **asdict(self.forecast),
             "scenarios": len(self.scenarios),
             "independent_scenarios": self.independent_scenarios,
@@ -237,38 +267,35 @@ class BookRisk:
             "positions_settled": int(self.positions["settles"].sum()),
             "positions_outside_lattice": int((self.positions["outside_lattice"] != "").sum()),
             "mark_sources": self.positions["mark_source"].value_counts().to_dict(),
-            **({"no_var": self.no_var} if self.no_var else self._of_scenarios()),
-            **self._answers(),
-            **self._changes(),
+            **self._scenario_summary(),
+            **self._requested_summary(),
+            **self._change_summary(),
             "underlyings": self.underlyings.set_index("underlying").to_dict("index"),
-            "schedule": self._schedule_rows(),
+            "schedule": formats.schedule_records(self.schedule),
             "flags": self.flags,
-            "quality": self._findings(),
+            "quality": formats.finding_records(self.quality),
             "warnings": list(self.warnings),
         }
 
     def __repr__(self) -> str:
-        table = _as_text(
-            self.portfolios.drop(columns="es_unexplained", errors="ignore"), "portfolios"
-        )
-        texts = [f"{self.title}\n{self._headline()}", table]
-        return "\n\n".join([*texts, *self._morning_texts(), *self._answer_texts()])
+        portfolios = self.portfolios.drop(columns="es_unexplained", errors="ignore")
+        paragraphs = [
+            f"{self.title}\n{self._headline()}",
+            formats.table_text(portfolios, "portfolios"),
+            "\n".join(self.schedule_lines),
+            "\n".join(self._change_lines()),
+            self._limits_text(),
+            *self._requested_texts(),
+        ]
+        return "\n\n".join(paragraph for paragraph in paragraphs if paragraph)
 
-    def _headline(self) -> str:
+    def _total(self, column: str) -> float:
+        return float(self.portfolios[column].iloc[0])
+
+    def _scenario_summary(self) -> dict[str, Any]:
+        """Return the part of ``risk.json`` that needs scenarios, or else why there are none."""
         if self.no_var:
-            worst = self.stress.loc[self.stress["pnl"].idxmin()]
-            return (
-                f"value {amount(self.value)}, no VaR yet, worst P&L on the stress grid "
-                f"{amount(worst['pnl'])}"
-            )
-        share = self._of_scenarios()["es_unexplained_share"]
-        apart = f", {share:.0%} of it from moves that no surface explains"
-        return (
-            f"value {amount(self.value)}, VaR {self._with_error('var')}, "
-            f"ES {self._with_error('es')}{apart if round(share, 2) else ''}"
-        )
-
-    def _of_scenarios(self) -> dict[str, Any]:
+            return {"no_var": self.no_var}
         unexplained = self._total("es_unexplained")
         return {
             "positions_outside_history": int((self.positions["outside_history"] != "").sum()),
@@ -277,124 +304,106 @@ class BookRisk:
             "drivers": dict(self.drivers.itertuples(index=False)),
         }
 
-    def _answers(self) -> dict[str, Any]:
-        """The part of ``risk.json`` that is there only if it was asked for."""
-        answers: dict[str, Any] = {}
-        if stressed := self.stressed:
-            answers |= {"stressed_var": stressed.var, "stressed_es": stressed.es}
-            answers |= {"stress_period": [stressed.start, stressed.end]}
-            answers |= {"stressed_scenarios": len(stressed.scenarios)}
+    def _requested_summary(self) -> dict[str, Any]:
+        """Return the part of ``risk.json`` that is there only if it was asked for, or needed."""
+        summary: dict[str, Any] = {}
+        if self.stressed is not None:
+            summary["stressed_var"] = self.stressed.var
+            summary["stressed_es"] = self.stressed.es
+            summary["stress_period"] = [self.stressed.start, self.stressed.end]
+            summary["stressed_scenarios"] = len(self.stressed.scenarios)
         if self.shocks is not None:
-            answers["shocks"] = dict(self.shocks[["name", "pnl"]].itertuples(index=False))
+            summary["shocks"] = dict(self.shocks[["name", "pnl"]].itertuples(index=False))
         if self.what_if is not None:
-            answers["what_if"] = self.what_if.drop(columns="proposal").iloc[0].to_dict()
-        if hedge := self.hedge:
-            answers["hedge"] = {k: getattr(hedge, k) for k in ("var", "es", "es_held_out", "cost")}
+            summary["what_if"] = self.what_if.drop(columns="proposal").iloc[0].to_dict()
+        if self.hedge is not None:
+            summary["hedge"] = _without_tables(self.hedge)
         if self.limits is not None:
-            answers["limits_broken"] = self.limits_broken
-            answers["limits_unchecked"] = self.limits_unchecked
+            summary["limits_broken"] = self.limits_broken
+            summary["limits_unchecked"] = self.limits_unchecked
         if len(self.proxies):
-            main = self.proxies.sort_values("moves").drop_duplicates("underlying", keep="last")
-            answers["proxies"] = dict(sorted(main[["underlying", "proxy"]].itertuples(index=False)))
-        return answers
+            summary["proxies"] = formats.main_proxies(self.proxies)
+        return summary
 
-    def _schedule_rows(self) -> list[dict[str, Any]]:
-        if self.schedule.empty:
-            return []
-        rows = self.schedule.assign(date=self.schedule["date"].dt.strftime("%F")).astype(object)
-        return list(rows.where(rows.notna(), None).to_dict("records"))
+    def _change_summary(self) -> dict[str, Any]:
+        """Return the part of ``risk.json`` that compares today with an earlier day."""
+        parts = {
+            "previous": self.previous,
+            "pnl": self.pnl,
+            "var_change": self.var_change,
+            "record": self.record,
+        }
+        return {name: _without_tables(part) for name, part in parts.items() if part is not None}
 
-    def _changes(self) -> dict[str, Any]:
-        """The part of ``risk.json`` that comes from ``previous``. Tables have their own files."""
-        changes = {}
-        for name in "previous", "pnl", "var_change", "record":
-            part = getattr(self, name)
-            if part is not None:
-                fields = vars(part).items()
-                changes[name] = {k: v for k, v in fields if not isinstance(v, pd.DataFrame)}
-        return changes
-
-    def _morning_texts(self) -> Iterator[str]:
-        if self.schedule_lines:
-            yield "\n".join(self.schedule_lines)
-        lines = []
-        if self.pnl is not None and self.previous is not None:
-            lines += [
-                f"P&L since {self.previous.date}: {amount(self.pnl.total)}, {self.pnl.verdict}",
-                f"  {_parts_text(self.pnl.parts)}",
-            ]
-        if self.var_change is not None:
-            lines += [
-                f"Change in VaR: {amount(self.var_change.total)}",
-                f"  {_parts_text(self.var_change.parts)}",
-            ]
-        if self.record is not None:
-            lines.append(self.record.text)
-        if lines:
-            yield "\n".join(lines)
-        if self.limits is not None:
-            text = f"Limits broken: {self.limits_broken:,} of {len(self.limits):,}"
-            if self.limits_unchecked:
-                text += f", and {self.limits_unchecked:,} not checked"
-            broken = self.limits[self.limits["broken"].fillna(False)]
-            columns = ["measure", "portfolio", "underlying", "limit", "value"]
-            yield f"{text}\n{_as_text(broken[columns])}" if len(broken) else text
-
-    def _answer_texts(self) -> Iterator[str]:
-        if stressed := self.stressed:
-            yield (
-                f"On the moves of {stressed.start} to {stressed.end}: "
-                f"VaR {amount(stressed.var)}, ES {amount(stressed.es)}"
-            )
-        if self.shocks is not None:
-            yield _as_text(self.shocks[["name", "pnl"]])
-        if self.what_if is not None:
-            yield _as_text(self.what_if)
-        if hedge := self.hedge:
-            trades = hedge.trades.assign(trade=contract_names(hedge.trades)).query("quantity != 0")
-            yield (
-                f"Hedged at a cost of {amount(hedge.cost)}: VaR {amount(hedge.var)}, ES "
-                f"{amount(hedge.es)}, and on days held out {amount(hedge.es_held_out)}"
-            )
-            yield (
-                _as_text(trades[["trade", "quantity", "cost"]]) if len(trades) else "No trade pays."
-            )
-
-    def _findings(self) -> list[dict[str, Any]]:
-        """The quality table by kind of finding, with the date and the detail of the latest."""
-        quality = self.quality.assign(date=pd.to_datetime(self.quality["date"]).dt.strftime("%F"))
-        kinds = quality.fillna({"date": ""}).groupby(
-            ["underlying", "check", "action"], as_index=False
-        )
-        latest = {"last_date": ("date", "last"), "detail": ("detail", "last")}
-        return list(kinds.agg(count=("count", "sum"), **latest).to_dict("records"))
-
-    def _total(self, column: str) -> float:
-        return float(self.portfolios[column].iloc[0])
+    def _headline(self) -> str:
+        """Write the value with VaR and ES or, if there are none, with the worst stress result."""
+        value = formats.amount(self.value)
+        if self.no_var:
+            worst = formats.amount(self.stress["pnl"].min())
+            return f"value {value}, no VaR yet, worst P&L on the stress grid {worst}"
+        text = f"value {value}, VaR {self._with_error('var')}, ES {self._with_error('es')}"
+        share = self._scenario_summary()["es_unexplained_share"]
+        if round(share, 2):
+            text += f", {share:.0%} of it from moves that no surface explains"
+        return text
 
     def _with_error(self, measure: str) -> str:
-        return f"{amount(self._total(measure))} ± {amount(getattr(self, f'{measure}_error'))}"
+        error = getattr(self, f"{measure}_error")
+        return f"{formats.amount(self._total(measure))} ± {formats.amount(error)}"
 
-    @property
-    def title(self) -> str:
-        made = self.forecast
-        label = " (synthetic market)" if made.synthetic else ""
-        when = f"on {made.date}" + (f" in {made.currency}" if made.currency else "")
-        if self.no_var:
-            return f"Value and Greeks {when}{label}"
-        return f"{made.horizon}-day {100 * made.level:g}% risk {when}, {made.engine}{label}"
+    def _change_lines(self) -> Iterator[str]:
+        """Yield the lines that compare today with an earlier day, if there is one."""
+        if self.pnl is not None and self.previous is not None:
+            total = formats.amount(self.pnl.total)
+            yield f"P&L since {self.previous.date}: {total}, {self.pnl.verdict}"
+            yield f"  {formats.parts_text(self.pnl.parts)}"
+        if self.var_change is not None:
+            yield f"Change in VaR: {formats.amount(self.var_change.total)}"
+            yield f"  {formats.parts_text(self.var_change.parts)}"
+        if self.record is not None:
+            yield self.record.text
+
+    def _limits_text(self) -> str:
+        """Write how many limits are broken, and which. The text is empty without limits."""
+        if self.limits is None:
+            return ""
+        text = f"Limits broken: {self.limits_broken:,} of {len(self.limits):,}"
+        if self.limits_unchecked:
+            text += f", and {self.limits_unchecked:,} not checked"
+        broken = self.limits[self.limits["broken"].fillna(False)]
+        if len(broken):
+            columns = ["measure", "portfolio", "underlying", "limit", "value"]
+            text += f"\n{formats.table_text(broken[columns])}"
+        return text
+
+    def _requested_texts(self) -> Iterator[str]:
+        """Yield a paragraph for each stress test, proposal or hedge that was asked for."""
+        stressed = self.stressed
+        if stressed is not None:
+            yield (
+                f"On the moves of {stressed.start} to {stressed.end}: "
+                f"VaR {formats.amount(stressed.var)}, ES {formats.amount(stressed.es)}"
+            )
+        if self.shocks is not None:
+            yield formats.table_text(self.shocks[["name", "pnl"]])
+        if self.what_if is not None:
+            yield formats.table_text(self.what_if)
+        hedge = self.hedge
+        if hedge is not None:
+            yield (
+                f"Hedged at a cost of {formats.amount(hedge.cost)}: "
+                f"VaR {formats.amount(hedge.var)}, ES {formats.amount(hedge.es)}, "
+                f"and on days held out {formats.amount(hedge.es_held_out)}"
+            )
+            yield formats.trades_text(hedge.trades)
 
 
-def _as_text(table: pd.DataFrame, rows: str = "") -> str:
-    """The first rows of a table, and how many more of these ``rows`` there are."""
-    text = table.head(_SHOWN).to_string(index=False, float_format=amount)
-    hidden = len(table) - _SHOWN
-    return f"{text}\nand {hidden:,} more {rows}".rstrip() if hidden > 0 else str(text)
+def _without_tables(part: object) -> dict[str, Any]:
+    """Return a dataclass's fields by name, apart from its tables, which have their own files."""
+    fields = vars(part).items()
+    return {name: value for name, value in fields if not isinstance(value, pd.DataFrame)}
 
 
-def _parts_text(parts: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} {amount(part)}" for name, part in parts.items())
-
-
-def amount(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 2) + 0.0:.2f}"
+Forecast = ForecastDetails  # RENAMED
+Pnl = PnlAttribution  # RENAMED
+Record = BreachRecord  # RENAMED

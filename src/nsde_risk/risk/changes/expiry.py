@@ -10,22 +10,27 @@ import pandas as pd
 from nsde_risk.io.books.reader import Book, contract_names
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.risk.books.holdings import holdings
-from nsde_risk.valuation.contracts import Kind
+from nsde_risk.valuation.delivery import exercised_units
 
 logger = logging.getLogger(__name__)
 
-_SHOWN = 5
+_MOST_NAMED = 5
+"""The most positions that a warning names."""
 
 
 def without_expired(book: Book, today: np.datetime64) -> Book:
-    """The book with a quantity of zero for what has expired. Every row keeps its place."""
+    """Return the book with a quantity of zero for what has expired. Every row keeps its place."""
     positions = book.positions
     quantity = positions["quantity"].mask(positions["expiry"] < today, 0.0)
     return replace(book, positions=positions.assign(quantity=quantity))
 
 
 def settled(book: Book, histories: Mapping[str, SurfaceHistory], today: np.datetime64) -> Book:
-    """As ``without_expired``, with a further row for what each exercised option has delivered."""
+    """Settle what has expired before today, and warn of it.
+
+    An expired position gets a quantity of zero. What an exercised option has delivered is added as
+    a further position, with the option's file and row.
+    """
     positions = book.positions
     expired = positions[(positions["expiry"] < today) & (positions["quantity"] != 0)]
     if expired.empty:
@@ -33,20 +38,20 @@ def settled(book: Book, histories: Mapping[str, SurfaceHistory], today: np.datet
     logger.warning(
         "%d of the book's rows have expired and are settled, so their quantity is zero: %s.",
         len(expired),
-        _listed(expired),
+        _describe(expired),
     )
-    of_each = [
+    by_underlying = [
         _delivered(Book(expired.reset_index(drop=True)), histories[name], today)
         for name in expired["underlying"].unique()
     ]
-    delivered = pd.concat(of_each)
+    delivered = pd.concat(by_underlying)
     book = without_expired(book, today)
     if delivered.empty:
         return book
     logger.warning(
         "Options that expired in the money are taken to have delivered %s, which the book now "
         "holds. If it lists these already, or they were sold, remove the options' rows.",
-        _listed(delivered.assign(quantity=delivered["quantity"] * delivered["multiplier"])),
+        _describe(delivered.assign(quantity=delivered["quantity"] * delivered["multiplier"])),
     )
     positions = pd.concat([book.positions, delivered], ignore_index=True)
     undated = np.full(len(delivered), "NaT", "datetime64[D]")
@@ -55,40 +60,44 @@ def settled(book: Book, histories: Mapping[str, SurfaceHistory], today: np.datet
 
 
 def as_listed(book: Book, today: np.datetime64) -> Book:
-    """A ``settled`` book's positions that are still as their rows describe them."""
+    """Return a ``settled`` book without the rows that have expired, and what those delivered."""
     positions = book.positions
-    has_expired = (positions["expiry"] < today).groupby([positions["file"], positions["row"]])
-    is_kept = ~has_expired.transform("any").to_numpy()
+    has_expired = positions["expiry"] < today
+    row_has_expired = has_expired.groupby([positions["file"], positions["row"]]).transform("any")
+    is_kept = ~row_has_expired.to_numpy()
     dates = None if book.dates is None else book.dates[is_kept]
     return replace(book, positions=positions[is_kept].reset_index(drop=True), dates=dates)
 
 
 def _delivered(expired: Book, history: SurfaceHistory, today: np.datetime64) -> pd.DataFrame:
-    """The rows of the underlying, or of its future, that expired options on it have left."""
-    held = holdings(expired, history.underlying)
-    contracts = held.contracts(today)
-    last_close = np.maximum(np.searchsorted(history.dates, held.expiry, side="right") - 1, 0)
-    direction = np.where(held.kind == Kind.CALL, 1.0, -1.0)
-    in_the_money = direction * (history.spot[last_close] - held.strike) > 0
-    is_exercised = contracts.is_delivered(history.style) & in_the_money
+    """Return the positions in one underlying, or its futures, that expired options have left."""
+    grouped = holdings(expired, history.underlying)
+    contracts = grouped.contracts(today)
+    last_close = np.maximum(np.searchsorted(history.dates, grouped.expiry, side="right") - 1, 0)
+    units = exercised_units(contracts, level=history.spot[last_close, None])[:, 0]
+    delivers = contracts.is_delivered(history.style) & (units != 0)
 
-    rows = expired.positions.iloc[held.rows]
-    future_expiry = rows["future_expiry"]
-    rows = rows.assign(
+    options = expired.positions.iloc[grouped.rows]
+    future_expiry = options["future_expiry"]
+    deliveries = options.assign(
         type=np.where(future_expiry.notna(), "future", "underlying"),
         expiry=future_expiry,
         strike=np.nan,
-        quantity=rows["quantity"] * direction[held.contract],
+        quantity=options["quantity"] * units[grouped.contract],
         exercise="",
-        future_expiry=future_expiry.mask(future_expiry.notna()),
+        future_expiry=future_expiry.mask(future_expiry.notna()),  # all NaT, of the same dtype
     )
-    if "book_price" in rows:
-        rows["book_price"] = np.nan
-    return rows[is_exercised[held.contract] & ~(future_expiry < today)]
+    if "book_price" in deliveries:
+        deliveries["book_price"] = np.nan
+    future_has_expired = future_expiry < today
+    return deliveries[delivers[grouped.contract] & ~future_has_expired]
 
 
-def _listed(rows: pd.DataFrame) -> str:
-    shown = rows.head(_SHOWN)
-    names = zip(shown["quantity"], contract_names(shown), shown["row"], strict=True)
-    text = ", ".join(f"{size:+,.10g} {name} (row {row})" for size, name, row in names)
-    return text + (f" and {len(rows) - _SHOWN:,} more" if len(rows) > _SHOWN else "")
+def _describe(positions: pd.DataFrame) -> str:
+    """Name the first few positions for a warning, each with its quantity and its row."""
+    first = positions.head(_MOST_NAMED)
+    parts = zip(first["quantity"], contract_names(first), first["row"], strict=True)
+    text = ", ".join(f"{quantity:+,.10g} {name} (row {row})" for quantity, name, row in parts)
+    if len(positions) > _MOST_NAMED:
+        text += f" and {len(positions) - _MOST_NAMED:,} more"
+    return text

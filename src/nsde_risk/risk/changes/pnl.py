@@ -2,6 +2,11 @@
 
 Each contract is revalued in full as one thing after another becomes today's: the date, spot, its
 volatility, the curves, and the exchange rate. What its mark did besides is unexplained.
+
+Beside that stands what the earlier day's Greeks make of the same moves. With the relative move r of
+spot, and Greeks in the units of ``sensitivities.greeks``, it is::
+
+    theta * days + cash_delta * r + cash_gamma * 100 r ** 2 / 2 + vega * 100 * move of volatility.
 """
 
 from collections.abc import Mapping
@@ -21,10 +26,13 @@ from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.risk.books.exposure import Exposure, QuotedExposure
 from nsde_risk.risk.books.result import PNL_PARTS
 from nsde_risk.valuation.contracts import Kind
-from nsde_risk.valuation.listed.marks import Marks, black_value, mark
+from nsde_risk.valuation.listed.marks import Marks, mark
+from nsde_risk.valuation.listed.terms import black_value
 
 _MARKET_PARTS = ["time", "spot", "volatility", "curves"]
-_CONTRACT = ["underlying", "type", "expiry", "strike", "root", "currency"]
+"""The steps by which a contract's own price is revalued, in their order."""
+_CONTRACT_COLUMNS = ["underlying", "type", "expiry", "strike", "root", "currency"]
+"""The columns by which a contract is recognised in another day's book."""
 
 
 def position_pnl(
@@ -34,12 +42,12 @@ def position_pnl(
     fx_today: Floats,
     own_prices: Floats,
 ) -> pd.DataFrame:
-    """The earlier positions with their ``pnl``, its ``PNL_PARTS``, and the Greeks' estimates.
+    """Return the earlier positions with their ``pnl``, its ``PNL_PARTS`` and the Greeks' view.
 
     Args:
-        exposures: of those n positions, on their own day.
+        exposures: those of the n positions, on their own day.
         paths: by underlying, its days from that one to today.
-        fx_today: (n,) the worth of each position's currency.
+        fx_today: (n,) what one unit of each position's currency is worth today.
         own_prices: (n,) today's prices that win over the market's; NaN where there is none.
     """
     positions = previous.book.positions
@@ -58,75 +66,92 @@ def position_pnl(
     estimates = moves.filter(like="greeks_")
     amounts = pd.concat([pnl.rename("pnl"), parts[list(PNL_PARTS)], estimates], axis=1) + 0.0
     amounts["greeks_estimate"] = estimates.sum(axis=1)
-    for row in positions[~np.isfinite(amounts).all(axis=1)].head(1).itertuples():
+    broken = positions[~np.isfinite(amounts).all(axis=1)]
+    if len(broken):
+        first = broken.iloc[0]
         raise NumericalError(
-            f"The P&L since {previous.date} of the {row.underlying} {row.type} in {row.file}, row "
-            f"{row.row} is not finite."
+            f"The P&L since {previous.date} of the {first['underlying']} {first['type']} in "
+            f"{first['file']}, row {first['row']} is not finite."
         )
-    marks = {"price": previous.price, "fx_rate": previous.fx_rate, "price_today": price_today}
-    contracts = positions.drop(columns="book_price", errors="ignore")
-    contracts = contracts.assign(stated_exercise=positions["exercise"], exercise=moves["exercise"])
-    return contracts.assign(**marks).join(amounts)
+
+    table = positions.drop(columns="book_price", errors="ignore").assign(
+        stated_exercise=positions["exercise"],
+        exercise=moves["exercise"],
+        price=previous.price,
+        fx_rate=previous.fx_rate,
+        price_today=price_today,
+    )
+    return table.join(amounts)
 
 
 def prices_in_book(earlier: Book, today: Book) -> Floats:
-    """(n,) the own price that today's book gives each earlier position, or NaN."""
+    """Return the (n,) price that today's book states for each earlier position, or NaN."""
     if "book_price" not in today.positions:
         return np.full(len(earlier.positions), np.nan)
     priced = today.positions.dropna(subset="book_price")
     prices = np.full(len(earlier.positions), np.nan)
     # Portfolios may mark one contract differently, so a position's own portfolio has the last word.
-    for keys in _CONTRACT, [*_CONTRACT, "portfolio"]:
+    for keys in (_CONTRACT_COLUMNS, [*_CONTRACT_COLUMNS, "portfolio"]):
         known = priced.drop_duplicates(keys)[[*keys, "book_price"]]
-        found = earlier.positions[keys].merge(known, "left", keys)["book_price"].to_numpy()
+        matched = earlier.positions[keys].merge(known, how="left", on=keys)
+        found = matched["book_price"].to_numpy()
         prices = np.where(np.isnan(found), prices, found)
     return prices
 
 
 def _price_moves(exposure: Exposure, path: SurfaceHistory) -> pd.DataFrame:
-    """By position: a unit's price today and its parts, and the whole position's estimates."""
-    held = exposure.held
+    """Follow the positions on one underlying along ``path``, from their own day to today.
+
+    Returns:
+        A row for each position. ``price_today`` and the ``_MARKET_PARTS`` of its change are for
+        one unit, in its own currency. ``greeks_*`` are for the whole position, converted.
+    """
+    holdings = exposure.holdings
     price_today = exposure.later_prices(path)
-    contracts = held.contracts(path.dates[0])
+    contracts = holdings.contracts(path.dates[0])
     if not isinstance(exposure, QuotedExposure):  # the lattice's options are all European
         path = replace(path, markets=None, style=Style(), rolls=None)
         contracts = replace(contracts, american=None, lag=None)
-    marks = mark(contracts, path.market(0), held.price)
+    marks = mark(contracts, path.market(0), holdings.price)
     elapsed = float((path.dates[-1] - path.dates[0]).astype(int))
     spot_move = np.expm1(path.log_return(0, len(path) - 1))
-    moves, vol_move = _in_steps(marks, path.market(0), path.market(-1), elapsed, spot_move)
+    moves, vol_move = _revalue_in_steps(marks, path.market(0), path.market(-1), elapsed, spot_move)
 
     # One that expired before today was settled on its own day's spot, and knew nothing later.
-    has_gone = (np.ceil(marks.days) < elapsed) & (marks.kind != Kind.UNDERLYING)
-    moves.loc[has_gone, "spot"] = price_today - marks.price - moves["time"]
-    moves.loc[has_gone, ["volatility", "curves"]] = 0.0
+    expired_earlier = (np.ceil(marks.days) < elapsed) & (marks.kind != Kind.UNDERLYING)
+    moves.loc[expired_earlier, "spot"] = price_today - marks.price - moves["time"]
+    moves.loc[expired_earlier, ["volatility", "curves"]] = 0.0
     moves["price_today"] = price_today
 
     greeks = exposure.marks()
-    moves = moves.iloc[held.contract].set_axis(held.rows)
+    moves = moves.iloc[holdings.contract].set_axis(holdings.rows)
     moves["exercise"] = greeks["exercise"]
     moves["greeks_theta"] = greeks["theta"] * elapsed
     moves["greeks_delta"] = greeks["cash_delta"] * spot_move
     moves["greeks_gamma"] = greeks["cash_gamma"] * 100 * spot_move**2 / 2
-    moves["greeks_vega"] = greeks["vega"] * 100 * vol_move[held.contract]
+    moves["greeks_vega"] = greeks["vega"] * 100 * vol_move[holdings.contract]
     return moves
 
 
-def _in_steps(
+def _revalue_in_steps(
     marks: Marks, start: DayMarket, end: DayMarket, elapsed: float, spot_move: float
 ) -> tuple[pd.DataFrame, Floats]:
-    """(C, 4) the change of each price at each step, and (C,) that of its volatility.
+    """Revalue C contracts from the market ``start`` to the market ``end``, one cause at a time.
 
     As in the Greeks, time passes on an unchanged surface, and each strike keeps its volatility as
     spot moves. Volatility then moves by as much as the day's smile has at that strike.
+
+    Returns:
+        The change of each price at each of the ``_MARKET_PARTS``, and the (C,) change of its
+        volatility in the step for volatility.
     """
-    left = marks.left(elapsed)
+    left = marks.days_left(elapsed)
     is_live = marks.is_option & (left > 0)
-    delivery = np.maximum(left + marks.lag, 0.0)
-    aged_forward = start.aged(marks.days + marks.lag, delivery)[0]
-    aged_discount = start.aged(marks.days, left)[1]
+    forward_days = np.maximum(left + marks.lag, 0.0)
+    aged_forward, _ = start.aged(marks.days + marks.lag, forward_days)
+    _, aged_discount = start.aged(marks.days, left)
     moved_forward = aged_forward * (1 + spot_move)
-    end_forward = np.where(delivery > 0, end.forward(delivery), moved_forward)
+    end_forward = np.where(forward_days > 0, end.forward(forward_days), moved_forward)
 
     def log_moneyness(forward: Floats) -> Floats:
         return np.log(marks.strike[is_live] / forward[is_live])
@@ -142,17 +167,12 @@ def _in_steps(
     end_vol = marks.vol.copy()
     end_vol[is_live] = np.maximum(marks.vol[is_live] + smile_move, 0.0)
 
-    # What the model does not explain of a mark is gone by the expiry, as in the scenarios.
-    share_left = np.divide(left, marks.days, out=np.ones(len(marks)), where=marks.days > 0)
-    early = is_live & marks.american
-
     def price(market: DayMarket, forward: Floats, discount: Floats, vol: Floats) -> Floats:
-        value = black_value(marks.kind, marks.strike, left, forward, discount, vol)
-        if early.any():
-            terms = marks if market is start else marks.with_days(left)
-            curves = (each[early, None] for each in (forward, discount, vol))
-            value[early] += terms[early].premiums(market, left[early], *curves)[:, 0]
-        return value + marks.offset * share_left
+        european = black_value(marks.kind, marks.strike, left, forward, discount, vol)
+        # A premium counts the days of the terms from the day of the market that gives its curves.
+        terms = marks if market is start else marks.with_days(left)
+        premium = terms.american_premium(market, left, forward, discount, vol)
+        return european + premium + marks.offset_with(left)
 
     prices = [
         marks.price,
@@ -161,4 +181,5 @@ def _in_steps(
         price(start, moved_forward, aged_discount, end_vol),
         price(end, end_forward, end.discount(left), end_vol),
     ]
-    return pd.DataFrame(np.diff(prices, axis=0).T, columns=_MARKET_PARTS), end_vol - aged_vol
+    steps = pd.DataFrame(np.diff(prices, axis=0).T, columns=_MARKET_PARTS)
+    return steps, end_vol - aged_vol

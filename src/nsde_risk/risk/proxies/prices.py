@@ -29,15 +29,22 @@ _LATTICE = Lattice(
 )
 """Two expiries show a flat term structure, so that no event is taken to be priced into it."""
 _DECAY = 0.94
+"""The daily decay of the exponential average that gives realised volatility."""
 _LARGEST_RETURN = 8.0
-"""In medians of recent absolute returns. Volatility takes no more from one day, such as a split."""
+"""A return, such as a split's, counts as at most this many median absolute returns."""
 _RECENT_DAYS = 60
+"""The number of days over which that median is taken."""
 
 
 def price_history(
     name: str, prices: pd.DataFrame, calendar: str | None, events: Events | None
 ) -> SurfaceHistory:
-    """From ``date, spot`` in order of date."""
+    """Build a history with a flat surface, from the columns ``date, spot`` in order of date.
+
+    Args:
+        calendar: the code of its exchange's calendar, or None to have one chosen.
+        events: its scheduled news, whose returns are left out of its volatility.
+    """
     if len(prices) < MIN_HISTORY_DAYS:
         raise InputError(
             f"{name} has {len(prices)} prices and no option quotes, and its volatility needs "
@@ -45,8 +52,9 @@ def price_history(
         )
     dates = prices["date"].to_numpy("datetime64[D]")
     spot = prices["spot"].to_numpy(float)
-    chosen = choose_calendar(name, dates, calendar)
-    sessions = chosen.sessions(dates)
+    exchange = choose_calendar(name, dates, calendar)
+    sessions = exchange.sessions(dates)
+    # A move over several trading days is scaled to the size of one day's.
     returns = np.diff(np.log(spot)) / np.sqrt(np.diff(sessions))
     is_ordinary = np.ones(len(returns), bool)
     if events is not None:  # an event's jump says nothing of the ordinary days that follow it
@@ -56,25 +64,37 @@ def price_history(
     vols = np.repeat(volatility[:, None], len(_LATTICE), axis=1)
     calls = call_price(_LATTICE.m, vols * np.sqrt(_LATTICE.tau))
     no_curve = np.zeros((len(dates), len(_LATTICE.expiry_tau)))
-    history = SurfaceHistory(name, _LATTICE, dates, spot, calls, vols, no_curve, no_curve)
-    return replace(history, calendar=chosen, sessions=sessions)
+    return SurfaceHistory(
+        underlying=name,
+        lattice=_LATTICE,
+        dates=dates,
+        spot=spot,
+        prices=calls,
+        vols=vols,
+        carry=no_curve,
+        rate=no_curve,
+        calendar=exchange,
+        sessions=sessions,
+    )
 
 
 def screened_prices(
     history: SurfaceHistory, settings: PrepareSettings, findings: Findings, first: int
 ) -> SurfaceHistory:
-    """With a break at each split from day ``first`` on. Other jumps are recorded, and all stay.
+    """Return a ``price_history`` with a break at each split from day ``first`` on.
 
-    Without implied volatility, nothing tells a false price from a fall and a rally.
+    Other jumps are added to ``findings``, but no price is dropped: without implied volatility,
+    nothing tells a false price from a fall and a rally.
     """
-    every = Findings(history.underlying)
-    history = screen(history, len(history), replace(settings, drop_spikes=False), every, first)
-    findings.rows.extend(row for row in every.rows if row.detail.startswith("spot moved"))
+    all_findings = Findings(history.underlying)
+    keeping_spikes = replace(settings, drop_spikes=False)
+    history = screen(history, len(history), keeping_spikes, all_findings, first)
+    findings.rows.extend(row for row in all_findings.rows if row.detail.startswith("spot moved"))
     return history.as_known()
 
 
 def _realised_volatility(returns: Floats) -> Floats:
-    """(T + 1,) a year, as known on each day before its own return.
+    """Return the (T + 1,) annualised volatility of T daily returns, as known before each day's own.
 
     The day's return is left out so that a split, which is told by volatility not moving, shows.
     """
@@ -82,4 +102,5 @@ def _realised_volatility(returns: Floats) -> Floats:
     typical = sizes.rolling(_RECENT_DAYS, min_periods=MIN_HISTORY_DAYS // 2).median().bfill()
     largest = _LARGEST_RETURN * typical.fillna(np.inf).to_numpy()
     daily = ewma_volatility(np.clip(returns, -largest, largest)[:, None], _DECAY)[:, 0]
-    return np.maximum(np.append(daily[0], daily[:-1]) / ROOT_DAY, LEAST_VOL)
+    a_day_earlier = np.append(daily[0], daily[:-1])
+    return np.maximum(a_day_earlier / ROOT_DAY, LEAST_VOL)

@@ -1,10 +1,16 @@
-"""Past moves at their own size, applied to today's market: a period, the worst year, or a day."""
+"""Past moves at their own size, applied to today's market: a period, the worst year, or a day.
+
+A move from day s to day t multiplies today's spot by ``S(t) / S(s)``, and the volatility at each
+node by its own growth over those days. Nothing is rescaled to how calm or wild today's market is.
+Moves are named by ``starts``: the indices of their first days in the history, which all the
+underlyings of a book share.
+"""
 
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,9 +21,9 @@ from nsde_risk.errors import InputError
 from nsde_risk.market.history import MAX_GAP_DAYS, SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces
-from nsde_risk.risk.books.aggregation import book_pnl, scenario_table
-from nsde_risk.risk.books.exposure import Exposure
-from nsde_risk.risk.books.result import Stressed
+from nsde_risk.risk.books.exposure import Exposure, any_scenario_set
+from nsde_risk.risk.books.result import StressedRisk
+from nsde_risk.risk.books.totals import book_pnl, scenario_table
 from nsde_risk.risk.measures import expected_shortfall, least_scenarios, value_at_risk
 from nsde_risk.risk.scenario_set import ScenarioSet
 from nsde_risk.valuation.listed.replay import Replay
@@ -25,165 +31,235 @@ from nsde_risk.valuation.listed.replay import Replay
 logger = logging.getLogger(__name__)
 
 Period = tuple[np.datetime64, np.datetime64] | Literal["worst"]
+"""The first and the last date of a stressed period, or ``worst`` for the book's worst year."""
 
 _YEAR = np.timedelta64(365, "D")
 
 
 @dataclass(frozen=True, eq=False)
-class _AsItWas:
-    """An engine that gives the relative moves of spot and volatility from the days ``first``."""
+class _UnscaledMovesEngine:
+    """An engine whose scenarios are the relative moves of spot and volatility from ``starts``."""
 
-    first: Ints
+    starts: Ints
     uses_model = False
 
     def fit(self, training: Training) -> None:
-        """There is nothing to learn."""
+        """Do nothing, as there is nothing to learn."""
 
     def scenarios(self, history: SurfaceHistory, horizons: Sequence[int]) -> dict[int, Scenarios]:
-        first, today = self.first, history.vols[-1]
-        levels = np.vstack([np.zeros(len(today)), np.cumsum(vol_changes(history.vols), axis=0)])
-        result: dict[int, Scenarios] = {}
+        """Return, for each horizon, a scenario for each of ``starts``."""
+        starts = self.starts
+        vols_today = history.vols[-1]
+        change_so_far = np.cumsum(vol_changes(history.vols), axis=0)
+        log_levels = np.vstack([np.zeros(len(vols_today)), change_so_far])
+        trading_day = np.append(0, np.cumsum(history.steps))
+        by_horizon: dict[int, Scenarios] = {}
         for horizon in horizons:
             # A path that lacks the day on which a contract expires takes the close before it.
-            clock = np.append(0, np.cumsum(history.steps))
-            last = np.searchsorted(clock, clock[first] + horizon, side="right") - 1
-            vols = np.minimum(today * np.exp(levels[last] - levels[first]), LARGEST_VOL)
-            result[horizon] = SurfaceScenarios(
-                np.log(history.spot[last] / history.spot[first]),
-                Surfaces(history.lattice, np.ascontiguousarray(vols.T)),
-                dates=history.dates[first],
+            ends = np.searchsorted(trading_day, trading_day[starts] + horizon, side="right") - 1
+            vol_growth = np.exp(log_levels[ends] - log_levels[starts])
+            vols = np.minimum(vols_today * vol_growth, LARGEST_VOL)
+            by_horizon[horizon] = SurfaceScenarios(
+                log_return=np.log(history.spot[ends] / history.spot[starts]),
+                surfaces=Surfaces(history.lattice, np.ascontiguousarray(vols.T)),
+                dates=history.dates[starts],
             )
-        return result
+        return by_horizon
 
 
 def still_engine(history: SurfaceHistory) -> Engine:
-    """An engine with one scenario, in which nothing moves: the move that begins today."""
-    return _AsItWas(np.array([len(history) - 1]))
+    """Return an engine with one scenario, in which nothing moves: that from today to today."""
+    return _UnscaledMovesEngine(np.array([len(history) - 1]))
 
 
 class HistoricalScenarioSet(ScenarioSet):
-    """As ``usual``, but on the moves from the days ``first``, with nothing rescaled."""
+    """The moves from ``starts`` as they were, on the market and horizon of the ``usual`` set."""
 
-    def __init__(self, usual: ScenarioSet, first: Ints) -> None:
-        shared = usual.horizon, usual.rates, usual.past
-        super().__init__(usual.history, _AsItWas(first), *shared, threads=usual.threads)
-        self._first = first
+    def __init__(self, usual: ScenarioSet, starts: Ints) -> None:
+        super().__init__(
+            usual.history,
+            _UnscaledMovesEngine(starts),
+            usual.horizon,
+            rates=usual.rates,
+            past=usual.past,
+            threads=usual.threads,
+        )
+        self._starts = starts
 
     @cached_property
     def replay(self) -> Replay:
-        days, moves = self.past.moves(self.history, self._first, self.horizon)
+        """The same days' moves of curves and quotes, at their own size."""
+        days, moves = self.past.moves(self.history, self._starts, self.horizon)
         return Replay(self.history.dates[days], moves, self.scenarios, self.horizon, rescaled=False)
 
     def _fx_moves(self, currency: str) -> Floats:
-        days = np.append(self._first, self.history.later(self.horizon)[self._first])
-        start, end = self.rates.on(currency, self.history.dates[days]).reshape(2, -1)
-        return np.log(end / start)
+        """Return the (M,) log moves of an exchange rate over the same days, at their own size."""
+        ends = self.history.later(self.horizon)[self._starts]
+        dates = self.history.dates[np.append(self._starts, ends)]
+        start_rate, end_rate = self.rates.on(currency, dates).reshape(2, -1)
+        return np.log(end_rate / start_rate)
 
 
 def historical_scenario_sets(
-    exposures: Mapping[str, Exposure], first: Ints
+    exposures: Mapping[str, Exposure], starts: Ints
 ) -> dict[str, ScenarioSet]:
-    """By underlying, the moves from these days of the shared history."""
+    """Return each underlying's scenario set of the moves from ``starts``."""
     return {
-        name: HistoricalScenarioSet(each.scenario_set, first) for name, each in exposures.items()
+        name: HistoricalScenarioSet(exposure.scenario_set, starts)
+        for name, exposure in exposures.items()
     }
 
 
 def period_scenario_sets(
-    exposures: Mapping[str, Exposure], stressed: Stressed
+    exposures: Mapping[str, Exposure], stressed: StressedRisk
 ) -> dict[str, ScenarioSet]:
-    """By underlying, the moves of a stressed period."""
-    dates = next(iter(exposures.values())).history.dates
-    ends = stressed.scenarios["date"].to_numpy("datetime64[D]")
-    return historical_scenario_sets(exposures, np.searchsorted(dates, ends) - 1)
+    """Return each underlying's scenario set of the moves that gave a stressed VaR."""
+    history_dates = any_scenario_set(exposures).history.dates
+    move_dates = stressed.scenarios["date"].to_numpy("datetime64[D]")
+    return historical_scenario_sets(exposures, np.searchsorted(history_dates, move_dates) - 1)
 
 
-def replayed(exposures: Mapping[str, Exposure], first: Ints) -> pd.DataFrame:
-    """The table of scenarios for the moves from these days of the shared history."""
-    scenario_sets = historical_scenario_sets(exposures, first)
-    return scenario_table(scenario_sets, book_pnl(exposures, scenario_sets)[1])
+def start_of_move(scenario_set: ScenarioSet, date: np.datetime64) -> int:
+    """Return the index of the day before ``date``, from whose close the move of that date began.
 
-
-def day_before(scenario_set: ScenarioSet, date: np.datetime64) -> Ints:
-    """(1,) the day from which the move of ``date`` began."""
-    history, dates = scenario_set.history, scenario_set.history.dates
+    Raises:
+        InputError: the history has no move of the horizon's length that begins with that date's.
+    """
+    history = scenario_set.history
+    dates = history.dates
     day = int(np.searchsorted(dates, date))
     if not 0 < day < len(dates):
-        problem = _span(history)
+        problem = _span_text(history)
     elif dates[day] != date:
         problem = f"it is not in the history, which has {dates[day - 1]} and {dates[day]}"
     elif not history.is_move[day - 1] or history.later(scenario_set.horizon)[day - 1] < 0:
         problem = f"the history has no {scenario_set.horizon}-day move that begins with it"
     else:
-        return np.array([day - 1])
+        return day - 1
     raise InputError(f"{date} cannot be replayed: {problem}.")
 
 
 def stressed_risk(
     exposures: Mapping[str, Exposure], period: Period, level: float, earliest: np.datetime64
-) -> Stressed:
-    """VaR and ES over every move of the horizon's length that lies within ``period``.
+) -> StressedRisk:
+    """Return the VaR and ES over every move of the horizon's length that lies within ``period``.
 
     Args:
         earliest: the first day of any underlying, from which a user expects the worst to be sought.
     """
-    scenario_set = next(iter(exposures.values())).scenario_set
-    history, later = scenario_set.history, scenario_set.history.later(scenario_set.horizon)
-    first = np.flatnonzero(later >= 0)
+    scenario_set = any_scenario_set(exposures)
     if isinstance(period, str):
-        since = max(history.dates[0], scenario_set.rates.first_date() or earliest)
-        first = first[history.dates[first] >= since]
-        if since - earliest > MAX_GAP_DAYS:
-            logger.warning(
-                "The worst year is sought from %s on, and not from %s: only since then is there a "
-                "history of every underlying and exchange rate.",
-                *(since, earliest),
-            )
-        _check_count(len(first), level, "worst", history)
-        first = first[_worst_year(replayed(exposures, first), level)]
+        starts = _starts_in_worst_year(exposures, level, earliest)
     else:
-        first = first[
-            (history.dates[first + 1] >= period[0]) & (history.dates[later[first]] <= period[1])
-        ]
-        _check_count(len(first), level, f"[{period[0]},{period[1]}]", history)
-    start, end = history.dates[[first[0] + 1, later[first[-1]]]]
-    if not isinstance(period, str) and max(start - period[0], period[1] - end) > MAX_GAP_DAYS:
-        text = "stress_period is cut to the days from %s to %s: %s."
-        logger.warning(text, start, end, _span(history))
-    table = replayed(exposures, first)
-    var, es = (
-        float(measure(table["pnl"], level)) for measure in (value_at_risk, expected_shortfall)
+        starts = _starts_in_period(scenario_set, period, level)
+    first_date, last_date = _dates_spanned(scenario_set, starts)
+    table = _replayed_table(exposures, starts)
+    return StressedRisk(
+        start=str(first_date),
+        end=str(last_date),
+        var=float(value_at_risk(table["pnl"], level)),
+        es=float(expected_shortfall(table["pnl"], level)),
+        scenarios=table,
     )
-    return Stressed(str(start), str(end), var, es, table)
+
+
+def _starts_in_period(
+    scenario_set: ScenarioSet, period: tuple[np.datetime64, np.datetime64], level: float
+) -> Ints:
+    """Return the starts of the moves within a period, and warn if they cover only part of it."""
+    history = scenario_set.history
+    wanted_first, wanted_last = period
+    ends = history.later(scenario_set.horizon)
+    starts = np.flatnonzero(ends >= 0)
+    begins_within = history.dates[starts + 1] >= wanted_first
+    ends_within = history.dates[ends[starts]] <= wanted_last
+    starts = starts[begins_within & ends_within]
+    _check_count(len(starts), level, f"[{wanted_first},{wanted_last}]", history)
+
+    first_date, last_date = _dates_spanned(scenario_set, starts)
+    if max(first_date - wanted_first, wanted_last - last_date) > MAX_GAP_DAYS:
+        text = "stress_period is cut to the days from %s to %s: %s."
+        logger.warning(text, first_date, last_date, _span_text(history))
+    return starts
+
+
+def _starts_in_worst_year(
+    exposures: Mapping[str, Exposure], level: float, earliest: np.datetime64
+) -> Ints:
+    """Revalue the book on every past move, and return the starts of those in its worst year."""
+    scenario_set = any_scenario_set(exposures)
+    history = scenario_set.history
+    since = max(history.dates[0], scenario_set.rates.first_date() or earliest)
+    if since - earliest > MAX_GAP_DAYS:
+        logger.warning(
+            "The worst year is sought from %s on, and not from %s: only since then is there a "
+            "history of every underlying and exchange rate.",
+            since,
+            earliest,
+        )
+    has_move = history.later(scenario_set.horizon) >= 0
+    starts = np.flatnonzero(has_move & (history.dates >= since))
+    _check_count(len(starts), level, "worst", history)
+    return starts[_worst_year(_replayed_table(exposures, starts), level)]
+
+
+class _YearOfMoves(NamedTuple):
+    """A range of scenarios with their risk. Of two, the worse, or else the later, is greater."""
+
+    var: float
+    es: float
+    first: int
+    stop: int
 
 
 def _worst_year(scenarios: pd.DataFrame, level: float) -> slice:
-    """The 365 days with the highest VaR, and of those the highest ES."""
-    dates, pnl = scenarios["date"].to_numpy("datetime64[D]"), scenarios["pnl"].to_numpy()
-    sizes = np.searchsorted(dates, dates + _YEAR) - np.arange(len(dates))
-    whole = (dates + _YEAR <= dates[-1] + 1) & (sizes >= least_scenarios(level))
-    if not whole.any():
+    """Return the scenarios of the 365 days with the highest VaR, and of those the highest ES."""
+    dates = scenarios["date"].to_numpy("datetime64[D]")
+    pnl = scenarios["pnl"].to_numpy()
+    # A year may begin with any scenario. These are the numbers of moves that each would hold.
+    counts = np.searchsorted(dates, dates + _YEAR) - np.arange(len(dates))
+    is_whole_year = dates + _YEAR <= dates[-1] + 1
+    is_usable = is_whole_year & (counts >= least_scenarios(level))
+    if not is_usable.any():
         logger.warning("The history has no whole year that suits the level, so all of it is taken.")
         return slice(None)
-    best = []
-    for size in np.unique(sizes[whole]).tolist():
-        starts = np.flatnonzero(whole & (sizes == size))
-        years = pnl[starts[:, None] + np.arange(size)]
-        risks = value_at_risk(years, level), expected_shortfall(years, level)
-        best.append(max(zip(*risks, starts.tolist(), starts + size, strict=True)))
-    return slice(*max(best)[2:])
+    years = []
+    for count in np.unique(counts[is_usable]).tolist():  # those of one count fit in one array
+        firsts = np.flatnonzero(is_usable & (counts == count))
+        pnl_by_year = pnl[firsts[:, None] + np.arange(count)]
+        var = value_at_risk(pnl_by_year, level)
+        es = expected_shortfall(pnl_by_year, level)
+        for row, first in enumerate(firsts.tolist()):
+            years.append(_YearOfMoves(var[row], es[row], first, first + count))
+    worst = max(years)
+    return slice(worst.first, worst.stop)
+
+
+def _replayed_table(exposures: Mapping[str, Exposure], starts: Ints) -> pd.DataFrame:
+    """Return the book's ``scenario_table`` for the moves from ``starts``."""
+    scenario_sets = historical_scenario_sets(exposures, starts)
+    return scenario_table(scenario_sets, book_pnl(exposures, scenario_sets).by_underlying)
+
+
+def _dates_spanned(scenario_set: ScenarioSet, starts: Ints) -> tuple[np.datetime64, np.datetime64]:
+    """Return the dates of the first and of the last daily move that these moves hold."""
+    history = scenario_set.history
+    last_end = history.later(scenario_set.horizon)[starts[-1]]
+    return history.dates[starts[0] + 1], history.dates[last_end]
 
 
 def _check_count(moves: int, level: float, period: str, history: SurfaceHistory) -> None:
-    if moves < least_scenarios(level):
-        remedy = " Choose a longer period or a lower level, or give days to replay." * bool(moves)
-        raise InputError(
-            f"stress_period={period} has {moves} moves, and the {100 * level:g}% level needs "
-            f"{least_scenarios(level)}: {_span(history)}.{remedy}"
-        )
+    """Refuse a period with too few moves to put one in the tail."""
+    if moves >= least_scenarios(level):
+        return
+    remedy = " Choose a longer period or a lower level, or give days to replay." if moves else ""
+    raise InputError(
+        f"stress_period={period} has {moves} moves, and the {100 * level:g}% level needs "
+        f"{least_scenarios(level)}: {_span_text(history)}.{remedy}"
+    )
 
 
-def _span(history: SurfaceHistory) -> str:
+def _span_text(history: SurfaceHistory) -> str:
     return (
         f"the history of the book's underlyings runs from {history.dates[0]} to the valuation "
         f"date, {history.dates[-1]}"

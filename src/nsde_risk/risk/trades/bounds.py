@@ -23,7 +23,7 @@ MOST_NOTIONAL = 20
 
 
 def notionals(positions: pd.DataFrame, spots: Mapping[str, float]) -> Floats:
-    """Return the (n,) worth of what positions are written on, in the reporting currency."""
+    """Return each position's (n,) absolute units times spot, in the reporting currency."""
     units = positions["quantity"].abs() * positions["multiplier"]
     return np.asarray(units * positions["underlying"].map(spots) * positions["fx_rate"], float)
 
@@ -31,7 +31,7 @@ def notionals(positions: pd.DataFrame, spots: Mapping[str, float]) -> Floats:
 def tradable_range(
     instruments: Instruments,
     marked: pd.DataFrame,
-    units: Floats,
+    unit_pnl: Floats,
     spots: Mapping[str, float],
     book_notional: float,
     whole: bool,
@@ -40,7 +40,9 @@ def tradable_range(
 
     Args:
         marked: one contract of each instrument, with its ``price`` and ``fx_rate``.
-        units: (J, M) the P&L of those contracts.
+        unit_pnl: (J, M) the P&L of those contracts.
+        book_notional: the sum of the hedged book's ``notionals``.
+        whole: whether the limits must be whole numbers of contracts.
     """
     least = instruments.least
     most = instruments.most
@@ -49,7 +51,7 @@ def tradable_range(
         most = np.floor(most)
         problem = "has no whole number of contracts within its limits."
         instruments.book.refuse(least > most, "underlying", problem)
-    forced = np.clip(0.0, least, most)
+    forced = np.clip(0.0, least, most)  # the smallest trade that the limits allow
 
     notional = notionals(marked, spots)
     cap = np.ceil(MOST_NOTIONAL * book_notional / notional)
@@ -57,8 +59,9 @@ def tradable_range(
     most = np.where(np.isinf(most), np.maximum(cap, forced), most)
 
     is_option = marked["strike"].notna()
-    has_no_bid = np.asarray(is_option & (marked["price"] < TICK * marked["underlying"].map(spots)))
-    is_worthless = has_no_bid & (np.abs(units).max(axis=1) < TICK * notional)
+    least_bid = TICK * marked["underlying"].map(spots)
+    has_no_bid = np.asarray(is_option & (marked["price"] < least_bid))
+    is_worthless = has_no_bid & (np.abs(unit_pnl).max(axis=1) < TICK * notional)
     for rows, text in (
         (is_worthless, "is worth next to nothing in every scenario, so it is not traded"),
         (has_no_bid & ~is_worthless, "is worth less than anyone bids, so it is not sold"),
@@ -74,7 +77,11 @@ def tradable_range(
 def warn_of_capped(
     instruments: Instruments, marked: pd.DataFrame, quantity: Floats, least: Floats, most: Floats
 ) -> None:
-    """Say which trades only ``MOST_NOTIONAL`` has stopped."""
+    """Warn of trades that only ``MOST_NOTIONAL`` has stopped.
+
+    Args:
+        quantity, least, most: (J,) the trades, and their ``tradable_range``.
+    """
     at_least = np.isinf(instruments.least) & np.isclose(quantity, least) & (quantity < 0)
     at_most = np.isinf(instruments.most) & np.isclose(quantity, most) & (quantity > 0)
     is_forced = (quantity == instruments.least) | (quantity == instruments.most)

@@ -1,13 +1,22 @@
 """The trades with the least ES plus cost, as Rockafellar and Uryasev's linear programme.
 
-ES is the least, over t, of ``t + sum(max(loss - t, 0)) / n`` for a tail of n scenarios. Only those
-in the tail bind, so scenarios join the programme as they are found to matter.
+For a tail of n scenarios, ES is the least, over a threshold t, of
+``t + sum(max(loss - t, 0)) / n``. With the trades ``q = bought - sold``, the programme is::
+
+    minimise    es + cost @ (bought + sold)
+    subject to  excess[i] >= -(pnl[i] + q @ unit_pnl[:, i]) - t    for each scenario i,
+                es >= t + sum(excess) / n,
+                cost @ (bought + sold) <= max_cost,
+                least <= q <= most,    and bought, sold, excess, es >= 0.
+
+Only the scenarios in the tail bind, so they join the programme as they are found to matter.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from nsde_risk.errors import InputError, NumericalError
@@ -16,17 +25,20 @@ from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.risk.measures import expected_shortfall, tail_size
 
 MAX_CELLS = 50_000_000
-"""Instruments times scenarios, which are held in memory several times over."""
+"""The most instruments times scenarios, which are held in memory several times over."""
 MAX_COEFFICIENTS = 10_000_000
-"""Instruments times the scenarios that enter the programme at once."""
+"""The most instruments times the scenarios that enter the programme at once."""
 
 _TIE_BREAK = 1e-6
 """A cost on all trading, as a share of its risk, so that of equal hedges the smallest wins."""
 _TOLERANCE = 1e-7
+"""A scenario joins if its loss exceeds t by more than this share of the typical P&L."""
+_BUDGET_ROUNDING = 1e-9
+"""The share by which rounding may take a cost above its budget."""
 _SEARCHED_INSTRUMENTS = 20
 """Of more than these, whole contracts are sought only in those that the fractional hedge trades."""
 _SEARCH = {"node_limit": 500, "mip_rel_gap": 1e-3}
-"""A limit on time would make the result depend on the machine."""
+"""When the search for whole contracts stops. A limit on time would make it depend on the machine."""
 
 
 def check_size(instruments: int, scenarios: int, level: float) -> None:
@@ -34,13 +46,13 @@ def check_size(instruments: int, scenarios: int, level: float) -> None:
     what = f"A hedge with {instruments:,} instruments and {scenarios:,} scenarios"
     remedy = "Use fewer instruments or scenarios."
     check_count(instruments * scenarios, MAX_CELLS, what, "cells", remedy)
-    entering = min(_batch(instruments, tail_size(scenarios, level)), scenarios)
+    entering = min(_batch_size(instruments, tail_size(scenarios, level)), scenarios)
     check_count(instruments * entering, MAX_COEFFICIENTS, what, "coefficients", remedy)
 
 
 def least_shortfall(
     pnl: Floats,
-    units: Floats,
+    unit_pnl: Floats,
     level: float,
     cost: Floats,
     least: Floats,
@@ -48,26 +60,32 @@ def least_shortfall(
     max_cost: float = np.inf,
     whole: bool = False,
 ) -> Floats:
-    """(J,) quantities between ``least`` and ``most`` that minimise ES plus their cost.
+    """Return the (J,) quantities between ``least`` and ``most`` that minimise ES plus their cost.
 
     ES counts only down to zero. Beyond that, trades would not hedge but bet on the scenarios.
 
     Args:
-        pnl, units: (M,) of the book, and (J, M) of one unit of each instrument.
-        cost: (J,) of buying or selling one unit.
+        pnl: (M,) the book's P&L in each scenario.
+        unit_pnl: (J, M) that of one unit of each instrument.
+        cost: (J,) that of buying or selling one unit.
+        max_cost: the most that all the trades may cost.
         whole: trade whole units only. The limits must then be whole numbers too.
+
+    Raises:
+        InputError: the trades that the limits force cost more than ``max_cost``.
+        NumericalError: the solver finds no solution.
     """
-    forced = np.clip(0.0, least, most)
+    forced = np.clip(0.0, least, most)  # the smallest trades that the limits allow
     forced_cost = float(cost @ np.abs(forced))
     if forced_cost > max_cost:
         raise InputError(
             f"The hedge is infeasible: the trades that min and max force cost {forced_cost:,.2f}, "
             f"and max_cost is {max_cost:,.2f}."
         )
-    problem = _Problem(pnl, units, level, cost, least, most, max_cost)
+    problem = _HedgeProblem(pnl, unit_pnl, level, cost, least, most, max_cost)
     # What costs more than it gains in any scenario cannot help, and would upset the solver's scale.
-    can_help = (least < most) & (cost < np.abs(units).max(axis=1))
-    fractional = problem.solved_in(can_help, whole=False)
+    can_help = (least < most) & (cost < np.abs(unit_pnl).max(axis=1))
+    fractional = problem.solve_for(can_help, whole=False)
     if fractional is None:
         raise NumericalError(
             "The hedge could not be solved. Look for costs or limits that are out of all "
@@ -77,21 +95,25 @@ def least_shortfall(
         return fractional
 
     fractional = fractional.round(6)
-    is_searched = can_help & ((fractional != forced) | (can_help.sum() <= _SEARCHED_INSTRUMENTS))
-    searched = problem.solved_in(is_searched, whole=True)
+    is_searched = can_help
+    if can_help.sum() > _SEARCHED_INSTRUMENTS:
+        is_searched = can_help & (fractional != forced)
+    searched = problem.solve_for(is_searched, whole=True)
     # The search may stop early. Rounding towards zero always keeps to the limits and the budget.
     candidates = [np.trunc(fractional), np.round(fractional)]
-    candidates += [] if searched is None else [np.round(searched)]
-    affordable = [each for each in candidates if cost @ np.abs(each) <= max_cost * (1 + 1e-9)]
+    if searched is not None:
+        candidates.append(np.round(searched))
+    budget = max_cost * (1 + _BUDGET_ROUNDING)
+    affordable = [quantity for quantity in candidates if cost @ np.abs(quantity) <= budget]
     return min(affordable, key=problem.objective)
 
 
 @dataclass(frozen=True, eq=False)
-class _Problem:
-    """The arguments of ``least_shortfall``."""
+class _HedgeProblem:
+    """A hedge to be found. The fields are the arguments of ``least_shortfall``."""
 
     pnl: Floats
-    units: Floats
+    unit_pnl: Floats
     level: float
     cost: Floats
     least: Floats
@@ -99,96 +121,115 @@ class _Problem:
     max_cost: float
 
     def objective(self, quantity: Floats) -> float:
-        shortfall = float(expected_shortfall(self.pnl + quantity @ self.units, self.level))
+        """Return the ES that (J,) trades leave, floored at zero, plus their cost."""
+        shortfall = float(expected_shortfall(self.pnl + quantity @ self.unit_pnl, self.level))
         return max(shortfall, 0.0) + float(self.cost @ np.abs(quantity))
 
-    def solved_in(self, free: Bools, whole: bool) -> Floats | None:
-        """The best (J,) trades if all but the ``free`` ones are as small as their limits allow."""
+    def solve_for(self, free: Bools, whole: bool) -> Floats | None:
+        """Return the best (J,) trades if all but the ``free`` ones are as small as they may be."""
         quantity = np.where(free, 0.0, np.clip(0.0, self.least, self.most))
         if not free.any():
             return quantity
         rest = replace(
             self,
-            pnl=self.pnl + quantity @ self.units,
-            units=self.units[free],
+            pnl=self.pnl + quantity @ self.unit_pnl,
+            unit_pnl=self.unit_pnl[free],
             cost=self.cost[free],
             least=self.least[free],
             most=self.most[free],
             max_cost=self.max_cost - float(self.cost @ np.abs(quantity)),
         )
-        found = rest.solved(whole)
+        found = rest.solve(whole)
         if found is None:
             return None
         quantity[free] = found
         return quantity
 
-    def solved(self, whole: bool) -> Floats | None:
-        """The best (J,) trades, or None if the solver finds none."""
+    def solve(self, whole: bool) -> Floats | None:
+        """Return the best (J,) trades, or None if the solver finds none."""
         # The solver's tolerances are absolute, so the book gets a size of one. So does the lot in
         # which each instrument is counted, unless that must be one contract.
-        scale = float(_size(self.pnl))
-        lot = np.ones(len(self.units)) if whole else scale / _size(self.units)
+        scale = float(_rms(self.pnl))
+        lot = np.ones(len(self.unit_pnl)) if whole else scale / _rms(self.unit_pnl)
         scaled = replace(
             self,
             pnl=self.pnl / scale,
-            units=self.units * (lot / scale)[:, None],
+            unit_pnl=self.unit_pnl * (lot / scale)[:, None],
             cost=self.cost * lot / scale,
             least=self.least / lot,
             most=self.most / lot,
             max_cost=self.max_cost / scale,
         )
-        batch = _batch(len(self.units), tail_size(len(self.pnl), self.level))
-        rows = np.argsort(self.pnl, kind="stable")[:batch]
+        batch_size = _batch_size(len(self.unit_pnl), tail_size(len(self.pnl), self.level))
+        included = np.argsort(self.pnl, kind="stable")[:batch_size]
         while True:
-            found = scaled.solved_on(rows, whole)
-            if found is None:
+            solution = scaled.solve_on_scenarios(included, whole)
+            if solution is None:
                 return None
-            held, threshold = found
-            beyond = -(scaled.pnl + held @ scaled.units) - threshold
-            beyond[rows] = 0.0
-            worst = np.argsort(-beyond, kind="stable")[:batch]
-            worst = worst[beyond[worst] > _TOLERANCE]
-            if not len(worst):
-                return np.asarray(np.clip(held * lot, self.least, self.most))
-            rows = np.append(rows, worst)
+            lots, threshold = solution
+            # The solution is the whole problem's once no scenario left out has a loss beyond t.
+            excess = -(scaled.pnl + lots @ scaled.unit_pnl) - threshold
+            excess[included] = 0.0
+            worst = np.argsort(-excess, kind="stable")[:batch_size]
+            joining = worst[excess[worst] > _TOLERANCE]
+            if not len(joining):
+                return np.asarray(np.clip(lots * lot, self.least, self.most))
+            included = np.append(included, joining)
 
-    def solved_on(self, rows: Ints, whole: bool) -> tuple[Floats, float] | None:
-        """The best trades and their t, if only the scenarios ``rows`` could be in the tail."""
-        count = len(self.units)
-        size = len(rows)
+    def solve_on_scenarios(self, included: Ints, whole: bool) -> tuple[Floats, float] | None:
+        """Solve the module's programme as if only the ``included`` scenarios could be in the tail.
+
+        Returns:
+            The (J,) trades and the threshold t, or None if the solver finds none.
+        """
+        instruments = len(self.unit_pnl)
+        scenarios = len(included)
+
+        def by_variable(trades: ArrayLike, threshold: float, es: float, excess: float) -> Floats:
+            """Lay out a value for each variable: J purchases, J sales, t, ES and each excess."""
+            for_trades = np.broadcast_to(trades, 2 * instruments)
+            return np.concatenate([for_trades, [threshold, es], np.full(scenarios, excess)])
+
+        trade_cost = np.tile(self.cost, 2)
+        tie_break = _TIE_BREAK * np.tile(_rms(self.unit_pnl), 2)
+        least_traded = np.maximum(np.concatenate([self.least, -self.most]), 0.0)
+        most_traded = np.maximum(np.concatenate([self.most, -self.least]), 0.0)
+
+        # Each constraint is written as ``row @ variables <= bound``.
+        gains = self.unit_pnl[:, included].T
+        ones = np.ones((scenarios, 1))
+        zeros = np.zeros((scenarios, 1))
+        excess_rows = sparse.hstack([-gains, gains, -ones, zeros, -sparse.eye_array(scenarios)])
         tail = tail_size(len(self.pnl), self.level)
-        # Variables: purchases, sales, t, the ES that counts, and each scenario's loss beyond t.
-        price = np.tile(self.cost, 2)
-        tie_break = _TIE_BREAK * np.tile(_size(self.units), 2)
-        lower = np.maximum(np.concatenate([self.least, -self.most]), 0.0)
-        upper = np.maximum(np.concatenate([self.most, -self.least]), 0.0)
-        gains = self.units[:, rows].T
-        losses = [-gains, gains, -np.ones((size, 1)), np.zeros((size, 1)), -sparse.eye_array(size)]
-        shortfall = np.concatenate([np.zeros(2 * count), [1, -1], np.full(size, 1 / tail)])
-        spent = np.concatenate([price, np.zeros(size + 2)])
-        solved = scipy.optimize.milp(
-            np.concatenate([price + tie_break, [0, 1], np.zeros(size)]),
-            integrality=np.concatenate([np.full(2 * count, int(whole)), np.zeros(size + 2)]),
+        es_row = by_variable(trades=0.0, threshold=1, es=-1, excess=1 / tail)
+        budget_row = by_variable(trades=trade_cost, threshold=0, es=0, excess=0)
+        result = scipy.optimize.milp(
+            by_variable(trades=trade_cost + tie_break, threshold=0, es=1, excess=0),
+            integrality=by_variable(trades=float(whole), threshold=0, es=0, excess=0),
             bounds=scipy.optimize.Bounds(
-                np.concatenate([lower, [-np.inf], np.zeros(size + 1)]),
-                np.concatenate([upper, np.full(size + 2, np.inf)]),
+                by_variable(trades=least_traded, threshold=-np.inf, es=0, excess=0),
+                by_variable(trades=most_traded, threshold=np.inf, es=np.inf, excess=np.inf),
             ),
             constraints=scipy.optimize.LinearConstraint(
-                sparse.vstack([sparse.hstack(losses), shortfall[None], spent[None]]),
-                ub=np.append(self.pnl[rows], [0, self.max_cost]),
+                sparse.vstack([excess_rows, es_row[None], budget_row[None]]),
+                ub=np.append(self.pnl[included], [0, self.max_cost]),
             ),
             options=dict(_SEARCH),
         )
-        if solved.x is None:
+        if result.x is None:
             return None
-        return solved.x[:count] - solved.x[count : 2 * count], float(solved.x[2 * count])
+        bought = result.x[:instruments]
+        sold = result.x[instruments : 2 * instruments]
+        threshold = float(result.x[2 * instruments])
+        return bought - sold, threshold
 
 
-def _batch(instruments: int, tail: float) -> int:
-    """How many scenarios join the programme at a time."""
+def _batch_size(instruments: int, tail: float) -> int:
+    """Return how many scenarios join the programme at a time, for a tail of this many."""
     return int(2 * tail) + 2 * instruments + 1
 
 
-def _size(pnl: Floats) -> Floats:
+def _rms(pnl: Floats) -> Floats:
+    """Return the root mean square of each row of P&L, or one if it is zero, to serve as a unit."""
     size = np.sqrt(np.mean(pnl**2, axis=-1))
     return np.where(size > 0, size, 1.0)

@@ -8,37 +8,51 @@ import pandas as pd
 
 from nsde_risk.io.books.reader import Book, contract_names
 from nsde_risk.numerics.arrays import Floats
-from nsde_risk.risk.books.aggregation import book_pnl
 from nsde_risk.risk.books.exposure import Exposure
+from nsde_risk.risk.books.totals import book_pnl
 from nsde_risk.risk.measures import expected_shortfall, value_at_risk
 
-_MOST_ROWS = 200
+_MOST_ROW_PROPOSALS = 200
+"""More trades than this, with no portfolios, are only measured all together."""
 
 
 def as_proposals(trades: Book) -> Book:
-    """Each portfolio is a proposal. Without any, and up to a point, each row is."""
+    """Return the trades with a portfolio for each proposal, which is measured on its own.
+
+    Trades that name portfolios keep them. Otherwise each row is a proposal, unless they are many.
+    """
     rows = trades.positions
-    if rows["portfolio"].iloc[0] or not 1 < len(rows) <= _MOST_ROWS:
+    has_portfolios = bool(rows["portfolio"].iloc[0])
+    if has_portfolios or not 1 < len(rows) <= _MOST_ROW_PROPOSALS:
         return trades
-    sizes = [f"{n}: {size:+.6g} " for n, size in enumerate(rows["quantity"], 1)]
-    return replace(trades, positions=rows.assign(portfolio=sizes + contract_names(rows)))
+    prefixes = [f"{number}: {size:+.6g} " for number, size in enumerate(rows["quantity"], 1)]
+    return replace(trades, positions=rows.assign(portfolio=prefixes + contract_names(rows)))
 
 
 def proposal_risk(
     trades: Book, exposures: Mapping[str, Exposure], pnl: Floats, level: float
 ) -> pd.DataFrame:
-    """The book's risk with all the trades, and then with each proposal alone.
+    """Return the book's risk with all the trades added, and then with each proposal alone.
 
     Args:
-        pnl: (M,) of the book as it is.
+        trades: as from ``as_proposals``.
+        exposures: those of the trades, in the book's scenarios.
+        pnl: (M,) that of the book as it is.
+
+    Returns:
+        The columns ``proposal, value, var, var_change, es, es_change``. The value is the trades'.
     """
-    names, place = trades.sub_books()
-    after = pnl + book_pnl(exposures)[0]
-    value = pd.concat([exposure.marks()["value"] for exposure in exposures.values()]).sort_index()
-    values = np.bincount(place, value, len(names))
-    values[0] = value.sum()
-    table = pd.DataFrame({"proposal": names, "value": values})
-    for name, measure in ("var", value_at_risk), ("es", expected_shortfall):
-        table[name] = measure(after, level)
-        table[f"{name}_change"] = table[name] - measure(pnl, level)
-    return table.iloc[pd.unique(np.append(0, place))].reset_index(drop=True)
+    names, proposal = trades.sub_books()
+    pnl_after = pnl + book_pnl(exposures).by_portfolio
+    trade_values = [exposure.marks()["value"] for exposure in exposures.values()]
+    trade_value = pd.concat(trade_values).sort_index()
+    proposal_value = np.bincount(proposal, weights=trade_value, minlength=len(names))
+    proposal_value[0] = trade_value.sum()
+
+    table = pd.DataFrame({"proposal": names, "value": proposal_value})
+    table["var"] = value_at_risk(pnl_after, level)
+    table["var_change"] = table["var"] - value_at_risk(pnl, level)
+    table["es"] = expected_shortfall(pnl_after, level)
+    table["es_change"] = table["es"] - expected_shortfall(pnl, level)
+    total_then_file_order = pd.unique(np.append(0, proposal))
+    return table.iloc[total_then_file_order].reset_index(drop=True)

@@ -1,97 +1,45 @@
-"""What contracts are worth on a day's quotes, and what the quotes made of them later."""
+"""What contracts are worth on one day's quotes.
 
-from dataclasses import dataclass, fields
-from typing import Self
+A contract's price is the first of these that there is: the book's own price, a quote that is
+believed, and the model's price on the day's smile. It is then written as::
+
+    price = Black's price at vol + premium for early exercise + offset,
+
+so that a scenario can move each part. ``vol`` is the price's own implied volatility where that can
+be trusted, and else the smile's. The offset is whatever is left.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from nsde_risk.io.contracts.settlement import MORNING, Settles
 from nsde_risk.market.day_chain import DayChain
 from nsde_risk.market.day_market import DayMarket, DaySurface
-from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.judgement.faults import Fault
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
 from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.valuation.contracts import Contracts, Kind
+from nsde_risk.valuation.listed.terms import ContractTerms, black_value, contract_terms
 
-_OWN_VOLATILITY = 1.0
+_DEEPEST_OWN_VOL = 1.0
 """Up to this many deviations in the money, a price says enough about its volatility."""
-_FUTURE_LAG = 45
-"""The most days by which a future outlives its last options."""
+_PRICE_ROUNDING = 1e-12
+"""Prices that differ by less than this share of spot differ only by rounding."""
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
-    """C contracts as one day's market sees them.
+class Marks(ContractTerms):
+    """C contracts with their prices on one day, split by the module's formula.
 
     Attributes:
-        days: (C,) calendar days to expiry; zero for the underlying.
-        american, on_future: (C,) whether an option may be exercised early, and into a future.
-        lag: (C,) each moves with the market's forward of ``days + lag``.
-    """
-
-    kind: Ints
-    strike: Floats
-    days: Floats
-    american: Bools
-    on_future: Bools
-    lag: Floats
-
-    @classmethod
-    def listed(cls, kind: Ints, strike: Floats, days: Floats, market: DayMarket) -> "Terms":
-        """Of options of the kind that the market quotes."""
-        american = bool(market.style.american) and isinstance(market, DayChain)
-        flags = (np.full(len(kind), bool(flag)) for flag in (american, market.style.on_futures))
-        return Terms(kind, strike, days, next(flags), next(flags), np.zeros(len(kind)))
-
-    def __len__(self) -> int:
-        return len(self.kind)
-
-    def __getitem__(self, rows: slice | Ints | Bools) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
-
-    @property
-    def is_option(self) -> Bools:
-        return np.asarray(self.kind <= Kind.PUT)
-
-    def left(self, elapsed: float) -> Floats:
-        """(C,) days to expiry after ``elapsed`` more. Rounding leaves no sliver of life."""
-        left = self.days - elapsed
-        return np.where(left > 1e-9, left, 0.0)
-
-    def with_days(self, days: Floats) -> "Terms":
-        return Terms(self.kind, self.strike, days, self.american, self.on_future, self.lag)
-
-    def payoff(self, level: Floats) -> Floats:
-        """(C, M) what exercise gives with the underlying, or the option's future, at ``level``."""
-        sign = np.where(self.kind == Kind.CALL, 1.0, -1.0)[:, None]
-        return np.maximum(sign * (level - self.strike[:, None]), 0.0)
-
-    def at_once(self, market: DayMarket, forward: Floats) -> Floats:
-        """(C,) what exercise gives on that day, given each one's forward."""
-        return self.payoff(np.where(self.on_future, forward, market.spot)[:, None])[:, 0]
-
-    def premiums(
-        self, market: DayMarket, left: Floats, forward: Floats, discount: Floats, vol: Floats
-    ) -> Floats:
-        """(C, M) index points that early exercise would add, given (C, M) forwards and the rest."""
-        m = np.log(self.strike[:, None] / forward)
-        shares = market.premium(self.kind == Kind.CALL, self.on_future, self.days, left, m, vol)
-        return np.asarray(shares * forward * discount)
-
-
-@dataclass(frozen=True, eq=False)
-class Marks(Terms):
-    """C contracts on one day. An option's price is Black's at ``vol``, ``premium`` and ``offset``.
-
-    Attributes:
-        price, offset, forward: (C,) index points.
-        premium: (C,) what early exercise adds, in index points.
-        vol: (C,) the price's own implied volatility or, where it has none or is deep in the
-            money, the day's smile.
-        source: (C,) ``quote``, ``smile``, ``lattice``, ``book``, ``intrinsic``, ``forward`` or
-            ``spot``.
+        forward: (C,) the forward that each contract follows, in index points.
+        discount: (C,) the discount factor to its expiry.
+        price, premium, offset: (C,) in index points.
+        vol: (C,) annualised. It is zero for all but live options.
+        source: (C,) where each price comes from: ``quote``, ``smile``, ``lattice``, ``book``,
+            ``intrinsic``, ``forward`` or ``spot``.
         fault: (C,) the ``Fault`` for which an option's own quote is not its mark.
     """
 
@@ -106,168 +54,201 @@ class Marks(Terms):
 
     @property
     def m(self) -> Floats:
-        """(C,) ln(K / F); zero for what is not an option."""
-        return np.log(np.where(self.is_option, self.strike / self.forward, 1.0))
+        """(C,) ln(K / F), or zero for what is not an option."""
+        return self.log_moneyness(self.forward)
+
+    @property
+    def time_value(self) -> Floats:
+        """(C,) the price without its offset, less the discounted intrinsic value at the forward."""
+        zero = np.zeros(1)
+        intrinsic = black_value(self.kind, self.strike, zero, self.forward, self.discount, zero)
+        return np.maximum(self.price - self.offset - intrinsic, 0.0)
+
+    def offset_with(self, days_left: Floats) -> Floats:
+        """Return the (C,) offsets when ``days_left`` remain. Each runs off linearly by expiry."""
+        share_left = np.divide(days_left, self.days, out=np.ones(len(self)), where=self.days > 0)
+        return self.offset * share_left
 
 
-def black_value(
-    kind: Ints, strike: Floats, days: Floats, forward: Floats, discount: Floats, vol: Floats
-) -> Floats:
-    """Index points, with all arguments broadcast. What is not an option is worth its forward."""
-    option = kind <= Kind.PUT
-    strike = np.where(option, strike, forward)
-    extra = black.time_value(np.log(strike / forward), vol * np.sqrt(days / DAYS_PER_YEAR))
-    payoff = np.maximum(np.where(kind == Kind.CALL, forward - strike, strike - forward), 0.0)
-    return np.where(option, discount * (payoff + forward * extra), forward)
-
-
-def mark(contracts: Contracts, market: DayMarket, own: Floats | None = None) -> Marks:
+def mark(contracts: Contracts, market: DayMarket, book_price: Floats | None = None) -> Marks:
     """Mark contracts at their quotes where those are believed, or else on the day's smile.
 
     Args:
-        own: (C,) the book's prices, which win where they are not NaN.
+        book_price: (C,) the book's own prices, which win over the market's where they are not NaN.
     """
-    days = np.where(contracts.kind == Kind.UNDERLYING, 0.0, contracts.tau * DAYS_PER_YEAR).round(9)
-    if isinstance(market, DayChain):
-        days = days - MORNING * _is_morning(contracts, days, market)
-    lag = np.zeros(len(days))
-    if not market.style.on_futures and contracts.lag is not None:
-        lag = np.where(contracts.lag > 0, contracts.lag + np.ceil(days) - days, 0.0)
-    elif market.style.on_futures and isinstance(market, DayChain):
-        # A future's price is the forward of the last options that expire before it does.
-        listed = market.days[market.days > 0]
-        gap = days - listed[np.maximum(np.searchsorted(listed, days, side="right") - 1, 0)]
-        lag = np.where((contracts.kind == Kind.FUTURE) & (gap > 0) & (gap <= _FUTURE_LAG), -gap, 0)
-    styles = contracts.is_american(market.style), contracts.on_future(market.style)
-    return mark_terms(Terms(contracts.kind, contracts.strike, days, *styles, lag), market, own)
+    return mark_terms(contract_terms(contracts, market), market, book_price)
 
 
 def mark_terms(
-    terms: Terms, market: DayMarket, own: Floats | None = None, forward: Floats | None = None
+    terms: ContractTerms,
+    market: DayMarket,
+    book_price: Floats | None = None,
+    forward: Floats | None = None,
 ) -> Marks:
-    """As ``mark``, where the days already tell a morning expiry from an afternoon one.
+    """Mark contracts whose terms are settled, by the module's rules.
 
     Args:
-        forward: (C,) in place of the market's.
+        book_price: (C,) the book's own prices, which win over the market's where they are not NaN.
+        forward: (C,) forwards to use in place of the market's.
     """
-    kind, strike, days, option = terms.kind, terms.strike, terms.days, terms.is_option
-    forward = market.forward(days + terms.lag) if forward is None else forward
-    discount, live = market.discount(days), option & (days > 0)
-    m, root = np.log(np.where(option, strike / forward, 1.0)), np.sqrt(days / DAYS_PER_YEAR)
-    vol, early = np.zeros(len(kind)), live & terms.american
-    vol[live] = market.volatility(days[live], m[live])
+    if forward is None:
+        forward = market.forward(terms.days + terms.lag)
+    pricer = _DayPricer(terms, market, forward, market.discount(terms.days))
 
-    def premiums() -> Floats:
-        points = np.zeros(len(kind))
-        if early.any():
-            curves = (each[early, None] for each in (forward, discount, vol))
-            points[early] = terms[early].premiums(market, days[early], *curves)[:, 0]
-        return points
-
-    on_lattice = isinstance(market, DaySurface) and market.is_lattice
-    source = np.select(
-        [live, option, kind == Kind.FUTURE],
-        ["lattice" if on_lattice else "smile", "intrinsic", "forward"],
-        "spot",
-    ).astype(object)
-    given, european = np.full((2, len(kind)), np.nan)
-    fault = np.full(len(kind), Fault.NONE)
+    observed = _ObservedPrices(pricer)
     if isinstance(market, DayChain):
-        row = market.find(days, np.nan_to_num(strike), kind == Kind.CALL)
-        found = live & (row >= 0) & (terms.lag == 0)
-        # A quote of the other style of exercise is not this option's, but shows its volatility.
-        same = found & (terms.american == bool(market.style.american))
-        believed = market.faults[row] == Fault.NONE
-        european[found & believed] = market.european[row[found & believed]]
-        given[same & believed] = market.price[row[same & believed]]
-        source[same & believed] = "quote"
-        if (faulty := same & ~believed).any():
-            fault[faulty] = market.faults[row[faulty]]
-            premium = premiums()
-            fair = black_value(kind, strike, days, forward, discount, vol) + premium
-            given[faulty] = market.within_good_sides(row[faulty], fair[faulty])
-            european[faulty] = (given - premium)[faulty]
-    if own is not None and (stated := ~np.isnan(own)).any():
-        given[stated], european[stated] = own[stated], (own - premiums())[stated]
-        source[stated] = "book"
-        fault[stated] = Fault.NONE
+        observed.take_quotes(market)
+    if book_price is not None:
+        observed.take_book_prices(book_price)
 
-    is_call = kind == Kind.CALL
-    near = live & ~np.isnan(european) & (np.where(is_call, -m, m) < _OWN_VOLATILITY * vol * root)
-    total = black.implied_total_vol(m[near], (european / discount / forward)[near], is_call[near])
-    vol[near] = np.where(total[0] > 0, total[0] / root[near], vol[near])
-    premium = premiums()
-    model = black_value(kind, strike, days, forward, discount, vol) + premium
-    price = np.where(np.isnan(given), model, given)
-    if early.any():
+    vol = pricer.implied_vol(observed.european)
+    premium = pricer.premium(vol)
+    model_price = pricer.european(vol) + premium
+    price = np.where(np.isnan(observed.price), model_price, observed.price)
+
+    source = observed.source
+    is_american = terms.is_live & terms.american
+    if is_american.any():
         # The mid of a wide spread can lie below what exercise would give at once.
-        payoff = terms.at_once(market, forward)
-        raised = early & (source != "book") & (payoff > price + 1e-12 * market.spot)
-        price[raised], source[raised & (source == "quote")] = payoff[raised], "intrinsic"
-    known = (kind, strike, days, terms.american, terms.on_future, terms.lag)
-    return Marks(*known, forward, discount, price, vol, premium, price - model, source, fault)
+        exercise_value = terms.exercise_value(market, forward)
+        is_below = exercise_value > price + _PRICE_ROUNDING * market.spot
+        is_raised = is_american & is_below & (source != "book")
+        price[is_raised] = exercise_value[is_raised]
+        source[is_raised & (source == "quote")] = "intrinsic"
 
-
-def quotes(chain: DayChain, kind: Ints, strike: Floats, days: Floats) -> Floats:
-    """(C,) the chain's price of each option, or NaN where it has none that is believed."""
-    row = chain.find(days, strike, kind == Kind.CALL)
-    return np.where((row >= 0) & (chain.faults[row] == Fault.NONE), chain.price[row], np.nan)
-
-
-def _is_morning(contracts: Contracts, days: Floats, chain: DayChain) -> Bools:
-    """As the contract's root says; else whichever series lists it, the monthly one first."""
-    strike, is_call = np.nan_to_num(contracts.strike), contracts.kind == Kind.CALL
-    early, late = (chain.find(each, strike, is_call) >= 0 for each in (days - MORNING, days))
-    settles = (
-        np.full(len(days), Settles.UNKNOWN) if contracts.settles is None else contracts.settles
+    return Marks(
+        kind=terms.kind,
+        strike=terms.strike,
+        days=terms.days,
+        american=terms.american,
+        on_future=terms.on_future,
+        lag=terms.lag,
+        forward=forward,
+        discount=pricer.discount,
+        price=price,
+        vol=vol,
+        premium=premium,
+        offset=price - model_price,
+        source=source,
+        fault=observed.fault,
     )
-    # A chain without roots has one series a date, whatever the book calls it.
-    stated = (settles == Settles.CLOSE) & bool((chain.days % 1).any())
-    return np.asarray((chain.place(days - MORNING) >= 0) & ~stated & (early | ~late))
+
+
+def model_sources(kind: Ints, is_live: Bools, on_lattice: bool) -> np.ndarray:
+    """Return the (C,) ``source`` of marks that come from no quote and no book.
+
+    Args:
+        is_live: (C,) whether each contract is an option with some time left.
+        on_lattice: whether their volatility is read off the lattice, and not the day's own smile.
+    """
+    return np.select(
+        [is_live, kind <= Kind.PUT, kind == Kind.FUTURE],
+        ["lattice" if on_lattice else "smile", "intrinsic", "forward"],
+        default="spot",
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class Later:
-    """What became of C contracts.
+class _DayPricer:
+    """The way between the volatilities and the prices of C contracts. All arrays are (C,)."""
+
+    terms: ContractTerms
+    market: DayMarket
+    forward: Floats
+    discount: Floats
+
+    @cached_property
+    def m(self) -> Floats:
+        """The log moneyness, ln(K / F)."""
+        return self.terms.log_moneyness(self.forward)
+
+    @cached_property
+    def smile_vol(self) -> Floats:
+        """The day's smile at each live option, and zero for the other contracts."""
+        is_live = self.terms.is_live
+        vol = np.zeros(len(self.terms))
+        vol[is_live] = self.market.volatility(self.terms.days[is_live], self.m[is_live])
+        return vol
+
+    def european(self, vol: Floats) -> Floats:
+        """Return Black's prices at these volatilities."""
+        terms = self.terms
+        return black_value(terms.kind, terms.strike, terms.days, self.forward, self.discount, vol)
+
+    def premium(self, vol: Floats) -> Floats:
+        """Return what early exercise adds to Black's prices at these volatilities."""
+        terms = self.terms
+        return terms.american_premium(self.market, terms.days, self.forward, self.discount, vol)
+
+    def implied_vol(self, european: Floats) -> Floats:
+        """Return the volatilities that these European prices imply.
+
+        The smile's stands in where a price is NaN, implies none, or is deep in the money.
+        """
+        is_call = self.terms.is_call
+        root_tau = np.sqrt(self.terms.days / DAYS_PER_YEAR)
+        depth_in_the_money = np.where(is_call, -self.m, self.m)
+        is_shallow = depth_in_the_money < _DEEPEST_OWN_VOL * self.smile_vol * root_tau
+        rows = self.terms.is_live & ~np.isnan(european) & is_shallow
+
+        normalised = european / self.discount / self.forward
+        total_vol = black.implied_total_vol(self.m[rows], normalised[rows], is_call[rows])[0]
+        vol = self.smile_vol.copy()
+        vol[rows] = np.where(total_vol > 0, total_vol / root_tau[rows], vol[rows])
+        return vol
+
+
+class _ObservedPrices:
+    """The prices that quotes and the book give to C contracts. Each source overwrites the last.
 
     Attributes:
-        price: (C,) the later quote; else that day's smile, or the payoff of one that has expired.
-        unquoted: (C,) the options that are still alive, and have no quote that is believed.
-        forward: (C,) on the later day, or what a contract that has expired was settled against.
+        price: (C,) NaN where nothing gives one.
+        european: (C,) the price without early exercise, from which a volatility is implied.
+        source, fault: (C,) as in ``Marks``.
     """
 
-    price: Floats
-    unquoted: Bools
-    forward: Floats
+    def __init__(self, pricer: _DayPricer) -> None:
+        terms = pricer.terms
+        on_lattice = isinstance(pricer.market, DaySurface) and pricer.market.is_lattice
+        self._pricer = pricer
+        self.price = np.full(len(terms), np.nan)
+        self.european = np.full(len(terms), np.nan)
+        self.source = model_sources(terms.kind, terms.is_live, on_lattice).astype(object)
+        self.fault = np.full(len(terms), Fault.NONE)
 
+    def take_quotes(self, chain: DayChain) -> None:
+        """Take each option's quote if it is believed.
 
-def later_prices(marks: Marks, history: SurfaceHistory, day: int, later: int) -> Later:
-    """Follow contracts marked on ``day`` to day ``later``, or to their last close if sooner."""
-    elapsed = (history.dates[day : later + 1] - history.dates[day]).astype(float)
-    expired = (marks.left(elapsed[-1]) == 0) & (marks.kind != Kind.UNDERLYING)
-    last = np.searchsorted(elapsed, np.ceil(marks.days), side="right") - 1
-    last = np.where(expired, last, len(elapsed) - 1)
+        One with a faulty quote takes the smile's price, kept within the quote's good sides.
+        """
+        pricer = self._pricer
+        terms = pricer.terms
+        row = chain.find(terms.days, np.nan_to_num(terms.strike), terms.is_call)
+        is_listed = terms.is_live & (row >= 0) & (terms.lag == 0)
+        is_believed = is_listed & (chain.faults[row] == Fault.NONE)
+        self.european[is_believed] = chain.european[row[is_believed]]
 
-    price, level = np.empty((2, len(marks)))
-    unquoted = np.zeros(len(marks), bool)
-    for step in np.unique(last).tolist():
-        rows, market = last == step, history.market(day + step)
-        part, alive = marks[rows], ~expired[rows]
-        terms = part.with_days(part.left(elapsed[step]) * alive)
-        forward = market.forward(np.maximum(terms.days + terms.lag, 0.0))
-        if market.style.on_futures:
-            # No quote shows a future once its options are gone, so it moves as the nearest does.
-            held = part.forward * np.exp(history.log_return(day, day + step))
-            forward = np.where(terms.days + terms.lag > 0, forward, held)
-        value = np.full(len(part), np.nan)
-        if isinstance(market, DayChain):
-            # An expired contract has a last quote only if its own day is in the history.
-            asked = part.is_option & (part.lag == 0) & (alive | (part.days == elapsed[step]))
-            value[asked] = quotes(market, part.kind[asked], part.strike[asked], terms.days[asked])
-        unquoted[rows] = part.is_option & alive & np.isnan(value)
-        value = np.where(part.american, np.maximum(value, terms.at_once(market, forward)), value)
-        other_style = alive & (part.american != bool(market.style.american))
-        if (rest := np.isnan(value) | other_style).any():
-            value[rest] = mark_terms(terms[rest], market, forward=forward[rest]).price
-        price[rows], level[rows] = value, forward
-    return Later(price, unquoted, level)
+        # A quote of the other style of exercise is not this option's, but shows its volatility.
+        has_own_quote = is_listed & (terms.american == bool(chain.style.american))
+        is_quoted = has_own_quote & is_believed
+        self.price[is_quoted] = chain.price[row[is_quoted]]
+        self.source[is_quoted] = "quote"
+
+        is_faulty = has_own_quote & ~is_believed
+        if is_faulty.any():
+            premium = pricer.premium(pricer.smile_vol)
+            smile_price = pricer.european(pricer.smile_vol) + premium
+            self.price[is_faulty] = chain.within_good_sides(row[is_faulty], smile_price[is_faulty])
+            self.european[is_faulty] = self.price[is_faulty] - premium[is_faulty]
+            self.fault[is_faulty] = chain.faults[row[is_faulty]]
+
+    def take_book_prices(self, book_price: Floats) -> None:
+        """Take the book's (C,) prices wherever they are not NaN."""
+        is_stated = ~np.isnan(book_price)
+        if not is_stated.any():
+            return
+        premium = self._pricer.premium(self._pricer.smile_vol)
+        self.price[is_stated] = book_price[is_stated]
+        self.european[is_stated] = book_price[is_stated] - premium[is_stated]
+        self.source[is_stated] = "book"
+        self.fault[is_stated] = Fault.NONE

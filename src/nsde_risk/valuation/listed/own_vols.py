@@ -1,6 +1,7 @@
 """A marked option's volatility in a scenario: its own, times the lattice's relative change.
 
-With ``x = ln(K / F) / sqrt(tau)``, R the day's own smile and L the lattice with flat wings,
+Let ``x = ln(K / F) / sqrt(tau)``, let R be the day's own smile and L its lattice with flat wings,
+and let a prime mark a value in the scenario, at the horizon. Then::
 
     vol' = vol * R(tau, x') / R(tau, x) * L(tau', x') / L(tau, x') * shock ** beta,
 
@@ -9,7 +10,11 @@ along its smile, and the second ages it. Inside the lattice beta is one, and a c
 the lattice gets the scenario's own volatility.
 
 Only the shock needs the scenario's surface. All else depends on the scenario through x' alone, so
-it is tabulated once for each expiry and then looked up.
+it is tabulated once for each expiry and then looked up. A table's columns are::
+
+    slide = ln(R(tau, x') L(tau', x') / L(tau, x')),    aged = ln L(tau', x'),    beta,
+
+and ``slide - aged``, which is all that is needed where beta is one.
 """
 
 from dataclasses import dataclass
@@ -20,7 +25,7 @@ from nsde_risk.engines.activity import LEAST_VOL
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
 from nsde_risk.pricing.surface import Surfaces
-from nsde_risk.valuation.listed.kernels import scale_in_place
+from nsde_risk.valuation.listed.kernels import AGED, BETA, SLIDE, SLIDE_LESS_AGED, scale_in_place
 from nsde_risk.valuation.listed.marks import Marks
 
 EXPIRY_POWER = 0.4
@@ -28,7 +33,8 @@ EXPIRY_POWER = 0.4
 its last they stay as large, since shrinking them too gives more breaches than are due."""
 
 _LEAST_SHARE = 0.2
-"""Of the at-the-money volatility: a node repaired to no time value must not be divided by."""
+"""Volatilities are floored at this share of the at-the-money one, since a node that was repaired
+to no time value must not be divided by."""
 _TABLE_WIDTH = 3
 """In at-the-money deviations. A table's place ``x / (|x| + width)`` maps all x to (-1, 1)."""
 _GRID = np.linspace(-1, 1, 259)[1:-1]
@@ -36,7 +42,7 @@ _GRID = np.linspace(-1, 1, 259)[1:-1]
 
 
 def expiry_scale(lattice: Lattice, days: Floats) -> Floats:
-    """How much larger moves of log volatility are at these expiries than at the nearest node."""
+    """Return the size of moves of log volatility at these expiries, over the nearest node's."""
     days = np.maximum(days, 1.0)
     return np.asarray(np.maximum(lattice.days[0] / days, 1.0) ** EXPIRY_POWER)
 
@@ -47,56 +53,73 @@ def scenario_vols(
     today: Surfaces,
     moved: Surfaces,
     log_return: Floats,
-    left: Floats,
+    days_left: Floats,
     m: Floats,
 ) -> Floats:
-    """(C, M) the volatilities of options that are still alive at the horizon.
+    """Return the (C, M) volatilities of options that are still alive at the horizon.
 
     Args:
-        smile: the day's own.
+        smile: the day's own smile, R.
         today, moved: the lattice on that day, and in each scenario.
-        left, m: (C,) the days to expiry at the horizon, and ln(K / F) then if spot stays.
+        log_return: (M,) of spot.
+        days_left, m: (C,) the days to expiry at the horizon, and ln(K / F) then if spot stays.
     """
     nearest_expiry = today.lattice.tau[:1]
     atm = max(float(today.volatility(nearest_expiry, np.zeros(1))[0, 0]), LEAST_VOL)
     width = _TABLE_WIDTH * atm
     surfaces = _TodaysSurfaces(smile, today, least_vol=_LEAST_SHARE * atm)
     tau = marks.days / DAYS_PER_YEAR
-    later = left / DAYS_PER_YEAR
+    later = days_left / DAYS_PER_YEAR
 
     _, first_of_expiry, expiry = np.unique(marks.days, return_index=True, return_inverse=True)
     knots, tables = surfaces.tables(tau[first_of_expiry], later[first_of_expiry], width)
 
     # Each contract's own point is worked out exactly, so that no move is no change.
-    slid, aged = surfaces.slid_and_aged(tau, later, m / np.sqrt(later))
-    start = surfaces.log_smile(tau, marks.m / np.sqrt(tau))
-    exact = np.column_stack([slid - start, aged])
+    slide, aged = surfaces.slide_and_aged(tau, later, m / np.sqrt(later))
+    log_smile_today = surfaces.log_smile(tau, marks.m / np.sqrt(tau))
+    exact = np.empty((len(marks), 2))
+    exact[:, SLIDE] = slide - log_smile_today
+    exact[:, AGED] = aged
 
     vols = moved.volatility(later, m, log_return, flat_wings=True)
-    widths = np.sqrt(later) * width
-    returns = np.array(log_return, float)
-    least_vol = surfaces.least_vol
-    scale_in_place(tables, knots, expiry, exact, marks.vol, m, widths, returns, least_vol, vols)
+    scale_in_place(
+        vols,
+        tables=tables,
+        knots=knots,
+        expiry=expiry,
+        exact=exact,
+        mark_vol=marks.vol,
+        m=m,
+        width=np.sqrt(later) * width,
+        log_return=np.array(log_return, float),
+        least_vol=surfaces.least_vol,
+    )
     return vols
 
 
 @dataclass(frozen=True, eq=False)
 class _TodaysSurfaces:
-    """R and L of the formula. Their arguments are (n,) arrays, and times are in years."""
+    """Today's smile R and lattice L, and the parts of the module's formula that they give.
+
+    Arguments are (n,) arrays. ``tau`` and ``later`` are the years to expiry, today and at the
+    horizon.
+    """
 
     smile: Surfaces
     lattice: Surfaces
     least_vol: float
 
     def log_smile(self, tau: Floats, x: Floats) -> Floats:
+        """Return ln R(tau, x)."""
         vols = self.smile.volatility(tau, x * np.sqrt(tau))[:, 0]
         return np.log(np.maximum(vols, self.least_vol))
 
     def log_lattice(self, tau: Floats, x: Floats) -> Floats:
+        """Return ln L(tau, x)."""
         vols = self.lattice.volatility(tau, x * np.sqrt(tau), flat_wings=True)[:, 0]
         return np.log(np.maximum(vols, self.least_vol))
 
-    def slid_and_aged(self, tau: Floats, later: Floats, x: Floats) -> tuple[Floats, Floats]:
+    def slide_and_aged(self, tau: Floats, later: Floats, x: Floats) -> tuple[Floats, Floats]:
         """Return the logs of ``R(tau, x) L(later, x) / L(tau, x)`` and of ``L(later, x)``."""
         aged = self.log_lattice(later, x)
         return self.log_smile(tau, x) - self.log_lattice(tau, x) + aged, aged
@@ -105,7 +128,8 @@ class _TodaysSurfaces:
         """Return the power of the lattice's shock that an option at these points takes."""
         nodes = self.lattice.lattice
         # A wing above the lattice's edge moves by as many points as the edge, and not percent.
-        edge = np.clip(x, *_strike_range(nodes, later))
+        lowest, highest = _strike_range(nodes, later)
+        edge = np.clip(x, lowest, highest)
         edge_over_wing = np.exp(np.minimum(self.log_smile(tau, edge) - self.log_smile(tau, x), 0))
         return expiry_scale(nodes, later * DAYS_PER_YEAR) * edge_over_wing
 
@@ -115,29 +139,50 @@ class _TodaysSurfaces:
         x = (width * knots / (1 - np.abs(knots))).ravel()
         tau = np.repeat(tau, knots.shape[1])
         later = np.repeat(later, knots.shape[1])
-        slid, aged = self.slid_and_aged(tau, later, x)
-        columns = [slid, aged, self.beta(tau, later, x), slid - aged]
-        return knots, np.stack(columns, axis=1).reshape(*knots.shape, len(columns))
+        slide, aged = self.slide_and_aged(tau, later, x)
+        values = np.empty((len(x), 4))
+        values[:, SLIDE] = slide
+        values[:, AGED] = aged
+        values[:, BETA] = self.beta(tau, later, x)
+        values[:, SLIDE_LESS_AGED] = slide - aged
+        return knots, values.reshape(*knots.shape, -1)
 
 
 def _knots(quoted: Lattice, lattice: Lattice, tau: Floats, later: Floats, width: float) -> Floats:
-    """(E, points) the places of each expiry's table, in increasing order.
+    """Return the (E, points) places of each expiry's table, in increasing order.
 
     A smile has a corner where its wing begins. A straight line across it would be off by percents,
     so each corner that bears on an expiry, now or ``later``, is a place of its own.
     """
-    corners = _strike_range(lattice, later)
-    for nodes, years in (quoted, tau), (lattice, tau), (lattice, later):
-        x = nodes.m / np.sqrt(nodes.tau)
-        after = np.searchsorted(nodes.expiry_tau, years)
-        for neighbour in np.clip([after - 1, after], 0, len(nodes.expiry_tau) - 1):
-            corners += [x[nodes.starts[neighbour]], x[nodes.starts[neighbour + 1] - 1]]
-    x = np.column_stack(corners)
-    return np.sort(np.hstack([np.tile(_GRID, (len(tau), 1)), x / (np.abs(x) + width)]), axis=1)
+    corners = np.column_stack(
+        [
+            *_strike_range(lattice, later),
+            *_neighbours_ends(quoted, tau),
+            *_neighbours_ends(lattice, tau),
+            *_neighbours_ends(lattice, later),
+        ]
+    )
+    even_places = np.tile(_GRID, (len(tau), 1))
+    corner_places = corners / (np.abs(corners) + width)
+    return np.sort(np.hstack([even_places, corner_places]), axis=1)
 
 
-def _strike_range(lattice: Lattice, tau: Floats) -> list[Floats]:
-    """The lowest and the highest x of the lattice at these expiries."""
+def _neighbours_ends(lattice: Lattice, tau: Floats) -> list[Floats]:
+    """Return four (E,) arrays: the lowest and highest x of the expiries before and after each."""
+    lowest, highest = _smile_ends(lattice)
+    following = np.searchsorted(lattice.expiry_tau, tau)
+    before = np.maximum(following - 1, 0)
+    after = np.minimum(following, len(lattice.expiry_tau) - 1)
+    return [lowest[before], highest[before], lowest[after], highest[after]]
+
+
+def _strike_range(lattice: Lattice, tau: Floats) -> tuple[Floats, Floats]:
+    """Return the lowest and the highest x of the lattice, interpolated to these expiries."""
+    lowest, highest = _smile_ends(lattice)
+    return np.interp(tau, lattice.expiry_tau, lowest), np.interp(tau, lattice.expiry_tau, highest)
+
+
+def _smile_ends(lattice: Lattice) -> tuple[Floats, Floats]:
+    """Return the lowest and the highest x of each of the lattice's own expiries."""
     x = lattice.m / np.sqrt(lattice.tau)
-    ends = (lattice.starts[:-1], lattice.starts[1:] - 1)
-    return [np.interp(tau, lattice.expiry_tau, x[nodes]) for nodes in ends]
+    return x[lattice.starts[:-1]], x[lattice.starts[1:] - 1]

@@ -8,48 +8,55 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from nsde_risk.engines.protocols import Scenarios
 from nsde_risk.errors import NumericalError
-from nsde_risk.market.day_chain import DayChain
 from nsde_risk.market.day_market import DayMarket
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints, kernel
+from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.numerics.ewma import exponential_average
-from nsde_risk.valuation.contracts import Kind
-from nsde_risk.valuation.listed.counterparts import counterpart_gaps
-from nsde_risk.valuation.listed.marks import Marks, black_value
-from nsde_risk.valuation.listed.past_moves import (
-    PastMove,
-    lattice_moves,
-    past_move,
-    scatter,
-    standardised,
+from nsde_risk.valuation.listed.marks import Marks
+from nsde_risk.valuation.listed.past_moves import PastMove, lattice_moves, past_move
+from nsde_risk.valuation.listed.replay_kernels import (
+    MONEYNESS,
+    CurvePool,
+    ResidualPool,
+    counterpart_residuals,
+    interpolate_curves,
+)
+from nsde_risk.valuation.listed.residuals import (
+    option_features,
+    pool_residuals,
+    standardised_moneyness,
 )
 
 logger = logging.getLogger(__name__)
 
 WINDOW = 1000
-"""The latest moves that are replayed."""
+"""The number of latest moves that are replayed."""
 LEAST_MOVES = 20
 """Fewer moves than this say nothing about a tail."""
 
-_MOST_LOST, _FEW_LOST = 0.05, 5
-"""More moves than this share and this count that cannot be worked out are no isolated fault."""
-_DECAY = 0.9
-_FLOOR = 0.2
-"""A recent size is at least this share of the mean of all earlier ones."""
-_LARGEST_SHOCK = 25.0
+_MOST_LOST_SHARE = 0.05
+_MOST_LOST_COUNT = 5
+"""If more moves than both this share and this count fail, the fault is not an isolated one."""
+_SIZE_DECAY = 0.9
+"""The daily decay of the exponential average that gives the recent size of moves."""
+_LEAST_SIZE_SHARE = 0.2
+"""A recent size is at least this share of the mean of all earlier sizes."""
+_LARGEST_MULTIPLE = 25.0
+"""A move is replayed at no more than this many times today's recent size."""
 _NEAR_EXPIRY = 2.0
+"""A past quote speaks for an option whose time to expiry is within this factor of its own."""
 _NEAR_STRIKE = 1.0
-"""A past quote speaks for a contract within this factor of its expiry, and this many deviations
-of its strike."""
+"""A past quote speaks for an option whose strike is within this many deviations of its own."""
 
 
 class PastMoves:
-    """One underlying's past moves. Each is worked out once, from its own two days alone."""
+    """A cache of one underlying's past moves. Each is worked out once, from its own two days."""
 
     def __init__(self) -> None:
         self._moves: dict[tuple[int, np.datetime64], PastMove | NumericalError] = {}
@@ -57,7 +64,7 @@ class PastMoves:
     def moves(
         self, history: SurfaceHistory, days: Ints, horizon: int
     ) -> tuple[Ints, list[PastMove]]:
-        """The moves from these days, which must have one ``horizon`` trading days later.
+        """Return the moves from these days, each of which has a day ``horizon`` trading days later.
 
         Returns:
             The days whose moves could be worked out, and those moves. A warning names the others.
@@ -68,71 +75,95 @@ class PastMoves:
         keys = [(horizon, date) for date in history.dates[days]]
         is_new = np.array([key not in self._moves for key in keys], bool)
         self._work_out(history, days[is_new], horizon)
-        found = [self._moves[key] for key in keys]
-        errors = [each for each in found if isinstance(each, NumericalError)]
-        if len(errors) > max(_MOST_LOST * len(found), _FEW_LOST):
+        results = [self._moves[key] for key in keys]
+        errors = [result for result in results if isinstance(result, NumericalError)]
+        if len(errors) > max(_MOST_LOST_SHARE * len(results), _MOST_LOST_COUNT):
             raise NumericalError(
-                f"{len(errors)} of {history.underlying}'s last {len(found)} moves cannot be worked "
-                f"out, which is too many to leave out. The first: {errors[0]} Check those quotes."
+                f"{len(errors)} of {history.underlying}'s last {len(results)} moves cannot be "
+                f"worked out, which is too many to leave out. The first: {errors[0]} Check those "
+                "quotes."
             )
-        is_known = np.array([isinstance(each, PastMove) for each in found], bool)
-        return days[is_known], [each for each in found if isinstance(each, PastMove)]
+        is_known = np.array([isinstance(result, PastMove) for result in results], bool)
+        return days[is_known], [result for result in results if isinstance(result, PastMove)]
+
+    def replay(
+        self,
+        history: SurfaceHistory,
+        scenarios: Scenarios,
+        horizon: int,
+        skip_events: bool = False,
+    ) -> "Replay":
+        """Return the latest moves, to go with scenarios that start on the last day of ``history``.
+
+        Args:
+            skip_events: leave out the moves across an event, since the engine adds events itself.
+        """
+        later = history.later(horizon)
+        days = np.flatnonzero(later >= 0)[-WINDOW:]
+        if skip_events and history.events is not None:
+            event_counts = history.events.count(history.dates[days], history.dates[later[days]])
+            days = days[event_counts == 0]
+        days, moves = self.moves(history, days, horizon)
+        # Surfaces know nothing of the noise of quotes, so only chains count if there are enough.
+        is_listed = np.array([move.is_listed for move in moves], bool)
+        if is_listed.sum() >= LEAST_MOVES:
+            days = days[is_listed]
+            moves = [move for move in moves if move.is_listed]
+        return Replay(history.dates[days], moves, scenarios, horizon)
 
     def _work_out(self, history: SurfaceHistory, days: Ints, horizon: int) -> None:
+        """Cache the moves from these days. A move that fails is cached as its error."""
         later = history.later(horizon)
-        plain = np.full(len(days), not history.style.on_futures)
-        if (markets := history.markets) is not None:
-            plain &= np.array(
-                [markets[d] is None and markets[later[d]] is None for d in days], bool
-            )
-        moves = lattice_moves(history, days[plain], later[days[plain]])
-        for date, move in zip(history.dates[days[plain]], moves, strict=True):
+        is_lattice_only = np.full(len(days), not history.style.on_futures)
+        markets = history.markets
+        if markets is not None:
+            lacks_quotes = [markets[day] is None and markets[later[day]] is None for day in days]
+            is_lattice_only &= np.array(lacks_quotes, bool)
+
+        lattice_days = days[is_lattice_only]
+        moves = lattice_moves(history, lattice_days, later[lattice_days])
+        for date, move in zip(history.dates[lattice_days], moves, strict=True):
             self._moves[horizon, date] = move
-        for day in days[~plain].tolist():
-            key = horizon, history.dates[day]
+        for day in days[~is_lattice_only].tolist():
+            key = (horizon, history.dates[day])
             try:
                 self._moves[key] = past_move(history, day, later[day])
             except NumericalError as error:
                 self._moves[key] = error
                 logger.warning("%s That move's quotes and curves are not replayed.", error)
 
-    def replay(
-        self, history: SurfaceHistory, scenarios: Scenarios, horizon: int, ordinary: bool = False
-    ) -> "Replay":
-        """For scenarios that start from the last day of ``history``.
 
-        Args:
-            ordinary: leave out the moves across an event, since the engine adds events itself.
-        """
-        later = history.later(horizon)
-        days = np.flatnonzero(later >= 0)[-WINDOW:]
-        if ordinary and history.events is not None:
-            days = days[history.events.count(history.dates[days], history.dates[later[days]]) == 0]
-        days, moves = self.moves(history, days, horizon)
-        # Surfaces know nothing of the noise of quotes, so chains go first if there are enough.
-        chains = np.array([move.listed for move in moves], bool)
-        if chains.sum() >= LEAST_MOVES:
-            days, moves = days[chains], [move for move in moves if move.listed]
-        return Replay(history.dates[days], moves, scenarios, horizon)
+class QuoteCoverage(NamedTuple):
+    """(C,) whether enough past days have quotes near each option's strike, and near its expiry."""
+
+    strike: Bools
+    expiry: Bools
 
 
-@dataclass(frozen=True, eq=False)
-class _Pool:
-    """The gaps of W moves end to end, at today's size, and each scenario's move among them."""
+class _DrawnCurves(NamedTuple):
+    """Past moves of curves, and the (M,) index of the one that each scenario takes."""
 
+    pool: CurvePool
     drawn: Ints
-    expiries: Ints
-    left: Floats
-    runs: Ints
-    points: Floats
-    scale: Floats
+
+
+class _DrawnResiduals(NamedTuple):
+    """Past days' residuals, and the (M,) index of the day that each scenario takes."""
+
+    pool: ResidualPool
+    drawn: Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """W past moves of ``horizon`` trading days, which began on ``dates``.
+    """W past moves of ``horizon`` trading days, which are shared out among M scenarios.
 
-    Unless they are ``rescaled``, they count as they were, and however few they are.
+    A ``chosen`` argument picks some of the scenarios, and M then counts only those.
+
+    Attributes:
+        dates: (W,) the day on which each move began.
+        rescaled: whether the moves are brought to today's size. If not, as in a stress test, they
+            count as they were, and however few they are.
     """
 
     dates: Dates
@@ -141,165 +172,171 @@ class Replay:
     horizon: int
     rescaled: bool = True
 
-    def curves(self, left: Floats, chosen: slice | Ints) -> tuple[Floats, Floats]:
-        """(E, M) moves of ln(F / S) and of ln D, with these days left, in some scenarios."""
-        if self._curves is None:
-            still = np.zeros((len(left), len(self.scenarios.log_return[chosen])))
-            return still, still
-        moves = _interpolate_curves(left, *self._curves[1:]).take(self._curves[0][chosen], axis=2)
-        return moves[0], moves[1]
-
     @property
     def moves_forwards(self) -> bool:
+        """Whether there are past moves of forwards against spot, or of rates, to replay."""
         return self._curves is not None
 
     @property
-    def has_gaps(self) -> bool:
-        return self._alive is not None
+    def has_residuals(self) -> bool:
+        """Whether there are residuals of quotes to replay."""
+        return self._surviving_residuals is not None
 
     @property
     def has_chains(self) -> bool:
-        return sum(move.listed for move in self.moves) >= LEAST_MOVES
+        """Whether enough of the moves run between chains to show the noise of listed quotes."""
+        return sum(move.is_listed for move in self.moves) >= LEAST_MOVES
 
-    def add_gaps(
+    def curve_moves(self, days_left: Floats, chosen: slice | Ints) -> tuple[Floats, Floats]:
+        """Return the (E, M) moves of ln(F / S) and of ln D, for E expiries with these days left."""
+        if self._curves is None:
+            no_moves = np.zeros((len(days_left), len(self.scenarios.log_return[chosen])))
+            return no_moves, no_moves
+        pool, drawn = self._curves
+        by_day = interpolate_curves(days_left, pool)
+        basis_moves, discount_moves = by_day.take(drawn[chosen], axis=2)
+        return basis_moves, discount_moves
+
+    def add_residuals(
         self, marks: Marks, market: DayMarket, elapsed: float, chosen: slice | Ints, prices: Floats
     ) -> None:
-        """Add to (C, M) prices in some scenarios the gap of each option's nearest counterpart."""
-        left, options = marks.left(elapsed), marks.is_option & (marks.days > 0)
-        for expires in False, True:
-            rows = np.flatnonzero(options & ((left == 0) == expires))
-            if len(rows) and (pool := self._expired if expires else self._alive) is not None:
-                part, zero = marks[rows], np.zeros(1)
-                payoff = black_value(
-                    part.kind, part.strike, zero, part.forward, part.discount, zero
-                )
-                value = np.maximum(part.price - part.offset - payoff, 0.0) / market.spot
-                z = standardised(market, part.days, part.m)
-                noise = scatter(part, market) if self.rescaled else np.zeros(len(rows))
-                own = np.column_stack([z, value, left[rows], noise])
-                past = (pool.expiries, pool.left, pool.runs, pool.points, pool.scale)
-                listed, ranges = _listed(part, market)
-                gaps = counterpart_gaps(own, part.kind == Kind.CALL, listed, ranges, *past)
-                prices[rows] += market.spot * gaps.take(pool.drawn[chosen], axis=1)
+        """Add the residual of each option's counterpart to its (C, M) ``prices``, in place.
 
-    def covers(self, marks: Marks, market: DayMarket) -> tuple[Bools, Bools]:
-        """(C,) whether enough past days have quotes near each option's expiry, and its strike."""
-        if (pool := self._alive) is None:
-            return np.zeros(len(marks), bool), np.zeros(len(marks), bool)
-        z, left = (
-            standardised(market, marks.days, marks.m),
-            np.maximum(marks.days - self.horizon, 1),
+        An option that expires within ``elapsed`` calendar days has only counterparts that did so.
+        """
+        survives = marks.days_left(elapsed) > 0
+        for is_survivor in (True, False):
+            rows = np.flatnonzero(marks.is_live & (survives == is_survivor))
+            if not len(rows):
+                continue
+            residuals = self._surviving_residuals if is_survivor else self._expiring_residuals
+            if residuals is None:
+                continue
+            options = option_features(marks[rows], market, elapsed, with_scatter=self.rescaled)
+            by_day = counterpart_residuals(options, residuals.pool)
+            prices[rows] += market.spot * by_day.take(residuals.drawn[chosen], axis=1)
+
+    def coverage(self, marks: Marks, market: DayMarket) -> QuoteCoverage:
+        """Say which options lie near the range that at least ``LEAST_MOVES`` past days quote."""
+        if self._surviving_residuals is None:
+            return QuoteCoverage(np.zeros(len(marks), bool), np.zeros(len(marks), bool))
+        pool = self._surviving_residuals.pool
+
+        moneyness = standardised_moneyness(market, marks.days, marks.m)
+        quote_starts = pool.run_starts[2 * pool.expiry_starts]
+        lowest, highest = _common_range(pool.quotes[:, MONEYNESS], quote_starts)
+
+        days_left = np.maximum(marks.days - self.horizon, 1)
+        past_days_left = np.where(pool.days_left > 0, pool.days_left, 1.0)
+        shortest, longest = _common_range(past_days_left, pool.expiry_starts)
+        return QuoteCoverage(
+            strike=(moneyness >= lowest - _NEAR_STRIKE) & (moneyness <= highest + _NEAR_STRIKE),
+            expiry=(days_left * _NEAR_EXPIRY >= shortest) & (days_left <= longest * _NEAR_EXPIRY),
         )
 
-        def extremes(values: Floats, starts: Ints) -> tuple[float, float]:
-            low, high = (np.sort(f.reduceat(values, starts[:-1])) for f in (np.minimum, np.maximum))
-            return low[LEAST_MOVES - 1], high[-LEAST_MOVES]
-
-        first, last = extremes(np.where(pool.left > 0, pool.left, 1.0), pool.expiries)
-        low, high = extremes(pool.points[:, 0], pool.runs[2 * pool.expiries])
-        expiry = (left * _NEAR_EXPIRY >= first) & (left <= last * _NEAR_EXPIRY)
-        return expiry, (z >= low - _NEAR_STRIKE) & (z <= high + _NEAR_STRIKE)
-
     @cached_property
-    def _curves(self) -> tuple[Ints, Ints, Floats, Floats, Floats, Bools] | None:
-        usable = np.flatnonzero([len(move.left) for move in self.moves])
+    def _curves(self) -> _DrawnCurves | None:
+        """The moves of forwards and rates, or None if there are too few, or all are zero."""
+        usable = np.flatnonzero([len(move.days_left) for move in self.moves])
         moves = [self.moves[w] for w in usable]
-        if len(moves) < self._least:
+        if len(moves) < self._least_moves:
             return None
-        starts = np.append(0, np.cumsum([len(move.left) for move in moves]))
-        left, curves = (
-            np.concatenate(parts, axis=-1)
-            for parts in zip(*((m.left, m.curves) for m in moves), strict=True)
+        curve_moves = np.concatenate([move.curve_moves for move in moves], axis=1)
+        if not curve_moves.any():
+            return None
+        expiry_counts = np.array([len(move.days_left) for move in moves])
+        starts = np.append(0, np.cumsum(expiry_counts))
+        mean_sizes = np.add.reduceat(np.abs(curve_moves), starts[:-1], axis=1) / expiry_counts
+        pool = CurvePool(
+            expiry_starts=starts,
+            days_left=np.concatenate([move.days_left for move in moves]),
+            moves=curve_moves,
+            size_ratio=np.array([self._size_ratio(sizes) for sizes in mean_sizes]),
+            is_listed=np.array([move.is_listed for move in moves]),
         )
-        if not curves.any():
+        return _DrawnCurves(pool, self._draw(usable))
+
+    @cached_property
+    def _surviving_residuals(self) -> _DrawnResiduals | None:
+        """The residuals of the moves that some expiry outlived."""
+        return self._residuals(lambda days_left: days_left[-1] > 0, self._least_moves)
+
+    @cached_property
+    def _expiring_residuals(self) -> _DrawnResiduals | None:
+        """The residuals of the moves during which some options expired."""
+        if not self.has_residuals:
             return None
-        sizes = np.add.reduceat(np.abs(curves), starts[:-1], axis=1) / np.diff(starts)
-        scale = np.array([self._scale(size) for size in sizes])
-        listed = np.array([move.listed for move in moves])
-        return self._draw(usable), starts, left, curves, scale, listed
-
-    @cached_property
-    def _alive(self) -> _Pool | None:
-        return self._pool(lambda left: left[-1] > 0, self._least)
-
-    @cached_property
-    def _expired(self) -> _Pool | None:
         # Few days are expiry days, and a few of their closes are better than none.
-        return self._pool(lambda left: left[0] == 0, 1) if self.has_gaps else None
+        return self._residuals(lambda days_left: days_left[0] == 0, least_moves=1)
 
-    def _pool(self, serves: Callable[[Floats], bool], least: int) -> _Pool | None:
-        known = [(w, move.gaps) for w, move in enumerate(self.moves) if move.gaps is not None]
-        usable = np.flatnonzero([serves(gaps.left) for _, gaps in known])
-        if len(usable) < least:
+    def _residuals(
+        self, is_usable: Callable[[Floats], bool], least_moves: int
+    ) -> _DrawnResiduals | None:
+        """Pool the residuals of the usable moves, or return None if those are too few.
+
+        Args:
+            is_usable: judges a move by the increasing days that its expiries had left at its end.
+        """
+        measured = np.flatnonzero([move.residuals is not None for move in self.moves])
+        residuals = [move.residuals for move in self.moves if move.residuals is not None]
+        usable = np.flatnonzero([is_usable(day.days_left) for day in residuals])
+        if len(usable) < least_moves:
             return None
-        scale = self._scale(np.array([gaps.size for _, gaps in known]))
-        days = [known[place][1] for place in usable]
-        return _Pool(
-            drawn=self._draw(np.array([known[place][0] for place in usable])),
-            expiries=np.append(0, np.cumsum([len(gaps.left) for gaps in days])),
-            left=np.concatenate([gaps.left for gaps in days]),
-            runs=np.append(0, np.cumsum(np.concatenate([gaps.sizes for gaps in days]))),
-            points=np.concatenate([gaps.points for gaps in days]),
-            scale=scale[usable],
-        )
+        # Every move with residuals counts in the recent sizes, whether it is usable or not.
+        size_ratio = self._size_ratio(np.array([day.mean_size for day in residuals]))
+        pool = pool_residuals([residuals[w] for w in usable], size_ratio[usable])
+        return _DrawnResiduals(pool, self._draw(measured[usable]))
 
     @property
-    def _least(self) -> int:
+    def _least_moves(self) -> int:
         return LEAST_MOVES if self.rescaled else 1
 
-    def _scale(self, sizes: Floats) -> Floats:
-        return _rescaling(sizes, self.horizon) if self.rescaled else np.ones(len(sizes))
+    def _size_ratio(self, sizes: Floats) -> Floats:
+        return _ratio_to_today(sizes, self.horizon) if self.rescaled else np.ones(len(sizes))
 
     def _draw(self, usable: Ints) -> Ints:
-        """(M,) each scenario's place in ``usable``: its day, or one whose return ranks alike."""
-        returns, dates = self.scenarios.log_return, self.dates[usable]
+        """Return, for each scenario, the (M,) index in ``usable`` of the move that it takes.
+
+        That is the move of the scenario's own date, if it is usable. Otherwise it is the move whose
+        return ranks alike: the worst scenario takes the worst move, and so on.
+        """
+        returns = self.scenarios.log_return
         rank = np.argsort(np.argsort(returns, kind="stable"))
-        by_return = np.argsort([self.moves[w].shock for w in usable], kind="stable")
-        drawn = by_return[((rank + 0.5) * len(usable) / len(returns)).astype(int)]
-        if (own := self.scenarios.dates) is None:
-            return np.asarray(drawn)
-        at = np.minimum(np.searchsorted(dates, own), len(dates) - 1)
-        return np.where(dates[at] == own, at, drawn)
+        by_return = np.argsort([self.moves[w].scaled_return for w in usable], kind="stable")
+        like_rank = ((rank + 0.5) * len(usable) / len(returns)).astype(int)
+        like_move = by_return[like_rank]
+        scenario_dates = self.scenarios.dates
+        if scenario_dates is None:
+            return np.asarray(like_move)
+        dates = self.dates[usable]
+        own_move = np.minimum(np.searchsorted(dates, scenario_dates), len(dates) - 1)
+        return np.where(dates[own_move] == scenario_dates, own_move, like_move)
 
 
-def _rescaling(sizes: Floats, horizon: int) -> Floats:
-    """(W,) today's recent size over the one that was known when each move began."""
-    start, count = sizes[:LEAST_MOVES].mean(), np.arange(len(sizes) + 1)
-    mean = (np.append(0.0, np.cumsum(sizes)) + start) / (count + 1)
-    level = np.maximum(exponential_average(sizes, _DECAY, start), _FLOOR * mean)
+def _ratio_to_today(sizes: Floats, horizon: int) -> Floats:
+    """Return the (W,) ratios of today's recent size to the one that was known when each move began.
+
+    Args:
+        sizes: (W,) the mean absolute size of each move, in order of date.
+    """
+    initial = sizes[:LEAST_MOVES].mean()
+    # Entry t of these (W + 1,) arrays has seen the moves before t, so the last entry is today's.
+    moves_seen = np.arange(len(sizes) + 1)
+    mean_size = (np.append(0.0, np.cumsum(sizes)) + initial) / (moves_seen + 1)
+    recent_size = exponential_average(sizes, _SIZE_DECAY, initial)
+    recent_size = np.maximum(recent_size, _LEAST_SIZE_SHARE * mean_size)
     # Moves of several days overlap, so the last few before each had not ended.
-    before = np.maximum(level[np.maximum(count[:-1] + 1 - horizon, 0)], sizes / _LARGEST_SHOCK)
-    return np.divide(level[-1], before, out=np.zeros(len(sizes)), where=before > 0)
+    moves_ended = np.maximum(moves_seen[:-1] + 1 - horizon, 0)
+    size_then = np.maximum(recent_size[moves_ended], sizes / _LARGEST_MULTIPLE)
+    return np.divide(recent_size[-1], size_then, out=np.zeros(len(sizes)), where=size_then > 0)
 
 
-def _listed(marks: Marks, market: DayMarket) -> tuple[Floats, Ints]:
-    """Today's standardised strikes, and (C, 2) the range of them in each contract's own run."""
-    if not isinstance(market, DayChain):
-        return np.zeros(0), np.zeros((len(marks), 2), np.int64)
-    place = market.place(marks.days)
-    run = 2 * place + (marks.kind == Kind.CALL)
-    ranges = np.column_stack([market.runs[run], market.runs[run + 1]]) * (place >= 0)[:, None]
-    return standardised(market, market.days[market.expiry], market.m), ranges
+def _common_range(values: Floats, starts: Ints) -> tuple[float, float]:
+    """Return the lowest and the highest value that at least ``LEAST_MOVES`` days reach.
 
-
-@kernel
-def _interpolate_curves(
-    wanted: Floats, starts: Ints, left: Floats, curves: Floats, scale: Floats, listed: Bools
-) -> Floats:
-    """(2, E, W): linear between a day's expiries, and in proportion to time beyond them."""
-    out = np.zeros((2, len(wanted), len(listed)))
-    for w in range(len(listed)):
-        first, last = starts[w], starts[w + 1] - 1
-        for e in range(len(wanted)):
-            held = min(max(wanted[e], left[first]), left[last])
-            j = first
-            while j < last - 1 and left[j + 1] < held:
-                j += 1
-            after = min(j + 1, last)
-            share = (held - left[j]) / (left[after] - left[j]) if after > j else 0.0
-            for k in range(2):
-                # A spot that closes at another moment moves the basis of every expiry alike.
-                flat = k == 0 and listed[w] and 0 < wanted[e] < held
-                move = curves[k, j] + share * (curves[k, after] - curves[k, j])
-                out[k, e, w] = scale[k, w] * move * (1.0 if flat else wanted[e] / held)
-    return out
+    Args:
+        starts: (W + 1,) day w has ``values[starts[w] : starts[w + 1]]``.
+    """
+    daily_lows = np.sort(np.minimum.reduceat(values, starts[:-1]))
+    daily_highs = np.sort(np.maximum.reduceat(values, starts[:-1]))
+    return daily_lows[LEAST_MOVES - 1], daily_highs[-LEAST_MOVES]

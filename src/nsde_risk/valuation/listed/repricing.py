@@ -1,4 +1,12 @@
-"""The price of marked contracts in scenarios, from their volatilities and their curves."""
+"""The price of marked contracts in scenarios, from their volatilities and their curves.
+
+A contract's price at the horizon is the sum of:
+
+- Black's price, on the scenario's forward and discount factor, at the volatility of ``own_vols``;
+- what is left of its mark's offset;
+- the residual of a past quote, if any is replayed;
+- the premium for early exercise, if it is American.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,28 +20,31 @@ from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.pricing import black
 from nsde_risk.pricing.regrid import regrid
 from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.valuation.contracts import payoff_sign
 from nsde_risk.valuation.listed.kernels import change_in_place, price_in_place
 from nsde_risk.valuation.listed.marks import Marks
 from nsde_risk.valuation.listed.own_vols import scenario_vols
 
 CurveMoves = Callable[[Floats, Floats], tuple[Floats, Floats]]
-"""(E, M) moves of ln(F / S) and of ln D, from (E,) days to expiry before and after them."""
+"""A function from E expiries' days to run, today and at the horizon, to their (E, M) moves of
+ln(F / S) and of ln D."""
 
 _CALL_GRID = 25
-"""The strikes of each expiry at which an engine with no surfaces is asked for prices."""
+"""The number of strikes of each expiry at which an engine with no surfaces is asked for prices."""
 _STRIKE_MARGIN = 1e-3
+"""How far those strikes reach, in ln(K / F), beyond all that any scenario needs."""
 _LEAST_TIME_VALUE = 1e-8
-"""Less is lost in rounding, and gives no volatility."""
+"""A smaller normalised time value is lost in rounding, and gives no volatility."""
 
 
 def lattice_surfaces(scenarios: Scenarios, today: Surfaces) -> Surfaces:
     """Return any engine's scenarios as volatilities on the lattice of ``today``."""
     lattice = today.lattice
-    own = scenarios.surfaces
-    if isinstance(own, Surfaces):
-        if own.lattice is lattice:
-            return own
-        return Surfaces(lattice, own.volatility(lattice.tau, lattice.m))
+    surfaces = scenarios.surfaces
+    if isinstance(surfaces, Surfaces):
+        if surfaces.lattice is lattice:
+            return surfaces
+        return Surfaces(lattice, surfaces.volatility(lattice.tau, lattice.m))
 
     # The engine only prices calls, at strikes that all scenarios share.
     returns = scenarios.log_return
@@ -63,22 +74,23 @@ def reprice(
     log_return: Floats,
     elapsed: float,
     curves: CurveMoves,
-    add_gaps: Callable[[Floats], None] | None = None,
-    of_events: Floats | None = None,
+    add_residuals: Callable[[Floats], None] | None = None,
+    event_variance: Floats | None = None,
 ) -> Floats:
-    """(C, M) changes of price over ``elapsed`` calendar days.
+    """Return the (C, M) changes of price in M scenarios, over ``elapsed`` calendar days.
 
     No price falls below zero, or below what exercise gives. It is quickest with contracts in order
     of expiry, and scenarios in order of return.
 
     Args:
         today, moved: the lattice on the day of the marks, and in each scenario.
-        add_gaps: changes the prices in place, before those floors.
-        of_events: (C,) what scheduled events add to each squared volatility at the horizon.
+        curves: gives the moves of forwards and discount factors in those scenarios.
+        add_residuals: changes the (C, M) prices in place, before those floors.
+        event_variance: (C,) what scheduled events add to each squared volatility at the horizon.
     """
-    left = marks.left(elapsed)
-    later = _LaterCurves.of(marks, market, left, log_return, curves)
-    m = np.log(np.where(marks.is_option, marks.strike / later.forward, 1.0))
+    left = marks.days_left(elapsed)
+    later = _LaterCurves.for_marks(marks, market, left, log_return, curves)
+    m = marks.log_moneyness(later.forward)
 
     live = marks.is_option & (left > 0)
     if len(live) and live.all():  # the usual case, which needs no second large array
@@ -89,35 +101,33 @@ def reprice(
             vols[live] = scenario_vols(
                 marks[live], market.smile, today, moved, log_return, left[live], m[live]
             )
-    if of_events is not None and of_events.any():
-        vols = np.sqrt(vols**2 + of_events[:, None])
+    if event_variance is not None and event_variance.any():
+        vols = np.sqrt(vols**2 + event_variance[:, None])
     american = np.flatnonzero(live & marks.american)
     american_vols = vols[american]
 
-    # What the model does not explain of a mark is gone by the expiry.
-    share_left = np.divide(left, marks.days, out=np.ones(len(marks)), where=marks.days > 0)
     prices = vols  # overwritten from here on
     price_in_place(
         prices,
-        marks.kind,
-        m,
-        left,
-        later.forward,
-        later.discount,
-        marks.offset * share_left,
-        later.curve,
-        later.forward_moves,
-        later.discount_moves,
+        sign=payoff_sign(marks.kind),
+        m=m,
+        days=left,
+        forward=later.forward,
+        discount=later.discount,
+        offset=marks.offset_with(left),
+        curve=later.curve,
+        forward_moves=later.forward_moves,
+        discount_moves=later.discount_moves,
     )
-    if add_gaps is not None:
-        add_gaps(prices)
+    if add_residuals is not None:
+        add_residuals(prices)
     if len(american):
         forwards, discounts = later.in_scenarios(american)
         options = marks[american]
         premiums = options.premiums(market, left[american], forwards, discounts, american_vols)
         floor = _exercise_floor(options, market, forwards, log_return)
         prices[american] = np.maximum(prices[american] + premiums, floor)
-    change_in_place(np.ascontiguousarray(marks.price), prices)
+    change_in_place(prices, np.ascontiguousarray(marks.price))
     return prices
 
 
@@ -138,9 +148,10 @@ class _LaterCurves:
     discount_moves: Floats
 
     @classmethod
-    def of(
+    def for_marks(
         cls, marks: Marks, market: DayMarket, left: Floats, log_return: Floats, curves: CurveMoves
     ) -> Self:
+        """Age and move the curves of contracts that have (C,) days ``left`` at the horizon."""
         expiries = np.column_stack([marks.days, marks.lag])
         _, first, curve = np.unique(expiries, axis=0, return_index=True, return_inverse=True)
         days = marks.days[first]
@@ -155,7 +166,7 @@ class _LaterCurves:
         return cls(forward[curve], discount[curve], curve, log_return + basis_moves, discount_moves)
 
     def in_scenarios(self, rows: Ints) -> tuple[Floats, Floats]:
-        """(rows, M) the forwards and the discount factors of some contracts."""
+        """Return the (rows, M) forwards and discount factors of some contracts."""
         curve = self.curve[rows]
         forwards = self.forward[rows, None] * np.exp(self.forward_moves)[curve]
         discounts = self.discount[rows, None] * np.exp(self.discount_moves)[curve]
@@ -165,9 +176,9 @@ class _LaterCurves:
 def _exercise_floor(
     options: Marks, market: DayMarket, forwards: Floats, log_return: Floats
 ) -> Floats:
-    """(C, M) the least that American options are worth, given their (C, M) forwards."""
+    """Return (C, M) the least that American options are worth, given their (C, M) forwards."""
     spot = market.spot * np.exp(log_return)
     payoff = options.payoff(np.where(options.on_future[:, None], forwards, spot))
     # A book's own price may be below what exercise gives, and no move must still be no P&L.
-    shortfall = np.minimum(options.price - options.at_once(market, options.forward), 0)
+    shortfall = np.minimum(options.price - options.exercise_value(market, options.forward), 0)
     return payoff + shortfall[:, None]
