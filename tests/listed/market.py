@@ -25,14 +25,17 @@ def _chains():
 
 
 def chains():
+    """Return the quotes as a user would give them, with bids and asks."""
     return _chains().drop(columns="mid")
 
 
 def mids():
+    """Return every mid price, by date, expiry, type and strike."""
     return _chains().set_index(["date", *KEY]).mid.sort_index()
 
 
 def day(date):
+    """Return one day's quotes, with their ``mid``."""
     return _chains()[_chains().date == date].reset_index(drop=True)
 
 
@@ -47,12 +50,15 @@ def model():
 
 
 def book_of(rows, quantity=1.0):
+    """Return a book that holds the contract of each of these quotes."""
     return rows[["underlying", *KEY]].assign(quantity=quantity, multiplier=1)
 
 
 def black(is_call, forward, strike, days, vol, discount=1.0):
+    """Return Black's price by the textbook formula, without any of the package's code."""
     total = vol * np.sqrt(days / 365)
-    d1, sign = np.log(forward / strike) / total + total / 2, np.where(is_call, 1, -1)
+    d1 = np.log(forward / strike) / total + total / 2
+    sign = np.where(is_call, 1, -1)
     return (
         discount * sign * (forward * norm.cdf(sign * d1) - strike * norm.cdf(sign * (d1 - total)))
     )

@@ -19,12 +19,16 @@ from tests.pricing.american_reference import price
 
 pytestmark = pytest.mark.slow
 
-TODAY, HISTORY = pd.Timestamp(LAST_DAY), saved().histories["SYN1"]
-SPOT, VOL, RATE = HISTORY.spot[-1], 0.2, 0.05
+TODAY = pd.Timestamp(LAST_DAY)
+HISTORY = saved().histories["SYN1"]
+SPOT = HISTORY.spot[-1]
+VOL = 0.2
+RATE = 0.05
 
 
 @cache
 def chain(dividends=0.01, american=True):
+    """Return one day's quotes at a flat volatility, from the reference pricer."""
     rows = pd.DataFrame(
         [
             (TODAY + pd.Timedelta(days=days), kind, strike, days)
@@ -42,6 +46,7 @@ def chain(dividends=0.01, american=True):
 
 
 def risk(positions, market, **keys):
+    """Measure a book with the frozen model, by default by historical simulation."""
     return value_at_risk(saved(), positions, market, **{"engine": "hs_iv"} | keys)
 
 
@@ -49,7 +54,8 @@ def test_early_exercise_is_taken_out_of_volatilities_and_forwards():
     quotes = chain()
     near = quotes[(quotes.expiry == quotes.expiry.max()) & quotes.strike.between(2100, 2600)]
     held = pd.concat([book_of(near), book(("SYN1", "future", quotes.expiry.max(), None, 1))])
-    held["multiplier"], forward = 1, SPOT * np.exp(0.04 * 364 / 365)
+    held["multiplier"] = 1
+    forward = SPOT * np.exp(0.04 * 364 / 365)
     result = risk(held, quotes.assign(exercise="A"))
     assert result.positions.price[:-1].tolist() == near.price.tolist()
     np.testing.assert_allclose(result.positions.iv[:-1], VOL, atol=0.001)
@@ -180,7 +186,8 @@ def gas():
     for date in DAYS:
         first = EXPIRIES.searchsorted(date, side="right")
         for month in range(first, first + 3):
-            forward, days = future_price(date, month), (EXPIRIES[month] - date).days
+            forward = future_price(date, month)
+            days = (EXPIRIES[month] - date).days
             strikes = np.tile(np.round(forward) + np.arange(-9, 10, 2.0), 2)
             is_call = np.arange(len(strikes)) < len(strikes) / 2
             quotes = {"strike": strikes, "price": black(is_call, forward, strikes, days, 0.3)}

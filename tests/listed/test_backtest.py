@@ -1,3 +1,5 @@
+"""The backtest of listed contracts, against the chains' own rows."""
+
 from functools import cache
 
 import numpy as np
@@ -17,10 +19,12 @@ SETTINGS = {"engines": ["fhs_iv"], "levels": [0.95]}
 
 @cache
 def result():
+    """Return the backtest of the test market, which several tests share."""
     return nr.run_backtest(market.chains(), TEST_START, horizons=[1, 5], **SETTINGS)
 
 
 def days_later(date, horizon):
+    """Return the test market's date that lies ``horizon`` trading days later."""
     dates = market.mids().index.levels[0]
     return dates[dates.get_loc(date) + horizon]
 
@@ -28,13 +32,16 @@ def days_later(date, horizon):
 @pytest.mark.parametrize("horizon", [1, 5])
 def test_listed_pnl_is_that_of_the_chains_own_rows(horizon):
     rows = result().listed_forecasts().query("horizon == @horizon and side == 'long'")
-    history, strategies = market.model().histories["SYN1"], listed_portfolios()
+    history = market.model().histories["SYN1"]
+    strategies = listed_portfolios()
     has_bid = market.chains().set_index(["date", *KEY]).bid.sort_index() > 0
     mids = market.mids().where(has_bid)
-    spot, checked = market.chains().groupby("date").spot.first(), 0
+    spot = market.chains().groupby("date").spot.first()
+    checked = 0
     for date, reported in list(rows.groupby("date"))[::4]:
         held = strategies.positions(history.until(date.to_datetime64()))
-        contracts, end = held.contracts, days_later(date, horizon)
+        contracts = held.contracts
+        end = days_later(date, horizon)
         change = []
         for kind, strike, tau in zip(
             contracts.kind[:-1], contracts.strike, contracts.tau, strict=False
@@ -52,7 +59,8 @@ def test_listed_pnl_is_that_of_the_chains_own_rows(horizon):
 
 
 def test_the_strategies_are_what_their_names_say():
-    history, strategies = market.model().histories["SYN1"], listed_portfolios()
+    history = market.model().histories["SYN1"]
+    strategies = listed_portfolios()
     held = strategies.positions(history.until(np.datetime64("2017-09-12")))
     contracts = held.contracts
 
@@ -81,7 +89,8 @@ def test_it_runs_by_default_on_chains_and_holds_its_level():
 
 
 def test_changing_later_quotes_changes_no_earlier_forecast():
-    chains, cut = market.chains(), "2017-08-15"
+    chains = market.chains()
+    cut = "2017-08-15"
     chains = chains[chains.date < "2017-08-25"].copy()
     later = chains.date > cut
     chains.loc[later, ["spot", "bid", "ask", "strike"]] *= 1.03
@@ -116,7 +125,8 @@ def test_a_books_pnl_comes_from_the_quotes_and_missing_ones_are_counted(caplog):
 
 
 def test_the_default_engines_var_of_a_book_is_that_of_its_backtest(tmp_path):
-    book, date = book_of(market.day("2017-09-12").iloc[3::17], -2), "2017-09-12"
+    book = book_of(market.day("2017-09-12").iloc[3::17], -2)
+    date = "2017-09-12"
     book = book[book.expiry > "2017-09-20"]
     chains = spoil(market.chains(), 0.03, 0.05, seed=0).query("date <= '2017-09-20'")
     quick = {"epochs": 2, "width": 8, "index_width": 8, "ensemble": 1}

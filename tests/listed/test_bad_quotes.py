@@ -14,24 +14,29 @@ from tests import frozen_model
 from tests.listed import market
 from tests.listed.market import KEY, black, book_of, flat_chain
 
-DATE, SPOT, VOL = "2017-07-03", 2300.0, 0.2
+DATE = "2017-07-03"
+SPOT = 2300.0
+VOL = 0.2
 DAYS = 109
 
 
 def quoted():
+    """Return a flat chain with a spread of 0.5 around each true price."""
     chain = flat_chain(DATE, SPOT, {32: VOL, DAYS: VOL, 200: VOL}, np.arange(1900.0, 2701, 50))
     return chain.assign(bid=chain.price - 0.25, ask=chain.price + 0.25).query("bid > 0")
 
 
 def with_quote(kind, strike, bid, ask):
     """The chain with one quote replaced, a book of that contract, and its true price."""
-    chain, price = quoted().drop(columns="price"), black(kind == "call", SPOT, strike, DAYS, VOL)
+    chain = quoted().drop(columns="price")
+    price = black(kind == "call", SPOT, strike, DAYS, VOL)
     row = (chain.type == kind) & (chain.strike == strike) & (chain.expiry == "2017-10-20")
     chain.loc[row, ["bid", "ask"]] = bid(price), ask(price)
     return chain, book_of(chain[row]), price
 
 
 def risk(book, quotes, date=DATE, **keys):
+    """Measure a book on these quotes, with the frozen model's history."""
     return nr.value_at_risk(frozen_model.saved(), book, quotes, date=date, engine="fhs_iv", **keys)
 
 
@@ -109,7 +114,8 @@ def test_a_bad_later_quote_is_no_profit_or_loss():
 
 def test_the_made_up_faults_are_those_of_real_chains_and_ignore_later_days():
     settings = {"chains": True, "start": "2017-01-01", "end": "2017-03-31"}
-    clean, dirty = nr.synthetic_market(**settings), nr.synthetic_market(**settings, faults=0.1)
+    clean = nr.synthetic_market(**settings)
+    dirty = nr.synthetic_market(**settings, faults=0.1)
     both = clean.merge(dirty, how="left", on=["date", *KEY], suffixes=("", "_dirty"))
     changed = (both.bid != both.bid_dirty) | (both.ask != both.ask_dirty)
     assert 0.05 < changed[both.bid_dirty.notna()].mean() < 0.1 < both.bid_dirty.isna().mean() + 0.05
@@ -130,7 +136,8 @@ def dense_days():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_with_a_twentieth_of_the_quotes_spoilt_a_books_value_and_var_hold(seed):
-    rng, days = np.random.default_rng(seed), dense_days()
+    rng = np.random.default_rng(seed)
+    days = dense_days()
     date = rng.choice(days.date.unique()[6:])
     clean = days[days.date == date]
     dirty = spoil(days, 0.05, 0.05, seed).query("date == @date")

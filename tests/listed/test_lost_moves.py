@@ -16,7 +16,7 @@ DATE = "2017-09-12"
 
 
 def risk(broken_days):
-    """With a rate that is not a number on each of those days."""
+    """Measure a book on a history whose rate is not a number on each of these days."""
     saved = market.model()
     history = saved.histories["SYN1"]
     markets = history.markets.copy()
@@ -30,7 +30,8 @@ def risk(broken_days):
 
 
 def test_one_move_that_fails_is_left_out_and_named():
-    dates, result = market.model().histories["SYN1"].dates, risk([100])
+    dates = market.model().histories["SYN1"].dates
+    result = risk([100])
     assert result.var == pytest.approx(risk([]).var, rel=0.02)
     (lost,) = [text for text in result.warnings if "not replayed" in text]
     assert re.search(f"from {dates[100]} to {dates[101]}, the P&L of the \\d+ put of 20", lost)

@@ -1,3 +1,5 @@
+"""Marks on the day's quotes, on its smile and on the book's own prices."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,12 +10,14 @@ from tests import frozen_model
 from tests.listed import market
 from tests.listed.market import black, book_of, flat_chain
 
-DATE, SPOT = "2017-07-03", 2300.0
+DATE = "2017-07-03"
+SPOT = 2300.0
 STRIKES = np.arange(2000.0, 2601, 20)
 VOLS = {4: 0.10, 32: 0.14, 109: 0.18, 200: 0.2}
 
 
 def risk(book, quotes, date=DATE, **keys):
+    """Measure a book on these quotes, with the frozen model's history."""
     return nr.value_at_risk(frozen_model.saved(), book, quotes, date=date, engine="fhs_iv", **keys)
 
 

@@ -13,11 +13,13 @@ DAILY_VOL = 0.01
 
 
 def grid(days=(91, 182, 365, 730), ratios=(0.9, 0.95, 1.0, 1.05, 1.1)):
+    """Return a lattice with the same ratios of strike to forward at every expiry."""
     labels = tuple(f"{100 * k:g}%" for k in ratios) * len(days)
     return Lattice(np.repeat(days, len(ratios)) * 1.0, np.tile(np.log(ratios), len(days)), labels)
 
 
 def paper_lattice():
+    """Return the paper's ten expiries of 13 deltas, at a volatility of 20%."""
     days = np.repeat([30.0, 60, 91, 122, 152, 182, 273, 365, 547, 730], 13)
     delta = np.tile(np.arange(80, 19, -5), 10)
     m = moneyness_from_delta(delta / 100, 0.2 * np.sqrt(days / 365))
@@ -26,7 +28,8 @@ def paper_lattice():
 
 def black_history(length, lattice=None, seed=0, underlying="IDX"):
     """Weekdays from Monday 2018-01-01. Volatility is flat at 20%, and the curves move daily."""
-    lattice, rng = lattice or grid(), np.random.default_rng(seed)
+    lattice = lattice or grid()
+    rng = np.random.default_rng(seed)
     vols = np.full((length, len(lattice)), 0.2)
     drift = 1e-4 * np.arange(length)[:, None] * np.ones(len(lattice.slices))
     return SurfaceHistory(
@@ -43,6 +46,7 @@ def black_history(length, lattice=None, seed=0, underlying="IDX"):
 
 
 def flat_scenarios(lattice, log_return, vol=0.2, flags=None):
+    """Return scenarios with flat surfaces, at one ``vol`` for all or one for each."""
     log_return = np.asarray(log_return, dtype=float)
     vols = np.ones((len(lattice), len(log_return))) * vol
     return SurfaceScenarios(log_return, Surfaces(lattice, vols), flags or {})
@@ -56,6 +60,7 @@ class BlackEngine:
         self.calls = []
 
     def scenarios(self, history, horizons):
+        """Return the same draws at every horizon, scaled by its root, and record the call."""
         self.calls.append((history.dates[-1], tuple(horizons)))
         flags = {"repaired": 0.5} if len(history) % 2 else {}
         return {

@@ -1,3 +1,5 @@
+"""One underlying's marks, Greeks and P&L, against the formulas of Black and Scholes."""
+
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -13,16 +15,19 @@ from tests.frozen_model import book
 from tests.risk.markets import BlackEngine, black_history
 
 HISTORY = black_history(5)  # ends on Friday 2018-01-05
-SPOT, CARRY, RATE = HISTORY.spot[-1], HISTORY.carry[-1, 0], HISTORY.rate[-1, 0]
+SPOT = HISTORY.spot[-1]
+CARRY = HISTORY.carry[-1, 0]
+RATE = HISTORY.rate[-1, 0]
 
 
 def exposure(*rows, horizon=1):
+    """Return the exposure of rows of type, expiry, strike and quantity, in the Black market."""
     held = holdings(read_book(book(*(("IDX", *row) for row in rows))), "IDX")
     return Exposure(held, ScenarioSet(HISTORY, BlackEngine(), horizon))
 
 
 def black_scholes(sign, strike, days, spot=SPOT, vol=0.2):
-    """Price, delta, gamma and vega."""
+    """Return the price, delta, gamma and vega of a call (sign 1) or a put (sign -1)."""
     tau = days / 365
     d1 = (np.log(spot / strike) + (CARRY + vol**2 / 2) * tau) / (vol * tau**0.5)
     held = np.exp((CARRY - RATE) * tau)
@@ -91,7 +96,9 @@ def test_options_far_outside_the_lattice_are_flagged():
 @pytest.mark.parametrize(("horizon", "least", "most"), [(1, 0.85, 1.2), (5, 0.85, 1.8)])
 def test_standard_errors_match_the_spread_over_histories(horizon, least, most):
     """Each history is a pool of 1,000 fat-tailed days, replayed three times over."""
-    rng, estimates, errors = np.random.default_rng(0), [], []
+    rng = np.random.default_rng(0)
+    estimates = []
+    errors = []
     for _ in range(300):
         moves = np.convolve(rng.standard_t(6, 999 + horizon), np.ones(horizon), "valid")
         pnl = np.tile(moves, 3)

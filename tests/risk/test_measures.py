@@ -1,3 +1,5 @@
+"""VaR and ES, against known answers and a full sort."""
+
 from fractions import Fraction
 
 import numpy as np

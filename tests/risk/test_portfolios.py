@@ -1,3 +1,5 @@
+"""The paper's standard strategies."""
+
 from collections import Counter
 
 import numpy as np

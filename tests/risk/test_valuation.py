@@ -1,3 +1,5 @@
+"""Contracts marked on the lattice, against the textbook formulas."""
+
 import numpy as np
 import pytest
 from scipy.special import ndtr
@@ -18,11 +20,13 @@ CONTRACTS = Contracts(
 
 def plain_prices(spot, elapsed, curve_day, convention, vol=0.2):
     """The four contracts by the textbook formulas: the twin of the compiled revaluation."""
-    carry, rate = HISTORY.carry[curve_day, 0], HISTORY.rate[curve_day, 0]
+    carry = HISTORY.carry[curve_day, 0]
+    rate = HISTORY.rate[curve_day, 0]
 
     def option(sign, strike, days):
         tau = (days - elapsed) / 365
-        forward, s = spot * np.exp(carry * tau), vol * np.sqrt(tau)
+        forward = spot * np.exp(carry * tau)
+        s = vol * np.sqrt(tau)
         d1 = np.log(forward / strike) / s + s / 2
         black = sign * (forward * ndtr(sign * d1) - strike * ndtr(sign * (d1 - s)))
         return black * (np.exp(-rate * tau) if convention is Convention.MARKET else spot / forward)
@@ -33,10 +37,12 @@ def plain_prices(spot, elapsed, curve_day, convention, vol=0.2):
 
 @pytest.mark.parametrize("convention", Convention)
 def test_prices_and_scenario_pnl_match_black(convention):
-    valuation, spot = LatticeValuation(CONTRACTS, HISTORY, FRIDAY, convention), HISTORY.spot[FRIDAY]
+    valuation = LatticeValuation(CONTRACTS, HISTORY, FRIDAY, convention)
+    spot = HISTORY.spot[FRIDAY]
     today = plain_prices(spot, 0, FRIDAY, convention)
     np.testing.assert_allclose(valuation.price, today, atol=1e-5)
-    moves, vols = np.array([-0.1, 0.0, 0.04]), np.array([0.3, 0.2, 0.15])
+    moves = np.array([-0.1, 0.0, 0.04])
+    vols = np.array([0.3, 0.2, 0.15])
     scenarios = flat_scenarios(HISTORY.lattice, moves, vols)
     later = plain_prices(spot * np.exp(moves), 3, FRIDAY, convention, vols)
     pnl = valuation.pnl(scenarios, 3)

@@ -32,6 +32,7 @@ def market(name="VIX"):
 
 
 def held(name="VIX"):
+    """Return a book of a near future, a far one, and a call that expires with the far one."""
     futures = [("future", "2020-01-22", None), ("future", "2020-05-20", None)]
     rows = [*futures, ("call", "2020-05-20", 18)]
     return frozen_model.book(*((name, *row, 1) for row in rows)).assign(multiplier=1)

@@ -22,11 +22,13 @@ MARKS = {
 
 
 def contracts(*rows, **terms):
+    """Return contracts from rows of kind, strike over spot, and days to expiry."""
     kind, moneyness, days = map(np.array, zip(*rows, strict=True))
     return Contracts(kind, SPOT * moneyness, days / 365, **terms)
 
 
 def pnl(held, marks, horizon=1, history=STOCK):
+    """Return the contracts' (C, M) P&L in scenarios, their (C,) realised P&L, and their prices."""
     known = history[: TODAY + 1]
     valuation = MARKS[marks](held, known)
     runs = ScenarioSet(known, BlackEngine(), horizon).pnl(valuation)
