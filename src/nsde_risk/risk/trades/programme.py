@@ -38,7 +38,7 @@ _BUDGET_ROUNDING = 1e-9
 _SEARCHED_INSTRUMENTS = 20
 """Of more than these, whole contracts are sought only in those that the fractional hedge trades."""
 _SEARCH = {"node_limit": 500, "mip_rel_gap": 1e-3}
-"""When the search for whole contracts stops. A limit on time would make it depend on the machine."""
+"""When the search for whole contracts stops. A limit on time would depend on the machine."""
 
 
 def check_size(instruments: int, scenarios: int, level: float) -> None:
