@@ -5,11 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from nsde_risk.io.books.reader import read_book
 from nsde_risk.io.contracts.listings import Style, usual_style
+from nsde_risk.risk.changes.expiry import settled
 from nsde_risk.risk.scenario_set import ScenarioSet
 from nsde_risk.valuation.contracts import Contracts, Convention, Kind
 from nsde_risk.valuation.lattice import LatticeValuation
 from nsde_risk.valuation.quoted import QuotedValuation
+from tests.frozen_model import book
 from tests.risk.markets import BlackEngine, black_history
 
 STOCK = replace(black_history(40), style=Style())
@@ -59,6 +62,16 @@ def test_an_option_on_a_future_delivers_that_future():
     held = contracts((Kind.CALL, 0.9, 0), (Kind.FUTURE, 0, 60), lag=np.array([60.0, np.nan]))
     for call, future in pnl(held, "quotes", horizon=3)[:2]:
         np.testing.assert_allclose(call, future, atol=1e-9)
+
+
+def test_an_expired_option_on_a_future_was_exercised_on_that_futures_price():
+    expiry = STOCK.dates[TODAY]
+    # The future of a year later stands 1.7% above spot, so this strike lies between the two.
+    rows = [("IDX", kind, str(expiry), 1.01 * SPOT, 3) for kind in ("call", "put")]
+    options = read_book(book(*rows).assign(future_expiry=str(expiry + 365)))
+    positions = settled(options, {"IDX": STOCK}, today=expiry + 1).positions
+    assert positions["type"].tolist() == ["call", "put", "future"]
+    assert positions["quantity"].tolist() == [0, 0, 3]
 
 
 @pytest.mark.parametrize("name", ["SPX", "OEX", "SYN1", "BTC"])

@@ -56,7 +56,7 @@ class Delivery:
         if not len(rows):
             return None
         options = valuation.contracts[rows]
-        deliverables = valuation.mark_others(_deliverables(options))
+        deliverables = valuation.mark_others(deliverable_contracts(options))
         return cls(rows, options, valuation.price[rows], deliverables)
 
     def units(self, log_return: Floats) -> Floats:
@@ -98,7 +98,7 @@ def with_deliveries(
     return corrected
 
 
-def _deliverables(options: Contracts) -> Contracts:
+def deliverable_contracts(options: Contracts) -> Contracts:
     """Return what each option delivers: its future if that outlives it, or else the underlying."""
     lag = np.zeros(len(options)) if options.lag is None else np.nan_to_num(options.lag)
     is_future = lag > 0

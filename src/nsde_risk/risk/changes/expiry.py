@@ -9,8 +9,10 @@ import pandas as pd
 
 from nsde_risk.io.books.reader import Book, contract_names
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.risk.books.holdings import holdings
-from nsde_risk.valuation.delivery import exercised_units
+from nsde_risk.numerics.arrays import Floats
+from nsde_risk.risk.books.holdings import Holdings, holdings
+from nsde_risk.valuation.delivery import deliverable_contracts, exercised_units
+from nsde_risk.valuation.listed.marks import mark
 
 logger = logging.getLogger(__name__)
 
@@ -73,8 +75,7 @@ def _delivered(expired: Book, history: SurfaceHistory, today: np.datetime64) -> 
     """Return the positions in one underlying, or its futures, that expired options have left."""
     grouped = holdings(expired, history.underlying)
     contracts = grouped.contracts(today)
-    last_close = np.maximum(np.searchsorted(history.dates, grouped.expiry, side="right") - 1, 0)
-    units = exercised_units(contracts, level=history.spot[last_close, None])[:, 0]
+    units = exercised_units(contracts, level=_prices_at_expiry(grouped, history)[:, None])[:, 0]
     delivers = contracts.is_delivered(history.style) & (units != 0)
 
     options = expired.positions.iloc[grouped.rows]
@@ -91,6 +92,20 @@ def _delivered(expired: Book, history: SurfaceHistory, today: np.datetime64) -> 
         deliveries["book_price"] = np.nan
     future_has_expired = future_expiry < today
     return deliveries[delivers[grouped.contract] & ~future_has_expired]
+
+
+def _prices_at_expiry(expired: Holdings, history: SurfaceHistory) -> Floats:
+    """Return the (C,) price of what each contract is written on, at that contract's last close."""
+    last_close = np.maximum(np.searchsorted(history.dates, expired.expiry, side="right") - 1, 0)
+    price = history.spot[last_close]
+    if history.style.on_futures:  # spot itself then stands for the nearest future
+        return price
+    is_on_later_future = expired.lag > 0
+    for close in np.unique(last_close[is_on_later_future]).tolist():
+        rows = np.flatnonzero(is_on_later_future & (last_close == close))
+        futures = deliverable_contracts(expired.contracts(history.dates[close], rows))
+        price[rows] = mark(futures, history.market(close)).price
+    return price
 
 
 def _describe(positions: pd.DataFrame) -> str:
