@@ -13,10 +13,12 @@ pytestmark = pytest.mark.slow
 
 
 def metric(function, **attributes):
+    """Return a user's metric that applies a function to the track record."""
     return type("Mine", (OwnMetric,), {"__call__": lambda _, r: function(r), **attributes})()
 
 
 def family(*strategies):
+    """Return a user's family that holds these strategies on any lattice."""
     return type("Mine", (PortfolioFamily,), {"strategies": lambda *_: strategies})()
 
 

@@ -37,17 +37,20 @@ def true_breach_rate(name, scale=1.0):
 
     The oracle gives each day's chance itself, so this has none of the noise of counted breaches.
     """
-    saved, history = model(), model().histories["SYN1"]
-    engine, oracle = saved.engine(name), Oracle(MARKET, scenarios=4000)
+    saved = model()
+    history = saved.histories["SYN1"]
+    engine = saved.engine(name)
+    oracle = Oracle(MARKET, scenarios=4000)
     for each in engine, oracle:
         each.fit(Training(saved.training(history), saved.model, 2000, 0))
-    portfolios, chances = standard_portfolios(history.lattice), []
+    portfolios = standard_portfolios(history.lattice)
+    chances = []
     for day in np.flatnonzero(history.dates >= TEST_START)[::10]:
         known = history[: day + 1]
-        held = portfolios.positions(known)
-        valuation = LatticeValuation(held.contracts, known, -1, portfolios.convention)
+        positions = portfolios.positions(known)
+        valuation = LatticeValuation(positions.contracts, known, -1, portfolios.convention)
         forecast, truth = (
-            held.weights @ valuation.pnl(each.scenarios(known, [1])[1], elapsed=1)
+            positions.weights @ valuation.pnl(each.scenarios(known, [1])[1], elapsed=1)
             for each in (engine, oracle)
         )
         low, high = scale * np.quantile(forecast, [0.01, 0.99], axis=1, keepdims=True)

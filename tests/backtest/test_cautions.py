@@ -1,3 +1,5 @@
+"""The warnings about what a backtest's averages hide."""
+
 import numpy as np
 import pandas as pd
 from scipy.stats import binom
@@ -7,7 +9,8 @@ from nsde_risk.backtest.cautions import cautions
 CASE = {"underlying": "SPX", "engine": "nsde", "horizon": 1}
 
 
-def said(breaches, days=500, negative=0.0, outside=0.0):
+def cautions_for(breaches, days=500, negative=0.0, outside=0.0):
+    """Return the cautions about one engine, whose portfolios have these counts of breaches."""
     portfolios = pd.DataFrame({"breaches": breaches, "negative_var": negative, **CASE}).assign(
         level=0.99,
         days=days,
@@ -21,15 +24,17 @@ def said(breaches, days=500, negative=0.0, outside=0.0):
 
 def test_a_calibrated_engine_draws_no_caution_however_short_the_test():
     for days in 2, 10, 50, 500:
-        assert not said(np.random.default_rng(0).binomial(days, 0.01, 100), days, outside=0.05)
+        assert not cautions_for(
+            np.random.default_rng(0).binomial(days, 0.01, 100), days, outside=0.05
+        )
 
 
 def test_a_few_portfolios_with_most_breaches_are_named():
-    (text,) = said([2] * 98 + [100, 250])
+    (text,) = cautions_for([2] * 98 + [100, 250])
     assert "2 of 100 portfolios hold 64% of the breaches, led by long p99 on 250 of 500" in text
 
 
 def test_negative_var_and_a_market_outside_training_are_named():
-    negative, outside = said([5] * 4, negative=[0, 0.01, 0.4, 0.2], outside=0.5)
+    negative, outside = cautions_for([5] * 4, negative=[0, 0.01, 0.4, 0.2], outside=0.5)
     assert "2 of 4 portfolios" in negative and "p2 on 40% of days" in negative
     assert "SPX is outside the range that nsde was trained on, on 50%" in outside

@@ -7,7 +7,8 @@ from scipy import stats
 from nsde_risk.backtest.comparison import VariantLosses, compare_losses
 from nsde_risk.backtest.scores import pinball_loss
 
-LEVEL, PORTFOLIOS = 0.99, 6
+LEVEL = 0.99
+PORTFOLIOS = 6
 
 
 def market(rng, days, horizon):
@@ -27,9 +28,10 @@ def persistent(rng, days):
 
 def variant(rng, pnl, var, seeds, seed_noise, model_noise, bias=0.0):
     """A variant errs in its own way from day to day, and each seed shifts its level."""
-    days, own = len(pnl), bias + model_noise * persistent(rng, len(pnl))[:, None]
+    days = len(pnl)
+    error = bias + model_noise * persistent(rng, days)[:, None]
     losses = {
-        str(seed): pinball_loss(pnl, var * np.exp(own + seed_noise * rng.normal()), LEVEL)
+        str(seed): pinball_loss(pnl, var * np.exp(error + seed_noise * rng.normal()), LEVEL)
         for seed in range(seeds)
     }
     return VariantLosses.of(
@@ -40,7 +42,9 @@ def variant(rng, pnl, var, seeds, seed_noise, model_noise, bias=0.0):
 def share_called_different(
     trials, count=2, days=250, horizon=1, seeds=3, seed_noise=0.1, model_noise=0.15, bias=0.0
 ):
-    rng, called = np.random.default_rng(0), 0
+    """Return the share of simulated comparisons in which some variant leaves the confidence set."""
+    rng = np.random.default_rng(0)
+    called = 0
     for trial in range(trials):
         pnl, var = market(rng, days, horizon)
         variants = {
@@ -66,6 +70,7 @@ def test_a_variant_with_half_the_var_is_found_out():
 
 
 def constant(levels, days=100):
+    """Return a variant whose seeds each lose one of these amounts on every day."""
     seeds = {str(seed): np.full((days, 1), level) for seed, level in enumerate(levels)}
     return VariantLosses.of(
         np.datetime64("2019-01-01") + np.arange(days), np.ones((days, 1), bool), seeds
@@ -73,7 +78,8 @@ def constant(levels, days=100):
 
 
 def test_with_no_luck_of_dates_the_test_is_welchs():
-    first, second = np.array([1.0, 1.1, 0.95]), np.array([1.2, 1.5, 1.3, 1.25])
+    first = np.array([1.0, 1.1, 0.95])
+    second = np.array([1.2, 1.5, 1.3, 1.25])
     table = compare_losses({"a": [constant(first)], "b": [constant(second)]}, 1)
     gap = np.log(second.mean() / first.mean())
     welch = stats.ttest_ind(gap + second / second.mean(), first / first.mean(), equal_var=False)

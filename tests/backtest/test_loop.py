@@ -1,3 +1,5 @@
+"""The forecast loop, and the files in which it keeps its forecasts."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +20,7 @@ STANDARD = standard_portfolios(HISTORY.lattice)
 
 
 def run(engine=None, history=HISTORY, portfolios=STANDARD, days=range(10, 30), **options):
+    """Backtest Black's model on the last 20 days, by default at one day and at five."""
     options = {"horizons": [1, 5], "levels": [0.99, 0.95]} | options
     return loop.forecast(engine or BlackEngine(), "black", history, portfolios, days, **options)
 
@@ -25,8 +28,10 @@ def run(engine=None, history=HISTORY, portfolios=STANDARD, days=range(10, 30), *
 class Book:
     """The underlying until day 25, and a put that expires on day 20."""
 
-    names, families = ("stock", "put"), ("book", "book")
-    two_sided, convention = False, Convention.MARKET
+    names = ("stock", "put")
+    families = ("book", "book")
+    two_sided = False
+    convention = Convention.MARKET
 
     def positions(self, history):
         days = (HISTORY.dates[[25, 20]] - history.dates[-1]).astype(float)

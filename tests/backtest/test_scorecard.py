@@ -47,12 +47,14 @@ def test_normal_days_have_their_known_statistics():
 
 
 def test_statistics_equal_those_of_libraries():
-    days, other = stretch(0, persistence=0.98), stretch(1)
+    days = stretch(0, persistence=0.98)
+    other = stretch(1)
     facts = stylised_facts(days, other)
     assert facts["return_kurtosis"] == pytest.approx(stats.kurtosis(days.returns, fisher=False))
     assert facts["return_clustering"] == pytest.approx(acf(abs(days.returns), nlags=10)[1:].mean())
     assert facts["return_clustering"] > 0.1
-    ours, theirs = PCA(3).fit(days.vol_changes), PCA(3).fit(other.vol_changes)
+    ours = PCA(3).fit(days.vol_changes)
+    theirs = PCA(3).fit(other.vol_changes)
     for k in range(3):
         assert facts[f"pc{k + 1}_share"] == pytest.approx(ours.explained_variance_ratio_[k])
         alignment = abs(ours.components_[k] @ theirs.components_[k])

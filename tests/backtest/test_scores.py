@@ -1,3 +1,5 @@
+"""The losses and the measures of stability, against values worked out by hand."""
+
 from itertools import product
 
 import numpy as np
@@ -23,7 +25,9 @@ def test_fissler_ziegel_is_fz0_where_es_is_large():
 
 @pytest.mark.parametrize("gain", [0.0, 2.3, 5.0])
 def test_the_truth_has_the_least_loss_even_if_var_and_es_are_negative(gain):
-    pnl, var, es = NORMAL + gain, 1.959964 - gain, 2.337803 - gain
+    pnl = NORMAL + gain
+    var = 1.959964 - gain
+    es = 2.337803 - gain
     errors = list(product([0, -0.1, 0.1], repeat=2))
     loss = [scores.fissler_ziegel_loss(pnl, var + a, es + b, 0.975).mean() for a, b in errors]
     assert np.isfinite(loss).all()

@@ -1,3 +1,5 @@
+"""The tests of VaR and ES: their known answers, their size and their power."""
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -9,6 +11,7 @@ Z99 = stats.norm.ppf(0.99)
 
 
 def overlapping_pnl(days, horizon, series=4000, seed=1):
+    """Return (days, series) overlapping sums of Gaussian days, scaled to unit variance."""
     walk = np.cumsum(np.random.default_rng(seed).standard_normal((days + horizon, series)), axis=0)
     return (walk[horizon:] - walk[:-horizon]) / np.sqrt(horizon)
 
@@ -105,7 +108,8 @@ def test_acerbi_szekely_threshold():
 @pytest.mark.parametrize("horizon", [1, 10])
 def test_acerbi_szekely_size_and_power(horizon):
     pnl = overlapping_pnl(250, horizon)
-    var, es = np.full(pnl.shape, 1.959964), np.full(pnl.shape, 2.337803)
+    var = np.full(pnl.shape, 1.959964)
+    es = np.full(pnl.shape, 2.337803)
     right = st.acerbi_szekely(pnl, var, es, 0.975, horizon)
     assert right.statistic.mean() == pytest.approx(0, abs=0.04)
     assert right.rejected.mean() == pytest.approx(0.05, abs=0.015)
@@ -156,7 +160,8 @@ def test_dynamic_tests_detect_a_constant_var_with_the_right_coverage():
 
 @pytest.mark.parametrize("days", [1, 2, 5, 250])
 def test_no_breaches_and_only_breaches_give_finite_results(days):
-    pnl, risk = np.tile([1.0, -1.0], (days, 1)), np.zeros((days, 2))
+    pnl = np.tile([1.0, -1.0], (days, 1))
+    risk = np.zeros((days, 2))
     breaches = pnl < -risk
     count = breaches.sum(axis=0)
     for result in (

@@ -1,3 +1,5 @@
+"""A backtest's metrics and tables, from made-up forecasts whose errors are known."""
+
 import re
 from dataclasses import replace
 
@@ -38,11 +40,25 @@ def gaussian(engine, scale=1.0, horizon=1, days=500, held=True, size=1.0):
     fields = [pnl, np.broadcast_to(held, pnl.shape), *(scale * m * vol for m in multiples)]
     dates = np.busday_offset("2018-01-01", np.arange(days))
     flags = flag_table([{"repaired": 0.1 * (day % 2)} for day in range(days)], dates)
-    parts, spot = (np.stack(fields, axis=1),), np.zeros((days, len(LEVELS), 2))
-    return Forecasts("^IDX", engine, horizon, LEVELS, dates, COLUMNS, spot, flags, 2, 1000, parts)
+    parts = (np.stack(fields, axis=1),)
+    spot = np.zeros((days, len(LEVELS), 2))
+    return Forecasts(
+        underlying="^IDX",
+        engine=engine,
+        horizon=horizon,
+        levels=LEVELS,
+        dates=dates,
+        portfolios=COLUMNS,
+        spot_var=spot,
+        flags=flags,
+        skipped=2,
+        scenarios=1000,
+        parts=parts,
+    )
 
 
 def study():
+    """Return forecasts that are too high, right, and too low for hedged portfolios only."""
     low_if_hedged = np.where(COLUMNS["family"] == "butterfly", 0.5, 1.0)
     scales = {"fhs_iv": 1.5, "right": 1.0, "twin": 1.0, "low": low_if_hedged, "oracle": 1.0}
     return [gaussian(name, scale, h) for name, scale in scales.items() for h in (1, 5)]

@@ -1,3 +1,5 @@
+"""The split of a history into training and test days, and the windows that are refused."""
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -1,3 +1,5 @@
+"""The adaptive engine's scenarios, and what each of its parts does to them."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +28,7 @@ PLAIN = {
     "reversion": 0,
     "smoothing": 0,
 }
+"""The arguments that switch the parts off, so that the engine only replays history."""
 
 
 def history():
@@ -39,6 +42,7 @@ def scenarios(market, horizons=(1,), count=2000, **arguments):
 
 
 def with_vols(market, vols):
+    """Return the history with other (T, N) volatilities, and the prices that they give."""
     lattice = market.lattice
     return replace(market, vols=vols, prices=black.call_price(lattice.m, vols * lattice.tau**0.5))
 
@@ -138,7 +142,8 @@ def test_feedback_skews_longer_horizons_and_leaves_one_day_alone():
 
 
 def test_the_networks_change_the_forecast_and_are_required_for_it():
-    with_networks, without = scenarios(history())[1], scenarios(history(), network_weight=0)[1]
+    with_networks = scenarios(history())[1]
+    without = scenarios(history(), network_weight=0)[1]
     assert 0 < abs(np.log(with_networks.log_return.std() / without.log_return.std())) < 0.5
     bare = replace(small_model.trained().learned["nsde_adaptive"], members=())
     with pytest.raises(InputError, match=r"dynamics\.ensemble"):
@@ -163,7 +168,8 @@ def test_controls_by_hand(today, controls, expected):
 
 
 def test_controls_scale_every_shock_alike():
-    free, floored = scenarios(history())[1], scenarios(history(), floor=3)[1]
+    free = scenarios(history())[1]
+    floored = scenarios(history(), floor=3)[1]
     ratio = floored.log_return / free.log_return
     assert ratio.min() == pytest.approx(ratio.max()) and ratio.min() > 1
 

@@ -39,6 +39,7 @@ def weekend_market():
 
 
 def model_of(history, epochs=30, members=1, context=None, **keys):
+    """Train adaptive networks on one history, with these keys of their settings."""
     learner = AdaptiveLearner(
         AdaptiveSettings(epochs=epochs, **keys), members, 0.5, TrainingSetup()
     )
@@ -46,6 +47,7 @@ def model_of(history, epochs=30, members=1, context=None, **keys):
 
 
 def record_of(history, *arguments, **keys):
+    """Train as ``model_of`` does, and return what the training has logged."""
     context = Context()
     model_of(history, *arguments, context=context, **keys)
     return context.record()
@@ -63,7 +65,9 @@ def sde_of(model, history):
 
 def weekend_effects(model, **arguments):
     """Friday's forecast against Wednesday's: of the index's deviation, and of the smile's move."""
-    market, ratios, drifts = weekend_market(), [], []
+    market = weekend_market()
+    ratios = []
+    drifts = []
     for friday in range(1404, 1500, 15):
         days = [market[: friday + 1], market[: friday - 1]]
         late, early = (one_day(model, known, **arguments) for known in days)
@@ -96,12 +100,10 @@ def test_what_is_not_an_input_or_not_learnt_stays_unseen():
 def test_the_loss_is_the_likelihood_of_the_coefficients_that_forecasts_use(likelihood):
     adaptive = AdaptiveSettings(factors=3, likelihood=likelihood)
     history = small_model.training()["SYN1"]
-    rows, mix = training_rows(
-        [(history, filter_history(history, adaptive, MoveSizes.ordinary(history)))], adaptive
-    )
-    data = RowsData(
-        rows, np.ones(len(rows["errors"]), bool) ^ (np.arange(len(rows["errors"])) == 0), 64
-    )
+    filtered = filter_history(history, adaptive, MoveSizes.ordinary(history))
+    rows, mix = training_rows([(history, filtered)], adaptive)
+    all_but_the_first = np.arange(len(rows["errors"])) > 0
+    data = RowsData(rows, all_but_the_first, 64)
     module = CorrectionModule(data, mix, adaptive, adaptive.network(TrainingSetup(), 0.5), 0)
     rows = {name: values[1:] for name, values in rows.items()}
     outputs = np.random.default_rng(0).normal(0, 0.2, (*rows["errors"].shape, OUTPUTS))
@@ -126,7 +128,8 @@ def test_independent_noise_has_no_leverage_in_its_diffusion_and_keeps_it_in_its_
             np.corrcoef(sde.first_day_shocks[:, :2].T)[0, 1]
         ), sde.filtered.factors.loadings[0]
 
-    (together, leverage), (apart, none) = correlation(True), correlation(False)
+    (together, leverage) = correlation(True)
+    (apart, none) = correlation(False)
     assert together < 0.15 and apart > 0.5 and (leverage < 0).all() and not none.any()
 
 

@@ -45,7 +45,8 @@ def test_a_calm_bull_market_leaves_long_horizons_the_carry_and_the_implied_devia
     lattice = history.lattice
     atm = [np.interp(0, lattice.m[s], history.vols[-1, s]) for s in lattice.slices]
     for horizon, day in scenarios(name, bull, [20, 60, 120]).items():
-        tau, simple = horizon / 252, np.expm1(day.log_return)
+        tau = horizon / 252
+        simple = np.expm1(day.log_return)
         carry = history.forward_ratio(-1, np.array([tau]))[0] - 1
         assert simple.mean() == pytest.approx(carry, abs=0.01)
         implied = np.interp(tau, lattice.expiry_tau, atm) * np.sqrt(tau)
@@ -84,7 +85,8 @@ def test_fhs_scaled_by_hand():
     vol = 0.2 * np.exp(np.cumsum(rng.normal(0, 0.02, 300)))
     returns = rng.normal(0, 0.01, 299)
     day = scenarios("fhs_scaled", history_of(returns, np.tile(vol[:, None], 15)), [1])[1]
-    z, variance = returns / (vol[:-1] / 252**0.5), [1.0]
+    z = returns / (vol[:-1] / 252**0.5)
+    variance = [1.0]
     for shock in z:
         variance.append(0.88 * variance[-1] + 0.12 * shock**2 * (1.7 if shock < 0 else 0.3))
     scale = (np.array(variance) + 0.02) ** 0.25

@@ -1,3 +1,5 @@
+"""Historical simulation of Heston's parameters, on markets whose parameters are known."""
+
 from dataclasses import replace
 from itertools import product
 from types import SimpleNamespace
@@ -13,7 +15,8 @@ from nsde_risk.market.history import STEP
 from nsde_risk.pricing import heston_calibration
 from tests.scenarios.markets import LATTICE, heston_vols, history_of
 
-DAYS, TRAINING_DAYS = 260, 250
+DAYS = 260
+TRAINING_DAYS = 250
 STILL = 100
 
 
@@ -35,6 +38,7 @@ def market(rho):
 
 @pytest.fixture(scope="module")
 def training():
+    """The training days, with a cache that lets all tests share one calibration of them."""
     store = {}
 
     def cached(name, key, build):
@@ -93,7 +97,8 @@ def test_anchoring_keeps_the_fit_error_out_of_the_profit_and_loss(training):
 def test_a_forecast_does_not_depend_on_what_was_asked_before(training):
     history, _ = market(-0.7)
     other = market(-0.6)[0]
-    other.prices[:252], other.vols[:252] = history.prices[:252], history.vols[:252]
+    other.prices[:252] = history.prices[:252]
+    other.vols[:252] = history.vols[:252]
     engine = fitted(training)
     engine.scenarios(other, [1])
     again = engine.scenarios(history[:255], [1])[1]

@@ -1,3 +1,5 @@
+"""Plain and filtered historical simulation, on markets whose daily changes are known."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +13,7 @@ from tests.scenarios.markets import LATTICE, history_of
 
 
 def market(days, scale=1.0):
+    """Return a Gaussian history, and its log changes of spot and then of each volatility."""
     rng = np.random.default_rng(0)
     changes = 0.01 * rng.standard_normal((days - 1, 1 + len(LATTICE))) * np.reshape(scale, (-1, 1))
     vols = 0.2 * np.exp(np.vstack([np.zeros(len(LATTICE)), np.cumsum(changes[:, 1:], axis=0)]))
@@ -18,6 +21,7 @@ def market(days, scale=1.0):
 
 
 def log_changes(history, scenarios):
+    """Return each scenario's log changes of spot and then of each volatility."""
     vols = np.log(scenarios.surfaces.vols.T / history.vols[-1])
     return np.column_stack([scenarios.log_return, vols])
 

@@ -1,3 +1,5 @@
+"""The oracle, against the outcomes of the synthetic market whose law it knows."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -37,7 +39,8 @@ def outcomes(log_return, vols):
 @pytest.mark.slow
 @pytest.mark.parametrize("horizon", [1, 5])
 def test_outcomes_are_uniform_within_their_forecasts(history, horizon):
-    oracle, ranks = fitted(history), []
+    oracle = fitted(history)
+    ranks = []
     for day in range(0, len(history) - horizon, max(horizon, 2)):
         scenarios = oracle.scenarios(history[: day + 1], [horizon])[horizon]
         later = day + horizon
@@ -52,7 +55,8 @@ def test_outcomes_are_uniform_within_their_forecasts(history, horizon):
 
 
 def test_scenarios_are_free_of_arbitrage_and_depend_on_the_seed_alone(history):
-    lattice, oracle = history.lattice, fitted(history)
+    lattice = history.lattice
+    oracle = fitted(history)
     first = oracle.scenarios(history[:300], [1])[1]
     again = oracle.scenarios(history[:300], [1, 10])[1]
     other = fitted(history, seed=1).scenarios(history[:300], [1])[1]

@@ -82,7 +82,8 @@ def test_a_newer_calendar_moves_a_coming_date_and_keeps_the_past():
 
 @pytest.mark.parametrize(("horizon", "days_before"), [(1, 0), (5, 2), (1, 3), (1, -2)])
 def test_the_jump_and_the_fall_of_volatility_are_the_oracles(horizon, days_before):
-    ratios, errors = [], []
+    ratios = []
+    errors = []
     oracle = Oracle(EARNINGS, scenarios=4000)
     oracle.fit(Training(on_eve(), None, 0, 0))
     for number in range(-6, 0):
@@ -175,7 +176,8 @@ def test_each_listed_expiry_gets_its_own_share_of_the_event(days_before):
     """With spot unchanged, the next day's chain is the truth for every expiry."""
     whole = histories(CHAINS)["SYN1"]
     history = on_eve(settings=CHAINS, days_before=days_before)
-    today, later = history.market(-1), whole.market(len(history))
+    today = history.market(-1)
+    later = whole.market(len(history))
     scenario_set = ScenarioSet(history, filters(history), 1)
     days = today.days[today.days > scenario_set.elapsed]
     strike = np.full(len(days), 25 * round(today.spot / 25.0))
