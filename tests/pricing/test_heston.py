@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from nsde_risk.errors import InputError, NumericalError
-from nsde_risk.numerics import trigonometry
 from nsde_risk.pricing import black
 from nsde_risk.pricing.heston import heston_calls
 from tests.pricing.heston_reference import plain_calls, quantlib_calls
@@ -130,9 +129,9 @@ def test_bad_input_is_refused(parameters, tau, m):
         calls(parameters, tau, m)
 
 
-def test_trigonometry_agrees_with_numpy():
-    for x, y in np.random.default_rng(4).normal(0, 10, (300, 2)):
-        assert trigonometry.sincos(x) == pytest.approx((np.sin(x), np.cos(x)), abs=5e-15)
-        for height in (y, 1e-12 * y):
-            expected = np.arctan2(height, x)
-            assert trigonometry.atan2(height, x) == pytest.approx(expected, rel=2e-15, abs=0)
+def test_a_sum_of_many_chunks_agrees_with_the_plain_twin():
+    # So little variance makes the integrand decay slowly, over thousands of terms.
+    model = (0.01, 0.5, 0.01, 1.0, -0.7)
+    m = np.linspace(-0.2, 0.2, 9)
+    expected = plain_calls(model, 1.0, m, upper=20000.0, panels=8000)
+    assert calls(model, 1.0, m) == pytest.approx(expected, abs=1e-8)

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 import QuantLib as ql
-from scipy.interpolate import CubicSpline
 
 from nsde_risk.errors import NumericalError
 from nsde_risk.pricing import black
 from nsde_risk.pricing.lattice import Lattice
 from nsde_risk.pricing.surface import Surfaces
+from nsde_risk.pricing.surface_kernels import SplineGrid, plain_volatility
 
 DAYS = [30, 60, 91, 122, 152, 182, 273, 365, 547, 730]
 
@@ -32,26 +32,6 @@ def exact_heston(days, m):
     return np.array(prices)
 
 
-def plain_volatility(lattice, vols, tau, m):
-    """One surface at one point, written from the description in the module's docstring."""
-    x, smiles = m / np.sqrt(tau), []
-    for nodes, expiry in zip(lattice.slices, lattice.expiry_tau, strict=True):
-        knots, variance = lattice.m[nodes] / np.sqrt(expiry), vols[nodes] ** 2
-        if len(knots) == 1:
-            smiles.append(variance[0])
-            continue
-        spline = CubicSpline(knots, variance, bc_type="natural")
-        edge = np.clip(x, knots[0], knots[-1])
-        value = max(float(spline(edge)), 0.0)
-        if x != edge and value > 0:
-            slope = np.sign(x - edge) * spline(edge, 1)
-            rise = min(slope, value / abs(edge), 2 / np.sqrt(expiry)) * abs(x - edge)
-            value += rise / np.hypot(1, min(rise, 0) / (0.9 * value))
-        smiles.append(value)
-    held = np.clip(tau, lattice.expiry_tau[0], lattice.expiry_tau[-1])
-    return np.sqrt(np.interp(held, lattice.expiry_tau, smiles * lattice.expiry_tau) / held)
-
-
 @pytest.mark.parametrize(
     ("move", "days", "basis_points"),
     [(0.03, 1, 3), (-0.03, 1, 3), (-0.10, 1, 8), (0.10, 10, 8), (-0.25, 10, 8)],
@@ -62,7 +42,6 @@ def test_revaluation_is_close_to_exact_heston(move, days, basis_points):
     ours = surface.calls((lattice.days - days) / 365, lattice.m, np.array([move]))[:, 0]
     exact = exact_heston(lattice.days - days, lattice.m - move)
     error = 1e4 * np.exp(move) * np.abs(ours - exact).max()
-    print(move, days, error)
     assert error < basis_points
     assert (ours >= black.intrinsic(lattice.m - move) - 1e-15).all()
 
@@ -78,9 +57,10 @@ def test_kernel_matches_its_plain_twin_on_ragged_lattices(seed):
     tau, centre = np.append(rng.uniform(0.01, 2, 20), 70 / 365), rng.normal(0, 0.3, 21)
     surfaces = Surfaces(lattice, vols)
     ours, calls = surfaces.volatility(tau, centre, shift), surfaces.calls(tau, centre, shift)
+    grid = SplineGrid(lattice.m / np.sqrt(lattice.tau), lattice.starts, lattice.expiry_tau)
     for i in (0, 255, 299):
         points = zip(tau, centre - shift[i], strict=True)
-        plain = np.array([plain_volatility(lattice, vols[:, i], *point) for point in points])
+        plain = np.array([plain_volatility(grid, vols[:, i], *point) for point in points])
         np.testing.assert_allclose(ours[:, i], plain, atol=1e-8)
         expected = black.call_price(centre - shift[i], plain * np.sqrt(tau))
         np.testing.assert_allclose(calls[:, i], expected, atol=1e-9)

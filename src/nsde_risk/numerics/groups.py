@@ -17,13 +17,18 @@ if TYPE_CHECKING:  # the module loads numba, which reading does not need
 
 Column: TypeAlias = np.ndarray | pd.Series
 
+_LARGEST_COMBINED_KEY = 2**31
+"""A combined key above this is ranked anew, so that taking in one more key cannot overflow it."""
+
 
 class Groups:
-    """G groups of n rows, in the order of their keys. NaN is a key like any other, and the last.
+    """The G groups of n rows that share their keys, in the order of those keys.
+
+    NaN is a key like any other, and comes last.
 
     Attributes:
         first: (G,) each group's first row.
-        sizes: (G,) its number of rows.
+        sizes: (G,) each group's number of rows.
 
     Example:
         >>> groups = Groups(np.array([2, 1, 2, 2]), np.array([0.5, 0.5, 0.5, 0.1]))
@@ -34,8 +39,8 @@ class Groups:
     def __init__(self, *keys: Column) -> None:
         combined = np.zeros(len(keys[0]), np.int64)
         for key in keys:
-            # Ranks are at most n, so this keeps the product below the largest integer.
-            combined = _ranks(combined) if combined.max(initial=0) > 2**31 else combined
+            if combined.max(initial=0) > _LARGEST_COMBINED_KEY:
+                combined = _ranks(combined)
             ranks = _ranks(key)
             combined = combined * (ranks.max(initial=0) + 1) + ranks
         self._order = np.argsort(combined, kind="stable")
@@ -45,41 +50,43 @@ class Groups:
 
     @cached_property
     def number(self) -> Ints:
-        """(n,) each row's group."""
+        """The (n,) number of each row's group."""
         number = np.empty(len(self._order), np.int64)
         number[self._order] = np.repeat(np.arange(len(self.sizes)), self.sizes)
         return number
 
     def median(self, values: Column) -> Floats:
-        """(G,) of the values that are not NaN, or else NaN."""
+        """Return (G,) each group's median of (n,) values, ignoring NaN unless it has no other."""
         ordered = np.asarray(values, float)[self._order]
         if len(ordered) == len(self.sizes):
             return ordered
-        low, high = (extreme.reduceat(ordered, self._starts) for extreme in (np.fmin, np.fmax))
-        if len(varied := np.flatnonzero(low < high)):
-            codes = np.repeat(np.arange(len(varied)), self.sizes[varied])
-            rows = pd.Series(ordered[np.repeat(low < high, self.sizes)])
-            low[varied] = rows.groupby(codes).median()
-        return np.asarray(low)
+        least = np.fmin.reduceat(ordered, self._starts)
+        is_varied = least < np.fmax.reduceat(ordered, self._starts)
+        medians = np.asarray(least)  # which is right wherever a group's values are all equal
+        if is_varied.any():
+            varied_sizes = self.sizes[is_varied]
+            group_of_row = np.repeat(np.arange(len(varied_sizes)), varied_sizes)
+            varied_values = pd.Series(ordered[np.repeat(is_varied, self.sizes)])
+            medians[is_varied] = varied_values.groupby(group_of_row).median()
+        return medians
 
     def largest(self, values: Column) -> np.ndarray:
-        """(G,) the greatest value of each."""
+        """Return (G,) each group's greatest of (n,) values."""
         return np.maximum.reduceat(np.asarray(values)[self._order], self._starts)
 
 
 def _run_starts(values: Any) -> Ints:
-    return np.flatnonzero(np.append(True, values[1:] != values[:-1]))[: len(values)]
+    """Return the positions at which runs of equal values start."""
+    starts_run = np.append(True, values[1:] != values[:-1])
+    return np.flatnonzero(starts_run[: len(values)])  # no values have no run
 
 
 def _ranks(key: Column) -> Ints:
-    """Whole numbers from 0 to n, in the order of the key's values."""
+    """Return (n,) whole numbers from 0 to n that are ordered, and tie, as the key's values do."""
     values: Any = pd.array(key) if isinstance(key.dtype, pd.StringDtype) else np.asarray(key)
-    if (
-        values.dtype.kind in "bi"
-        and values.min(initial=0) >= 0
-        and values.max(initial=0) <= len(key)
-    ):
+    is_whole = values.dtype.kind in "bi"
+    if is_whole and values.min(initial=0) >= 0 and values.max(initial=0) <= len(key):
         return np.asarray(values, np.int64)
     starts = _run_starts(values)
-    ranks = pd.factorize(values[starts], sort=True, use_na_sentinel=False)[0]
-    return np.repeat(ranks, np.diff(starts, append=len(values)))
+    run_ranks, _ = pd.factorize(values[starts], sort=True, use_na_sentinel=False)
+    return np.repeat(run_ranks, np.diff(starts, append=len(values)))

@@ -1,1 +1,1 @@
-"""Black, Heston and the implied-variance surface."""
+"""Option prices: Black, Heston, early exercise, fitted smiles, surfaces and the VIX."""

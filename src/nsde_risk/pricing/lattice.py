@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -17,7 +17,7 @@ FAR_STRIKE = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """N nodes, sorted by expiry and then by strike. Expiries may differ in their strikes.
+    """A grid of N nodes, sorted by expiry and then by strike. Expiries may differ in strikes.
 
     Attributes:
         days: (N,) calendar days to expiry.
@@ -34,8 +34,9 @@ class Lattice:
             raise InputError("A lattice needs one expiry, moneyness and label for each node.")
         if not (np.isfinite(self.days).all() and np.isfinite(self.m).all() and self.days[0] > 0):
             raise InputError("A lattice needs finite moneynesses and positive days to expiry.")
-        later, higher = np.diff(self.days), np.diff(self.m)
-        if ((later < 0) | ((later == 0) & (higher <= 0))).any():
+        day_steps = np.diff(self.days)
+        strike_steps = np.diff(self.m)
+        if ((day_steps < 0) | ((day_steps == 0) & (strike_steps <= 0))).any():
             raise InputError("Lattice nodes must be distinct and sorted by expiry, then strike.")
 
     def __len__(self) -> int:
@@ -43,35 +44,39 @@ class Lattice:
 
     @cached_property
     def tau(self) -> Floats:
-        """(N,) years to expiry, Act/365."""
+        """The (N,) years to expiry, Act/365."""
         return self.days / DAYS_PER_YEAR
 
     @cached_property
     def k(self) -> Floats:
-        """(N,) strike over forward."""
+        """The (N,) strikes over the forward."""
         return np.exp(self.m)
 
     @cached_property
     def starts(self) -> Ints:
-        """(E + 1,) expiry e holds the nodes ``starts[e]:starts[e + 1]``."""
-        return np.append(np.unique(self.days, return_index=True)[1], len(self)).astype(np.int64)
+        """The (E + 1,) edges of the E expiries: expiry e has nodes ``starts[e]:starts[e + 1]``."""
+        _, first_nodes = np.unique(self.days, return_index=True)
+        return np.append(first_nodes, len(self)).astype(np.int64)
 
     @cached_property
     def expiry_tau(self) -> Floats:
-        """(E,) years to each distinct expiry."""
+        """The (E,) years to each distinct expiry."""
         return self.tau[self.starts[:-1]]
 
     @cached_property
     def slices(self) -> tuple[slice, ...]:
         """The nodes of each expiry."""
-        return tuple(map(slice, self.starts[:-1].tolist(), self.starts[1:].tolist()))
+        return tuple(slice(start, stop) for start, stop in pairwise(self.starts.tolist()))
 
     def only(self, nodes: Bools) -> "Lattice":
-        """The lattice of some of the (N,) nodes."""
+        """Return the lattice of the nodes that this (N,) mask picks."""
         return Lattice(self.days[nodes], self.m[nodes], tuple(compress(self.labels, nodes)))
 
     def beyond_strikes(self, tau: Floats, m: Floats, reach: float) -> Bools:
-        """Whether points lie outside the strikes at their expiry by over ``reach`` of the range."""
+        """Say which points lie outside the strikes by more than ``reach`` times their range.
+
+        Strikes are compared in ``m / sqrt(tau)``, and their range is interpolated between expiries.
+        """
         x = self.m / np.sqrt(self.tau)
         low = np.interp(tau, self.expiry_tau, x[self.starts[:-1]])
         high = np.interp(tau, self.expiry_tau, x[self.starts[1:] - 1])
@@ -79,5 +84,5 @@ class Lattice:
         return np.asarray(distance > (0.5 + reach) * (high - low) + 1e-12)
 
     def beyond_expiries(self, tau: Floats, factor: float) -> Bools:
-        """Whether expiries lie before the first or after the last by more than ``factor``."""
+        """Say which expiries lie before the first or after the last by more than this factor."""
         return np.asarray((tau * factor < self.tau[0]) | (tau > self.tau[-1] * factor))

@@ -9,19 +9,30 @@ from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR, Lattice
 
 TARGET_TAU = 30 / DAYS_PER_YEAR
+"""The years over which the index measures variance."""
 
 
 @dataclass(frozen=True)
 class Term:
-    """One expiry: years left, the forward by put-call parity, and the annualised variance."""
+    """One expiry's part in the index.
+
+    Attributes:
+        tau: the years to expiry.
+        forward: the forward by put-call parity.
+        variance: the annualised variance that its strip of options implies.
+    """
 
     tau: float
     forward: float
     variance: float
 
 
-def _strip(strike: Floats, tau: float) -> Floats:
-    """``2 dK / (K^2 tau)``, with dK half the distance between neighbours, or all at an end."""
+def _strip_weights(strike: Floats, tau: float) -> Floats:
+    """Return (n,) each option's weight in the variance strip, ``2 dK / (K^2 tau)``.
+
+    dK is half the distance between a strike's two neighbours, or at an end the whole distance to
+    its only one.
+    """
     if len(strike) < 2 or not (strike[0] > 0 and (np.diff(strike) > 0).all() and tau > 0):
         raise InputError(
             "A variance strip needs two or more positive, increasing strikes and time to expiry."
@@ -30,19 +41,24 @@ def _strip(strike: Floats, tau: float) -> Floats:
 
 
 def cboe_term(strike: Floats, calls: Floats, puts: Floats, tau: float, rate: float) -> Term:
-    """The variance of one expiry by the rules of Cboe's VIX white paper.
+    """Return the forward and variance of one expiry, by the rules of Cboe's VIX white paper.
 
     Args:
-        strike: (n,) increasing.
+        strike: (n,) increasing strikes.
         calls, puts: (n, 2) bids and asks.
-        rate: continuously compounded, a year.
+        tau: the years to expiry.
+        rate: the continuously compounded yearly rate of interest.
     """
     if not (calls.shape == puts.shape == (len(strike), 2) and np.isfinite([calls, puts]).all()):
         raise InputError("The VIX needs a finite bid and ask for the call and put at each strike.")
     growth = np.exp(rate * tau)
-    call, put = growth * calls.mean(axis=1), growth * puts.mean(axis=1)
+    call_bid = calls[:, 0]
+    put_bid = puts[:, 0]
+    # Mids, in money of the expiry.
+    call = growth * calls.mean(axis=1)
+    put = growth * puts.mean(axis=1)
     # Where nothing is bid, call and put can agree without being near the money.
-    gap = np.where((calls[:, 0] > 0) & (puts[:, 0] > 0), np.abs(call - put), np.inf)
+    gap = np.where((call_bid > 0) & (put_bid > 0), np.abs(call - put), np.inf)
     if not np.isfinite(gap).any():
         raise InputError("The VIX needs a strike at which both the call and the put are bid.")
     nearest = np.argmin(gap)
@@ -51,24 +67,26 @@ def cboe_term(strike: Floats, calls: Floats, puts: Floats, tau: float, rate: flo
     if centre < 0:
         raise InputError(f"The VIX needs a strike at or below the forward, {forward:g}.")
 
-    used = np.concatenate(
-        [_with_bids(puts[:centre, 0][::-1])[::-1], [True], _with_bids(calls[centre + 1 :, 0])]
-    )
+    used_puts = _usable_outwards(put_bid[:centre][::-1])[::-1]
+    used_calls = _usable_outwards(call_bid[centre + 1 :])
+    used = np.concatenate([used_puts, [True], used_calls])
     price = np.where(strike < strike[centre], put, call)
     price[centre] = (call[centre] + put[centre]) / 2
-    variance = _strip(strike[used], tau) @ price[used] - (forward / strike[centre] - 1) ** 2 / tau
-    return Term(tau, forward, float(variance))
+    strip = _strip_weights(strike[used], tau) @ price[used]
+    correction = (forward / strike[centre] - 1) ** 2 / tau
+    return Term(tau, forward, variance=float(strip - correction))
 
 
-def _with_bids(bids: Floats) -> Bools:
-    """Going out from the money, skip a zero bid and stop at two in a row."""
-    zero = bids <= 0
-    stopped = np.logical_or.accumulate(zero & np.append(zero[1:], False))
-    return np.asarray(~zero & ~stopped)
+def _usable_outwards(bids: Floats) -> Bools:
+    """Say which options count, going out from the money: skip a zero bid, and stop at two."""
+    is_zero = bids <= 0
+    next_is_zero = np.append(is_zero[1:], False)
+    has_stopped = np.logical_or.accumulate(is_zero & next_is_zero)
+    return np.asarray(~is_zero & ~has_stopped)
 
 
 def cboe_vix(near: Term, following: Term) -> float:
-    """The 30-day index in percent, with total variance linear in time through two terms."""
+    """Return the 30-day index in percent, with total variance linear in time through two terms."""
     if not near.tau < following.tau:
         raise InputError("The near term of the VIX must expire before the next term.")
     share = (TARGET_TAU - near.tau) / (following.tau - near.tau)
@@ -79,25 +97,28 @@ def cboe_vix(near: Term, following: Term) -> float:
 
 
 def vix_weights(k: Floats, tau: float) -> Floats:
-    """(n,) weights of the normalised calls at increasing ``k = K / F`` in the variance strip.
+    """Return (n,) the weights in the variance strip of normalised calls at rising ``k = K / F``.
 
     By put-call parity the annualised variance is ``weights @ c`` plus a constant.
     """
-    return _strip(np.asarray(k, dtype=float), tau)
+    return _strip_weights(np.asarray(k, dtype=float), tau)
 
 
-def _variance(k: Floats, tau: float, calls: Floats) -> Floats:
-    parity = np.maximum(1 - k, 0.0)
+def _strip_variance(k: Floats, tau: float, calls: Floats) -> Floats:
+    """Return Cboe's annualised variance from (..., n) normalised calls at one expiry's strikes."""
+    # Below the forward the strip holds puts, each a call less its intrinsic value. At the last such
+    # strike it holds half of each.
+    call_less_option = np.maximum(1 - k, 0.0)
     correction = 0.0
     if (k <= 1).any():
         centre = np.flatnonzero(k <= 1)[-1]
-        parity[centre] /= 2
+        call_less_option[centre] /= 2
         correction = (1 / k[centre] - 1) ** 2 / tau
-    return np.asarray((calls - parity) @ vix_weights(k, tau) - correction)
+    return np.asarray((calls - call_less_option) @ vix_weights(k, tau) - correction)
 
 
 def vix_index(lattice: Lattice, prices: Floats) -> Floats:
-    """(T,) a VIX-like index in percent, from (T, N) arbitrage-free normalised calls.
+    """Return (T,) a VIX-like index in percent, from (T, N) arbitrage-free normalised calls.
 
     Total variance is interpolated to 30 days, or the nearest expiry is used if none lies on
     one side. The strip ends at the lattice's strikes, so the index is below the true variance
@@ -109,8 +130,9 @@ def vix_index(lattice: Lattice, prices: Floats) -> Floats:
     expiries = np.array([lattice.tau[nodes.start] for nodes in terms])
     target = np.clip(TARGET_TAU, expiries[0], expiries[-1])
     total = np.zeros(prices.shape[:-1])
-    for nodes, tau, unit in zip(terms, expiries, np.eye(len(terms)), strict=True):
-        if share := np.interp(target, expiries, unit):
-            total += share * tau * _variance(lattice.k[nodes], tau, prices[..., nodes])
+    for nodes, tau, is_this_term in zip(terms, expiries, np.eye(len(terms)), strict=True):
+        share = np.interp(target, expiries, is_this_term)
+        if share:
+            total += share * tau * _strip_variance(lattice.k[nodes], tau, prices[..., nodes])
     # Only Cboe's second-order correction can take the variance of a flat-lying strip below zero.
     return np.asarray(100 * np.sqrt(np.maximum(total, 0.0) / target))
