@@ -5,14 +5,10 @@ import numpy as np
 import pytest
 
 from nsde_risk.arbitrage import chain
-from nsde_risk.arbitrage.constraints import (
-    TOLERANCE,
-    build_constraints,
-    count_violations,
-    expiry_ranks,
-)
+from nsde_risk.arbitrage.chain import failing_rows
+from nsde_risk.arbitrage.constraints import build_constraints, count_violations, expiry_ranks
 from nsde_risk.arbitrage.highs import inner_costs, least_repair
-from nsde_risk.arbitrage.hull import failing_rows
+from nsde_risk.arbitrage.rows import TOLERANCE
 from nsde_risk.errors import InputError
 from tests.arbitrage.oracle import ragged_lattice, smile
 
@@ -48,11 +44,29 @@ def test_a_long_chain_costs_what_highs_finds(use_spreads, caplog):
 def test_highs_takes_over_a_repair_that_is_not_proved(monkeypatch, caplog):
     caplog.set_level(logging.INFO)
     tau, k, prices, spreads = listed(np.random.default_rng(0))
-    own = chain.repair_chain(tau, k, prices, spreads)
+    by_simplex = chain.repair_chain(tau, k, prices, spreads)
     monkeypatch.setattr(chain, "_STEPS_A_NODE", 0)
-    other = chain.repair_chain(tau, k, prices, spreads)
+    by_highs = chain.repair_chain(tau, k, prices, spreads)
     assert "HiGHS took over" in caplog.text
-    assert cost(other - prices, spreads) == pytest.approx(cost(own - prices, spreads), 1e-9)
+    least = cost(by_simplex - prices, spreads)
+    assert cost(by_highs - prices, spreads) == pytest.approx(least, 1e-9)
+
+
+@pytest.mark.parametrize("use_spreads", [True, False])
+def test_a_repair_that_costs_too_much_is_not_proved(use_spreads, monkeypatch):
+    tau, k, prices, spreads = listed(np.random.default_rng(0))
+    is_optimal = chain._is_optimal
+    verdicts = []
+
+    def judge_with_a_needless_move(costs, basis, repaired):
+        dearer = repaired.copy()
+        dearer[np.argmax(repaired == prices)] += 1e-3
+        verdicts.extend([is_optimal(costs, basis, repaired), is_optimal(costs, basis, dearer)])
+        return True
+
+    monkeypatch.setattr(chain, "_is_optimal", judge_with_a_needless_move)
+    chain.repair_chain(tau, k, prices, spreads if use_spreads else None)
+    assert verdicts == [True, False]
 
 
 def test_prices_that_are_not_finite_are_refused():

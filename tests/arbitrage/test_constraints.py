@@ -3,13 +3,9 @@ import pandas as pd
 import pytest
 
 from nsde_risk.arbitrage.chain import repair_chain
-from nsde_risk.arbitrage.constraints import (
-    FAMILIES,
-    TOLERANCE,
-    build_constraints,
-    count_violations,
-)
+from nsde_risk.arbitrage.constraints import build_constraints, count_violations
 from nsde_risk.arbitrage.highs import repair_with_highs
+from nsde_risk.arbitrage.rows import FAMILIES, TOLERANCE
 from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.errors import InputError
 from tests.arbitrage.oracle import delta_lattice, ragged_lattice, smile, union_grid_cost

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from nsde_risk.arbitrage import simplex
-from nsde_risk.arbitrage.constraints import TOLERANCE, build_constraints
+from nsde_risk.arbitrage.constraints import build_constraints
+from nsde_risk.arbitrage.rows import TOLERANCE
 from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.errors import InputError
 from nsde_risk.pricing.black import implied_total_vol

@@ -1,27 +1,44 @@
-"""The least repair of arbitrage as a linear programme in HiGHS, adding rows as they fail."""
+"""The least repair of arbitrage as a linear programme in HiGHS, adding rows as they fail.
+
+It is the fallback of the two hand-written simplex methods, and their reference in the tests.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import highspy
 import numpy as np
 
-from nsde_risk.arbitrage.constraints import TOLERANCE, Constraints, Rows
+from nsde_risk.arbitrage.constraints import Constraints
+from nsde_risk.arbitrage.rows import MARGIN, TOLERANCE, Rows
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.numerics.arrays import Floats
 
 Spreads = tuple[Floats, Floats]
-"""(N,) distances from each price down to its bid, and (N,) up to its ask; NaN if unknown."""
+"""The (N,) distances from each price down to its bid, and (N,) up to its ask; NaN if unknown."""
 
-# Real violations are often below the solver's own tolerance, so it works in basis points.
 _SCALE = 1e4
+"""Real violations are often below the solver's own tolerance, so it works in basis points."""
 _MAX_ROUNDS = 2000
+"""The most times that failing rows are added and the programme is solved again."""
 
-MARGIN = TOLERANCE / 10
-"""Repair goes on until rows hold this closely, so that its result passes any later check."""
+
+class _CostPieces(NamedTuple):
+    """The cost of moving N prices, in S linear pieces. Each piece of each price is a variable.
+
+    Attributes:
+        directions: (S,) -1 for a piece that lowers a price, and 1 for one that raises it.
+        slopes: (S, N) the cost of a unit of each piece.
+        lengths: (S, N) how many units it has.
+    """
+
+    directions: Floats
+    slopes: Floats
+    lengths: Floats
 
 
 def new_solver() -> highspy.Highs:
-    """A silent solver on one thread. Run it with ``solve``."""
+    """Return a silent solver on one thread. Run it with ``solve``."""
     solver = highspy.Highs()
     solver.setOptionValue("output_flag", False)
     solver.setOptionValue("threads", 1)
@@ -39,87 +56,117 @@ def solve(solver: highspy.Highs) -> bool:
 
 
 def inner_costs(size: int, spreads: Spreads | None) -> tuple[Floats, Floats]:
-    """(2, N) how far each price can fall and rise inside its spread, and (2, N) at what cost.
+    """Return how far each of N prices can move inside its spread, and what that costs.
 
     A move costs 1 a unit outside the spread. Inside, reaching any bid or ask costs the same
     small amount, so wide quotes give way first.
+
+    Returns:
+        (2, N) the room to fall and to rise, and (2, N) the cost of a unit of each. A side with no
+        spread has no room, and a cost of 1.
     """
     room = np.zeros((2, size)) if spreads is None else np.nan_to_num(np.array(spreads))
-    inside = room > TOLERANCE
-    edge_cost = room[inside].min(initial=1 / size)
-    return np.where(inside, room, 0.0), edge_cost / np.where(inside, room, edge_cost)
+    has_room = room > TOLERANCE
+    edge_cost = room[has_room].min(initial=1 / size)
+    return np.where(has_room, room, 0.0), edge_cost / np.where(has_room, room, edge_cost)
 
 
-def _segments(size: int, spreads: Spreads | None) -> tuple[Floats, Floats, Floats]:
-    """The cost of a move in linear pieces: (S,) directions, (S, N) slopes and (S, N) lengths."""
-    slopes, lengths = np.ones((2, size)), np.full((2, size), np.inf)
-    room, cheap = inner_costs(size, spreads)
-    if not room.any():
-        return np.array([-1.0, 1.0]), slopes, lengths
-    return np.array([-1.0, 1.0, -1.0, 1.0]), np.vstack([slopes, cheap]), np.vstack([lengths, room])
+def repair_with_highs(
+    constraints: Constraints, prices: Floats, spreads: Spreads | None = None
+) -> Floats:
+    """Return the (N,) arbitrage-free prices that are nearest to one surface's."""
+    rows = constraints.essential
+
+    def failing(candidate: Floats) -> Rows:
+        return rows.take(rows.slack(candidate) < -MARGIN)
+
+    return least_repair(prices, failing, spreads)
 
 
 def least_repair(
     prices: Floats, failing: Callable[[Floats], Rows], spreads: Spreads | None = None
 ) -> Floats:
-    """(N,) the cheapest prices for which ``failing`` returns no row.
+    """Return the (N,) prices that cost least to reach, among those that fail no row.
 
     Args:
-        failing: rows that the given prices violate by more than ``MARGIN``; at least one,
-            if there is any.
-        spreads: makes the cost bid-ask-aware; without it the cost is the l1 distance.
+        failing: returns rows that its prices violate by more than ``MARGIN``; at least one, if
+            there is any.
+        spreads: makes moves within the bids and asks cheap; without it, the cost is the total
+            absolute change.
     """
     if not np.isfinite(prices).all():
         raise InputError("Prices that are not finite cannot be repaired.")
     rows = failing(prices)
     if not len(rows):
         return prices.copy()
-    size = len(prices)
-    directions, slopes, lengths = _segments(size, spreads)
-    solver = new_solver()
-    solver.setOptionValue("primal_feasibility_tolerance", MARGIN * _SCALE / 10)
-    solver.setOptionValue("dual_feasibility_tolerance", 1e-9)
-    solver.setOptionValue("small_matrix_value", 1e-12)
-    solver.setOptionValue("presolve", "off")
-    solver.addVars(slopes.size, np.zeros(slopes.size), lengths.ravel() * _SCALE)
-    solver.changeColsCost(slopes.size, np.arange(slopes.size, dtype=np.int32), slopes.ravel())
-
+    pieces = _cost_pieces(len(prices), spreads)
+    solver = _repair_solver(pieces)
     for _ in range(_MAX_ROUNDS):
-        _add_rows(solver, rows, prices, directions)
-        if not (solved := solve(solver)):
-            solver.clearSolver()  # A warm start can stall where a fresh one does not.
-            solved = solve(solver)
-        if not solved:
-            status = solver.modelStatusToString(solver.getModelStatus())
-            raise NumericalError(f"Arbitrage repair failed: HiGHS ended with status '{status}'.")
-        moves = np.reshape(solver.getSolution().col_value, slopes.shape)
-        repaired = prices + directions @ moves / _SCALE
+        _add_rows(solver, rows, prices, pieces.directions)
+        _solve_or_raise(solver)
+        moves = np.reshape(solver.getSolution().col_value, pieces.slopes.shape)
+        repaired = prices + pieces.directions @ moves / _SCALE
         rows = failing(repaired)
         if not len(rows):
             return np.asarray(repaired)
     raise NumericalError(f"Arbitrage repair left {len(rows)} rows violated.")
 
 
+def _cost_pieces(size: int, spreads: Spreads | None) -> _CostPieces:
+    """Return an endless piece each way, and a cheaper one inside the spreads if there are any."""
+    down_and_up = np.array([-1.0, 1.0])
+    outer_slopes = np.ones((2, size))
+    outer_lengths = np.full((2, size), np.inf)
+    room, inner_slopes = inner_costs(size, spreads)
+    if not room.any():
+        return _CostPieces(down_and_up, outer_slopes, outer_lengths)
+    return _CostPieces(
+        directions=np.tile(down_and_up, 2),
+        slopes=np.vstack([outer_slopes, inner_slopes]),
+        lengths=np.vstack([outer_lengths, room]),
+    )
+
+
+def _repair_solver(pieces: _CostPieces) -> highspy.Highs:
+    """Return a solver that has the variables and their costs, but no rows yet."""
+    solver = new_solver()
+    solver.setOptionValue("primal_feasibility_tolerance", MARGIN * _SCALE / 10)
+    solver.setOptionValue("dual_feasibility_tolerance", 1e-9)
+    solver.setOptionValue("small_matrix_value", 1e-12)
+    solver.setOptionValue("presolve", "off")
+    count = pieces.slopes.size
+    solver.addVars(count, np.zeros(count), pieces.lengths.ravel() * _SCALE)
+    solver.changeColsCost(count, np.arange(count, dtype=np.int32), pieces.slopes.ravel())
+    return solver
+
+
 def _add_rows(solver: highspy.Highs, rows: Rows, prices: Floats, directions: Floats) -> None:
+    """Add rows on the prices to the solver, as rows on the pieces of their moves."""
     row, leg = np.nonzero(rows.weights)
-    pieces = len(directions)
-    columns = rows.nodes[row, leg][:, None] + len(prices) * np.arange(pieces)
+    piece_count = len(directions)
+    columns = rows.nodes[row, leg][:, None] + len(prices) * np.arange(piece_count)
+    coefficients = np.outer(rows.weights[row, leg], directions)
+    row_starts = piece_count * np.searchsorted(row, np.arange(len(rows)))
+    lower_bounds = -rows.slack(prices) * _SCALE
+    upper_bounds = np.full(len(rows), np.inf)
     status = solver.addRows(
         len(rows),
-        -rows.slack(prices) * _SCALE,
-        np.full(len(rows), np.inf),
+        lower_bounds,
+        upper_bounds,
         columns.size,
-        (pieces * np.searchsorted(row, np.arange(len(rows)))).astype(np.int32),
+        row_starts.astype(np.int32),
         columns.ravel().astype(np.int32),
-        np.outer(rows.weights[row, leg], directions).ravel(),
+        coefficients.ravel(),
     )
     if status == highspy.HighsStatus.kError:
         raise NumericalError("Arbitrage repair failed: HiGHS refused the constraints.")
 
 
-def repair_with_highs(
-    constraints: Constraints, prices: Floats, spreads: Spreads | None = None
-) -> Floats:
-    """(N,) the nearest arbitrage-free prices to one surface."""
-    rows = constraints.essential
-    return least_repair(prices, lambda c: rows.take(rows.slack(c) < -MARGIN), spreads)
+def _solve_or_raise(solver: highspy.Highs) -> None:
+    """Solve from the last basis or, failing that, afresh: a warm start can stall."""
+    if solve(solver):
+        return
+    solver.clearSolver()
+    if not solve(solver):
+        status = solver.modelStatusToString(solver.getModelStatus())
+        raise NumericalError(f"Arbitrage repair failed: HiGHS ended with status '{status}'.")
