@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.app.fingerprint import fingerprint
-from nsde_risk.io.pieces import Work
+from nsde_risk.io.pieces import PieceRunner
 from nsde_risk.io.quotes.piecewise import read_history
 from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.io.quotes.settings import ReadSettings
@@ -14,7 +14,7 @@ from tests.data.made_up_market import DATES, chain
 
 
 def noisy_chain(days=8):
-    """Quotes at ticks, which have arbitrage, and whose rates lean on those of earlier days."""
+    """Return quotes at ticks, which have arbitrage, and whose rates lean on those of earlier days."""
     frame = chain(half_spread=0.01)
     frame = frame[frame.date < DATES[days]]
     noise = np.exp(0.01 * np.random.default_rng(0).standard_normal(len(frame)))
@@ -22,6 +22,7 @@ def noisy_chain(days=8):
 
 
 def daily_files(frame, folder):
+    """Write each day to a file of its own, and return the folder."""
     folder.mkdir(exist_ok=True)
     for date, day in frame.groupby("date"):
         day.to_csv(folder / f"idx_{date:%Y%m%d}.csv", index=False)
@@ -29,15 +30,15 @@ def daily_files(frame, folder):
 
 
 def at_once(source, **settings):
-    """The market and the warnings, with no pieces."""
+    """Return the prepared market and the warnings, from reading the source whole."""
     with recorded_warnings() as records:
         market = prepare_market(read_quotes(source, ReadSettings(**settings)), None)
     return market, [record.getMessage() for record in records]
 
 
 def in_pieces(source, work=None, **settings):
-    """As ``at_once``; by default each day is a piece."""
-    work = work or Work(rows=1)
+    """Return what ``at_once`` does, from reading in pieces. By default each day is a piece."""
+    work = work or PieceRunner(rows=1)
     with recorded_warnings() as records:
         quotes = read_history(source, ReadSettings(**settings), work)
         market = prepare_market(quotes, None, work=work)
@@ -45,7 +46,7 @@ def in_pieces(source, work=None, **settings):
 
 
 def assert_same(found, expected):
-    """To the last bit."""
+    """Assert that two markets and their warnings agree to the last bit."""
     assert found[1] == expected[1]
     for table in ("quality", "arbitrage", "moneyness"):
         ours, theirs = (getattr(market, table) for market, _ in (found, expected))

@@ -11,7 +11,7 @@ from nsde_risk.app.cache import StageCache
 from nsde_risk.app.cli import dispatch
 from nsde_risk.app.config.dataset import JobDataset
 from nsde_risk.errors import InputError
-from nsde_risk.io.pieces import Work
+from nsde_risk.io.pieces import PieceRunner
 from nsde_risk.io.quotes import piecewise
 from nsde_risk.io.tables import blocks
 from nsde_risk.market.prepare import chain_pieces
@@ -35,19 +35,21 @@ def work(tmp_path, monkeypatch):
     """Pieces of three days, so that the last of seven days is one that could take more."""
     monkeypatch.setattr(blocks, "BLOCK_BYTES", 2**14)
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 500)
-    return Work(StageCache(tmp_path / "cache"), threads=2, rows=600)
+    return PieceRunner(StageCache(tmp_path / "cache"), threads=2, rows=600)
 
 
 @pytest.fixture
 def counted(monkeypatch):
-    """Gives the days that were checked, and those that were repaired, since it was last asked."""
-    read, repaired = [], []
-    read_chains, repair_day = piecewise.read_chains, chain_pieces.repair_day
+    """A function that returns how many days were checked, and repaired, since its last call."""
+    read = []
+    repaired = []
+    read_chains = piecewise.read_chains
+    repair_day = chain_pieces.repair_day
 
     def reading(*arguments, **keys):
-        quotes, account = read_chains(*arguments, **keys)
+        quotes, record = read_chains(*arguments, **keys)
         read.extend(quotes.date.unique())
-        return quotes, account
+        return quotes, record
 
     monkeypatch.setattr(piecewise, "read_chains", reading)
     monkeypatch.setattr(chain_pieces, "repair_day", lambda d: repaired.append(d) or repair_day(d))
@@ -72,7 +74,8 @@ def stored(frame, path):
 def test_one_more_day(tmp_path, work, counted, name):
     in_pieces(stored(BEFORE, tmp_path / name), work)
     assert counted() == (7, 7)
-    found = in_pieces(source := stored(CHAIN, tmp_path / name), work)
+    source = stored(CHAIN, tmp_path / name)
+    found = in_pieces(source, work)
     assert counted() == (1, 1)
     again = in_pieces(source, work, date="2021-01-13")
     assert counted() == (0, 0)
@@ -131,7 +134,8 @@ def test_a_file_without_dates_follows_the_setting(tmp_path, work):
 
 
 def test_a_file_that_changes_while_it_is_read(tmp_path, work):
-    piecewise.read_history(file := stored(CHAIN, tmp_path / "all.csv"), work=work)
+    file = stored(CHAIN, tmp_path / "all.csv")
+    piecewise.read_history(file, work=work)
     quotes = piecewise.read_history(file, work=work)
     stored(CHAIN.assign(ask=CHAIN.ask + 0.01), file)
     with pytest.raises(InputError, match="changed while it was being read"):
@@ -141,7 +145,7 @@ def test_a_file_that_changes_while_it_is_read(tmp_path, work):
 def test_a_cache_that_cannot_be_written(tmp_path):
     (tmp_path / "cache").touch()
     source = daily_files(CHAIN, tmp_path / "days")
-    market, warnings = in_pieces(source, Work(StageCache(tmp_path / "cache")))
+    market, warnings = in_pieces(source, PieceRunner(StageCache(tmp_path / "cache")))
     assert_same((market, warnings[1:]), at_once(source))
     assert "Going on without a cache" in warnings[0]
 

@@ -51,7 +51,8 @@ CELLS = st.one_of(
 
 @cache
 def files():
-    workbook, utf16 = io.BytesIO(), TEXTS[0].encode("utf-16")
+    workbook = io.BytesIO()
+    utf16 = TEXTS[0].encode("utf-16")
     chain().to_excel(workbook, index=False)
     packed = [
         gzip.compress(TEXTS[0].encode(), mtime=0),
@@ -95,7 +96,8 @@ def test_damaged_bytes(tmp_path, which, edits):
         start = place % (len(data) + 1)
         data = data[:start] + inserted + data[start + removed :]
     path = write(tmp_path, data)
-    if quotes := check(path):
+    quotes = check(path)
+    if quotes:
         with contextlib.suppress(InputError):
             rows = read_rows(path).index.get_level_values("row")
             assert {*quotes.surfaces.row, *quotes.chains.row} <= set(rows)

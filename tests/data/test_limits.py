@@ -38,7 +38,8 @@ def test_the_row_limit_holds_for_each_table_and_for_all(tmp_path, monkeypatch):
 
 def test_a_stray_cell_in_the_far_corner_of_a_sheet(tmp_path):
     book = openpyxl.Workbook()
-    book.active["A1"], book.active["XFD1048576"] = "date", "x"
+    book.active["A1"] = "date"
+    book.active["XFD1048576"] = "x"
     book.save(tmp_path / "corner.xlsx")
     with pytest.raises(InputError, match="stray cells"):
         read(tmp_path / "corner.xlsx")

@@ -159,7 +159,8 @@ def test_stale_contracts_of_one_type(side):
 
 
 def test_a_stale_expiry_and_a_lone_stale_strike():
-    live, old = chain(), chain(6500).assign(spot=3250.0)
+    live = chain()
+    old = chain(6500).assign(spot=3250.0)
     expiry = old[old.expiry == "2020-12-18"].assign(expiry=pd.Timestamp("2020-09-18"))
     for stale in (expiry, chain(32_500, strikes=[32_000.0]).assign(spot=3250.0)):
         assert_same_quotes(read(pd.concat([live, stale])).chains, live)

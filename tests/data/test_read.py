@@ -23,7 +23,8 @@ def test_a_surface_and_a_chain_together():
     assert tuple(quotes.quality) == QUALITY_COLUMNS
     assert quotes.quality.empty
     assert not quotes.american
-    point, call = quotes.surfaces.iloc[0], quotes.chains.iloc[0]
+    point = quotes.surfaces.iloc[0]
+    call = quotes.chains.iloc[0]
     assert point.forward == pytest.approx(4510.25 * np.exp(-0.0245 * 30 / 365))
     assert point.discount == pytest.approx(np.exp(0.0045 * 30 / 365))
     assert (call.tau, call.is_call, call.price) == (45 / 365, True, 110.875)

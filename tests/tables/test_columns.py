@@ -107,7 +107,8 @@ def test_what_is_not_a_date_is_refused_by_row(cell):
 
 
 def test_day_or_month_first_is_settled_by_the_table_or_the_key():
-    february, january = np.datetime64("2024-02-01"), np.datetime64("2024-01-02")
+    february = np.datetime64("2024-02-01")
+    january = np.datetime64("2024-01-02")
     assert table(x=["01/02/2024", "13/02/2024"]).dates("x")[0] == february
     assert table(x=["01/02/2024"], y=["02/16/2024"]).dates("x")[0] == january
     assert table(x=["01.02.2024"]).dates("x")[0] == february

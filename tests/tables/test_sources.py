@@ -77,7 +77,8 @@ def test_a_written_table_reads_back(tmp_path, suffix):
 
 
 def test_a_workbook_with_notes_and_two_sheets_of_quotes(tmp_path):
-    frame, path = chain().astype({"date": "datetime64[s]"}), tmp_path / "quotes.xlsx"
+    frame = chain().astype({"date": "datetime64[s]"})
+    path = tmp_path / "quotes.xlsx"
     with pd.ExcelWriter(path) as book:
         pd.DataFrame({"About": ["made up"]}).to_excel(book, sheet_name="Notes", index=False)
         frame[:6].to_excel(book, sheet_name="Tue", index=False, startrow=2, startcol=1)
@@ -92,7 +93,8 @@ def test_a_workbook_with_notes_and_two_sheets_of_quotes(tmp_path):
 
 
 def test_lists_folders_patterns_and_frames_agree(tmp_path):
-    first, second = surface()[:6], surface()[6:]
+    first = surface()[:6]
+    second = surface()[6:]
     paths = [write(tmp_path, as_csv(first), "a.csv"), write(tmp_path, as_csv(second), "b.txt")]
     write(tmp_path, "Made up.", "README.txt")
     write(tmp_path, "lock", "~$a.xlsx")
@@ -180,7 +182,8 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 def test_the_users_rows_line_up_with_the_quotes(tmp_path):
     frame = chain().assign(Desk=[f"00{n}" for n in range(12)])
     path = write(tmp_path, "Title\n" + after_line(as_csv(frame), 4, ""))
-    quotes, rows = read(path).chains, read_rows(path)
+    quotes = read(path).chains
+    rows = read_rows(path)
     assert list(rows.columns) == list(frame.columns)
     aligned = rows.loc[pd.MultiIndex.from_frame(quotes[["file", "row"]])]
     assert aligned.Desk.tolist() == frame.Desk.tolist()

@@ -29,7 +29,8 @@ FRAME = pd.DataFrame(
 def test_text_is_what_pandas_would_write(frame, suffix, tmp_path, monkeypatch):
     monkeypatch.setattr(writing, "_ROWS", 2)
     monkeypatch.setattr(writing, "_FEW_ROWS", 1)
-    write_table(frame, path := tmp_path / f"table.{suffix}")
+    path = tmp_path / f"table.{suffix}"
+    write_table(frame, path)
     expected = frame.to_csv(sep="," if suffix == "csv" else "\t", index=False, lineterminator="\n")
     assert path.read_bytes().decode() == expected
 

@@ -10,7 +10,7 @@ MAX_STRIKES = 50_000
 """Strikes of one underlying on one day, over all expiries; a full S&P 500 chain has 10,000."""
 
 MAX_QUOTES = 100 * MAX_STRIKES
-"""Of one saved day, with calls, puts and all that the filters leave out."""
+"""Quotes of one saved day, with calls, puts and all that the filters leave out."""
 
 MAX_SCENARIOS = 1_000_000
 MAX_HORIZON = 250
@@ -27,15 +27,18 @@ MAX_SIMULATED_DAYS = 25_000
 
 
 def check_lattice(nodes: int) -> None:
+    """Refuse a lattice of more than ``MAX_NODES`` nodes."""
     check_count(nodes, MAX_NODES, "The lattice", "nodes", "Use fewer expiries or quoted points.")
 
 
 def check_strikes(count: int) -> None:
+    """Refuse one underlying's day if it has more than ``MAX_STRIKES`` strikes over all expiries."""
     remedy = "Check that the date and the underlying tell the snapshots apart."
     check_count(count, MAX_STRIKES, "One day", "strikes and expiries", remedy)
 
 
 def check_book(positions: int, portfolios: int, scenarios: int) -> None:
+    """Refuse a book whose portfolios or positions, times the scenarios, are too many."""
     for what, count, limit in (
         ("portfolios", portfolios, MAX_PORTFOLIO_CELLS),
         ("positions", positions, MAX_POSITION_CELLS),
@@ -48,4 +51,5 @@ def check_book(positions: int, portfolios: int, scenarios: int) -> None:
 
 
 def check_scenarios(count: int, key: str = "backtest.scenarios") -> None:
+    """Refuse more than ``MAX_SCENARIOS`` scenarios, and name the ``key`` that sets them."""
     check_count(count, MAX_SCENARIOS, "The simulation", "scenarios", f"Lower {key}.")

@@ -9,23 +9,23 @@ from functools import partial
 from typing import Any, TypeVar
 
 Cached = Callable[[str, object, Callable[[], Any]], Any]
-"""Gives the result of a build, or that of an earlier one with the same name and key."""
+"""A function of a stage's name, a key and a builder, which returns the built or a stored result."""
 
 _Summary = TypeVar("_Summary")
 _Bulk = TypeVar("_Bulk")
 
 
 def uncached(name: str, key: object, build: Callable[[], Any]) -> Any:
-    """The stand-in for the stage cache: always build."""
+    """Return ``build()``, as a stand-in for the stage cache."""
     return build()
 
 
 @dataclass(frozen=True)
-class Work:
-    """How to work through a history.
+class PieceRunner:
+    """The cache, the threads and the size of pieces with which a history is worked through.
 
     Attributes:
-        rows: the quotes at which a piece ends, with the day that reaches them.
+        rows: the number of quotes at which a piece ends, with the day that reaches it.
     """
 
     cache: Cached = uncached
@@ -33,16 +33,18 @@ class Work:
     rows: int = 80_000
 
     def cut(self, sizes: Sequence[int], keys: Sequence[object]) -> Iterator[slice]:
-        """Items of these numbers of quotes, as pieces.
+        """Yield the pieces of a sequence of items, such as days, which have ``sizes`` quotes.
 
         The cache remembers the length of the piece that began at an item's key. So what is added
         to a history makes a piece of its own, and the last piece stays as it was.
         """
 
         def length(start: int) -> int:
-            stop, rows = start, 0
+            stop = start
+            rows = 0
             while stop < len(sizes) and rows < self.rows:
-                stop, rows = stop + 1, rows + sizes[stop]
+                rows += sizes[stop]
+                stop += 1
             return stop - start
 
         start = 0
@@ -51,18 +53,23 @@ class Work:
             yield slice(start, min(start + count, len(sizes)))
             start += count
 
-    def summary(
+    def cache_summary(
         self, name: str, key: object, build: Callable[[], tuple[_Summary, _Bulk]]
     ) -> tuple[_Summary, _Bulk | None]:
-        """Of the two results of ``build``, cache only the first. The second is None on a hit.
+        """Return the summary and the bulk that ``build`` gives, and cache only the summary.
 
-        The next stage needs the second only if its own result is not in the cache, which is rare.
+        The bulk is None if the summary came from the cache. The next stage then needs it only if
+        its own result is not in the cache too, which is rare.
         """
-        built: list[_Bulk] = []
+        bulk = None
 
         def summarise() -> _Summary:
+            nonlocal bulk
             summary, bulk = build()
-            built.append(bulk)
             return summary
 
-        return self.cache(name, key, summarise), built[0] if built else None
+        summary = self.cache(name, key, summarise)
+        return summary, bulk
+
+
+Work = PieceRunner  # RENAMED

@@ -8,40 +8,57 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.io.quotes import units
-from nsde_risk.io.quotes.fields import Fields, repeated
+from nsde_risk.io.quotes.fields import QuoteFields, Texts, repeated
 
 if TYPE_CHECKING:
-    from nsde_risk.numerics.arrays import Floats
+    from nsde_risk.numerics.arrays import Dates, Floats
+
+SAME_SCALE = (0.2, 5)
+"""The range of a strike or a forward over the spot, in which both seem to share a unit."""
+_DISCOUNT_RANGE = (0.01, 2)
 
 
-def carry_columns(fields: Fields, tau: Floats, spot: Floats) -> dict[str, Any]:
+def carry_columns(fields: QuoteFields, tau: Floats, spot: Floats) -> dict[str, Any]:
+    """Return the ``forward``, ``discount`` and ``dividends`` (a yield) that the table gives."""
     rate, dividends = units.rates_and_yields(fields)
-    forward, discount = fields.levels("forward"), fields.levels("discount")
+    forward = fields.levels("forward")
+    discount = fields.levels("discount")
     check_scale(fields, "forward", forward, spot)
-    fields.refuse((discount > 2) | (discount < 0.01), "discount", "is not a discount factor.")
+    lowest, highest = _DISCOUNT_RANGE
+    is_absurd = (discount > highest) | (discount < lowest)
+    fields.refuse(is_absurd, "discount", "is not a discount factor.")
     discount = np.where(np.isnan(discount), np.exp(-rate * tau), discount)
     return {"forward": forward, "discount": discount, "dividends": dividends}
 
 
-def check_scale(fields: Fields, role: str, values: Floats, spot: Floats) -> None:
-    """Strikes or forwards in another unit than the spot would give plausible, wrong results."""
+def check_scale(fields: QuoteFields, role: str, values: Floats, spot: Floats) -> None:
+    """Refuse a file whose strikes or forwards are in another unit than its spots.
+
+    They would give plausible, wrong results.
+    """
     ratio = values / spot
-    known = ~np.isnan(ratio)
-    if known.any() and not 0.2 < np.median(ratio[known]) < 5:
-        advice = " If it is relative to spot, set dataset.columns.moneyness to its name."
-        fields.refuse(
-            (ratio <= 0.2) | (ratio >= 5),
-            role,
-            f"is not on the scale of the spot: the median ratio is {np.median(ratio[known]):.3g}."
-            + (advice if role == "strike" else ""),
-            doubt=True,
-        )
+    if fields.format.is_settled or np.isnan(ratio).all():
+        return
+    median = np.median(ratio[~np.isnan(ratio)])
+    lowest, highest = SAME_SCALE
+    if not lowest < median < highest:
+        problem = f"is not on the scale of the spot: the median ratio is {median:.3g}."
+        if role == "strike":
+            problem += " If it is relative to spot, set dataset.columns.moneyness to its name."
+        fields.refuse((ratio <= lowest) | (ratio >= highest), role, problem)
+
+
+def check_has_spot(fields: QuoteFields, spot: Floats) -> None:
+    """Refuse a surface that has no column of spots, if nothing else has given them."""
+    if not fields.has("spot") and np.isnan(spot).all():
+        fields.lacks("spot", "the spot", "; for one day's quotes, set dataset.spot")
 
 
 def quote_frame(
-    fields: Fields, dates: Any, names: Any, spot: Floats, rest: dict[str, Any]
+    fields: QuoteFields, dates: Dates, names: Texts, spot: Floats, others: dict[str, Any]
 ) -> pd.DataFrame:
+    """Return a quote for each row, with these columns and its ``file``, ``row`` and ``time``."""
     table = fields.table
-    keys = {"date": dates.astype("datetime64[s]"), "underlying": names, "spot": spot}
+    market = {"date": dates.astype("datetime64[s]"), "underlying": names, "spot": spot}
     origin = {"file": repeated(table.name, len(table)), "row": table.rows, "time": fields.times()}
-    return pd.DataFrame(keys | rest | origin, copy=False)
+    return pd.DataFrame(market | others | origin, copy=False)

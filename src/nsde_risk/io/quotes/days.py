@@ -3,266 +3,345 @@
 import hashlib
 import logging
 import threading
+from abc import ABC, abstractmethod
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from nsde_risk.errors import InputError
-from nsde_risk.io.pieces import Work
+from nsde_risk.io.pieces import PieceRunner
 from nsde_risk.io.quotes.chains import kind_of
-from nsde_risk.io.quotes.fields import UNDATED, Fields
-from nsde_risk.io.quotes.roles import assigned, named_curves, wanted
+from nsde_risk.io.quotes.fields import UNDATED, QuoteFields
+from nsde_risk.io.quotes.roles import assign_columns, curve_file_names, named_curves, wanted_columns
+from nsde_risk.io.quotes.sampling import telling_rows
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.io.tables import limits
-from nsde_risk.io.tables.blocks import Block, read_blocks
-from nsde_risk.io.tables.columns import Doubt, Table
+from nsde_risk.io.tables.blocks import FileBlock, IndivisibleFileError, read_blocks
+from nsde_risk.io.tables.columns import Table
 from nsde_risk.io.tables.packing import packed, unpacked
-from nsde_risk.io.tables.sources import Source, list_source, read_part
+from nsde_risk.io.tables.sources import Source, SourcePart, list_source, read_part
 from nsde_risk.numerics.arrays import Ints
+from nsde_risk.numerics.groups import Groups
 from nsde_risk.parallel import ordered_map
 
 logger = logging.getLogger(__name__)
 
 Date = np.datetime64
 _ROW = "\x00row"
+"""The column that holds the rows' numbers while they are packed. No header has this name."""
 _MANY_ROWS = 2_000_000
-_NO_BLOCKS = "it is not Parquet or UTF-8 text, with a row a line and a column of clear dates."
+"""Reading a file whole changes no result, so it is worth a warning only above this size."""
 
 
-class ChainRows:
-    """One table of chains, which hands out its rows by date.
+class _WrittenDate(NamedTuple):
+    """A date as read in either order, since rows are sorted before the file's order is known."""
 
-    Attributes:
-        template: the table with its first row alone.
-        sizes: the rows of each date. A row of no date goes with its neighbour.
-        has_dates: whether they come from a column, and not from a title or a setting.
-    """
-
-    template: Table
-    has_dates: bool
-    sizes: dict[Date, int]
-
-    @property
-    def described(self) -> object:
-        """What ``table`` depends on besides its rows, for a cache's key."""
-        table = self.template
-        return table.name, table.header, table.titles, table.usual_mark
-
-    def key(self, dates: Sequence[Date]) -> object:
-        """What tells the rows of these dates from any others."""
-        raise NotImplementedError
-
-    def table(self, dates: Sequence[Date]) -> Table:
-        """The rows of these dates, in their own order and under their own numbers."""
-        raise NotImplementedError
+    day_first: Date
+    month_first: Date
 
 
-def _rows_by_date(fields: Fields) -> dict[Date, Ints]:
-    """Without a column of dates, all are ``UNDATED``."""
-    table = fields.table
-    if not fields.has("date"):
-        return {UNDATED: np.arange(len(table))}
-    dates = table.dates(fields.columns["date"], required=False, day_first=fields.layout.day_first)
-    if np.isnat(dates).any():
-        if np.isnat(dates).all():
-            fields.dates()
-        dates = pd.Series(dates).ffill().bfill().to_numpy("datetime64[D]")
-    order = np.argsort(dates, kind="stable")
-    days, starts = np.unique(dates[order], return_index=True)
-    return dict(zip(days, np.split(order, starts[1:]), strict=True))
-
-
-def _template(table: Table) -> Table:
-    return replace(table, cells=table.cells.take([0]), readings={})
-
-
-class _HeldRows(ChainRows):
-    """Of a table that is in memory anyway."""
-
-    def __init__(self, table: Table, settings: ReadSettings) -> None:
-        fields = assigned(table, settings)
-        self._cells, self._rows = table.cells, _rows_by_date(fields)
-        self.template, self.has_dates = _template(table), fields.has("date")
-        if not self.has_dates:
-            self._rows = {fields.dates()[0]: self._rows[UNDATED]}
-        self.sizes = {date: len(rows) for date, rows in self._rows.items()}
-
-    def key(self, dates: Sequence[Date]) -> object:
-        return self.table(dates).cells
-
-    def table(self, dates: Sequence[Date]) -> Table:
-        rows = np.sort(np.concatenate([self._rows[date] for date in dates]))
-        cells = self._cells if len(rows) == len(self._cells) else self._cells.iloc[rows]
-        return replace(self.template, cells=cells, readings={})
+_NO_DATE = _WrittenDate(UNDATED, UNDATED)
 
 
 @dataclass(frozen=True)
-class _Outline:
-    """A block of chains: for each date, the number of its rows and their digest."""
+class _BlockOutline:
+    """A block of chains: its sample, and for each date the number of its rows and their digest."""
 
-    template: Table
-    has_dates: bool
-    readings: dict[str, object]
-    days: dict[Date, tuple[int, bytes]]
+    sample: Table
+    sizes: dict[_WrittenDate, int]
+    digests: dict[_WrittenDate, bytes]
 
 
-@dataclass(eq=False)
-class _PackedRows(ChainRows):
-    """Of a file. Rows are handed out once, and read again if they are wanted after that."""
+_PackedDays = dict[_WrittenDate, bytes]
 
-    path: Path
-    settings: ReadSettings
-    outlines: list[_Outline]
-    parts: dict[tuple[int, Date], bytes]
-    lock: threading.Lock = field(default_factory=threading.Lock)
 
-    def __post_init__(self) -> None:
-        notes = tuple(note for outline in self.outlines for note in outline.template.notes)
-        self.template = replace(self.outlines[-1].template, notes=notes)
-        self.sizes = {}
-        self._blocks: dict[Date, list[int]] = {}
-        for number, outline in enumerate(self.outlines):
-            for date, (rows, _) in outline.days.items():
-                self.sizes[date] = self.sizes.get(date, 0) + rows
-                self._blocks.setdefault(date, []).append(number)
-        self.has_dates = self.outlines[0].has_dates
-        if not self.has_dates:
-            self.sizes = {assigned(self.template, self.settings).dates()[0]: self.sizes[UNDATED]}
+class ChainTable(ABC):
+    """One table of chains, which hands out its rows by date.
 
-    def _places(self, dates: Sequence[Date]) -> list[tuple[int, Date]]:
-        dates = dates if self.has_dates else [UNDATED]
-        return sorted((number, date) for date in dates for number in self._blocks[date])
+    Attributes:
+        name: the file, as messages name it.
+        sample: the rows from which its format is inferred, with the notes of the whole table.
+        sizes: the number of rows of each date.
+    """
+
+    def __init__(self, sample: Table, sizes: dict[_WrittenDate, int], settings: ReadSettings):
+        self.name = sample.name
+        self.sample = sample
+        self.sizes = Counter[Date]()
+        self._written: dict[Date, list[_WrittenDate]] = defaultdict(list)
+        fields = assign_columns(sample, settings)
+        for written, date in zip(sizes, _resolve_dates(list(sizes), fields), strict=True):
+            self.sizes[date] += sizes[written]
+            self._written[date].append(written)
+        self._stated_date = None if fields.has("date") else settings.date
 
     def key(self, dates: Sequence[Date]) -> object:
-        return b"".join(self.outlines[number].days[date][1] for number, date in self._places(dates))
+        """Return all that the rows of these dates depend on, for a cache's key."""
+        table = self.sample
+        content = self._content(self._as_written(dates))
+        return table.name, table.header, table.titles, table.usual_mark, self._stated_date, content
 
-    def table(self, dates: Sequence[Date]) -> Table:
-        places = self._places(dates)
-        with self.lock:
-            if not self.parts.keys() >= set(places):
-                self._read_again(min(date for _, date in places))
-            parts = [self.parts.pop(place) for place in places]
+    def rows(self, dates: Sequence[Date], *, keep: bool = False) -> Table:
+        """Return the rows of these dates, in their own order and under their own numbers.
+
+        Args:
+            keep: whether they will be wanted again. If not, their memory may be freed.
+        """
+        return replace(self.sample, cells=self._cells(self._as_written(dates), keep), notes=())
+
+    def _as_written(self, dates: Sequence[Date]) -> list[_WrittenDate]:
+        return [written for date in dates for written in self._written[date]]
+
+    @abstractmethod
+    def _content(self, dates: list[_WrittenDate]) -> object: ...
+
+    @abstractmethod
+    def _cells(self, dates: list[_WrittenDate], keep: bool) -> pd.DataFrame: ...
+
+
+class _LoadedChainTable(ChainTable):
+    """A table that is in memory anyway, such as a data frame or a worksheet."""
+
+    def __init__(self, fields: QuoteFields) -> None:
+        self._all_cells = fields.table.cells
+        self._places = _places_by_date(fields)
+        sizes = {date: len(places) for date, places in self._places.items()}
+        super().__init__(_sample(fields, self._places, is_whole=True), sizes, fields.settings)
+
+    def _content(self, dates: list[_WrittenDate]) -> object:
+        return self._cells(dates, keep=True)
+
+    def _cells(self, dates: list[_WrittenDate], keep: bool) -> pd.DataFrame:
+        if len(dates) == len(self._places):
+            return self._all_cells
+        places = np.concatenate([self._places[date] for date in dates])
+        return self._all_cells.iloc[np.sort(places)]
+
+
+class _PackedChainTable(ChainTable):
+    """A file, with the rows of each block and date compressed.
+
+    Rows that are not in memory, since they were freed or their block's outline came from the
+    cache, are read again if they are wanted.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        outlines: list[_BlockOutline],
+        days: list[_PackedDays],
+        settings: ReadSettings,
+    ) -> None:
+        self._path = path
+        self._outlines = outlines
+        self._days = days
+        self._settings = settings
+        self._lock = threading.Lock()
+        self._blocks: dict[_WrittenDate, list[int]] = defaultdict(list)
+        sizes = Counter[_WrittenDate]()
+        for block, outline in enumerate(outlines):
+            sizes.update(outline.sizes)
+            for date in outline.sizes:
+                self._blocks[date].append(block)
+        samples = [outline.sample for outline in outlines]
+        cells = pd.concat([sample.cells for sample in samples])
+        notes = tuple(note for sample in samples for note in sample.notes)
+        # Only the last block has all the titles, since a file's last line may be one.
+        super().__init__(replace(samples[-1], cells=cells, notes=notes), sizes, settings)
+
+    def _locate(self, dates: list[_WrittenDate]) -> list[tuple[int, _WrittenDate]]:
+        return sorted((block, date) for date in dates for block in self._blocks[date])
+
+    def _content(self, dates: list[_WrittenDate]) -> object:
+        return b"".join(self._outlines[block].digests[date] for block, date in self._locate(dates))
+
+    def _cells(self, dates: list[_WrittenDate], keep: bool) -> pd.DataFrame:
+        """Unpack the rows of these dates, which may lie in several blocks."""
+        places = self._locate(dates)
+        with self._lock:
+            if any(date not in self._days[block] for block, date in places):
+                self._read_again(since=dates[0])
+            parts = [self._days[block][date] for block, date in places]
+            if not keep:
+                for block, date in places:
+                    del self._days[block][date]
         rows = pa.concat_tables(map(unpacked, parts), promote_options="permissive")
-        cells = rows.to_pandas(use_threads=False).set_index(_ROW).rename_axis(None).sort_index()
-        return replace(self.template, cells=cells, readings={})
+        return rows.to_pandas(use_threads=False).set_index(_ROW).rename_axis(None).sort_index()
 
-    def _read_again(self, since: Date) -> None:
-        """Later days too, since a gzip file can only be read from its start."""
-        blocks = read_blocks(self.path, wanted(self.settings), self.settings.parse_options())
-        for number, outline in enumerate(self.outlines):
+    def _read_again(self, since: _WrittenDate) -> None:
+        """Restore a date and all later ones, since a gzip file can only be read from its start."""
+        in_order = self._as_written(sorted(self.sizes))
+        needed = set(in_order[in_order.index(since) :])
+        blocks = _read_blocks(self._path, self._settings)
+        for outline, days in zip(self._outlines, self._days, strict=True):
             block = next(blocks, None)
-            lacking = [d for d in outline.days if d >= since and (number, d) not in self.parts]
+            lacking = needed.intersection(outline.sizes).difference(days)
             if lacking:
-                again, parts = _outline(block, self.settings) if block else (None, [])
-                if again is None or again.days != outline.days or not isinstance(parts, dict):
-                    raise InputError(f"{self.path} changed while it was being read. Try again.")
-                self.parts |= {(number, date): parts[date] for date in lacking}
+                again, restored = _sort_block(block, self._settings) if block else (None, {})
+                if again is None or again.digests != outline.digests:
+                    raise InputError(f"{self._path} changed while it was being read. Try again.")
+                days.update({date: restored[date] for date in lacking})
 
 
-def _outline(
-    block: Block, settings: ReadSettings
-) -> tuple[_Outline | None, dict[Date, bytes] | list[Table]]:
-    """A block of chains and its rows by date, or else None and its tables."""
-    try:
-        tables = block.read()
-        table = tables[0]
-        if len(tables) > 1 or not len(table):
-            return None, tables
-        fields = assigned(table, settings)
-        if kind_of(fields) != "chain" or not (fields.has("date") or block.rows is None):
-            return None, tables
-        days = _rows_by_date(fields)
-    except Doubt:
-        if block.rows is None:
-            raise
-        return None, []
-    # Of the other columns, only text can bear on how these are read.
-    used = [*fields.columns.values(), *filter(wanted(settings).known, table.cells)]
-    kept = table.cells.columns.isin(used) | (table.cells.dtypes == "str")
-    try:
-        rows = pa.Table.from_pandas(table.cells.loc[:, kept], preserve_index=False, nthreads=1)
-    except pa.ArrowException:  # cells of several types
-        return None, tables
-    rows = rows.append_column(_ROW, pa.array(table.rows))
-    parts = {
-        date: packed(rows if len(chosen) == len(rows) else rows.take(chosen))
-        for date, chosen in days.items()
-    }
-    sizes = {date: (len(days[date]), hashlib.sha256(part).digest()) for date, part in parts.items()}
-    return _Outline(_template(table), fields.has("date"), table.readings, sizes), parts
+def sort_into_days(
+    source: Source, settings: ReadSettings, runner: PieceRunner
+) -> tuple[list[ChainTable], list[Table]]:
+    """Return the tables of chains in ``source``, and its other tables."""
+    parts = list(list_source(source))
+    curve_files = curve_file_names(named_curves(settings))
+    # The threads share out the files if there are many, and otherwise the blocks of each.
+    many_files = len(parts) > runner.threads
+    for_blocks = replace(runner, threads=1) if many_files else runner
+    sort_part = partial(_sort_part, curve_files=curve_files, settings=settings, runner=for_blocks)
 
-
-def disputed(readings: Sequence[dict]) -> list:
-    """The subjects on which some readings differ."""
-    first: dict = {}
-    differing = (k for each in readings for k, v in each.items() if first.setdefault(k, v) != v)
-    return list(dict.fromkeys(differing))
-
-
-def say_read_whole(name: str, rows: int, cause: str) -> None:
-    """It changes no result, so it is worth a warning only where it costs much memory."""
-    level = logging.WARNING if rows > _MANY_ROWS else logging.DEBUG
-    logger.log(level, "%s is read whole, which takes more memory than in pieces: %s", name, cause)
-
-
-def sort_rows(
-    source: Source, settings: ReadSettings, work: Work
-) -> tuple[list[ChainRows], list[Table]]:
-    """The tables of chains in ``source``, and its other tables."""
-    chains, others, rows = list[ChainRows](), list[Table](), 0
-    parts, whole = list(list_source(source)), set[int]()
-    curves = {table.name for _, table in named_curves(settings)} - {"data frame"}
-
-    def blocks() -> Iterator[tuple[int, Block | None]]:
-        for number, part in enumerate(parts):
-            try:
-                if not isinstance(part, Path) or str(part) in curves:
-                    raise Doubt("A data frame or a curve has no blocks.")
-                for block in read_blocks(part, wanted(settings), settings.parse_options()):
-                    yield number, block
-                    if number in whole:
-                        break
-            except Doubt:
-                yield number, None
-
-    def scan(item: tuple[int, Block | None]) -> tuple[int, _Outline | None, dict | list | None]:
-        number, block = item
-        outline, bulk = None, None
-        if block is not None:
-            content = str(parts[number]), block.content, settings.of_any_day
-            outline, bulk = work.summary("file days", content, partial(_outline, block, settings))
-        if outline is None:
-            whole.add(number)
-            return number, None, bulk if block and block.rows is None else None
-        return number, outline, bulk
-
-    for number, group in groupby(ordered_map(scan, blocks(), work.threads), lambda each: each[0]):
-        part, scanned = parts[number], list(group)
-        outlines = [outline for _, outline, _ in scanned if outline is not None]
-        doubts = disputed([outline.readings for outline in outlines])
-        if isinstance(part, Path) and number not in whole and not doubts:
-            bulks = (bulk if isinstance(bulk, dict) else {} for _, _, bulk in scanned)
-            by_place = {(n, date): b for n, bulk in enumerate(bulks) for date, b in bulk.items()}
-            chains.append(_PackedRows(part, settings, outlines, by_place))
-            rows += sum(chains[-1].sizes.values())
-        else:
-            known = scanned[0][2]
-            tables = known if isinstance(known, list) else None
-            for table in tables or read_part(part, wanted(settings), settings.parse_options()):
+    chains = []
+    others = []
+    rows = 0
+    for tables in ordered_map(sort_part, parts, runner.threads if many_files else 1):
+        for table in tables:
+            if isinstance(table, ChainTable):
+                chains.append(table)
+                rows += table.sizes.total()
+            else:
+                others.append(table)
                 rows += len(table)
-                is_quotes = len(table) and table.name not in curves
-                if is_quotes and kind_of(assigned(table, settings)) == "chain":
-                    chains.append(_HeldRows(table, settings))
-                    if isinstance(part, Path):
-                        cause = f"its parts differ in {doubts[0]}." if doubts else _NO_BLOCKS
-                        say_read_whole(table.name, len(table), cause)
-                else:
-                    others.append(table)
         limits.check_rows(rows, "The input")
     return chains, others
+
+
+def _sort_part(
+    part: SourcePart, curve_files: set[str], settings: ReadSettings, runner: PieceRunner
+) -> list[ChainTable | Table]:
+    """Return the tables of one file or data frame, with those of chains sorted into days."""
+    tables = None
+    if isinstance(part, Path) and str(part) not in curve_files:
+        with suppress(IndivisibleFileError):
+            tables = _pack_file(part, settings, runner)
+    if isinstance(tables, ChainTable):
+        return [tables]
+
+    found: list[ChainTable | Table] = []
+    for table in tables or read_part(part, wanted_columns(settings), settings.parse_options()):
+        may_be_quotes = len(table) and table.name not in curve_files
+        fields = assign_columns(table, settings) if may_be_quotes else None
+        if fields is None or kind_of(fields) != "chain":
+            found.append(table)
+            continue
+        found.append(_LoadedChainTable(fields))
+        if isinstance(part, Path):
+            logger.log(
+                logging.WARNING if len(table) > _MANY_ROWS else logging.DEBUG,
+                "%s is read whole, which takes more memory than in pieces: it is not Parquet or "
+                "UTF-8 text, with a row a line and a column of clear dates.",
+                table.name,
+            )
+    return found
+
+
+def _pack_file(
+    path: Path, settings: ReadSettings, runner: PieceRunner
+) -> ChainTable | list[Table] | None:
+    """Return a file as a packed table of chains; failing that, its tables if it is one block."""
+
+    def sort(block: FileBlock) -> tuple[FileBlock, _BlockOutline | None, _PackedDays | None]:
+        key = (str(path), block.content, settings.of_any_day)
+        return block, *runner.cache_summary("file days", key, partial(_sort_block, block, settings))
+
+    outlines = []
+    packed_days = []
+    for block, outline, days in ordered_map(sort, _read_blocks(path, settings), runner.threads):
+        if outline is None:
+            return block.read() if block.rows is None else None
+        outlines.append(outline)
+        packed_days.append(days or {})
+    return _PackedChainTable(path, outlines, packed_days, settings)
+
+
+def _read_blocks(path: Path, settings: ReadSettings) -> Iterator[FileBlock]:
+    return read_blocks(path, wanted_columns(settings), settings.parse_options())
+
+
+def _sort_block(
+    block: FileBlock, settings: ReadSettings
+) -> tuple[_BlockOutline | None, _PackedDays]:
+    """Return a block's outline and its packed rows by date, or no outline if it has no chains."""
+    table, *more_tables = block.read()
+    if more_tables or not len(table):
+        return None, {}
+    fields = assign_columns(table, settings)
+    is_whole = block.rows is None
+    if kind_of(fields) != "chain" or not (fields.has("date") or is_whole):
+        return None, {}
+
+    # Of the columns that no layout knows, only text can bear on how the others are read.
+    known = [*fields.columns.values(), *filter(wanted_columns(settings).known, table.cells)]
+    cells = table.cells.loc[:, table.cells.columns.isin(known) | (table.cells.dtypes == "str")]
+    try:
+        rows = pa.Table.from_pandas(cells, preserve_index=False, nthreads=1)
+    except pa.ArrowException:  # cells of several types
+        return None, {}
+    rows = rows.append_column(_ROW, pa.array(table.rows))
+    fields = replace(fields, table=replace(table, cells=cells))
+    places_by_date = _places_by_date(fields)
+    days = {
+        date: packed(rows if len(places) == len(rows) else rows.take(places))
+        for date, places in places_by_date.items()
+    }
+    outline = _BlockOutline(
+        sample=_sample(fields, places_by_date, is_whole=is_whole),
+        sizes={date: len(places) for date, places in places_by_date.items()},
+        digests={date: hashlib.sha256(day).digest() for date, day in days.items()},
+    )
+    return outline, days
+
+
+def _places_by_date(fields: QuoteFields) -> dict[_WrittenDate, Ints]:
+    """Return the places of each date's rows. A row of no date goes with its neighbour.
+
+    Nothing is refused here: a cell that is no date is named when its piece is parsed.
+    """
+    if not fields.has("date"):
+        return {_NO_DATE: np.arange(len(fields.table))}
+    day_first, month_first = fields.table.dates_either_way(fields.columns["date"])
+    if np.isnat(day_first).any():
+        dates = pd.DataFrame({"day": day_first, "month": month_first}).ffill().bfill()
+        day_first, month_first = dates.fillna(UNDATED).to_numpy("datetime64[D]").T
+    days = Groups(day_first, month_first)
+    places = np.split(np.argsort(days.number, kind="stable"), np.cumsum(days.sizes)[:-1])
+    written = map(_WrittenDate, day_first[days.first], month_first[days.first])
+    return dict(zip(written, places, strict=True))
+
+
+def _resolve_dates(dates: list[_WrittenDate], sample: QuoteFields) -> list[Date]:
+    """Return what the written dates mean, by the order of day and month in the file's sample."""
+    if not sample.has("date"):
+        return [sample.dates()[0]]
+    order_matters = any(date.day_first != date.month_first for date in dates)
+    column = sample.columns["date"]
+    if order_matters and not sample.table.is_day_first(column, sample.layout.day_first):
+        return [date.month_first for date in dates]
+    return [date.day_first for date in dates]
+
+
+def _sample(
+    fields: QuoteFields, places_by_date: dict[_WrittenDate, Ints], *, is_whole: bool
+) -> Table:
+    """Return the rows of a block that belong in its file's sample."""
+    chosen = np.zeros(len(fields.table), bool)
+    chosen[[places[0] for places in places_by_date.values()]] = True
+    date, *other_dates = places_by_date
+    # A file of one day is never cut, so its sample need only tell that day. With dataset.date it
+    # must also show whether the column of dates is empty.
+    is_one_clear_day = is_whole and not other_dates and date.day_first == date.month_first
+    if not is_one_clear_day or fields.settings.date is not None:
+        chosen |= telling_rows(fields)
+    # Taking rows copies them, where a slice would keep the whole block alive.
+    return replace(fields.table, cells=fields.table.cells.take(np.flatnonzero(chosen)))

@@ -1,9 +1,6 @@
 """Smiles quoted at labels: ATM with risk reversals and butterflies, or the likes of 25P."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,17 +8,25 @@ import pandas as pd
 from nsde_risk.errors import InputError
 from nsde_risk.io.quotes import layouts, units
 from nsde_risk.io.quotes.checks.log import refuse
-from nsde_risk.io.quotes.common import carry_columns, quote_frame
-from nsde_risk.io.quotes.fields import Fields
+from nsde_risk.io.quotes.common import carry_columns, check_has_spot, quote_frame
+from nsde_risk.io.quotes.expiries import days_to_expiry
+from nsde_risk.io.quotes.fields import QuoteFields
+from nsde_risk.io.quotes.underlyings import underlying_names
 
-if TYPE_CHECKING:
-    from nsde_risk.numerics.arrays import Floats
+_EXPIRY = ["date", "underlying", "days", "time"]
+_SMILE = [*_EXPIRY, "smile"]
+"""The columns that tell smiles apart. ``smile`` numbers those of an expiry that is repeated."""
+_SPREADS = ("rr", "bf")
+"""The kinds of label that quote a difference of volatilities: risk reversals and butterflies."""
+_LEAST_MIDDLE_OVER_REVERSAL = 0.75
+"""If ATM plus butterfly is less than this share of the risk reversal, their units differ."""
 
-_SMILE = ["date", "underlying", "days", "time", "smile"]
 
+def parse_labelled(fields: QuoteFields) -> pd.DataFrame:
+    """Return the quotes of a table of labels, with the columns that ``parse_surface`` gives.
 
-def parse_labelled(fields: Fields) -> pd.DataFrame:
-    """As ``parse_surface``. A wing is ``ATM + BF +/- RR / 2``: the butterfly is the smile's own."""
+    A wing is ``ATM + BF +/- RR / 2``, so the butterfly is the smile's own and not a broker's.
+    """
     if fields.settings.delta_convention is None:
         raise InputError(
             f"{fields.table.name} quotes volatilities at labels such as 25P or 25D RR, whose "
@@ -30,86 +35,94 @@ def parse_labelled(fields: Fields) -> pd.DataFrame:
         )
     if fields.has("days", "tau", "tenor"):
         fields.columns.pop("expiry", None)
-    dates, names = fields.dates(), fields.underlyings()
-    days, spot = fields.days(dates), fields.spots(dates, names)
-    if not fields.has("spot") and np.isnan(spot).all():
-        fields.lacks("spot", "the spot", "; for one day's quotes, set dataset.spot")
+    dates = fields.dates()
+    names = underlying_names(fields)
+    days = days_to_expiry(fields, dates)
+    spot = fields.spots(dates, names)
+    check_has_spot(fields, spot)
     columns = {"days": days, "moneyness": np.nan, "strike": np.nan}
-    rows = quote_frame(
-        fields, dates, names, spot, columns | carry_columns(fields, days / 365, spot)
-    )
-    quotes = _by_row(fields, rows) if fields.has("label") else _by_column(fields, rows)
-    quotes = pd.concat([quotes[~quotes.kind.isin(["rr", "bf"])], *_wings(fields, quotes)])
-    signed = quotes.pop("size") * quotes.pop("kind").map({"atm": 0, "c": 1, "p": -1})
-    delta = np.round(signed.mask(signed < 0, 1 + signed).mask(signed == 0, 0.5), 12)
-    quotes = quotes.assign(signed_delta=signed, delta=delta)
+    columns |= carry_columns(fields, days / 365, spot)
+    rows = quote_frame(fields, dates, names, spot, columns)
+
+    read_labels = _labels_in_rows if fields.has("label") else _labels_in_header
+    quotes = read_labels(fields, rows)
+    quotes = pd.concat([quotes[~quotes.kind.isin(_SPREADS)], *_wings(fields, quotes)])
+    signed_delta = quotes.pop("size") * quotes.pop("kind").map({"atm": 0, "c": 1, "p": -1})
+    call_delta = signed_delta.mask(signed_delta < 0, 1 + signed_delta).mask(signed_delta == 0, 0.5)
+    quotes = quotes.assign(signed_delta=signed_delta, delta=np.round(call_delta, 12))
     quotes["convention"] = fields.settings.delta_convention
     return quotes.sort_values(["row", "delta"], kind="stable")
 
 
-def _unit(fields: Fields, rows: pd.DataFrame, outright: np.ndarray) -> float:
-    """What the outright volatilities are multiplied by. Spreads are too small to show it."""
-    view = replace(fields, table=fields.table.only(outright))
-    given = view.numbers("iv", percent=True)
-    read = units.volatilities(view, rows.date.to_numpy()[outright], rows.underlying.array[outright])
-    return 0.01 if (read < given / 2).any() else 1.0
+def _unit_factor(fields: QuoteFields, rows: pd.DataFrame, is_outright: np.ndarray) -> float:
+    """Return what turns the outright volatilities into fractions. Spreads are too small to tell."""
+    view = replace(fields, table=fields.table.only(is_outright))
+    as_written = view.numbers("iv", percent=True)
+    dates = rows.date.to_numpy()[is_outright]
+    as_fractions = units.volatilities(view, dates, rows.underlying.array[is_outright])
+    return 0.01 if (as_fractions < as_written / 2).any() else 1.0
 
 
-def _by_column(fields: Fields, rows: pd.DataFrame) -> pd.DataFrame:
-    points = {c: point for c in fields.table.cells if (point := layouts.labelled_point(c))}
-    outright = [c for c, (kind, _) in points.items() if kind not in ("rr", "bf")]
+def _labels_in_header(fields: QuoteFields, rows: pd.DataFrame) -> pd.DataFrame:
+    """Return a quote for each row and labelled column, with its ``kind``, ``size`` and ``iv``."""
+    table = fields.table
+    labelled = {column: layouts.labelled_point(column) for column in table.cells}
+    points = {column: point for column, point in labelled.items() if point}
+    outright = [column for column, (kind, _) in points.items() if kind not in _SPREADS]
     if not outright:
-        raise InputError(f"{fields.table.name} has risk reversals, but no column 'ATM'.")
-    everything = np.ones(len(rows), bool)
-    unit = _unit(replace(fields, columns={"iv": outright[0]}), rows, everything)
+        raise InputError(f"{table.name} has risk reversals, but no column 'ATM'.")
+    every_row = np.ones(len(rows), bool)
+    usual_factor = _unit_factor(units.with_iv_column(fields, outright[0]), rows, every_row)
 
-    def values(column: str) -> Floats:
-        signed = fields.table.in_percent(column, header=False)
-        return fields.table.numbers(column, percent=True) * (0.01 if signed else unit)
-
-    parts = [
-        rows.assign(
-            kind=kind,
-            size=size,
-            atm_label=layouts.atm_convention(column),
-            iv=values(column),
-            smile=rows.row,
-        )
-        for column, (kind, size) in points.items()
-    ]
+    parts = []
+    for column, (kind, size) in points.items():
+        factor = 0.01 if table.in_percent(column, header=False) else usual_factor
+        iv = table.numbers(column, percent=True) * factor
+        atm_label = layouts.atm_convention(column)
+        parts.append(rows.assign(kind=kind, size=size, atm_label=atm_label, iv=iv, smile=rows.row))
     return pd.concat(parts, ignore_index=True)
 
 
-def _by_row(fields: Fields, rows: pd.DataFrame) -> pd.DataFrame:
+def _labels_in_rows(fields: QuoteFields, rows: pd.DataFrame) -> pd.DataFrame:
+    """Return a quote for each row, with the ``kind`` and ``size`` of its label, and its ``iv``."""
     if not fields.has("iv"):
         fields.lacks("iv", "the implied volatility (iv)")
     codes, labels = pd.factorize(fields.table.labels(fields.columns["label"]))
-    found = [layouts.labelled_point(label) or ("", np.nan) for label in labels]
-    kind, size = (np.array(part)[codes] for part in zip(*found, strict=True))
-    fields.refuse(kind == "", "label", "is not a label such as ATM, 25P, 10C, 25RR or 25BF.")
-    outright = ~np.isin(kind, ("rr", "bf"))
-    fields.refuse(~outright & ~outright.any(), "label", "needs rows labelled ATM beside it.")
-    iv = fields.numbers("iv", percent=True) * _unit(fields, rows, outright)
+    points = [layouts.labelled_point(label) or ("", np.nan) for label in labels]
+    kinds = np.array([kind for kind, _ in points])[codes]
+    sizes = np.array([size for _, size in points])[codes]
+    fields.refuse(kinds == "", "label", "is not a label such as ATM, 25P, 10C, 25RR or 25BF.")
+    is_outright = ~np.isin(kinds, _SPREADS)
+    if not is_outright.any():
+        fields.refuse(~is_outright, "label", "needs rows labelled ATM beside it.")
+
+    iv = fields.numbers("iv", percent=True) * _unit_factor(fields, rows, is_outright)
     atm_label = np.array([layouts.atm_convention(label) for label in labels])[codes]
-    quotes = rows.assign(kind=kind, size=size, atm_label=atm_label, iv=iv)
-    again = quotes.groupby([*_SMILE[:-1], "kind", "size"], dropna=False).cumcount()
-    return quotes.assign(smile=again)
+    quotes = rows.assign(kind=kinds, size=sizes, atm_label=atm_label, iv=iv)
+    repetition = quotes.groupby([*_EXPIRY, "kind", "size"], dropna=False).cumcount()
+    return quotes.assign(smile=repetition)
 
 
-def _wings(fields: Fields, quotes: pd.DataFrame) -> list[pd.DataFrame]:
-    """The calls and the puts behind the risk reversals."""
-    atm, reversal, fly = (quotes[quotes.kind == kind] for kind in ("atm", "rr", "bf"))
+def _wings(fields: QuoteFields, quotes: pd.DataFrame) -> list[pd.DataFrame]:
+    """Return the calls and the puts behind the risk reversals."""
+    atm = quotes[quotes.kind == "atm"]
+    reversals = quotes[quotes.kind == "rr"]
+    butterflies = quotes[quotes.kind == "bf"]
     point = [*_SMILE, "size"]
-    both = pd.concat([reversal, fly])
+    spreads = pd.concat([reversals, butterflies])
     problem = "a risk reversal and a butterfly of one delta need each other, and an ATM quote."
-    refuse(both[~both.duplicated(point, keep=False)], problem)
-    wings = reversal.merge(fly[[*point, "iv"]].rename(columns={"iv": "fly"}), on=point)
-    level = atm[[*_SMILE, "iv"]].rename(columns={"iv": "atm"}).assign(found=True)
-    wings = wings.merge(level, on=_SMILE, how="left")
-    refuse(wings[wings.pop("found").isna()], problem)
+    refuse(spreads[~spreads.duplicated(point, keep=False)], problem)
+
+    wings = reversals.merge(butterflies[[*point, "iv"]].rename(columns={"iv": "fly"}), on=point)
+    levels = atm[[*_SMILE, "iv"]].rename(columns={"iv": "atm"}).assign(has_atm=True)
+    wings = wings.merge(levels, on=_SMILE, how="left")
+    refuse(wings[wings.pop("has_atm").isna()], problem)
     middle = wings.pop("atm") + wings.pop("fly")
     problem = "the risk reversal or butterfly is too large for the ATM quote. Give them one unit."
-    refuse(wings[middle < wings.iv.abs() * 0.75], problem)
+    refuse(wings[middle < wings.iv.abs() * _LEAST_MIDDLE_OVER_REVERSAL], problem)
+
     detail = "butterflies are read as smile strangles, not as brokers' one-volatility strangles"
     fields.note("butterfly", "assumed", detail, len(wings))
-    return [wings.assign(kind=k, iv=middle + w * wings.iv / 2) for k, w in (("c", 1), ("p", -1))]
+    calls = wings.assign(kind="c", iv=middle + wings.iv / 2)
+    puts = wings.assign(kind="p", iv=middle - wings.iv / 2)
+    return [calls, puts]

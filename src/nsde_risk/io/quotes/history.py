@@ -23,6 +23,7 @@ class ChainPart:
             ``frame`` may give too, do not belong to the part.
         rows: how many quotes ``frame`` gives.
         content: tells those quotes from any others, for a cache's key.
+        frame: loads the quotes.
     """
 
     underlying: str
@@ -33,24 +34,33 @@ class ChainPart:
 
     @cached_property
     def dates(self) -> Dates:
+        """The days on which any of its roots is quoted, in order."""
         return np.unique(np.concatenate(list(self.listed.values())))
 
     def load(self) -> pd.DataFrame:
-        """The quotes, with the ``CHAIN_COLUMNS`` that preparation needs."""
+        """Return the part's quotes, with the ``CHAIN_COLUMNS`` that preparation needs."""
         quotes = self.frame()
-        own = quotes.root.isin(list(self.listed)) & (quotes.date <= self.dates[-1])
-        return quotes if own.all() else quotes[own]
+        belongs = quotes.root.isin(list(self.listed)) & (quotes.date <= self.dates[-1])
+        return quotes if belongs.all() else quotes[belongs]
+
+    def until(self, end: np.datetime64) -> "ChainPart":
+        """Return the part without the days after ``end``, which is not before its first."""
+        listed = {root: dates[dates <= end] for root, dates in self.listed.items()}
+        return replace(self, listed={root: dates for root, dates in listed.items() if len(dates)})
 
 
 def listed_dates(quotes: pd.DataFrame) -> dict[str, Dates]:
-    """The ``listed`` of one underlying's chains."""
+    """Return the dates of each option root in one underlying's chains, in order."""
     dates = quotes.groupby("root").date.unique()
     return {str(root): np.sort(np.asarray(days, "datetime64[D]")) for root, days in dates.items()}
 
 
 @dataclass(frozen=True, eq=False)
 class QuoteHistory:
-    """As ``Quotes``, but the chains are parts, in order of date for each underlying."""
+    """Quotes with the fields of ``Quotes``, except that the chains are in parts.
+
+    Each underlying's parts are in order of date.
+    """
 
     surfaces: pd.DataFrame
     chains: Sequence[ChainPart]
@@ -60,7 +70,7 @@ class QuoteHistory:
 
     @classmethod
     def holding(cls, quotes: "Quotes | QuoteHistory") -> "QuoteHistory":
-        """With one part for each underlying, if the chains are one frame."""
+        """Return quotes as a history. A frame of chains becomes one part for each underlying."""
         if isinstance(quotes, QuoteHistory):
             return quotes
         parts = [
@@ -70,11 +80,14 @@ class QuoteHistory:
         return cls(quotes.surfaces, parts, quotes.quality, quotes.styles, quotes.max_repair)
 
     def style(self, underlying: str) -> Style:
+        """Return the kind of an underlying's options: as read, else as is usual for its name."""
         return self.styles.get(underlying, Style()).otherwise(usual_style(underlying))
 
     @property
     def underlyings(self) -> list[str]:
-        return sorted({*self.surfaces["underlying"].unique(), *(p.underlying for p in self.chains)})
+        """The names in the surfaces and the chains, in order."""
+        in_chains = {part.underlying for part in self.chains}
+        return sorted(in_chains.union(self.surfaces["underlying"].unique()))
 
     @property
     def dates(self) -> Dates:
@@ -83,36 +96,34 @@ class QuoteHistory:
         return np.unique(np.concatenate([surfaces, *(part.dates for part in self.chains)]))
 
     def of(self, names: Collection[str]) -> "QuoteHistory":
-        """The quotes of these underlyings alone."""
+        """Return the quotes of these underlyings alone."""
         surfaces = self.surfaces[self.surfaces["underlying"].isin(names)]
         chains = [part for part in self.chains if part.underlying in names]
         return replace(self, surfaces=surfaces, chains=chains)
 
     def named(self, known: Collection[str]) -> "QuoteHistory":
-        """With the underlyings of chains named as in ``known``, where that names one by a root."""
+        """Return the quotes with chains renamed where ``known`` calls an underlying by a root."""
         pairs = sorted({(part.underlying, root) for part in self.chains for root in part.listed})
         frame = pd.DataFrame(pairs, columns=["underlying", "root"])
         names = dict(zip(pairs, as_known(frame.underlying, frame.root, known), strict=True))
         chains = []
         for part in self.chains:
-            listed: dict[str, dict[str, Dates]] = {}
+            by_name: dict[str, dict[str, Dates]] = {}
             for root, dates in part.listed.items():
-                listed.setdefault(names[part.underlying, root], {})[root] = dates
-            chains += [replace(part, underlying=name, listed=own) for name, own in listed.items()]
+                by_name.setdefault(names[part.underlying, root], {})[root] = dates
+            for name, listed in by_name.items():
+                chains.append(replace(part, underlying=name, listed=listed))
         return replace(self, chains=chains)
 
     def until(self, end: np.datetime64, key: str) -> "QuoteHistory":
-        """The quotes up to and including ``end``, which the setting ``key`` gave."""
-        if (first := self.dates[0]) > end:
+        """Return the quotes up to and including ``end``, which the setting ``key`` gave."""
+        first = self.dates[0]
+        if first > end:
             raise InputError(f"{key} ({end}) is before the first day of the data ({first}).")
 
         def cut(frame: pd.DataFrame) -> pd.DataFrame:
             # A finding about a whole file has no date, and stays.
             return frame[~(pd.to_datetime(frame["date"]) > end)].reset_index(drop=True)
 
-        chains = [
-            replace(part, listed={r: d[d <= end] for r, d in part.listed.items() if d[0] <= end})
-            for part in self.chains
-            if part.dates[0] <= end
-        ]
+        chains = [part.until(end) for part in self.chains if part.dates[0] <= end]
         return replace(self, surfaces=cut(self.surfaces), chains=chains, quality=cut(self.quality))

@@ -2,37 +2,43 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from nsde_risk.errors import InputError
-from nsde_risk.io.quotes.accounts import Account, FileAccount, conclude
-from nsde_risk.io.quotes.chains import kind_of, parse_chain, price_volatilities
+from nsde_risk.io.quotes.carry import with_carry
+from nsde_risk.io.quotes.chain_prices import price_volatilities
+from nsde_risk.io.quotes.chains import kind_of, parse_chain
 from nsde_risk.io.quotes.checks.files import daily_levels
-from nsde_risk.io.quotes.checks.log import Log
+from nsde_risk.io.quotes.checks.log import QualityLog
 from nsde_risk.io.quotes.checks.moments import Separator, one_moment
 from nsde_risk.io.quotes.checks.scale import on_one_scale
 from nsde_risk.io.quotes.checks.stale import without_stale
-from nsde_risk.io.quotes.curves import Curves, apply_forward_curve, apply_zero_curve, read_curve
+from nsde_risk.io.quotes.curves import Curves, read_curve
 from nsde_risk.io.quotes.deltas import place_deltas
-from nsde_risk.io.quotes.fields import Fields
-from nsde_risk.io.quotes.roles import assigned, named_curves, wanted
+from nsde_risk.io.quotes.fields import QuoteFields
+from nsde_risk.io.quotes.records import FileRecord, ReadRecord, conclude
+from nsde_risk.io.quotes.roles import assign_columns, curve_file_names, named_curves, wanted_columns
 from nsde_risk.io.quotes.schema import CHAIN_COLUMNS, SURFACE_COLUMNS, Quotes, typed
+from nsde_risk.io.quotes.separators import find_separator
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.io.quotes.surfaces import parse_surface
-from nsde_risk.io.tables.blocks import tables_with
 from nsde_risk.io.tables.columns import Table
-from nsde_risk.io.tables.sources import Source, list_source, read_part, read_tables, refuse_empty
+from nsde_risk.io.tables.sources import Source, read_tables, refuse_empty
 
 logger = logging.getLogger(__name__)
 
-_MAX_WARNINGS = 20
-# Absurd magnitudes overflow to infinity, which the range checks then refuse.
-_unchecked = np.errstate(over="ignore", invalid="ignore", divide="ignore")
+_MOST_LOGGED_WARNINGS = 20
+_MOST_LOGGED_FINDINGS = 10
+
+ignoring_overflow = np.errstate(over="ignore", invalid="ignore", divide="ignore")
+"""A decorator for parsers. Absurd magnitudes become infinite, and range checks then refuse them."""
+
+FilesByKind = dict[str, list[QuoteFields]]
+"""Tables with their roles, by the result of ``kind_of``. A kind without any has an empty list."""
 
 
 def read_quotes(
@@ -48,172 +54,64 @@ def read_quotes(
     """
     settings = settings or ReadSettings()
     quotes, warnings = interpret(classify(source, settings), source, settings, dated=dated)
-    report(quotes.quality, warnings)
+    log_findings(quotes.quality, warnings)
     return quotes
 
 
-def report(quality: pd.DataFrame, warnings: Sequence[str]) -> None:
-    """Log the first of the findings."""
-    for warning in warnings[:_MAX_WARNINGS]:
-        logger.warning("%s", warning)
-    if len(warnings) > _MAX_WARNINGS:
-        logger.warning("%d more findings are in the quality table.", len(warnings) - _MAX_WARNINGS)
-    for detail in quality.detail.head(10):
-        logger.info("%s", detail)
-
-
-def interpret(
-    files: dict[str, list[Fields]], source: Source, settings: ReadSettings, *, dated: bool
-) -> tuple[Quotes, list[str]]:
-    """The quotes of classified ``files``, and the warnings about them."""
-    curves, of_curves = read_curves(files)
-    rest = curves, settings, separator_in(source, settings), sum(map(len, files.values())) > 1
-    surfaces, of_surfaces = read_surfaces(files["surface"], *rest)
-    chains, of_chains = read_chains(files["chain"], *rest, dated=dated)
-    quality, styles, warnings = conclude([of_surfaces, of_chains, of_curves], settings)
-    return Quotes(surfaces, chains, quality, styles, settings.max_repair), warnings
-
-
-@_unchecked
-def read_curves(files: dict[str, list[Fields]]) -> tuple[Curves, Account]:
-    """The curves among classified ``files``."""
-    zero, forward = files["zero curve"], files["forward curve"]
-    points = (
-        pd.concat([read_curve(fields, role) for fields in kind], ignore_index=True)
-        if kind
-        else None
-        for kind, role in ((zero, "rate"), (forward, "forward"))
-    )
-    curves = Curves(*points)
-    # One file can be named as both curves.
-    return curves, Account({str(n): FileAccount.of(f) for n, f in enumerate(zero + forward)})
-
-
-@_unchecked
-def read_surfaces(
-    files: Sequence[Fields],
-    curves: Curves,
-    settings: ReadSettings,
-    separator: Separator,
-    several: bool,
-) -> tuple[pd.DataFrame, Account]:
-    """The frame of ``Quotes.surfaces``; ``several`` says that the input has several tables."""
-    if not files:
-        return typed([], SURFACE_COLUMNS), Account()
-    parts, log = [parse_surface(fields) for fields in files], Log()
-    quotes = one_moment(pd.concat(parts, ignore_index=True), settings.repeats, separator, log)
-    quotes = place_deltas(_with_carry(quotes, curves, log), settings.atm_convention, log)
-    return quotes[list(SURFACE_COLUMNS)], _account(files, parts, quotes, log, several)
-
-
-@_unchecked
-def read_chains(
-    files: Sequence[Fields],
-    curves: Curves,
-    settings: ReadSettings,
-    separator: Separator,
-    several: bool = True,
-    *,
-    dated: bool = True,
-    log: Log | None = None,
-) -> tuple[pd.DataFrame, Account]:
-    """The frame of ``Quotes.chains``, from tables that have all the rows of their days."""
-    if not files:
-        return typed([], CHAIN_COLUMNS), Account()
-    parts, log = [parse_chain(fields, dated=dated) for fields in files], log or Log()
-    quotes = one_moment(pd.concat(parts, ignore_index=True), settings.repeats, separator, log)
-    if len(quotes):
-        quotes = without_stale(*on_one_scale(quotes, settings, log), log)
-    quotes = price_volatilities(_with_carry(quotes, curves, log), log)
-    return quotes[list(CHAIN_COLUMNS)], _account(files, parts, quotes, log, several)
-
-
-def _account(
-    files: Sequence[Fields],
-    parts: Sequence[pd.DataFrame],
-    quotes: pd.DataFrame,
-    log: Log,
-    several: bool,
-) -> Account:
-    accounts = {}
-    for fields, part in zip(files, parts, strict=True):
-        accounts[fields.table.name] = FileAccount.of(fields, part)
-        log.readings |= {(fields.table.name, what): v for what, v in fields.readings().items()}
-    return Account(accounts, log, daily_levels(quotes) if several else None)
-
-
-def separator_in(source: Source, settings: ReadSettings) -> Separator:
-    """Finds the column of fewest values, among those without a role, that tells rows apart."""
-
-    def tables(day: pd.DataFrame) -> Iterator[Table]:
-        how, files = (
-            (wanted(settings, all_columns=True), settings.parse_options()),
-            day.file.unique(),
-        )
-        for part in list_source(source):
-            if not isinstance(part, Path):
-                yield from read_part(part, *how)
-            elif own := [name for name in files if name.startswith(str(part))]:
-                yield from tables_with(day.row[day.file.isin(own)].to_numpy(), part, *how)
-
-    def separator(day: pd.DataFrame) -> str | None:
-        found = {}
-        for table in tables(day):
-            rows = day[day.file == table.name]
-            used = assigned(table, settings, strict=False).columns.values()
-            for column in table.cells.columns.difference(list(used)) if len(rows) else []:
-                cells = table.cells.loc[rows.row, column].astype("str").to_numpy()
-                values = rows.assign(value=cells)
-                one_spot = values.groupby("value").spot.nunique().max() <= 1
-                if (
-                    1 < values.value.nunique() <= len(rows) / 3
-                    and one_spot
-                    and not values.duplicated(["contract", "value"]).any()
-                ):
-                    found[column] = values.value.nunique()
-        return min(found, key=found.__getitem__, default=None)
-
-    return separator
-
-
 def read_rows(source: Source, settings: ReadSettings | None = None) -> pd.DataFrame:
-    """The user's own rows with all their columns, indexed by the (file, row) of ``Quotes``."""
+    """Return the user's rows with all their columns, indexed by the (file, row) of ``Quotes``."""
     settings = settings or ReadSettings()
     curve_files = {table.name for _, table in named_curves(settings)}
-    rows = {
-        table.name: table.as_written()
-        for table in read_tables(
-            source, wanted(settings, all_columns=True), settings.parse_options()
-        )
-        if table.name not in curve_files and "curve" not in kind_of(assigned(table, settings))
-    }
+    wanted = wanted_columns(settings, all_columns=True)
+    rows = {}
+    for table in read_tables(source, wanted, settings.parse_options()):
+        if table.name not in curve_files and "curve" not in kind_of(
+            assign_columns(table, settings)
+        ):
+            rows[table.name] = table.as_written()
     if not rows:
         raise InputError("The input holds curves, but no option quotes.")
     return pd.concat(rows, names=["file", "row"])
 
 
-def classify(source: Source, settings: ReadSettings) -> dict[str, list[Fields]]:
-    """The tables of ``source`` and the named curves, with their roles, by ``kind_of``."""
-    return by_kind(read_tables(source, wanted(settings), settings.parse_options()), settings)
+def log_findings(quality: pd.DataFrame, warnings: Sequence[str]) -> None:
+    """Log the first warnings, and the first rows of the quality table."""
+    for warning in warnings[:_MOST_LOGGED_WARNINGS]:
+        logger.warning("%s", warning)
+    unlogged = len(warnings) - _MOST_LOGGED_WARNINGS
+    if unlogged > 0:
+        logger.warning("%d more findings are in the quality table.", unlogged)
+    for detail in quality.detail.head(_MOST_LOGGED_FINDINGS):
+        logger.info("%s", detail)
 
 
-def by_kind(
+def classify(source: Source, settings: ReadSettings) -> FilesByKind:
+    """Load the tables of ``source`` and the named curves, and return them by kind."""
+    tables = read_tables(source, wanted_columns(settings), settings.parse_options())
+    return group_by_kind(tables, settings)
+
+
+def group_by_kind(
     tables: Sequence[Table], settings: ReadSettings, *, has_chains: bool = False
-) -> dict[str, list[Fields]]:
-    """As ``classify``. With ``has_chains``, the input has chains besides ``tables``."""
+) -> FilesByKind:
+    """Return these tables and the named curves by kind.
+
+    Args:
+        has_chains: whether the input has chains besides ``tables``, which then need no quotes.
+    """
     if not has_chains:
         refuse_empty(tables)
-    files: dict[str, list[Fields]] = defaultdict(list)
-    named = named_curves(settings)
-    for kind, table in named:
+    files: FilesByKind = defaultdict(list)
+    curves = named_curves(settings)
+    for kind, table in curves:
         if len(table):
-            files[kind].append(assigned(table, settings, strict=False))
-    curve_files = {table.name for _, table in named} - {"data frame"}
+            files[kind].append(assign_columns(table, settings, strict=False))
+    curve_files = curve_file_names(curves)
     for table in tables:
         if not len(table):
             logger.warning("%s has no rows of data.", table.name)
         elif table.name not in curve_files:
-            fields = assigned(table, settings)
+            fields = assign_columns(table, settings)
             kind = kind_of(fields)
             logger.debug(
                 "%s: %s (%s), columns %s", table.name, kind, fields.layout.name, fields.columns
@@ -228,39 +126,116 @@ def by_kind(
     return files
 
 
-def _with_carry(quotes: pd.DataFrame, curves: Curves, log: Log) -> pd.DataFrame:
-    """With forwards and discounts from the curves where the files gave none."""
-    tau = (quotes["tau"] if "tau" in quotes else quotes["days"] / 365).to_numpy()
-    note = partial(log.note, "carry")
-    for column, points, apply in (
-        ("discount", curves.zero, apply_zero_curve),
-        ("forward", curves.forward, apply_forward_curve),
-    ):
-        lacking = quotes[column].isna().to_numpy()
-        if points is not None and lacking.any():
-            values, stale = apply(quotes[lacking], tau[lacking], points)
-            quotes.loc[lacking, column] = values
-            if column == "forward" and (points["underlying"] == "").any():
-                log.readings["", "whose forward curve it is"] = quotes.underlying[lacking].iloc[0]
-            note("filled", stale, f"no curve on the day; the {column} is from an earlier curve")
-
-    implied = quotes["forward"].isna() & quotes["discount"].notna() & quotes["spot"].notna()
-    guessed = implied & quotes["dividends"].isna()
-    if "is_call" in quotes and guessed.any():
-        # Parity knows the dividends, so it is better than taking them as zero.
-        has_parity = _has_parity(quotes) & quotes["given_iv"].isna()
-        implied, guessed = implied & ~(guessed & has_parity), guessed & ~has_parity
-    if implied.any():
-        grown = quotes["spot"] * np.exp(-quotes["dividends"].fillna(0) * tau) / quotes["discount"]
-        quotes["forward"] = quotes["forward"].mask(implied, grown)
-    note("assumed", guessed.sum(), "rates but no forwards or dividend yields; dividends are zero")
-    unused = quotes["forward"].isna() & quotes["dividends"].notna()
-    note("ignored", unused.sum(), "a dividend yield gives no forward without a rate and a spot")
-    return quotes.assign(no_dividends=guessed)
+def interpret(
+    files: FilesByKind, source: Source, settings: ReadSettings, *, dated: bool
+) -> tuple[Quotes, list[str]]:
+    """Return the quotes in the classified tables of ``source``, and the warnings about them."""
+    curves, curve_record = read_curves(files)
+    separator = partial(find_separator, source=source, settings=settings)
+    several = sum(map(len, files.values())) > 1
+    surfaces, surface_record = read_surfaces(
+        files["surface"], curves, settings, separator, several=several
+    )
+    chains, chain_record = read_chains(
+        files["chain"], curves, settings, separator, several=several, dated=dated
+    )
+    quality, styles, warnings = conclude([surface_record, chain_record, curve_record], settings)
+    return Quotes(surfaces, chains, quality, styles, settings.max_repair), warnings
 
 
-def _has_parity(chains: pd.DataFrame) -> pd.Series:
-    """Whether a quote's expiry has, that day, some strike with both a call and a put."""
-    expiry = [chains[name] for name in ("date", "underlying", "tau")]
-    paired = chains["is_call"].groupby([*expiry, chains["strike"]]).transform("nunique") == 2
-    return paired.groupby(expiry).transform("any")
+@ignoring_overflow
+def read_curves(files: FilesByKind) -> tuple[Curves, ReadRecord]:
+    """Return the curves among the classified tables, and the record of reading them."""
+
+    def points(kind: str, role: str) -> pd.DataFrame | None:
+        parts = [read_curve(fields, role) for fields in files[kind]]
+        return pd.concat(parts, ignore_index=True) if parts else None
+
+    curves = Curves(zero=points("zero curve", "rate"), forward=points("forward curve", "forward"))
+    # The records are numbered, since one file can be named as both curves.
+    records = map(FileRecord.after_parsing, files["zero curve"] + files["forward curve"])
+    return curves, ReadRecord({str(number): record for number, record in enumerate(records)})
+
+
+@ignoring_overflow
+def read_surfaces(
+    files: Sequence[QuoteFields],
+    curves: Curves,
+    settings: ReadSettings,
+    separator: Separator,
+    *,
+    several: bool,
+) -> tuple[pd.DataFrame, ReadRecord]:
+    """Return the frame of ``Quotes.surfaces``, and the record of reading it.
+
+    Args:
+        several: whether the input has several tables, whose levels must then be compared.
+    """
+    if not files:
+        return typed([], SURFACE_COLUMNS), ReadRecord()
+    log = QualityLog()
+    parsed = [parse_surface(fields) for fields in files]
+    quotes = one_moment(pd.concat(parsed, ignore_index=True), settings.repeats, separator, log)
+    quotes = with_carry(quotes, curves, log)
+    quotes = place_deltas(quotes, settings.atm_convention, log)
+    levels = daily_levels(quotes) if several else None
+    return quotes[list(SURFACE_COLUMNS)], ReadRecord(_file_records(files, parsed), log, levels)
+
+
+@ignoring_overflow
+def read_chains(
+    files: Sequence[QuoteFields],
+    curves: Curves,
+    settings: ReadSettings,
+    separator: Separator,
+    *,
+    several: bool = True,
+    dated: bool = True,
+    log: QualityLog | None = None,
+) -> tuple[pd.DataFrame, ReadRecord]:
+    """Return the frame of ``Quotes.chains``, and the record of reading it.
+
+    Args:
+        files: tables that together have all the rows of their days.
+        several: whether the input has several tables, whose levels must then be compared.
+    """
+    if not files:
+        return typed([], CHAIN_COLUMNS), ReadRecord()
+    log = log or QualityLog()
+    quotes, parsed = check_chains(files, settings, separator, log, dated=dated)
+    quotes = with_carry(quotes, curves, log)
+    quotes = price_volatilities(quotes, log)
+    levels = daily_levels(quotes) if several else None
+    return quotes[list(CHAIN_COLUMNS)], ReadRecord(_file_records(files, parsed), log, levels)
+
+
+@ignoring_overflow
+def check_chains(
+    files: Sequence[QuoteFields],
+    settings: ReadSettings,
+    separator: Separator,
+    log: QualityLog,
+    *,
+    dated: bool = True,
+) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
+    """Return the quotes that pass each day's checks, and each table's quotes before the checks."""
+    parsed = [parse_chain(fields, dated=dated) for fields in files]
+    quotes = one_moment(pd.concat(parsed, ignore_index=True), settings.repeats, separator, log)
+    if len(quotes):
+        settled = {
+            fields.table.name: fields.format.conversions
+            for fields in files
+            if fields.format.is_settled
+        }
+        quotes, parity = on_one_scale(quotes, settled, settings, log)
+        quotes = without_stale(quotes, parity, log)
+    return quotes, parsed
+
+
+def _file_records(
+    files: Sequence[QuoteFields], parsed: Sequence[pd.DataFrame]
+) -> dict[str, FileRecord]:
+    return {
+        fields.table.name: FileRecord.after_parsing(fields, quotes)
+        for fields, quotes in zip(files, parsed, strict=True)
+    }

@@ -48,7 +48,7 @@ _DTYPES |= dict.fromkeys(("row", "count"), "int64")
 
 
 def typed(rows: list[tuple], columns: tuple[str, ...]) -> pd.DataFrame:
-    """A frame of some of the columns above, of their types even if it is empty."""
+    """Return a frame with some of the columns above, of their types even if it is empty."""
     frame = pd.DataFrame(rows, columns=list(columns))
     return frame.astype({column: _DTYPES.get(column, "float64") for column in columns})
 
@@ -84,6 +84,7 @@ class Quotes:
     max_repair: float = MAX_REPAIR
 
     def style(self, underlying: str) -> Style:
+        """Return the kind of an underlying's options: as read, else as is usual for its name."""
         return self.styles.get(underlying, Style()).otherwise(usual_style(underlying))
 
     @property
@@ -93,4 +94,5 @@ class Quotes:
 
     @property
     def underlyings(self) -> list[str]:
+        """The names in the surfaces and the chains, in order."""
         return sorted({*self.surfaces["underlying"].unique(), *self.chains["underlying"].unique()})

@@ -24,6 +24,7 @@ _CHOICES: dict[str, tuple[str | None, ...]] = {
 }
 _STYLE_KEYS = ("american", "on_futures", "delivered")
 MAX_REPAIR = 0.01
+"""The default of ``dataset.max_repair``."""
 
 
 @dataclass(frozen=True)
@@ -80,9 +81,16 @@ class ReadSettings:
 
     def __post_init__(self) -> None:
         for key in _STYLE_KEYS:
-            if isinstance(names := getattr(self, key), list | tuple):
-                object.__setattr__(self, key, tuple(underlying_name(str(n)) for n in names))
+            names = getattr(self, key)
+            if isinstance(names, list | tuple):
+                object.__setattr__(self, key, tuple(underlying_name(str(name)) for name in names))
         self.parse_options()
+        self._check_columns()
+        self._check_type_words()
+        self._check_values()
+
+    def _check_columns(self) -> None:
+        """Refuse a ``columns`` that is not a mapping from roles."""
         if not isinstance(self.columns, Mapping):
             raise InputError("dataset.columns maps roles to headers, as in {iv: Sigma}.")
         for role in self.columns:
@@ -91,9 +99,12 @@ class ReadSettings:
                     f"dataset.columns: {role!r} is not a role. Write role: header, as in "
                     f"{{iv: Sigma}}. The roles are {', '.join(ROLES)}."
                 )
-        self._check_type_words()
+
+    def _check_values(self) -> None:
+        """Refuse a choice, a number, a name or a date that its key cannot have."""
         for key, choices in _CHOICES.items():
-            if (value := getattr(self, key)) not in choices:
+            value = getattr(self, key)
+            if value not in choices:
                 named = ", ".join(filter(None, choices))
                 raise InputError(f"dataset.{key} is one of {named}, not {value!r}.")
         for key in ("spot", "price_scale", "strike_scale", "max_repair"):
@@ -103,10 +114,12 @@ class ReadSettings:
         if self.underlying is not None and not underlying_name(str(self.underlying)):
             raise InputError("dataset.underlying is empty.")
         for key in ("date", "expiry"):
-            if (value := getattr(self, key)) is not None and _day(value) is None:
+            value = getattr(self, key)
+            if value is not None and _parse_day(value) is None:
                 raise InputError(f"dataset.{key}: write {value!r} like 2024-01-31.")
 
     def _check_type_words(self) -> None:
+        """Refuse ``type_words`` with other keys than call and put, or with one word for both."""
         words = self.type_words
         is_mapping = isinstance(words, Mapping) and set(words) <= {"call", "put"}
         if not is_mapping or len({type_word(str(word)) for word in words.values()}) < len(words):
@@ -117,41 +130,53 @@ class ReadSettings:
 
     @property
     def option_types(self) -> dict[str, bool]:
-        """Whether a word, as from ``type_word``, means a call."""
-        own = {type_word(str(word)): kind == "call" for kind, word in self.type_words.items()}
-        return OPTION_TYPES | own
+        """Whether each word for a type, in the form of ``type_word``, means a call."""
+        users = {type_word(str(word)): kind == "call" for kind, word in self.type_words.items()}
+        return OPTION_TYPES | users
 
     def style(self, underlying: str) -> Style:
-        """What the keys say of one underlying. A list says nothing of those that it leaves out."""
-        said = (getattr(self, key) for key in _STYLE_KEYS)
-        return Style(*((underlying in s or None) if isinstance(s, tuple) else s for s in said))
+        """Return what the keys say of one underlying. A list says nothing of those it lacks."""
+        stated = {}
+        for key in _STYLE_KEYS:
+            value = getattr(self, key)
+            if not isinstance(value, tuple):
+                stated[key] = value
+            elif underlying in value:
+                stated[key] = True
+        return Style(**stated)
 
     def unknown_names(self, underlyings: Collection[str]) -> list[str]:
-        """A warning for each list that names none of these, and so may be a slip."""
+        """Return a warning for each list that names none of these, and so may be a slip."""
+        values = {key: getattr(self, key) for key in _STYLE_KEYS}
         return [
             f"dataset.{key} names {', '.join(names)}, but the quotes have none of them."
-            for key in _STYLE_KEYS
-            if isinstance(names := getattr(self, key), tuple) and not {*names} & {*underlyings}
+            for key, names in values.items()
+            if isinstance(names, tuple) and set(names).isdisjoint(underlyings)
         ]
 
     def parse_options(self) -> ParseOptions:
+        """Return the settings that bear on any table, whatever it holds."""
         return ParseOptions(self.day_first, self.decimal, self.encoding, self.sheet)
 
     @property
     def quote_date(self) -> dt.date | None:
-        return _day(self.date)
+        """The setting ``date``, parsed."""
+        return _parse_day(self.date)
 
     @property
     def expiry_date(self) -> dt.date | None:
-        return _day(self.expiry)
+        """The setting ``expiry``, parsed."""
+        return _parse_day(self.expiry)
 
     @property
     def of_any_day(self) -> "ReadSettings":
-        """For cache keys: without what is filled in later, and may change from day to day."""
+        """The settings for a cache's key, without those that may change from day to day."""
         return replace(self, date=None, zero_curve=None, forward_curve=None, events=None)
 
 
-def _day(text: str | None) -> dt.date | None:
+def _parse_day(text: str | None) -> dt.date | None:
+    """Return the date in a setting, or None if there is none or it can be read in two ways."""
     if text is None or is_ambiguous(text):
         return None
-    return parse_date(text, day_first=False not in day_first_proofs([text]))
+    is_month_first = False in day_first_proofs([text])
+    return parse_date(text, day_first=not is_month_first)

@@ -6,16 +6,24 @@ import codecs
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.tables.dates import day_first_proofs, is_ambiguous, parse_date, time_of_day
-from nsde_risk.io.tables.numerals import decimal_marks, parse_number
+from nsde_risk.io.tables.notation import (
+    Notation,
+    column_mark,
+    column_order,
+    first_amount,
+    has_percent_sign,
+    table_marks,
+    table_orders,
+    text_cells,
+)
+from nsde_risk.io.tables.numerals import parse_number, parse_plain_numbers
 from nsde_risk.io.tables.text import (
     is_missing,
     keyword,
@@ -28,26 +36,19 @@ from nsde_risk.io.tables.text import (
 if TYPE_CHECKING:  # the module loads numba, which reading does not need
     from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints
 
-_T = TypeVar("_T")
 _MARKS = {"point": ".", "comma": ","}
-
-
-class Doubt(InputError):
-    """An error that the rest of a ``file`` may settle, where only some of its rows were read."""
-
-    def __init__(self, message: str, file: str = "") -> None:
-        super().__init__(message)
-        self.file = file
+_MOST_LISTED_COLUMNS = 20
+_NO_PERCENT_SIGN = "has no percent sign, though other cells have."
 
 
 @dataclass(frozen=True)
 class ParseOptions:
-    """What settles a file that can be read in two ways. None leaves it to the file.
+    """The settings for a file that can be read in two ways. None leaves it to the file.
 
     Attributes:
         day_first: whether 01/02/2024 is in February.
         decimal: ``point`` or ``comma``.
-        encoding: of text that is not Unicode, such as ``gbk``.
+        encoding: the encoding of text that is not Unicode, such as ``gbk``.
         sheet: the one worksheet to read.
         prefix: what messages put before these names to give the config key.
     """
@@ -78,6 +79,9 @@ class ParseOptions:
 class Table:
     """One table with its cells as written. Columns are named as in the header.
 
+    The methods that parse a column return one value a row, and raise an ``InputError`` that names
+    the first row that they cannot read.
+
     Attributes:
         name: the file, as messages name it.
         cells: indexed by row number: as a spreadsheet shows it for text files and workbooks,
@@ -87,8 +91,7 @@ class Table:
         likely_encoding: a guess to offer, if some bytes could not be decoded.
         notes: what was skipped or assumed while loading, for the caller to report.
         titles: the lines of text above the header, and a file's last line if it is prose.
-        readings: what has been concluded from whole columns. Parts of one file that agree in
-            these were read as the whole would be.
+        notation: what the whole file proves, if these are only some of its rows.
     """
 
     name: str
@@ -99,26 +102,22 @@ class Table:
     likely_encoding: str | None = None
     notes: tuple[str, ...] = ()
     titles: tuple[str, ...] = ()
-    readings: dict[str, object] = field(default_factory=dict)
+    notation: Notation = field(default_factory=Notation)
 
     def __len__(self) -> int:
         return len(self.cells)
 
     @property
     def rows(self) -> Ints:
+        """The number by which messages name each row."""
         return np.asarray(self.cells.index, dtype=np.int64)
 
     def only(self, rows: Bools) -> Table:
-        """These rows, under their own numbers."""
+        """Return the table with just these rows, which keep their numbers."""
         return self if rows.all() else replace(self, cells=self.cells[rows])
 
-    def concluded(self, what: str, value: _T) -> _T:
-        """Record one of the ``readings``."""
-        self.readings[what] = value
-        return value
-
     def find(self, *names: str) -> str | None:
-        """The column with the first of ``names``, whatever its case, spacing and punctuation."""
+        """Return the column with the first of ``names``, in any case, spacing and punctuation."""
         columns = self._by_keyword
         return next((columns[key] for key in map(keyword, names) if key in columns), None)
 
@@ -127,21 +126,37 @@ class Table:
         return {keyword(column): column for column in reversed(self.cells.columns)}
 
     def require(self, *names: str) -> str:
-        """As ``find``, but an absent column is an error."""
+        """Return the column with the first of ``names``, and raise if there is none."""
         column = self.find(*names)
         if column is None:
             raise InputError(f"{self.name} has no column {names[0]!r}. {self.describe_header()}")
         return column
 
     def describe_header(self) -> str:
-        shown = ", ".join(quoted(name) for name in self.header[:20])
-        text = f"Its columns are {shown}{', ...' if len(self.header) > 20 else ''}."
-        return f"{text} {self._encoding_advice()}" if "\ufffd" in shown else text
+        """Return a sentence that lists the columns, for a message about one that is missing."""
+        names = ", ".join(quoted(name) for name in self.header[:_MOST_LISTED_COLUMNS])
+        more = ", ..." if len(self.header) > _MOST_LISTED_COLUMNS else ""
+        text = f"Its columns are {names}{more}."
+        return f"{text} {self._encoding_advice()}" if "\ufffd" in names else text
 
-    def refuse(self, bad: Bools, column: str, problem: str, *, doubt: bool = False) -> None:
-        """Raise for the first row where ``bad``; ``problem`` follows the cell's value."""
+    def describe_fault(self, bad: Bools, column: str, problem: str) -> str:
+        """Return a message that names the first ``bad`` row and its cell, and then ``problem``."""
+        first = int(bad.argmax())
+        others = int(bad.sum()) - 1
+        value = self.cells[column].iloc[first]
+        subject = "the value" if _as_text(value).strip() == "" else quoted(value)
+        more = f" ({others:,} more like it.)" if others else ""
+        where = f"{self.name}, row {self.cells.index[first]}, column {quoted(column)}"
+        return f"{where}: {subject} {problem}{more}"
+
+    def fail(self, bad: Bools, column: str, problem: str) -> NoReturn:
+        """Raise an ``InputError`` for the first ``bad`` row, of which there must be one."""
+        raise InputError(self.describe_fault(bad, column, problem))
+
+    def refuse(self, bad: Bools, column: str, problem: str) -> None:
+        """Raise an ``InputError`` if any row is ``bad``; ``problem`` follows the cell's value."""
         if bad.any():
-            self.fail(bad, column, problem, doubt=doubt)
+            self.fail(bad, column, problem)
 
     def numbers(
         self,
@@ -151,74 +166,88 @@ class Table:
         percent: bool = False,
         finite: bool = True,
     ) -> Floats:
-        """Numbers, NaN where missing. ``required`` may be a mask of rows.
+        """Return a column's numbers, with NaN where they are missing.
 
-        With ``percent``, cells may end in a percent sign, and come back at their face value. An
-        infinity is refused unless ``finite`` is false.
+        Args:
+            required: whether a missing number is refused; it may be a mask of rows.
+            percent: whether cells may end in a percent sign. They keep their face value.
+            finite: whether an infinity is refused.
         """
         cells = self.cells[column]
         if cells.dtype.kind in "iuf":
             values = cells.to_numpy(dtype=np.float64, na_value=np.nan)
         else:
             values = self._parse_numbers(column, percent)
+        if percent and column in self.notation.percent_signs:
+            self._check_percent_signs(column)
         self.refuse(np.isinf(values) & finite, column, "is not a finite number.")
         self.refuse(np.isnan(values) & required, column, "is missing; a number is needed.")
         return values
 
     def numbers_or(self, column: str, blank: float, *, percent: bool = False) -> Floats:
-        """As ``numbers``, where an empty cell means ``blank``, and ``#REF!`` or ``n/a`` fails."""
-        written = self.cells[column].astype("str").str.contains(r"\w").to_numpy(bool)
-        values = self.numbers(column, required=written, percent=percent)
+        """Return a column's numbers, with ``blank`` for an empty cell. ``n/a`` is refused."""
+        is_written = self.cells[column].astype("str").str.contains(r"\w").to_numpy(bool)
+        values = self.numbers(column, required=is_written, percent=percent)
         return np.where(np.isnan(values), blank, values)
 
     def in_percent(self, column: str, *, header: bool = True) -> bool:
-        """Whether the cells carry a percent sign, or the ``header`` says percent."""
-        # Cells with and without the sign cannot mix, so one that is not zero speaks for all.
-        texts = self._texts(column)
-        for sample in (texts.head(256), texts):
-            for text in sample[sample.str.contains("[1-9\uff11-\uff19]")].head(1):
-                signed = self.concluded(f"the percent signs of {quoted(column)}", "%" in tidy(text))
-                return signed or (header and says_percent(column))
-        return header and says_percent(column)
+        """Return whether the cells carry a percent sign or, with ``header``, the header does."""
+        has_sign = has_percent_sign(text_cells(self.cells[column]))
+        return bool(has_sign) or (header and says_percent(column))
 
     def dates(
         self, column: str, *, required: bool | Bools = True, day_first: bool | None = None
     ) -> Dates:
-        """``datetime64[D]``, NaT where missing. ``day_first`` is the layout's habit, if any."""
+        """Return a column's dates as ``datetime64[D]``, with NaT where they are missing.
+
+        Args:
+            required: whether a missing date is refused; it may be a mask of rows.
+            day_first: the order to assume if neither a setting nor the table settles it.
+        """
         codes, values = self._distinct(column)
         order = self._day_first(column, codes, values, day_first)
         parsed = [parse_date(value, order) for value in values]
-        wrong = [
+        is_wrong = [
             date is None and not is_missing(tidy(str(value)))
             for date, value in zip(parsed, values, strict=True)
         ]
-        problem = "is not a date. Write it like 2024-01-31."
-        if any(wrong) and day_first_proofs(values) - {order}:
-            problem = f"is not a date with the {'day' if order else 'month'} first, as "
-            set_by_key = self.parse_options.day_first is not None
-            problem += (
-                f"{self.parse_options.prefix}day_first says." if set_by_key else "others are."
-            )
-        self.refuse(np.array(wrong)[codes], column, problem)
+        if any(is_wrong):
+            self.refuse(np.array(is_wrong)[codes], column, self._date_problem(values, order))
         dates = np.array(parsed, dtype="datetime64[D]")[codes]
         self.refuse(np.isnat(dates) & required, column, "is missing; a date is needed.")
         return dates
 
+    def is_day_first(self, column: str, default: bool | None) -> bool:
+        """Return the order of day and month in which ``dates`` reads this column."""
+        return self._day_first(column, *self._distinct(column), default)
+
+    def dates_either_way(self, column: str) -> tuple[Dates, Dates]:
+        """Return a column's dates with the day first, and with the month first.
+
+        A cell that is a date in only one order gives it both times, and any other gives NaT.
+        """
+        codes, values = self._distinct(column)
+        day_first = np.array([parse_date(value, True) for value in values], "datetime64[D]")
+        month_first = np.array([parse_date(value, False) for value in values], "datetime64[D]")
+        day_first = np.where(np.isnat(day_first), month_first, day_first)
+        month_first = np.where(np.isnat(month_first), day_first, month_first)
+        return day_first[codes], month_first[codes]
+
     def any_dates(self, column: str, day_first: bool) -> Dates:
-        """As ``dates``, but NaT for any cell that is no date."""
+        """Return a column's dates as ``dates`` does, but with NaT for any cell that is no date."""
         codes, values = self._distinct(column)
         order = self._day_first(column, codes, values, day_first)
         return np.array([parse_date(value, order) for value in values], "datetime64[D]")[codes]
 
     def times(self, column: str) -> Floats:
-        """Seconds since midnight, NaN where a cell has no time of day."""
+        """Return the seconds since midnight, with NaN where a cell has no time of day."""
         codes, values = self._distinct(column)
         return np.array([time_of_day(value) for value in values])[codes]
 
     def labels(
         self, column: str, *, required: bool = False, spell: Callable[[str], str] = tidy
     ) -> pd.api.extensions.ExtensionArray:
-        """Free text as a string array, empty where missing. ``spell`` maps each distinct text."""
+        """Return a column's texts as ``spell`` rewrites them; a missing one is empty."""
         codes, values = self._distinct(column)
         texts = [unguard_formula(_as_text(value)) for value in values]
         self._refuse_undecoded(column, codes, texts)
@@ -228,19 +257,21 @@ class Table:
         return pd.array(texts, dtype="str").take(codes)
 
     def choices(self, column: str, meanings: Mapping[str, Any]) -> np.ndarray:
-        """What ``meanings`` gives for each cell, whatever its case and punctuation."""
+        """Return what ``meanings`` gives for each cell, whatever its case and punctuation."""
         codes, values = self._distinct(column)
         known = {keyword(word): meaning for word, meaning in meanings.items()}
         words = [keyword(_as_text(value)) for value in values]
-        unknown = np.array([word not in known for word in words])
-        self.refuse(unknown[codes], column, f"is not one of {', '.join(filter(None, meanings))}.")
-        return np.array([known.get(word, next(iter(known.values()))) for word in words])[codes]
+        is_unknown = np.array([word not in known for word in words])
+        problem = f"is not one of {', '.join(filter(None, meanings))}."
+        self.refuse(is_unknown[codes], column, problem)
+        filler = next(iter(known.values()))  # for the blank of ``_distinct``, which no row has
+        return np.array([known.get(word, filler) for word in words])[codes]
 
     def as_written(self) -> pd.DataFrame:
-        """The cells, fit to be written out again by ``write_table``."""
+        """Return a copy of the cells that is fit to be written out again by ``write_table``."""
         cells = self.cells.copy()
         for column in cells:
-            texts = self._texts(column)
+            texts = text_cells(self.cells[column])
             if texts.str.contains("^'|\ufffd").any():
                 codes, values = self._distinct(column)
                 self._refuse_undecoded(column, codes, [str(value) for value in values])
@@ -248,18 +279,8 @@ class Table:
                 cells.loc[texts.index, column] = texts.map(unguard_formula)
         return cells
 
-    def fail(self, bad: Bools, column: str, problem: str, *, doubt: bool = False) -> NoReturn:
-        """As ``refuse``, where some row is known to be ``bad``; as a ``Doubt`` if ``doubt``."""
-        first, others = int(bad.argmax()), int(bad.sum()) - 1
-        value = self.cells[column].iloc[first]
-        shown = "the value" if _as_text(value).strip() == "" else quoted(value)
-        more = f" ({others:,} more like it.)" if others else ""
-        where = f"{self.name}, row {self.cells.index[first]}, column {quoted(column)}"
-        message = f"{where}: {shown} {problem}{more}"
-        raise Doubt(message, self.name) if doubt else InputError(message)
-
     def _distinct(self, column: str) -> tuple[Ints, list[Any]]:
-        """Each distinct cell once, so that it is parsed once, and every row's place among them."""
+        """Return each row's place among the distinct cells, and those cells, to parse each once."""
         cells = self.cells[column]
         try:
             codes, values = pd.factorize(cells)
@@ -267,20 +288,11 @@ class Table:
             codes, values = pd.factorize(cells.map(str))
         return codes, [*values, ""]  # the code of a null is -1
 
-    def _texts(self, column: str) -> pd.Series:
-        """The cells of a column that are text, as opposed to typed numbers and dates."""
-        cells = self.cells[column]
-        if isinstance(cells.dtype, pd.StringDtype):
-            return (cells.dropna() if cells.hasnans else cells).astype("str")
-        if cells.dtype.kind in "iufbmM":
-            return pd.Series([], dtype="str")
-        return cells[np.array([isinstance(cell, str) for cell in cells])].astype("str")
-
     def _parse_numbers(self, column: str, percent: bool) -> Floats:
-        texts = self._texts(column)
-        mark = self._decimal_mark(column, texts)
+        """Return the numbers of a column that holds text."""
+        mark = self._decimal_mark(column)
         if isinstance(self.cells[column].dtype, pd.StringDtype):
-            plain = _plain_numbers(self.cells[column], mark)
+            plain = parse_plain_numbers(self.cells[column], mark)
             if plain is not None:
                 return plain
         codes, values = self._distinct(column)
@@ -291,67 +303,75 @@ class Table:
         problem = "is not a number." if mark == "." else "is not a number with a decimal comma."
         self.refuse(np.array([number is None for number in parsed])[codes], column, problem)
         numbers = np.array(parsed, dtype=np.float64)[codes]
-        signed = np.array(["%" in tidy(str(value)) for value in values])[codes]
+        has_sign = np.array(["%" in tidy(str(value)) for value in values])[codes]
         if not percent:
-            self.refuse(signed, column, "is a percentage, which this column cannot be.")
-        elif signed.any():
-            bare = ~signed & (np.abs(numbers) > 0)
-            self.refuse(bare, column, "has no percent sign, though other cells have.")
+            self.refuse(has_sign, column, "is a percentage, which this column cannot be.")
+        elif has_sign.any():
+            self.refuse(~has_sign & (np.abs(numbers) > 0), column, _NO_PERCENT_SIGN)
         return numbers
 
-    def _decimal_mark(self, column: str, texts: pd.Series) -> str:
-        """The mark that the column proves, else the table, else the format."""
+    def _check_percent_signs(self, column: str) -> None:
+        """Refuse amounts that differ from the rest of the file in having a percent sign."""
+        amount = first_amount(text_cells(self.cells[column]))
+        has_sign = has_percent_sign(amount)
+        if has_sign not in (None, self.notation.percent_signs[column]):
+            problem = "has a percent sign, unlike other cells." if has_sign else _NO_PERCENT_SIGN
+            self.fail(self.cells.index.isin(amount.index), column, problem)
+
+    def _decimal_mark(self, column: str) -> str:
+        """Return the mark that is set, else that the column or the table proves, else the usual."""
         if self.parse_options.decimal is not None:
             return _MARKS[self.parse_options.decimal]
-        marks, what = decimal_marks(texts), f"the decimal mark of {quoted(column)}"
-        if len(marks) == 2:  # the rarer mark is the mistake, and is refused by row
-            marks = {max(".,", key=lambda mark: texts.str.contains(mark, regex=False).sum())}
-        if marks:
-            return self.concluded(what, marks.pop())
-        doubtful = texts[texts.str.contains(r"\d[.,]\d\d\d(?:\D|$)")]
-        if doubtful.empty:
+        texts = text_cells(self.cells[column])
+        mark = self.notation.column_marks.get(column) or column_mark(texts)
+        if mark is not None:
+            return mark
+        ambiguous = texts[texts.str.contains(r"\d[.,]\d\d\d(?:\D|$)")]
+        if ambiguous.empty:
             return "."
-        marks = set().union(*(decimal_marks(self._texts(other)) for other in self.cells))
+        marks = {*self.notation.table_marks, *table_marks(self.cells)}
         if len(marks) == 1:
-            return self.concluded(what, marks.pop())
-        if not marks and self.usual_mark and not doubtful.str.contains(",").any():
-            return self.concluded(what, self.usual_mark)
+            return marks.pop()
+        if not marks and self.usual_mark and not ambiguous.str.contains(",").any():
+            return self.usual_mark
         key = f"{self.parse_options.prefix}decimal"
         self.fail(
-            self.cells.index.isin(doubtful.index),
+            self.cells.index.isin(ambiguous.index),
             column,
             "may have a decimal mark or a thousands separator. "
             f"Set {key}=point if 1.5 is one and a half in this file, or {key}=comma if 1,5 is.",
-            doubt=True,
         )
 
-    def _day_first(self, column: str, codes: Ints, values: list[Any], habit: bool | None) -> bool:
-        """The order that the column proves, else the table, else the layout."""
+    def _day_first(self, column: str, codes: Ints, values: list[Any], default: bool | None) -> bool:
+        """Return the order that is set, else that the column or table proves, else ``default``."""
         if self.parse_options.day_first is not None:
             return self.parse_options.day_first
+        if column in self.notation.column_orders:
+            return self.notation.column_orders[column]
         texts = [value if isinstance(value, str) else "" for value in values]
-        proofs, what = day_first_proofs(texts), f"the order of day and month in {quoted(column)}"
-        if len(proofs) == 2:  # the first proof stands, and its opposite is refused by row
-            proofs = {next(proof for text in texts for proof in day_first_proofs([text]))}
-        doubtful = np.array([is_ambiguous(text) for text in texts])
-        if not proofs and doubtful.any():
-            for other in self.cells:
-                cells = self._texts(other)
-                proofs |= day_first_proofs(cells[cells.str.contains(r"\d[-/ ]\d+[-/ ]\d")].unique())
-        if len(proofs) == 1:
-            return self.concluded(what, proofs.pop())
-        if not doubtful.any():  # dots mean day first, unless another part of the file denies it
-            matters = any(parse_date(text, True) != parse_date(text, False) for text in texts)
-            return self.concluded(what, True) if matters else True
-        if habit is not None:
-            return self.concluded(what, habit)
+        order = column_order(texts)
+        if order is not None:
+            return order
+        ambiguous = np.array([is_ambiguous(text) for text in texts])
+        if not ambiguous.any():  # either the order does not matter, or dots mean day first
+            return True
+        orders = {*self.notation.table_orders, *table_orders(self.cells)}
+        if len(orders) == 1:
+            return orders.pop()
+        if default is not None:
+            return default
         key = f"{self.parse_options.prefix}day_first"
-        self.fail(
-            doubtful[codes],
-            column,
-            f"may have the day or the month first. Set {key}=true or {key}=false.",
-            doubt=True,
-        )
+        problem = f"may have the day or the month first. Set {key}=true or {key}=false."
+        self.fail(ambiguous[codes], column, problem)
+
+    def _date_problem(self, values: list[Any], day_first: bool) -> str:
+        """Return the problem of a column in which some of the ``values`` are no dates."""
+        if not day_first_proofs(values) - {day_first}:
+            return "is not a date. Write it like 2024-01-31."
+        problem = f"is not a date with the {'day' if day_first else 'month'} first, as "
+        if self.parse_options.day_first is None:
+            return problem + "others are."
+        return problem + f"{self.parse_options.prefix}day_first says."
 
     def _refuse_undecoded(self, column: str, codes: Ints, texts: list[str]) -> None:
         undecoded = np.array(["\ufffd" in text for text in texts])
@@ -366,18 +386,3 @@ def _as_text(value: object) -> str:
     if isinstance(value, float) and value.is_integer():  # a code that was stored as a number
         return str(int(value))
     return "" if pd.isna(value) is True else str(value)
-
-
-def _plain_numbers(cells: pd.Series, mark: str) -> Floats | None:
-    """A whole column at once, if it holds only bare numbers and blanks."""
-    texts = pc.ascii_trim_whitespace(pa.array(cells))
-    if mark == ",":
-        if pc.any(pc.match_substring(texts, ".")).as_py():
-            return None
-        texts = pc.replace_substring(texts, ",", ".")
-    blank = pc.is_in(texts, pa.array(["", "NA", "N/A", "#N/A", "NULL", "null"], texts.type))
-    try:
-        numbers = pc.cast(pc.if_else(blank, None, texts), pa.float64())
-    except pa.ArrowInvalid:
-        return None
-    return np.asarray(numbers.to_numpy(zero_copy_only=False))

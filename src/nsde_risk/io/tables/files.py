@@ -19,6 +19,12 @@ from nsde_risk.io.tables.columns import ParseOptions
 logger = logging.getLogger(__name__)
 
 GZIP = b"\x1f\x8b"
+"""The first bytes of a gzip file."""
+HEAD_BYTES = 4096
+"""So much of a file's start is examined to tell its kind."""
+
+_MOST_GZIP_RATIO = 1032
+"""Deflate shrinks data at most so many times."""
 _SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".ods")
 _JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 _BOMS = (
@@ -33,13 +39,13 @@ _NOT_WESTERN = re.compile(rb"[\xc0-\xff]{3}|[\x81-\x90\x98-\x9f\xa1\xa2\xa4\xa6-
 
 
 def list_files(path: str | Path) -> list[Path]:
-    """A file itself, the tables in a folder, or the files that a pattern matches, by name."""
+    """Return a file itself, the tables in a folder, or a pattern's matches, in order of name."""
     if not str(path).strip():
         raise InputError("An empty path was given in place of a file.")
     try:
         path = Path(path).expanduser()
         if path.is_dir():
-            return _folder(path)
+            return _tables_in_folder(path)
         if path.exists():
             return [path]
         matches = sorted(glob.glob(str(path)))  # noqa: PTH207 (Path.glob takes no absolute pattern)
@@ -51,9 +57,11 @@ def list_files(path: str | Path) -> list[Path]:
     return [Path(match) for match in matches]
 
 
-def _folder(path: Path) -> list[Path]:
+def _tables_in_folder(path: Path) -> list[Path]:
+    """Return a folder's tables in order of name, and warn of its other entries."""
     # Names that begin so are lock files and the like.
-    entries = [e for e in sorted(path.iterdir()) if not e.name.startswith((".", "~$", "_"))]
+    hidden = (".", "~$", "_")
+    entries = [entry for entry in sorted(path.iterdir()) if not entry.name.startswith(hidden)]
     # Beside other tables, a JSON file is more likely to describe them than to be one.
     files = _ending_in(entries, _SUFFIXES) or _ending_in(entries, _JSON_SUFFIXES)
     for entry in sorted(set(entries) - set(files)):
@@ -82,22 +90,23 @@ def file_errors(path: Path) -> Iterator[None]:
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content of a file, decompressed if it is gzip, whatever its name says."""
+    """Return the content of a file, decompressed if it is gzip, whatever its name says."""
     with file_errors(path):
         limits.check_bytes(path.stat().st_size, str(path))
         with path.open("rb") as stream:
             # A pipe or a device has no size to check beforehand.
-            return unzipped(stream.read() if path.is_file() else _drain(stream, str(path)), path)
+            data = stream.read() if path.is_file() else _drain(stream, str(path))
+    return unzipped(data, path)
 
 
 def unzipped(data: bytes, path: Path) -> bytes:
-    """The bytes of a file, decompressed if they are gzip."""
+    """Return the bytes of a file, decompressed if they are gzip."""
     if not data.startswith(GZIP):
         return data
     with file_errors(path):
-        # Deflate shrinks at most 1,032 times. Where that could pass the limit, a first pass
-        # counts without keeping anything, so that a refusal costs no memory.
-        if len(data) * 1032 > limits.MAX_FILE_BYTES:
+        # Where the content could pass the limit, a first pass counts without keeping anything,
+        # so that a refusal costs no memory.
+        if len(data) * _MOST_GZIP_RATIO > limits.MAX_FILE_BYTES:
             with gzip.GzipFile(fileobj=io.BytesIO(data)) as unpacked:
                 size = unpacked.seek(limits.MAX_FILE_BYTES + 1)
             limits.check_bytes(size, f"{path}, once decompressed,")
@@ -105,48 +114,57 @@ def unzipped(data: bytes, path: Path) -> bytes:
 
 
 def _drain(stream: io.BufferedReader, name: str) -> bytes:
+    """Read a pipe to its end, but refuse it as soon as it passes the limit for a file."""
     buffer = io.BytesIO()
-    while block := stream.read(2**24):
+    for block in iter(lambda: stream.read(2**24), b""):
         buffer.write(block)
         limits.check_bytes(buffer.tell(), name)
     return buffer.getvalue()
 
 
 @dataclass(frozen=True)
-class Decoded:
-    """UTF-8 text. Bytes of an unknown code page are U+FFFD, and matter only in cells in use."""
+class DecodedText:
+    """Text in UTF-8. Bytes of an unknown code page are U+FFFD, and matter only in cells in use.
+
+    Attributes:
+        notes: what was assumed, for the caller to report.
+        likely_encoding: a guess at that code page, which is offered in messages but never used.
+    """
 
     data: bytes
     notes: tuple[str, ...] = ()
     likely_encoding: str | None = None
 
 
-def decode(data: bytes, name: str, parse_options: ParseOptions) -> Decoded:
+def decode(data: bytes, name: str, parse_options: ParseOptions) -> DecodedText:
     """Decode by the byte-order mark, else as UTF-8, else by the setting, else as Windows-1252."""
     marked = next((encoding for bom, encoding in _BOMS if data.startswith(bom)), None)
-    if encoding := marked or _unmarked_utf16(data):
-        return Decoded(_recode(data, encoding, name).replace(codecs.BOM_UTF8, b""))
+    encoding = marked or _unmarked_utf16(data)
+    if encoding:
+        return DecodedText(_recode(data, encoding, name).replace(codecs.BOM_UTF8, b""))
     if data.isascii():
-        return Decoded(data)
+        return DecodedText(data)
     text = data.decode("utf-8", errors="replace")
     if "\ufffd" not in text:
-        return Decoded(data)
+        return DecodedText(data)
     if parse_options.encoding is not None:
-        return Decoded(_recode(data, parse_options.encoding, name))
+        return DecodedText(_recode(data, parse_options.encoding, name))
     if not _NOT_WESTERN.search(data) and text.replace("\ufffd", "").isascii():
         note = f"not UTF-8, so read as Windows-1252; {parse_options.prefix}encoding names another"
-        return Decoded(_recode(data, "cp1252", name), notes=(note,))
+        return DecodedText(_recode(data, "cp1252", name), notes=(note,))
 
     from charset_normalizer import from_bytes
 
     lines = [line for line in data[: 2**20].splitlines() if not line.isascii()]
     guess = from_bytes(b"\n".join(lines[:50])).best()
-    return Decoded(text.encode(), likely_encoding=guess.encoding if guess else None)
+    return DecodedText(text.encode(), likely_encoding=guess.encoding if guess else None)
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
-    head = data[:4096]
-    even, odd = head[0::2].count(0), head[1::2].count(0)
+    """Return the kind of UTF-16 if every other byte tends to be zero, as in Latin text."""
+    head = data[:HEAD_BYTES]
+    even = head[0::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > max(len(head) // 4, 4 * min(even, odd)):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None

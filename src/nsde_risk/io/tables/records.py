@@ -12,8 +12,8 @@ import pandas as pd
 from nsde_risk.errors import InputError
 from nsde_risk.io.tables import limits
 from nsde_risk.io.tables.columns import ParseOptions
-from nsde_risk.io.tables.files import decode
-from nsde_risk.io.tables.headers import Known, Wanted
+from nsde_risk.io.tables.files import HEAD_BYTES, decode
+from nsde_risk.io.tables.headers import LEAST_KNOWN_NAMES, Known, WantedColumns
 from nsde_risk.io.tables.text import keyword, quoted
 
 JSON_KEY = "json_key"
@@ -25,36 +25,37 @@ _ALIKE = 0.5
 """Two lists are parts of one table if they share more than this part of their known names."""
 _HEADER_KEYS = ("columns", "fields", "format", "header")
 
-_Fields = dict[tuple[str, ...], Any]
+_FlatObject = dict[tuple[str, ...], Any]
 """An object's plain values, and those of the objects within it, by their path of keys."""
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _CandidateRows:
     """Some objects that may be rows of the table.
 
     Attributes:
-        key: under which they stand.
+        key: the key under which they stand.
         enclosing: the plain values of the objects around them.
     """
 
     key: str
-    records: list[_Fields]
+    records: list[_FlatObject]
     enclosing: dict[str, Any]
 
     @property
     def paths(self) -> list[tuple[str, ...]]:
+        """The paths of keys that any of the objects has, in the order in which they come up."""
         return list(dict.fromkeys(path for record in self.records for path in record))
 
 
 def is_json(data: bytes) -> bool:
-    """Whether a file begins as a JSON document does, in UTF-8 or a wider encoding."""
-    head = data[:4096].replace(b"\x00", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+    """Return whether a file begins as a JSON document does, in UTF-8 or a wider encoding."""
+    head = data[:HEAD_BYTES].replace(b"\x00", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
     return _START.match(head) is not None
 
 
 def read_json(
-    data: bytes, name: str, wanted: Wanted, parse_options: ParseOptions
+    data: bytes, name: str, wanted: WantedColumns, parse_options: ParseOptions
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """Return the rows with the most known names, and a note on other lists that have some.
 
@@ -64,7 +65,8 @@ def read_json(
     text = decode(data, name, parse_options).data.decode()
     try:
         documents = _documents(text)
-        found = list(_find_rows(documents[0] if len(documents) == 1 else documents, "", {}, wanted))
+        root = documents[0] if len(documents) == 1 else documents
+        found = list(_find_rows(root, key="", enclosing={}, wanted=wanted))
     except ValueError as error:
         raise InputError(f"{name} is damaged or incomplete JSON: {error}.") from None
     except RecursionError:
@@ -79,14 +81,14 @@ def read_json(
     skipped = {
         quoted(rows.key): None
         for rows, names, chosen in zip(found, known_names, is_part, strict=True)
-        if len(names) >= 2 and not chosen
+        if len(names) >= LEAST_KNOWN_NAMES and not chosen
     }
     notes = (f"what is listed under {', '.join(skipped)} is skipped",) if skipped else ()
     return _frame(parts, name, wanted), notes
 
 
 def _documents(text: str) -> list[Any]:
-    """The one document of a file, or one for each line."""
+    """Return the one document of a file, or one for each line."""
     decoder = json.JSONDecoder()
     documents = []
     position = _after_space(text, 0)
@@ -102,25 +104,27 @@ def _after_space(text: str, position: int) -> int:
     return space.end() if space else position
 
 
-def _find_rows(node: Any, key: str, enclosing: dict[str, Any], wanted: Wanted) -> Iterator[_Rows]:
-    """Every collection of objects at or below ``node``."""
+def _find_rows(
+    node: Any, key: str, enclosing: dict[str, Any], wanted: WantedColumns
+) -> Iterator[_CandidateRows]:
+    """Yield every collection of objects at or below ``node``, which stands under ``key``."""
     if isinstance(node, list):
         objects = [item for item in node if isinstance(item, dict)]
         if objects:
-            yield _Rows(key, [_fields(item) for item in objects], enclosing)
+            yield _CandidateRows(key, [_flattened(item) for item in objects], enclosing)
         for item in node:
             if _holds_list(item):
                 yield from _find_rows(item, key, enclosing, wanted)
         return
 
     is_shared = wanted.shared or wanted.known
-    own = {name: value for name, value in node.items() if _is_plain(value) and is_shared(name)}
+    shared = {name: value for name, value in node.items() if _is_plain(value) and is_shared(name)}
     records = _from_header(node) or _from_columns(node, wanted.known) or _from_mapping(node)
     if records:
-        yield _Rows(key, records, enclosing | own)
+        yield _CandidateRows(key, records, enclosing | shared)
     for name, value in node.items():
         if isinstance(value, list | dict):
-            yield from _find_rows(value, name, enclosing | own, wanted)
+            yield from _find_rows(value, name, enclosing | shared, wanted)
 
 
 def _is_plain(value: Any) -> bool:
@@ -133,18 +137,19 @@ def _holds_list(value: Any) -> bool:
     return isinstance(value, list)
 
 
-def _fields(record: dict[str, Any], path: tuple[str, ...] = ()) -> _Fields:
-    fields: _Fields = {}
+def _flattened(record: dict[str, Any], path: tuple[str, ...] = ()) -> _FlatObject:
+    """Return an object's plain values at any depth, leaving out its lists."""
+    fields: _FlatObject = {}
     for name, value in record.items():
         if isinstance(value, dict):
-            fields |= _fields(value, (*path, name))
+            fields |= _flattened(value, (*path, name))
         elif _is_plain(value):
             fields[(*path, name)] = value
     return fields
 
 
-def _from_header(node: dict[str, Any]) -> list[_Fields]:
-    """Rows that are lists, beside a list of their columns' names."""
+def _from_header(node: dict[str, Any]) -> list[_FlatObject]:
+    """Return the rows of an object that has them as lists, beside a list of the columns' names."""
     holders = [node, *(value for value in node.values() if isinstance(value, dict))]
     headers = [holder.get(key) for holder in holders for key in _HEADER_KEYS]
     for header in headers:
@@ -159,28 +164,28 @@ def _from_header(node: dict[str, Any]) -> list[_Fields]:
     return []
 
 
-def _from_columns(node: dict[str, Any], known: Known) -> list[_Fields]:
-    """Rows from columns, which are lists of one length, or mappings with the same keys."""
+def _from_columns(node: dict[str, Any], known: Known) -> list[_FlatObject]:
+    """Return the rows of an object that has columns: equal lists, or mappings of equal keys."""
     columns: dict[str, dict] = {}
     for name, cells in node.items():
         cells = dict(enumerate(cells)) if isinstance(cells, list) else cells
         if isinstance(cells, dict) and cells and all(map(_is_plain, cells.values())):
             columns[name] = cells
     named = [cells for name, cells in columns.items() if known(name)]
-    if len(named) < 2 or any(cells.keys() != named[0].keys() for cells in named):
+    if len(named) < LEAST_KNOWN_NAMES or any(cells.keys() != named[0].keys() for cells in named):
         return []
     columns = {name: cells for name, cells in columns.items() if cells.keys() == named[0].keys()}
     return [{(name,): cells[row] for name, cells in columns.items()} for row in named[0]]
 
 
-def _from_mapping(node: dict[str, Any]) -> list[_Fields]:
-    """Rows that stand under their symbols or numbers, which no name of a field looks like."""
-    is_keyed = all(isinstance(v, dict) and re.search(r"\d", key) for key, v in node.items())
-    return [_fields(row) | {(JSON_KEY,): key} for key, row in node.items()] if is_keyed else []
+def _from_mapping(node: dict[str, Any]) -> list[_FlatObject]:
+    """Return the rows of an object whose keys are symbols or numbers, unlike any field's name."""
+    is_keyed = all(isinstance(row, dict) and re.search(r"\d", key) for key, row in node.items())
+    return [_flattened(row) | {(JSON_KEY,): key} for key, row in node.items()] if is_keyed else []
 
 
 def _column_names(paths: list[tuple[str, ...]], known: Known) -> dict[tuple[str, ...], str]:
-    """The fullest name for each path that is known and free: last_trade.price is last_price."""
+    """Return the fullest known and free name for each path: last_trade.price is last_price."""
     names = {}
     taken = set()
     for path in sorted(paths, key=len):
@@ -196,11 +201,12 @@ def _column_names(paths: list[tuple[str, ...]], known: Known) -> dict[tuple[str,
     return {path: names[path] for path in paths}
 
 
-def _known_names(rows: _Rows, known: Known) -> set[str]:
+def _known_names(rows: _CandidateRows, known: Known) -> set[str]:
     return {name for name in _column_names(rows.paths, known).values() if known(name)}
 
 
-def _frame(parts: list[_Rows], name: str, wanted: Wanted) -> pd.DataFrame:
+def _frame(parts: list[_CandidateRows], name: str, wanted: WantedColumns) -> pd.DataFrame:
+    """Return the rows of all parts as one frame, with a column for each path of keys."""
     records = [record for rows in parts for record in rows.records]
     paths = list(dict.fromkeys(path for record in records for path in record))
     limits.check_rows(len(records), name)
@@ -210,16 +216,20 @@ def _frame(parts: list[_Rows], name: str, wanted: Wanted) -> pd.DataFrame:
     )
     names = _column_names(paths, wanted.known)
     columns = {names[path]: [record.get(path) for record in records] for path in paths}
+    return pd.DataFrame(columns | _inherited_columns(parts, set(map(keyword, columns))))
 
-    # An enclosing object speaks only where no row does.
-    own = set(map(keyword, columns))
-    inherited: dict[str, list[Any]] = defaultdict(lambda: [None] * len(records))
+
+def _inherited_columns(parts: list[_CandidateRows], in_rows: set[str]) -> dict[str, list[Any]]:
+    """Return the columns that enclosing objects give, except for the keywords ``in_rows``."""
+    total = sum(len(rows.records) for rows in parts)
+    inherited: dict[str, list[Any]] = defaultdict(lambda: [None] * total)
     first = 0
     has_keys = len({rows.key for rows in parts}) > 1
     for rows in parts:
         count = len(rows.records)
-        for column, value in (rows.enclosing | ({JSON_KEY: rows.key} if has_keys else {})).items():
-            if keyword(column) not in own:
+        values = rows.enclosing | {JSON_KEY: rows.key} if has_keys else rows.enclosing
+        for column, value in values.items():
+            if keyword(column) not in in_rows:
                 inherited[column][first : first + count] = [value] * count
         first += count
-    return pd.DataFrame(columns | inherited)
+    return inherited

@@ -2,19 +2,25 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 from nsde_risk.errors import InputError
-from nsde_risk.io.tables.headers import Heading, Known, Wanted, titles_of
+from nsde_risk.io.tables.headers import (
+    LEAST_KNOWN_NAMES,
+    Known,
+    SectionHeading,
+    WantedColumns,
+    titles_of,
+)
 from nsde_risk.io.tables.text import keyword, quoted
 
 _NUMBER = re.compile(r"[\s($€£¥+-]*\.?\d[\d.,\s)%]*")
 
 
 @dataclass(frozen=True)
-class Section:
-    """Rows ``header`` to ``end`` (exclusive, counted from 0), under a title that may be empty."""
+class StatementSection:
+    """The rows ``header`` to ``end`` (exclusive, from 0), under a title that may be empty."""
 
     title: str
     header: int
@@ -22,26 +28,26 @@ class Section:
 
 
 def wanted_sections(
-    rows: Sequence[Sequence[object]], wanted: Wanted, name: str
-) -> tuple[list[Section], tuple[str, ...], list[str]]:
-    """The sections that the caller wants, the file's titles, and a note on the other sections.
+    rows: Sequence[Sequence[object]], wanted: WantedColumns, name: str
+) -> tuple[list[StatementSection], tuple[str, ...], list[str]]:
+    """Return the sections that the caller wants, the file's titles, and a note on the others.
 
-    There are no sections if the rows are one table, or if none is wanted.
+    All three are empty if the rows are one table, or if no section is wanted.
 
     Raises:
         InputError: if every row names its section, and none of those is wanted.
     """
     if wanted.sections is None:
         return [], (), []
-    found = _split(rows, wanted.known)
-    if len(found) < 2:
+    sections = _find_sections(rows, wanted.known)
+    if len(sections) < 2:
         return [], (), []
-    headings = [Heading(s.title, [str(cell) for cell in rows[s.header]]) for s in found]
-    chosen = list(compress(found, wanted.sections(headings)))
+    headings = [SectionHeading(part.title, list(map(str, rows[part.header]))) for part in sections]
+    chosen = list(compress(sections, wanted.sections(headings)))
     others = ", ".join(
-        f"{quoted(s.title) if s.title else 'a table'} (row {s.header + 1})"
-        for s in found
-        if s not in chosen and any(_filled(row) for row in rows[s.header + 1 : s.end])
+        f"{quoted(part.title) if part.title else 'a table'} (row {part.header + 1})"
+        for part in sections
+        if part not in chosen and any(map(_filled, rows[part.header + 1 : part.end]))
     )
     if chosen:
         notes = [f"other sections are skipped: {others}"] if others else []
@@ -52,28 +58,38 @@ def wanted_sections(
 
 
 def _filled(row: Sequence[object]) -> list[str]:
-    return [text for cell in row if (text := str(cell).strip())]
+    return list(filter(None, (str(cell).strip() for cell in row)))
 
 
-def _split(rows: Sequence[Sequence[object]], known: Known) -> list[Section]:
-    starts: list[tuple[str, int, int]] = []  # title, its row, and the header's row
-    above: list[list[str]] = [[], []]
-    for n, row in enumerate(rows):
+def _find_sections(rows: Sequence[Sequence[object]], known: Known) -> list[StatementSection]:
+    """Return a section for each header. A lone cell right above a header is its title."""
+    sections: list[StatementSection] = []
+
+    def begin(title: str, top: int, header: int) -> None:
+        if sections:
+            sections[-1] = replace(sections[-1], end=top)
+        sections.append(StatementSection(title, header, end=len(rows)))
+
+    above: list[str] = []
+    two_above: list[str] = []
+    for place, row in enumerate(rows):
         texts = _filled(row)
-        titled = len(above[1]) == 1
+        has_title = len(above) == 1
+        # Pairs of a label and an amount, which are too narrow for the table above, begin one too.
+        last_width = len(rows[sections[-1].header]) if sections else 0
+        begins_pairs = not two_above and len(texts) == 2 and last_width > len(texts) + 2
         if len(texts) > 2 and texts[1] == "Header":  # each row starts with its section's name
-            starts.append((texts[0], n, n))
+            begin(texts[0], top=place, header=place)
+        elif has_title and (begins_pairs or _is_header(texts, known)):
+            begin(above[0], top=place - 1, header=place)
         elif _is_header(texts, known):
-            starts.append((above[1][0], n - 1, n) if titled else ("", n, n))
-        elif starts and titled and not above[0] and len(texts) == 2 < len(rows[starts[-1][2]]) - 2:
-            # Pairs of a label and an amount, too narrow for the table above.
-            starts.append((above[1][0], n - 1, n))
-        above = [above[1], texts]
-    ends = [top for _, top, _ in starts[1:]] + [len(rows)]
-    return [Section(title, n, end) for (title, _, n), end in zip(starts, ends, strict=False)]
+            begin("", top=place, header=place)
+        two_above = above
+        above = texts
+    return sections
 
 
 def _is_header(texts: list[str], known: Known) -> bool:
     if texts[1:2] == ["Data"] or any(map(_NUMBER.fullmatch, texts)):
         return False
-    return len({keyword(text) for text in texts if known(text)}) >= 2
+    return len({keyword(text) for text in texts if known(text)}) >= LEAST_KNOWN_NAMES

@@ -17,7 +17,7 @@ _EARLIER = ".earlier"
 
 @contextmanager
 def staged(folder: Path, last: str, remove: Collection[str] = ()) -> Iterator[Path]:
-    """A scratch folder whose files move into ``folder`` if the block succeeds.
+    """Yield a scratch folder whose files move into ``folder`` if the block succeeds.
 
     The folder may hold other files, which stay. Writers take turns, and one that fails puts back
     what it found. If one is killed while files move, the folder lacks ``last`` until the next
@@ -103,6 +103,7 @@ def recover(folder: Path, last: str) -> None:
 
 
 def _put_back(folder: Path, last: str) -> None:
+    """Restore the files that were set aside, with the one that marks a whole set last."""
     earlier = folder / _EARLIER
     for file in sorted(earlier.iterdir(), key=lambda file: file.name == last):
         _delete(folder / file.name)

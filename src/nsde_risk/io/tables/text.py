@@ -20,36 +20,38 @@ _SIGNED_NUMBER = re.compile(r"\s*[+-][\d.,\s]*([eE][+-]?\d+)?%?\s*")
 
 
 def tidy(text: str) -> str:
-    """Without width and accent variants, invisible characters or surplus white space."""
+    """Return text without width and accent variants, invisible characters or surplus spaces."""
     return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).split())
 
 
 def is_missing(text: str) -> bool:
-    """Whether tidy text is empty, or one of the usual marks for a missing value."""
+    """Return whether tidy text is empty, or one of the usual marks for a missing value."""
     return _MISSING.fullmatch(text) is not None
 
 
 @lru_cache(maxsize=4096)
 def keyword(text: str) -> str:
-    """The form in which headers and keywords are compared: ``"Implied Vol (%)"`` is impliedvol."""
+    """Return the form in which headers are compared: ``"Implied Vol (%)"`` becomes impliedvol."""
     return re.sub(r"[\W_]+", "", _UNIT_SUFFIX.sub("", tidy(text).casefold()))
 
 
 def says_percent(header: str) -> bool:
+    """Return whether a header ends in a percent sign, or in a word for it."""
     return re.search(rf"({_PERCENT})\s*[)\]]?$", tidy(header).casefold()) is not None
 
 
 def guard_formula(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    return f"'{text}" if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text
+    is_formula = _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text)
+    return f"'{text}" if is_formula else text
 
 
 def unguard_formula(text: str) -> str:
-    """The inverse of ``guard_formula``."""
+    """Take off the apostrophe that ``guard_formula`` puts on."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
 def quoted(value: object, width: int = 40) -> str:
-    """A cell as a message shows it: short, and with control characters escaped."""
+    """Return a cell as a message shows it: short, and with control characters escaped."""
     text = str(value)
     return repr(text if len(text) <= width else text[:width] + "...")

@@ -14,8 +14,10 @@ from nsde_risk.io.tables.text import guard_formula
 from nsde_risk.parallel import ordered_map, usable_cores
 
 _OUTPUTS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz", ".parquet")
-_ROWS, _FEW_ROWS = 50_000, 10_000
-"""The most that are turned into text at once, and the most that one thread takes alone."""
+_ROWS = 50_000
+"""The most rows that are turned into text at once."""
+_FEW_ROWS = 10_000
+"""Up to so many rows are turned into text by one thread alone."""
 
 
 def check_output(path: str | Path) -> Path:
@@ -43,30 +45,43 @@ def write_table(frame: pd.DataFrame, path: str | Path) -> None:
 
 
 def _write_text(frame: pd.DataFrame, path: Path, separator: str, compress: bool) -> None:
+    """Write a frame as delimited text, some rows at a time."""
+    line_end = _line_end(frame)
+    header = frame[:0].to_csv(sep=separator, index=False, lineterminator=line_end)
+    # How a time is written depends on its whole column, so that is settled first.
+    columns = [
+        cells if cells.dtype.kind in "iufb" else cells.astype("str") for _, cells in frame.items()
+    ]
     with (
         path.open("wb") as file,
         # No name or time in the gzip header, so that equal tables give equal files.
         gzip.GzipFile("", "wb", 5, file, mtime=0) if compress else nullcontext(file) as stream,
     ):
-        # A lone CR would end the row in a spreadsheet, which expects one only under CRLF line ends.
-        texts = (_distinct(cells) for _, cells in frame.items() if _is_text(cells))
-        has_cr = any(cells.str.contains("\r", regex=False).any() for cells in texts)
-        end = "\r\n" if has_cr else "\n"
-        stream.write(frame[:0].to_csv(sep=separator, index=False, lineterminator=end).encode())
-        # How a time is written depends on its whole column, so that is settled first.
-        columns = [c if c.dtype.kind in "iufb" else c.astype("str") for _, c in frame.items()]
+        stream.write(header.encode())
         for first in range(0, len(frame) if columns else 0, _ROWS):
-            part = [column.iloc[first : first + _ROWS] for column in columns]
-            threads = usable_cores() if len(part[0]) > _FEW_ROWS else 1
-            cells = list(ordered_map(lambda column: _cells(column, separator), part, threads))
-            lines = pc.binary_join_element_wise(*cells, separator)
-            if len(cells) == 1:  # an empty line is no row
-                lines = pc.if_else(pc.equal(lines, ""), '""', lines)
-            stream.write((end.join(lines.to_pylist()) + end).encode())
+            lines = _lines([column.iloc[first : first + _ROWS] for column in columns], separator)
+            stream.write((line_end.join(lines) + line_end).encode())
+
+
+def _line_end(frame: pd.DataFrame) -> str:
+    """Return CRLF if a cell has a CR, which under other line ends would end a spreadsheet's row."""
+    texts = (_distinct(cells) for _, cells in frame.items() if _is_text(cells))
+    has_return = any(cells.str.contains("\r", regex=False).any() for cells in texts)
+    return "\r\n" if has_return else "\n"
+
+
+def _lines(columns: list[pd.Series], separator: str) -> list[str]:
+    """Return each row of these columns as a line of text."""
+    threads = usable_cores() if len(columns[0]) > _FEW_ROWS else 1
+    cells = ordered_map(lambda column: _cells(column, separator), columns, threads)
+    lines = pc.binary_join_element_wise(*cells, separator)
+    if len(columns) == 1:  # an empty line is no row
+        lines = pc.if_else(pc.equal(lines, ""), '""', lines)
+    return lines.to_pylist()
 
 
 def _cells(column: pd.Series, separator: str) -> pa.Array:
-    """As pandas would write them, but several times as fast. Arrow's writer quotes all text."""
+    """Return cells as pandas writes them, but several times as fast. Arrow would quote all text."""
     texts = pc.cast(pa.array(column, from_pandas=True), pa.string())
     if column.dtype.kind == "f":  # so that a column of whole amounts is not read back as integers
         whole = pc.ascii_is_decimal(pc.ascii_ltrim(texts, "-"))
@@ -91,6 +106,8 @@ def _distinct(cells: pd.Series) -> pd.Series:
 
 
 def _guarded(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the frame with an apostrophe before each header or cell that looks like a formula."""
+
     def guard(cell: object) -> object:
         return guard_formula(cell) if isinstance(cell, str) else cell
 
@@ -102,6 +119,7 @@ def _guarded(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _uniform(frame: pd.DataFrame) -> pd.DataFrame:
-    """A Parquet column has one type, so a column that mixes text and numbers becomes text."""
-    mixed = [c for c, cells in frame.items() if pd.api.types.infer_dtype(cells).startswith("mixed")]
+    """Return the frame with text for each column of mixed types, which Parquet cannot hold."""
+    kinds = {column: pd.api.types.infer_dtype(cells) for column, cells in frame.items()}
+    mixed = [column for column, kind in kinds.items() if kind.startswith("mixed")]
     return frame.astype(dict.fromkeys(mixed, "str"))

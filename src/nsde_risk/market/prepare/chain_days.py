@@ -25,15 +25,17 @@ from nsde_risk.pricing.black import call_delta, implied_total_vol
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
 STRIKE = [*EXPIRY, "strike"]
+"""The columns that tell one day's strike of one expiry from another."""
 _MIN_STRIKES = 3
+"""An expiry with fewer strikes, once it is filtered, is left out."""
 
 
 def priced_quotes(quotes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
-    """The quotes that have a strike and a price and have not expired, with ``days`` added."""
+    """Return the unexpired quotes that have a strike and a price, with ``days`` added."""
     days = (quotes.tau * DAYS_PER_YEAR).round(9)
     # A time to expiry that is given with its hours has the morning in it already.
-    early = settles_in_the_morning(quotes.root, quotes.expiry) & (days % 1 == 0)
-    quotes = quotes.assign(days=(days - MORNING * early).round(9))
+    is_morning = settles_in_the_morning(quotes.root, quotes.expiry) & (days % 1 == 0)
+    quotes = quotes.assign(days=(days - np.where(is_morning, MORNING, 0.0)).round(9))
     empty = quotes.price.isna() | ~(quotes.strike > 0) | (quotes.ask <= 0)
     return findings.drop_each(
         quotes,
@@ -44,14 +46,14 @@ def priced_quotes(quotes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
 
 
 def has_market(quotes: pd.DataFrame) -> Bools:
-    """(n,) whether each quote is a lone price, or has two sides that are not crossed."""
+    """Return (n,) whether each quote is a lone price, or has two sides that are not crossed."""
     return np.asarray(side_faults(quotes.bid, quotes.ask) == Fault.NONE)
 
 
 def with_parity(
     quotes: pd.DataFrame, earlier: Earlier, least_rate: float = -np.inf
 ) -> pd.DataFrame:
-    """The expiry table, with what two-sided quotes imply where nothing is given."""
+    """Return the expiry table, with what two-sided quotes imply where nothing is given."""
     columns = [*STRIKE, "is_call", "price", "bid", "ask"]
     two_sided = quotes.loc[has_market(quotes), columns]
     return imply_forwards(expiry_table(quotes), two_sided, earlier, least_rate)
@@ -60,24 +62,29 @@ def with_parity(
 def normalise_chains(
     quotes: pd.DataFrame, findings: Findings, earlier: Earlier
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The quotes in normalised terms, and their completed expiry table.
+    """Return the quotes in normalised terms, and their completed expiry table.
 
-    Adds ``k``, ``otm``, the price as a normalised ``call``, and its distances ``down`` to the bid
-    and ``up`` to the ask.
+    The quotes gain ``k``, the strike over the forward; ``otm``, whether they are out of the money;
+    ``call``, the price of the call that parity gives; and its distances ``down`` to the bid and
+    ``up`` to the ask. The last three are in units of the discounted forward.
     """
     table = complete_curves(with_parity(quotes, earlier), findings, earlier)
     quotes = with_curves(quotes, table, findings)
-    k, unit = quotes.strike / quotes.forward, quotes.forward * quotes.discount
-    return quotes.assign(
+    k = quotes.strike / quotes.forward
+    unit = quotes.forward * quotes.discount
+    call_less_put = 1 - k
+    normalised = quotes.assign(
         k=k,
         otm=quotes.is_call == (k >= 1),
-        call=quotes.price / unit + (1 - k).where(~quotes.is_call, 0.0),
+        call=quotes.price / unit + call_less_put.where(~quotes.is_call, 0.0),
         down=(quotes.price - quotes.bid).abs() / unit,
         up=(quotes.ask - quotes.price).abs() / unit,
-    ), table
+    )
+    return normalised, table
 
 
-def _filter(quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings) -> pd.DataFrame:
+def _filtered(quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings) -> pd.DataFrame:
+    """Drop the quotes outside the range of expiries, and those without a narrow, sound market."""
     outside = ~quotes.days.between(settings.min_days, settings.max_days)
     wide = quotes.ask - quotes.bid > settings.max_spread * quotes.price
     return findings.drop_each(
@@ -91,7 +98,7 @@ def _filter(quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings)
 
 
 def _believed(quotes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
-    """Without the quotes that the smile refutes.
+    """Drop the quotes that the smile refutes.
 
     These still serve parity, which is robust to them. A far expiry may have no other pairs.
     """
@@ -104,19 +111,19 @@ def _believed(quotes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
 
 
 def grouped(quotes: pd.DataFrame, keys: Sequence[str]) -> Groups:
-    """By these columns."""
+    """Return the groups of quotes that agree in the columns ``keys``."""
     return Groups(*(quotes[name] for name in keys))
 
 
 def of_main_root(quotes: pd.DataFrame, strikes: Groups) -> Bools:
-    """Of the quotes at each of the ``strikes``, those of the root that lists most of its expiry."""
+    """Return (n,) whether a quote is of the root at its strike that lists most of its expiry."""
     roots = grouped(quotes, [*EXPIRY, "root"])
     listed = roots.sizes[roots.number]
     return np.asarray(listed == strikes.largest(listed)[strikes.number])
 
 
 def medians(quotes: pd.DataFrame, keys: Sequence[str], columns: Sequence[str]) -> pd.DataFrame:
-    """One row for each value of the ``keys``, in their order, with the medians of ``columns``."""
+    """Return a row for each value of the ``keys``, in order, with the medians of ``columns``."""
     groups = grouped(quotes, keys)
     values = {name: quotes[name].to_numpy()[groups.first] for name in keys}
     return pd.DataFrame(values | {name: groups.median(quotes[name]) for name in columns})
@@ -126,9 +133,10 @@ def _one_quote_a_strike(quotes: pd.DataFrame, findings: Findings) -> pd.DataFram
     """Take the out-of-the-money side, or the other where a wing has nothing else."""
     columns = ["spot", "price", "k", "call", "down", "up"]
     wings = Groups(quotes.date, quotes.days, quotes.k >= 1)
-    inside = wings.largest(quotes.otm.to_numpy())[wings.number] & ~quotes.otm
+    wing_has_otm = wings.largest(quotes.otm.to_numpy())[wings.number]
+    is_spare = wing_has_otm & ~quotes.otm
     quotes = quotes[[*STRIKE, "root", *columns]]
-    quotes = findings.drop(quotes, inside, "in_the_money", "used for parity only")
+    quotes = findings.drop(quotes, is_spare, "in_the_money", "used for parity only")
     strikes = grouped(quotes, STRIKE)
     repeated = quotes.date.iloc[np.repeat(strikes.first, strikes.sizes - 1)]
     detail = "the expiry's main root, then the median"
@@ -139,11 +147,11 @@ def _one_quote_a_strike(quotes: pd.DataFrame, findings: Findings) -> pd.DataFram
 def chain_days(
     quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings, earlier: Earlier
 ) -> Iterator[Day]:
-    """The days in order, each with the quotes that have no ``fault`` and pass the filters.
+    """Return the days in order, each with the quotes that have no ``fault`` and pass the filters.
 
     ``earlier`` is up to date at once. The rest of the work waits for the first day to be taken.
     """
-    quotes = _filter(priced_quotes(quotes, findings), settings, findings)
+    quotes = _filtered(priced_quotes(quotes, findings), settings, findings)
     quotes, table = normalise_chains(quotes, findings, earlier)
     return _days(quotes, table, settings, findings)
 
@@ -151,23 +159,41 @@ def chain_days(
 def _days(
     quotes: pd.DataFrame, table: pd.DataFrame, settings: PrepareSettings, findings: Findings
 ) -> Iterator[Day]:
+    """Yield a day for each date of the normalised quotes, with the curves of the expiry table."""
     quotes = _one_quote_a_strike(_believed(quotes, findings), findings)
+    quotes = _with_volatilities(quotes, settings, findings)
+    curves = day_curves(table)
+    columns = {name: quotes[name].to_numpy() for name in quotes}
+    for rows in date_slices(columns["date"]):
+        day = {name: values[rows] for name, values in columns.items()}
+        date = day["date"][0]
+        has_spreads = (day["up"] > 0).any()
+        yield Day(
+            date=date,
+            spot=day["spot"][0],
+            days=day["days"],
+            m=day["m"],
+            prices=day["call"],
+            vols=day["iv"],
+            points=np.full(len(day["m"]), np.nan),
+            curves=curves[date],
+            given=day["price"],
+            spreads=(day["down"], day["up"]) if has_spreads else None,
+            smoothing=0.0 if has_spreads else settings.smoothing,
+        )
 
+
+def _with_volatilities(
+    quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings
+) -> pd.DataFrame:
+    """Add ``m``, ``iv`` and ``delta``. Drop quotes that have none, far wings and thin expiries."""
     m = np.log(quotes.k)
-    total = implied_total_vol(m, quotes.call)[0]
-    quotes = quotes.assign(m=m, iv=total / np.sqrt(quotes.days / DAYS_PER_YEAR))
-    quotes["delta"] = call_delta(m, total)
+    total_vol = implied_total_vol(m, quotes.call)[0]
+    iv = total_vol / np.sqrt(quotes.days / DAYS_PER_YEAR)
+    quotes = quotes.assign(m=m, iv=iv, delta=call_delta(m, total_vol))
     detail = "not between intrinsic value and the forward"
     quotes = findings.drop(quotes, ~(quotes.iv > 0), "no_volatility", detail)
     far = ~quotes.delta.between(settings.min_delta, 1 - settings.min_delta)
     quotes = findings.drop(quotes, far, "far_wing", "beyond dataset.min_delta")
     thin = quotes.groupby(EXPIRY).k.transform("size") < _MIN_STRIKES
-    quotes = findings.drop(quotes, thin, "thin_expiry", f"fewer than {_MIN_STRIKES} strikes")
-
-    names = ("date", "spot", "days", "m", "call", "iv", "price", "down", "up")
-    dates, spot, days, m, call, vols, price, down, up = (quotes[n].to_numpy() for n in names)
-    curves, points = day_curves(table), np.full(len(quotes), np.nan)
-    for i in date_slices(dates):
-        date, spreads = dates[i.start], (down[i], up[i]) if (up[i] > 0).any() else None
-        yield Day(date, spot[i.start], days[i], m[i], call[i], vols[i], points[i], curves[date],
-                  price[i], spreads, settings.smoothing if spreads is None else 0.0)  # fmt: skip
+    return findings.drop(quotes, thin, "thin_expiry", f"fewer than {_MIN_STRIKES} strikes")

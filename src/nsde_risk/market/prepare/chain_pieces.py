@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from nsde_risk.io.contracts.listings import Style
-from nsde_risk.io.pieces import Cached, Work
+from nsde_risk.io.pieces import Cached, PieceRunner
 from nsde_risk.io.quotes.history import ChainPart
 from nsde_risk.market.prepare.american import split_exercise
 from nsde_risk.market.prepare.chain_days import chain_days
@@ -26,7 +26,14 @@ from nsde_risk.parallel import ordered_map
 
 
 @dataclass(frozen=True, eq=False)
-class _Piece:
+class _RepairedPiece:
+    """The result of a job, which is what the cache keeps.
+
+    Attributes:
+        chains: each day's own quotes, on which contracts are marked.
+        memory: what the curves of these and all earlier days leave for later ones.
+    """
+
     days: list[RepairedDay]
     chains: Chains
     findings: list[Finding]
@@ -34,7 +41,7 @@ class _Piece:
 
 
 @dataclass(frozen=True, eq=False)
-class _Job:
+class _RepairJob:
     """Some consecutive days to repair, as a link in the chain of memories.
 
     Attributes:
@@ -53,7 +60,7 @@ def repaired_chains(
     style: Style,
     settings: PrepareSettings,
     findings: Findings,
-    work: Work,
+    work: PieceRunner,
 ) -> tuple[list[RepairedDay], Chains]:
     """Return the repaired days in order, and each day's own quotes.
 
@@ -63,7 +70,8 @@ def repaired_chains(
     """
     # Only what bears on a day's repair is kept, so that other keys can change without redoing it.
     settings = replace(settings, lattice_days=(), lattice_deltas=(), calendar=None)
-    style = Style(bool(style.american), bool(style.american and style.on_futures))
+    is_american = bool(style.american)
+    style = Style(american=is_american, on_futures=is_american and bool(style.on_futures))
     repairer = _Repairer(findings.underlying, surfaces, style, settings, work.cache)
 
     days: list[RepairedDay] = []
@@ -78,13 +86,14 @@ def repaired_chains(
     return days, chains
 
 
-def _jobs(parts: Sequence[ChainPart], underlying: str, work: Work) -> Iterator[_Job]:
+def _jobs(parts: Sequence[ChainPart], underlying: str, work: PieceRunner) -> Iterator[_RepairJob]:
+    """Yield a job for each piece, linked so that one's ``after`` is the next one's ``before``."""
     before: Future[Memory] = Future()
     before.set_result(Memory(Earlier))
     keys = [(underlying, part.dates, part.rows) for part in parts]
     for piece in work.cut([part.rows for part in parts], keys):
         after: Future[Memory] = Future()
-        yield _Job(parts[piece], before, after)
+        yield _RepairJob(parts[piece], before, after)
         before = after
 
 
@@ -105,7 +114,7 @@ def _with_zero_curves_joined(findings: Sequence[Finding]) -> list[Finding]:
 
 @dataclass(frozen=True, eq=False)
 class _Repairer:
-    """What all of one underlying's pieces share."""
+    """The repair of one underlying's pieces, with the arguments that they all share."""
 
     underlying: str
     surfaces: Dates
@@ -113,7 +122,7 @@ class _Repairer:
     settings: PrepareSettings
     cache: Cached
 
-    def run(self, job: _Job) -> _Piece:
+    def run(self, job: _RepairJob) -> _RepairedPiece:
         """Repair a piece or take it from the cache. Either way, the next job gets its memory."""
         try:
             piece = self._cached(job)
@@ -125,7 +134,8 @@ class _Repairer:
             job.after.set_result(piece.memory)
         return piece
 
-    def _cached(self, job: _Job) -> _Piece:
+    def _cached(self, job: _RepairJob) -> _RepairedPiece:
+        """Return a job's result through the cache, once the job before has left its memory."""
         first_day = job.parts[0].dates[0]
         last_day = job.parts[-1].dates[-1]
         surfaces = self.surfaces[(self.surfaces >= first_day) & (self.surfaces <= last_day)]
@@ -133,7 +143,8 @@ class _Repairer:
         key = (contents, self.underlying, surfaces, self.style, self.settings, job.before.result())
         return self.cache("repaired days", key, lambda: self._repaired(job))
 
-    def _repaired(self, job: _Job) -> _Piece:
+    def _repaired(self, job: _RepairJob) -> _RepairedPiece:
+        """Judge and normalise a job's quotes, pass its memory on, and then repair each day."""
         findings = Findings(self.underlying)
         memory = copy.deepcopy(job.before.result())
         chain = pd.concat([part.load() for part in job.parts], ignore_index=True)
@@ -146,4 +157,4 @@ class _Repairer:
         days = chain_days(european.assign(fault=faults), self.settings, findings, memory["lattice"])
         # The curves are known, so the next piece can start while these days are repaired.
         job.after.set_result(memory)
-        return _Piece([repair_day(day) for day in days], chains, findings.rows, memory)
+        return _RepairedPiece([repair_day(day) for day in days], chains, findings.rows, memory)

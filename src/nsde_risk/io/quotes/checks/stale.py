@@ -4,97 +4,138 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.io.contracts.names import is_volatility_index
-from nsde_risk.io.quotes.checks.log import DAY, Log
-from nsde_risk.io.quotes.checks.parity import Parity
+from nsde_risk.io.quotes.checks.log import DAY, QualityLog
+from nsde_risk.io.quotes.checks.parity import ParityFit
+from nsde_risk.io.quotes.checks.slopes import HIGHEST_RATE
 
 _APART = 0.15
 """How far from its expiry's forward, as a share of it, a pair's own is another underlying's."""
+_ROOM_PER_DISTANCE = 0.05
+"""A pair gets this share of its strike's distance from the forward as further room."""
+_SAME_LEVEL = 0.02
+"""Pairs agree on another level if their forwards are within this share of their median."""
+_MOST_STALE_WITHOUT_SPOT = 0.25
+"""If more of an expiry's pairs show another level, only a spot can say which level is stale."""
+
+_EXPIRY_GAP = 0.3
+_LEAST_CARRY = 0.2
+_CARRY_MARGIN = 1.5
+"""An expiry's log forward may be the gap from the day's level, plus its years times a carry.
+
+That carry is the day's usual one times the margin, or the least one if that is more.
+"""
+
+_FAR_STRIKE = 1.5
+"""Only strikes above so many times the level are tested against bounds."""
+_LEAST_PUT_OVER_INTRINSIC = 0.4
+_MOST_FAR_CALL = 0.25
+_MOST_CALL_RISE = 0.01
+"""How much a far call may be worth, and how far above those of lower strikes, per unit of level."""
 
 
-def without_stale(chains: pd.DataFrame, fitted: Parity, log: Log) -> pd.DataFrame:
-    """Each day is judged by itself.
+def without_stale(chains: pd.DataFrame, parity: ParityFit, log: QualityLog) -> pd.DataFrame:
+    """Return the chains without stale contracts and rejected days. Each day is judged by itself.
 
     Raises:
-        InputError: as ``Log.reject``, for two levels of like weight and no spot to choose by.
+        InputError: as ``QualityLog.reject`` does, for two levels and no spot to choose by.
     """
-    stale, fits = np.zeros(len(chains), bool), fitted.fits
-    pairs = _other_level(fitted)
-    share = pairs.groupby("expiry").size() / fitted.pairs.groupby("expiry").size()
-    doubtful = share.index[(share > 0.25) & fits.level.isna()[share.index]]
-    for expiry in doubtful[:1]:
-        other = pairs[pairs.expiry == expiry]
-        log.reject(
-            chains.iloc[pairs.call[pairs.expiry.isin(doubtful)]],
-            chains,
-            "mixed_rows",
-            f"put-call parity gives two forwards, {fits.forward[expiry]:.6g} and "
-            f"{other.forward.median():.6g}. If these are two underlyings, set "
-            "dataset.columns.underlying to the column that names them. If some contracts are "
-            "stale, from before a split, give the spot by a column or by dataset.spot.",
-            "two forwards",
-        )
-    stale[pairs.call], stale[pairs.put] = True, True
-    apart = _other_expiries(chains, fitted)
+    is_stale = np.zeros(len(chains), bool)
+    stale_pairs = _pairs_at_another_level(parity)
+    _reject_two_forwards(chains, parity, stale_pairs, log)
+    is_stale[stale_pairs.call] = True
+    is_stale[stale_pairs.put] = True
+
+    is_stale_expiry = _expiries_at_another_level(chains, parity)
+    undecidable = parity.fits["first"][is_stale_expiry & parity.fits.level.isna()]
     problem = (
         "put-call parity gives expiries forwards that are too far apart for one underlying. Set "
         "dataset.columns.underlying to the column that names them, or give the spot."
     )
-    log.reject(chains.iloc[fits["first"][apart & fits.level.isna()]], chains, "mixed_rows", problem)
-    stale |= apart[fitted.expiry]
-    stale |= _impossible(chains, fitted, stale)
-    rows = chains[stale]
-    for name, named in log.accepted(rows).groupby("underlying"):
-        strikes = named.strike[named.date == named.date.min()]
-        detail = (
-            "stale contracts, priced off another level of the underlying as before a split, are "
-            "left out"
-        )
+    log.reject(chains.iloc[undecidable], chains, "mixed_rows", problem)
+    is_stale |= is_stale_expiry[parity.expiry]
+    is_stale |= _far_beyond_bounds(chains, parity, is_stale)
+
+    detail = (
+        "stale contracts, priced off another level of the underlying as before a split, are "
+        "left out"
+    )
+    for name, stale in log.accepted(chains[is_stale]).groupby("underlying"):
+        strikes = stale.strike[stale.date == stale.date.min()]
         span = f": strikes {strikes.min():g} to {strikes.max():g}"
-        log.warn(named, "stale_contract", "dropped", detail, str(name), span)
-    return log.accepted(chains[~stale]).reset_index(drop=True)
+        log.warn(stale, "stale_contract", "dropped", detail, topic=str(name), if_one_day=span)
+    return log.accepted(chains[~is_stale]).reset_index(drop=True)
 
 
-def _other_level(fitted: Parity) -> pd.DataFrame:
-    """Pairs far from their expiry's forward, where most of them agree on another.
+def _pairs_at_another_level(parity: ParityFit) -> pd.DataFrame:
+    """Return the pairs far from their expiry's forward, where most of those agree on another.
 
     Old prices deep in the money are far off too, but each in its own way, and parity mends them.
     """
-    pairs = fitted.pairs
-    forward = fitted.fits.forward.to_numpy()[pairs.expiry]
-    room = _APART * forward + 0.05 * np.abs(pairs.strike - forward) + pairs.spread
-    off = pairs[np.abs(pairs.forward - forward) > room]
-    other = off.forward.groupby(off.expiry).transform("median")
-    agree = (np.abs(off.forward / other - 1) < 0.02).groupby(off.expiry)
-    return off[(agree.transform("sum") >= 2) & (agree.transform("mean") >= 0.5)]
+    pairs = parity.pairs
+    forward = parity.fits.forward.to_numpy()[pairs.expiry]
+    room = _APART * forward + _ROOM_PER_DISTANCE * np.abs(pairs.strike - forward) + pairs.spread
+    far = pairs[np.abs(pairs.forward - forward) > room]
+    other_level = far.forward.groupby(far.expiry).transform("median")
+    agreeing = (np.abs(far.forward / other_level - 1) < _SAME_LEVEL).groupby(far.expiry)
+    return far[(agreeing.transform("sum") >= 2) & (agreeing.transform("mean") >= 0.5)]
 
 
-def _other_expiries(chains: pd.DataFrame, fitted: Parity) -> np.ndarray:
-    """By expiry, whether all its pairs imply a forward that the day's level cannot carry to."""
-    fits, first = fitted.fits, chains.iloc[fitted.fits["first"]].reset_index(drop=True)
-    days, forward = [first[name] for name in DAY], fits.forward.where(fits.slope.notna())
-    gap = np.log(forward / fits.level.fillna(forward.groupby(days).transform("first")))
+def _reject_two_forwards(
+    chains: pd.DataFrame, parity: ParityFit, stale_pairs: pd.DataFrame, log: QualityLog
+) -> None:
+    """Reject the days on which an expiry has two levels of like weight, and no spot."""
+    share = stale_pairs.groupby("expiry").size() / parity.pairs.groupby("expiry").size()
+    has_no_level = parity.fits.level.isna()[share.index]
+    expiries = share.index[(share > _MOST_STALE_WITHOUT_SPOT) & has_no_level]
+    if expiries.empty:
+        return
+    forward = parity.fits.forward[expiries[0]]
+    other_forward = stale_pairs.forward[stale_pairs.expiry == expiries[0]].median()
+    problem = (
+        f"put-call parity gives two forwards, {forward:.6g} and {other_forward:.6g}. If these are "
+        "two underlyings, set dataset.columns.underlying to the column that names them. If some "
+        "contracts are stale, from before a split, give the spot by a column or by dataset.spot."
+    )
+    calls = stale_pairs.call[stale_pairs.expiry.isin(expiries)]
+    log.reject(chains.iloc[calls], chains, "mixed_rows", problem, topic="two forwards")
+
+
+def _expiries_at_another_level(chains: pd.DataFrame, parity: ParityFit) -> np.ndarray:
+    """Return by expiry whether its pairs imply a forward that the day's level cannot carry to."""
+    fits = parity.fits
+    expiries = chains.iloc[fits["first"]].reset_index(drop=True)
+    days = [expiries[name] for name in DAY]
+    forward = fits.forward.where(fits.slope.notna())
+    level = fits.level.fillna(forward.groupby(days).transform("first"))
+    gap = np.log(forward / level)
     # A currency's carry can be large, but is then shared by its expiries.
-    carry = (gap / first.tau).abs().groupby(days).transform("median").clip(upper=0.5)
-    far = gap.abs() > 0.3 + np.maximum(0.2, 1.5 * carry) * first.tau
-    return np.asarray(far & ~is_volatility_index(first.underlying))
+    usual_carry = (gap / expiries.tau).abs().groupby(days).transform("median")
+    carry = np.maximum(_LEAST_CARRY, _CARRY_MARGIN * usual_carry.clip(upper=HIGHEST_RATE))
+    is_far = gap.abs() > _EXPIRY_GAP + carry * expiries.tau
+    return np.asarray(is_far & ~is_volatility_index(expiries.underlying))
 
 
-def _impossible(chains: pd.DataFrame, fitted: Parity, stale: np.ndarray) -> np.ndarray:
-    """Far strikes that break a bound by much, where too few pairs agree to show another level."""
-    level = fitted.fits.forward.fillna(fitted.fits.level).to_numpy()[fitted.expiry]
-    strike, is_call = chains.strike.to_numpy(), chains.is_call.to_numpy()
-    bid, ask = (chains[name].fillna(chains.price).to_numpy() for name in ("bid", "ask"))
-    far = (ask > 0) & (strike > 1.5 * level) & ~np.asarray(is_volatility_index(chains.underlying))
+def _far_beyond_bounds(chains: pd.DataFrame, parity: ParityFit, is_stale: np.ndarray) -> np.ndarray:
+    """Return the far strikes that break a bound by much, where too few pairs show another level."""
+    level = parity.fits.forward.fillna(parity.fits.level).to_numpy()[parity.expiry]
+    strike = chains.strike.to_numpy()
+    is_call = chains.is_call.to_numpy()
+    bid = chains.bid.fillna(chains.price).to_numpy()
+    ask = chains.ask.fillna(chains.price).to_numpy()
+    on_volatility = np.asarray(is_volatility_index(chains.underlying))
+    is_far = (ask > 0) & (strike > _FAR_STRIKE * level) & ~on_volatility
+
     # A put below its intrinsic value follows its call by parity, if it has one.
-    cheap = far & ~is_call & (ask < 0.4 * (strike - level))
-    cheap[fitted.pairs.put] = False
-    broken = cheap | (far & is_call & (bid > 0.25 * level))
-    suspect = np.isin(fitted.expiry, fitted.expiry[broken | stale])
+    too_cheap = is_far & ~is_call & (ask < _LEAST_PUT_OVER_INTRINSIC * (strike - level))
+    too_cheap[parity.pairs.put] = False
+    is_broken = too_cheap | (is_far & is_call & (bid > _MOST_FAR_CALL * level))
+    in_suspect_expiry = np.isin(parity.expiry, parity.expiry[is_broken | is_stale])
+
     # A call cannot be dearer than those of lower strikes.
-    rows = np.flatnonzero(suspect & is_call & (ask > 0) & ~stale)
-    rows = rows[np.argsort(strike[rows], kind="stable")]
-    cheapest = pd.Series(ask[rows]).groupby(fitted.expiry[rows]).cummin().to_numpy()
-    dear = np.zeros(len(chains), bool)
-    dear[rows] = far[rows] & (bid[rows] > cheapest + 0.01 * level[rows])
-    dear[fitted.pairs.put] = dear[fitted.pairs.call]
-    return np.asarray(dear | cheap)
+    calls = np.flatnonzero(in_suspect_expiry & is_call & (ask > 0) & ~is_stale)
+    calls = calls[np.argsort(strike[calls], kind="stable")]
+    cheapest = pd.Series(ask[calls]).groupby(parity.expiry[calls]).cummin().to_numpy()
+    too_dear = np.zeros(len(chains), bool)
+    too_dear[calls] = is_far[calls] & (bid[calls] > cheapest + _MOST_CALL_RISE * level[calls])
+    too_dear[parity.pairs.put] = too_dear[parity.pairs.call]
+    return np.asarray(too_dear | too_cheap)
