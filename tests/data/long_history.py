@@ -14,7 +14,7 @@ from tests.data.made_up_market import DATES, chain
 
 
 def noisy_chain(days=8):
-    """Return quotes at ticks, which have arbitrage, and whose rates lean on those of earlier days."""
+    """Return quotes at ticks, which have arbitrage, and whose rates lean on earlier days."""
     frame = chain(half_spread=0.01)
     frame = frame[frame.date < DATES[days]]
     noise = np.exp(0.01 * np.random.default_rng(0).standard_normal(len(frame)))
