@@ -60,6 +60,12 @@ def test_the_compiled_distances_equal_their_plain_twin(neighbours):
         np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
+def test_the_compiled_variogram_equals_its_plain_twin():
+    scenarios = np.random.default_rng(0).standard_t(4, size=(6, 40))
+    expected = kernels.plain_variogram(scenarios)
+    np.testing.assert_allclose(kernels.variogram(scenarios), expected, rtol=1e-12)
+
+
 def test_sampled_pairs_leave_the_energy_score_unbiased_even_for_sorted_scenarios():
     rng = np.random.default_rng(0)
     scenarios = np.sort(rng.standard_t(4, size=(3, 1000)), axis=1)

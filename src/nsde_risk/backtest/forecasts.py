@@ -284,7 +284,7 @@ def write_parquet(forecasts: Iterable[Forecasts], path: Path) -> None:
 
 
 def _parquet_batches(forecasts: Forecasts) -> Iterator[pa.RecordBatch]:
-    """Yield a batch for each block of days and level, with a row for each portfolio held a day."""
+    """Yield a batch for each block of days and level. A row is a portfolio that a day held."""
     labels = {name: pa.array(column.tolist()) for name, column in forecasts.portfolios.items()}
     for days in forecasts.day_blocks():
         held = forecasts.held(days)

@@ -89,7 +89,7 @@ def tradable(history: SurfaceHistory, prices: Floats) -> dict[str, float]:
 def _least_prices(history: SurfaceHistory, mean_prices: Floats) -> Floats:
     """Return the (N,) least call prices that a path may show.
 
-    None has more than half the time value of ``mean_prices``, so that a mix with those reaches it.
+    Each has at most half the time value of ``mean_prices``, so that a mix with those reaches it.
     """
     lattice = history.lattice
     intrinsic = black.intrinsic(lattice.m)

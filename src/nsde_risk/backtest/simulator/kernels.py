@@ -1,8 +1,10 @@
-"""The compiled distances of the energy score, beside their plain twin.
+"""The compiled loops of the energy and variogram scores, each beside its plain twin.
 
-They are taken over every node of every scenario on every test day. One pass with no large
-temporary array is three to four times as fast as the twin.
+They run over every scenario on every test day. With no large temporary arrays, they are at least
+three times as fast as their twins.
 """
+
+import math
 
 import numpy as np
 
@@ -55,3 +57,25 @@ def distances(
             for i in range(count):
                 between[step, i] += (errors[i] - following[i]) ** 2
     return np.sqrt(to_outcome), np.sqrt(between)
+
+
+def plain_variogram(scenarios: Floats) -> Floats:
+    """Return the (D, D) means of ``|X_i - X_j|^0.5`` over (D, M) scenarios; zero unless i < j."""
+    gaps = scenarios[:, None] - scenarios[None, :]
+    return np.triu(np.sqrt(np.abs(gaps)).mean(axis=2), 1)
+
+
+@kernel
+def variogram(scenarios: Floats) -> Floats:
+    """Return what ``plain_variogram`` does, one pair of coordinates at a time."""
+    coordinates, count = scenarios.shape
+    means = np.zeros((coordinates, coordinates))
+    roots = np.empty(count)
+    equal_weights = np.full(count, 1 / count)
+    for first in range(coordinates):
+        for second in range(first + 1, coordinates):
+            # A loop that also summed the roots would not vectorise.
+            for i in range(count):
+                roots[i] = math.sqrt(abs(scenarios[first, i] - scenarios[second, i]))
+            means[first, second] = np.dot(roots, equal_weights)
+    return means

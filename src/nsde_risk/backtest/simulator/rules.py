@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from nsde_risk.backtest.simulator.kernels import distances
+from nsde_risk.backtest.simulator.kernels import distances, plain_variogram, variogram
 from nsde_risk.numerics.arrays import Floats
 
 PAIRS = 5000
@@ -79,10 +79,6 @@ def variogram_score(scenarios: Floats, outcome: Floats, weights: Floats) -> floa
     Args:
         scenarios, outcome, weights: (D, M), (D,) and (D, D).
     """
-    score = 0.0
-    for i in range(len(outcome) - 1):
-        later = slice(i + 1, None)
-        expected = np.sqrt(np.abs(scenarios[later] - scenarios[i])).mean(axis=1)
-        observed = np.sqrt(np.abs(outcome[later] - outcome[i]))
-        score += weights[i, later] @ (observed - expected) ** 2
-    return float(score)
+    expected = variogram(np.ascontiguousarray(scenarios))
+    observed = plain_variogram(outcome[:, None])
+    return float(np.sum(weights * (observed - expected) ** 2))
