@@ -13,10 +13,11 @@ from benchmarks.workload import Workload, random_book
 from nsde_risk.engines.adaptive import AdaptiveSde
 from nsde_risk.io.books.reader import read_book
 from nsde_risk.numerics.arrays import Floats
-from nsde_risk.pricing.surface import Surfaces, otm_call
-from nsde_risk.risk.books.aggregation import book_pnl
+from nsde_risk.pricing.black_kernels import otm_call
+from nsde_risk.pricing.surface import Surfaces
 from nsde_risk.risk.books.exposure import QuotedExposure
 from nsde_risk.risk.books.holdings import holdings
+from nsde_risk.risk.books.totals import book_pnl
 from nsde_risk.risk.scenario_set import ScenarioSet
 
 _CONTRACTS, _SCENARIOS = 25_000, 5000

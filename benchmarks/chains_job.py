@@ -14,14 +14,14 @@ from pathlib import Path
 from nsde_risk.app.cache import StageCache
 from nsde_risk.app.cli import tune_process
 from nsde_risk.app.config.dataset import JobDataset
-from nsde_risk.market.prepare.period import Period
+from nsde_risk.market.prepare.period import BacktestPeriod
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.parallel import usable_cores
 
 
 def prepare(source: str, cache: str) -> int:
     """Prepare the chains as a run does, and return the number of days."""
-    dataset = JobDataset(Period(), PrepareSettings(), source=[source], hold_out=False)
+    dataset = JobDataset(BacktestPeriod(), PrepareSettings(), source=[source], hold_out=False)
     market, _ = dataset.load(StageCache(Path(cache)), usable_cores())
     return sum(map(len, market.histories.values()))
 

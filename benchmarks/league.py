@@ -21,8 +21,8 @@ import pandas as pd
 import yaml
 
 from nsde_risk.app.cli import dispatch
-from nsde_risk.backtest.comparison import Losses, compare_losses
-from nsde_risk.backtest.recorded import Case, read_case, recorded_cases
+from nsde_risk.backtest.comparison import VariantLosses, compare_losses
+from nsde_risk.backtest.recorded import ForecastCase, read_case, recorded_cases
 from nsde_risk.risk.portfolios import HEDGED_FAMILIES
 
 CONFIGS = Path(__file__).with_name("markets")
@@ -55,7 +55,7 @@ PAIRS = (
     ("nsde_joint", "nsde3"),
 )
 
-Runs = dict[str, dict[str, dict[str, tuple[Path, Case]]]]
+Runs = dict[str, dict[str, dict[str, tuple[Path, ForecastCase]]]]
 """By entrant, market and seed: a job's folder, and the case in it."""
 
 
@@ -82,7 +82,7 @@ def find_runs(out: Path) -> dict[tuple[int, float], Runs]:
     return found
 
 
-def losses(seeds: Mapping[str, tuple[Path, Case]]) -> tuple[Losses, Losses]:
+def losses(seeds: Mapping[str, tuple[Path, ForecastCase]]) -> tuple[VariantLosses, VariantLosses]:
     """Of all portfolios, and of the hedged ones."""
     records = {s: read_case(folder / "forecasts.parquet", c) for s, (folder, c) in seeds.items()}
     (folder, _), first = next(iter(seeds.values())), next(iter(records.values()))
@@ -90,13 +90,15 @@ def losses(seeds: Mapping[str, tuple[Path, Case]]) -> tuple[Losses, Losses]:
     names = table.portfolio[table.family.isin(HEDGED_FAMILIES)]
     hedged = first.portfolios.get_level_values(0).isin(names)
     every, some = (
-        Losses.of(first.dates, first.held[:, k], {s: r.loss[:, k] for s, r in records.items()})
+        VariantLosses.of(
+            first.dates, first.held[:, k], {s: r.loss[:, k] for s, r in records.items()}
+        )
         for k in (slice(None), hedged)
     )
     return every, some
 
 
-def statistic(markets: Mapping[str, Mapping[str, tuple[Path, Case]]], name: str) -> float:
+def statistic(markets: Mapping[str, Mapping[str, tuple[Path, ForecastCase]]], name: str) -> float:
     """The backtest's own figure, as a mean over markets and seeds."""
     values = []
     for folder, case in (run for seeds in markets.values() for run in seeds.values()):
@@ -105,7 +107,7 @@ def statistic(markets: Mapping[str, Mapping[str, tuple[Path, Case]]], name: str)
     return float(np.mean(values))
 
 
-def ratio(ours: Sequence[Losses], theirs: Sequence[Losses], horizon: int) -> str:
+def ratio(ours: Sequence[VariantLosses], theirs: Sequence[VariantLosses], horizon: int) -> str:
     row = compare_losses({"theirs": theirs, "ours": ours}, horizon).loc["ours"]
     return f"{row.ratio:.3f} ({row.ratio_low:.3f} to {row.ratio_high:.3f})"
 

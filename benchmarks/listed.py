@@ -18,7 +18,7 @@ from nsde_risk.engines.protocols import Engine, Training
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
 from nsde_risk.risk.measures import portfolio_risk
-from nsde_risk.store.model import SavedModel
+from nsde_risk.store.saved import SavedModel
 from nsde_risk.valuation.contracts import Contracts, Convention, Kind
 from nsde_risk.valuation.lattice import LatticeValuation
 from nsde_risk.valuation.listed.replay import PastMoves

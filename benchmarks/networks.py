@@ -13,7 +13,7 @@ from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.app.tracking.store import Store
 from nsde_risk.engines.nsde.data_module import MovesData
 from nsde_risk.engines.nsde.lightning_module import SdeModule
-from nsde_risk.engines.nsde.moves import Moves
+from nsde_risk.engines.nsde.moves import TrainingMoves
 from nsde_risk.engines.nsde.training import daily_moves, moves_inside
 from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.learning.lightning_trainer import fit, isolated_torch
@@ -30,7 +30,7 @@ def training_vs_bare_torch(work: Workload, rounds: int) -> Comparison:
         conditions = model.conditions(history)
         usable = moves_inside(history, conditions.day.factors, model.boundary)
         parts.append(daily_moves(history, conditions, usable, _SETTINGS)[1])
-    moves, losses = Moves.pool(parts).only(slice(1, None)), {}
+    moves, losses = TrainingMoves.pool(parts).only(slice(1, None)), {}
 
     data = MovesData(moves, model.boundary, _SETTINGS.batch_size)
 

@@ -13,7 +13,7 @@ import pandas as pd
 import yaml
 
 from benchmarks import league
-from nsde_risk.backtest.comparison import Losses
+from nsde_risk.backtest.comparison import VariantLosses
 from nsde_risk.backtest.simulator.scenario_scores import SCORES
 from nsde_risk.backtest.simulator.score_summary import DAYS_TABLE, PIT_BINS, PIT_TABLE
 from nsde_risk.backtest.simulator.scorecard import SCORECARD_TABLE, STATISTICS
@@ -39,14 +39,14 @@ def read_table(out: Path, name: str) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def losses(days: pd.DataFrame, score: str) -> list[Losses]:
+def losses(days: pd.DataFrame, score: str) -> list[VariantLosses]:
     """One engine's daily scores, on each market."""
     found = []
     for _, rows in days.groupby("market"):
         by_seed = rows.pivot(index="date", columns="seed", values=score)
         dates = by_seed.index.to_numpy("datetime64[D]")
         columns = {seed: by_seed[[seed]].to_numpy() for seed in by_seed}
-        found.append(Losses.of(dates, np.ones((len(dates), 1), bool), columns))
+        found.append(VariantLosses.of(dates, np.ones((len(dates), 1), bool), columns))
     return found
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import nsde_risk
 from nsde_risk.engines.protocols import Engine, Training
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.store.model import SavedModel
+from nsde_risk.store.saved import SavedModel
 
 TEST_START = np.datetime64("2019-01-01")
 

@@ -11,17 +11,18 @@ from pathlib import Path
 
 from nsde_risk.app.cli.run import check
 from nsde_risk.app.config.defaults import as_text
-from nsde_risk.app.config.job import CacheOptions, Job, Options, ReportOptions, RunTracking, Sources
+from nsde_risk.app.config.job import Job, Sources
+from nsde_risk.app.config.options import CacheOptions, ReportOptions, RunOptions, RunTracking
 from nsde_risk.engines.model_settings import ModelSettings
 from nsde_risk.engines.nsde.factors.settings import FactorSettings
 from nsde_risk.engines.registry import built_in, engine_names
 from nsde_risk.engines.settings import AdaptiveSettings, DynamicsSettings
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.learning.training_setup import TrainerSettings, TrainingSetup
-from nsde_risk.market.prepare.period import Period
+from nsde_risk.market.prepare.period import BacktestPeriod
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import ChainSettings
-from nsde_risk.study.plan import Additions, BacktestSettings
+from nsde_risk.study.backtest_settings import Additions, BacktestSettings
 from nsde_risk.study.search import SearchSettings
 from nsde_risk.validation import flatten, plain
 
@@ -63,7 +64,7 @@ def sections() -> dict[str, list[Block]]:
     engines = [name for name in engine_names() if name not in PRESETS]
     classes = [Block(f"engine.{name}.", built_in(name).engine) for name in engines]
     return {
-        "All data": [Block("dataset.", Period), Block("dataset.", PrepareSettings)],
+        "All data": [Block("dataset.", BacktestPeriod), Block("dataset.", PrepareSettings)],
         "Files": [Block("dataset.", Sources), Block("dataset.", ReadSettings)],
         "Synthetic data": [Block("dataset.", ChainSettings)],
         "Model": [
@@ -85,7 +86,7 @@ def sections() -> dict[str, list[Block]]:
         "Engines": [*classes, Block("engine.oracle.", every_engine().engines["oracle"].engine)],
         "Search": [Block("search.", SearchSettings)],
         "Where and how a job runs": [
-            Block("", Options),
+            Block("", RunOptions),
             Block("tracking.", RunTracking),
             Block("cache.", CacheOptions),
             Block("report.", ReportOptions),

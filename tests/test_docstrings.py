@@ -9,7 +9,7 @@ import pytest
 
 import nsde_risk
 from nsde_risk.market.synthetic import ChainSettings
-from nsde_risk.study.plan import BacktestSettings
+from nsde_risk.study.backtest_settings import BacktestSettings
 from nsde_risk.validation import parameters
 
 pytestmark = pytest.mark.slow

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 from nsde_risk.app.cli import dispatch
-from nsde_risk.app.tracking.store import FOLDER_TAG, TrackingStore
+from nsde_risk.app.tracking.store import FOLDER_TAG, Store
 from nsde_risk.market.synthetic import SyntheticSettings
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -135,7 +135,7 @@ class Cli:
 
     @property
     def store(self):
-        return TrackingStore(f"sqlite:///{self.home}/mlruns/mlflow.db")
+        return Store(f"sqlite:///{self.home}/mlruns/mlflow.db")
 
     def tracked(self, result, store=None):
         """The latest MLflow run that wrote to a result's folder."""

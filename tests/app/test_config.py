@@ -10,7 +10,7 @@ from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.naming import run_name
 from nsde_risk.engines.model_settings import ModelSettings
 from nsde_risk.market.synthetic import SMALL
-from nsde_risk.study.plan import BacktestSettings
+from nsde_risk.study.backtest_settings import BacktestSettings
 from tests.app.helpers import ROOT
 
 pytestmark = pytest.mark.slow

@@ -9,7 +9,7 @@ import pytest
 from nsde_risk.app import outputs
 from nsde_risk.app.console import ProgressReporter
 from nsde_risk.app.tracking.run import TrackedRun
-from nsde_risk.app.tracking.store import TrackingStore
+from nsde_risk.app.tracking.store import Store
 from tests.app.helpers import TINY
 
 pytestmark = pytest.mark.slow
@@ -44,7 +44,7 @@ def test_a_run_killed_in_each_stage_in_turn_ends_with_the_undisturbed_result(
 def test_a_live_run_is_not_taken_for_an_orphan(cli, reference, tmp_path):
     store = cli.store
     run = TrackedRun(store, "live", "live", {}, tmp_path)
-    TrackingStore(store.uri).close_orphans("live")
+    Store(store.uri).close_orphans("live")
     assert store.client.get_run(run.id).info.status == "RUNNING"
     run.close("KILLED")
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 import pytest
 
 from nsde_risk.app import outputs
-from nsde_risk.app.tracking.store import TrackingStore, configure_mlflow
+from nsde_risk.app.tracking.store import Store, configure_mlflow
 from tests.app.helpers import TINY, TINY_MARKET, Cli
 
 pytestmark = pytest.mark.slow
@@ -73,7 +73,7 @@ def test_submitit_jobs_report_to_a_server(cli, reference, server):
     sweep = cli.run("-m", *TINY, "horizons=d1_d5,d1", "hydra/launcher=submitit_local", *words)
 
     assert "2 of 2 jobs finished" in sweep.check().out
-    store = TrackingStore(server.uri)
+    store = Store(server.uri)
     runs = [cli.tracked(sweep.job(n), store) for n in (0, 1)]
     assert [run.info.status for run in runs] == ["FINISHED"] * 2
     assert runs[0].data.metrics == pytest.approx(reference.metrics)

@@ -7,7 +7,8 @@ import pytest
 from nsde_risk.backtest.windows import plan_windows
 from nsde_risk.errors import InputError
 from nsde_risk.io.books.reader import read_book
-from nsde_risk.study.plan import BacktestSettings, plan_backtest
+from nsde_risk.study.backtest_settings import BacktestSettings
+from nsde_risk.study.plan import plan_backtest
 from tests.risk.markets import black_history
 
 HISTORY = black_history(400)

@@ -16,7 +16,7 @@ from nsde_risk.io.quotes import piecewise
 from nsde_risk.io.tables import blocks
 from nsde_risk.market.prepare import chain_pieces
 from nsde_risk.market.prepare.histories import prepare_market
-from nsde_risk.market.prepare.period import Period
+from nsde_risk.market.prepare.period import BacktestPeriod
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import ChainSettings, synthetic_chains
 from tests import frozen_model
@@ -102,7 +102,9 @@ def test_a_run_prepares_one_more_day(tmp_path, work, counted):
     for frame in BEFORE, CHAIN:
         counted()
         source = [str(daily_files(frame, tmp_path / "days"))]
-        JobDataset(Period("2021-01-11"), PrepareSettings(), source=source).load(work.cache, 2)
+        JobDataset(BacktestPeriod("2021-01-11"), PrepareSettings(), source=source).load(
+            work.cache, 2
+        )
     assert counted() == (1, 1)
 
 

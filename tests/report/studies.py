@@ -20,8 +20,9 @@ from nsde_risk.market.prepare.histories import prepare_market
 from nsde_risk.market.synthetic import SMALL, synthetic_surfaces
 from nsde_risk.report.diagnostics.collect import diagnose
 from nsde_risk.report.inputs import ReportInputs
+from nsde_risk.study.backtest_settings import BacktestSettings
 from nsde_risk.study.backtesting import Backtester
-from nsde_risk.study.plan import BacktestSettings, plan_backtest
+from nsde_risk.study.plan import plan_backtest
 from nsde_risk.study.runner import Runner, Trained
 from tests import small_model
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nsde_risk.engines.protocols import SurfaceScenarios
-from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.contracts.listings import OptionStyle
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.pricing.black import call_price, moneyness_from_delta
 from nsde_risk.pricing.lattice import Lattice
@@ -41,7 +41,7 @@ def black_history(length, lattice=None, seed=0, underlying="IDX"):
         vols=vols,
         carry=0.02 - drift,
         rate=0.03 + drift,
-        style=Style(delivered=False),
+        style=OptionStyle(delivered=False),
     )
 
 

@@ -10,7 +10,7 @@ from nsde_risk.engines.adaptive.networks import AdaptiveNetworks
 from nsde_risk.engines.protocols import Training
 from nsde_risk.engines.settings import AdaptiveSettings
 from nsde_risk.io.pieces import uncached
-from nsde_risk.market.prepare.period import Period
+from nsde_risk.market.prepare.period import BacktestPeriod
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import SMALL, ChainSettings
 from nsde_risk.study.dataset import Dataset
@@ -22,7 +22,7 @@ CHAINS = ChainSettings(start="2018-06-01", end="2019-02-28", earnings=True)
 
 @cache
 def histories(settings):
-    dataset = Dataset(Period("2019-01-01"), PrepareSettings(), settings)
+    dataset = Dataset(BacktestPeriod("2019-01-01"), PrepareSettings(), settings)
     return dataset.load(uncached)[0].histories
 
 

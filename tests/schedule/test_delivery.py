@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nsde_risk.io.books.reader import read_book
-from nsde_risk.io.contracts.listings import Style, usual_style
+from nsde_risk.io.contracts.listings import OptionStyle, usual_style
 from nsde_risk.risk.changes.expiry import settled
 from nsde_risk.risk.scenario_set import ScenarioSet
 from nsde_risk.valuation.contracts import Contracts, Convention, Kind
@@ -15,7 +15,7 @@ from nsde_risk.valuation.quoted import QuotedValuation
 from tests.frozen_model import book
 from tests.risk.markets import BlackEngine, black_history
 
-STOCK = replace(black_history(40), style=Style())
+STOCK = replace(black_history(40), style=OptionStyle())
 TODAY = 30  # a Monday
 SPOT = STOCK.spot[TODAY]
 MARKS = {
@@ -83,6 +83,6 @@ def test_an_index_option_is_settled_in_cash(name):
 
 def test_an_unknown_name_delivers_unless_its_options_are_european():
     held = contracts(*[(Kind.PUT, 1, 0)] * 3, american=np.array([np.nan, 0, 1]))
-    assert held.is_delivered(Style()).tolist() == [True, False, True]
-    assert held.is_delivered(Style(american=False)).tolist() == [False, False, True]
+    assert held.is_delivered(OptionStyle()).tolist() == [True, False, True]
+    assert held.is_delivered(OptionStyle(american=False)).tolist() == [False, False, True]
     assert held.is_delivered(usual_style("SSE50ETF")).all()

@@ -24,7 +24,7 @@ from nsde_risk.market.events import Events
 from nsde_risk.market.synthetic.schedule import JUMP
 from nsde_risk.risk.scenario_set import ScenarioSet, check_shared
 from nsde_risk.valuation.contracts import Contracts, Kind
-from nsde_risk.valuation.listed.marks import black_value
+from nsde_risk.valuation.listed.terms import black_value
 from nsde_risk.valuation.quoted import QuotedValuation
 from tests.schedule.markets import CHAINS, CLOSURES, EARNINGS, eves, filters, histories, scenarios
 

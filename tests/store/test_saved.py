@@ -17,7 +17,7 @@ from nsde_risk import InputError, load_model, save_model, synthetic_market, valu
 from nsde_risk.app.config.own_engines import with_engine
 from nsde_risk.engines.protocols import Training
 from nsde_risk.engines.registry import engine_names
-from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.contracts.listings import OptionStyle
 from nsde_risk.io.quotes.reader import read_quotes
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.market import day_chain
@@ -259,7 +259,7 @@ def test_quotes_that_do_not_fit_are_refused(tmp_path, key, change):
 
 def test_the_kind_of_options_is_kept(tmp_path):
     saved = load_model(FORMAT_2)
-    style = Style(american=True, on_futures=True)
+    style = OptionStyle(american=True, on_futures=True)
     history = saved.histories["SYN1"].styled(style)
     save_model(replace(saved, histories={"SYN1": history}), tmp_path)
     loaded = load_model(tmp_path).histories["SYN1"]

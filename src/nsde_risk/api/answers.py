@@ -22,7 +22,8 @@ from nsde_risk.io.tables.files import list_files
 from nsde_risk.io.tables.sources import Source
 from nsde_risk.parallel import one_blas_thread
 from nsde_risk.report.book_files import BookReport
-from nsde_risk.risk.books.aggregation import book_risk, book_values, position_doubts
+from nsde_risk.risk.books.aggregation import book_risk, book_values
+from nsde_risk.risk.books.doubts import position_doubts
 from nsde_risk.risk.books.exposure import Exposure
 from nsde_risk.risk.books.result import BookRisk
 from nsde_risk.risk.limits import check_limits

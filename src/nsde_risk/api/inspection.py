@@ -12,7 +12,7 @@ from nsde_risk.io.books import layouts as book_layouts
 from nsde_risk.io.books.reader import book_of, open_book
 from nsde_risk.io.contracts.assumed import assumed_terms
 from nsde_risk.io.quotes import layouts
-from nsde_risk.io.quotes.fields import Fields
+from nsde_risk.io.quotes.fields import QuoteFields
 from nsde_risk.io.quotes.reader import classify, interpret
 from nsde_risk.io.quotes.schema import Quotes
 from nsde_risk.io.quotes.settings import ReadSettings
@@ -213,7 +213,7 @@ def _inspect_quotes(source: Source, settings: ReadSettings) -> Inspection:
 
 
 def _outline_quotes(
-    tables_by_kind: Mapping[str, list[Fields]], quotes: Quotes | None
+    tables_by_kind: Mapping[str, list[QuoteFields]], quotes: Quotes | None
 ) -> Inspection:
     """Outline tables of market data. The unit of prices is known only if ``quotes`` were read."""
     readings = []
@@ -227,7 +227,7 @@ def _outline_quotes(
     return _outline(readings)
 
 
-def _quote_roles(fields: Fields) -> dict[str, str]:
+def _quote_roles(fields: QuoteFields) -> dict[str, str]:
     """Return the role of each column, including the columns that are points of a surface."""
     points = list(layouts.bloomberg_fields(fields.table))
     roles = {point.column: "iv" for point in points}

@@ -23,9 +23,9 @@ from nsde_risk.api.market_warnings import (
 from nsde_risk.api.saved_history import continued, join_warnings, on_calendar
 from nsde_risk.api.valuation_day import check_after_training, check_has_market, latest_day
 from nsde_risk.errors import InputError
-from nsde_risk.io.contracts.listings import Style, usual_style, with_held
+from nsde_risk.io.contracts.listings import OptionStyle, usual_style, with_book_style
 from nsde_risk.io.events import read_events
-from nsde_risk.io.pieces import Cached, Work, uncached
+from nsde_risk.io.pieces import Cached, PieceRunner, uncached
 from nsde_risk.io.quotes.history import QuoteHistory
 from nsde_risk.io.quotes.schema import QUALITY_COLUMNS, typed
 from nsde_risk.io.tables.sources import Source
@@ -152,7 +152,7 @@ class MarketData:
             parse_options = replace(read_settings.parse_options(), sheet=None)
             self._event_table = read_events(self.events_source, parse_options)
 
-        self._work = Work(_cache.get(), usable_cores())
+        self._work = PieceRunner(_cache.get(), usable_cores())
         self._input = MarketInput(market, read_settings, self._work, saved.histories, self._date)
         self._prepared: dict[str, _PreparedHistory] = {}
 
@@ -160,7 +160,7 @@ class MarketData:
         self,
         names: Sequence[str],
         is_trained: bool = True,
-        book_styles: Mapping[str, Style] | None = None,
+        book_styles: Mapping[str, OptionStyle] | None = None,
         proxies: Mapping[str, str] | None = None,
     ) -> CurrentMarket:
         """Return the market on the chosen date, or else on the last that ``names`` allow.
@@ -202,7 +202,7 @@ class MarketData:
         self,
         today: np.datetime64,
         names: Sequence[str],
-        book_styles: Mapping[str, Style] | None = None,
+        book_styles: Mapping[str, OptionStyle] | None = None,
         proxies: Mapping[str, str] | None = None,
     ) -> CurrentMarket:
         """Return the market as it looked on any day. ``current`` describes the other arguments."""
@@ -240,7 +240,7 @@ class MarketData:
     def _whole_histories(
         self,
         names: Sequence[str],
-        book_styles: Mapping[str, Style],
+        book_styles: Mapping[str, OptionStyle],
         proxies: Mapping[str, str] | None,
         date: np.datetime64 | None,
     ) -> dict[str, SurfaceHistory]:
@@ -253,7 +253,7 @@ class MarketData:
             date = last_usual_day([self._input.quoted_dates(name) for name in needed])
         for name in needed:
             if name not in self._prepared:
-                prepared = self._prepare(name, book_styles.get(name, Style()), date)
+                prepared = self._prepare(name, book_styles.get(name, OptionStyle()), date)
                 history = replace(prepared.history, events=self._events(name, date))
                 self._prepared[name] = replace(prepared, history=history)
         return {name: self._prepared[name].history for name in needed}
@@ -266,7 +266,7 @@ class MarketData:
             return new_events
         return history.events if new_events is None else history.events.updated(new_events, today)
 
-    def _prepare(self, name: str, book_style: Style, date: np.datetime64) -> _PreparedHistory:
+    def _prepare(self, name: str, book_style: OptionStyle, date: np.datetime64) -> _PreparedHistory:
         """Build one underlying's history from its prices, its saved days or its quotes."""
         no_findings = typed([], QUALITY_COLUMNS)
         if self._input.has_only_prices(name):
@@ -312,7 +312,9 @@ class MarketData:
         history = market.histories[name]
         return _PreparedHistory(history, market.quality, list(hole_warnings(history, history)))
 
-    def _option_style(self, name: str, quotes: QuoteHistory | None, book_style: Style) -> Style:
+    def _option_style(
+        self, name: str, quotes: QuoteHistory | None, book_style: OptionStyle
+    ) -> OptionStyle:
         """Return the kind of an underlying's options, from the first source that knows it.
 
         In order, these are today's keys, the saved keys, the market, the saved history, the
@@ -321,15 +323,15 @@ class MarketData:
         history = self._saved.histories.get(name)
         styles = [
             self._input.settings.style(name),
-            Style() if history is None else self._saved.read_settings.style(name),
-            quotes.style(name) if quotes else Style(),
-            Style() if history is None else history.style,
+            OptionStyle() if history is None else self._saved.read_settings.style(name),
+            quotes.style(name) if quotes else OptionStyle(),
+            OptionStyle() if history is None else history.style,
             usual_style(name),
         ]
         has_new_chains = bool(quotes and any(part.underlying == name for part in quotes.chains))
         has_saved_chains = history is not None and bool(history.listed.any())
-        known_style = reduce(Style.otherwise, styles)
-        return with_held(known_style, book_style, name, has_new_chains or has_saved_chains)
+        known_style = reduce(OptionStyle.otherwise, styles)
+        return with_book_style(known_style, book_style, name, has_new_chains or has_saved_chains)
 
     def _repaired_days(self, name: str, quality: pd.DataFrame) -> dict[str, str]:
         """Return what repair did, by date, to the market's days and to the saved ones before."""

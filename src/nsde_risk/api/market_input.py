@@ -10,7 +10,7 @@ import pandas as pd
 
 from nsde_risk.api.market_warnings import join_names
 from nsde_risk.errors import InputError
-from nsde_risk.io.pieces import Work
+from nsde_risk.io.pieces import PieceRunner
 from nsde_risk.io.quotes.history import QuoteHistory
 from nsde_risk.io.quotes.prices import read_market
 from nsde_risk.io.quotes.settings import ReadSettings
@@ -38,7 +38,7 @@ class MarketInput:
 
     source: Source | None
     settings: ReadSettings
-    work: Work
+    work: PieceRunner
     saved_histories: Mapping[str, SurfaceHistory]
     date: np.datetime64 | None
 

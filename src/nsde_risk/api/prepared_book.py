@@ -22,7 +22,7 @@ from nsde_risk.errors import InputError
 from nsde_risk.io import limits
 from nsde_risk.io.books.previous import PreviousDay, SavedResult
 from nsde_risk.io.books.reader import Book, read_book
-from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.contracts.listings import OptionStyle
 from nsde_risk.io.tables.columns import ParseOptions
 from nsde_risk.market.exchange_rates import ExchangeRates
 from nsde_risk.parallel import usable_cores
@@ -30,7 +30,7 @@ from nsde_risk.risk.books.cross_check import cross_check
 from nsde_risk.risk.books.currencies import in_one_currency, with_currencies
 from nsde_risk.risk.books.exposure import Exposure, QuotedExposure
 from nsde_risk.risk.books.holdings import holdings
-from nsde_risk.risk.books.result import Forecast
+from nsde_risk.risk.books.result import ForecastDetails
 from nsde_risk.risk.books.schedule import schedule_table
 from nsde_risk.risk.changes.expiry import as_listed, settled
 from nsde_risk.risk.proxies.filling import QuotedMoves
@@ -306,14 +306,14 @@ class PreparedBook:
             dates = scenario_set.history.dates
             self.rates.warn(dates[dates >= scenario_set.dates.min()])
 
-    def _forecast(self) -> Forecast:
+    def _forecast(self) -> ForecastDetails:
         """Describe what is forecast and how, for the head of the result."""
         checked = self._checked
         train_end = checked.model.train_end
         histories = self.market.histories
         calendars = {history.calendar.name for history in histories.values() if history.calendar}
         engine = self._first_scenario_set.engine
-        return Forecast(
+        return ForecastDetails(
             date=str(self.today),
             horizon=checked.horizon,
             horizon_date=str(max(scenario_set.end for scenario_set in self.scenario_sets.values())),
@@ -395,6 +395,6 @@ def _all_underlyings(books: Sequence[Book]) -> list[str]:
     return sorted({name for book in books for name in book.underlyings})
 
 
-def _option_styles(books: Sequence[Book]) -> dict[str, Style]:
+def _option_styles(books: Sequence[Book]) -> dict[str, OptionStyle]:
     """Return the kind of options on each underlying, from the first book that holds some."""
     return {name: style for book in reversed(books) for name, style in book.styles.items()}

@@ -18,7 +18,14 @@ from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.exchange_rates import ExchangeRates
 from nsde_risk.market.history import BREAK, DAILY, SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
-from nsde_risk.risk.books.result import BASEL_DAYS, PNL_PARTS, BookRisk, Forecast, Pnl, Record
+from nsde_risk.risk.books.result import (
+    BASEL_DAYS,
+    PNL_PARTS,
+    BookRisk,
+    BreachRecord,
+    ForecastDetails,
+    PnlAttribution,
+)
 from nsde_risk.risk.changes.expiry import without_expired
 from nsde_risk.risk.changes.pnl import position_pnl, prices_in_book
 from nsde_risk.risk.changes.var import var_change
@@ -130,7 +137,7 @@ def _carried_forward(book: Book, today: np.datetime64, book_prices: Floats) -> B
     return replace(book, positions=positions)
 
 
-def _in_todays_currency(previous: PreviousDay, forecast: Forecast) -> PreviousDay:
+def _in_todays_currency(previous: PreviousDay, forecast: ForecastDetails) -> PreviousDay:
     """Refuse another currency. One that either day left unnamed is taken to be the other day's."""
     old_currency = previous.figures.currency
     if old_currency and forecast.currency and old_currency != forecast.currency:
@@ -176,10 +183,10 @@ def _has_break(history: SurfaceHistory, since: np.datetime64) -> bool:
     return bool(is_break[history.dates[1:] > since].any())
 
 
-def _total_pnl(pnl_table: pd.DataFrame, record: Record) -> Pnl:
+def _total_pnl(pnl_table: pd.DataFrame, record: BreachRecord) -> PnlAttribution:
     """Sum the positions' P&L and its parts. The record's last row says if it is a breach."""
     breach = record.forecasts["breach"].iloc[-1]
-    return Pnl(
+    return PnlAttribution(
         total=float(pnl_table["pnl"].sum()),
         breach=None if pd.isna(breach) else bool(breach),
         parts={part: float(pnl_table[part].sum()) for part in PNL_PARTS},
@@ -190,7 +197,7 @@ def _total_pnl(pnl_table: pd.DataFrame, record: Record) -> Pnl:
 
 def _extended_record(
     previous: PreviousDay, today: np.datetime64, trading_days: int, pnl: float
-) -> Record:
+) -> BreachRecord:
     """Add the previous day's VaR and the P&L since to the record, and find its Basel zone."""
     # Only here, so that a var without previous does not wait for a backtest's libraries.
     from nsde_risk.backtest.statistics import ZONES, traffic_light
@@ -215,10 +222,10 @@ def _extended_record(
     expected = tested * (1 - figures.level)
     # Each forecast begins where the last one ended, so none overlap, whatever their horizon.
     zone = ZONES[int(traffic_light(breaches, tested, figures.level))] if tested else None
-    return Record(table, tested, breaches, expected, zone)
+    return BreachRecord(table, tested, breaches, expected, zone)
 
 
-def _changed_settings(previous: PreviousDay, forecast: Forecast) -> list[str]:
+def _changed_settings(previous: PreviousDay, forecast: ForecastDetails) -> list[str]:
     """Return the previous day's settings that differ from today's, each as ``key=value``."""
     changes = []
     for key in _COMPARED_SETTINGS:
@@ -237,7 +244,9 @@ def _warn_of_restated_contracts(underlyings: list[str], since: np.datetime64) ->
     )
 
 
-def _warn_if_not_comparable(previous: PreviousDay, forecast: Forecast, trading_days: int) -> None:
+def _warn_if_not_comparable(
+    previous: PreviousDay, forecast: ForecastDetails, trading_days: int
+) -> None:
     """Warn if the P&L does not span the previous VaR's horizon, or the settings have changed."""
     figures = previous.figures
     if figures.var is not None and trading_days != figures.horizon:

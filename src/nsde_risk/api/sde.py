@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from nsde_risk.api.arguments import Keys, Model, as_model, as_whole_number, underlying_names
 from nsde_risk.api.market import current_market
-from nsde_risk.engines.nsde.euler import State, tamed_step
+from nsde_risk.engines.nsde.euler import SdeState, tamed_step
 from nsde_risk.errors import InputError
 from nsde_risk.io import limits
 from nsde_risk.io.tables.limits import check_rows
@@ -93,7 +93,7 @@ class MarketSde:
         primary = model.interior(first[None, 1:])
         secondary = np.zeros((1, model.factors.secondary))
         reflected = np.zeros(1, bool)
-        state = State(log_spot, primary, secondary, reflected)
+        state = SdeState(log_spot, primary, secondary, reflected)
         dimension = len(first)
         # The secondary factors are no part of this SDE, so their shocks stay zero.
         shocks = np.zeros((paths, dimension + model.factors.secondary))

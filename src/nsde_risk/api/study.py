@@ -23,15 +23,15 @@ from nsde_risk.engines.registry import EngineSpec, built_in, check_engine_name
 from nsde_risk.errors import InputError
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.io.tables.sources import Source
-from nsde_risk.market.prepare.period import Period
+from nsde_risk.market.prepare.period import BacktestPeriod
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.risk.portfolios import PortfolioFamily
 from nsde_risk.store.saved import SavedModel
-from nsde_risk.study.backtesting import Backtest
+from nsde_risk.study.backtest_results import Backtest
+from nsde_risk.study.backtest_settings import Additions, BacktestSettings
 from nsde_risk.study.dataset import Dataset
 from nsde_risk.study.long_paths import MAX_PATHS
 from nsde_risk.study.pipeline import Design, Train, run_study
-from nsde_risk.study.plan import Additions, BacktestSettings
 from nsde_risk.study.runner import Runner
 from nsde_risk.validation import as_mapping, convert, updated
 
@@ -264,7 +264,7 @@ def _engine_specs(engines: Engines) -> dict[str, EngineSpec]:
 def _dataset(market: Source, test_start: object, test_end: object, keys: Keys) -> Dataset:
     """Describe the market, how to read and prepare it, and its test window."""
     read_settings, prepare_settings = updated([ReadSettings(), PrepareSettings()], keys, "dataset")
-    period = Period(
+    period = BacktestPeriod(
         test_start=None if test_start is None else str(as_day(test_start, "test_start")),
         test_end=None if test_end is None else str(as_day(test_end, "test_end")),
     )

@@ -15,10 +15,10 @@ from nsde_risk.app.tracking.registry import ENGINE_TAG, VARIANT_TAG, ServedModel
 from nsde_risk.app.tracking.run import TrackedRun
 from nsde_risk.backtest.forecasts import LISTED, STANDARD, write_parquet
 from nsde_risk.report.diagnostics.collect import diagnostics_job
-from nsde_risk.report.inputs import Study
+from nsde_risk.report.inputs import ReportInputs
 from nsde_risk.report.table_files import write_table_files
 from nsde_risk.store.model import save_model
-from nsde_risk.study.pipeline import Design, Outcome, run_study
+from nsde_risk.study.pipeline import Design, StudyResult, run_study
 from nsde_risk.study.runner import Runner
 from nsde_risk.study.search import score
 from nsde_risk.validation import flatten
@@ -60,7 +60,7 @@ def run_job(
     if report.enabled:
         # The diagnostics start here, so that a worker can compute them during the saving.
         parameters = flatten(job.parameters)
-        study = Study.of(outcome, name, job.dataset.made_up, parameters, reporter.warnings)
+        study = ReportInputs.of(outcome, name, job.dataset.made_up, parameters, reporter.warnings)
         checks = diagnostics_job(study, report.steps, job.model.seed)
         wait_for_diagnostics = runner.workers.started(checks)
 
@@ -106,7 +106,7 @@ def _design(job: Job) -> Design:
     )
 
 
-def _save_study(job: Job, name: str, outcome: Outcome, folder: Path) -> None:
+def _save_study(job: Job, name: str, outcome: StudyResult, folder: Path) -> None:
     """Write the settings, the forecasts, the main tables, the model and the user's own source."""
     (folder / SETTINGS).write_text(yaml.safe_dump(job.parameters, sort_keys=False))
     backtest = outcome.backtest

@@ -28,7 +28,7 @@ from nsde_risk.io.tables.writing import write_table
 from nsde_risk.learning.context import TrainingRecord
 from nsde_risk.learning.fitting import Epoch
 from nsde_risk.market.market import Market
-from nsde_risk.study.backtesting import Backtest
+from nsde_risk.study.backtest_results import Backtest
 from nsde_risk.study.pipeline import Observer
 from nsde_risk.study.plan import Plan
 

@@ -31,7 +31,7 @@ from nsde_risk.app.tracking.store import (
     SWEEP_TAG,
     SWEPT_TAG,
     VERDICT_TAG,
-    TrackingStore,
+    Store,
     launch_order,
     now_in_milliseconds,
     order_tag,
@@ -73,7 +73,7 @@ def run_sweep(
         NOTE_TAG: run_description(options.tracking.notes, words),
     }
     with logging_to():
-        store = TrackingStore(options.uri, create=True)
+        store = Store(options.uri, create=True)
         run = TrackedRun(store, options.experiment, name, tags, options.locks_dir)
         parent = ParentRun(store.uri, options.experiment, run.id, started)
         try:
@@ -135,10 +135,10 @@ def _publish_verdict(
         raise _JobsFailed(" ".join(verdict.failures))
 
 
-def _stores_by_run(outcomes: Sequence[JobOutcome]) -> dict[str, TrackingStore]:
+def _stores_by_run(outcomes: Sequence[JobOutcome]) -> dict[str, Store]:
     """Return each job's store by its run id. They differ if the sweep varies ``tracking.uri``."""
     uris = {outcome.uri for outcome in outcomes}
-    stores = {uri: TrackingStore(uri) for uri in uris}
+    stores = {uri: Store(uri) for uri in uris}
     return {outcome.run_id: stores[outcome.uri] for outcome in outcomes}
 
 
@@ -155,7 +155,7 @@ def _describe_failures(outcomes: Sequence[JobOutcome]) -> list[str]:
 
 
 def _alias_first_winner(
-    verdict: Verdict, runs: Sequence[FinishedRun], stores: Mapping[str, TrackingStore]
+    verdict: Verdict, runs: Sequence[FinishedRun], stores: Mapping[str, Store]
 ) -> str | None:
     """Give the registry's alias to the winner's model, and return its address.
 
@@ -168,12 +168,12 @@ def _alias_first_winner(
     return None
 
 
-def _fetch_run(store: TrackingStore, run_id: str) -> FinishedRun:
+def _fetch_run(store: Store, run_id: str) -> FinishedRun:
     with store.access():
         return FinishedRun.from_mlflow(store.client.get_run(run_id))
 
 
-def _trial_outcomes(store: TrackingStore, parent: ParentRun) -> list[JobOutcome]:
+def _trial_outcomes(store: Store, parent: ParentRun) -> list[JobOutcome]:
     """Read from the store how each trial of a search ended, in the order of the trials."""
     runs = []
     for status in _ENDINGS:

@@ -32,8 +32,8 @@ from nsde_risk.app.tracking.store import (
     PARENT_TAG,
     SEEDLESS_TAG,
     SWEPT_TAG,
+    Store,
     TrackingError,
-    TrackingStore,
     now_in_milliseconds,
     order_tag,
 )
@@ -137,7 +137,7 @@ class JobTask:
             name = options.tracking.name or name
         with reporter.stage(f"Starting the run: {name}"):
             tags = self._tags(job, hydra) | {NOTE_TAG: run_description(notes, overrides)}
-            store = TrackingStore(options.uri, create=True)
+            store = Store(options.uri, create=True)
             run = TrackedRun(store, options.experiment, name, tags, options.locks_dir)
         with closing_run(run, path), held_run_folder(path, run.id) as folder:
             groups = {group: hydra.runtime.choices[group] for group in ("dataset", "experiment")}

@@ -27,11 +27,6 @@ from nsde_risk.errors import InputError
 from nsde_risk.numerics.arrays import Bools, Floats, Ints, dense
 from nsde_risk.pricing.lattice import Lattice
 
-# isort: off
-from nsde_risk.arbitrage.rows import FAMILIES  # noqa: F401  # MOVED
-from nsde_risk.arbitrage.rows import HEADROOM  # noqa: F401  # MOVED
-from nsde_risk.arbitrage.rows import TOLERANCE  # noqa: F401  # MOVED
-
 
 @dataclass(frozen=True, eq=False)
 class Constraints(Rows):

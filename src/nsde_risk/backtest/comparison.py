@@ -62,9 +62,6 @@ class VariantLosses:
         return np.asarray(np.mean(list(self.by_seed.values()), axis=0))
 
 
-Losses = VariantLosses  # RENAMED
-
-
 def compare_losses(
     variants: Mapping[str, Sequence[VariantLosses]], horizon: int, seed: int = 0
 ) -> pd.DataFrame:

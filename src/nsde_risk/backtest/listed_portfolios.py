@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from nsde_risk.io.contracts.settlement import Settles
+from nsde_risk.io.contracts.settlement import SettlementTime
 from nsde_risk.market.day_chain import DayChain
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
@@ -94,12 +94,14 @@ def _contracts(chain: DayChain, options: Ints) -> Contracts:
     """Return the options in these rows of a chain, and after them the underlying."""
     days = chain.days[chain.expiry[options]]
     kinds = np.where(chain.is_call[options], Kind.CALL, Kind.PUT)
-    settles = np.where(days % 1 > 0, Settles.OPEN, Settles.CLOSE)  # a morning has a fraction
+    settles = np.where(
+        days % 1 > 0, SettlementTime.OPEN, SettlementTime.CLOSE
+    )  # a morning has a fraction
     return Contracts(
         np.append(kinds, Kind.UNDERLYING),
         np.append(chain.strike[options], 0.0),
         np.append(np.ceil(days), 0.0) / DAYS_PER_YEAR,
-        np.append(settles, Settles.UNKNOWN),
+        np.append(settles, SettlementTime.UNKNOWN),
     )
 
 

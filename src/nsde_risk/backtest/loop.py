@@ -80,9 +80,6 @@ class BacktestLeg:
     scorer: ScenarioScorer | None = None
 
 
-Leg = BacktestLeg  # RENAMED
-
-
 def forecast_legs(
     subject: str,
     name: str,

@@ -64,10 +64,6 @@ class RecordedLosses:
         )
 
 
-Case = ForecastCase  # RENAMED
-Recorded = RecordedLosses  # RENAMED
-
-
 def recorded_cases(path: Path) -> list[ForecastCase]:
     """Return the distinct cases in a file of forecasts, in the order in which they first come."""
     cases = []

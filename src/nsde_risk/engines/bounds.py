@@ -149,6 +149,3 @@ class MoveBounds:
         excess_growth = math.log(np.exp(log_return).mean()) - carry
         kept_excess = excess_growth * (SHORT_HORIZON / horizon) ** 2
         return stretched + carry + kept_excess - math.log(np.exp(stretched).mean())
-
-
-Bounds = MoveBounds  # RENAMED

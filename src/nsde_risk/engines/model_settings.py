@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from nsde_risk.engines.nsde.factors.settings import MAX_PRIMARY, FactorSettings
-from nsde_risk.engines.nsde.formula import Formula
-from nsde_risk.engines.nsde.inputs import Inputs
+from nsde_risk.engines.nsde.formula import InputFormula
+from nsde_risk.engines.nsde.inputs import NetworkInputs
 from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.errors import InputError
 from nsde_risk.learning.fitting import check_training_setup
@@ -37,7 +37,7 @@ class ModelSettings:
     seed: int = 0
     training_setup: TrainingSetup = field(default_factory=TrainingSetup)
     adaptive_training_setup: TrainingSetup = field(default_factory=TrainingSetup)
-    own_inputs: tuple[Formula, ...] = ()
+    own_inputs: tuple[InputFormula, ...] = ()
 
     def __post_init__(self) -> None:
         if not 0 <= self.seed < 2**32:
@@ -45,9 +45,9 @@ class ModelSettings:
         self.inputs.count(MAX_PRIMARY)  # refuses an unknown input before any work
 
     @property
-    def inputs(self) -> Inputs:
+    def inputs(self) -> NetworkInputs:
         """What the networks of the paper's model read."""
-        return Inputs.named(self.dynamics.inputs, self.own_inputs)
+        return NetworkInputs.named(self.dynamics.inputs, self.own_inputs)
 
     @property
     def network(self) -> NetworkSettings:
@@ -77,7 +77,7 @@ def read_model_settings(
     # These groups are no fields of AdaptiveSettings: they make a training setup of their own.
     adaptive_groups = {group: adaptive_keys.pop(group, None) for group in ADAPTIVE_GROUPS}
     dynamics_keys["adaptive"] = adaptive_keys
-    own_inputs: tuple[Formula, ...] = ()
+    own_inputs: tuple[InputFormula, ...] = ()
     if "inputs" in dynamics_keys:
         dynamics_keys["inputs"], own_inputs = _read_inputs(dynamics_keys["inputs"], module_dirs)
     dynamics = build(DynamicsSettings, dynamics_keys, "dynamics.")
@@ -96,7 +96,9 @@ def read_model_settings(
     )
 
 
-def _read_inputs(value: Any, module_dirs: Sequence[Path]) -> tuple[list[Any], tuple[Formula, ...]]:
+def _read_inputs(
+    value: Any, module_dirs: Sequence[Path]
+) -> tuple[list[Any], tuple[InputFormula, ...]]:
     """Return the names in ``dynamics.inputs``, and a formula for each function or dotted name."""
     entries = value if isinstance(value, list | tuple) else [value]
     names = []
@@ -106,10 +108,10 @@ def _read_inputs(value: Any, module_dirs: Sequence[Path]) -> tuple[list[Any], tu
         if callable(entry):
             named = entry if hasattr(entry, "__qualname__") else type(entry)
             name = f"{named.__module__}.{named.__qualname__}"
-            formulas.append(Formula.record(name, entry))
+            formulas.append(InputFormula.record(name, entry))
         elif isinstance(entry, str) and "." in entry:
             function = import_name(entry, f"dynamics.inputs: {entry}", module_dirs)
-            formulas.append(Formula.record(name, function))
+            formulas.append(InputFormula.record(name, function))
         names.append(name)
     return names, tuple(formulas)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsde_risk.engines.bounds import Bounds
+from nsde_risk.engines.bounds import MoveBounds
 from nsde_risk.engines.model_settings import ModelSettings
 from nsde_risk.engines.nsde.euler import SdeState, tamed_step
 from nsde_risk.engines.nsde.model import MarketModel
@@ -75,7 +75,7 @@ class NeuralSde:
         start_moved = (state.primary != observed_primary).any()
         is_outside_training = self._is_outside_training(observed_primary)
         base_prices = self._base_prices(history, state)
-        bounds = Bounds(history)
+        bounds = MoveBounds(history)
 
         by_horizon: dict[int, Scenarios] = {}
         for day in range(1, max(horizons) + 1):
@@ -120,7 +120,12 @@ class NeuralSde:
         return factors.mean * factors.vega
 
     def _paths_to_scenarios(
-        self, bounds: Bounds, day: int, log_return: Floats, prices: Floats, flags: dict[str, float]
+        self,
+        bounds: MoveBounds,
+        day: int,
+        log_return: Floats,
+        prices: Floats,
+        flags: dict[str, float],
     ) -> SurfaceScenarios:
         """Turn the distinct paths into bounded surfaces, and copy each to its scenarios.
 

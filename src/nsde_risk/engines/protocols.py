@@ -20,7 +20,7 @@ from nsde_risk.learning.network import Network
 from nsde_risk.learning.network_settings import NetworkSettings
 from nsde_risk.learning.state import LearnedState
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.market.lumps import Lumps
+from nsde_risk.market.lumps import VarianceLumps
 from nsde_risk.numerics.arrays import Dates, Floats, Ints
 from nsde_risk.pricing.surface import Surfaces
 
@@ -96,7 +96,7 @@ class EventEffect:
         today, moved: the surfaces without those lumps, today and in the M scenarios.
     """
 
-    lumps: Lumps
+    lumps: VarianceLumps
     today: Surfaces
     moved: Surfaces
 

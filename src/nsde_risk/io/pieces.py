@@ -70,6 +70,3 @@ class PieceRunner:
 
         summary = self.cache(name, key, summarise)
         return summary, bulk
-
-
-Work = PieceRunner  # RENAMED

@@ -11,7 +11,7 @@ import pandas as pd
 from nsde_risk.errors import InputError
 from nsde_risk.io.contracts.currencies import currency_code, major_unit
 from nsde_risk.io.tables.columns import ParseOptions, Table
-from nsde_risk.io.tables.headers import Wanted
+from nsde_risk.io.tables.headers import WantedColumns
 from nsde_risk.io.tables.sources import Source, read_tables
 from nsde_risk.io.tables.text import keyword, tidy
 from nsde_risk.market.history import MAX_GAP_DAYS
@@ -153,7 +153,9 @@ def read_exchange_rates(
         foreign: the currencies that must be turned into it.
         key: the setting that gave the source, for messages.
     """
-    tables = read_tables(source, Wanted(_is_known_header), parse_options or ParseOptions(prefix=""))
+    tables = read_tables(
+        source, WantedColumns(_is_known_header), parse_options or ParseOptions(prefix="")
+    )
     rows = pd.concat([_rate_rows(table) for table in tables if len(table)], ignore_index=True)
     rows = rows.drop_duplicates(["pair", "date", "rate"]).sort_values(["pair", "date"])
     _refuse_first(rows[rows.duplicated(["pair", "date"])], "has a second, different rate")

@@ -74,9 +74,6 @@ class VarianceLumps:
         return np.asarray(np.interp(within, market.days, quoted * market.days) / within)
 
 
-Lumps = VarianceLumps  # RENAMED
-
-
 def ordinary_vols(vols: Floats, event_variance: Floats) -> Floats:
     """Take the events' part of squared volatility out of volatilities of the same shape."""
     ordinary_variance = np.maximum(vols**2 - event_variance, (LEAST_ORDINARY * vols) ** 2)

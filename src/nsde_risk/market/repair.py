@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.arbitrage.chain import repair_chain
-from nsde_risk.arbitrage.constraints import FAMILIES, TOLERANCE, count_violations
+from nsde_risk.arbitrage.constraints import count_violations
+from nsde_risk.arbitrage.rows import FAMILIES, TOLERANCE
 from nsde_risk.errors import InputError, NumericalError
 from nsde_risk.io.limits import check_strikes
 from nsde_risk.io.quotes.reader import read_quotes, read_rows

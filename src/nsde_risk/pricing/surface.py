@@ -18,7 +18,6 @@ import numpy as np
 from nsde_risk.errors import NumericalError
 from nsde_risk.numerics.arrays import Floats, Ints, dense
 from nsde_risk.pricing import black_kernels, surface_kernels
-from nsde_risk.pricing.black_kernels import otm_call  # noqa: F401  # MOVED
 from nsde_risk.pricing.lattice import Lattice
 
 LARGEST_VOL = 10.0

@@ -8,7 +8,7 @@ from nsde_risk.backtest.assessment import BASELINE
 from nsde_risk.backtest.statistics import SIGNIFICANCE
 from nsde_risk.backtest.summary import safe_names
 from nsde_risk.report.cells import TextTable, tabulate
-from nsde_risk.study.backtesting import Backtest
+from nsde_risk.study.backtest_results import Backtest
 
 CASE = ["underlying", "horizon", "level"]
 """The columns within which engines are compared."""

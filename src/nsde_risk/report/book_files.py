@@ -14,7 +14,8 @@ from nsde_risk.io.tables.staging import staged
 from nsde_risk.io.tables.writing import write_table
 from nsde_risk.report.book_page import write_book_page
 from nsde_risk.report.pnl_chart import PnlChart
-from nsde_risk.risk.books.result import BookRisk, amount
+from nsde_risk.risk.books.formats import amount
+from nsde_risk.risk.books.result import BookRisk
 from nsde_risk.workers import Workers
 
 if TYPE_CHECKING:

@@ -14,7 +14,8 @@ from nsde_risk.report.book_tables import (
     position_columns,
 )
 from nsde_risk.report.cells import TextTable
-from nsde_risk.risk.books.result import BASEL_DAYS, PNL_PARTS, BookRisk, Record, amount
+from nsde_risk.risk.books.formats import amount
+from nsde_risk.risk.books.result import BASEL_DAYS, PNL_PARTS, BookRisk, BreachRecord
 
 _SHOWN_LIMITS = 8
 _SHOWN_BREACHES = 8
@@ -223,7 +224,7 @@ def _limit_line(row: Any) -> LimitLine:
     )
 
 
-def record_chart(record: Record | None) -> RecordChart | None:
+def record_chart(record: BreachRecord | None) -> RecordChart | None:
     """Lay out the latest days of the record: each P&L as a bar, with its VaR as a step."""
     if record is None:
         return None

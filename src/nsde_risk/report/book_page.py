@@ -28,7 +28,8 @@ from nsde_risk.report.book_tables import (
 from nsde_risk.report.book_warnings import grouped_warnings
 from nsde_risk.report.cells import TextTable
 from nsde_risk.report.pages import write_page
-from nsde_risk.risk.books.result import BookRisk, amount
+from nsde_risk.risk.books.formats import amount
+from nsde_risk.risk.books.result import BookRisk
 from nsde_risk.risk.books.vega import EXPIRIES, STRIKES
 
 _SHOWN_SHOCKS = 4

@@ -8,7 +8,8 @@ import pandas as pd
 
 from nsde_risk.report.book_tables import SHOWN_ROWS, book_table, money_formatter
 from nsde_risk.report.cells import TextTable
-from nsde_risk.risk.books.result import BookRisk, amount
+from nsde_risk.risk.books.formats import amount
+from nsde_risk.risk.books.result import BookRisk
 
 _SHOWN_UNDERLYINGS = 3
 """This many underlyings, and this many currencies, get columns or tables of their own."""

@@ -8,7 +8,7 @@ from pandas.api.types import is_numeric_dtype
 
 from nsde_risk.io.books.reader import contract_names
 from nsde_risk.report.cells import TextTable
-from nsde_risk.risk.books.result import amount
+from nsde_risk.risk.books.formats import amount
 
 SHOWN_ROWS = 10
 """A long sorted table shows this many of its first rows, or this many from each end."""

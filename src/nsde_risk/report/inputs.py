@@ -16,8 +16,8 @@ from nsde_risk.engines.nsde.model import MarketModel
 from nsde_risk.learning.context import TrainingRecord
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.market import Market
-from nsde_risk.study.backtesting import Backtest
-from nsde_risk.study.pipeline import Outcome
+from nsde_risk.study.backtest_results import Backtest
+from nsde_risk.study.pipeline import StudyResult
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class ReportInputs:
     @classmethod
     def of(
         cls,
-        outcome: Outcome,
+        outcome: StudyResult,
         title: str,
         synthetic: bool,
         parameters: Mapping[str, object],
@@ -102,6 +102,3 @@ class ReportInputs:
     def file_names(self) -> dict[str, str]:
         """The spelling of each underlying and engine in the names of files."""
         return safe_names(self.engines) | safe_names([*self.market.histories, *self.featured])
-
-
-Study = ReportInputs  # RENAMED

@@ -32,7 +32,7 @@ from nsde_risk.report.headline import verdict_with_coverage
 from nsde_risk.report.inputs import ReportInputs
 from nsde_risk.report.simulator_tables import scenario_score_tables, scorecard_tables
 from nsde_risk.report.verdict_text import read_verdict
-from nsde_risk.study.backtesting import Backtest
+from nsde_risk.study.backtest_results import Backtest
 
 _WORST_PORTFOLIOS = 5
 """This many of the most breached portfolios are listed for each underlying and engine."""

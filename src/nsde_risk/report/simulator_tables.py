@@ -9,7 +9,7 @@ from nsde_risk.backtest.simulator.scenario_scores import SCORES
 from nsde_risk.backtest.simulator.score_summary import SCORES_TABLE
 from nsde_risk.backtest.simulator.scorecard import HELD_OUT, SCORECARD_TABLE, STATISTICS
 from nsde_risk.report.cells import TextTable
-from nsde_risk.study.backtesting import Backtest
+from nsde_risk.study.backtest_results import Backtest
 
 _SCORES_NOTE = (
     "Means over the test days; lower is better. The CRPS is in percentage points of the return or "

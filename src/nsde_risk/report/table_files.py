@@ -11,7 +11,7 @@ from nsde_risk.report.latex import latex_tables
 from nsde_risk.report.pages import write_file
 from nsde_risk.report.plain_text import text_tables
 from nsde_risk.report.simulator_tables import scenario_score_tables, scorecard_tables
-from nsde_risk.study.backtesting import Backtest
+from nsde_risk.study.backtest_results import Backtest
 
 
 def write_table_files(backtest: Backtest, title: str, synthetic: bool, text_file: Path) -> None:

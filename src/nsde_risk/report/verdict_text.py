@@ -25,9 +25,6 @@ def risk_label(horizon: int, level: float, kind: str = "var") -> str:
     return f"{horizon}-day {100 * level:g}% {'VaR' if kind == 'var' else 'ES'}"
 
 
-measure = risk_label  # RENAMED
-
-
 def loss_name(score: str) -> str:
     """Return what a sentence calls one of the losses on which runs are compared."""
     return "pinball loss" if score == PINBALL else SCORES[score]

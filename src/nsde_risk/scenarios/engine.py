@@ -1,23 +1,23 @@
 """The released import path of ``nsde_risk.engines.protocols``."""
 
+from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.paths import Paths
 from nsde_risk.engines.protocols import (
-    Context,
     Diagnosable,
     Engine,
     Learned,
     Learner,
     Learns,
-    ModelSettings,
-    Network,
-    NetworkSettings,
-    Paths,
     PerUnderlying,
     Scenarios,
     Simulates,
     SurfaceScenarios,
     Training,
-    uncached,
 )
+from nsde_risk.io.pieces import uncached
+from nsde_risk.learning.context import Context
+from nsde_risk.learning.network import Network
+from nsde_risk.learning.network_settings import NetworkSettings
 
 __all__ = [
     "Context",

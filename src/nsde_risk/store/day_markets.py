@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.contracts.listings import OptionStyle
 from nsde_risk.io.limits import MAX_QUOTES
 from nsde_risk.market.calendars import MONDAY_TO_FRIDAY, Calendar
 from nsde_risk.market.day_chain import DayChain, PackedChain
@@ -113,11 +113,11 @@ def unpack_days(
             markets=markets,
             events=_unpack_events(arrays, f"{key}.events"),
         )
-        completed[history.underlying] = history.styled(build(Style, style_entry, "styles."))
+        completed[history.underlying] = history.styled(build(OptionStyle, style_entry, "styles."))
     return completed
 
 
-def _style_entry(style: Style) -> dict[str, Any]:
+def _style_entry(style: OptionStyle) -> dict[str, Any]:
     return {
         "american": style.american,
         "on_futures": style.on_futures,

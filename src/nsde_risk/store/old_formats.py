@@ -13,10 +13,10 @@ import numpy as np
 from nsde_risk.engines.activity import FEATURES, Activity
 from nsde_risk.engines.adaptive import AdaptiveSde
 from nsde_risk.engines.adaptive.coefficients import OUTPUTS
-from nsde_risk.engines.adaptive.filters import Filtered, lagged, recent_covariances
+from nsde_risk.engines.adaptive.filters import AdaptiveFilters, lagged, recent_covariances
 from nsde_risk.engines.adaptive.networks import AdaptiveNetworks
-from nsde_risk.engines.adaptive.parameters import Parameters
-from nsde_risk.engines.adaptive.sde import TodaysSde
+from nsde_risk.engines.adaptive.parameters import AdaptiveParameters
+from nsde_risk.engines.adaptive.sde import AdaptiveDynamics
 from nsde_risk.engines.learners import ADAPTIVE, PAPER
 from nsde_risk.engines.model_settings import ModelSettings
 from nsde_risk.engines.nsde.model import MarketModel
@@ -165,7 +165,9 @@ class _Format1Networks(AdaptiveNetworks):
         """Return the networks under the key by which ``restore_learned`` knows them again."""
         return {_FORMAT_1_MEMBERS: [member.state() for member in self.members]}
 
-    def sde(self, history: SurfaceHistory, parameters: Parameters, sizes: MoveSizes) -> TodaysSde:
+    def sde(
+        self, history: SurfaceHistory, parameters: AdaptiveParameters, sizes: MoveSizes
+    ) -> AdaptiveDynamics:
         """Return the adaptive SDE on the last day of ``history``, as format 1 defined it.
 
         The networks act through the index's volatility relative to implied. So the corrections
@@ -180,16 +182,18 @@ class _Format1Networks(AdaptiveNetworks):
 
         activity, z = Activity.of(history)
         relative = relative_volatility(activity) * sizes.until_tomorrow
-        filtered = Filtered.of(history, activity, z, relative, parameters, self.settings)
+        filtered = AdaptiveFilters.of(history, activity, z, relative, parameters, self.settings)
         filtered = self._with_one_reversal(filtered, parameters)
         drift = np.zeros(filtered.reversal.shape)
         outputs = np.zeros((*drift.shape, OUTPUTS))
         uncorrected = replace(parameters, network_weight=0.0)
-        return TodaysSde.corrected(
+        return AdaptiveDynamics.corrected(
             history, activity, relative_volatility, filtered, outputs, drift, uncorrected, sizes
         )
 
-    def _with_one_reversal(self, filtered: Filtered, parameters: Parameters) -> Filtered:
+    def _with_one_reversal(
+        self, filtered: AdaptiveFilters, parameters: AdaptiveParameters
+    ) -> AdaptiveFilters:
         """Return the filters with today's reversal on every past day, as format 1 had them."""
         reversal = np.tile(filtered.reversal[-1], (len(filtered.reversal), 1))
         scores = filtered.factors.scores

@@ -12,7 +12,7 @@ from typing import Any
 
 from nsde_risk.backtest.assessment import ORACLE
 from nsde_risk.backtest.forecasts import STANDARD, load_forecasts
-from nsde_risk.backtest.loop import Leg, forecast_legs
+from nsde_risk.backtest.loop import BacktestLeg, forecast_legs
 from nsde_risk.backtest.simulator.scenario_scores import ScenarioScorer
 from nsde_risk.backtest.windows import Window
 from nsde_risk.engines.learners import Learners, TrainedEngine
@@ -157,7 +157,7 @@ class Backtester:
         legs = []
         for history, portfolio_sets in plan.legs(pair.subject):
             engine = self._fit(plan, trained, window.training(history))
-            legs.append(Leg(engine, history, portfolio_sets))
+            legs.append(BacktestLeg(engine, history, portfolio_sets))
 
         # The whole book's scenarios are those of its underlyings, which are scored apart.
         is_underlying = pair.subject != WHOLE_BOOK

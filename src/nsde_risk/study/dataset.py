@@ -7,12 +7,12 @@ import pandas as pd
 
 from nsde_risk.io.books.reader import Book, read_book
 from nsde_risk.io.events import read_events
-from nsde_risk.io.pieces import Work
+from nsde_risk.io.pieces import PieceRunner
 from nsde_risk.io.quotes.piecewise import read_history
 from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.io.tables.sources import Source
 from nsde_risk.market.market import Market
-from nsde_risk.market.prepare.period import Period, prepare_period
+from nsde_risk.market.prepare.period import BacktestPeriod, prepare_period
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import SyntheticSettings, synthetic_events, synthetic_quotes
 from nsde_risk.parallel import one_blas_thread
@@ -29,7 +29,7 @@ class Dataset:
         hold_out: without a ``period.test_start``, whether the last days are kept for testing.
     """
 
-    period: Period
+    period: BacktestPeriod
     prepare: PrepareSettings
     synthetic: SyntheticSettings | None = None
     source: Source = ()
@@ -54,7 +54,7 @@ class Dataset:
         def build() -> tuple[Market, np.datetime64]:
             events = self._events()
             source = synthetic_quotes(self.synthetic) if self.synthetic else self.source
-            work = Work(cache, threads)
+            work = PieceRunner(cache, threads)
             quotes = read_history(source, self.read, work)
             return prepare_period(quotes, self.period, self.prepare, self.hold_out, work, events)
 

@@ -11,7 +11,7 @@ from nsde_risk.backtest.simulator.scorecard import (
     HELD_OUT,
     MIN_MOVES,
     TRAINING,
-    Source,
+    ScorecardSource,
     score_source,
     scorecard,
 )
@@ -69,8 +69,8 @@ def score_long_paths(
             continue
 
         repaired = _repaired_dates(market, history)
-        held_out = Source.real(tested, repaired)
-        earlier = Source.real(training[-len(tested) :], repaired)
+        held_out = ScorecardSource.real(tested, repaired)
+        earlier = ScorecardSource.real(training[-len(tested) :], repaired)
         with one_blas_thread():
             card = {
                 HELD_OUT: score_source(held_out, held_out),
@@ -104,13 +104,13 @@ def _repaired_dates(market: Market, history: SurfaceHistory) -> Dates:
 def _score_engine(
     engine: TrainedEngine,
     training: SurfaceHistory,
-    held_out: Source,
+    held_out: ScorecardSource,
     scenarios: int,
     count: int,
     seed: int,
 ) -> pd.DataFrame:
     """Draw ``count`` paths from the last training day, and score them against ``held_out``."""
     fitted = cast(Simulates, engine.fitted(training, scenarios, seed))
-    days = len(held_out.stretches[0].returns)
+    days = len(held_out.market_paths[0].returns)
     paths = fitted.paths(training, days, count, seed)
-    return score_source(Source.simulated(paths, training), held_out)
+    return score_source(ScorecardSource.simulated(paths, training), held_out)

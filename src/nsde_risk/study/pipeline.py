@@ -82,9 +82,6 @@ class StudyResult:
     model: SavedModel | None
 
 
-Outcome = StudyResult  # RENAMED
-
-
 class Observer:
     """A listener to a study's stages and results. A subclass shows progress, or tracks the run."""
 

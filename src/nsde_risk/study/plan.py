@@ -15,7 +15,7 @@ from nsde_risk.backtest.windows import Window, days_before, plan_windows
 from nsde_risk.engines.registry import EngineSpec
 from nsde_risk.errors import InputError
 from nsde_risk.io.books.reader import Book
-from nsde_risk.io.contracts.listings import with_held
+from nsde_risk.io.contracts.listings import with_book_style
 from nsde_risk.io.contracts.names import underlying_name
 from nsde_risk.market.exchange_rates import ExchangeRates
 from nsde_risk.market.history import MIN_TRAINING_DAYS, SurfaceHistory
@@ -196,7 +196,7 @@ def _with_styles_of(
     for name, history in histories.items():
         if name in book.styles:
             has_chains = bool(history.listed.any())
-            style = with_held(history.style, book.styles[name], name, has_chains)
+            style = with_book_style(history.style, book.styles[name], name, has_chains)
             styled[name] = history.styled(style)
     return styled
 

@@ -10,7 +10,7 @@ from nsde_risk.backtest.tables import headline_rows
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import MIN_TRAINING_DAYS
 from nsde_risk.market.market import Market
-from nsde_risk.market.prepare.period import Period
+from nsde_risk.market.prepare.period import BacktestPeriod
 
 _VALIDATION_SHARE = 0.2
 """By default this share of the training days scores a trial, from about a month to a year."""
@@ -43,7 +43,9 @@ class SearchSettings:
                 raise InputError(f"search.{key} must be at least {least}, not {value}.")
 
 
-def validation_period(market: Market, test_start: np.datetime64, days: int | None) -> Period:
+def validation_period(
+    market: Market, test_start: np.datetime64, days: int | None
+) -> BacktestPeriod:
     """Make the last training days a test window of their own, which cuts off all later data."""
     dates = np.unique(np.concatenate([history.dates for history in market.histories.values()]))
     dates = dates[dates < test_start]
@@ -57,7 +59,7 @@ def validation_period(market: Market, test_start: np.datetime64, days: int | Non
             f"are {len(dates)} before {test_start}. Lower search.validation_days, or give a "
             "longer history."
         )
-    return Period(str(dates[-days]), str(dates[-1]))
+    return BacktestPeriod(str(dates[-days]), str(dates[-1]))
 
 
 def score(evaluation: Evaluation, engine: str, objective: str) -> float:

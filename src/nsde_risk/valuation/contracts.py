@@ -8,7 +8,7 @@ import numpy as np
 from nsde_risk.engines.incomplete import complete
 from nsde_risk.engines.protocols import Scenarios
 from nsde_risk.errors import InputError, NumericalError
-from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.contracts.listings import OptionStyle
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Dates, Floats, Ints
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
@@ -110,24 +110,24 @@ class Contracts:
         """
         return np.where(self.kind == Kind.FUTURE, 0.0, price)
 
-    def is_american(self, market: Style) -> Bools:
+    def is_american(self, market: OptionStyle) -> Bools:
         """Return (C,) whether each is an American option, by its own terms or else the market's."""
         stated = np.full(len(self), np.nan) if self.american is None else self.american
         return self.is_option & (np.nan_to_num(stated, nan=bool(market.american)) > 0)
 
-    def on_future(self, market: Style) -> Bools:
+    def on_future(self, market: OptionStyle) -> Bools:
         """Return (C,) whether each is an option on a future, by its own terms or the market's."""
         names_future = np.zeros(len(self), bool) if self.lag is None else ~np.isnan(self.lag)
         return self.is_option & (names_future | bool(market.on_futures))
 
-    def is_delivered(self, market: Style) -> Bools:
+    def is_delivered(self, market: OptionStyle) -> Bools:
         """Return (C,) whether exercise delivers the underlying or a future, and not cash.
 
         A name of which nothing is known is taken for a stock, unless its options are European.
         """
         if market.delivered is not None:
             return self.is_option & market.delivered
-        as_stock = Style(american=market.american is not False)
+        as_stock = OptionStyle(american=market.american is not False)
         return self.is_american(as_stock) | self.on_future(market)
 
 

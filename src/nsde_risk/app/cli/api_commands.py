@@ -173,9 +173,9 @@ def _load_model(model: str, locations: Locations) -> tuple[SavedModel, str | Non
     if folder.exists() or not is_in_mlflow:
         return api.load_model(folder), None
     from nsde_risk.app.tracking.registry import ENGINE_TAG, find_version
-    from nsde_risk.app.tracking.store import TrackingStore
+    from nsde_risk.app.tracking.store import Store
 
-    store = TrackingStore(locations.uri)
+    store = Store(locations.uri)
     served_engine = None
     if run_address:
         run_id = run_address["id"] or run_address["address"]

@@ -13,7 +13,7 @@ from nsde_risk.app.config.locations import Locations
 from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.console import logging_to
 from nsde_risk.app.folder import id_prefixes, write_text
-from nsde_risk.app.tracking.store import PARENT_TAG, TrackingStore, is_trial
+from nsde_risk.app.tracking.store import PARENT_TAG, Store, is_trial
 from nsde_risk.backtest.forecasts import LISTED, STANDARD
 from nsde_risk.backtest.recorded import PINBALL, check_score
 from nsde_risk.backtest.simulator.score_summary import SIMULATOR
@@ -94,7 +94,7 @@ class CompareRequest(Locations):
 def compare(words: Sequence[str]) -> None:
     """Print or write the verdict on the chosen runs, or the table of their metrics."""
     request = build(CompareRequest, parse_words(words))
-    store = TrackingStore(request.uri)
+    store = Store(request.uri)
     with logging_to():
         runs = _select_runs(request, store)
         runs = account_for_reruns(runs, were_chosen=bool(request.runs or request.last))
@@ -142,7 +142,7 @@ def _write(text: str, out: str | None) -> None:
         print(text, end="")
 
 
-def _select_runs(request: CompareRequest, store: TrackingStore) -> list[FinishedRun]:
+def _select_runs(request: CompareRequest, store: Store) -> list[FinishedRun]:
     """Return the finished runs that the request names, or else all, oldest first.
 
     Each keeps its position in ``runs=[...]``, since the first listed is the verdict's reference.

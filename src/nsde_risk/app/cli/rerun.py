@@ -13,7 +13,7 @@ from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.folder import FORECAST_FILES
 from nsde_risk.app.rerunning.changes import changes_since, forecast_changes
 from nsde_risk.app.rerunning.replay import RERUN_TAG, RecordedRun
-from nsde_risk.app.tracking.store import FOLDER_TAG, TrackingStore
+from nsde_risk.app.tracking.store import FOLDER_TAG, Store
 from nsde_risk.errors import InputError
 from nsde_risk.validation import build
 
@@ -30,7 +30,7 @@ def rerun(words: Sequence[str]) -> int:
     name, *overrides = words
     store_words = [word for word in overrides if word.startswith(_STORE_KEYS)]
     locations = build(Locations, parse_words(store_words))
-    store = TrackingStore(locations.uri)
+    store = Store(locations.uri)
     record = RecordedRun.fetch(store, name, absolute(locations.home) / "outputs" / "records")
     command = record.command(config_dirs, overrides)
 
@@ -61,7 +61,7 @@ def _checked_quietly(command: Sequence[str]) -> list[Job]:
         logging.disable(logging.NOTSET)
 
 
-def _repeats(store: TrackingStore, record: RecordedRun) -> set[tuple[str, Path]]:
+def _repeats(store: Store, record: RecordedRun) -> set[tuple[str, Path]]:
     """Return the id and the folder of each finished repeat of the recorded run."""
     return {
         (each.info.run_id, Path(each.data.tags[FOLDER_TAG]))
@@ -70,7 +70,7 @@ def _repeats(store: TrackingStore, record: RecordedRun) -> set[tuple[str, Path]]
     }
 
 
-def _compare_forecasts(store: TrackingStore, record: RecordedRun, folder: Path) -> None:
+def _compare_forecasts(store: Store, record: RecordedRun, folder: Path) -> None:
     """Print how the forecasts in a repeat's ``folder`` differ from those of the recorded run."""
     with tempfile.TemporaryDirectory() as scratch:
         for name in FORECAST_FILES.values():

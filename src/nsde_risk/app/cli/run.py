@@ -38,7 +38,7 @@ from nsde_risk.app.console import logging_to, say
 from nsde_risk.app.interrupts import interruptible
 from nsde_risk.app.sweep import run_sweep
 from nsde_risk.app.task import JobOutcome, JobTask
-from nsde_risk.app.tracking.store import TrackingStore
+from nsde_risk.app.tracking.store import Store
 from nsde_risk.errors import InputError, NsdeRiskError
 
 # Keys that no schema can list in advance, so Hydra would want a + before them.
@@ -276,4 +276,4 @@ def _close_orphans(jobs: Sequence[Job]) -> None:
     """Mark as KILLED the runs of dead processes in the jobs' experiments, if the store allows."""
     for uri, experiment in {(job.options.uri, job.options.experiment) for job in jobs}:
         with suppress(NsdeRiskError, OSError), logging_to():
-            TrackingStore(uri).close_orphans(experiment)
+            Store(uri).close_orphans(experiment)

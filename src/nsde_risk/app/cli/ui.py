@@ -13,8 +13,8 @@ from nsde_risk.app.config.words import parse_words
 from nsde_risk.app.console import say
 from nsde_risk.app.interrupts import interruptible
 from nsde_risk.app.tracking.store import (
+    Store,
     TrackingError,
-    TrackingStore,
     artifact_folder,
     configure_mlflow,
     require_runs,
@@ -97,7 +97,7 @@ def _serve(command: Sequence[str]) -> int:
 def _page(request: UiRequest) -> str:
     """Return the path of the page that the link opens, and save its view in the store."""
     try:
-        return runs_page(TrackingStore(request.uri), request.tracking.experiment)
+        return runs_page(Store(request.uri), request.tracking.experiment)
     except TrackingError as error:  # a store that this user can only read is still worth a look
         say(f"warning: {str(error).rstrip('.')}. The link opens on MLflow's own columns.")
         return "/#/experiments"

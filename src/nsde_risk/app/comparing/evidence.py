@@ -11,18 +11,18 @@ import numpy as np
 from nsde_risk.app.comparing.runs import FinishedRun
 from nsde_risk.app.comparing.variants import DEFAULT_NAME, Variant
 from nsde_risk.app.tracking.store import SEEDLESS_TAG
-from nsde_risk.backtest.comparison import Losses
+from nsde_risk.backtest.comparison import VariantLosses
 from nsde_risk.backtest.recorded import (
     PINBALL,
-    Case,
-    Recorded,
+    ForecastCase,
+    RecordedLosses,
     read_case,
     read_scores,
     recorded_cases,
 )
 from nsde_risk.backtest.simulator.scenario_scores import SCORES
 from nsde_risk.backtest.summary import safe_names
-from nsde_risk.report.verdict_text import measure
+from nsde_risk.report.verdict_text import risk_label
 
 _SAME_LOSS_TOLERANCE = 1e-9
 """Losses whose relative difference is within this count as those of the same forecasts."""
@@ -43,7 +43,7 @@ class RankingCriterion(NamedTuple):
     def __str__(self) -> str:
         if self.level is None:
             return f"{self.horizon}-day {SCORES[self.score]}"
-        return measure(self.horizon, self.level)
+        return risk_label(self.horizon, self.level)
 
 
 class ComparedMarket(NamedTuple):
@@ -68,8 +68,8 @@ class MarketScores:
             score of whole scenarios.
     """
 
-    losses: Losses
-    outcomes: Recorded
+    losses: VariantLosses
+    outcomes: RecordedLosses
     one_seed: bool
     breach_rate: float
     too_many: float
@@ -115,7 +115,7 @@ class LossReader:
     ) -> None:
         self._files = files
         self._kind = kind
-        self._daily_scores: dict[str, dict[Case, Recorded]] = {}
+        self._daily_scores: dict[str, dict[ForecastCase, RecordedLosses]] = {}
         if score == PINBALL:
             self._cases = {run_id: recorded_cases(path) for run_id, path in files.items()}
         else:
@@ -156,7 +156,7 @@ class LossReader:
         by_engine: dict[str, Candidates] = defaultdict(dict)
         notes = []
         for (engine, variant, market), by_seed in self._runs[criterion].items():
-            case = Case(market.underlying, engine, criterion.horizon, criterion.level)
+            case = ForecastCase(market.underlying, engine, criterion.horizon, criterion.level)
             records = {seed: self._read_case(run, case) for seed, run in by_seed.items()}
             first, *others = records.values()
             if not all(first.faced_the_same(other) for other in others):
@@ -167,7 +167,7 @@ class LossReader:
             losses_by_seed = {seed: record.loss for seed, record in records.items()}
             by_market = by_engine[engine].setdefault(variant, {})
             by_market[market] = MarketScores(
-                losses=Losses.of(first.dates, first.held, losses_by_seed),
+                losses=VariantLosses.of(first.dates, first.held, losses_by_seed),
                 outcomes=first,
                 one_seed=len(runs) == 1 and not is_seedless,
                 breach_rate=1 - self._mean_statistic(runs, case, "coverage_mean"),
@@ -175,12 +175,14 @@ class LossReader:
             )
         return by_engine, notes
 
-    def _read_case(self, run: FinishedRun, case: Case) -> Recorded:
+    def _read_case(self, run: FinishedRun, case: ForecastCase) -> RecordedLosses:
         if case.level is None:
             return self._daily_scores[run.id][case]
         return read_case(self._files[run.id], case)
 
-    def _mean_statistic(self, runs: Sequence[FinishedRun], case: Case, statistic: str) -> float:
+    def _mean_statistic(
+        self, runs: Sequence[FinishedRun], case: ForecastCase, statistic: str
+    ) -> float:
         """Return the runs' mean of a statistic of VaR, from their metrics; NaN if any lacks it."""
         if case.level is None:
             return np.nan

@@ -10,7 +10,7 @@ from nsde_risk.app.comparing.runs import FinishedRun
 from nsde_risk.app.comparing.verdict import judge
 from nsde_risk.app.console import render_table
 from nsde_risk.app.folder import FORECAST_FILES, run_ids
-from nsde_risk.app.tracking.store import FOLDER_TAG, TrackingStore
+from nsde_risk.app.tracking.store import FOLDER_TAG, Store
 from nsde_risk.backtest.forecasts import LISTED, STANDARD
 from nsde_risk.backtest.recorded import PINBALL
 from nsde_risk.backtest.simulator.score_summary import DAYS_TABLE, SIMULATOR
@@ -29,7 +29,7 @@ _DAILY_SCORES = f"tables/{DAYS_TABLE}.csv"
 
 def build_verdict(
     runs: Sequence[FinishedRun],
-    stores: Mapping[str, TrackingStore],
+    stores: Mapping[str, Store],
     kind: str | None = None,
     score: str = PINBALL,
 ) -> Verdict:
@@ -60,7 +60,7 @@ def build_verdict(
 
 
 def _fetch_and_judge(
-    runs: Sequence[FinishedRun], stores: Mapping[str, TrackingStore], kind: str, score: str
+    runs: Sequence[FinishedRun], stores: Mapping[str, Store], kind: str, score: str
 ) -> Verdict:
     """Return the verdict of one kind of backtest, or of the scores of scenarios."""
     file_name = _DAILY_SCORES if kind == SIMULATOR else FORECAST_FILES[kind]
@@ -74,7 +74,7 @@ def _fetch_and_judge(
         return judge(runs, files, kind, score)
 
 
-def _fetch_file(run: FinishedRun, name: str, store: TrackingStore, scratch: Path) -> Path | None:
+def _fetch_file(run: FinishedRun, name: str, store: Store, scratch: Path) -> Path | None:
     """Return the path of one of a run's files, or None if it has no such file.
 
     It is downloaded into ``scratch`` only if the run's folder has gone or has been used again.

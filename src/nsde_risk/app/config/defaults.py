@@ -11,7 +11,7 @@ from nsde_risk.io.quotes.settings import ReadSettings
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import SyntheticSettings
 from nsde_risk.store.old_formats import as_stored
-from nsde_risk.study.plan import Additions, BacktestSettings
+from nsde_risk.study.backtest_settings import Additions, BacktestSettings
 from nsde_risk.validation import flatten, plain
 
 

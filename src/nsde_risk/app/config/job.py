@@ -6,19 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from nsde_risk.app.config.dataset import JobDataset
-from nsde_risk.app.config.options import CacheOptions  # noqa: F401  # MOVED
-from nsde_risk.app.config.options import ReportOptions  # noqa: F401  # MOVED
 from nsde_risk.app.config.options import RunOptions
-from nsde_risk.app.config.options import RunTracking  # noqa: F401  # MOVED
 from nsde_risk.engines.model_settings import ModelSettings, read_model_settings
 from nsde_risk.engines.nsde.factors.settings import read_factor_settings
 from nsde_risk.engines.registry import EngineSpec, check_engine_name, load_engine
 from nsde_risk.errors import InputError
 from nsde_risk.io.quotes.settings import ReadSettings
-from nsde_risk.market.prepare.period import Period
+from nsde_risk.market.prepare.period import BacktestPeriod
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import ChainSettings, SyntheticSettings
-from nsde_risk.study.plan import Additions, BacktestSettings
+from nsde_risk.study.backtest_settings import Additions, BacktestSettings
 from nsde_risk.study.search import SearchSettings
 from nsde_risk.validation import (
     as_mapping,
@@ -30,8 +27,6 @@ from nsde_risk.validation import (
     plain,
     refuse_unknown,
 )
-
-Options = RunOptions  # RENAMED
 
 ADDITIONS = ("metrics", "families")
 """The sections of ``backtest`` that hold the user's own objects."""
@@ -158,11 +153,11 @@ def _read_dataset(values: Mapping[str, Any]) -> JobDataset:
     if "paths" not in values:
         synthetic_class = ChainSettings if "tick" in values else SyntheticSettings
         period, prepare, synthetic = build_each(
-            (Period, PrepareSettings, synthetic_class), values, "dataset."
+            (BacktestPeriod, PrepareSettings, synthetic_class), values, "dataset."
         )
         return JobDataset(period, prepare, synthetic=synthetic)
     period, prepare, sources, read = build_each(
-        (Period, PrepareSettings, Sources, ReadSettings), values, "dataset."
+        (BacktestPeriod, PrepareSettings, Sources, ReadSettings), values, "dataset."
     )
     if not sources.paths:
         raise InputError("dataset=files needs files: add 'dataset.paths=[surfaces.csv]'.")

@@ -12,10 +12,10 @@ from nsde_risk.app.config.job import ADDITIONS, Sources
 from nsde_risk.app.config.options import RunOptions
 from nsde_risk.engines.model_settings import ADAPTIVE_GROUPS, ModelSettings
 from nsde_risk.io.quotes.settings import ReadSettings
-from nsde_risk.market.prepare.period import Period
+from nsde_risk.market.prepare.period import BacktestPeriod
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import SMALL, ChainSettings, SyntheticSettings
-from nsde_risk.study.plan import BacktestSettings
+from nsde_risk.study.backtest_settings import BacktestSettings
 from nsde_risk.validation import parameters, plain, type_hints
 
 CONFIG_MODULE = "nsde_risk.conf"
@@ -40,7 +40,7 @@ def register_schemas(config_dirs: Iterable[Path] = ()) -> None:
     Args:
         config_dirs: the user's folders, whose files in ``engine/`` join the built-in ones.
     """
-    any_dataset = _fields(Period()) | _fields(PrepareSettings())
+    any_dataset = _fields(BacktestPeriod()) | _fields(PrepareSettings())
     schemas = {
         "job": _job_fields() | _fields(RunOptions()),
         "files": _fields(Sources()) | any_dataset | _fields(ReadSettings()),

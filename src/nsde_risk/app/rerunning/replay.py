@@ -12,7 +12,7 @@ from nsde_risk.app.config.schema import CONFIG_MODULE
 from nsde_risk.app.folder import SETTINGS, SOURCE, id_prefixes, write_text
 from nsde_risk.app.naming import RECORD_WORD, run_name
 from nsde_risk.app.tracking.record import OTHER_FILE_KEYS, QUOTE_KEYS, RunOrigins
-from nsde_risk.app.tracking.store import PARENT_TAG, TrackingStore, is_trial, short_digest
+from nsde_risk.app.tracking.store import PARENT_TAG, Store, is_trial, short_digest
 from nsde_risk.errors import InputError
 from nsde_risk.store.old_formats import as_stored
 
@@ -47,7 +47,7 @@ class RecordedRun:
     libraries: Path | None
 
     @classmethod
-    def fetch(cls, store: TrackingStore, name: str, records: Path) -> Self:
+    def fetch(cls, store: Store, name: str, records: Path) -> Self:
         """Find a finished run, and download what is needed to repeat it.
 
         Args:
@@ -160,7 +160,7 @@ class RecordedRun:
         return f"defaults:\n  - /schema/{schema}@_here_\n"
 
 
-def _find_run(store: TrackingStore, name: str) -> "Run":
+def _find_run(store: Store, name: str) -> "Run":
     """Return the one finished run that an id, the start of an id or a folder stands for."""
     prefixes = id_prefixes(name)
     finished = store.runs("FINISHED")

@@ -8,7 +8,7 @@ import numpy as np
 
 from nsde_risk.backtest.assessment import BASELINE
 from nsde_risk.backtest.tables import headline_rows
-from nsde_risk.study.backtesting import Backtest
+from nsde_risk.study.backtest_results import Backtest
 from nsde_risk.study.plan import Plan
 
 OBJECTIVE = "0_objective"

@@ -10,12 +10,12 @@ from typing import Any
 from nsde_risk.api import value_at_risk
 from nsde_risk.app.tracking.provenance import pip_requirement
 from nsde_risk.app.tracking.registry import ServedModel
-from nsde_risk.app.tracking.store import MODEL_ARTIFACT, TrackingStore
+from nsde_risk.app.tracking.store import MODEL_ARTIFACT, Store
 from nsde_risk.validation import parameters
 
 
 def upload_pyfunc(
-    store: TrackingStore, run_id: str, folder: Path, source: Path, served: ServedModel
+    store: Store, run_id: str, folder: Path, source: Path, served: ServedModel
 ) -> None:
     """Wrap the saved model in ``folder`` as a pyfunc, and add that to a run's artifacts.
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from nsde_risk.app.config.locations import without_password
-from nsde_risk.app.tracking.store import MODEL_ARTIFACT, TrackingStore
+from nsde_risk.app.tracking.store import MODEL_ARTIFACT, Store
 from nsde_risk.errors import InputError
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ class ServedModel:
     tags: Mapping[str, str] | None = None
 
 
-def register(store: TrackingStore, experiment: str, run_id: str, tags: Mapping[str, str]) -> None:
+def register(store: Store, experiment: str, run_id: str, tags: Mapping[str, str]) -> None:
     """Make a run's logged model the next version under its experiment's name."""
     from mlflow.exceptions import MlflowException
 
@@ -55,7 +55,7 @@ def register(store: TrackingStore, experiment: str, run_id: str, tags: Mapping[s
         logger.warning("The model is logged, but not registered: %s", error.message)
 
 
-def find_version(store: TrackingStore, address: str) -> "ModelVersion":
+def find_version(store: Store, address: str) -> "ModelVersion":
     """Return the version at ``models:/NAME/NUMBER``, ``.../latest`` or ``models:/NAME@ALIAS``."""
     from mlflow.exceptions import MlflowException
 
@@ -85,7 +85,7 @@ def find_version(store: TrackingStore, address: str) -> "ModelVersion":
     return max(versions, key=lambda version: int(version.version))
 
 
-def alias_winner(store: TrackingStore, run_ids: Sequence[str], engine: str) -> str | None:
+def alias_winner(store: Store, run_ids: Sequence[str], engine: str) -> str | None:
     """Give the winner's alias to the first of these runs whose version answers with ``engine``.
 
     Returns:

@@ -19,8 +19,8 @@ from nsde_risk.app.tracking.provenance import provenance_tags
 from nsde_risk.app.tracking.registry import ServedModel, register
 from nsde_risk.app.tracking.store import (
     LOCK_TAG,
+    Store,
     TrackingError,
-    TrackingStore,
     now_in_milliseconds,
     short_digest,
 )
@@ -46,7 +46,7 @@ class TrackedRun:
     """
 
     def __init__(
-        self, store: TrackingStore, experiment: str, name: str, tags: Mapping[str, str], locks: Path
+        self, store: Store, experiment: str, name: str, tags: Mapping[str, str], locks: Path
     ) -> None:
         self._store = store
         self._client = store.client

@@ -123,7 +123,7 @@ def require_runs(uri: str) -> None:
         )
 
 
-class TrackingStore:
+class Store:
     """A connection to the MLflow store at ``uri``. Use ``client`` only within ``access()``.
 
     Args:
@@ -265,9 +265,6 @@ class TrackingStore:
             except (Timeout, PermissionError):  # alive, or another user's
                 continue
             lock.unlink(missing_ok=True)
-
-
-Store = TrackingStore  # RENAMED
 
 
 def _every_page(search: Callable[..., Any]) -> list[Any]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from nsde_risk.app.tracking.headline import headline_titles
-from nsde_risk.app.tracking.store import HOST_TAG, ORDER_TAG, VERDICT_TAG, TrackingStore
+from nsde_risk.app.tracking.store import HOST_TAG, ORDER_TAG, VERDICT_TAG, Store
 
 if TYPE_CHECKING:
     from mlflow.entities import Run
@@ -22,7 +22,7 @@ _VERDICT_WIDTH = 280
 _METRIC_WIDTH = 220
 
 
-def runs_page(store: TrackingStore, experiment: str | None) -> str:
+def runs_page(store: Store, experiment: str | None) -> str:
     """Save a view of the runs of ``experiment``, and return the path of its page in MLflow's UI.
 
     With None, the experiment is that of the latest run. A view is needed because MLflow's own page

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arbitrage.constraints import HEADROOM
+from nsde_risk.arbitrage.rows import HEADROOM
 from nsde_risk.backtest.simulator import rules
 from nsde_risk.backtest.simulator.shape import RETURN, SERIES, outline, surface_shape
 from nsde_risk.engines.incomplete import complete

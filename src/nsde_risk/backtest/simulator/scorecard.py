@@ -62,12 +62,12 @@ class ScorecardSource:
     """One real period, or one engine's paths.
 
     Attributes:
-        stretches: the engine's paths, or the one path that the real market took.
+        market_paths: the engine's paths, or the one path that the real market took.
         repaired: the share of days that held static arbitrage and were repaired.
         arbitrage: the share of days that still hold some.
     """
 
-    stretches: Sequence[MarketPath]
+    market_paths: Sequence[MarketPath]
     repaired: float
     arbitrage: float
 
@@ -84,16 +84,13 @@ class ScorecardSource:
         lattice = start.lattice
         vols = path_vols(paths, start)
         every_step = np.ones(vols.shape[1] - 1, bool)
-        stretches = [
+        market_paths = [
             MarketPath(lattice, spot, surfaces, every_step)
             for spot, surfaces in zip(paths.spot, vols, strict=True)
         ]
         prices = paths.prices[:, 1:].reshape(-1, len(lattice))
         arbitrage = lattice_constraints(lattice).violated(prices.T).mean()
-        return cls(stretches, paths.flags.get("repaired", 0.0), float(arbitrage))
-
-
-Source = ScorecardSource  # RENAMED
+        return cls(market_paths, paths.flags.get("repaired", 0.0), float(arbitrage))
 
 
 def score_source(source: ScorecardSource, held_out: ScorecardSource) -> pd.DataFrame:
@@ -103,12 +100,12 @@ def score_source(source: ScorecardSource, held_out: ScorecardSource) -> pd.DataF
         ``statistic``; its ``value``, which is the median over paths; and ``low`` and ``high``,
         between which nine paths in ten lie. The last two are NaN for a single path.
     """
-    (real,) = held_out.stretches
-    by_path = pd.DataFrame([stylised_facts(each, real) for each in source.stretches])
+    (real,) = held_out.market_paths
+    by_path = pd.DataFrame([stylised_facts(each, real) for each in source.market_paths])
     # Each path is classified alone, as the training days are: more windows would show more.
     areas = [_GUESSING]
     if source is not held_out:
-        areas = [classifier_auc(real, each) for each in source.stretches[:_CLASSIFIED_PATHS]]
+        areas = [classifier_auc(real, each) for each in source.market_paths[:_CLASSIFIED_PATHS]]
     by_path["classifier_auc"] = pd.Series(areas)
     by_path = by_path.dropna(axis=1, how="all")
     table = pd.DataFrame({"value": by_path.median(), "low": np.nan, "high": np.nan})

@@ -139,9 +139,6 @@ class AdaptiveFilters:
         return self.reversal * lagged(self.factors.scores)
 
 
-Filtered = AdaptiveFilters  # RENAMED
-
-
 def lagged(moves: Floats) -> Floats:
     """Return the (W + 1, ...) move before each of W moves, and before today's. The first is 0."""
     return np.concatenate([np.zeros_like(moves[:1]), moves])

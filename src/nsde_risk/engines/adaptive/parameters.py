@@ -70,6 +70,3 @@ class AdaptiveParameters:
             value = getattr(self, name)
             if not 0 <= (value or 0) <= most:  # components may be None
                 raise InputError(f"{name} must lie from 0 to {most}, not {value}.")
-
-
-Parameters = AdaptiveParameters  # RENAMED

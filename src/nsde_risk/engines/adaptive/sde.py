@@ -276,6 +276,3 @@ class AdaptiveDynamics:
     def _mean_outputs(self) -> Floats:
         """The (n, 15) corrections of a usual day."""
         return np.asarray(self.outputs.mean(axis=0))
-
-
-TodaysSde = AdaptiveDynamics  # RENAMED

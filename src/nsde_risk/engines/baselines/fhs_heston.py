@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arbitrage.constraints import HEADROOM
+from nsde_risk.arbitrage.rows import HEADROOM
 from nsde_risk.engines.bounds import MoveBounds
 from nsde_risk.engines.filtering import (
     DECAYS,

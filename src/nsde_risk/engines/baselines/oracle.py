@@ -101,10 +101,10 @@ class Oracle:
                 by_horizon[horizon] = SurfaceScenarios(log_return, surfaces, {"repaired": repaired})
         return by_horizon
 
-    def _draw_shocks(self, days: int) -> law.Shocks:
+    def _draw_shocks(self, days: int) -> law.SyntheticShocks:
         """Draw the shocks of every scenario on so many days."""
         seed = _SEED_OFFSET + self.seed
-        return law.Shocks.draw(days, self.count, seed, index_number(self._underlying))
+        return law.SyntheticShocks.draw(days, self.count, seed, index_number(self._underlying))
 
     def _generator(self, stream: int) -> np.random.Generator:
         """Return one of the underlying's random streams, from its beginning."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nsde_risk.engines.bounds import Bounds
+from nsde_risk.engines.bounds import MoveBounds
 from nsde_risk.engines.draws import runs_of_days, smoothed_draws
 from nsde_risk.engines.filtered.learner import LevelLearner
 from nsde_risk.engines.filtered.model import LevelModel
@@ -127,7 +127,7 @@ class FilteredSde(FilteredParameters):
         # Scenarios that start on one date share a path, which is simulated once.
         distinct_starts, path_of_scenario = np.unique(starts, return_inverse=True)
         rows_by_day = [(distinct_starts + day) % len(pool_dates) for day in range(max(horizons))]
-        bounds = Bounds(history)
+        bounds = MoveBounds(history)
 
         by_horizon: dict[int, SurfaceScenarios] = {}
         for day, state in enumerate(simulator.walk(rows_by_day), start=1):

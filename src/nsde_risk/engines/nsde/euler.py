@@ -59,9 +59,6 @@ class SdeState:
         return np.hstack([self.primary, self.secondary])
 
 
-State = SdeState  # RENAMED
-
-
 def tamed_step(
     model: MarketModel, underlying: str, state: SdeState, shocks: Floats, pull: Floats | None = None
 ) -> SdeState:

@@ -237,6 +237,3 @@ class InputFormula:
                 FormulaStep(operation, tuple(operands), tuple(map(finite_number, numbers)))
             )
         return cls(str(state["name"]), tuple(steps), tuple(state["outputs"]))
-
-
-Formula = InputFormula  # RENAMED

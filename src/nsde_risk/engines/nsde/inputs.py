@@ -124,7 +124,5 @@ class NetworkInputs:
         )
 
 
-Inputs = NetworkInputs  # RENAMED
-
 FACTORS_ALONE = NetworkInputs()
 """The paper's choice."""

@@ -54,6 +54,3 @@ class TrainingMoves:
     def volatility(self) -> Floats:
         """The (n,) standard deviations of the moves that train, for a year of model time."""
         return np.asarray(self.changes[~self.held_out].std(axis=0) / np.sqrt(STEP))
-
-
-Moves = TrainingMoves  # RENAMED

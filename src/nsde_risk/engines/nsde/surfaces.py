@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsde_risk.arbitrage.constraints import HEADROOM, lattice_constraints
+from nsde_risk.arbitrage.constraints import lattice_constraints
+from nsde_risk.arbitrage.rows import HEADROOM
 from nsde_risk.arbitrage.simplex import repair_surfaces
-from nsde_risk.engines.bounds import Bounds
+from nsde_risk.engines.bounds import MoveBounds
 from nsde_risk.engines.vols import repair_vols
 from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.pricing import black
@@ -28,7 +29,7 @@ class SimulatedVols(NamedTuple):
 
 
 def scenario_vols(
-    bounds: Bounds, horizon: int, prices: Floats, repair: bool = True
+    bounds: MoveBounds, horizon: int, prices: Floats, repair: bool = True
 ) -> SimulatedVols:
     """Turn (N, M) simulated normalised calls, which are overwritten, into bounded volatilities.
 

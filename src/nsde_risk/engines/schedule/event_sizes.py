@@ -19,7 +19,7 @@ from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.day_chain import DayChain
 from nsde_risk.market.events import Events
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.market.lumps import Lumps, ordinary_vols
+from nsde_risk.market.lumps import VarianceLumps, ordinary_vols
 from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 
@@ -63,7 +63,7 @@ class EventSizes:
         jumps: (K,) the variance of each one's jump in ln S.
     """
 
-    lumps: Lumps
+    lumps: VarianceLumps
     jumps: Floats
 
     @classmethod
@@ -89,7 +89,7 @@ class EventSizes:
             if len(coming):
                 uncertainty_of_next[int(coming[0])] = record.uncertainty
 
-        lumps = Lumps(events.first_close, variances)
+        lumps = VarianceLumps(events.first_close, variances)
         for event, uncertainty in uncertainty_of_next.items():
             variance = _priced_variance(history, atm_vols, lumps, event, uncertainty)
             lumps = lumps.with_variance(event, variance)
@@ -171,7 +171,7 @@ def _typical_variance(variances: Floats, default_size: float) -> float:
 
 
 def _priced_variance(
-    history: SurfaceHistory, atm_vols: Floats, lumps: Lumps, event: int, uncertainty: float
+    history: SurfaceHistory, atm_vols: Floats, lumps: VarianceLumps, event: int, uncertainty: float
 ) -> float:
     """Return the posterior's geometric mean of a coming event's lump, given today's prices.
 
@@ -227,7 +227,7 @@ class AtmExpiries(NamedTuple):
     years: Floats
 
 
-def todays_expiries(history: SurfaceHistory, lumps: Lumps) -> AtmExpiries:
+def todays_expiries(history: SurfaceHistory, lumps: VarianceLumps) -> AtmExpiries:
     """Return the last day's expiries: those of its chain if it has one, and else the lattice's."""
     today = history.dates[-1]
     market = history.market(-1)
@@ -248,7 +248,7 @@ def todays_expiries(history: SurfaceHistory, lumps: Lumps) -> AtmExpiries:
 
 
 def _usual_curve(
-    history: SurfaceHistory, atm_vols: Floats, lumps: Lumps, days: Floats, long_end: Floats
+    history: SurfaceHistory, atm_vols: Floats, lumps: VarianceLumps, days: Floats, long_end: Floats
 ) -> Floats:
     """Return the (G, E) ordinary log volatility expected at E maturities of ``days``.
 

@@ -13,7 +13,7 @@ from nsde_risk.engines.schedule.event_sizes import (
     todays_expiries,
 )
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.market.lumps import Lumps
+from nsde_risk.market.lumps import VarianceLumps
 from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.numerics.ewma import exponential_average
 
@@ -168,7 +168,7 @@ def priced_event(history: SurfaceHistory) -> PricedEvent | None:
     """
     if history.style.on_futures:  # each expiry is then another asset's
         return None
-    lumps = Lumps(history.dates[:0], np.zeros(0))
+    lumps = VarianceLumps(history.dates[:0], np.zeros(0))
     if history.events is not None:
         lumps = EventSizes.of(history, history.events).lumps
     expiries = todays_expiries(history, lumps)

@@ -13,8 +13,6 @@ from nsde_risk.io.tables.headers import is_total_label
 from nsde_risk.io.tables.text import is_missing
 from nsde_risk.numerics.arrays import Bools
 
-Export = ExportTable  # RENAMED
-
 _MONEY_FUND_TICKER = "[A-Z]{3}XX"
 _LOT_ROLES = ("account", "portfolio", "date", "underlying", "contract", "type", "expiry", "strike")
 """A lot belongs to the summary row with which it agrees in all of these."""

@@ -7,7 +7,7 @@ from functools import partial
 from nsde_risk.errors import InputError
 from nsde_risk.io.quotes.layouts import OPTION_TYPES
 from nsde_risk.io.quotes.layouts import ROLES as QUOTE_ROLES
-from nsde_risk.io.tables.headers import Heading, Known, Wanted
+from nsde_risk.io.tables.headers import Known, SectionHeading, WantedColumns
 from nsde_risk.io.tables.sources import is_one_of
 from nsde_risk.io.tables.text import keyword
 
@@ -110,7 +110,7 @@ _is_trade_header = is_one_of(("exec_time", "pos_effect", "transaction_type", "ti
 _EVENT_DATE_HEADER = re.compile(r"^(?!exp|matur|last ?trad).*(date|time)", re.I)
 
 
-def wanted(columns: Mapping[str, str | None]) -> Wanted:
+def wanted(columns: Mapping[str, str | None]) -> WantedColumns:
     """Return how to find the tables of positions in a file, given the user's own headers."""
     if not isinstance(columns, Mapping):
         raise InputError("columns maps roles to headers, as in {quantity: Nominal}.")
@@ -127,10 +127,12 @@ def wanted(columns: Mapping[str, str | None]) -> Wanted:
     known = is_one_of([*ISIN_HEADERS, *(name for names in headers.values() for name in names)])
     sections = partial(_hold_positions, is_size=is_size, is_mark=is_mark)
     shared = is_one_of([name for role in _SHARED_ROLES for name in headers[role]])
-    return Wanted(known, all_columns=True, sections=sections, shared=shared)
+    return WantedColumns(known, all_columns=True, sections=sections, shared=shared)
 
 
-def _hold_positions(headings: Sequence[Heading], is_size: Known, is_mark: Known) -> list[bool]:
+def _hold_positions(
+    headings: Sequence[SectionHeading], is_size: Known, is_mark: Known
+) -> list[bool]:
     """Tell whether each table of a statement holds positions.
 
     Trades, dividends and loans of stock have symbols and quantities too. They differ from positions
@@ -142,7 +144,7 @@ def _hold_positions(headings: Sequence[Heading], is_size: Known, is_mark: Known)
         each.header for each in with_quantity if _POSITIONS_TITLE.fullmatch(each.title)
     ]
 
-    def holds_positions(heading: Heading) -> bool:
+    def holds_positions(heading: SectionHeading) -> bool:
         if heading not in with_quantity or any(map(_is_trade_header, heading.header)):
             return False
         is_declared = _POSITIONS_TITLE.fullmatch(heading.title) is not None

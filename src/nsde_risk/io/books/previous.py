@@ -65,9 +65,6 @@ class RiskFigures:
         return figures
 
 
-Figures = RiskFigures  # RENAMED
-
-
 @dataclass(frozen=True, eq=False)
 class PreviousDay:
     """An earlier day's positions, with their marks and the risk that was reported for them.

@@ -46,9 +46,6 @@ class OptionStyle:
         return replace(other, **known)
 
 
-Style = OptionStyle  # RENAMED
-
-
 def usual_calendar(underlying: str) -> str:
     """Return the code of the underlying's calendar, which is empty if the name is not known."""
     return facts_of(underlying).calendar
@@ -87,6 +84,3 @@ def with_book_style(
             underlying,
         )
     return known.otherwise(book_style)
-
-
-with_held = with_book_style  # RENAMED

@@ -26,9 +26,6 @@ class SettlementTime(IntEnum):
     CLOSE = 2
 
 
-Settles = SettlementTime  # RENAMED
-
-
 def settlement(root: pd.Series, expiry: pd.Series) -> np.ndarray:
     """Return the (n,) ``SettlementTime`` value of each contract."""
     morning = settles_in_the_morning(root, expiry)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.errors import InputError
-from nsde_risk.io.contracts.listings import Style, usual_style
+from nsde_risk.io.contracts.listings import OptionStyle, usual_style
 from nsde_risk.io.contracts.names import as_known
 from nsde_risk.io.quotes.schema import Quotes
 from nsde_risk.numerics.arrays import Dates
@@ -65,7 +65,7 @@ class QuoteHistory:
     surfaces: pd.DataFrame
     chains: Sequence[ChainPart]
     quality: pd.DataFrame
-    styles: Mapping[str, Style]
+    styles: Mapping[str, OptionStyle]
     max_repair: float
 
     @classmethod
@@ -79,9 +79,9 @@ class QuoteHistory:
         ]
         return cls(quotes.surfaces, parts, quotes.quality, quotes.styles, quotes.max_repair)
 
-    def style(self, underlying: str) -> Style:
+    def style(self, underlying: str) -> OptionStyle:
         """Return the kind of an underlying's options: as read, else as is usual for its name."""
-        return self.styles.get(underlying, Style()).otherwise(usual_style(underlying))
+        return self.styles.get(underlying, OptionStyle()).otherwise(usual_style(underlying))
 
     @property
     def underlyings(self) -> list[str]:

@@ -7,7 +7,7 @@ from functools import reduce
 
 import pandas as pd
 
-from nsde_risk.io.contracts.listings import Style, usual_style
+from nsde_risk.io.contracts.listings import OptionStyle, usual_style
 from nsde_risk.io.quotes.checks.files import FileUnits, check_levels, check_rate_units
 from nsde_risk.io.quotes.checks.log import QualityLog
 from nsde_risk.io.quotes.fields import QuoteFields
@@ -66,11 +66,11 @@ class FileRecord:
         """Count a table's ``notes`` as findings, which belong to none of its pieces."""
         self.findings.update(map(file_finding, notes))
 
-    def style(self, underlying: str) -> Style:
+    def style(self, underlying: str) -> OptionStyle:
         """Return the style that most rows state, else the usual one for the name or the layout."""
         counts = self.exercise[underlying]
-        stated = Style(american=counts[True] >= counts[False] if counts.total() else None)
-        by_layout = Style(american=self.usually_american or None)
+        stated = OptionStyle(american=counts[True] >= counts[False] if counts.total() else None)
+        by_layout = OptionStyle(american=self.usually_american or None)
         return stated.otherwise(usual_style(underlying)).otherwise(by_layout)
 
 
@@ -120,7 +120,7 @@ def _all_levels(records: Iterable[ReadRecord]) -> pd.Series | None:
 
 def conclude(
     records: Sequence[ReadRecord], settings: ReadSettings
-) -> tuple[pd.DataFrame, dict[str, Style], list[str]]:
+) -> tuple[pd.DataFrame, dict[str, OptionStyle], list[str]]:
     """Return the quality table, each underlying's style, and the warnings.
 
     Raises:
@@ -145,13 +145,13 @@ def conclude(
     return typed(rows, QUALITY_COLUMNS), styles, warnings
 
 
-def _styles(files: Sequence[FileRecord], settings: ReadSettings) -> dict[str, Style]:
+def _styles(files: Sequence[FileRecord], settings: ReadSettings) -> dict[str, OptionStyle]:
     """Return each underlying's style: what the settings say, and then each file in turn."""
     by_files = defaultdict(list)
     for file in files:
         for name in file.exercise:
             by_files[name].append(file.style(name))
     return {
-        name: reduce(Style.otherwise, by_files[name], settings.style(name))
+        name: reduce(OptionStyle.otherwise, by_files[name], settings.style(name))
         for name in sorted(by_files)
     }

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from nsde_risk.io.contracts.listings import Style, usual_style
+from nsde_risk.io.contracts.listings import OptionStyle, usual_style
 from nsde_risk.io.quotes.settings import MAX_REPAIR
 
 SURFACE_COLUMNS = (
@@ -80,12 +80,12 @@ class Quotes:
     surfaces: pd.DataFrame
     chains: pd.DataFrame
     quality: pd.DataFrame
-    styles: Mapping[str, Style] = field(default_factory=dict)
+    styles: Mapping[str, OptionStyle] = field(default_factory=dict)
     max_repair: float = MAX_REPAIR
 
-    def style(self, underlying: str) -> Style:
+    def style(self, underlying: str) -> OptionStyle:
         """Return the kind of an underlying's options: as read, else as is usual for its name."""
-        return self.styles.get(underlying, Style()).otherwise(usual_style(underlying))
+        return self.styles.get(underlying, OptionStyle()).otherwise(usual_style(underlying))
 
     @property
     def american(self) -> bool:

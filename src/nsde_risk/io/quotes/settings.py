@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from numbers import Real
 
 from nsde_risk.errors import InputError
-from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.contracts.listings import OptionStyle
 from nsde_risk.io.contracts.names import underlying_name
 from nsde_risk.io.quotes.layouts import OPTION_TYPES, ROLES, type_word
 from nsde_risk.io.tables.columns import ParseOptions
@@ -134,7 +134,7 @@ class ReadSettings:
         users = {type_word(str(word)): kind == "call" for kind, word in self.type_words.items()}
         return OPTION_TYPES | users
 
-    def style(self, underlying: str) -> Style:
+    def style(self, underlying: str) -> OptionStyle:
         """Return what the keys say of one underlying. A list says nothing of those it lacks."""
         stated = {}
         for key in _STYLE_KEYS:
@@ -143,7 +143,7 @@ class ReadSettings:
                 stated[key] = value
             elif underlying in value:
                 stated[key] = True
-        return Style(**stated)
+        return OptionStyle(**stated)
 
     def unknown_names(self, underlyings: Collection[str]) -> list[str]:
         """Return a warning for each list that names none of these, and so may be a slip."""

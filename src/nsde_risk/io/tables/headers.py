@@ -59,10 +59,6 @@ class WantedColumns:
     shared: Known | None = None
 
 
-Heading = SectionHeading  # RENAMED
-Wanted = WantedColumns  # RENAMED
-
-
 @dataclass(frozen=True)
 class HeaderRow:
     """A candidate for the header: its place from 0, and its counts of known and filled cells."""

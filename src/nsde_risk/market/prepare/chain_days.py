@@ -7,11 +7,11 @@ import pandas as pd
 
 from nsde_risk.io.contracts.settlement import MORNING, settles_in_the_morning
 from nsde_risk.market.judgement.faults import Fault, side_faults
-from nsde_risk.market.prepare.day import Day, date_slices
+from nsde_risk.market.prepare.day import NormalisedDay, date_slices
 from nsde_risk.market.prepare.findings import Findings
 from nsde_risk.market.prepare.forwards import (
     EXPIRY,
-    Earlier,
+    EarlierCurves,
     complete_curves,
     day_curves,
     expiry_table,
@@ -51,7 +51,7 @@ def has_market(quotes: pd.DataFrame) -> Bools:
 
 
 def with_parity(
-    quotes: pd.DataFrame, earlier: Earlier, least_rate: float = -np.inf
+    quotes: pd.DataFrame, earlier: EarlierCurves, least_rate: float = -np.inf
 ) -> pd.DataFrame:
     """Return the expiry table, with what two-sided quotes imply where nothing is given."""
     columns = [*STRIKE, "is_call", "price", "bid", "ask"]
@@ -60,7 +60,7 @@ def with_parity(
 
 
 def normalise_chains(
-    quotes: pd.DataFrame, findings: Findings, earlier: Earlier
+    quotes: pd.DataFrame, findings: Findings, earlier: EarlierCurves
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the quotes in normalised terms, and their completed expiry table.
 
@@ -145,8 +145,8 @@ def _one_quote_a_strike(quotes: pd.DataFrame, findings: Findings) -> pd.DataFram
 
 
 def chain_days(
-    quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings, earlier: Earlier
-) -> Iterator[Day]:
+    quotes: pd.DataFrame, settings: PrepareSettings, findings: Findings, earlier: EarlierCurves
+) -> Iterator[NormalisedDay]:
     """Return the days in order, each with the quotes that have no ``fault`` and pass the filters.
 
     ``earlier`` is up to date at once. The rest of the work waits for the first day to be taken.
@@ -158,7 +158,7 @@ def chain_days(
 
 def _days(
     quotes: pd.DataFrame, table: pd.DataFrame, settings: PrepareSettings, findings: Findings
-) -> Iterator[Day]:
+) -> Iterator[NormalisedDay]:
     """Yield a day for each date of the normalised quotes, with the curves of the expiry table."""
     quotes = _one_quote_a_strike(_believed(quotes, findings), findings)
     quotes = _with_volatilities(quotes, settings, findings)
@@ -168,7 +168,7 @@ def _days(
         day = {name: values[rows] for name, values in columns.items()}
         date = day["date"][0]
         has_spreads = (day["up"] > 0).any()
-        yield Day(
+        yield NormalisedDay(
             date=date,
             spot=day["spot"][0],
             days=day["days"],

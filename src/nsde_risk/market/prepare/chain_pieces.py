@@ -1,6 +1,6 @@
 """One underlying's chains, repaired piece by piece.
 
-A piece needs only one thing of those before it: what their curves left in a ``Memory``. So the
+A piece needs only one thing of those before it: what their curves left in a ``CurveMemory``. So the
 next piece can start once the curves of this one are known, while its days are still repaired.
 """
 
@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.contracts.listings import OptionStyle
 from nsde_risk.io.pieces import Cached, PieceRunner
 from nsde_risk.io.quotes.history import ChainPart
 from nsde_risk.market.prepare.american import split_exercise
 from nsde_risk.market.prepare.chain_days import chain_days
 from nsde_risk.market.prepare.day import RepairedDay, repair_day
 from nsde_risk.market.prepare.findings import Finding, Findings
-from nsde_risk.market.prepare.forwards import Earlier, Memory
+from nsde_risk.market.prepare.forwards import CurveMemory, EarlierCurves
 from nsde_risk.market.prepare.listed_days import Chains, judged_chains
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.numerics.arrays import Dates
@@ -37,7 +37,7 @@ class _RepairedPiece:
     days: list[RepairedDay]
     chains: Chains
     findings: list[Finding]
-    memory: Memory
+    memory: CurveMemory
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +50,14 @@ class _RepairJob:
     """
 
     parts: Sequence[ChainPart]
-    before: Future[Memory]
-    after: Future[Memory]
+    before: Future[CurveMemory]
+    after: Future[CurveMemory]
 
 
 def repaired_chains(
     parts: Sequence[ChainPart],
     surfaces: Dates,
-    style: Style,
+    style: OptionStyle,
     settings: PrepareSettings,
     findings: Findings,
     work: PieceRunner,
@@ -71,7 +71,7 @@ def repaired_chains(
     # Only what bears on a day's repair is kept, so that other keys can change without redoing it.
     settings = replace(settings, lattice_days=(), lattice_deltas=(), calendar=None)
     is_american = bool(style.american)
-    style = Style(american=is_american, on_futures=is_american and bool(style.on_futures))
+    style = OptionStyle(american=is_american, on_futures=is_american and bool(style.on_futures))
     repairer = _Repairer(findings.underlying, surfaces, style, settings, work.cache)
 
     days: list[RepairedDay] = []
@@ -88,11 +88,11 @@ def repaired_chains(
 
 def _jobs(parts: Sequence[ChainPart], underlying: str, work: PieceRunner) -> Iterator[_RepairJob]:
     """Yield a job for each piece, linked so that one's ``after`` is the next one's ``before``."""
-    before: Future[Memory] = Future()
-    before.set_result(Memory(Earlier))
+    before: Future[CurveMemory] = Future()
+    before.set_result(CurveMemory(EarlierCurves))
     keys = [(underlying, part.dates, part.rows) for part in parts]
     for piece in work.cut([part.rows for part in parts], keys):
-        after: Future[Memory] = Future()
+        after: Future[CurveMemory] = Future()
         yield _RepairJob(parts[piece], before, after)
         before = after
 
@@ -118,7 +118,7 @@ class _Repairer:
 
     underlying: str
     surfaces: Dates
-    style: Style
+    style: OptionStyle
     settings: PrepareSettings
     cache: Cached
 

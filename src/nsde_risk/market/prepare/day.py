@@ -9,8 +9,9 @@ from itertools import pairwise
 import numpy as np
 
 from nsde_risk.arbitrage.chain import repair_chain
-from nsde_risk.arbitrage.constraints import TOLERANCE, build_constraints, count_violations
+from nsde_risk.arbitrage.constraints import build_constraints, count_violations
 from nsde_risk.arbitrage.highs import Spreads
+from nsde_risk.arbitrage.rows import TOLERANCE
 from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.io.limits import check_strikes
 from nsde_risk.market.judgement.quotes import TINY, VOL_NOISE
@@ -55,9 +56,6 @@ class NormalisedDay:
     given: Floats
     spreads: Spreads | None = None
     smoothing: float = 0.0
-
-
-Day = NormalisedDay  # RENAMED
 
 
 @dataclass(frozen=True, eq=False)

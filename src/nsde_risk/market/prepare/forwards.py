@@ -56,9 +56,6 @@ class EarlierCurves:
 CurveMemory = defaultdict[str, EarlierCurves]
 """The earlier curves of each pass that preparation makes over an underlying's days, by its name."""
 
-Earlier = EarlierCurves  # RENAMED
-Memory = CurveMemory  # RENAMED
-
 
 def expiry_table(quotes: pd.DataFrame) -> pd.DataFrame:
     """Return the medians of the quotes' own spots, forwards and discounts. A day has one spot."""

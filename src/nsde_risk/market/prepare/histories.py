@@ -15,7 +15,7 @@ import pandas as pd
 
 from nsde_risk.errors import InputError
 from nsde_risk.io.contracts.listings import OptionStyle
-from nsde_risk.io.pieces import Work
+from nsde_risk.io.pieces import PieceRunner
 from nsde_risk.io.quotes.history import QuoteHistory
 from nsde_risk.io.quotes.schema import Quotes
 from nsde_risk.market.calendars import choose_calendar
@@ -57,7 +57,7 @@ def prepare_market(
     quotes: Quotes | QuoteHistory,
     test_start: np.datetime64 | None,
     settings: PrepareSettings = _DEFAULTS,
-    work: Work | None = None,
+    work: PieceRunner | None = None,
     events: pd.DataFrame | None = None,
 ) -> Market:
     """Prepare every day, on the lattice of the days before ``test_start`` (None: of all days).
@@ -66,7 +66,7 @@ def prepare_market(
         events: the calendar that ``read_events`` gives.
     """
     quotes = QuoteHistory.holding(quotes)
-    underlyings = _repair_underlyings(quotes, settings, work or Work())
+    underlyings = _repair_underlyings(quotes, settings, work or PieceRunner())
     training = [
         [day for day in underlying.days if test_start is None or day.date < test_start]
         for underlying in underlyings
@@ -86,14 +86,14 @@ def project_market(
     quotes: Quotes | QuoteHistory,
     lattice: Lattice,
     settings: PrepareSettings = _DEFAULTS,
-    work: Work | None = None,
+    work: PieceRunner | None = None,
 ) -> Market:
     """Prepare each day by itself, on a given lattice. ``moneyness`` is left empty.
 
     The days continue another history, so calendars and spikes are left to whoever joins the two.
     """
     quotes = QuoteHistory.holding(quotes)
-    underlyings = _repair_underlyings(quotes, settings, work or Work())
+    underlyings = _repair_underlyings(quotes, settings, work or PieceRunner())
     training_days = [0] * len(underlyings)
     return _build_market(
         quotes, underlyings, training_days, lattice, moneyness=None, settings=settings
@@ -101,7 +101,7 @@ def project_market(
 
 
 def _repair_underlyings(
-    quotes: QuoteHistory, settings: PrepareSettings, work: Work
+    quotes: QuoteHistory, settings: PrepareSettings, work: PieceRunner
 ) -> list[_RepairedUnderlying]:
     """Clean and repair the days of each underlying, in alphabetical order.
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nsde_risk.errors import InputError
-from nsde_risk.io.pieces import Work
+from nsde_risk.io.pieces import PieceRunner
 from nsde_risk.io.quotes.history import QuoteHistory
 from nsde_risk.market.market import Market
 from nsde_risk.market.prepare.histories import prepare_market
@@ -55,15 +55,12 @@ class BacktestPeriod:
         return _parse_date(self.test_end, "dataset.test_end")
 
 
-Period = BacktestPeriod  # RENAMED
-
-
 def prepare_period(
     quotes: QuoteHistory,
     period: BacktestPeriod,
     settings: PrepareSettings,
     hold_out: bool = True,
-    work: Work | None = None,
+    work: PieceRunner | None = None,
     events: pd.DataFrame | None = None,
 ) -> tuple[Market, np.datetime64]:
     """Return the market up to the end of the test window, and the day on which that window starts.

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from nsde_risk.arbitrage.constraints import TOLERANCE, lattice_constraints
+from nsde_risk.arbitrage.constraints import lattice_constraints
+from nsde_risk.arbitrage.rows import TOLERANCE
 from nsde_risk.arbitrage.simplex import repair_surfaces
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.prepare.day import RepairedDay, largest_change

@@ -123,9 +123,6 @@ class SyntheticShocks:
         return cls(moves, regime_rng.random((days, paths)))
 
 
-Shocks = SyntheticShocks  # RENAMED
-
-
 def step(state: Floats, moves: Floats, regime: Floats) -> Floats:
     """Return the (7, P) state one trading day later, given one day of ``SyntheticShocks``."""
     crisis = state[CRISIS]

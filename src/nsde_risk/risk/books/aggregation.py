@@ -18,7 +18,6 @@ from nsde_risk.io.books.reader import Book
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.parallel import ordered_map
 from nsde_risk.risk.books import doubts
-from nsde_risk.risk.books.doubts import position_doubts  # noqa: F401  # MOVED
 from nsde_risk.risk.books.exposure import Exposure, any_scenario_set, own_scenario_sets
 from nsde_risk.risk.books.result import BookRisk, ForecastDetails
 from nsde_risk.risk.books.totals import book_pnl, scenario_table

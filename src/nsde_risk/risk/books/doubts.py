@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from nsde_risk.io.contracts.settlement import MORNING, Settles
+from nsde_risk.io.contracts.settlement import MORNING, SettlementTime
 from nsde_risk.market.day_chain import DayChain
 from nsde_risk.market.judgement.faults import Fault
 from nsde_risk.numerics.arrays import Bools
@@ -102,7 +102,7 @@ def _chain_doubts(exposure: QuotedExposure) -> _Doubts:
     days_to_close = np.ceil(marks.days)
     in_afternoon_series = chain.find(days_to_close, marks.strike, marks.is_call) >= 0
     in_morning_series = chain.find(days_to_close - MORNING, marks.strike, marks.is_call) >= 0
-    names_no_series = exposure.holdings.settles == Settles.UNKNOWN
+    names_no_series = exposure.holdings.settles == SettlementTime.UNKNOWN
     ambiguous = (
         "Listed with both morning and afternoon settlement, and taken as the morning's: "
         "{}. Give the book a root column, or symbols such as SPXW."

@@ -6,9 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from nsde_risk.io.books.previous import Figures
+from nsde_risk.io.books.previous import RiskFigures
 from nsde_risk.risk.books import formats
-from nsde_risk.risk.books.formats import amount  # noqa: F401  # MOVED
 from nsde_risk.risk.books.schedule import schedule_lines
 
 POSITION_KEYS = ("file", "row", "portfolio", "underlying", "type", "expiry", "strike", "quantity")
@@ -197,7 +196,7 @@ class BookRisk:
     what_if: pd.DataFrame | None = None
     hedge: Hedge | None = None
     limits: pd.DataFrame | None = None
-    previous: Figures | None = None
+    previous: RiskFigures | None = None
     pnl: PnlAttribution | None = None
     var_change: VarChange | None = None
     record: BreachRecord | None = None
@@ -402,8 +401,3 @@ def _without_tables(part: object) -> dict[str, Any]:
     """Return a dataclass's fields by name, apart from its tables, which have their own files."""
     fields = vars(part).items()
     return {name: value for name, value in fields if not isinstance(value, pd.DataFrame)}
-
-
-Forecast = ForecastDetails  # RENAMED
-Pnl = PnlAttribution  # RENAMED
-Record = BreachRecord  # RENAMED

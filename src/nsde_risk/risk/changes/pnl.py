@@ -18,7 +18,7 @@ import pandas as pd
 from nsde_risk.errors import NumericalError
 from nsde_risk.io.books.previous import PreviousDay
 from nsde_risk.io.books.reader import Book
-from nsde_risk.io.contracts.listings import Style
+from nsde_risk.io.contracts.listings import OptionStyle
 from nsde_risk.market.day_market import DayMarket
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
@@ -110,7 +110,7 @@ def _price_moves(exposure: Exposure, path: SurfaceHistory) -> pd.DataFrame:
     price_today = exposure.later_prices(path)
     contracts = holdings.contracts(path.dates[0])
     if not isinstance(exposure, QuotedExposure):  # the lattice's options are all European
-        path = replace(path, markets=None, style=Style(), rolls=None)
+        path = replace(path, markets=None, style=OptionStyle(), rolls=None)
         contracts = replace(contracts, american=None, lag=None)
     marks = mark(contracts, path.market(0), holdings.price)
     elapsed = float((path.dates[-1] - path.dates[0]).astype(int))

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nsde_risk.io.books import layouts
-from nsde_risk.io.books.export import Export, open_export
+from nsde_risk.io.books.export import open_export
+from nsde_risk.io.books.export_table import ExportTable
 from nsde_risk.io.books.reader import Book, book_of
 from nsde_risk.io.tables.columns import ParseOptions, Table
 from nsde_risk.io.tables.sources import Source, read_tables
@@ -46,7 +47,7 @@ class Instruments:
 class _InstrumentFile(NamedTuple):
     """One file's rows, ready to be read as a book, and their terms as in ``Instruments``."""
 
-    export: Export
+    export: ExportTable
     cost: Floats
     least: Floats
     most: Floats

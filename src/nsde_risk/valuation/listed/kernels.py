@@ -14,8 +14,9 @@ import numpy as np
 
 from nsde_risk.numerics import fastmath
 from nsde_risk.numerics.arrays import Floats, Ints, inline, kernel
+from nsde_risk.pricing.black_kernels import otm_call
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
-from nsde_risk.pricing.surface import LARGEST_VOL, otm_call
+from nsde_risk.pricing.surface import LARGEST_VOL
 
 # The columns of an expiry's table, which ``own_vols`` defines and fills.
 SLIDE = 0

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from nsde_risk.io.contracts.settlement import MORNING, Settles
+from nsde_risk.io.contracts.settlement import MORNING, SettlementTime
 from nsde_risk.market.day_chain import DayChain
 from nsde_risk.market.day_market import DayMarket
 from nsde_risk.numerics.arrays import Bools, Floats, Ints
@@ -171,7 +171,7 @@ def _expires_in_morning(contracts: Contracts, days: Floats, chain: DayChain) -> 
     # A chain without roots has one series a date, whatever the book calls it.
     chain_has_roots = (chain.days % 1).any()
     if contracts.settles is not None and chain_has_roots:
-        names_afternoon = contracts.settles == Settles.CLOSE
+        names_afternoon = contracts.settles == SettlementTime.CLOSE
     return has_morning_series & ~names_afternoon & (in_morning_series | ~in_afternoon_series)
 
 

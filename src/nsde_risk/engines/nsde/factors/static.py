@@ -6,7 +6,8 @@ import numpy as np
 import scipy
 from scipy.sparse import csr_array
 
-from nsde_risk.arbitrage.constraints import TOLERANCE, lattice_constraints
+from nsde_risk.arbitrage.constraints import lattice_constraints
+from nsde_risk.arbitrage.rows import TOLERANCE
 from nsde_risk.engines.nsde.factors.kernels import count_outside, mean_relative_errors
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.lattice import Lattice
