@@ -106,11 +106,6 @@ class Workers:
         for _ in range(self.count):
             self.started(partial(_import_modules, modules))
 
-    def warm_up(self, jobs: Iterable[Job[object]]) -> None:
-        """Begin jobs that only make later ones quicker."""
-        for job in jobs if self.count else ():
-            self.started(job)
-
     def _run(self, job: Job[_Result], listen: Listener = lambda _: None) -> _Result:
         """Run one job in the next idle process, or here if there are none."""
         if not self.count:

@@ -53,7 +53,3 @@ class PnlChart:
         buffer = io.BytesIO()
         self.figure().savefig(buffer, format="png", dpi=130)
         return buffer.getvalue()
-
-
-REHEARSAL = PnlChart("P&L", (-1.0, 0.0, 1.0), {"VaR": 0.5, "ES": 1.0})
-"""Drawing it loads matplotlib and its fonts, which takes longer than a small book's risk."""

@@ -11,7 +11,6 @@ from typing import NoReturn
 from nsde_risk.app.messages import describe_error
 from nsde_risk.errors import InputError, NsdeRiskError
 from nsde_risk.parallel import usable_cores
-from nsde_risk.report.pnl_chart import REHEARSAL
 from nsde_risk.workers import Workers, shared_workers
 
 INTERRUPTED = 130
@@ -78,7 +77,7 @@ def dispatch(arguments: Sequence[str]) -> int:
             print((files(__name__) / "help" / f"{name}.txt").read_text(encoding="utf-8"), end="")
             return 0
         if name in ("var", "hedge"):
-            chart_workers().warm_up([REHEARSAL.png])
+            chart_workers().preload("matplotlib.figure", "matplotlib.backends.backend_agg")
         module = importlib.import_module(f"{__name__}.{_COMMANDS[name]}")
         command = getattr(module, name)
         return int(command(rest) or 0)
