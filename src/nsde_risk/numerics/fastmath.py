@@ -101,7 +101,7 @@ def _emit_polynomial(context: Any, builder: Any, signature: Any, arguments: Any)
 
 @inline
 def exp(x: float) -> float:
-    """Return exp(x), with x clipped to [-708, 709]. NaN stays NaN.
+    """Return the exponential of x, which is first clipped to [-708, 709]. NaN stays NaN.
 
     With n the integer nearest to ``x / ln 2``, this is ``2^n exp(x - n ln 2)``. The first factor is
     assembled from its bits, and the second is a short series.

@@ -1,4 +1,4 @@
-"""Tables as LaTeX floats, with caption and label, that a paper can ``\\input`` as they are."""
+"""Tables as LaTeX floats, with caption and label, that a paper can include as they are."""
 
 import re
 import textwrap
