@@ -77,7 +77,7 @@ def book_vs_compiled_black(work: Workload, rounds: int) -> Comparison:
 def book_vs_quantlib(work: Workload, rounds: int) -> Comparison:
     """QuantLib's options are built beforehand, and each scenario's surface is handed to it."""
     exposure, history, count = _exposure(work, 1000), work.history, 20
-    held, scenario_set, spot = exposure.held, exposure.scenario_set, float(history.spot[-1])
+    held, scenario_set, spot = exposure.holdings, exposure.scenario_set, float(history.spot[-1])
     today, basis = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
     rate, carry = float(history.rate[-1, 0]), float(history.carry[-1, 0])
     curves = (
@@ -96,7 +96,7 @@ def book_vs_quantlib(work: Workload, rounds: int) -> Comparison:
     tau = np.tile(expiries / 365, len(strikes))
     m = np.log(np.repeat(strikes, len(expiries)) / spot) - carry * tau
     moves = scenario_set.scenarios.log_return[:count]
-    some = Surfaces(history.lattice, scenario_set.scenarios.surfaces.vols[:, :count])  # type: ignore[attr-defined]
+    some = Surfaces(history.lattice, scenario_set.scenarios.surfaces.vols[:, :count])
     vols = some.volatility(tau, m, moves).T.reshape(count, len(strikes), -1)
     grids, dates = [ql.Matrix(grid.tolist()) for grid in vols], [today + int(d) for d in expiries]
 

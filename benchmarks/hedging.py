@@ -21,7 +21,7 @@ from nsde_risk.risk.sensitivities import greeks
 from nsde_risk.risk.trades.programme import least_shortfall
 from nsde_risk.store.saved import SavedModel
 from nsde_risk.valuation.contracts import Contracts, Kind
-from nsde_risk.valuation.listed.marks import later_prices
+from nsde_risk.valuation.listed.outcomes import later_prices
 from nsde_risk.valuation.listed.replay import PastMoves
 from nsde_risk.valuation.quoted import QuotedValuation
 

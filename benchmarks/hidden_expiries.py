@@ -19,9 +19,11 @@ from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.market.prepare.histories import prepare_market
 from nsde_risk.pricing.black import call_delta
 from nsde_risk.risk.measures import value_at_risk
+from nsde_risk.risk.scenario_set import ScenarioSet
 from nsde_risk.valuation.contracts import Contracts, Kind
 from nsde_risk.valuation.listed import own_vols
-from nsde_risk.valuation.listed.marks import later_prices, mark
+from nsde_risk.valuation.listed.marks import mark
+from nsde_risk.valuation.listed.outcomes import later_prices
 from nsde_risk.valuation.listed.replay import PastMoves
 from nsde_risk.valuation.quoted import QuotedValuation
 
@@ -51,7 +53,8 @@ def outcomes(
         move = whole.spot[later[t]] / market.spot - 1
         real = later_prices(marks, whole, t, later[t]).price - marks.price - hedge * move
         scenarios = engine.scenarios(known, [horizon])[horizon]
-        valuer = QuotedValuation(contracts, known, marks.price).under(scenarios, horizon, past)
+        scenario_set = ScenarioSet(known, engine, horizon, past=past, scenarios=scenarios)
+        valuer = QuotedValuation(contracts, known, marks.price).revaluation(scenario_set)
         elapsed = int((whole.dates[later[t]] - whole.dates[t]).astype(int))
         for power in _POWERS:
             with patch.object(own_vols, "EXPIRY_POWER", power):

@@ -18,6 +18,7 @@ from nsde_risk.engines.protocols import Engine, Training
 from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.risk.horizon import horizon_pnl, path_markets, settlement_steps
 from nsde_risk.risk.measures import portfolio_risk
+from nsde_risk.risk.scenario_set import ScenarioSet
 from nsde_risk.store.saved import SavedModel
 from nsde_risk.valuation.contracts import Contracts, Convention, Kind
 from nsde_risk.valuation.lattice import LatticeValuation
@@ -90,8 +91,9 @@ def forecasts(
         scenarios = engine.scenarios(known, [horizon])[horizon]
         steps = settlement_steps(contracts, known, horizon, elapsed)
         markets = path_markets(engine, known, horizon, scenarios, steps)
+        scenario_set = ScenarioSet(known, engine, horizon, past=past, scenarios=scenarios)
         valuer = (
-            QuotedValuation(contracts, known).under(scenarios, horizon, past)
+            QuotedValuation(contracts, known).revaluation(scenario_set)
             if quoted
             else LatticeValuation(contracts, known, -1, Convention.MARKET)
         )

@@ -52,7 +52,8 @@ def unit_pnl(known: SurfaceHistory, whole: SurfaceHistory) -> Floats:
     contracts = Contracts(kinds, np.full(3, spot), np.full(3, _OPTION_YEARS))
     valuation = LatticeValuation(contracts, whole, day, Convention.MARKET)
     scenarios = HistoricalIv().scenarios(known, [1])[1]
-    pnl = valuation.pnl(scenarios, valuation.elapsed(day + 1))
+    elapsed = int((whole.dates[day + 1] - whole.dates[day]).astype(int))
+    pnl = valuation.pnl(scenarios, elapsed)
     return np.column_stack([valuation.realised_pnl(day + 1), pnl]) / spot
 
 

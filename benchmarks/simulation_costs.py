@@ -21,7 +21,7 @@ import numpy as np
 
 import nsde_risk
 from nsde_risk.backtest.simulator.scenario_scores import ScenarioScorer
-from nsde_risk.study import backtesting
+from nsde_risk.study import backtest_results, backtesting
 
 ENGINES = ["nsde", "nsde_filtered", "nsde_adaptive", "fhs_iv"]
 PATHS = 10_000
@@ -56,9 +56,9 @@ def scoring_cost(file: str, start: str, end: str, engines: list[str]) -> tuple[f
     whole = Stopwatch()
     with ExitStack() as stack:
         stack.enter_context(scores.timing(ScenarioScorer, "add"))
-        stack.enter_context(scores.timing(backtesting, "summarise_scores"))
+        stack.enter_context(scores.timing(backtest_results, "summarise_scores"))
         stack.enter_context(whole.timing(backtesting.Backtester, "_forecast"))
-        stack.enter_context(whole.timing(backtesting, "_joined"))
+        stack.enter_context(whole.timing(backtesting, "evaluate_backtest"))
         result = nsde_risk.run_backtest(file, start, end, engines=engines, horizons=[1])
     return scores.seconds / (whole.seconds - scores.seconds), result.model
 
