@@ -34,7 +34,7 @@ from nsde_risk.risk.books.result import ForecastDetails
 from nsde_risk.risk.books.schedule import schedule_table
 from nsde_risk.risk.changes.expiry import as_listed, settled
 from nsde_risk.risk.proxies.filling import QuotedMoves
-from nsde_risk.risk.scenario_set import ScenarioSet, check_shared
+from nsde_risk.risk.scenario_set import ScenarioSet, check_shared, warn_of_undated
 from nsde_risk.risk.stress.past import still_engine
 from nsde_risk.valuation.listed.replay import PastMoves
 
@@ -115,6 +115,8 @@ class PreparedBook:
         self.scenario_sets = self.scenario_sets_on(
             self.market, self.rates, with_scenarios=not self.no_var
         )
+        if not self.no_var:
+            warn_of_undated(list(self.scenario_sets.values()))
         self._warn_of_exchange_rates()
         self.forecast = self._forecast()
         self.schedule = schedule_table(self.scenario_sets)

@@ -21,7 +21,7 @@ from nsde_risk.errors import NumericalError
 from nsde_risk.numerics.arrays import Bools, Dates, Floats
 from nsde_risk.risk.measures import portfolio_risk, tail_size
 from nsde_risk.risk.portfolios import SIDES, PortfolioSet
-from nsde_risk.risk.scenario_set import ScenarioSet, check_shared
+from nsde_risk.risk.scenario_set import ScenarioSet, check_shared, warn_of_undated
 
 _SIGNS = (1.0, -1.0)
 """What the P&L of the long side is multiplied by for each of ``SIDES``."""
@@ -94,6 +94,8 @@ class ForecastBuilder:
             return
         scenario_sets = [leg.scenario_set for leg in legs]
         check_shared(scenario_sets)
+        if self._fewest_scenarios is None:  # this is the first forecast
+            warn_of_undated(scenario_sets)
         flags = _largest_flags(scenario_sets)
         scenarios = scenario_sets[0].count
         var, es = self._risk(_scenario_pnl(legs), scenarios)

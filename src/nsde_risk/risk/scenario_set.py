@@ -5,6 +5,7 @@ foreign currency, with today's value V and exchange rate X, and with the P&L p i
 makes ``(V + p) X' - V X`` when the rate goes to X'.
 """
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,6 +27,8 @@ from nsde_risk.valuation.delivery import Delivery
 from nsde_risk.valuation.listed.replay import PastMoves, Replay
 from nsde_risk.valuation.listed.repricing import lattice_surfaces
 from nsde_risk.valuation.protocol import ALL_ROWS, Valuation
+
+logger = logging.getLogger(__name__)
 
 _FX_DECAY = 0.95
 """The daily decay of the average that brings past moves of exchange rates to today's volatility."""
@@ -302,3 +305,14 @@ def check_shared(scenario_sets: Sequence[ScenarioSet]) -> None:
                 f"The engine draws other days for {other.history.underlying} than for "
                 f"{first.history.underlying}, so their scenarios cannot be added."
             )
+
+
+def warn_of_undated(scenario_sets: Sequence[ScenarioSet]) -> None:
+    """Warn if several underlyings are added up on scenarios that ``check_shared`` cannot check."""
+    if len(scenario_sets) > 1 and scenario_sets[0].dates is None:
+        logger.warning(
+            "The engine %s gives its scenarios no dates, so nothing checks that it draws the same "
+            "days for every underlying. If it does not, the VaR misses their dependence. Pass "
+            "dates to its SurfaceScenarios.",
+            type(scenario_sets[0].engine).__name__,
+        )

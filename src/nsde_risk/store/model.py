@@ -126,7 +126,8 @@ def _read_bytes(path: Path, limit: int) -> bytes:
         if not path.is_file():
             raise InputError(
                 f"{path.parent} holds no whole model: {path.name} is missing. Give the folder of "
-                "a finished run that trained one."
+                "a finished run that trained one. An engine that learns nothing needs only "
+                "market=..., and no model."
             )
         if path.stat().st_size > limit:
             raise _damaged(path, f"it is larger than {limit:,} bytes")
