@@ -69,7 +69,8 @@ def _underlyings_and_roots(
     is_no_root = ~is_option & (export.header("root") == "tradingclass")
     root = _standard_names(export.text("root").mask(is_no_root, ""))
     root = root.where(root != "", symbols["root"])
-    root = root.mask((root == "") & stated.map(is_other_root), stated)
+    other_roots = [name for name in stated.unique() if is_other_root(name)]
+    root = root.mask((root == "") & stated.isin(other_roots), stated)
 
     names = stated.where(stated != "", root)
     names = names.where(names != "", _standard_names(export.text("contract")))
