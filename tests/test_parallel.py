@@ -7,7 +7,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from nsde_risk import parallel
-from nsde_risk.parallel import ordered_map
+from nsde_risk.parallel import Turns, ordered_map
 from nsde_risk.warning_log import recorded_warnings
 
 logger = logging.getLogger("nsde_risk.test")
@@ -40,6 +40,29 @@ def test_warnings_of_its_threads_are_recorded_and_those_of_other_threads_are_not
         stranger.start()
         stranger.join()
     assert [r.getMessage() for r in outer] == [r.getMessage() for r in inner] == ["ours"]
+
+
+def test_turns_go_round_and_never_more_work_at_once_than_there_are():
+    turns = Turns(1)
+    log = []
+
+    def work(name):
+        with turns.taken():
+            for _ in range(3):
+                log.append(name)
+                time.sleep(0.001)
+                log.append(name)
+                turns.give_way()
+
+    threads = [threading.Thread(target=work, args=[name]) for name in "abc"]
+    with turns.taken():
+        for thread in threads:
+            thread.start()
+        while len(turns._line) < 4:
+            time.sleep(0.001)
+    for thread in threads:
+        thread.join()
+    assert log[::2] == log[1::2] == 3 * log[:6:2] and set(log) == set("abc")
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from nsde_risk.engines.model_settings import ModelSettings
 from nsde_risk.engines.settings import DynamicsSettings
 from nsde_risk.errors import InputError, NsdeRiskError
 from nsde_risk.warning_log import recorded_warnings
-from nsde_risk.workers import Workers
+from nsde_risk.workers import Workers, import_modules
 from tests import small_model
 from tests.worker_job import run
 
@@ -55,7 +55,7 @@ def test_a_started_job_runs_while_the_caller_goes_on(workers, tmp_path):
 
 def test_a_preloaded_module_is_there_for_later_jobs_and_a_missing_one_harms_none():
     workers = Workers(1)
-    workers.preload("colorsys", "no_such_module")
+    workers.warm_up([partial(import_modules, [name]) for name in ("no_such_module", "colorsys")])
     is_loaded = job("import sys; result = 'colorsys' in sys.modules")
     assert any(workers.map([is_loaded]) == [True] for _ in range(1000))
 

@@ -111,3 +111,42 @@ def ordered_map(
             yield waiting.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Turns:
+    """A line of threads, of which the first ``count`` may work.
+
+    Long tasks that often go to the back of the line advance together, and so keep every core busy
+    to the end. A semaphore would not do: a thread that releases one and asks again goes ahead of
+    those that are waiting.
+    """
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._line = deque[int]()
+        self._line_moved = threading.Condition()
+
+    @contextmanager
+    def taken(self) -> Iterator[None]:
+        """Wait for this thread's turn, and leave the line afterwards."""
+        try:
+            self._join()
+            yield
+        finally:
+            self._leave()
+
+    def give_way(self) -> None:
+        """Let every waiting thread go first. Only a thread that has its turn may call this."""
+        self._leave()
+        self._join()
+
+    def _join(self) -> None:
+        thread = threading.get_ident()
+        with self._line_moved:
+            self._line.append(thread)
+            self._line_moved.wait_for(lambda: self._line.index(thread) < self._count)
+
+    def _leave(self) -> None:
+        with self._line_moved:
+            self._line.remove(threading.get_ident())
+            self._line_moved.notify_all()

@@ -13,7 +13,7 @@ import pickle
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import cache, partial
@@ -61,6 +61,7 @@ class Workers:
 
     def __init__(self, count: int = 0) -> None:
         self.count = count
+        self._is_warm = False
         self._processes = [_Process() for _ in range(count)]
         self._idle = SimpleQueue[_Process]()
         for process in self._processes:
@@ -98,13 +99,23 @@ class Workers:
         threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=True).start()
         return future.result
 
-    def preload(self, *modules: str) -> None:
-        """Start the processes in the background, and have each import these slow modules.
+    def warm_up(self, jobs: Sequence[Job[object]]) -> None:
+        """Run jobs that only make later ones quicker, in the background and once for each pool.
 
-        Nobody waits for this. If an import fails, the job that needs it will fail and say so.
+        The processes take them in turn, and one fewer work at once, to leave the caller a core.
         """
-        for _ in range(self.count):
-            self.started(partial(_import_modules, modules))
+        if self._is_warm or not self.count:
+            return
+        self._is_warm = True
+
+        def run_in_order(share: Sequence[Job[object]]) -> None:
+            for job in share:
+                with suppress(Exception):  # the work itself will meet the same fault, and report it
+                    self._run(job)
+
+        at_once = max(self.count - 1, 1)
+        for first in range(at_once):
+            threading.Thread(target=run_in_order, args=[jobs[first::at_once]], daemon=True).start()
 
     def _run(self, job: Job[_Result], listen: Listener = lambda _: None) -> _Result:
         """Run one job in the next idle process, or here if there are none."""
@@ -123,7 +134,8 @@ def shared_workers(count: int) -> Workers:
     return Workers(count)
 
 
-def _import_modules(modules: Iterable[str], _: Listener) -> None:
+def import_modules(modules: Iterable[str], _: Listener) -> None:
+    """Import slow modules. With ``modules`` filled in, this is a job for ``Workers.warm_up``."""
     for module in modules:
         import_module(module)
 

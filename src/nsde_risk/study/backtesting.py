@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ from nsde_risk.engines.learners import Learners, TrainedEngine
 from nsde_risk.engines.protocols import Diagnosable, Engine
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import MIN_TRAINING_DAYS, SurfaceHistory
-from nsde_risk.parallel import one_blas_thread
+from nsde_risk.parallel import Turns, one_blas_thread
 from nsde_risk.risk.measures import check_scenarios, tail_size
 from nsde_risk.study.backtest_results import Backtest, WindowResult, evaluate_backtest
 from nsde_risk.study.book_plan import WHOLE_BOOK
@@ -29,6 +28,8 @@ from nsde_risk.study.runner import Progress, Runner, Trained
 logger = logging.getLogger(__name__)
 
 _FORECASTS_STAGE = "forecasts"
+_TASKS_PER_CORE = 3
+"""This many engines share a core, a day at a time, so that no slow one is left to run alone."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +79,16 @@ class Backtester:
         self, plan: Plan, window: Window, engines: dict[str, TrainedEngine], counter: "_DayCounter"
     ) -> dict[Pair, WindowResult]:
         """Forecast one window's test days, with a task for each underlying and engine."""
-        pool = ThreadPoolExecutor(self.runner.threads, thread_name_prefix="backtest")
+        cores = self.runner.threads
+        turns = Turns(cores)
+
+        def forecast(pair: Pair) -> WindowResult:
+            return self._cached_forecast(plan, window, pair, engines[pair.engine], counter, turns)
+
+        tasks_at_once = _TASKS_PER_CORE * cores if cores > 1 else 1
+        pool = ThreadPoolExecutor(tasks_at_once, thread_name_prefix="backtest")
         try:
-            tasks = {}
-            for pair in plan.pairs:
-                engine = engines[pair.engine]
-                tasks[pair] = pool.submit(
-                    self._cached_forecast, plan, window, pair, engine, counter
-                )
+            tasks = {pair: pool.submit(forecast, pair) for pair in plan.pairs}
             for task in as_completed(tasks.values()):
                 task.result()  # raises the first failure at once
         except BaseException:
@@ -97,7 +100,13 @@ class Backtester:
         return {pair: task.result() for pair, task in tasks.items()}
 
     def _cached_forecast(
-        self, plan: Plan, window: Window, pair: Pair, trained: TrainedEngine, counter: "_DayCounter"
+        self,
+        plan: Plan,
+        window: Window,
+        pair: Pair,
+        trained: TrainedEngine,
+        counter: "_DayCounter",
+        turns: Turns,
     ) -> WindowResult:
         """Return one engine's forecasts of one underlying, from the cache if they are there."""
         days = window.testing(plan.history(pair.subject))
@@ -106,8 +115,17 @@ class Backtester:
         key = self._cache_key(plan, pair, trained, days)
         folder = self.runner.cache.attachments(_FORECASTS_STAGE, key)
         days_before = counter.days_done(pair)
-        on_day = partial(counter.add_day, pair)
-        forecast = partial(self._forecast, plan, window, pair, trained, on_day, folder)
+
+        def on_day() -> None:
+            counter.add_day(pair)
+            turns.give_way()
+
+        # The turn is taken only here. A thread that held one while it waited for another job's
+        # entry in the cache could keep that job waiting in turn, for ever.
+        def forecast() -> WindowResult:
+            with turns.taken():
+                return self._forecast(plan, window, pair, trained, on_day, folder)
+
         with _naming_in_errors(pair):
             result: WindowResult = self.runner.cache(_FORECASTS_STAGE, key, forecast)
         counter.set_days(pair, days_before + len(days))  # a cached result has counted none

@@ -34,6 +34,7 @@ from nsde_risk.study.long_paths import score_long_paths, simulating_engines
 from nsde_risk.study.plan import Plan, plan_backtest, training_histories
 from nsde_risk.study.runner import Histories, Runner, Trained, warn_of_unsaved
 from nsde_risk.study.schedule import warn_of_missing_events, warn_of_overlooked_days
+from nsde_risk.study.warm_up import warm_up
 
 logger = logging.getLogger(__name__)
 
@@ -123,7 +124,7 @@ def run_study(design: Design, runner: Runner, observer: Observer | None = None) 
         learners = _learners_to_train(design, runner)
         own_engines = _own_engines(design, learners)
         if learners.by_name:
-            runner.start_workers()
+            warm_up(runner.workers, will_backtest=design.goal != "model")
         book = None if design.book is None else dataset.read_book(design.book)
         market, test_start = dataset.load(runner.cache, runner.threads)
         observer.add_market(market, test_start)

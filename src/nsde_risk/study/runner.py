@@ -87,10 +87,6 @@ class Runner:
             return shared_workers(min(self.threads, _MOST_WORKERS))
         return shared_workers(0)
 
-    def start_workers(self) -> None:
-        """Have the workers import torch and Lightning now, while the market is being prepared."""
-        self.workers.preload("nsde_risk.learning.lightning_trainer")
-
     def train(
         self, learners: Learners, training: Histories, listen: EpochListener = lambda epoch: None
     ) -> Trained:

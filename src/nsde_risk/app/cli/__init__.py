@@ -5,13 +5,14 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib.resources import files
 from typing import NoReturn
 
 from nsde_risk.app.messages import describe_error
 from nsde_risk.errors import InputError, NsdeRiskError
 from nsde_risk.parallel import usable_cores
-from nsde_risk.workers import Workers, shared_workers
+from nsde_risk.workers import Workers, import_modules, shared_workers
 
 INTERRUPTED = 130
 """The exit status after Ctrl-C, which by the shell's convention is 128 plus SIGINT's number."""
@@ -77,7 +78,8 @@ def dispatch(arguments: Sequence[str]) -> int:
             print((files(__name__) / "help" / f"{name}.txt").read_text(encoding="utf-8"), end="")
             return 0
         if name in ("var", "hedge"):
-            chart_workers().preload("matplotlib.figure", "matplotlib.backends.backend_agg")
+            chart_modules = ["matplotlib.figure", "matplotlib.backends.backend_agg"]
+            chart_workers().warm_up([partial(import_modules, chart_modules)])
         module = importlib.import_module(f"{__name__}.{_COMMANDS[name]}")
         command = getattr(module, name)
         return int(command(rest) or 0)
