@@ -58,11 +58,34 @@ def test_turns_go_round_and_never_more_work_at_once_than_there_are():
     with turns.taken():
         for thread in threads:
             thread.start()
-        while len(turns._line) < 4:
+        while len(turns._waiting) < 3:
             time.sleep(0.001)
     for thread in threads:
         thread.join()
     assert log[::2] == log[1::2] == 3 * log[:6:2] and set(log) == set("abc")
+
+
+def test_a_thread_that_starts_late_catches_up_before_the_others_go_on():
+    turns = Turns(1)
+    log = []
+
+    def start_late():
+        with turns.taken():
+            for _ in range(3):
+                log.append("late")
+                turns.give_way()
+
+    late = threading.Thread(target=start_late)
+    with turns.taken():
+        for _ in range(5):
+            turns.give_way()
+        late.start()
+        while not turns._waiting:
+            time.sleep(0.001)
+        turns.give_way()
+        log.append("early")
+    late.join()
+    assert log == ["late", "late", "late", "early"]
 
 
 @pytest.mark.parametrize(

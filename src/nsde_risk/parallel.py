@@ -5,7 +5,7 @@ import math
 import os
 import sys
 import threading
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -114,39 +114,46 @@ def ordered_map(
 
 
 class Turns:
-    """A line of threads, of which the first ``count`` may work.
+    """A share of ``count`` cores among more threads, in which the one furthest behind goes next.
 
-    Long tasks that often go to the back of the line advance together, and so keep every core busy
-    to the end. A semaphore would not do: a thread that releases one and asks again goes ahead of
-    those that are waiting.
+    Long tasks that often give way then advance together, and so keep every core busy to the end.
+    A semaphore would not do: a thread that releases one and asks again goes ahead of those that
+    are waiting.
     """
 
     def __init__(self, count: int) -> None:
         self._count = count
-        self._line = deque[int]()
-        self._line_moved = threading.Condition()
+        self._working: set[int] = set()
+        self._waiting: list[int] = []
+        self._turns_had = Counter[int]()
+        self._changed = threading.Condition()
 
     @contextmanager
     def taken(self) -> Iterator[None]:
-        """Wait for this thread's turn, and leave the line afterwards."""
+        """Wait for this thread's first turn, and give up its last one afterwards."""
+        thread = threading.get_ident()
+        self.give_way()
         try:
-            self._join()
             yield
         finally:
-            self._leave()
+            with self._changed:
+                self._working.remove(thread)
+                del self._turns_had[thread]
+                self._changed.notify_all()
 
     def give_way(self) -> None:
-        """Let every waiting thread go first. Only a thread that has its turn may call this."""
-        self._leave()
-        self._join()
-
-    def _join(self) -> None:
+        """End this thread's turn, and wait until no waiting thread has had fewer."""
         thread = threading.get_ident()
-        with self._line_moved:
-            self._line.append(thread)
-            self._line_moved.wait_for(lambda: self._line.index(thread) < self._count)
+        with self._changed:
+            self._working.discard(thread)
+            self._waiting.append(thread)
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: self._is_next(thread))
+            self._waiting.remove(thread)
+            self._working.add(thread)
+            self._turns_had[thread] += 1
+            self._changed.notify_all()  # a further core may be free
 
-    def _leave(self) -> None:
-        with self._line_moved:
-            self._line.remove(threading.get_ident())
-            self._line_moved.notify_all()
+    def _is_next(self, thread: int) -> bool:
+        furthest_behind = min(self._waiting, key=lambda waiting: self._turns_had[waiting])
+        return thread == furthest_behind and len(self._working) < self._count

@@ -20,7 +20,7 @@ READY = b"nsde-risk: the worker's answers follow\n"
 _SECONDS_BETWEEN_LOOKS = 0.2
 """A worker looks this often whether its parent is still alive."""
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
-"""Libraries make a million objects as they load, and looking for cycles among them is slow."""
+"""Libraries make a million objects as they load; looking for cycles would add a fifth to that."""
 
 
 def serve() -> NoReturn:
@@ -33,7 +33,7 @@ def serve() -> NoReturn:
     threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
     answers.write(READY)
     answers.flush()
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    collect_garbage_rarely()
     one_at_a_time = threading.RLock()
 
     def send(kind: str, value: object) -> None:
@@ -54,6 +54,11 @@ def serve() -> NoReturn:
         except Exception as error:
             error.add_note(f"In a worker process:\n{traceback.format_exc()}")
             send("error", error)
+
+
+def collect_garbage_rarely() -> None:
+    """Have this process look less often for cycles, which slows the loading of libraries."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
 
 def write_message(pipe: IO[bytes], message: object) -> None:

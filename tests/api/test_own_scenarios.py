@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import nsde_risk as nr
+from nsde_risk.report.book_warnings import grouped_warnings
 from tests import frozen_model, guide
 
 pytestmark = pytest.mark.slow
@@ -55,6 +56,8 @@ def test_undated_scenarios_draw_a_warning_only_where_underlyings_are_added(marke
     one = nr.value_at_risk(None, BOOK[:1], market=market, engine=undated())
     assert sum(WARNING in warning for warning in both.warnings) == 1
     assert not any(WARNING in warning for warning in one.warnings)
+    leading = grouped_warnings(both)["leading"]
+    assert any(WARNING in text for group in leading for text in group.texts)
 
 
 def test_a_backtest_of_the_whole_book_warns_of_undated_scenarios(market, undated, caplog):

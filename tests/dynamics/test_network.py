@@ -1,8 +1,10 @@
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 import pytest
 
+from nsde_risk.learning.clustered import clustered_forward
 from nsde_risk.learning.network import Network
 
 
@@ -20,5 +22,8 @@ def test_many_points_at_once_get_the_plain_perceptrons_outputs(inputs, depth, sp
         expected = np.maximum(expected @ weight.T + bias, 0)
     expected = expected @ weights[-1].T + biases[-1]
 
-    found = Network(weights, biases, *[np.ones(1)] * 4).forward(points)
-    np.testing.assert_allclose(found, expected, rtol=0, atol=2e-6 * np.abs(expected).max())
+    network = Network(weights, biases, *[np.ones(1)] * 4)
+    passes = network.forward, network.plain_forward, partial(clustered_forward, weights, biases)
+    tolerance = 2e-6 * np.abs(expected).max()
+    for forward in passes:
+        np.testing.assert_allclose(forward(points), expected, rtol=0, atol=tolerance)

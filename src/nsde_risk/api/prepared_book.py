@@ -11,13 +11,10 @@ import pandas as pd
 from nsde_risk.api import engines
 from nsde_risk.api.arguments import as_day
 from nsde_risk.api.checked_request import check_request
+from nsde_risk.api.forecast_warnings import engine_warnings, scenario_warnings, valuation_warnings
 from nsde_risk.api.market import CurrentMarket, MarketData
-from nsde_risk.api.market_warnings import curve_warnings, join_names
 from nsde_risk.api.request import BookRequest
-from nsde_risk.engines.learners import TrainedEngine
-from nsde_risk.engines.protocols import Anchors, Engine, Filters
-from nsde_risk.engines.schedule.listing import overlooked
-from nsde_risk.engines.schedule.missing import coming_event_warnings, past_event_warnings
+from nsde_risk.engines.protocols import Engine, Filters
 from nsde_risk.errors import InputError
 from nsde_risk.io import limits
 from nsde_risk.io.books.previous import PreviousDay, SavedResult
@@ -30,7 +27,7 @@ from nsde_risk.risk.books.cross_check import cross_check
 from nsde_risk.risk.books.currencies import in_one_currency, with_currencies
 from nsde_risk.risk.books.exposure import Exposure, QuotedExposure
 from nsde_risk.risk.books.holdings import holdings
-from nsde_risk.risk.books.result import ForecastDetails
+from nsde_risk.risk.books.result_parts import ForecastDetails
 from nsde_risk.risk.books.schedule import schedule_table
 from nsde_risk.risk.changes.expiry import as_listed, settled
 from nsde_risk.risk.proxies.filling import QuotedMoves
@@ -334,63 +331,13 @@ class PreparedBook:
     def _warnings(self) -> Iterator[str]:
         """Yield the warnings about the valuation, and then those about the scenarios, if any."""
         checked = self._checked
-        histories = self.market.histories
-        unused_proxies = sorted(set(checked.proxies) - set(histories))
-        if unused_proxies:
-            yield f"proxies names {join_names(unused_proxies)}, which the book does not hold."
-        for name in self.market.prices_only:
-            yield f"{name} has only prices, so its realised volatility scales its scenarios."
-
-        # Curves are nothing to a share, so they are missed only where there is something else.
-        positions = self.book.positions
-        derivatives = positions[positions["type"] != "underlying"]
-        shares_only = set(self.market.prices_only) - set(derivatives["underlying"])
-        yield from curve_warnings(histories[name] for name in histories if name not in shares_only)
-
+        yield from valuation_warnings(self.market, self.book, checked.proxies)
         if self.no_var or checked.engine is None:
             yield f"There is no VaR or ES yet. {self.no_var}"
             return
-        yield from self._event_warnings()
-        yield from engines.short_history_warnings(histories, checked.horizon, checked.level)
-        yield from self._holiday_warnings()
-        yield from self._engine_warnings(checked.engine)
-
-    def _event_warnings(self) -> Iterator[str]:
-        """Warn of events and closures that the engine ignores, or that the calendar lacks."""
-        ignored = overlooked(self.schedule, self._first_scenario_set.engine)
-        if ignored:
-            yield (
-                f"{self._checked.engine_name} takes {ignored} for an ordinary day, so the VaR is "
-                "too low. Use engine=nsde_adaptive."
-            )
-        for name, history in self.market.own_histories.items():
-            if name not in self.market.prices_only:
-                yield from past_event_warnings(history, "events")
-                yield from coming_event_warnings(history, "events")
-
-    def _holiday_warnings(self) -> Iterator[str]:
-        end = np.datetime64(self.forecast.horizon_date)
-        for history in self.market.histories.values():
-            if history.calendar and not history.calendar.knows(end):
-                yield (
-                    f"The holidays of {history.calendar.name} are not known up to {end}, so "
-                    "weekdays stand in. Upgrade exchange-calendars."
-                )
-
-    def _engine_warnings(self, trained: TrainedEngine) -> Iterator[str]:
-        """Warn of an engine that was trained or set up in a way that does not suit a real book."""
-        forecast = self.forecast
-        if self._checked.model.synthetic and trained.learned and not forecast.synthetic:
-            yield (
-                f"The networks of {forecast.engine} were trained on a synthetic market. Train on "
-                "real data, or compare with engine=fhs_iv."
-            )
-        engine = trained.spec.build()
-        if isinstance(engine, Anchors) and not engine.anchor:
-            yield (
-                f"{forecast.engine} was saved with anchor=false, so the error of its fit to "
-                "today's surface counts as P&L. Choose another engine, or a run that anchors."
-            )
+        fitted_engine = self._first_scenario_set.engine
+        yield from scenario_warnings(self.market, self.forecast, self.schedule, fitted_engine)
+        yield from engine_warnings(checked.engine, self.forecast, checked.model.synthetic)
 
 
 def _all_underlyings(books: Sequence[Book]) -> list[str]:

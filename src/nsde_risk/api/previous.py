@@ -18,10 +18,10 @@ from nsde_risk.market.calendars import Calendar
 from nsde_risk.market.exchange_rates import ExchangeRates
 from nsde_risk.market.history import BREAK, DAILY, SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
-from nsde_risk.risk.books.result import (
+from nsde_risk.risk.books.result import BookRisk
+from nsde_risk.risk.books.result_parts import (
     BASEL_DAYS,
     PNL_PARTS,
-    BookRisk,
     BreachRecord,
     ForecastDetails,
     PnlAttribution,

@@ -47,6 +47,8 @@ _LIBRARIES = (
     "torch",
 )
 _FINGERPRINT_DIGITS = 32
+_BATCH_BYTES = 2**20
+"""Small chunks are digested together, since each update lets other threads take Python's lock."""
 
 
 def fingerprint(value: object) -> str:
@@ -56,9 +58,14 @@ def fingerprint(value: object) -> str:
     of the values that are already supported must never change.
     """
     digest = hashlib.sha256()
+    batch = bytearray()
     for chunk in _chunks(value):
-        digest.update(len(chunk).to_bytes(8, "little"))
-        digest.update(chunk)
+        batch += len(chunk).to_bytes(8, "little")
+        batch += chunk
+        if len(batch) >= _BATCH_BYTES:
+            digest.update(batch)
+            batch.clear()
+    digest.update(batch)
     return digest.hexdigest()[:_FINGERPRINT_DIGITS]
 
 

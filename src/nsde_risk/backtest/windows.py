@@ -1,7 +1,7 @@
 """Which days train and which days test, for a single fit or for walk-forward refits."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,6 +38,11 @@ class Window:
         """Return its forecast days, as positions in ``history``. Outcomes may lie after ``end``."""
         first, stop = np.searchsorted(history.dates, np.array([self.start, self.end + _DAY]))
         return range(first, stop)
+
+
+def whole_test(windows: Sequence[Window]) -> Window:
+    """Return one window with the training days of the first fit, and the test days of all."""
+    return replace(windows[0], end=windows[-1].end)
 
 
 def has_outcome(history: SurfaceHistory, days: range, horizon: int) -> tuple[Bools, int]:

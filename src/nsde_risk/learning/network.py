@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from nsde_risk.learning.clustered import clustered_forward, is_cluster
 from nsde_risk.learning.program import OPERATIONS, Program, Singles
 from nsde_risk.learning.state import LearnedState, checked_array, finite_array
 from nsde_risk.numerics.arrays import Floats
@@ -123,6 +124,13 @@ class Network:
 
     def forward(self, inputs: Singles) -> Singles:
         """Return the (T, outputs) outputs of the last layer for (T, d) standardised inputs."""
+        is_deep_perceptron = self.program is None and len(self.weights) > 2
+        if is_deep_perceptron and is_cluster(inputs):
+            return clustered_forward(self.weights, self.biases, inputs)
+        return self.plain_forward(inputs)
+
+    def plain_forward(self, inputs: Singles) -> Singles:
+        """Return what ``forward`` does, by taking every point through every layer."""
         outputs = np.empty((len(inputs), len(self.biases[-1])), np.float32)
         for first in range(0, len(inputs), _BLOCK):
             block = slice(first, first + _BLOCK)
@@ -137,7 +145,7 @@ class Network:
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
             hidden = hidden @ weight.T
             hidden += bias
-            np.maximum(hidden, 0, out=hidden)
+            hidden.clip(0, np.inf, out=hidden)  # ReLU, for which np.maximum is three times as slow
         return hidden @ self.weights[-1].T + self.biases[-1]
 
 

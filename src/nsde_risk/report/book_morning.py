@@ -15,7 +15,8 @@ from nsde_risk.report.book_tables import (
 )
 from nsde_risk.report.cells import TextTable
 from nsde_risk.risk.books.formats import amount
-from nsde_risk.risk.books.result import BASEL_DAYS, PNL_PARTS, BookRisk, BreachRecord
+from nsde_risk.risk.books.result import BookRisk
+from nsde_risk.risk.books.result_parts import BASEL_DAYS, PNL_PARTS, BreachRecord
 
 _SHOWN_LIMITS = 8
 _SHOWN_BREACHES = 8

@@ -50,6 +50,11 @@ _KINDS = (
         r"for an ordinary day, so", "The VaR leaves out a coming event or closure", place="leading"
     ),
     _WarningKind(
+        r"gives its scenarios no dates",
+        "The VaR may miss how the underlyings move together",
+        place="leading",
+    ),
+    _WarningKind(
         r"no calendar lists|volatility collapsed|the next is due",
         "Earnings or other events seem to be missing from the calendar",
     ),

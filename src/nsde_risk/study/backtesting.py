@@ -68,10 +68,7 @@ class Backtester:
                     trained = Trained()
                 elif trained is None or window is not plan.first:
                     trained = self.runner.train(learners, plan.training(window))
-                engines = {
-                    name: TrainedEngine.of(spec, trained.learned, learners.of_engine.get(name))
-                    for name, spec in plan.engines.items()
-                }
+                engines = trained.engines(plan.engines, learners)
                 results.append(self._forecast_window(plan, window, engines, counter))
             return evaluate_backtest(plan, results)
 

@@ -1,7 +1,8 @@
 """The stage that scores long paths, which each engine draws from the last training day."""
 
 import logging
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import cast
 
@@ -16,6 +17,7 @@ from nsde_risk.backtest.simulator.scorecard import (
     scorecard,
 )
 from nsde_risk.backtest.summary import Evaluation
+from nsde_risk.backtest.windows import whole_test
 from nsde_risk.engines.learners import Learners, TrainedEngine
 from nsde_risk.engines.protocols import Simulates
 from nsde_risk.errors import InputError, NsdeRiskError
@@ -24,7 +26,7 @@ from nsde_risk.market.market import Market
 from nsde_risk.numerics.arrays import Dates
 from nsde_risk.parallel import one_blas_thread
 from nsde_risk.study.plan import Plan
-from nsde_risk.study.runner import Runner, Trained
+from nsde_risk.study.runner import Cache, Runner, Trained
 
 logger = logging.getLogger(__name__)
 
@@ -52,17 +54,13 @@ def score_long_paths(
     training days, as many as there are test days. An engine whose paths fail is left out with a
     warning, so that it costs no finished backtest.
     """
-    learners = Learners.of(plan.engines, runner.settings)
-    engines = {
-        name: TrainedEngine.of(plan.engines[name], trained.learned, learners.of_engine.get(name))
-        for name in simulating_engines(plan)
-    }
-    whole_window = replace(plan.first, end=plan.windows[-1].end)
+    engines = trained.engines(plan.engines, Learners.of(plan.engines, runner.settings))
+    engines = {name: engines[name] for name in simulating_engines(plan)}
     cards = {}
     for underlying in plan.portfolios:
         history = plan.histories[underlying]
         training = plan.first.training(history)
-        days = whole_window.testing(history)
+        days = whole_test(plan.windows).testing(history)
         tested = history[days.start : days.stop].as_known()  # without bad prints
         if min(tested.is_move.sum(), training.is_move.sum()) < MIN_MOVES:
             logger.info("%s: long paths are scored only on %d days or more.", underlying, MIN_MOVES)
@@ -71,23 +69,48 @@ def score_long_paths(
         repaired = _repaired_dates(market, history)
         held_out = ScorecardSource.real(tested, repaired)
         earlier = ScorecardSource.real(training[-len(tested) :], repaired)
+        test = _PathTest(training, held_out, plan.settings.scenarios, count, runner.settings.seed)
         with one_blas_thread():
-            card = {
+            cards[underlying] = {
                 HELD_OUT: score_source(held_out, held_out),
                 TRAINING: score_source(earlier, held_out),
+                **_score_engines(engines, test, runner.cache),
             }
-            for name, engine in engines.items():
-                inputs = (training, held_out, plan.settings.scenarios, count, runner.settings.seed)
-                key = (engine.cache_key, inputs)
-                score = partial(_score_engine, engine, *inputs)
-                try:
-                    card[name] = runner.cache("long paths", key, score)
-                except Exception as error:
-                    cause = error if isinstance(error, NsdeRiskError) else repr(error)
-                    logger.warning("The long paths of %s are not scored: %s", name, cause)
-                    logger.info("Its traceback:", exc_info=True)
-        cards[underlying] = card
     return scorecard(cards)
+
+
+@dataclass(frozen=True, eq=False)
+class _PathTest:
+    """A test of ``count`` paths from the last day of ``training``, against the days that came."""
+
+    training: SurfaceHistory
+    held_out: ScorecardSource
+    scenarios: int
+    count: int
+    seed: int
+
+    def score(self, engine: TrainedEngine) -> pd.DataFrame:
+        """Fit one engine, draw its paths, and score them."""
+        fitted = cast(Simulates, engine.fitted(self.training, self.scenarios, self.seed))
+        days = len(self.held_out.market_paths[0].returns)
+        paths = fitted.paths(self.training, days, self.count, self.seed)
+        return score_source(ScorecardSource.simulated(paths, self.training), self.held_out)
+
+
+def _score_engines(
+    engines: Mapping[str, TrainedEngine], test: _PathTest, cache: Cache
+) -> dict[str, pd.DataFrame]:
+    """Return the scores of the engines whose paths do not fail, from the cache if it has them."""
+    scores = {}
+    for name, engine in engines.items():
+        key = (engine.cache_key, test)
+        try:
+            scores[name] = cache("long paths", key, partial(test.score, engine))
+        except Exception as error:
+            cause = error if isinstance(error, NsdeRiskError) else repr(error)
+            logger.warning("The long paths of %s are not scored: %s", name, cause)
+            logger.info("Its traceback:", exc_info=True)
+    return scores
 
 
 def _repaired_dates(market: Market, history: SurfaceHistory) -> Dates:
@@ -99,18 +122,3 @@ def _repaired_dates(market: Market, history: SurfaceHistory) -> Dates:
     rows = market.arbitrage[market.arbitrage["underlying"] == history.underlying]
     repairs = rows[rows["step"].isin(steps) & (rows["violated"] > 0)]
     return repairs["date"].to_numpy("datetime64[D]")
-
-
-def _score_engine(
-    engine: TrainedEngine,
-    training: SurfaceHistory,
-    held_out: ScorecardSource,
-    scenarios: int,
-    count: int,
-    seed: int,
-) -> pd.DataFrame:
-    """Draw ``count`` paths from the last training day, and score them against ``held_out``."""
-    fitted = cast(Simulates, engine.fitted(training, scenarios, seed))
-    days = len(held_out.market_paths[0].returns)
-    paths = fitted.paths(training, days, count, seed)
-    return score_source(ScorecardSource.simulated(paths, training), held_out)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from nsde_risk.backtest.assessment import ORACLE
 from nsde_risk.backtest.forecasts import LISTED, STANDARD
 from nsde_risk.backtest.listed_portfolios import listed_portfolios
 from nsde_risk.backtest.metrics import Scoring
-from nsde_risk.backtest.windows import Window, days_before, plan_windows
+from nsde_risk.backtest.windows import Window, days_before, plan_windows, whole_test
 from nsde_risk.engines.registry import EngineSpec
 from nsde_risk.errors import InputError
 from nsde_risk.io.books.reader import Book
@@ -169,8 +169,7 @@ def plan_backtest(
         }
         joint = None
     else:
-        whole_test = replace(windows[0], end=windows[-1].end)
-        tested = held_underlyings(book, tested, whole_test)
+        tested = held_underlyings(book, tested, whole_test(windows))
         portfolios = own_portfolios(book, list(tested), settings.convention)
         # An underlying that is held in two currencies can be tested only as part of the whole.
         joint = joint_book(book, tested, test_start, settings, len(portfolios) < len(tested))

@@ -11,9 +11,10 @@ from typing import Any
 
 import scipy.linalg  # noqa: F401 (threadpoolctl can limit only the BLAS libraries already loaded)
 
-from nsde_risk.engines.learners import STANDARD_LEARNERS, Learners
+from nsde_risk.engines.learners import ADAPTIVE, STANDARD_LEARNERS, Learners, TrainedEngine
 from nsde_risk.engines.model_settings import ModelSettings
 from nsde_risk.engines.protocols import Learned, Learner
+from nsde_risk.engines.registry import EngineSpec
 from nsde_risk.learning.context import Context, TrainingRecord
 from nsde_risk.learning.fitting import Epoch
 from nsde_risk.learning.state import LearnedState, plain_state
@@ -60,6 +61,15 @@ class Trained:
 
     learned: Mapping[str, Learned] = field(default_factory=dict)
     records: Mapping[str, TrainingRecord] = field(default_factory=dict)
+
+    def engines(
+        self, specs: Mapping[str, EngineSpec], learners: Learners
+    ) -> dict[str, TrainedEngine]:
+        """Give each engine what has been learned for it."""
+        return {
+            name: TrainedEngine.of(spec, self.learned, learners.of_engine.get(name))
+            for name, spec in specs.items()
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,16 +120,19 @@ class Runner:
                 warn_of_unsaved(name, error)
                 return None
 
-        names = list(learners.by_name)
+        # The adaptive networks are small and many, so they go last, and keep every worker busy.
+        names = sorted(learners.by_name, key=lambda name: name == ADAPTIVE)
         try:
             with one_blas_thread():
-                results = list(ordered_map(train_or_skip, names, self._learners_at_once(learners)))
+                in_order = ordered_map(train_or_skip, names, self._learners_at_once(learners))
+                results = dict(zip(names, in_order, strict=True))
         finally:
             relay.close()
 
         learned = {}
         records = {}
-        for name, result in zip(names, results, strict=True):
+        for name in learners.by_name:
+            result = results[name]
             if result is not None:
                 learned[name], records[name] = result
         return Trained(learned, records)

@@ -12,12 +12,11 @@ from typing import NoReturn
 from nsde_risk.app.messages import describe_error
 from nsde_risk.errors import InputError, NsdeRiskError
 from nsde_risk.parallel import usable_cores
+from nsde_risk.worker_process import collect_garbage_rarely
 from nsde_risk.workers import Workers, import_modules, shared_workers
 
 INTERRUPTED = 130
 """The exit status after Ctrl-C, which by the shell's convention is 128 plus SIGINT's number."""
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
-"""Libraries make a million objects as they load; looking for cycles would add a fifth to that."""
 
 _USAGE = """\
 usage: nsde-risk COMMAND [key=value ...]
@@ -95,7 +94,7 @@ def tune_process() -> None:
     """Set up the whole process in ways that suit a command, but that a library must not."""
     # Jobs bring their own threads. BLAS reads this as it loads, and then starts no idle pool.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    collect_garbage_rarely()
 
 
 def main() -> NoReturn:

@@ -19,7 +19,8 @@ from nsde_risk.numerics.arrays import Floats
 from nsde_risk.parallel import ordered_map
 from nsde_risk.risk.books import doubts
 from nsde_risk.risk.books.exposure import Exposure, any_scenario_set, own_scenario_sets
-from nsde_risk.risk.books.result import BookRisk, ForecastDetails
+from nsde_risk.risk.books.result import BookRisk
+from nsde_risk.risk.books.result_parts import ForecastDetails
 from nsde_risk.risk.books.totals import book_pnl, scenario_table
 from nsde_risk.risk.books.vega import vega_table
 from nsde_risk.risk.measures import check_scenarios, portfolio_risk, tail_weights

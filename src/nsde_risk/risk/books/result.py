@@ -1,141 +1,27 @@
 """The result of measuring a book: its figures and its tables, with their summaries."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from nsde_risk.io.books.previous import RiskFigures
-from nsde_risk.risk.books import formats
+from nsde_risk.risk.books import formats, result_text
+from nsde_risk.risk.books.result_parts import (
+    BreachRecord,
+    ForecastDetails,
+    Hedge,
+    PnlAttribution,
+    StressedRisk,
+    VarChange,
+)
 from nsde_risk.risk.books.schedule import schedule_lines
 
 POSITION_KEYS = ("file", "row", "portfolio", "underlying", "type", "expiry", "strike", "quantity")
 """The columns that say which position a row of a table is about."""
-PNL_PARTS = ("time", "spot", "volatility", "curves", "fx", "unexplained")
-"""The causes among which the P&L since an earlier day is split."""
 CASH_GREEKS = ("cash_delta", "cash_gamma", "vega", "theta")
 """The Greeks that are amounts of money, and so add up across underlyings."""
-BASEL_DAYS = 250
-"""The number of latest forecasts on which the Basel zone is judged."""
-
-
-@dataclass(frozen=True)
-class ForecastDetails:
-    """What was forecast, and how. Dates are ISO text, and ``horizon`` is in trading days.
-
-    Attributes:
-        train_end: the last day on which the model was trained, if there is one.
-        synthetic: whether the market is a made-up one.
-        marks: where prices come from: ``quotes``, ``book`` or ``lattice``.
-        currency: the one in which amounts are reported. It is blank if none is known.
-        book: the book's name.
-        rescaled: whether the engine scales past moves to today's market.
-    """
-
-    date: str
-    horizon: int
-    horizon_date: str
-    level: float
-    engine: str
-    seed: int
-    train_end: str | None
-    synthetic: bool
-    marks: str
-    calendar: str
-    currency: str
-    book: str = "Book"
-    rescaled: bool = True
-
-
-@dataclass(frozen=True, eq=False)
-class StressedRisk:
-    """The risk of today's book under the moves of the past days from ``start`` to ``end``."""
-
-    start: str
-    end: str
-    var: float
-    es: float
-    scenarios: pd.DataFrame
-
-
-@dataclass(frozen=True, eq=False)
-class Hedge:
-    """Trades, as a book with the ``price`` and ``cost`` of each, and the risk that they leave.
-
-    Attributes:
-        es_held_out: the ES when each scenario gets the trades that the other days would choose.
-        cost: that of all the trades. It is not part of VaR or ES.
-    """
-
-    trades: pd.DataFrame
-    var: float
-    es: float
-    es_held_out: float
-    cost: float
-
-
-@dataclass(frozen=True, eq=False)
-class PnlAttribution:
-    """What an earlier day's positions have made by today, and why.
-
-    Attributes:
-        breach: whether they lost more than that day's VaR. It is None if there was no VaR, or if
-            its horizon is not the time that has passed.
-        parts: ``PNL_PARTS`` by full revaluation. They add up to ``total``.
-        greeks: what that day's theta, delta, gamma and vega make of the same moves.
-        positions: all this for each of the earlier positions.
-    """
-
-    total: float
-    breach: bool | None
-    parts: Mapping[str, float]
-    greeks: Mapping[str, float]
-    positions: pd.DataFrame
-
-    @property
-    def verdict(self) -> str:
-        """The breach in words."""
-        if self.breach is None:
-            return "not comparable with that day's VaR"
-        return "a breach of that day's VaR" if self.breach else "within that day's VaR"
-
-
-@dataclass(frozen=True)
-class VarChange:
-    """Today's VaR less an earlier day's, and ``parts`` that add up to it."""
-
-    total: float
-    parts: Mapping[str, float]
-
-
-@dataclass(frozen=True, eq=False)
-class BreachRecord:
-    """Earlier days' VaR against the P&L that followed.
-
-    Attributes:
-        forecasts: a row for each of those days.
-        tested: how many count for the Basel zone: the latest 250 whose P&L covers their horizon,
-            at the level and horizon of the last.
-        breaches, expected: the breaches among those, and how many their level leads one to expect.
-        zone: ``green``, ``yellow`` or ``red``; None until a forecast has been tested.
-    """
-
-    forecasts: pd.DataFrame
-    tested: int
-    breaches: int
-    expected: float
-    zone: str | None
-
-    @property
-    def text(self) -> str:
-        """The record in one line."""
-        if self.zone is None:
-            return "No VaR has been tested yet"
-        breaches = "1 breach" if self.breaches == 1 else f"{self.breaches:,} breaches"
-        forecasts = "1 forecast" if self.tested == 1 else f"{self.tested:,} forecasts"
-        text = f"{breaches} in {forecasts}, {self.expected:.2g} expected: Basel zone {self.zone}"
-        return text if self.tested >= BASEL_DAYS else f"{text}, provisional until {BASEL_DAYS}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -282,9 +168,12 @@ class BookRisk:
             f"{self.title}\n{self._headline()}",
             formats.table_text(portfolios, "portfolios"),
             "\n".join(self.schedule_lines),
-            "\n".join(self._change_lines()),
-            self._limits_text(),
-            *self._requested_texts(),
+            result_text.change_text(self.previous, self.pnl, self.var_change, self.record),
+            result_text.limits_text(self.limits),
+            result_text.stressed_text(self.stressed),
+            "" if self.shocks is None else formats.table_text(self.shocks[["name", "pnl"]]),
+            "" if self.what_if is None else formats.table_text(self.what_if),
+            result_text.hedge_text(self.hedge),
         ]
         return "\n\n".join(paragraph for paragraph in paragraphs if paragraph)
 
@@ -349,52 +238,6 @@ class BookRisk:
     def _with_error(self, measure: str) -> str:
         error = getattr(self, f"{measure}_error")
         return f"{formats.amount(self._total(measure))} ± {formats.amount(error)}"
-
-    def _change_lines(self) -> Iterator[str]:
-        """Yield the lines that compare today with an earlier day, if there is one."""
-        if self.pnl is not None and self.previous is not None:
-            total = formats.amount(self.pnl.total)
-            yield f"P&L since {self.previous.date}: {total}, {self.pnl.verdict}"
-            yield f"  {formats.parts_text(self.pnl.parts)}"
-        if self.var_change is not None:
-            yield f"Change in VaR: {formats.amount(self.var_change.total)}"
-            yield f"  {formats.parts_text(self.var_change.parts)}"
-        if self.record is not None:
-            yield self.record.text
-
-    def _limits_text(self) -> str:
-        """Write how many limits are broken, and which. The text is empty without limits."""
-        if self.limits is None:
-            return ""
-        text = f"Limits broken: {self.limits_broken:,} of {len(self.limits):,}"
-        if self.limits_unchecked:
-            text += f", and {self.limits_unchecked:,} not checked"
-        broken = self.limits[self.limits["broken"].fillna(False)]
-        if len(broken):
-            columns = ["measure", "portfolio", "underlying", "limit", "value"]
-            text += f"\n{formats.table_text(broken[columns])}"
-        return text
-
-    def _requested_texts(self) -> Iterator[str]:
-        """Yield a paragraph for each stress test, proposal or hedge that was asked for."""
-        stressed = self.stressed
-        if stressed is not None:
-            yield (
-                f"On the moves of {stressed.start} to {stressed.end}: "
-                f"VaR {formats.amount(stressed.var)}, ES {formats.amount(stressed.es)}"
-            )
-        if self.shocks is not None:
-            yield formats.table_text(self.shocks[["name", "pnl"]])
-        if self.what_if is not None:
-            yield formats.table_text(self.what_if)
-        hedge = self.hedge
-        if hedge is not None:
-            yield (
-                f"Hedged at a cost of {formats.amount(hedge.cost)}: "
-                f"VaR {formats.amount(hedge.var)}, ES {formats.amount(hedge.es)}, "
-                f"and on days held out {formats.amount(hedge.es_held_out)}"
-            )
-            yield formats.trades_text(hedge.trades)
 
 
 def _without_tables(part: object) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.lattice import DAYS_PER_YEAR
 from nsde_risk.risk.books.exposure import Exposure, QuotedExposure
-from nsde_risk.risk.books.result import PNL_PARTS
+from nsde_risk.risk.books.result_parts import PNL_PARTS
 from nsde_risk.valuation.contracts import Kind
 from nsde_risk.valuation.listed.marks import Marks, mark
 from nsde_risk.valuation.listed.terms import black_value

@@ -25,7 +25,7 @@ from nsde_risk.market.history import SurfaceHistory
 from nsde_risk.numerics.arrays import Bools, Floats
 from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces
 from nsde_risk.risk.books.exposure import Exposure
-from nsde_risk.risk.books.result import VarChange
+from nsde_risk.risk.books.result_parts import VarChange
 from nsde_risk.risk.books.totals import book_pnl, group_pnl, position_groups
 from nsde_risk.risk.measures import value_at_risk
 from nsde_risk.risk.scenario_set import ScenarioSet

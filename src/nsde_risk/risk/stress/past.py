@@ -22,7 +22,7 @@ from nsde_risk.market.history import MAX_GAP_DAYS, SurfaceHistory
 from nsde_risk.numerics.arrays import Floats, Ints
 from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces
 from nsde_risk.risk.books.exposure import Exposure, any_scenario_set
-from nsde_risk.risk.books.result import StressedRisk
+from nsde_risk.risk.books.result_parts import StressedRisk
 from nsde_risk.risk.books.totals import book_pnl, scenario_table
 from nsde_risk.risk.measures import expected_shortfall, least_scenarios, value_at_risk
 from nsde_risk.risk.scenario_set import ScenarioSet

@@ -9,7 +9,8 @@ import pandas as pd
 
 from nsde_risk.numerics.arrays import Dates, Floats
 from nsde_risk.risk.books.exposure import Exposure, any_scenario_set
-from nsde_risk.risk.books.result import BookRisk, Hedge
+from nsde_risk.risk.books.result import BookRisk
+from nsde_risk.risk.books.result_parts import Hedge
 from nsde_risk.risk.measures import expected_shortfall, value_at_risk
 from nsde_risk.risk.trades.bounds import notionals, tradable_range, warn_of_capped
 from nsde_risk.risk.trades.instruments import Instruments
