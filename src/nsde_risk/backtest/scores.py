@@ -5,7 +5,7 @@ function says what it does then, and none returns NaN for it.
 """
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
+import scipy
 
 from nsde_risk.numerics.arrays import Floats
 
@@ -69,7 +69,9 @@ def largest_rise(var: Floats, days: int) -> Floats:
     A rise relative to its own starting point would explode where VaR passes through zero.
     """
     # The origin shifts the filter's window so that it ends on the day itself.
-    recent_low = minimum_filter1d(var, days + 1, axis=0, mode="nearest", origin=days // 2)
+    recent_low = scipy.ndimage.minimum_filter1d(
+        var, days + 1, axis=0, mode="nearest", origin=days // 2
+    )
     return np.asarray((var - recent_low).max(axis=0) / typical_size(var))
 
 
