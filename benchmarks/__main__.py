@@ -30,13 +30,13 @@ STAGES = {
     books.book_vs_quantlib: None,
     pricing.highs_repair_vs_full_lp: None,
 }
-"""Each with the least ratio of its peer's time to ours, if it has a target."""
+"""The comparisons with peers. A target is the least ratio of the peer's time to ours."""
 _ROUNDS_FOR_ONE_RUN = 9
 """The default run takes minutes, so it is timed once in this many rounds."""
 
 
 def scenario_times(work: Workload, rounds: int) -> Iterator[str]:
-    """The paper's timing table: the time to simulate and revalue one scenario."""
+    """Yield the paper's timing table: each engine's time to simulate and revalue one scenario."""
     engines: dict[str, Engine] = {
         "nsde without repair": NeuralSde(repair=False),
         "nsde with repair": NeuralSde(),
@@ -45,15 +45,21 @@ def scenario_times(work: Workload, rounds: int) -> Iterator[str]:
         "fhs_iv": HistoricalIv(),
     }
     jobs = [pricing.revaluation(work, engine) for engine in engines.values()]
-    seconds = race(3 * rounds, *((job, job().shape[1]) for job in jobs))
-    for name, times in zip(engines, 1e6 * seconds, strict=True):
+    # An engine sets its own number of scenarios, so each job is run once to count them.
+    scenario_counts = [job().shape[1] for job in jobs]
+    microseconds = 1e6 * race(3 * rounds, *zip(jobs, scenario_counts, strict=True))
+    for name, times in zip(engines, microseconds, strict=True):
         yield f"{name:26} {times.mean():6.1f} us a scenario, standard deviation {times.std():.1f}"
 
 
 def against_peers(rounds: int, scale: bool) -> dict[str, float]:
-    """Each stage on one thread."""
+    """Time each stage beside its peer on one thread, and return the median ratios by name.
+
+    With ``scale``, also print how the cost of a backtest grows.
+    """
     print("Training a model of the synthetic market...", flush=True)
-    work, medians = Workload.build(), {}
+    work = Workload.build()
+    medians = {}
     for compare, target in STAGES.items():
         result = compare(work, rounds)
         print(result.line(compare.__name__, target), flush=True)
@@ -65,23 +71,24 @@ def against_peers(rounds: int, scale: bool) -> dict[str, float]:
 
 
 def against_the_release(rounds: int) -> dict[str, float]:
-    """Time whole jobs on all cores, beside the release."""
+    """Time whole jobs beside the release on all cores, and return the median ratios by name."""
     print(f"Timing whole jobs beside the release, {release.RELEASE}...", flush=True)
     medians = {}
     with tempfile.TemporaryDirectory() as scratch:
-        today = release.Version.of(Path(scratch) / "today", None)
-        released = release.Version.of(Path(scratch) / "release", release.RELEASE)
-        for compare, most in release.SLOWDOWNS.items():
-            is_run = compare is release.default_run_vs_release
-            count = math.ceil(rounds / _ROUNDS_FOR_ONE_RUN) if is_run else rounds
-            result = compare(today, released, count)
-            print(result.line(compare.__name__, target=1 / most), flush=True)
+        today = release.Version.of(Path(scratch) / "today", commit=None)
+        released = release.Version.of(Path(scratch) / "release", commit=release.RELEASE)
+        for compare, largest_slowdown in release.SLOWDOWNS.items():
+            job_rounds = rounds
+            if compare is release.default_run_vs_release:
+                job_rounds = math.ceil(rounds / _ROUNDS_FOR_ONE_RUN)
+            result = compare(today, released, job_rounds)
+            print(result.line(compare.__name__, target=1 / largest_slowdown), flush=True)
             medians[compare.__name__] = float(np.median(result.ratios))
     return medians
 
 
 def long_chains(rounds: int) -> dict[str, float]:
-    """Measure the time and the memory that full chains take to prepare."""
+    """Print the time and memory that full chains take to prepare, and return the memory ratio."""
     print("Preparing full chains...", flush=True)
     figures = chains.full_chain_figures(rounds=math.ceil(rounds / 3))
     print(*figures.lines(), sep="\n", flush=True)
@@ -89,6 +96,7 @@ def long_chains(rounds: int) -> dict[str, float]:
 
 
 def main() -> None:
+    """Run the parts that the command line selects, and write their ratios if it asks for them."""
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("--json", type=Path, metavar="F", help="write the median ratios to F")
     parser.add_argument("--rounds", type=int, default=9, help="timed rounds of each comparison")

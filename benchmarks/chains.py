@@ -39,9 +39,11 @@ class ChainFigures:
 
     @property
     def memory_ratio(self) -> float:
+        """The peak memory for the long history, over that for the short one."""
         return self.long_peak / self.short_peak
 
     def lines(self) -> Iterator[str]:
+        """Yield the report: a line on memory and its target, and a line on time."""
         verdict = "met" if self.memory_ratio <= MEMORY_TARGET else "MISSED"
         yield (
             f"ten times the days {self.memory_ratio:.2f}x the memory, target {MEMORY_TARGET:g} "
@@ -55,20 +57,26 @@ class ChainFigures:
 
 
 def write_days(folder: Path, days: int) -> list[Path]:
-    """One file for each day of the made-up history."""
+    """Write a gzipped CSV file for each day of the made-up history, and return them in order."""
     folder.mkdir(parents=True)
     files = []
     for frame in full_chains(days):
-        files.append(folder / f"spx_{frame.date[0]}.csv.gz")
-        with gzip.open(files[-1], "wb", compresslevel=1) as file:
+        path = folder / f"spx_{frame.date[0]}.csv.gz"
+        with gzip.open(path, "wb", compresslevel=1) as file:
             csv.write_csv(pa.Table.from_pandas(frame), file, csv.WriteOptions(quoting_style="none"))
+        files.append(path)
     return files
 
 
-def _prepare(days: int, first: Path, source: Path, cache: Path) -> tuple[float, int]:
-    """Run ``chains_job`` in a process of its own, and return its seconds and its peak bytes."""
+def _prepare(days: int, warm_up_file: Path, source: Path, cache: Path) -> tuple[float, int]:
+    """Run ``chains_job`` in a process of its own, and return its seconds and its peak bytes.
+
+    Args:
+        days: how many days the job must find in ``source``.
+        warm_up_file: a small file on which the job loads its kernels before it is timed.
+    """
     script = Path(__file__).with_name("chains_job.py")
-    command = [sys.executable, "-P", script, first, source, cache]
+    command = [sys.executable, "-P", script, warm_up_file, source, cache]
     done = subprocess.run(command, stdout=subprocess.PIPE, check=True)
     result = json.loads(done.stdout)
     if result["days"] != days:
@@ -80,19 +88,30 @@ def full_chain_figures(days: int = 20, rounds: int = 3) -> ChainFigures:
     """Measure a history of ``days`` days ``rounds`` times, and one ten times as long once."""
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
-        short = root / "short"
-        long = root / "long"
-        write_days(short, days)
-        first, *_, last = write_days(long, 10 * days + 1)
-        held_back = last.rename(root / last.name)
+        short_folder = root / "short"
+        long_folder = root / "long"
+        long_days = 10 * days
+        write_days(short_folder, days)
+        first_file, *_, last_file = write_days(long_folder, long_days + 1)
+        # The last day is put aside, to be added once the others are cached.
+        put_aside = last_file.rename(root / last_file.name)
 
         # Compiling kernels takes more memory than the work does, so it has a process of its own.
-        _prepare(1, first, first, root / "compiling")
-        short_runs = [_prepare(days, first, short, root / str(turn)) for turn in range(rounds)]
-        long_seconds, long_peak = _prepare(10 * days, first, long, root / "cache")
-        held_back.rename(last)
-        added_seconds, _ = _prepare(10 * days + 1, first, long, root / "cache")
+        _prepare(1, first_file, source=first_file, cache=root / "compiling")
+        short_runs = [
+            _prepare(days, first_file, short_folder, cache=root / str(turn))
+            for turn in range(rounds)
+        ]
+        long_cache = root / "cache"
+        long_seconds, long_peak = _prepare(long_days, first_file, long_folder, long_cache)
+        put_aside.rename(last_file)
+        added_seconds, _ = _prepare(long_days + 1, first_file, long_folder, long_cache)
     short_seconds, short_peak = np.median(short_runs, axis=0)
     return ChainFigures(
-        days, short_seconds, long_seconds, added_seconds, int(short_peak), long_peak
+        days=days,
+        short_seconds=short_seconds,
+        long_seconds=long_seconds,
+        added_seconds=added_seconds,
+        short_peak=int(short_peak),
+        long_peak=long_peak,
     )

@@ -26,16 +26,24 @@ def prepare(source: str, cache: str) -> int:
     return sum(map(len, market.histories.values()))
 
 
-def main(first: str, source: str, cache: str) -> None:
+def _peak_bytes() -> int:
+    """Return the peak resident memory of this process, plus that of its largest finished child."""
+    status = Path("/proc/self/status").read_text()
+    process_kib = int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
+    child_kib = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    return 1024 * (process_kib + child_kib)
+
+
+def main(warm_up_file: str, source: str, cache: str) -> None:
+    """Load the kernels on ``warm_up_file``, time ``source``, and print the figures as JSON."""
     logging.disable(logging.WARNING)
     tune_process()
-    prepare(first, f"{cache}/unused {time.time_ns()}")
+    # A new cache makes sure that the warm-up does the work, and so loads the kernels.
+    prepare(warm_up_file, f"{cache}/unused {time.time_ns()}")
     start = time.perf_counter()
     days = prepare(source, cache)
     seconds = time.perf_counter() - start
-    own = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-    peak = 1024 * (own + resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-    print(json.dumps({"days": days, "seconds": seconds, "peak": peak}))
+    print(json.dumps({"days": days, "seconds": seconds, "peak": _peak_bytes()}))
 
 
 if __name__ == "__main__":

@@ -20,22 +20,33 @@ from nsde_risk.learning.lightning_trainer import fit, isolated_torch
 from nsde_risk.learning.training_setup import TrainingSetup
 
 _SETTINGS = DynamicsSettings(epochs=40, patience=None)
+"""Early stopping is off, so that both sides train for the same number of epochs."""
+
+
+def _factor_moves(work: Workload) -> TrainingMoves:
+    """Return the factors' daily moves on the training days, pooled over the underlyings."""
+    model = work.saved.model
+    parts = []
+    for history in work.saved.histories.values():
+        training = history.until(TEST_START - 1)
+        conditions = model.conditions(training)
+        usable = moves_inside(training, conditions.day.factors, model.boundary)
+        _, moves = daily_moves(training, conditions, usable, _SETTINGS)
+        parts.append(moves)
+    # The first coordinate is the log spot, and the rest are the factors.
+    return TrainingMoves.pool(parts).only(slice(1, None))
 
 
 def training_vs_bare_torch(work: Workload, rounds: int) -> Comparison:
-    """Ours also starts a Trainer, prunes, validates, checkpoints and logs its curves to MLflow."""
-    model, parts = work.saved.model, []
-    for history in work.saved.histories.values():
-        history = history.until(TEST_START - 1)
-        conditions = model.conditions(history)
-        usable = moves_inside(history, conditions.day.factors, model.boundary)
-        parts.append(daily_moves(history, conditions, usable, _SETTINGS)[1])
-    moves, losses = TrainingMoves.pool(parts).only(slice(1, None)), {}
+    """Time an epoch of the factor SDE's training beside a bare torch loop on the same loss.
 
-    data = MovesData(moves, model.boundary, _SETTINGS.batch_size)
+    Ours also starts a Trainer, prunes, validates, checkpoints and logs its curves to MLflow.
+    """
+    data = MovesData(_factor_moves(work), work.saved.model.boundary, _SETTINGS.batch_size)
+    final_losses: dict[str, float] = {}
 
     def build() -> SdeModule:
-        return SdeModule(data, _SETTINGS, TrainingSetup(), 0)
+        return SdeModule(data, _SETTINGS, TrainingSetup(), seed=0)
 
     def ours() -> None:
         module = build()
@@ -46,25 +57,26 @@ def training_vs_bare_torch(work: Workload, rounds: int) -> Comparison:
             for epoch, pair in enumerate(module.curve)
             for name, loss in zip(("train", "val"), pair, strict=True)
         )
-        losses["ours"] = module.curve[-1][0]
+        training_loss, _ = module.curve[-1]
+        final_losses["ours"] = training_loss
 
     def peer() -> None:
         module = build()
         optimizer = module.configure_optimizers()["optimizer"]
         for _ in range(_SETTINGS.epochs):
-            epoch = []
+            batch_losses = []
             for rows in torch.randperm(len(data.training)).split(_SETTINGS.batch_size):
                 loss = module.loss(data.training[rows])
                 optimizer.zero_grad()
                 loss.backward()
                 optimizer.step()
-                epoch.append(loss.item())
-        losses["peer"] = float(np.mean(epoch))
+                batch_losses.append(loss.item())
+        final_losses["peer"] = float(np.mean(batch_losses))
 
     with tempfile.TemporaryDirectory() as home, isolated_torch():
-        run = TrackedRun(
-            Store(Locations(home=home).uri, create=True), "bench", "bench", {}, Path(home)
-        )
+        store = Store(Locations(home=home).uri, create=True)
+        run = TrackedRun(store, experiment="bench", name="bench", tags={}, locks=Path(home))
         seconds = race(rounds, (ours, _SETTINGS.epochs), (peer, _SETTINGS.epochs))
         run.close("FINISHED")
-    return Comparison(seconds, agree("final loss gap", abs(losses["ours"] - losses["peer"]), 0.1))
+    gap = abs(final_losses["ours"] - final_losses["peer"])
+    return Comparison(seconds, agree("final loss gap", gap, limit=0.1))

@@ -19,79 +19,129 @@ from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.heston import heston_calls
 
 SCENARIOS = 4000
-"""Fewer than the training days, so that no scenario is a copy of another."""
+"""These are fewer than the training days, so that no scenario is a copy of another."""
+_RBF_SCENARIOS = 200
+"""The radial basis peer revalues only this many of the scenarios."""
+_ONE_DAY = 1 / 365
+_DAYS_BETWEEN_SURFACES = 230
+"""The repairs are timed on one surface out of this many days of the history."""
+_PRICE_NOISE = 0.01
+"""The standard deviation of the relative noise that gives those surfaces arbitrage."""
+_BASIS_POINTS = 1e4
 
 
 def revaluation(work: Workload, engine: Engine) -> Callable[[], Floats]:
-    """A job that simulates one day and prices every lattice option in each scenario."""
-    lattice, history = work.history.lattice, work.training
+    """Fit ``engine``, and return a job that simulates one day and revalues the lattice's options.
+
+    The job returns (nodes, scenarios) normalised calls.
+    """
+    lattice = work.history.lattice
+    history = work.training
     work.fitted(engine, SCENARIOS)
-    return lambda: engine.scenarios(history, [1])[1].calls(lattice.tau - 1 / 365, lattice.m)
+
+    def job() -> Floats:
+        scenarios = engine.scenarios(history, horizons=[1])[1]
+        return scenarios.calls(lattice.tau - _ONE_DAY, lattice.m)
+
+    return job
 
 
 def revaluation_vs_rbf(work: Workload, rounds: int) -> Comparison:
-    """Ours also simulates and repairs; the peer is handed the scenarios' lattice prices."""
-    lattice, engine = work.history.lattice, NeuralSde()
+    """Time the revaluation of a scenario beside SciPy's radial basis interpolation.
+
+    Ours also simulates and repairs, whereas the peer is handed the scenarios' lattice prices.
+    """
+    lattice = work.history.lattice
+    engine = NeuralSde()
     ours = revaluation(work, engine)
-    scenarios = engine.scenarios(work.training, [1])[1]
+    scenarios = engine.scenarios(work.training, horizons=[1])[1]
     assert isinstance(scenarios, SurfaceScenarios)
-    prices, moves = scenarios.surfaces.calls(lattice.tau, lattice.m).T, scenarios.log_return[:200]
+    surfaces = scenarios.surfaces.calls(lattice.tau, lattice.m).T[:_RBF_SCENARIOS]
+    log_returns = scenarios.log_return[:_RBF_SCENARIOS]
 
     def peer() -> Floats:
-        fits = (Rbf(lattice.tau, lattice.m, surface) for surface in prices)
-        tau = lattice.tau - 1 / 365
-        return np.array([fit(tau, lattice.m - r) for r, fit in zip(moves, fits, strict=False)])
+        tau = lattice.tau - _ONE_DAY
+        calls = []
+        for log_return, prices in zip(log_returns, surfaces, strict=True):
+            interpolant = Rbf(lattice.tau, lattice.m, prices)
+            calls.append(interpolant(tau, lattice.m - log_return))
+        return np.array(calls)
 
-    # The median, since the radial basis fails where a move leaves the lattice.
-    gap = float(np.median(np.abs(peer() - ours().T[: len(moves)])))
-    seconds = race(rounds, (ours, SCENARIOS), (peer, len(moves)))
-    return Comparison(seconds, agree("median price gap", gap, 2e-4))
+    # The gap is a median, since the radial basis fails where a move leaves the lattice.
+    gap = float(np.median(np.abs(peer() - ours().T[:_RBF_SCENARIOS])))
+    seconds = race(rounds, (ours, SCENARIOS), (peer, len(log_returns)))
+    return Comparison(seconds, agree("median price gap", gap, limit=2e-4))
 
 
-def _compiled(constraints: Constraints, prices: Floats) -> Floats:
+def _repair_with_simplex(constraints: Constraints, prices: Floats) -> Floats:
+    """Return one surface of (nodes,) prices, as the compiled simplex method repairs it."""
     column = prices[:, None].copy()
     repair_surfaces(constraints, column)
     return column[:, 0]
 
 
 def repair_vs_full_lp(
-    work: Workload, rounds: int, repair: Callable[[Constraints, Floats], Floats] = _compiled
+    work: Workload,
+    rounds: int,
+    repair: Callable[[Constraints, Floats], Floats] = _repair_with_simplex,
 ) -> Comparison:
-    """One surface a call on both sides; the peer's sparse matrix is built beforehand."""
-    constraints, clean = lattice_constraints(work.history.lattice), work.history.prices[::230]
-    noisy = clean * (1 + 0.01 * np.random.default_rng(0).normal(size=clean.shape))
+    """Time the repair of a noisy surface beside SciPy's ``linprog`` on all the constraints.
+
+    Both sides take one surface a call, and must find the same least sum of absolute price changes.
+    The peer's sparse matrix is built beforehand.
+    """
+    constraints = lattice_constraints(work.history.lattice)
+    clean = work.history.prices[::_DAYS_BETWEEN_SURFACES]
+    noise = np.random.default_rng(0).normal(size=clean.shape)
+    noisy = clean * (1 + _PRICE_NOISE * noise)
+    # The peer's unknowns are the rise of each price, and then the fall of each.
     rows = sparse.hstack([-constraints.matrix, constraints.matrix], format="csc")
 
     def ours() -> list[float]:
         return [np.abs(repair(constraints, prices) - prices).sum() for prices in noisy]
 
     def peer() -> list[float]:
-        # In basis points, so that the solver's tolerance is far below the violations.
-        slacks = (1e4 * (constraints.matrix @ prices - constraints.bound) for prices in noisy)
-        return [linprog(np.ones(rows.shape[1]), rows, slack).fun / 1e4 for slack in slacks]
+        costs = []
+        for prices in noisy:
+            # In basis points, the solver's tolerance is far below the violations.
+            slack = _BASIS_POINTS * (constraints.matrix @ prices - constraints.bound)
+            solution = linprog(c=np.ones(rows.shape[1]), A_ub=rows, b_ub=slack)
+            costs.append(solution.fun / _BASIS_POINTS)
+        return costs
 
     gap = float(np.abs(np.subtract(ours(), peer())).max())
     seconds = race(rounds, (ours, len(noisy)), (peer, len(noisy)))
-    return Comparison(seconds, agree("largest cost gap", gap, 1e-8))
+    return Comparison(seconds, agree("largest cost gap", gap, limit=1e-8))
 
 
 def highs_repair_vs_full_lp(work: Workload, rounds: int) -> Comparison:
+    """Time the repair by HiGHS, on which the simplex method falls back, beside the same peer."""
     return repair_vs_full_lp(work, rounds, repair_with_highs)
 
 
 def heston_vs_quantlib(work: Workload, rounds: int) -> Comparison:
-    """One surface a call on both sides; the peer's options are built beforehand."""
-    lattice, rng = work.history.lattice, np.random.default_rng(0)
-    models = rng.uniform([0.01, 1, 0.03, 0.3, -0.85], [0.1, 4, 0.08, 0.9, -0.5], (20, 5))
+    """Time a surface of Heston prices beside QuantLib's analytic engine, on 20 random models.
+
+    Both sides take one surface a call. The peer's options are built beforehand.
+    """
+    lattice = work.history.lattice
+    rng = np.random.default_rng(0)
+    # The columns are v0, kappa, theta, sigma and rho.
+    lowest = [0.01, 1, 0.03, 0.3, -0.85]
+    highest = [0.1, 4, 0.08, 0.9, -0.5]
+    models = rng.uniform(lowest, highest, size=(20, 5))
+
     today = ql.Settings.instance().evaluationDate
     flat = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, ql.Actual365Fixed()))
     spot = ql.QuoteHandle(ql.SimpleQuote(1.0))
     model = ql.HestonModel(ql.HestonProcess(flat, flat, spot, *models[0]))
-    engine, options = ql.AnalyticHestonEngine(model), []
+    engine = ql.AnalyticHestonEngine(model)
+    options = []
     for days, strike in zip(lattice.days, lattice.k, strict=True):
         payoff = ql.PlainVanillaPayoff(ql.Option.Call, strike)
-        options.append(ql.VanillaOption(payoff, ql.EuropeanExercise(today + int(days))))
-        options[-1].setPricingEngine(engine)
+        option = ql.VanillaOption(payoff, ql.EuropeanExercise(today + int(days)))
+        option.setPricingEngine(engine)
+        options.append(option)
 
     def ours() -> list[Floats]:
         return [heston_calls(row[:, None], lattice.tau, lattice.m)[:, 0] for row in models]
@@ -105,4 +155,4 @@ def heston_vs_quantlib(work: Workload, rounds: int) -> Comparison:
 
     gap = float(np.abs(np.subtract(ours(), peer())).max())
     seconds = race(rounds, (ours, len(models)), (peer, len(models)))
-    return Comparison(seconds, agree("largest price gap", gap, 1e-8))
+    return Comparison(seconds, agree("largest price gap", gap, limit=1e-8))

@@ -35,7 +35,7 @@ class Version:
 
     @classmethod
     def of(cls, folder: Path, commit: str | None) -> Self:
-        """Copy a commit of this repository, or else its working tree."""
+        """Copy a commit of this repository into ``folder``, or the working tree if it is None."""
         if commit is None:
             for part in "src", "conf":
                 shutil.copytree(_ROOT / part, folder / part, ignore=lambda *_: ["__pycache__"])
@@ -52,21 +52,25 @@ class Version:
 
     @property
     def source(self) -> Path:
+        """The folder from which this version's package is imported."""
         return self.folder / "src"
 
     @property
     def latest(self) -> Path:
+        """The output folder of this version's latest run."""
         return self.folder / "home" / "outputs" / "latest"
 
     def command(self, *words: str) -> None:
+        """Run this version's ``nsde-risk`` with its own home and kernels, and stop if it fails."""
         inherited = {key: text for key, text in os.environ.items() if key not in _NOT_INHERITED}
-        own = {
+        folders = {
             "PYTHONPATH": str(self.source),
             "NSDE_RISK_HOME": str(self.folder / "home"),
             "NUMBA_CACHE_DIR": str(self.folder / "kernels"),
         }
         command = [sys.executable, "-m", "nsde_risk.app", *words]
-        done = subprocess.run(command, cwd=self.folder, env=inherited | own, capture_output=True)
+        environment = inherited | folders
+        done = subprocess.run(command, cwd=self.folder, env=environment, capture_output=True)
         if done.returncode:
             raise SystemExit(f"{self.folder.name}: {words[0]} failed:\n{done.stderr.decode()}")
 
@@ -76,38 +80,52 @@ class Version:
             shutil.rmtree(self.folder / name, ignore_errors=True)
         self.command("run")
 
+    def metric(self, key: str) -> float:
+        """Return one of the metrics of this version's latest run."""
+        metrics = json.loads((self.latest / "metrics.json").read_text())
+        return metrics[key]
+
+    def var_table(self, name: str) -> pd.DataFrame:
+        """Return one of the CSV files that this version's latest ``var`` wrote."""
+        return pd.read_csv(self.folder / "risk" / name)
+
 
 def default_run_vs_release(today: Version, release: Version, rounds: int) -> Comparison:
     """Time the default run. The engine ``nsde`` has not changed, so it must score as it did."""
     seconds = race(rounds, (today.cold_run, 1), (release.cold_run, 1), warm_up=False)
     key = "backtest/SYN1/nsde/h1/var99/pinball_ratio"
-    ours, theirs = (json.loads((v.latest / "metrics.json").read_text()) for v in (today, release))
-    return Comparison(seconds, agree("gap in nsde's loss", abs(ours[key] - theirs[key]), 1e-3))
+    gap = abs(today.metric(key) - release.metric(key))
+    return Comparison(seconds, agree("gap in nsde's loss", gap, limit=1e-3))
 
 
 def example_var_vs_release(today: Version, release: Version, rounds: int) -> Comparison:
-    return _var(today, release, "example", rounds)
+    """Time ``var`` on the example book."""
+    return _time_var(today, release, "example", rounds)
 
 
 def large_var_vs_release(today: Version, release: Version, rounds: int) -> Comparison:
+    """Time ``var`` on a random book of 50,000 options."""
     book = today.folder / "book.csv"
     history = nsde_risk.load_model(today.latest).histories["SYN1"]
     random_book(history, 50_000).to_csv(book, index=False)
-    return _var(today, release, str(book), rounds)
+    return _time_var(today, release, str(book), rounds)
 
 
-def _var(today: Version, release: Version, book: str, rounds: int) -> Comparison:
+def _time_var(today: Version, release: Version, book: str, rounds: int) -> Comparison:
     """Time ``var``, each with the model of its own default run. Their marks must agree."""
-    versions = today, release
-    jobs = (
-        partial(v.command, "var", f"model={v.latest}", f"book={book}", "out=risk") for v in versions
-    )
-    seconds = race(rounds, *((job, 1) for job in jobs))
-    counts = [len(pd.read_csv(v.folder / "risk" / "scenarios.csv")) for v in versions]
-    agree("gap in the number of scenarios", np.ptp(counts), 0)
-    ours, theirs = (pd.read_csv(v.folder / "risk" / "positions.csv")["value"] for v in versions)
-    gap = np.abs(ours - theirs).sum() / np.abs(theirs).sum()
-    return Comparison(seconds, agree("relative gap in values", gap, 1e-3))
+    versions = (today, release)
+    rivals = []
+    for version in versions:
+        job = partial(version.command, "var", f"model={version.latest}", f"book={book}", "out=risk")
+        rivals.append((job, 1))
+    seconds = race(rounds, *rivals)
+
+    scenario_counts = [len(version.var_table("scenarios.csv")) for version in versions]
+    agree("gap in the number of scenarios", np.ptp(scenario_counts), limit=0)
+    values = today.var_table("positions.csv")["value"]
+    released_values = release.var_table("positions.csv")["value"]
+    gap = np.abs(values - released_values).sum() / np.abs(released_values).sum()
+    return Comparison(seconds, agree("relative gap in values", gap, limit=1e-3))
 
 
 SLOWDOWNS = {
@@ -115,4 +133,7 @@ SLOWDOWNS = {
     example_var_vs_release: 1.15,
     large_var_vs_release: 1.15,
 }
-"""Each job, with the most that its time may be over the release's. The run must come first."""
+"""The largest ratio of each job's time to the release's that meets the target.
+
+The default run must come first, since the other jobs use the models that it trains.
+"""
