@@ -34,19 +34,36 @@ The keys of `nsde-risk run`, at their defaults. [Configuration](configuration.md
 them, and `scripts/list_keys.py` writes this page.
 """
 PRESETS = ("nsde_stable", "hs_iv")
-"""Engines that are another's class with other defaults."""
+"""These engines are the class of another engine, with other defaults."""
+FIELDS_SECTION = re.compile(r"^(?:Attributes|Args):\n((?: {4}.*\n?)+)", re.MULTILINE)
+"""The indented body of a docstring's ``Attributes`` or ``Args``."""
+FIELDS_ENTRY = re.compile(r"^ {4}(\w[\w, ]*): (.*(?:\n {8}.*)*)", re.MULTILINE)
+"""An entry of that body: one or more names, and their description with its continuation lines."""
 
 
 @dataclass(frozen=True)
 class Block:
-    """The fields of ``settings`` as keys under ``prefix``, or under the keys in ``moved``."""
+    """A settings class whose fields are keys.
+
+    Attributes:
+        prefix: what comes before a field's name in its key, such as ``dataset.``.
+        moved: the whole keys of each field that does not follow that rule.
+    """
 
     prefix: str
     settings: type
     moved: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
+    def keys_for(self, field_names: tuple[str, ...]) -> list[str]:
+        """Return the keys through which these fields would be set."""
+        keys: list[str] = []
+        for name in field_names:
+            keys.extend(self.moved.get(name, (self.prefix + name,)))
+        return keys
+
 
 def sections() -> dict[str, list[Block]]:
+    """Return the blocks of each section of the page, by its title and in the page's order."""
     training_setup = {
         "network": ("network._target_",),
         "activation": ("network.activation",),
@@ -62,7 +79,8 @@ def sections() -> dict[str, list[Block]]:
     )
     factor_keys = {"secondary": ("secondary.count",), "decoder": ("factors._target_",)}
     engines = [name for name in engine_names() if name not in PRESETS]
-    classes = [Block(f"engine.{name}.", built_in(name).engine) for name in engines]
+    engine_blocks = [Block(f"engine.{name}.", built_in(name).engine) for name in engines]
+    oracle = every_engine().engines["oracle"].engine
     return {
         "All data": [Block("dataset.", BacktestPeriod), Block("dataset.", PrepareSettings)],
         "Files": [Block("dataset.", Sources), Block("dataset.", ReadSettings)],
@@ -83,7 +101,7 @@ def sections() -> dict[str, list[Block]]:
             Block("backtest.", BacktestSettings),
             Block("backtest.", Additions),
         ],
-        "Engines": [*classes, Block("engine.oracle.", every_engine().engines["oracle"].engine)],
+        "Engines": [*engine_blocks, Block("engine.oracle.", oracle)],
         "Search": [Block("search.", SearchSettings)],
         "Where and how a job runs": [
             Block("", RunOptions),
@@ -95,64 +113,78 @@ def sections() -> dict[str, list[Block]]:
 
 
 def every_engine() -> Job:
-    return check([f"engines=[{','.join({*engine_names(), 'oracle'})}]"])[0]
+    """Return a job that lists every built-in engine and the oracle, and so has all their keys."""
+    names = ",".join({*engine_names(), "oracle"})
+    return check([f"engines=[{names}]"])[0]
 
 
 def defaults() -> dict[str, str | None]:
-    """Each key's default, or None if it has no fixed one. The default job's values come last."""
-    files = check(["dataset=files", "dataset.paths=[quotes.csv]"])[0]
-    search = check(["search=optuna", "dataset=synthetic_chains", "dynamics.width=8,16"])[0]
-    job, values = check([])[0], {}
-    for tree in (files.parameters, search.parameters, every_engine().parameters, job.parameters):
-        values |= flatten(tree)
-    values |= flatten(plain(job.options))
-    shown = {key: as_text(value) for key, value in values.items()}
-    return shown | {"home": None, "dataset.paths": None}
+    """Return each key's default as text, or None if it has no fixed one."""
+    files_job = check(["dataset=files", "dataset.paths=[quotes.csv]"])[0]
+    search_job = check(["search=optuna", "dataset=synthetic_chains", "dynamics.width=8,16"])[0]
+    default_job = check([])[0]
+    values = {}
+    # The default job comes last, so that its values prevail where the jobs share a key.
+    for job in (files_job, search_job, every_engine(), default_job):
+        values |= flatten(job.parameters)
+    values |= flatten(plain(default_job.options))
+    texts = {key: as_text(value) for key, value in values.items()}
+    return texts | {"home": None, "dataset.paths": None}
 
 
 def descriptions(settings: type) -> dict[tuple[str, ...], str]:
-    """The entries of the docstrings of a class and its bases, by the fields that they name."""
+    """Return the entries of the docstrings of a class and its bases, by the fields they name."""
     entries = {}
     for base in reversed(settings.__mro__):
         docstring = inspect.cleandoc(vars(base).get("__doc__") or "")
-        for block in re.findall(r"^(?:Attributes|Args):\n((?: {4}.*\n?)+)", docstring, re.M):
-            for names, text in re.findall(r"^ {4}(\w[\w, ]*): (.*(?:\n {8}.*)*)", block, re.M):
-                text = " ".join(text.replace("``", "`").split())
-                entries[tuple(names.split(", "))] = re.sub(r"\bNone\b", "null", text)
+        for section in FIELDS_SECTION.findall(docstring):
+            for names, text in FIELDS_ENTRY.findall(section):
+                field_names = tuple(names.split(", "))
+                markdown = " ".join(text.replace("``", "`").split())
+                entries[field_names] = re.sub(r"\bNone\b", "null", markdown)
     return entries
 
 
 def page() -> str:
-    """The page. Raises ``LookupError`` if some key has no description."""
-    values, lines = defaults(), [HEAD]
-    left = {key for key in values if not re.fullmatch(r"engine\.\w+\._target_", key)}
+    """Return the page as Markdown.
+
+    Raises:
+        LookupError: if some key has no description.
+    """
+    values = defaults()
+    undescribed = {key for key in values if not re.fullmatch(r"engine\.\w+\._target_", key)}
+    lines = [HEAD]
     for title, blocks in sections().items():
         lines.append(f"## {title}\n")
         for block in blocks:
-            for names, text in descriptions(block.settings).items():
-                keys = [k for n in names for k in block.moved.get(n, (block.prefix + n,))]
-                if keys := [key for key in keys if key in left]:
-                    left -= set(keys)
-                    lines.append(f"- {_words(keys, values)}: {text}")
+            for field_names, text in descriptions(block.settings).items():
+                keys = [key for key in block.keys_for(field_names) if key in undescribed]
+                if keys:
+                    undescribed -= set(keys)
+                    lines.append(f"- {_with_defaults(keys, values)}: {text}")
         lines.append("")
         if title == "Engines":
             for name in PRESETS:
-                left -= {key for key in left if key.startswith(f"engine.{name}.")}
-                lines.append(_preset(name))
-    if left:
-        raise LookupError(f"No docstring describes {', '.join(sorted(left))}.")
+                undescribed -= {key for key in undescribed if key.startswith(f"engine.{name}.")}
+                lines.append(_describe_preset(name))
+    if undescribed:
+        raise LookupError(f"No docstring describes {', '.join(sorted(undescribed))}.")
     return "\n".join(lines)
 
 
-def _words(keys: list[str], values: dict[str, str | None]) -> str:
-    return ", ".join(f"`{k}`" if values[k] is None else f"`{k}={values[k]}`" for k in keys)
+def _with_defaults(keys: list[str], values: dict[str, str | None]) -> str:
+    """Return the keys as ``key=default`` in Markdown. One with no fixed default stands alone."""
+    words = [key if values[key] is None else f"{key}={values[key]}" for key in keys]
+    return ", ".join(f"`{word}`" for word in words)
 
 
-def _preset(name: str) -> str:
-    spec = built_in(name)
-    base = next(n for n in engine_names() if n not in PRESETS and built_in(n).engine is spec.engine)
-    values = {key: as_text(value) for key, value in spec.arguments.items()}
-    return f"`{name}` is `{base}` with {_words(list(values), values)}.\n"
+def _describe_preset(name: str) -> str:
+    """Return a sentence that says which engine a preset is, and with which arguments."""
+    preset = built_in(name)
+    engines = [engine for engine in engine_names() if engine not in PRESETS]
+    base = next(engine for engine in engines if built_in(engine).engine is preset.engine)
+    values = {key: as_text(value) for key, value in preset.arguments.items()}
+    return f"`{name}` is `{base}` with {_with_defaults(list(values), values)}.\n"
 
 
 if __name__ == "__main__":

@@ -18,26 +18,44 @@ import matplotlib.pyplot as plt
 def run(notebook: dict[str, Any]) -> None:
     """Replace each code cell's outputs, in place."""
     plt.switch_backend("agg")
-    names: dict[str, Any] = {}
-    code = [cell for cell in notebook["cells"] if cell["cell_type"] == "code"]
-    for count, cell in enumerate(code, 1):
+    namespace: dict[str, Any] = {}
+    code_cells = [cell for cell in notebook["cells"] if cell["cell_type"] == "code"]
+    for count, cell in enumerate(code_cells, start=1):
         cell["execution_count"] = count
-        cell["outputs"] = _outputs("".join(cell["source"]), names, count)
+        cell["outputs"] = _run_cell("".join(cell["source"]), namespace, count)
 
 
-def _outputs(source: str, names: dict[str, Any], count: int) -> list[dict[str, Any]]:
-    tree, printed = ast.parse(source), io.StringIO()
-    last = tree.body.pop().value if isinstance(tree.body[-1], ast.Expr) else ast.Constant(None)
-    expression = ast.fix_missing_locations(ast.Expression(last))
-    with redirect_stdout(printed):
-        exec(compile(tree, f"<cell {count}>", "exec"), names)
-        value = eval(compile(expression, f"<cell {count}>", "eval"), names)
+def _run_cell(source: str, namespace: dict[str, Any], count: int) -> list[dict[str, Any]]:
+    """Run the notebook's code cell number ``count``, and return its outputs in Jupyter's format."""
+    printed, value = _execute(source, namespace, filename=f"<cell {count}>")
     outputs: list[dict[str, Any]] = []
-    if text := printed.getvalue():
-        outputs.append({"output_type": "stream", "name": "stdout", "text": text.splitlines(True)})
+    if printed:
+        lines = printed.splitlines(keepends=True)
+        outputs.append({"output_type": "stream", "name": "stdout", "text": lines})
     if value is not None:
-        result = {"data": {"text/plain": repr(value).splitlines(True)}, "metadata": {}}
+        result = {"data": {"text/plain": repr(value).splitlines(keepends=True)}, "metadata": {}}
         outputs.append({"output_type": "execute_result", "execution_count": count, **result})
+    return outputs + _collect_figures()
+
+
+def _execute(source: str, namespace: dict[str, Any], filename: str) -> tuple[str, object]:
+    """Run code, and return what it prints and the value of its closing expression, or None."""
+    statements = ast.parse(source)
+    if isinstance(statements.body[-1], ast.Expr):
+        closing = statements.body.pop().value
+    else:
+        closing = ast.Constant(None)
+    expression = ast.fix_missing_locations(ast.Expression(closing))
+    printed = io.StringIO()
+    with redirect_stdout(printed):
+        exec(compile(statements, filename, "exec"), namespace)
+        value = eval(compile(expression, filename, "eval"), namespace)
+    return printed.getvalue(), value
+
+
+def _collect_figures() -> list[dict[str, Any]]:
+    """Return an output with a PNG picture for each open figure, and close the figures."""
+    outputs = []
     for number in plt.get_fignums():
         picture = io.BytesIO()
         plt.figure(number).savefig(picture, format="png", dpi=80, bbox_inches="tight")

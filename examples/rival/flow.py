@@ -13,6 +13,9 @@ so the network is trained by exact maximum likelihood. What the components leave
 the training days. The flow knows nothing of arbitrage, so its surfaces are repaired afterwards.
 
 Each underlying is simulated alone, so the engine is not for books of several underlyings.
+
+In shapes, T counts days, N the nodes of the lattice, K the coordinates of a move, and M the days or
+paths that are handled at once.
 """
 
 import math
@@ -40,20 +43,23 @@ from nsde_risk.scenarios.engine import (
 LEAST_VOL = 0.01
 """A node at intrinsic value has no volatility, so logarithms see this one instead."""
 LEAST_VARIANCE = 0.01
-"""Of a coordinate, as a share of its variance on the training days."""
+"""This is added to a coordinate's recent variance. It is a share of that on the training days."""
 LARGEST_MOVE = 15.0
-"""In recent standard deviations. It keeps a long path from exploding."""
+"""A move is cut to this many recent standard deviations, to keep a long path from exploding."""
 ROOM = math.log(3)
 """A volatility stays within three times the highest, and a third of the lowest, that it has had."""
 LEAST_TAIL = 0.7
+"""The lower bound of ``tail`` in the formula above. A smaller ``tail`` gives fatter tails."""
 LEADING = 3
 """The network reads this many of the day's earlier coordinates one by one."""
 HELD_OUT_SHARE = 0.2
+"""This last share of each history's moves is held out, to choose the best epoch."""
 PARAMETERS = 4
+"""The network gives ``shift``, ``ln(spread)``, ``skew`` and ``ln(tail - LEAST_TAIL)``."""
 
 
 def log_vols(history: SurfaceHistory) -> np.ndarray:
-    """(T, N) the log of each node's volatility."""
+    """Return the (T, N) log of each node's volatility."""
     return np.log(np.maximum(history.vols, LEAST_VOL))
 
 
@@ -81,26 +87,34 @@ class Basis:
 
     @classmethod
     def of(cls, histories: Sequence[SurfaceHistory], components: int) -> "Basis":
+        """Estimate the basis from the pooled daily moves of the histories."""
         before = np.vstack([log_vols(each)[:-1][each.is_move] for each in histories])
         after = np.vstack([log_vols(each)[1:][each.is_move] for each in histories])
         returns = np.concatenate([np.diff(np.log(each.spot))[each.is_move] for each in histories])
+
+        # Regress each node's change on the return, and take the components of the residuals.
         leverage = returns @ (after - before) / (returns @ returns)
         changes = after - before - np.outer(returns, leverage)
         mean = before.mean(axis=0)
-        directions = np.linalg.svd(changes, full_matrices=False)[2][:components]
+        _, _, all_directions = np.linalg.svd(changes, full_matrices=False)
+        directions = all_directions[:components]
         moves = np.column_stack([returns, changes @ directions.T])
+        positions = (before - mean) @ directions.T
+        # The small terms here and below prevent a division by zero.
         units = np.sqrt(np.mean(moves**2, axis=0)) + 1e-9
-        spreads = ((before - mean) @ directions.T).std(axis=0) + 1e-9
+        spreads = positions.std(axis=0) + 1e-9
 
+        # Outside the components, regress the surface's daily step on its gap from the mean.
         gaps = unexplained(before - mean, directions)
         steps = unexplained(changes, directions)
-        reversion = float(np.clip(-np.sum(gaps * steps) / (np.sum(gaps**2) + 1e-12), 0, 1))
+        slope = np.sum(gaps * steps) / (np.sum(gaps**2) + 1e-12)
+        reversion = float(np.clip(-slope, 0, 1))
         leftovers = steps + reversion * gaps
         leftovers -= leftovers.mean(axis=0)
         return cls(mean, leverage, directions, units, spreads, reversion, leftovers)
 
     def moves(self, history: SurfaceHistory) -> np.ndarray:
-        """(moves, K) the history's daily moves, in ``units``."""
+        """Return the history's (moves, K) daily moves, in ``units``."""
         returns = np.diff(np.log(history.spot))
         changes = np.diff(log_vols(history), axis=0) - np.outer(returns, self.leverage)
         scores = changes @ self.directions.T
@@ -108,7 +122,7 @@ class Basis:
 
 
 def unexplained(surfaces: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """The part of (M, N) surfaces that lies outside the components."""
+    """Return the part of (M, N) surfaces that lies outside the components."""
     return surfaces - surfaces @ directions.T @ directions
 
 
@@ -117,7 +131,7 @@ class State:
     """What the flow is conditioned on, for M days or M paths.
 
     Attributes:
-        log_vols: (M, N).
+        log_vols: (M, N) the log of each node's volatility.
         variances: (M, K) exponential averages of the squared moves.
         last: (M, K) the latest move.
     """
@@ -128,49 +142,64 @@ class State:
 
     @classmethod
     def of(cls, history: SurfaceHistory, basis: Basis, decay: float) -> "State":
-        """The state before each of the history's daily moves, and then today's."""
+        """Return the state before each of the history's daily moves, and then today's."""
         moves = basis.moves(history)
         variances = np.ones((len(moves) + 1, moves.shape[1]))
         for day, squares in enumerate(moves**2):
             variances[day + 1] = decay * variances[day] + (1 - decay) * squares
         last = np.vstack([np.zeros(moves.shape[1]), moves])
-        return cls(log_vols(history)[np.append(history.is_move, True)], variances, last)
+        starts_a_move_or_is_today = np.append(history.is_move, True)
+        return cls(log_vols(history)[starts_a_move_or_is_today], variances, last)
 
     def rows(self, chosen: np.ndarray | slice) -> "State":
+        """Return the state of the chosen days or paths, which may repeat."""
         return State(self.log_vols[chosen], self.variances[chosen], self.last[chosen])
 
     @property
     def scales(self) -> np.ndarray:
-        """(M, K) each coordinate's recent volatility."""
+        """The (M, K) recent volatility of each coordinate."""
         return np.sqrt(self.variances + LEAST_VARIANCE)
 
 
 def network_inputs(state: State, basis: Basis, drawn: np.ndarray, coordinate: int) -> np.ndarray:
-    """(M, inputs) for one coordinate, which sees the earlier of the (M, K) moves ``drawn``."""
-    count, size = drawn.shape
+    """Return the network's (M, inputs) inputs for drawing one coordinate.
+
+    Args:
+        drawn: (M, K) the day's moves over their scales. Only those before ``coordinate`` are read.
+    """
+    count, coordinates = drawn.shape
     scales = state.scales
-    gaps = (state.log_vols - basis.mean) @ basis.directions.T / basis.spreads
+    deviations = state.log_vols - basis.mean
+    positions = deviations @ basis.directions.T / basis.spreads
     # The return has no position to revert from, so it reads that of the first component.
-    own_gap = gaps[:, max(coordinate - 1, 0)]
-    earlier = np.zeros((count, LEADING))
-    seen = min(coordinate, LEADING)
-    earlier[:, :seen] = drawn[:, :seen]
-    unrest = np.log1p(np.sum(drawn[:, :coordinate] ** 2, axis=1) / max(coordinate, 1))
-    which = np.zeros((count, size))
-    which[:, coordinate] = 1
+    position = positions[:, max(coordinate - 1, 0)]
     conditions = [
-        (state.log_vols - basis.mean).mean(axis=1),
+        deviations.mean(axis=1),
         np.log(scales[:, 0]),
         np.log(scales[:, coordinate]),
         state.last[:, 0] / scales[:, 0],
         state.last[:, coordinate] / scales[:, coordinate],
-        own_gap,
+        position,
     ]
-    return np.column_stack([*conditions, earlier, unrest, which])
+
+    # The leading earlier moves are read one by one, and all earlier ones by their mean square.
+    leading_moves = np.zeros((count, LEADING))
+    known = min(coordinate, LEADING)
+    leading_moves[:, :known] = drawn[:, :known]
+    mean_square = np.sum(drawn[:, :coordinate] ** 2, axis=1) / max(coordinate, 1)
+
+    one_hot = np.zeros((count, coordinates))
+    one_hot[:, coordinate] = 1
+    return np.column_stack([*conditions, leading_moves, np.log1p(mean_square), one_hot])
 
 
 def negative_log_likelihood(outputs: Any, batch: Mapping[str, Any]) -> Any:
-    """The mean over a batch of torch tensors, by the change of variables from x back to z."""
+    """Return a batch's mean loss, up to a constant, by the change of variables from x back to z.
+
+    Args:
+        outputs: the network's (M, PARAMETERS) torch tensor.
+        batch: (M,) tensors of the ``moves`` over their scales, and of the ``log_scales``.
+    """
     shift, log_spread, skew, log_tail = outputs.unbind(dim=1)
     tail = LEAST_TAIL + log_tail.exp()
     standard = (batch["moves"] - shift) / log_spread.exp()
@@ -180,7 +209,7 @@ def negative_log_likelihood(outputs: Any, batch: Mapping[str, Any]) -> Any:
 
 
 def transform(outputs: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """(M,) scaled moves from (M,) normal draws: the inverse of the map in the likelihood."""
+    """Return (M,) scaled moves from (M,) normal draws, by inverting the likelihood's map."""
     shift, log_spread, skew, log_tail = outputs.T
     tail = LEAST_TAIL + np.exp(log_tail)
     return shift + np.exp(log_spread) * np.sinh((z + skew) / tail)
@@ -188,41 +217,46 @@ def transform(outputs: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Flow:
-    """What training gives."""
+    """A trained flow, which simulates an underlying's spot and surface day by day."""
 
     basis: Basis
     network: Network
     decay: float
 
     def state(self) -> dict[str, Any]:
+        """Return what is saved with a model, and from which ``FlowLearner.restore`` rebuilds it."""
         return {"basis": asdict(self.basis), "network": self.network.state(), "decay": self.decay}
 
     def walk(
         self, history: SurfaceHistory, days: int, count: int, seed: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """After each day, the (M,) log returns since today and the (M, N) volatilities."""
+        """Yield, after each day, the (M,) log returns since today and the (M, N) volatilities."""
         basis = self.basis
-        rng = np.random.default_rng([seed, zlib.crc32(history.underlying.encode())])
+        underlying_seed = zlib.crc32(history.underlying.encode())
+        rng = np.random.default_rng([seed, underlying_seed])
+        # Every path starts from today's state, which is the last row.
         state = State.of(history, basis, self.decay).rows(np.full(count, -1))
         lowest = log_vols(history).min(axis=0) - ROOM
         highest = log_vols(history).max(axis=0) + ROOM
+        loadings = np.vstack([basis.leverage, basis.directions])
         log_return = np.zeros(count)
         for _ in range(days):
             moves = self._draw_moves(state, rng)
             amounts = moves * basis.units
             leftover = basis.leftovers[rng.integers(len(basis.leftovers), size=count)]
             fading = basis.reversion * unexplained(state.log_vols - basis.mean, basis.directions)
-            loadings = np.vstack([basis.leverage, basis.directions])
             surfaces = state.log_vols + amounts @ loadings + leftover - fading
             variances = self.decay * state.variances + (1 - self.decay) * moves**2
             state = State(
-                np.clip(surfaces, lowest, highest), np.minimum(variances, LARGEST_MOVE**2), moves
+                log_vols=np.clip(surfaces, lowest, highest),
+                variances=np.minimum(variances, LARGEST_MOVE**2),
+                last=moves,
             )
             log_return = log_return + amounts[:, 0]
             yield log_return, np.exp(state.log_vols)
 
     def _draw_moves(self, state: State, rng: np.random.Generator) -> np.ndarray:
-        """(M, K) one day's moves, a coordinate at a time."""
+        """Draw one day's (M, K) moves, in the basis's ``units``, a coordinate at a time."""
         drawn = np.zeros(state.last.shape)
         for coordinate in range(drawn.shape[1]):
             outputs = self.network.predict(network_inputs(state, self.basis, drawn, coordinate))
@@ -233,12 +267,14 @@ class Flow:
 
 @dataclass(frozen=True)
 class FlowLearner:
+    """The part of the engine that trains a flow, or restores a saved one."""
+
     components: int
     decay: float
     settings: NetworkSettings
 
     def train(self, histories: Mapping[str, SurfaceHistory], context: Context) -> Flow:
-        """Each coordinate of each day is a row, and the last days choose the best epoch."""
+        """Train one flow on all the histories, with a row for each coordinate of each move."""
         basis = Basis.of(list(histories.values()), self.components)
         parts: dict[str, list[np.ndarray]] = {"inputs": [], "moves": [], "log_scales": []}
         held_out = []
@@ -253,16 +289,17 @@ class FlowLearner:
                 held_out.append(is_late)
         rows = {name: np.concatenate(arrays) for name, arrays in parts.items()}
         network = context.train_network(
-            "flow",
-            rows,
-            np.concatenate(held_out),
-            PARAMETERS,
-            negative_log_likelihood,
-            self.settings,
+            name="flow",
+            rows=rows,
+            held_out=np.concatenate(held_out),
+            outputs=PARAMETERS,
+            loss=negative_log_likelihood,
+            settings=self.settings,
         )
         return Flow(basis, network, self.decay)
 
     def restore(self, state: Mapping[str, Any]) -> Flow:
+        """Rebuild a flow from what ``Flow.state`` returned."""
         return Flow(Basis(**state["basis"]), Network.from_state(state["network"]), state["decay"])
 
 
@@ -271,9 +308,9 @@ class ConditionalFlow:
     """The engine. It trains for the job's ``dynamics.epochs``, as the paper's model does.
 
     Attributes:
-        components: of the surface that the flow draws.
-        decay: of the exponential averages of squared moves.
-        width, depth, learning_rate, dropout: of the network.
+        components: how many principal components of the surface the flow draws.
+        decay: the weight that the exponential averages of squared moves keep each day.
+        width, depth, learning_rate, dropout: the network's settings, which replace the job's.
     """
 
     components: int = 8
@@ -290,6 +327,7 @@ class ConditionalFlow:
             raise ValueError("components must be at least 1, and decay between 0 and 1.")
 
     def learner(self, settings: ModelSettings) -> FlowLearner:
+        """Return the learner, whose network takes this engine's settings and is not pruned."""
         network = replace(
             settings.network,
             width=self.width,
@@ -301,6 +339,7 @@ class ConditionalFlow:
         return FlowLearner(self.components, self.decay, network)
 
     def fit(self, training: Training) -> None:
+        """Keep the flow that the learner has trained, the number of scenarios and the seed."""
         self._flow = training.learned
         self._count = training.scenarios
         self._seed = training.seed
@@ -308,24 +347,28 @@ class ConditionalFlow:
     def scenarios(
         self, history: SurfaceHistory, horizons: Sequence[int]
     ) -> dict[int, SurfaceScenarios]:
-        result = {}
-        days = self._flow.walk(history, max(horizons), self._count, self._seed)
-        for day, (log_return, vols) in enumerate(days, start=1):
+        """Return repaired scenarios from the history's last day, by horizon in trading days."""
+        by_horizon = {}
+        walk = self._flow.walk(history, max(horizons), self._count, self._seed)
+        for day, (log_return, vols) in enumerate(walk, start=1):
             if day in horizons:
                 by_node = np.ascontiguousarray(vols.T)
-                flags = {"repaired": repair_vols(history.lattice, by_node, history.vols[-1])}
-                result[day] = SurfaceScenarios(
-                    log_return, Surfaces(history.lattice, by_node), flags
-                )
-        return result
+                repaired_share = repair_vols(history.lattice, by_node, guess=history.vols[-1])
+                surfaces = Surfaces(history.lattice, by_node)
+                flags = {"repaired": repaired_share}
+                by_horizon[day] = SurfaceScenarios(log_return, surfaces, flags)
+        return by_horizon
 
     def paths(self, history: SurfaceHistory, days: int, count: int, seed: int) -> Paths:
+        """Return ``count`` arbitrage-free paths of ``days`` days from the history's last day."""
         spot = np.full((count, days + 1), history.spot[-1])
         vols = np.tile(history.vols[-1], (count, days + 1, 1))
         walk = self._flow.walk(history, days, count, seed)
         for day, (log_return, surfaces) in enumerate(walk, start=1):
             spot[:, day] *= np.exp(log_return)
             vols[:, day] = surfaces
-        prices = Surfaces(history.lattice, vols.reshape(-1, len(history.lattice)).T).prices()
-        flags = tradable(history, prices)
-        return Paths(spot, np.empty((count, days + 1, 0)), prices.T.reshape(vols.shape), flags)
+        by_node = vols.reshape(-1, len(history.lattice)).T
+        prices = Surfaces(history.lattice, by_node).prices()
+        flags = tradable(history, prices)  # This repairs the prices in place.
+        no_factors = np.empty((count, days + 1, 0))
+        return Paths(spot, no_factors, prices.T.reshape(vols.shape), flags)

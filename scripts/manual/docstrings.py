@@ -10,7 +10,7 @@ NO_BREAK_SPACE = "\u00a0"
 
 
 class ProjectHabits(griffe.Extension):
-    """Adapts docstrings and signatures as they are loaded."""
+    """An extension that adapts docstrings and signatures as they are loaded."""
 
     def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
         """Reword a docstring into the Google style that Griffe knows."""
@@ -24,10 +24,12 @@ class ProjectHabits(griffe.Extension):
         """Give a function under ``@arguments_of(Request)`` the arguments that callers see."""
         for decorator in func.decorators:
             if decorator.callable_path.endswith(".arguments_of"):
-                request = func.modules_collection[decorator.value.arguments[0].canonical_path]
+                request_path = decorator.value.arguments[0].canonical_path
+                request = func.modules_collection[request_path]
                 fields = [field for field in request.parameters if field.name != "self"]
                 func.parameters = griffe.Parameters(*fields)
 
 
 def _without_plain_spaces(entry: re.Match[str]) -> str:
+    """Return the names of a shared entry, joined by no-break spaces."""
     return entry[0].replace(", ", "," + NO_BREAK_SPACE)

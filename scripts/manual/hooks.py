@@ -37,10 +37,12 @@ def on_config(config: MkDocsConfig) -> None:
     """Take the menu from the index, and spell anchors as GitHub does."""
     sections: dict[str, list[str]] = {}
     index = DOCS / "README.md"
-    for target in dict.fromkeys(_targets(index.read_text("utf-8"), index)):
+    targets = _targets(index.read_text("utf-8"), index)
+    for target in dict.fromkeys(targets):
         if target.is_relative_to(DOCS) and target.suffix == ".md":
             page = target.relative_to(DOCS)
-            sections.setdefault(page.parent.name.capitalize(), []).append(page.as_posix())
+            title = page.parent.name.capitalize()
+            sections.setdefault(title, []).append(page.as_posix())
     config.nav = [index.name, *({title: pages} for title, pages in sections.items())]
     config.mdx_configs["toc"]["slugify"] = slugify(case="lower")
 
@@ -58,7 +60,7 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
                 seen.add(target)
                 waiting.append(target)
         if not source.is_relative_to(DOCS):
-            name = _place(source).relative_to(DOCS).as_posix()
+            name = _site_path(source).relative_to(DOCS).as_posix()
             content = _relinked(text, source)
             hidden = InclusionLevel.NOT_IN_NAV
             files.append(File.generated(config, name, content=content, inclusion=hidden))
@@ -82,6 +84,7 @@ def on_page_content(content: str, **_: object) -> str:
 
 
 def _mathml(formula: re.Match[str]) -> str:
+    """Return a match of ``FORMULA`` with its LaTeX replaced by MathML."""
     tag = formula[1]
     latex = html.unescape(formula[2])
     mathml = convert(latex, display="block" if tag == "div" else "inline")
@@ -91,20 +94,21 @@ def _mathml(formula: re.Match[str]) -> str:
 
 
 def _docstring_directive(entry: re.Match[str]) -> str:
+    """Return the mkdocstrings directive that shows the object in a match of ``API_ENTRY``."""
     name = entry[0].split("`")[1]
     module = entry[1].replace("/", ".")
     return f"::: {module}.{name}\n"
 
 
 def _targets(text: str, source: Path) -> Iterator[Path]:
-    """The files and folders that the text of ``source`` links to."""
+    """Yield the files and folders that the text of ``source`` links to."""
     for found in CODE_OR_LINK.finditer(text):
         if found["path"]:
             yield (source.parent / found["path"]).resolve()
 
 
-def _place(file: Path) -> Path:
-    """Where the site has a file, as if all its pages were in ``docs/``."""
+def _site_path(file: Path) -> Path:
+    """Return where the site has a file, as if all its pages were in ``docs/``."""
     if file.is_relative_to(DOCS) or not file.is_relative_to(ROOT):
         return file
     # MkDocs leaves out names that begin with a dot.
@@ -114,20 +118,20 @@ def _place(file: Path) -> Path:
 
 
 def _relinked(text: str, source: Path) -> str:
-    """The text of ``source``, with each link leading to its file's place in the site."""
+    """Return the text of ``source``, with each link leading to its file's place in the site."""
 
     def relink(found: re.Match[str]) -> str:
         if not found["path"]:
             return found[0]
         target = (source.parent / found["path"]).resolve()
-        path = Path(os.path.relpath(_place(target), _place(source).parent))
+        path = Path(os.path.relpath(_site_path(target), _site_path(source).parent))
         return f"]({path.as_posix()}{found['anchor'] or ''})"
 
     return CODE_OR_LINK.sub(relink, text)
 
 
 def _as_markdown(source: Path) -> str:
-    """A page, a notebook, a folder's list of names or any other file, as Markdown."""
+    """Return a page, a notebook, a folder's list of names or any other file, as Markdown."""
     title = f"# `{source.relative_to(ROOT).as_posix()}`\n\n"
     if source.is_dir():
         names = sorted(each.name for each in source.iterdir() if each.name != "__pycache__")
@@ -136,15 +140,16 @@ def _as_markdown(source: Path) -> str:
     if source.suffix == ".md":
         return text
     if source.suffix == ".ipynb":
-        return "\n\n".join(_cell(cell) for cell in json.loads(text)["cells"])
+        return "\n\n".join(_cell_as_markdown(cell) for cell in json.loads(text)["cells"])
     return title + _fenced(text, LANGUAGES.get(source.suffix, "text"))
 
 
-def _cell(cell: dict) -> str:
-    """A notebook's cell, without its output."""
+def _cell_as_markdown(cell: dict) -> str:
+    """Return a notebook's cell as Markdown, without its output."""
     text = "".join(cell["source"])
     return text if cell["cell_type"] == "markdown" else _fenced(text, "python")
 
 
 def _fenced(text: str, language: str) -> str:
+    """Return text as a fenced block of Markdown code."""
     return f"```{language}\n{text.rstrip()}\n```\n"
