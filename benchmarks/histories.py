@@ -12,7 +12,7 @@ import json
 import math
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -20,76 +20,105 @@ import pandas as pd
 from nsde_risk.market.history import MIN_TRAINING_DAYS
 
 ENGINE = "nsde_adaptive"
-LONG_ENOUGH = math.ceil(MIN_TRAINING_DAYS / 0.8)
+TRAINING_SHARE = 0.8
 """By default a run holds out a fifth of the days."""
-MOST_BREACHES, MOST_PINBALL = 0.03, 1.25
-"""A year of correlated portfolios is a small sample, so these only catch what is broken."""
-VAR_OVER_PREMIUM = (0.02, 1.5)
-"""The range for a day's VaR of a short straddle of about two months."""
+LONG_ENOUGH = math.ceil(MIN_TRAINING_DAYS / TRAINING_SHARE)
+
+# A year of correlated portfolios is a small sample, so these only catch what is broken.
+MAX_BREACH_RATE = 0.03
+MAX_PINBALL_RATIO = 1.25
+
+# The range for a day's VaR of a short straddle of about two months, over its premium.
+MIN_VAR_OVER_PREMIUM = 0.02
+MAX_VAR_OVER_PREMIUM = 1.5
 STRADDLE_DAYS = 60
 
 
-def histories(folder: Path) -> Iterator[tuple[Path, pd.DataFrame]]:
+def read_histories(folder: Path) -> Iterator[tuple[Path, pd.DataFrame]]:
+    """Yield each CSV file in a folder that has the columns of a history, with its rows."""
     for file in sorted(folder.glob("*.csv*")):
         rows = pd.read_csv(file)
         if {"date", "underlying", "spot"} <= set(rows):
             yield file, rows.assign(date=pd.to_datetime(rows.date))
 
 
-def command(result: Path, *words: str) -> dict:
-    """The JSON file that a command writes. Its output is kept beside its folder."""
-    if not result.exists():
-        with result.parent.with_suffix(".log").open("w") as log:
-            program = [sys.executable, "-m", "nsde_risk.app", *words]
-            subprocess.run(program, stdout=log, stderr=log, check=False)
-    return json.loads(result.read_text()) if result.exists() else {}
+def command_result(result_file: Path, arguments: Sequence[str]) -> dict:
+    """Return the JSON that a command of the product writes, or nothing if it writes none.
+
+    The command is run only if ``result_file`` is missing. Its log is kept beside its folder.
+    """
+    if not result_file.exists():
+        with result_file.parent.with_suffix(".log").open("w") as log:
+            command = [sys.executable, "-m", "nsde_risk.app", *arguments]
+            subprocess.run(command, stdout=log, stderr=log, check=False)
+    return json.loads(result_file.read_text()) if result_file.exists() else {}
 
 
-def run(file: Path, rows: pd.DataFrame, folder: Path) -> Iterator[dict]:
-    """The default engine's 1-day 99% VaR, for each underlying and each set of portfolios."""
-    places = f"home={folder.parent}", f"hydra.run.dir={folder}"
-    data = "dataset=files", f"dataset.paths=['{file}']"
-    metrics = command(folder / "metrics.json", "run", *data, *places)
-    for name in rows.underlying.unique():
-        for portfolios in ["backtest", "listed"] if "expiry" in rows else ["backtest"]:
-            key = f"{portfolios}/{name}/{ENGINE}/h1/var99"
-            breaches = 1 - metrics.get(f"{key}/coverage_mean", math.nan)
-            ratio = metrics.get(f"{key}/pinball_ratio", math.nan)
-            is_sensible = breaches <= MOST_BREACHES and ratio <= MOST_PINBALL
-            figures = {"breaches %": 100 * breaches, "pinball ratio": ratio}
-            yield {"underlying": name, "job": portfolios, **figures, "sensible": is_sensible}
+def check_backtest(file: Path, rows: pd.DataFrame, folder: Path) -> Iterator[dict]:
+    """Judge the default engine's 1-day 99% VaR, for each underlying and each set of portfolios."""
+    arguments = [
+        "run",
+        "dataset=files",
+        f"dataset.paths=['{file}']",
+        f"home={folder.parent}",
+        f"hydra.run.dir={folder}",
+    ]
+    metrics = command_result(folder / "metrics.json", arguments)
+    jobs = ["backtest", "listed"] if "expiry" in rows else ["backtest"]
+    for underlying in rows.underlying.unique():
+        for job in jobs:
+            key = f"{job}/{underlying}/{ENGINE}/h1/var99"
+            breach_rate = 1 - metrics.get(f"{key}/coverage_mean", math.nan)
+            pinball_ratio = metrics.get(f"{key}/pinball_ratio", math.nan)
+            yield {
+                "underlying": underlying,
+                "job": job,
+                "breaches %": 100 * breach_rate,
+                "pinball ratio": pinball_ratio,
+                "sensible": breach_rate <= MAX_BREACH_RATE and pinball_ratio <= MAX_PINBALL_RATIO,
+            }
 
 
-def straddles(rows: pd.DataFrame) -> pd.DataFrame:
-    """For each underlying, a short call and put near the money on its last day."""
-    today, books = rows[rows.date == rows.date.max()], []
-    for name, quotes in today.groupby("underlying"):
-        expiry, strike = quotes.date.max() + pd.Timedelta(days=STRADDLE_DAYS), quotes.spot.median()
+def short_straddles(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return a book with a short call and put near the money on each underlying of the last day."""
+    last_day = rows[rows.date == rows.date.max()]
+    books = []
+    for name, quotes in last_day.groupby("underlying"):
+        expiry = quotes.date.max() + pd.Timedelta(days=STRADDLE_DAYS)
+        strike = quotes.spot.median()
         if "expiry" in quotes:
             distance = (pd.to_datetime(quotes.expiry) - expiry).abs()
             listed = quotes[distance == distance.min()]
             nearest = listed.loc[(listed.strike - strike).abs().idxmin()]
-            expiry, strike = nearest.expiry, nearest.strike
+            expiry = nearest.expiry
+            strike = nearest.strike
         terms = {"portfolio": name, "underlying": name, "expiry": expiry, "strike": strike}
         books.append(pd.DataFrame({"type": ["call", "put"], "quantity": -1} | terms))
     return pd.concat(books).assign(multiplier=1)
 
 
-def var(file: Path, rows: pd.DataFrame, folder: Path, model: Path) -> Iterator[dict]:
+def check_var(file: Path, rows: pd.DataFrame, folder: Path, model: Path) -> Iterator[dict]:
+    """Judge the VaR of a short straddle on each underlying, as a share of its premium."""
     book = folder.with_suffix(".csv")
-    straddles(rows).to_csv(book, index=False)
-    inputs = f"model={model}", f"market={file}", f"book={book}"
-    has_result = bool(command(folder / "risk.json", "var", *inputs, f"out={folder}"))
-    for name in rows.underlying.unique():
-        share = math.nan
-        if has_result:
-            risk = pd.read_csv(folder / "portfolios.csv").set_index("portfolio").loc[name]
-            share = risk["var"] / -risk["value"]
-        is_sensible = VAR_OVER_PREMIUM[0] < share < VAR_OVER_PREMIUM[1]
-        yield {"underlying": name, "job": "var", "VaR / premium": share, "sensible": is_sensible}
+    short_straddles(rows).to_csv(book, index=False)
+    arguments = ["var", f"model={model}", f"market={file}", f"book={book}", f"out={folder}"]
+    result = command_result(folder / "risk.json", arguments)
+    for underlying in rows.underlying.unique():
+        var_over_premium = math.nan
+        if result:
+            portfolios = pd.read_csv(folder / "portfolios.csv").set_index("portfolio")
+            straddle = portfolios.loc[underlying]
+            var_over_premium = straddle["var"] / -straddle["value"]
+        yield {
+            "underlying": underlying,
+            "job": "var",
+            "VaR / premium": var_over_premium,
+            "sensible": MIN_VAR_OVER_PREMIUM < var_over_premium < MAX_VAR_OVER_PREMIUM,
+        }
 
 
 def main() -> None:
+    """Check the long histories and then the short ones, and print a table of the results."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("out", type=Path)
@@ -97,25 +126,29 @@ def main() -> None:
     out = arguments.out.resolve()
     out.mkdir(parents=True, exist_ok=True)
 
-    results, trained, short = [], [], []
-    for file, rows in histories(arguments.data.resolve()):
+    results = []
+    models = []
+    short_histories = []
+    for file, rows in read_histories(arguments.data.resolve()):
         folder = out / file.name.split(".")[0]
         if rows.date.nunique() < LONG_ENOUGH:
-            short.append((file, rows, folder))
+            short_histories.append((file, rows, folder))
             continue
         print(f"run {file.name}", flush=True)
-        results += [{"file": folder.name} | row for row in run(file, rows, folder)]
-        trained.append((rows.date.max(), folder))
-    if not trained:
+        results += [{"file": folder.name} | row for row in check_backtest(file, rows, folder)]
+        models.append((rows.date.max(), folder))
+    if not models:
         raise SystemExit(f"{arguments.data} has no history of {LONG_ENOUGH} days to train on.")
-    oldest_model = min(trained)[1]  # so that it has seen none of the short histories' days
-    for file, rows, folder in short:
+
+    _, oldest_model = min(models)  # so that it has seen none of the short histories' days
+    for file, rows, folder in short_histories:
         print(f"var {file.name}", flush=True)
-        results += [{"file": folder.name} | row for row in var(file, rows, folder, oldest_model)]
+        checks = check_var(file, rows, folder, oldest_model)
+        results += [{"file": folder.name} | row for row in checks]
 
     table = pd.DataFrame(results)
     print(table.round(2).astype(object).fillna("").to_markdown(index=False))
-    raise SystemExit(not table.sensible.all())
+    raise SystemExit(0 if table.sensible.all() else 1)
 
 
 if __name__ == "__main__":

@@ -12,9 +12,10 @@ import argparse
 import json
 import os
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ import yaml
 from nsde_risk.app.cli import dispatch
 from nsde_risk.backtest.comparison import VariantLosses, compare_losses
 from nsde_risk.backtest.recorded import ForecastCase, read_case, recorded_cases
+from nsde_risk.numerics.arrays import Bools
 from nsde_risk.risk.portfolios import HEDGED_FAMILIES
 
 CONFIGS = Path(__file__).with_name("markets")
@@ -33,6 +35,9 @@ SHARED = {
     "backtest.listed": "false",
     "report.enabled": "false",
 }
+"""The config keys that every sweep starts from."""
+
+# The three designs of a sweep: the default, that of --paper and that of --steps.
 ENGINES = {
     "engines": "[fhs_iv,fhs_scaled,filters,nsde_adaptive]",
     "train": "needed",
@@ -44,6 +49,7 @@ PAPER = {
     "dynamics.ensemble": "0",
 }
 STEPS = {"engines": "[fhs_iv,nsde_filtered]", "step": "glob(*)", "train": "needed"}
+
 BASELINE = "fhs_iv"
 PAIRS = (
     ("nsde_adaptive", "fhs_scaled"),
@@ -54,86 +60,163 @@ PAIRS = (
     ("nsde_joint", "nsde2"),
     ("nsde_joint", "nsde3"),
 )
-
-Runs = dict[str, dict[str, dict[str, tuple[Path, ForecastCase]]]]
-"""By entrant, market and seed: a job's folder, and the case in it."""
+"""The entrants that are compared with each other, where a sweep has both."""
 
 
-def sweep(data: Path, out: Path, design: Mapping[str, str], words: Sequence[str]) -> None:
+class Run(NamedTuple):
+    """One series of forecasts, and the folder of the job that recorded it."""
+
+    folder: Path
+    case: ForecastCase
+
+
+class MarketLosses(NamedTuple):
+    """An entrant's pinball losses on one market, for all portfolios and for the hedged ones."""
+
+    all_portfolios: VariantLosses
+    hedged: VariantLosses
+
+
+Runs = dict[str, dict[str, dict[str, Run]]]
+"""The runs of one horizon and level, by entrant, market and seed."""
+
+
+def parse_overrides(overrides: Sequence[str]) -> dict[str, str]:
+    """Return the value of each key in a list of ``KEY=VALUE`` words."""
+    return dict(override.split("=", 1) for override in overrides)
+
+
+def job_overrides(folder: Path) -> dict[str, str]:
+    """Return the keys and values with which a sweep started the job in this folder."""
+    overrides = yaml.safe_load((folder / ".hydra" / "overrides.yaml").read_text())
+    return parse_overrides(overrides)
+
+
+def sweep(data: Path, out: Path, design: Mapping[str, str], overrides: Sequence[str]) -> None:
+    """Run a job for each market, seed and variant, and exit if any of them fails.
+
+    Args:
+        design: the keys that choose the entrants. They take precedence over ``SHARED``.
+        overrides: the user's ``KEY=VALUE`` words, which take precedence over both.
+    """
     os.environ["LEAGUE_DATA"] = str(data.resolve())
-    keys = SHARED | dict(design) | dict(word.split("=", 1) for word in words)
-    overrides = [f"{key}={value}" for key, value in keys.items()]
-    if dispatch(["run", "-m", "--config-dir", str(CONFIGS), f"hydra.sweep.dir={out}", *overrides]):
+    keys = SHARED | dict(design) | parse_overrides(overrides)
+    command = ["run", "-m", "--config-dir", str(CONFIGS), f"hydra.sweep.dir={out}"]
+    command += [f"{key}={value}" for key, value in keys.items()]
+    exit_status = dispatch(command)
+    if exit_status:
         raise SystemExit("A job of the league failed.")
 
 
 def find_runs(out: Path) -> dict[tuple[int, float], Runs]:
-    """By horizon and level. An entrant is an engine, or a variant of the paper's model."""
-    found: dict = defaultdict(lambda: defaultdict(lambda: defaultdict(dict)))
+    """Return the runs that a sweep recorded, by horizon and level.
+
+    An entrant is an engine, or a variant of the paper's model, named after its experiment or step.
+    """
+    runs: dict = defaultdict(lambda: defaultdict(lambda: defaultdict(dict)))
     for file in sorted(out.glob("*/forecasts.parquet"), key=lambda file: int(file.parent.name)):
-        words = yaml.safe_load((file.parent / ".hydra" / "overrides.yaml").read_text())
-        keys = dict(word.split("=", 1) for word in words)
+        keys = job_overrides(file.parent)
         for case in recorded_cases(file):
-            name = case.engine
-            if name in ("nsde", "nsde_filtered"):
-                name = keys.get("experiment") or keys.get("step") or name
-            seeds = found[case.horizon, case.level][name][keys["dataset"]]
-            seeds[keys["seed"]] = file.parent, case
-    return found
+            entrant = case.engine
+            if case.engine in ("nsde", "nsde_filtered"):
+                entrant = keys.get("experiment") or keys.get("step") or case.engine
+            by_seed = runs[case.horizon, case.level][entrant][keys["dataset"]]
+            by_seed[keys["seed"]] = Run(file.parent, case)
+    return runs
 
 
-def losses(seeds: Mapping[str, tuple[Path, ForecastCase]]) -> tuple[VariantLosses, VariantLosses]:
-    """Of all portfolios, and of the hedged ones."""
-    records = {s: read_case(folder / "forecasts.parquet", c) for s, (folder, c) in seeds.items()}
-    (folder, _), first = next(iter(seeds.values())), next(iter(records.values()))
-    table = pd.read_csv(folder / "tables" / "portfolios.csv", usecols=["portfolio", "family"])
-    names = table.portfolio[table.family.isin(HEDGED_FAMILIES)]
-    hedged = first.portfolios.get_level_values(0).isin(names)
-    every, some = (
-        VariantLosses.of(
-            first.dates, first.held[:, k], {s: r.loss[:, k] for s, r in records.items()}
-        )
-        for k in (slice(None), hedged)
-    )
-    return every, some
+def read_losses(by_seed: Mapping[str, Run]) -> MarketLosses:
+    """Read one entrant's pinball losses on one market, from the run of each seed."""
+    records = {
+        seed: read_case(run.folder / "forecasts.parquet", run.case) for seed, run in by_seed.items()
+    }
+    # The seeds share their dates and portfolios, so the first describes them all.
+    first_seed = next(iter(by_seed))
+    first_record = records[first_seed]
+    portfolios_file = by_seed[first_seed].folder / "tables" / "portfolios.csv"
+    portfolios = pd.read_csv(portfolios_file, usecols=["portfolio", "family"])
+    hedged_names = portfolios.portfolio[portfolios.family.isin(HEDGED_FAMILIES)]
+    is_hedged = first_record.portfolios.get_level_values(0).isin(hedged_names)
+
+    def select(columns: slice | Bools) -> VariantLosses:
+        """Return the losses of the portfolios in these columns."""
+        losses = {seed: record.loss[:, columns] for seed, record in records.items()}
+        return VariantLosses.of(first_record.dates, first_record.held[:, columns], losses)
+
+    return MarketLosses(all_portfolios=select(slice(None)), hedged=select(is_hedged))
 
 
-def statistic(markets: Mapping[str, Mapping[str, tuple[Path, ForecastCase]]], name: str) -> float:
-    """The backtest's own figure, as a mean over markets and seeds."""
+def mean_metric(by_market: Mapping[str, Mapping[str, Run]], name: str) -> float:
+    """Return one of the backtest's own metrics, as a mean over an entrant's markets and seeds."""
     values = []
-    for folder, case in (run for seeds in markets.values() for run in seeds.values()):
-        key = f"backtest/{case.underlying}/{case.engine}/h{case.horizon}/var{100 * case.level:g}"
-        values.append(json.loads((folder / "metrics.json").read_text())[f"{key}/{name}"])
+    for by_seed in by_market.values():
+        for folder, case in by_seed.values():
+            metrics = json.loads((folder / "metrics.json").read_text())
+            forecast = f"{case.underlying}/{case.engine}/h{case.horizon}/var{100 * case.level:g}"
+            values.append(metrics[f"backtest/{forecast}/{name}"])
     return float(np.mean(values))
 
 
-def ratio(ours: Sequence[VariantLosses], theirs: Sequence[VariantLosses], horizon: int) -> str:
-    row = compare_losses({"theirs": theirs, "ours": ours}, horizon).loc["ours"]
+def ratio_text(
+    entrant: Sequence[VariantLosses], reference: Sequence[VariantLosses], horizon: int
+) -> str:
+    """Format an entrant's loss over a reference's, pooled over markets, with its 95% interval."""
+    row = compare_losses({"reference": reference, "entrant": entrant}, horizon).loc["entrant"]
     return f"{row.ratio:.3f} ({row.ratio_low:.3f} to {row.ratio_high:.3f})"
 
 
-def table(runs: Runs, horizon: int) -> pd.DataFrame:
-    """A column for each entrant against ``fhs_iv``, each of ``PAIRS``, and each step."""
-    loss = {name: {m: losses(s) for m, s in markets.items()} for name, markets in runs.items()}
-    pairs = [(name, BASELINE) for name in runs if name != BASELINE]
-    pairs += [pair for pair in PAIRS if set(pair) <= set(runs)]
-    steps = sorted(name for name in runs if name[0].isdigit())
+def compared_pairs(entrants: Collection[str]) -> list[tuple[str, str]]:
+    """Pair each entrant with ``fhs_iv``, then add ``PAIRS``, and each step with the one before."""
+    pairs = [(entrant, BASELINE) for entrant in entrants if entrant != BASELINE]
+    pairs += [pair for pair in PAIRS if set(pair) <= set(entrants)]
+    steps = sorted(entrant for entrant in entrants if entrant[0].isdigit())
     pairs += [(later, earlier) for earlier, later in pairwise(steps)]
+    return pairs
+
+
+def ratio_cells(
+    entrant: Mapping[str, MarketLosses], reference: Mapping[str, MarketLosses], horizon: int
+) -> dict[str, str]:
+    """Format the ratio of two entrants' losses on each market, and then on all markets pooled."""
+    cells = {
+        market: ratio_text([losses.all_portfolios], [reference[market].all_portfolios], horizon)
+        for market, losses in entrant.items()
+    }
+    cells["league"] = ratio_text(
+        [losses.all_portfolios for losses in entrant.values()],
+        [losses.all_portfolios for losses in reference.values()],
+        horizon,
+    )
+    cells["league, hedged"] = ratio_text(
+        [losses.hedged for losses in entrant.values()],
+        [losses.hedged for losses in reference.values()],
+        horizon,
+    )
+    return cells
+
+
+def league_table(runs: Runs, horizon: int) -> pd.DataFrame:
+    """Tabulate the pinball ratios, with a column for each pair of entrants that is compared.
+
+    A column against ``fhs_iv`` also gives the entrant's breaches and its trough-to-peak ratio.
+    """
+    losses = {}
+    for entrant, by_market in runs.items():
+        losses[entrant] = {market: read_losses(by_seed) for market, by_seed in by_market.items()}
     columns = {}
-    for ours, theirs in pairs:
-        cells = {m: ratio([loss[ours][m][0]], [loss[theirs][m][0]], horizon) for m in loss[ours]}
-        for part, label in enumerate(["league", "league, hedged"]):
-            sides = ([both[part] for both in loss[name].values()] for name in (ours, theirs))
-            cells[label] = ratio(next(sides), next(sides), horizon)
-        if theirs == BASELINE:
-            cells["breach rate"] = f"{1 - statistic(runs[ours], 'coverage_mean'):.2%}"
-            cells["too many breaches"] = f"{statistic(runs[ours], 'overlap_fail_upper'):.1%}"
-            cells["trough to peak"] = f"{statistic(runs[ours], 'trough_to_peak'):.2f}"
-        columns[f"{ours} / {theirs}"] = cells
+    for entrant, reference in compared_pairs(runs):
+        cells = ratio_cells(losses[entrant], losses[reference], horizon)
+        if reference == BASELINE:
+            by_market = runs[entrant]
+            cells["breach rate"] = f"{1 - mean_metric(by_market, 'coverage_mean'):.2%}"
+            cells["too many breaches"] = f"{mean_metric(by_market, 'overlap_fail_upper'):.1%}"
+            cells["trough to peak"] = f"{mean_metric(by_market, 'trough_to_peak'):.2f}"
+        columns[f"{entrant} / {reference}"] = cells
     return pd.DataFrame(columns).fillna("")
 
 
 def main() -> None:
+    """Run the sweep unless it has been run, and print a table for each horizon and level."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("out", type=Path)
@@ -145,7 +228,7 @@ def main() -> None:
         sweep(arguments.data, arguments.out, arguments.design or ENGINES, arguments.words)
     for (horizon, level), runs in find_runs(arguments.out).items():
         print(f"\n{horizon}-day {level:.0%} VaR: pinball ratios, with 95% intervals\n")
-        print(table(runs, horizon).to_markdown(), flush=True)
+        print(league_table(runs, horizon).to_markdown(), flush=True)
 
 
 if __name__ == "__main__":
