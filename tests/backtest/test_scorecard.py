@@ -125,3 +125,22 @@ def test_a_short_window_has_no_scorecard_and_a_bad_count_is_refused():
     assert "simulator_paths" not in backtest("2018-12-01").tables
     with pytest.raises(InputError, match="paths must be"):
         backtest("2018-12-01", paths=-1)
+
+
+@pytest.mark.slow
+def test_a_worker_scores_long_paths_as_the_calling_process_does():
+    market = synthetic_market(
+        small=True, underlyings=["SYN1"], start="2017-06-01", end="2018-12-31"
+    )
+    keys = {
+        "engines": ["nsde_adaptive"],
+        "dynamics": {"epochs": 20, "ensemble": 1},
+        "train": "needed",
+        "horizons": [1],
+        "scenarios": 200,
+        "paths": 2,
+    }
+    alone = run_backtest(market, "2018-07-01", threads=1, **keys).tables["simulator_paths"]
+    shared = run_backtest(market, "2018-07-01", threads=2, **keys).tables["simulator_paths"]
+    assert "nsde_adaptive" in set(alone["source"])
+    assert shared.equals(alone)

@@ -20,6 +20,7 @@ from nsde_risk.market.prepare.histories import prepare_market
 from nsde_risk.market.synthetic import SMALL, synthetic_surfaces
 from nsde_risk.report.diagnostics.collect import diagnose
 from nsde_risk.report.inputs import ReportInputs
+from nsde_risk.study.backtest_results import evaluate_backtest
 from nsde_risk.study.backtest_settings import BacktestSettings
 from nsde_risk.study.backtesting import Backtester
 from nsde_risk.study.plan import plan_backtest
@@ -63,9 +64,8 @@ def trained(study, joint=False):
 def backtested(study, engines, start=TEST_START, book=None, **settings):
     chosen = BacktestSettings(scenarios=200, **settings)
     plan = plan_backtest(study.market.histories, engines, start, chosen, book)
-    return replace(
-        study, backtest=Backtester(Runner()).backtest(plan, Trained({"nsde": study.model}))
-    )
+    forecasts = Backtester(Runner()).forecast(plan, Trained({"nsde": study.model}))
+    return replace(study, backtest=evaluate_backtest(plan, forecasts))
 
 
 @cache

@@ -20,7 +20,7 @@ from nsde_risk.errors import InputError
 from nsde_risk.market.history import MIN_TRAINING_DAYS, SurfaceHistory
 from nsde_risk.parallel import Turns, one_blas_thread
 from nsde_risk.risk.measures import check_scenarios, tail_size
-from nsde_risk.study.backtest_results import Backtest, WindowResult, evaluate_backtest
+from nsde_risk.study.backtest_results import WindowResult, WindowResults
 from nsde_risk.study.book_plan import WHOLE_BOOK
 from nsde_risk.study.plan import Pair, Plan
 from nsde_risk.study.runner import Progress, Runner, Trained
@@ -53,8 +53,8 @@ class Backtester:
                 with one_blas_thread(), _naming_in_errors(pair):
                     check_scenarios(self._count_scenarios(plan, pair, horizon), level)
 
-    def backtest(self, plan: Plan, trained: Trained | None = None) -> Backtest:
-        """Walk forward through the plan's windows: train, forecast, and at the end evaluate.
+    def forecast(self, plan: Plan, trained: Trained | None = None) -> WindowResults:
+        """Walk forward through the plan's windows: train for each, and forecast its test days.
 
         Args:
             trained: the learners of the first window, if they have been trained already.
@@ -70,7 +70,7 @@ class Backtester:
                     trained = self.runner.train(learners, plan.training(window))
                 engines = trained.engines(plan.engines, learners)
                 results.append(self._forecast_window(plan, window, engines, counter))
-            return evaluate_backtest(plan, results)
+        return results
 
     def _forecast_window(
         self, plan: Plan, window: Window, engines: dict[str, TrainedEngine], counter: "_DayCounter"

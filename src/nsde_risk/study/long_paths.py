@@ -1,8 +1,8 @@
 """The stage that scores long paths, which each engine draws from the last training day."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
@@ -27,6 +27,7 @@ from nsde_risk.numerics.arrays import Dates
 from nsde_risk.parallel import one_blas_thread
 from nsde_risk.study.plan import Plan
 from nsde_risk.study.runner import Cache, Runner, Trained
+from nsde_risk.workers import Listener, Workers
 
 logger = logging.getLogger(__name__)
 
@@ -45,18 +46,20 @@ def simulating_engines(plan: Plan) -> list[str]:
     return [name for name, spec in plan.engines.items() if isinstance(spec.build(), Simulates)]
 
 
-def score_long_paths(
+def start_long_paths(
     plan: Plan, market: Market, trained: Trained, runner: Runner, count: int
-) -> Evaluation:
-    """Score ``count`` paths from each engine against the test days. Each is as long as those.
+) -> Callable[[], Evaluation]:
+    """Begin to score ``count`` paths from each engine, and return a function that waits for that.
 
-    The engines are those of the first fit, and see no test day. The reference is the last
-    training days, as many as there are test days. An engine whose paths fail is left out with a
-    warning, so that it costs no finished backtest.
+    Each path is as long as the test window. The engines are those of the first fit, and see no
+    test day. The reference is the last training days, as many as there are test days. An engine
+    whose paths fail is left out with a warning, so that it costs no finished backtest.
     """
     engines = trained.engines(plan.engines, Learners.of(plan.engines, runner.settings))
     engines = {name: engines[name] for name in simulating_engines(plan)}
-    cards = {}
+    # Only built-in engines can go to a worker. Their paths read no quotes, which may be many.
+    are_built_in = all(engine.spec.is_built_in for engine in engines.values())
+    tests = {}
     for underlying in plan.portfolios:
         history = plan.histories[underlying]
         training = plan.first.training(history)
@@ -65,18 +68,17 @@ def score_long_paths(
         if min(tested.is_move.sum(), training.is_move.sum()) < MIN_MOVES:
             logger.info("%s: long paths are scored only on %d days or more.", underlying, MIN_MOVES)
             continue
-
         repaired = _repaired_dates(market, history)
-        held_out = ScorecardSource.real(tested, repaired)
-        earlier = ScorecardSource.real(training[-len(tested) :], repaired)
-        test = _PathTest(training, held_out, plan.settings.scenarios, count, runner.settings.seed)
-        with one_blas_thread():
-            cards[underlying] = {
-                HELD_OUT: score_source(held_out, held_out),
-                TRAINING: score_source(earlier, held_out),
-                **_score_engines(engines, test, runner.cache),
-            }
-    return scorecard(cards)
+        tests[underlying] = _PathTest(
+            training=replace(training, markets=None) if are_built_in else training,
+            held_out=ScorecardSource.real(tested, repaired),
+            reference=ScorecardSource.real(training[-len(tested) :], repaired),
+            scenarios=plan.settings.scenarios,
+            count=count,
+            seed=runner.settings.seed,
+        )
+    workers = runner.workers if are_built_in else Workers()
+    return workers.started(partial(_run_tests, tests, engines, runner.cache))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +87,7 @@ class _PathTest:
 
     training: SurfaceHistory
     held_out: ScorecardSource
+    reference: ScorecardSource
     scenarios: int
     count: int
     seed: int
@@ -97,11 +100,22 @@ class _PathTest:
         return score_source(ScorecardSource.simulated(paths, self.training), self.held_out)
 
 
-def _score_engines(
-    engines: Mapping[str, TrainedEngine], test: _PathTest, cache: Cache
+def _run_tests(
+    tests: Mapping[str, _PathTest], engines: Mapping[str, TrainedEngine], cache: Cache, _: Listener
+) -> Evaluation:
+    """Return the scorecard of each underlying's test. This may run in a worker process."""
+    with one_blas_thread():
+        return scorecard({name: _score_sources(tests[name], engines, cache) for name in tests})
+
+
+def _score_sources(
+    test: _PathTest, engines: Mapping[str, TrainedEngine], cache: Cache
 ) -> dict[str, pd.DataFrame]:
-    """Return the scores of the engines whose paths do not fail, from the cache if it has them."""
-    scores = {}
+    """Return the scores of the real days, and of each engine whose paths do not fail."""
+    scores = {
+        HELD_OUT: score_source(test.held_out, test.held_out),
+        TRAINING: score_source(test.reference, test.held_out),
+    }
     for name, engine in engines.items():
         key = (engine.cache_key, test)
         try:

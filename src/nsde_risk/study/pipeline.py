@@ -26,11 +26,11 @@ from nsde_risk.market.prepare.findings import repaired_days
 from nsde_risk.parallel import one_blas_thread
 from nsde_risk.store.packing import saved_arguments
 from nsde_risk.store.saved import OwnEngine, SavedModel
-from nsde_risk.study.backtest_results import Backtest
+from nsde_risk.study.backtest_results import Backtest, evaluate_backtest
 from nsde_risk.study.backtest_settings import Additions, BacktestSettings
 from nsde_risk.study.backtesting import Backtester
 from nsde_risk.study.dataset import Dataset
-from nsde_risk.study.long_paths import score_long_paths, simulating_engines
+from nsde_risk.study.long_paths import simulating_engines, start_long_paths
 from nsde_risk.study.plan import Plan, plan_backtest, training_histories
 from nsde_risk.study.runner import Histories, Runner, Trained, warn_of_unsaved
 from nsde_risk.study.schedule import warn_of_missing_events, warn_of_overlooked_days
@@ -241,12 +241,16 @@ def _backtest(
     plan: Plan, market: Market, trained: Trained, paths: int, runner: Runner, observer: Observer
 ) -> Backtest:
     """Backtest the engines' forecasts, and score this many long ``paths`` from each."""
+    wait_for_long_paths = None
     with observer.stage("Backtesting"):
-        backtest = Backtester(runner).backtest(plan, trained)
-    if paths and simulating_engines(plan):
+        forecasts = Backtester(runner).forecast(plan, trained)
+        if paths and simulating_engines(plan):  # a worker can score them during the evaluation
+            wait_for_long_paths = start_long_paths(plan, market, trained, runner, paths)
+        with one_blas_thread():
+            backtest = evaluate_backtest(plan, forecasts)
+    if wait_for_long_paths:
         with observer.stage("Scoring long paths"):
-            long_paths = score_long_paths(plan, market, trained, runner, paths)
-        backtest = replace(backtest, long_paths=long_paths)
+            backtest = replace(backtest, long_paths=wait_for_long_paths())
     observer.add_backtest(backtest)
     return backtest
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nsde_risk.engines.activity import LEAST_VOL
+from nsde_risk.engines.adaptive.kernels import move_vols_in_place
 from nsde_risk.engines.adaptive.networks import AdaptiveLearner, AdaptiveNetworks, CombinedModel
 from nsde_risk.engines.adaptive.parameters import AdaptiveParameters
 from nsde_risk.engines.adaptive.paths import adaptive_paths
@@ -23,7 +24,7 @@ from nsde_risk.engines.schedule.jumps import scheduled_scenarios
 from nsde_risk.engines.vols import repair_vols, zero_volatility
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.numerics.arrays import Floats
+from nsde_risk.numerics.arrays import Floats, dense
 from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces
 
 
@@ -136,16 +137,15 @@ def _repaired_surfaces(
     """Apply changes of log volatility to today's surface, and remove any static arbitrage.
 
     Args:
-        log_vol_change: (N, M), which is overwritten to spare a large array.
+        log_vol_change: (N, M), which may be overwritten to spare a large array.
 
     Returns:
         The M surfaces, and the flags ``repaired`` and ``zero_volatility``.
     """
     today = history.vols[-1]
     largest_rise = np.log(LARGEST_VOL / np.maximum(today, LEAST_VOL))
-    np.minimum(log_vol_change, largest_rise[:, None], out=log_vol_change)
-    vols = np.exp(log_vol_change, out=log_vol_change)
-    vols *= today[:, None]
+    vols = dense(log_vol_change)
+    move_vols_in_place(dense(today), vols, largest_rise)
     repaired_share = repair_vols(history.lattice, vols, guess=today)
     flags = {"repaired": repaired_share, "zero_volatility": zero_volatility(today)}
     return Surfaces(history.lattice, vols), flags
