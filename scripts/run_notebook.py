@@ -41,7 +41,7 @@ def _run_cell(source: str, namespace: dict[str, Any], count: int) -> list[dict[s
 def _execute(source: str, namespace: dict[str, Any], filename: str) -> tuple[str, object]:
     """Run code, and return what it prints and the value of its closing expression, or None."""
     statements = ast.parse(source)
-    if isinstance(statements.body[-1], ast.Expr):
+    if statements.body and isinstance(statements.body[-1], ast.Expr):
         closing = statements.body.pop().value
     else:
         closing = ast.Constant(None)

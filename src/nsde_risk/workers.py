@@ -80,6 +80,10 @@ class Workers:
         """
         return list(ordered_map(partial(self._run, listen=listen), jobs, self.count))
 
+    def call(self, function: Callable[[], _Result]) -> _Result:
+        """Return the result of a function that can be pickled, and reports no progress."""
+        return self._run(partial(_without_progress, function))
+
     def started(self, job: Job[_Result]) -> Callable[[], _Result]:
         """Begin a job in the background, and return a function that waits for its result.
 
@@ -132,6 +136,10 @@ class Workers:
 def shared_workers(count: int) -> Workers:
     """Return the same pool to every job of a sweep, since importing torch takes seconds."""
     return Workers(count)
+
+
+def _without_progress(function: Callable[[], _Result], _: Listener) -> _Result:
+    return function()
 
 
 def import_modules(modules: Iterable[str], _: Listener) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -207,6 +208,8 @@ class Backtester:
         """Fit a new engine to one underlying. What it caches is kept apart from other engines'."""
 
         def cached(stage: str, key: object, build: Callable[[], Any]) -> Any:
+            if trained.spec.is_built_in:  # a long fit in this process would hold up the others
+                build = partial(self.runner.workers.call, build)
             return self.runner.cache(stage, (trained.spec.engine, key), build)
 
         return trained.fitted(training, plan.settings.scenarios, self.runner.settings.seed, cached)

@@ -16,6 +16,7 @@ import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -135,13 +136,8 @@ class HestonFhs:
         check_history(history)
         self._decay = _decay_like_neural_model(training) if self.uses_model else float(self.decay)
         days = history[-(self.window + _RUN_IN) :]
-        stiffness = float(self.stiffness)
-
-        def calibrate() -> list[HestonFit]:
-            return calibrate_days(days.lattice, days.prices, days.vols, None, stiffness)
-
-        cache_key = (days.lattice, days.prices, days.vols, None, stiffness)
-        self._fits = list(training.cached("heston", cache_key, calibrate))
+        arguments = (days.lattice, days.prices, days.vols, None, float(self.stiffness))
+        self._fits = list(training.cached("heston", arguments, partial(calibrate_days, *arguments)))
         self._calibrated = days
         _check_calibrations(days, self._fits)
 
