@@ -184,12 +184,12 @@ def ratio_cells(
     }
     cells["league"] = ratio_text(
         [losses.all_portfolios for losses in entrant.values()],
-        [losses.all_portfolios for losses in reference.values()],
+        [reference[market].all_portfolios for market in entrant],
         horizon,
     )
     cells["league, hedged"] = ratio_text(
         [losses.hedged for losses in entrant.values()],
-        [losses.hedged for losses in reference.values()],
+        [reference[market].hedged for market in entrant],
         horizon,
     )
     return cells
