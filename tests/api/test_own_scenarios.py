@@ -51,6 +51,26 @@ def test_the_guides_replay_gives_the_var_of_its_past_returns(market, replay):
     assert not any(WARNING in warning for warning in risk.warnings)
 
 
+def test_many_scenarios_from_one_date_count_as_one_draw(market, replay):
+    @dataclass
+    class Resized(replay):
+        def scenarios(self, history, horizons):
+            (once,) = super().scenarios(history, [1]).values()
+            days = np.tile(np.arange(self.window), 10)
+            sizes = np.repeat(np.linspace(0.9, 1.1, 10), self.window)
+            tenfold = replace(
+                once,
+                log_return=once.log_return[days] * sizes,
+                surfaces=once.surfaces.take(days),
+                dates=once.dates[days],
+            )
+            return {1: tenfold}
+
+    risk = nr.value_at_risk(None, BOOK, market=market, engine=Resized(window=200))
+    assert len(risk.scenarios) == 2000
+    assert risk.independent_scenarios == 200
+
+
 def test_undated_scenarios_draw_a_warning_only_where_underlyings_are_added(market, undated):
     both = nr.value_at_risk(None, BOOK, market=market, engine=undated())
     one = nr.value_at_risk(None, BOOK[:1], market=market, engine=undated())

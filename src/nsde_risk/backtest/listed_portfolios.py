@@ -94,9 +94,8 @@ def _contracts(chain: DayChain, options: Ints) -> Contracts:
     """Return the options in these rows of a chain, and after them the underlying."""
     days = chain.days[chain.expiry[options]]
     kinds = np.where(chain.is_call[options], Kind.CALL, Kind.PUT)
-    settles = np.where(
-        days % 1 > 0, SettlementTime.OPEN, SettlementTime.CLOSE
-    )  # a morning has a fraction
+    is_morning = days % 1 > 0
+    settles = np.where(is_morning, SettlementTime.OPEN, SettlementTime.CLOSE)
     return Contracts(
         np.append(kinds, Kind.UNDERLYING),
         np.append(chain.strike[options], 0.0),

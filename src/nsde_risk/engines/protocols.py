@@ -67,14 +67,15 @@ class Scenarios(Protocol):
         """The (M,) days on which the scenarios' first historical moves began, or None.
 
         What no surface explains is then taken from the same day, and otherwise from one with a
-        like return. Exchange rates need these dates.
+        like return. Exchange rates need these dates. Both take a longer horizon's later moves from
+        the days that followed.
         """
 
     @property
     def origins(self) -> Ints | None:
         """The (M,) numbers of the past days behind the scenarios, if a day gives several, or None.
 
-        ``var`` counts scenarios of one origin as one draw.
+        ``var`` counts scenarios of one origin, or else of one date, as one draw.
         """
 
     def calls(self, tau: Floats, m: Floats) -> Floats:

@@ -16,11 +16,16 @@ _RETURN_DECIMALS = 8
 def origin_labels(scenarios: Scenarios) -> Floats:
     """Return (M,) labels, which scenarios share if they replay the same history.
 
-    They are the engine's ``origins`` or, if it gives none, the returns.
+    They are the engine's ``origins``. If it gives none, they are the returns, or else the dates if
+    several different returns have been made from one date.
     """
-    if scenarios.origins is None:
-        return scenarios.log_return.round(_RETURN_DECIMALS)
-    return scenarios.origins.astype(float)
+    if scenarios.origins is not None:
+        return scenarios.origins.astype(float)
+    returns = scenarios.log_return.round(_RETURN_DECIMALS)
+    if scenarios.dates is None:
+        return returns
+    days = np.asarray(scenarios.dates, "datetime64[D]").astype(float)
+    return days if len(np.unique(days)) < len(np.unique(returns)) else returns
 
 
 def independent_scenarios(labels: Floats, horizon: int) -> float:

@@ -1,6 +1,7 @@
-"""The released import path of ``nsde_risk.engines.protocols``."""
+"""All that a user's engine imports, at its released path."""
 
 from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.moved_surfaces import bounded_scenarios
 from nsde_risk.engines.paths import Paths
 from nsde_risk.engines.protocols import (
     Diagnosable,
@@ -35,5 +36,6 @@ __all__ = [
     "Simulates",
     "SurfaceScenarios",
     "Training",
+    "bounded_scenarios",
     "uncached",
 ]

@@ -6,10 +6,6 @@ Filters give its drift, scale and correlation from the latest days, and networks
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from nsde_risk.engines.activity import LEAST_VOL
-from nsde_risk.engines.adaptive.kernels import move_vols_in_place
 from nsde_risk.engines.adaptive.networks import AdaptiveLearner, AdaptiveNetworks, CombinedModel
 from nsde_risk.engines.adaptive.parameters import AdaptiveParameters
 from nsde_risk.engines.adaptive.paths import adaptive_paths
@@ -17,15 +13,13 @@ from nsde_risk.engines.bounds import MoveBounds
 from nsde_risk.engines.draws import smoothed_draws
 from nsde_risk.engines.filtering import check_history
 from nsde_risk.engines.model_settings import ModelSettings
+from nsde_risk.engines.moved_surfaces import repaired_surfaces
 from nsde_risk.engines.paths import Paths
 from nsde_risk.engines.protocols import Scenarios, SurfaceScenarios, Training
 from nsde_risk.engines.schedule.days import MoveSizes
 from nsde_risk.engines.schedule.jumps import scheduled_scenarios
-from nsde_risk.engines.vols import repair_vols, zero_volatility
 from nsde_risk.errors import InputError
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.numerics.arrays import Floats, dense
-from nsde_risk.pricing.surface import LARGEST_VOL, Surfaces
 
 
 @dataclass
@@ -114,7 +108,7 @@ class AdaptiveSde(AdaptiveParameters):
             log_return, bound_flags = bounds.apply(
                 day, scales * sums.log_return, log_vol_change, scale=sde.control
             )
-            surfaces, repair_flags = _repaired_surfaces(history, log_vol_change)
+            surfaces, repair_flags = repaired_surfaces(history, log_vol_change)
             by_horizon[day] = SurfaceScenarios(
                 log_return,
                 surfaces,
@@ -129,23 +123,3 @@ class AdaptiveSde(AdaptiveParameters):
         check_history(history)
         sde = self._networks.sde(history, self, MoveSizes.ordinary(history))
         return adaptive_paths(sde, history, self.reversion, days, count, seed)
-
-
-def _repaired_surfaces(
-    history: SurfaceHistory, log_vol_change: Floats
-) -> tuple[Surfaces, dict[str, float]]:
-    """Apply changes of log volatility to today's surface, and remove any static arbitrage.
-
-    Args:
-        log_vol_change: (N, M), which may be overwritten to spare a large array.
-
-    Returns:
-        The M surfaces, and the flags ``repaired`` and ``zero_volatility``.
-    """
-    today = history.vols[-1]
-    largest_rise = np.log(LARGEST_VOL / np.maximum(today, LEAST_VOL))
-    vols = dense(log_vol_change)
-    move_vols_in_place(dense(today), vols, largest_rise)
-    repaired_share = repair_vols(history.lattice, vols, guess=today)
-    flags = {"repaired": repaired_share, "zero_volatility": zero_volatility(today)}
-    return Surfaces(history.lattice, vols), flags

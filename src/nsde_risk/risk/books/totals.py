@@ -57,9 +57,8 @@ def book_pnl(
         original_order = np.argsort(by_return)
         for rows, unit_pnl in exposure.pnl(scenario_sets[name], chosen=by_return):
             chunk_weights = weights[:, rows].tocsr()
-            portfolios = np.union1d(
-                [0], _filled_rows(chunk_weights)
-            )  # the total always comes first
+            # The total always comes first.
+            portfolios = np.union1d([0], _filled_rows(chunk_weights))
             units = chunk_weights[portfolios]
             if len(portfolios) <= _MOST_DENSE_PORTFOLIOS:
                 units = units.toarray()
