@@ -24,7 +24,7 @@ from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import ChainSettings
 from nsde_risk.study.backtest_settings import Additions, BacktestSettings
 from nsde_risk.study.search import SearchSettings
-from nsde_risk.validation import flatten, plain
+from nsde_risk.validation import flatten, plain_settings
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference" / "keys.md"
 HEAD = """\
@@ -127,7 +127,7 @@ def defaults() -> dict[str, str | None]:
     # The default job comes last, so that its values prevail where the jobs share a key.
     for job in (files_job, search_job, every_engine(), default_job):
         values |= flatten(job.parameters)
-    values |= flatten(plain(default_job.options))
+    values |= flatten(plain_settings(default_job.options))
     texts = {key: as_text(value) for key, value in values.items()}
     return texts | {"home": None, "dataset.paths": None}
 

@@ -305,7 +305,7 @@ def _expected(error: "ErrorDetails") -> str:
     return _EXPECTED.get(error["type"], error["msg"].removeprefix("Input should be "))
 
 
-def updated(settings: Sequence[Any], keys: Mapping[str, Any] | None, group: str) -> list[Any]:
+def with_keys(settings: Sequence[Any], keys: Mapping[str, Any] | None, group: str) -> list[Any]:
     """Return a copy of each settings dataclass, with new values for the fields in ``keys``.
 
     Args:
@@ -324,14 +324,18 @@ def updated(settings: Sequence[Any], keys: Mapping[str, Any] | None, group: str)
     return copies
 
 
-def plain(value: Any) -> Any:
+def plain_settings(value: Any) -> Any:
     """Return settings as nested dicts and lists for YAML or JSON. Other objects become text."""
     if dataclasses.is_dataclass(value):
-        return {f.name: plain(getattr(value, f.name)) for f in dataclasses.fields(value) if f.init}
+        return {
+            f.name: plain_settings(getattr(value, f.name))
+            for f in dataclasses.fields(value)
+            if f.init
+        }
     if isinstance(value, Mapping):
-        return {name: plain(item) for name, item in value.items()}
+        return {name: plain_settings(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [plain_settings(item) for item in value]
     return value if isinstance(value, str | int | float | None) else str(value)
 
 

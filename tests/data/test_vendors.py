@@ -168,7 +168,7 @@ def test_the_days_of_last_trades_follow_the_files_order():
 
 
 def test_a_model_that_is_named_by_a_root_keeps_its_quotes():
-    quotes = QuoteHistory.holding(read(VENDORS["polygon"], date=DATE))
+    quotes = QuoteHistory.from_quotes(read(VENDORS["polygon"], date=DATE))
     assert quotes.named(["SPXW"]).underlyings == ["SPXW"]
     assert quotes.named(["SPX"]).underlyings == ["SPX"]
 

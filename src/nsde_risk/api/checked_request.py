@@ -10,7 +10,7 @@ from nsde_risk.errors import InputError
 from nsde_risk.io import limits
 from nsde_risk.risk.measures import check_scenarios
 from nsde_risk.store.saved import SavedModel
-from nsde_risk.validation import convert, updated
+from nsde_risk.validation import convert, with_keys
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ def check_request(request: BookRequest) -> CheckedRequest:
     scenarios = as_whole_number(scenarios, "scenarios", least=1)
     limits.check_scenarios(scenarios, "scenarios")
     # This only refuses a wrong key. The settings are built when the market is read.
-    updated([model.read_settings, model.prepare_settings], request.dataset, "dataset")
+    with_keys([model.read_settings, model.prepare_settings], request.dataset, "dataset")
 
     engine = None
     engine_error = None

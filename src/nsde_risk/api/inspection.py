@@ -21,7 +21,7 @@ from nsde_risk.io.tables.sources import Source, read_tables
 from nsde_risk.market.prepare.chain_days import priced_quotes
 from nsde_risk.market.prepare.findings import Findings, quality_table
 from nsde_risk.market.prepare.surface_days import normalise_surfaces
-from nsde_risk.validation import updated
+from nsde_risk.validation import with_keys
 
 _SHOWN_ROWS = 6
 _SHOWN_TABLES = 5
@@ -132,7 +132,7 @@ def inspect(
     options = asdict(ParseOptions(day_first, decimal, encoding, sheet, prefix=""))
     del options["prefix"]
     stated_options = {key: value for key, value in options.items() if value is not None}
-    (settings,) = updated([ReadSettings(**stated_options)], dataset, "dataset")
+    (settings,) = with_keys([ReadSettings(**stated_options)], dataset, "dataset")
     parse_options = replace(settings.parse_options(), prefix="")
 
     has_book_arguments = columns is not None or multiplier is not None

@@ -41,7 +41,7 @@ from nsde_risk.risk.proxies.days import book_days, holes_matter, last_usual_day
 from nsde_risk.risk.proxies.filling import PROXY_COLUMNS, FilledHistories, fill_histories
 from nsde_risk.risk.proxies.prices import price_history, screened_prices
 from nsde_risk.store.saved import SavedModel
-from nsde_risk.validation import updated
+from nsde_risk.validation import with_keys
 
 _KEYS_WITHOUT_MARKET = ("events", "american", "on_futures", "delivered")
 """Read settings that also bear on a saved history, and so may be given without a market."""
@@ -134,7 +134,7 @@ class MarketData:
         resets: dict[str, Any] = dict.fromkeys(_KEYS_NOT_INHERITED)
         resets["date"] = None if date is None else str(self._date)
         inherited = [replace(saved.read_settings, **resets), saved.prepare_settings]
-        read_settings, self._prepare_settings = updated(inherited, dataset, "dataset")
+        read_settings, self._prepare_settings = with_keys(inherited, dataset, "dataset")
         self._dataset_keys = dataset or {}
         if calendar is not None:
             calendar = calendar_name(str(calendar), "calendar")

@@ -15,7 +15,7 @@ from nsde_risk.market.synthetic import (
     synthetic_events,
     synthetic_quotes,
 )
-from nsde_risk.validation import updated
+from nsde_risk.validation import with_keys
 
 
 @names_checked
@@ -75,7 +75,7 @@ def synthetic_market(
     defaults = SMALL if small else SyntheticSettings()
     if chains:
         defaults = ChainSettings()
-    (settings,) = updated([defaults], overrides, "dataset")
+    (settings,) = with_keys([defaults], overrides, "dataset")
     quotes = synthetic_quotes(settings)
     quotes.attrs["synthetic"] = True
     events = synthetic_events(settings)
@@ -104,5 +104,5 @@ def repair(quotes: Source, *, use_spreads: bool = True, dataset: Keys = None) ->
         >>> nr.repair(calls).frame["repaired_price"].round(6).tolist()  # the butterfly cost -1
         [6.0, 3.5, 1.0]
     """
-    (settings,) = updated([ReadSettings()], dataset, "dataset")
+    (settings,) = with_keys([ReadSettings()], dataset, "dataset")
     return repair_quotes(quotes, settings, use_spreads=use_spreads)

@@ -33,7 +33,7 @@ from nsde_risk.study.dataset import Dataset
 from nsde_risk.study.long_paths import MAX_PATHS
 from nsde_risk.study.pipeline import Design, Train, run_study
 from nsde_risk.study.runner import Runner
-from nsde_risk.validation import as_mapping, convert, updated
+from nsde_risk.validation import as_mapping, convert, with_keys
 
 Engines = str | Sequence[str] | Mapping[str, Keys | Engine]
 """Names of built-in engines; or by name, an engine object or a built-in one's own arguments."""
@@ -200,7 +200,7 @@ def run_backtest(
         "currency": currency,
         "fx": fx,
     }
-    (settings,) = updated([BacktestSettings()], backtest_keys, "backtest")
+    (settings,) = with_keys([BacktestSettings()], backtest_keys, "backtest")
     data = _dataset(market, as_day(test_start, "test_start"), test_end, dataset)
     additions = Additions(
         metrics=as_mapping(metrics or {}, "metrics"),
@@ -263,7 +263,9 @@ def _engine_specs(engines: Engines) -> dict[str, EngineSpec]:
 
 def _dataset(market: Source, test_start: object, test_end: object, keys: Keys) -> Dataset:
     """Describe the market, how to read and prepare it, and its test window."""
-    read_settings, prepare_settings = updated([ReadSettings(), PrepareSettings()], keys, "dataset")
+    read_settings, prepare_settings = with_keys(
+        [ReadSettings(), PrepareSettings()], keys, "dataset"
+    )
     period = BacktestPeriod(
         test_start=None if test_start is None else str(as_day(test_start, "test_start")),
         test_end=None if test_end is None else str(as_day(test_end, "test_end")),

@@ -14,7 +14,7 @@ from nsde_risk.errors import InputError
 from nsde_risk.learning.fitting import check_training_setup
 from nsde_risk.learning.network_settings import NetworkSettings
 from nsde_risk.learning.training_setup import TrainerSettings, TrainingSetup, read_training_setup
-from nsde_risk.validation import as_mapping, build, import_name, plain
+from nsde_risk.validation import as_mapping, build, import_name, plain_settings
 
 ADAPTIVE_GROUPS = ("network", "optimizer")
 """The groups of which the adaptive networks have their own, under ``dynamics.adaptive``."""
@@ -56,7 +56,7 @@ class ModelSettings:
 
     def config(self) -> dict[str, Any]:
         """Return the groups ``dynamics``, ``network``, ``optimizer`` and ``trainer``, in full."""
-        dynamics = plain(self.dynamics)
+        dynamics = plain_settings(self.dynamics)
         adaptive = self.adaptive_training_setup.config()
         dynamics["adaptive"] |= {group: adaptive[group] for group in ADAPTIVE_GROUPS}
         return {"dynamics": dynamics, **self.training_setup.config()}

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from nsde_risk.errors import InputError
-from nsde_risk.validation import as_mapping, bind, build, convert, import_class, plain
+from nsde_risk.validation import as_mapping, bind, build, convert, import_class, plain_settings
 
 Activation = Literal["relu", "leaky_relu", "elu", "gelu", "silu", "softplus", "tanh"]
 
@@ -121,7 +121,7 @@ class TrainingSetup:
         return {
             "network": _config(self.network) | {"activation": self.activation},
             "optimizer": _config(self.optimizer) | {"scheduler": scheduler},
-            "trainer": plain(self.trainer) | {"callbacks": callbacks},
+            "trainer": plain_settings(self.trainer) | {"callbacks": callbacks},
         }
 
 
@@ -190,4 +190,4 @@ def read_part(values: Any, key: str, module_dirs: Sequence[Path]) -> Part:
 
 
 def _config(part: Part) -> dict[str, Any]:
-    return {"_target_": part.target, **plain(part.arguments)}
+    return {"_target_": part.target, **plain_settings(part.arguments)}

@@ -114,14 +114,14 @@ class DayChain(DayMarket):
         """
         return np.searchsorted(2 * self.expiry + self.is_call, np.arange(2 * len(self.days) + 1))
 
-    def place(self, days: Floats) -> Ints:
+    def expiry_index(self, days: Floats) -> Ints:
         """Return the (C,) index of each of these expiries in ``self.days``, or -1 if not listed."""
         index = np.minimum(np.searchsorted(self.days, days - _SAME_DAY), len(self.days) - 1)
         return np.where(np.abs(self.days[index] - days) < _SAME_DAY, index, -1)
 
     def find(self, days: Floats, strike: Floats, is_call: Bools) -> Ints:
         """Return the (C,) row of each of these options, or -1 if it is not listed."""
-        expiry = self.place(days)
+        expiry = self.expiry_index(days)
         lowest_key = self._sort_key(expiry, is_call, strike * (1 - _STRIKE_ROUNDING))
         row = np.minimum(np.searchsorted(self._row_keys, lowest_key), len(self.strike) - 1)
         is_same_run = (self.expiry[row] == expiry) & (self.is_call[row] == is_call)
@@ -288,7 +288,7 @@ class DayChain(DayMarket):
         nearer end in the shape of the surface ``smile``, which also serves all other expiries.
         """
         vols = super().volatility(days, m)
-        expiries = self.place(days)
+        expiries = self.expiry_index(days)
         for expiry in np.unique(expiries).tolist():
             smile = self._judgement.smiles.get(expiry)
             if smile is None:

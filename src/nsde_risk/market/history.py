@@ -238,7 +238,7 @@ def _roll(start: DayMarket, end: DayMarket, elapsed: int) -> float:
     """
     days = start.days[start.days > elapsed]
     if isinstance(end, DayChain):
-        days = days[end.place(days - elapsed) >= 0]
+        days = days[end.expiry_index(days - elapsed) >= 0]
     nearest = days[:1]
     future_growth = end.forward(nearest - elapsed) / start.forward(nearest)
     return float(np.log(end.spot / start.spot / future_growth).sum())

@@ -105,7 +105,7 @@ class Format2Chain(DayChain):
         the shape of ``smile`` from there. On any other expiry they are those of ``smile``.
         """
         vols = DayMarket.volatility(self, days, m)
-        listed_expiry = self.place(days)
+        listed_expiry = self.expiry_index(days)
         for expiry in np.unique(listed_expiry[listed_expiry >= 0]).tolist():
             rows = self._smile_rows[expiry]
             if not len(rows):

@@ -12,7 +12,7 @@ from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import SyntheticSettings
 from nsde_risk.store.old_formats import as_stored
 from nsde_risk.study.backtest_settings import Additions, BacktestSettings
-from nsde_risk.validation import flatten, plain
+from nsde_risk.validation import flatten, plain_settings
 
 
 def as_text(value: Any) -> str:
@@ -42,10 +42,11 @@ def _defaults(reads_files: bool, engines: tuple[str, ...]) -> dict[str, str]:
     model = ModelSettings()
     tree = model.config() | {
         "factors": model.factors.config(),
-        "dataset": plain(PrepareSettings()) | plain(source),
-        "backtest": plain(BacktestSettings()) | plain(Additions()),
+        "dataset": plain_settings(PrepareSettings()) | plain_settings(source),
+        "backtest": plain_settings(BacktestSettings()) | plain_settings(Additions()),
         "engine": {
-            name: plain(built_in(name).all_arguments) | as_stored(name, {}) for name in engines
+            name: plain_settings(built_in(name).all_arguments) | as_stored(name, {})
+            for name in engines
         },
     }
     return {key: as_text(value) for key, value in flatten(tree).items()}

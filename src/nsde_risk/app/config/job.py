@@ -24,7 +24,7 @@ from nsde_risk.validation import (
     convert,
     import_class,
     parameters,
-    plain,
+    plain_settings,
     refuse_unknown,
 )
 
@@ -222,14 +222,14 @@ def _recorded_parameters(
     }
     recorded |= model.config()
     if search is not None:
-        recorded["search"] = plain(search)
+        recorded["search"] = plain_settings(search)
     return recorded
 
 
 def _recorded_arguments(spec: EngineSpec) -> dict[str, Any]:
     """Return an engine's arguments, less the oracle's market, which ``dataset`` records."""
     return {
-        key: plain(value)
+        key: plain_settings(value)
         for key, value in spec.all_arguments.items()
         if not isinstance(value, SyntheticSettings)
     }

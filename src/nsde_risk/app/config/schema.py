@@ -16,7 +16,7 @@ from nsde_risk.market.prepare.period import BacktestPeriod
 from nsde_risk.market.prepare.settings import PrepareSettings
 from nsde_risk.market.synthetic import SMALL, ChainSettings, SyntheticSettings
 from nsde_risk.study.backtest_settings import BacktestSettings
-from nsde_risk.validation import parameters, plain, type_hints
+from nsde_risk.validation import parameters, plain_settings, type_hints
 
 CONFIG_MODULE = "nsde_risk.conf"
 
@@ -94,7 +94,7 @@ def _fields(settings: Any) -> _Fields:
             fields[name] = _section(name, _fields(value))
         else:
             hint = hints[name] if hints[name] in _SCALARS else Any
-            fields[name] = _SchemaField(hint, plain(value))
+            fields[name] = _SchemaField(hint, plain_settings(value))
     return fields
 
 

@@ -11,7 +11,7 @@ from nsde_risk.app.config.job import Job
 from nsde_risk.app.fingerprint import file_contents, fingerprint, product_files
 from nsde_risk.app.sources import own_modules
 from nsde_risk.app.tracking.store import ORIGINS_TAG, OWN_CODE_TAG
-from nsde_risk.validation import flatten, plain
+from nsde_risk.validation import flatten, plain_settings
 
 QUOTE_KEYS = ("dataset.paths", "dataset.zero_curve", "dataset.forward_curve", "dataset.events")
 """The keys of the files that the data's fingerprint covers."""
@@ -52,7 +52,7 @@ class RunOrigins:
             module_dirs=[str(folder) for folder in module_dirs],
             files=files,
             product=_product_digest(),
-            options={"train": job.options.train, "report": plain(job.options.report)},
+            options={"train": job.options.train, "report": plain_settings(job.options.report)},
         )
 
     @classmethod

@@ -18,7 +18,7 @@ from nsde_risk.learning.network import Network
 from nsde_risk.learning.state import LearnedState
 from nsde_risk.learning.training_setup import TrainingSetup
 from nsde_risk.market.history import SurfaceHistory
-from nsde_risk.validation import build, plain
+from nsde_risk.validation import build, plain_settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class AdaptiveNetworks:
     def state(self) -> LearnedState:
         """Return the settings and each member's arrays, for the cache and the saved model."""
         members = [member.state() for member in self.members]
-        return {"settings": plain(self.settings), "members": members}
+        return {"settings": plain_settings(self.settings), "members": members}
 
 
 @dataclass(frozen=True)

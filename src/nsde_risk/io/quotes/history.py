@@ -69,7 +69,7 @@ class QuoteHistory:
     max_repair: float
 
     @classmethod
-    def holding(cls, quotes: "Quotes | QuoteHistory") -> "QuoteHistory":
+    def from_quotes(cls, quotes: "Quotes | QuoteHistory") -> "QuoteHistory":
         """Return quotes as a history. A frame of chains becomes one part for each underlying."""
         if isinstance(quotes, QuoteHistory):
             return quotes

@@ -177,7 +177,7 @@ def _days(
             vols=day["iv"],
             points=np.full(len(day["m"]), np.nan),
             curves=curves[date],
-            given=day["price"],
+            quoted_values=day["price"],
             spreads=(day["down"], day["up"]) if has_spreads else None,
             smoothing=0.0 if has_spreads else settings.smoothing,
         )

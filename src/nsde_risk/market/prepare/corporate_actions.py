@@ -108,7 +108,7 @@ def _restatement(history: SurfaceHistory, before: int, day: int) -> float | None
         return None
     old, new = (market.unpacked() for market in markets)
     elapsed = int((history.dates[day] - history.dates[before]).astype(int))
-    new_expiry = new.place(old.days - elapsed)
+    new_expiry = new.expiry_index(old.days - elapsed)
     shared = np.flatnonzero(new_expiry >= 0)
     if not len(shared):
         return None

@@ -40,7 +40,7 @@ class NormalisedDay:
         prices, vols: (n,) normalised calls and their implied volatilities.
         points: (n,) the quoted point: K/S, or minus the call delta; NaN for a plain strike.
         curves: (3, E) days to each expiry, and its carry and rate.
-        given: the prices or volatilities as they were quoted, by which a stale day is known.
+        quoted_values: the prices or volatilities as quoted, by which a stale day is known.
         spreads: the (n,) distances of the prices down to the bid and up to the ask, if any.
         smoothing: the bandwidth with which to smooth each repaired smile, or zero.
     """
@@ -53,7 +53,7 @@ class NormalisedDay:
     vols: Floats
     points: Floats
     curves: Floats
-    given: Floats
+    quoted_values: Floats
     spreads: Spreads | None = None
     smoothing: float = 0.0
 
@@ -164,7 +164,7 @@ def repair_day(day: NormalisedDay) -> RepairedDay:
         date=day.date,
         spot=day.spot,
         curves=day.curves.copy(),
-        quotes_digest=hashlib.sha256(day.given.tobytes()).digest(),
+        quotes_digest=hashlib.sha256(day.quoted_values.tobytes()).digest(),
         quoted_expiries=expiries if is_kept.all() else np.unique(day.days),
         quote_count=len(day.m),
         points=None if np.isnan(day.points).all() else np.array([day.days, day.points, day.m]),

@@ -65,7 +65,7 @@ def prepare_market(
     Args:
         events: the calendar that ``read_events`` gives.
     """
-    quotes = QuoteHistory.holding(quotes)
+    quotes = QuoteHistory.from_quotes(quotes)
     underlyings = _repair_underlyings(quotes, settings, work or PieceRunner())
     training = [
         [day for day in underlying.days if test_start is None or day.date < test_start]
@@ -92,7 +92,7 @@ def project_market(
 
     The days continue another history, so calendars and spikes are left to whoever joins the two.
     """
-    quotes = QuoteHistory.holding(quotes)
+    quotes = QuoteHistory.from_quotes(quotes)
     underlyings = _repair_underlyings(quotes, settings, work or PieceRunner())
     training_days = [0] * len(underlyings)
     return _build_market(

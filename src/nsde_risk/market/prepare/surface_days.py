@@ -139,7 +139,7 @@ def _split_into_days(quotes: pd.DataFrame, table: pd.DataFrame) -> Iterator[Norm
             vols=vols[rows],
             points=points[rows],
             curves=curves[date],
-            given=vols[rows],
+            quoted_values=vols[rows],
         )
 
 

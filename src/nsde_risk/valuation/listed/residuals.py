@@ -118,7 +118,7 @@ def option_features(
     own_run = np.zeros((len(options), 2), np.int64)
     if isinstance(market, DayChain):
         chain_moneyness = standardised_moneyness(market, market.days[market.expiry], market.m)
-        expiry = market.place(options.days)
+        expiry = market.expiry_index(options.days)
         run = 2 * expiry + options.is_call
         own_run = np.column_stack([market.runs[run], market.runs[run + 1]])
         own_run[expiry < 0] = 0

@@ -161,7 +161,7 @@ def _expires_in_morning(contracts: Contracts, days: Floats, chain: DayChain) -> 
     It does if the chain has such a series, unless its root names the afternoon's, or only the
     afternoon's lists its strike.
     """
-    has_morning_series = chain.place(days - MORNING) >= 0
+    has_morning_series = chain.expiry_index(days - MORNING) >= 0
     strike = np.nan_to_num(contracts.strike)
     is_call = contracts.kind == Kind.CALL
     in_morning_series = chain.find(days - MORNING, strike, is_call) >= 0

@@ -9,7 +9,7 @@ from nsde_risk.errors import InputError
 from nsde_risk.learning.training_setup import Part, read_part
 from nsde_risk.numerics.arrays import Floats
 from nsde_risk.pricing.lattice import Lattice
-from nsde_risk.validation import build, plain, refuse_unknown
+from nsde_risk.validation import build, plain_settings, refuse_unknown
 
 KINDS = ("statistical", "dynamic", "static")
 """The built-in ways to choose a primary factor, which ``decode_factors`` describes."""
@@ -70,7 +70,7 @@ class FactorSettings:
         keys = {"kinds": list(self.kinds), "seed": self.seed, "liquid_delta": self.liquid_delta}
         if self.decoder is None:
             return keys | {"_target_": None}
-        return keys | {"_target_": self.decoder.target, **plain(self.decoder.arguments)}
+        return keys | {"_target_": self.decoder.target, **plain_settings(self.decoder.arguments)}
 
 
 def read_factor_settings(
