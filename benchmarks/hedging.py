@@ -142,7 +142,8 @@ def hedged_pnl(model: SavedModel, engine_name: str, start: np.datetime64) -> Flo
     """
     (history,) = model.histories.values()
     training_days = history.until(start - 1)
-    engine = fitted_engine(model, engine_name, training_days, scenarios=SCENARIOS, seed=0)
+    _, trained = model.trained_engine(engine_name)
+    engine = fitted_engine(model, trained, training_days, scenarios=SCENARIOS, seed=0)
     later = history.later(1)
     past = PastMoves()
     by_day = []

@@ -112,15 +112,21 @@ def find_runs(out: Path) -> dict[tuple[int, float], Runs]:
     """Return the runs that a sweep recorded, by horizon and level.
 
     An entrant is an engine, or a variant of the paper's model, named after its experiment or step.
+    A market is a data set, or one underlying of a data set that tests several.
     """
     runs: dict = defaultdict(lambda: defaultdict(lambda: defaultdict(dict)))
     for file in sorted(out.glob("*/forecasts.parquet"), key=lambda file: int(file.parent.name)):
         keys = job_overrides(file.parent)
-        for case in recorded_cases(file):
+        cases = recorded_cases(file)
+        has_several_underlyings = len({case.underlying for case in cases}) > 1
+        for case in cases:
+            market = keys["dataset"]
+            if has_several_underlyings:
+                market += f" {case.underlying}"
             entrant = case.engine
             if case.engine in ("nsde", "nsde_filtered"):
                 entrant = keys.get("experiment") or keys.get("step") or case.engine
-            by_seed = runs[case.horizon, case.level][entrant][keys["dataset"]]
+            by_seed = runs[case.horizon, case.level][entrant][market]
             by_seed[keys["seed"]] = Run(file.parent, case)
     return runs
 
